@@ -1,0 +1,71 @@
+"""Optimal stopping from a simulator: a near-optimal policy, and a bound on any agent's regret."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stopenv.agent import Agent
+from stopenv.env import StoppingEnv
+from stopenv.errors import StopEnvError, StopEnvWarning
+from stopenv.estimates import Estimate
+from stopenv.paths import Paths
+from stopenv.plugins import load_plugins as _load_plugins
+from stopenv.problem import Problem
+from stopenv.registry import register, register_agent
+from stopenv.resolve import clone_and_continue, make, make_vec
+from stopenv.training import Training
+from stopenv.vector import StoppingVectorEnv
+
+if TYPE_CHECKING:
+    from stopenv.harness.api import compare, evaluate, solve
+    from stopenv.harness.lineup import make_agent
+    from stopenv.harness.results import Comparison, Score, Solution
+    from stopenv.listing import available
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agent",
+    "Comparison",
+    "Estimate",
+    "Paths",
+    "Problem",
+    "Score",
+    "Solution",
+    "StopEnvError",
+    "StopEnvWarning",
+    "StoppingEnv",
+    "StoppingVectorEnv",
+    "Training",
+    "available",
+    "clone_and_continue",
+    "compare",
+    "evaluate",
+    "make",
+    "make_agent",
+    "make_vec",
+    "register",
+    "register_agent",
+    "solve",
+]
+
+# These modules bring in numba or pydantic, so they load on first use.
+_LAZY = {
+    "harness.api": ("compare", "evaluate", "solve"),
+    "harness.lineup": ("make_agent",),
+    "harness.results": ("Comparison", "Score", "Solution"),
+    "listing": ("available",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(import_module(f"stopenv.{module}"), name)
+    raise AttributeError(f"module 'stopenv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+_load_plugins()

@@ -1,0 +1,6 @@
+"""`python -m stopenv`."""
+
+from stopenv.cli.app import main
+
+if __name__ == "__main__":
+    main()

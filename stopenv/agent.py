@@ -1,0 +1,157 @@
+"""The contract of an agent: learn from a problem, then decide one date at a time."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from stopenv import limits, registry
+from stopenv.effort import Effort, checked_effort
+from stopenv.errors import StopEnvError
+from stopenv.resolve import EnvLike, as_problem
+from stopenv.seeds import Seed
+from stopenv.simulator import DATE, Simulator
+from stopenv.states import Array, State
+from stopenv.training import Training
+from stopenv.workers import Workers
+
+# One batch of episodes in play. It gets the date, the numbers of the paths that have not stopped,
+# and their observations and states; it says which of them stop.
+Player: TypeAlias = Callable[[int, Array, Array, State], Array]
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The problem that an agent was fitted to, and what the training used."""
+
+    simulator: Simulator
+    seconds: float = 0.0
+    steps: int = 0
+    curve: list[tuple[int, float]] = field(default_factory=list)
+
+
+class Agent(ABC):
+    """Subclasses define `learn` and `stops`. Arguments of `__init__` are the agent's settings."""
+
+    _needs_fitting: ClassVar[bool] = True
+    _fitting: Fitting | None = None
+
+    @abstractmethod
+    def learn(self, training: Training) -> None:
+        """Fit the policy. Called by `fit` and by the harness."""
+
+    @abstractmethod
+    def stops(self, t: int, observations: Array) -> Array:
+        """Which rows of `observations`, all at date `t < horizon`, stop: booleans, shape (n,)."""
+
+    def margins(self, t: int, observations: Array) -> Array:
+        """How strongly each row favours stopping, if the agent can say; positive means stop."""
+        raise StopEnvError(f"{agent_name(self)} gives decisions only, with no margin.")
+
+    def fit(
+        self,
+        env: EnvLike,
+        *,
+        seed: int = 0,
+        effort: Effort = "medium",
+        jobs: int | None = None,
+        steps: int | None = None,
+    ) -> Self:
+        """Train on `env`, within `steps` steps of its simulator if that is given."""
+        budget = None if steps is None else limits.whole("steps", steps, 1, 10**15)
+        simulator = Simulator(as_problem(env))
+        with Workers(jobs) as workers:
+            stream = Seed.of(seed).child("training")
+            self._train(Training(simulator, stream, checked_effort(effort), budget, workers, []))
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """The action for one observation or a batch, in the form of Stable-Baselines3."""
+        return self._by_date(self._decide, observation, np.int64, at_horizon=1), state
+
+    def margin(self, observation: Any) -> Any:
+        """`margins` for one observation or a batch; infinite at the horizon."""
+        return self._by_date(self.margins, observation, np.float64, at_horizon=np.inf)
+
+    @property
+    def _simulator(self) -> Simulator:
+        if self._fitting is None:
+            raise StopEnvError(
+                f"The agent {agent_name(self)} is not fitted. Call agent.fit(env) first."
+            )
+        return self._fitting.simulator
+
+    def _train(self, training: Training) -> None:
+        simulator = training.simulator
+        start, steps_before = time.perf_counter(), simulator.steps
+        self._fitting = Fitting(simulator)
+        try:
+            self.learn(training)
+        except BaseException:
+            self._fitting = None
+            raise
+        seconds, steps = time.perf_counter() - start, simulator.steps - steps_before
+        self._fitting = Fitting(simulator, seconds, steps, training.curve)
+
+    def _player(self, n: int, seed: Seed, workers: Workers) -> Player:
+        """Overridden by agents that need the history or a simulator to decide."""
+        return lambda t, rows, observations, state: self._decide(t, observations)
+
+    def _decide(self, t: int, observations: Array) -> Array:
+        decisions = np.asarray(self.stops(t, observations))
+        if decisions.shape != (len(observations),) or (
+            decisions.dtype != bool and not np.isin(decisions, (0, 1)).all()
+        ):
+            raise StopEnvError(
+                f"{agent_name(self)} must give one True or False for each of {len(observations)} "
+                f"observations; it gave {decisions.dtype} of shape {decisions.shape}."
+            )
+        return decisions.astype(bool, copy=False)
+
+    def _by_date(
+        self, rule: Callable[[int, Array], Array], observation: Any, dtype: type, at_horizon: float
+    ) -> Any:
+        bound = self._fitting is not None or self._needs_fitting
+        horizon = self._simulator.horizon if bound else limits.HORIZON
+        given = as_observations(observation, self._simulator if bound else None)
+        rows = given.reshape(-1, given.shape[-1])
+        dates = rows[:, DATE]
+        result: Array = np.full(len(rows), at_horizon, dtype)
+        distinct = dates[:1] if len(rows) == 1 or (dates == dates[:1]).all() else np.unique(dates)
+        for date in distinct.tolist():
+            if not 0 <= date <= horizon or date % 1:
+                raise StopEnvError(
+                    f"An observation starts with its date, from 0 to {horizon}; got {date:g}."
+                )
+            if date < horizon:
+                chosen = slice(None) if len(distinct) == 1 else dates == date
+                result[chosen] = rule(int(date), rows[chosen])
+        return result[0] if given.ndim == 1 else result
+
+
+def as_observations(observation: Any, simulator: Simulator | None) -> Array:
+    """One observation or a batch as floats, checked against the problem if there is one."""
+    try:
+        given = np.asarray(observation, dtype=np.float64)
+    except (TypeError, ValueError):
+        given = np.empty(())
+    size = simulator.observation_size if simulator else max(given.shape[-1:], default=2)
+    if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
+        raise StopEnvError(
+            f"An observation is {size} finite numbers, [date, reward of stopping now, *observed], "
+            f"as the envs of stopenv.make give them; got {observation!r:.80}."
+        )
+    return given
+
+
+def agent_name(agent: Agent) -> str:
+    return registry.name_in(registry.agents, agent) or type(agent).__name__

@@ -1,0 +1,129 @@
+"""The commands."""
+
+import json
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+from typer import Option, Typer
+
+import stopenv
+from stopenv import failures
+from stopenv.cli import options
+from stopenv.cli.options import agents_from, problem_from, show
+from stopenv.effort import checked_effort
+
+app = Typer(
+    help="Optimal stopping: a near-optimal policy, and a bound on any agent's regret.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+@app.command()
+def solve(
+    env: options.Env,
+    assignments: options.Set = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+    effort: options.Effort = "medium",
+    jobs: options.Jobs = None,
+    paths: options.Paths = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a policy, and bracket the optimal value."""
+    problem = problem_from(env, assignments, horizon)
+    solution = stopenv.solve(
+        problem, seed=seed, effort=checked_effort(effort), jobs=jobs, paths=paths
+    )
+    show(solution, as_json)
+
+
+@app.command()
+def compare(
+    env: options.Env,
+    agents: Annotated[
+        str, Option(help="Names, file.py:Class or saved policies, with commas between.")
+    ] = "expansion,lsm,first,last",
+    assignments: options.Set = None,
+    agent_assignments: options.AgentSet = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+    effort: options.Effort = "medium",
+    jobs: options.Jobs = None,
+    paths: options.Paths = None,
+    steps: options.Steps = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score several agents on the same paths."""
+    comparison = stopenv.compare(
+        problem_from(env, assignments, horizon),
+        agents_from(agents.split(","), agent_assignments),
+        seed=seed,
+        effort=checked_effort(effort),
+        jobs=jobs,
+        paths=paths,
+        steps=steps,
+    )
+    show(comparison, as_json)
+
+
+@app.command()
+def evaluate(
+    env: options.Env,
+    agent: Annotated[str, Option(help="A name, file.py:Class or a saved policy.")] = "expansion",
+    assignments: options.Set = None,
+    agent_assignments: options.AgentSet = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+    effort: options.Effort = "medium",
+    jobs: options.Jobs = None,
+    paths: options.Paths = None,
+    as_json: options.Json = False,
+) -> None:
+    """Score one agent, and bound its regret."""
+    comparison = stopenv.compare(
+        problem_from(env, assignments, horizon),
+        agents_from([agent], agent_assignments),
+        seed=seed,
+        effort=checked_effort(effort),
+        jobs=jobs,
+        paths=paths,
+    )
+    record = comparison.to_dict() | comparison.agents[0].to_dict()
+    print(json.dumps(record, indent=2) if as_json else comparison)
+
+
+@app.command("list")
+def list_(as_json: options.Json = False) -> None:
+    """List the problems and agents, with their parameters."""
+    listing = stopenv.available()
+    if as_json:
+        print(json.dumps(listing, indent=2))
+        return
+    for title, key, rows in (("Problems", "id", "envs"), ("\nAgents", "name", "agents")):
+        print(title)
+        for row in listing[rows]:
+            print(f"  {row[key]}: {row['summary']}")
+            if row["params"]:
+                print("     ", *(f"{name}={value}" for name, value in row["params"].items()))
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run a command. Bad input exits with status 2 and one line; STOPENV_DEBUG=1 shows more."""
+    warnings.showwarning = _show_warning
+    try:
+        app()
+    except Exception as error:
+        message = failures.describe(error)
+        if message is None or os.environ.get("STOPENV_DEBUG") == "1":
+            raise
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,54 @@
+"""The options that commands share, and how their text is read."""
+
+import json
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from stopenv.errors import unknown
+from stopenv.problem import Problem
+from stopenv.resolve import as_problem
+
+Env = Annotated[str, Argument(metavar="ENV", help="A registered id, or path/to/file.py:ClassName.")]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A parameter of the problem; a list is [0.1,0.2]."),
+]
+AgentSet = Annotated[
+    list[str] | None,
+    Option("--agent-set", metavar="AGENT.NAME=VALUE", help="A setting of an agent."),
+]
+Horizon = Annotated[int | None, Option(help="The last date on which to decide.")]
+Seed = Annotated[int, Option(help="Fixes every number, whatever --jobs is.")]
+Effort = Annotated[str, Option(metavar="low|medium|high", help="How much work to spend.")]
+Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
+Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
+Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def problem_from(env: str, assignments: list[str] | None, horizon: int | None) -> Problem:
+    from stopenv.parameters import parse_assignment
+
+    params = dict(map(parse_assignment, assignments or []))
+    return as_problem(env, params if horizon is None else params | {"horizon": horizon})
+
+
+def agents_from(names: list[str], assignments: list[str] | None) -> dict[str, Any]:
+    from stopenv.harness.lineup import distinct, label, make_agent
+    from stopenv.parameters import parse_assignment
+
+    names = [name.strip() for name in names if name.strip()]
+    labels = distinct(map(label, names))
+    settings: dict[str, dict[str, Any]] = {name: {} for name in labels}
+    for key, value in map(parse_assignment, assignments or []):
+        owner, _, setting = key.rpartition(".")
+        owner = owner or (labels[0] if len(labels) == 1 else "")
+        if owner not in settings:
+            raise unknown(f"agent in --agent-set {key} (write AGENT.NAME=VALUE)", owner, settings)
+        settings[owner][setting] = value
+    return {key: make_agent(name, **settings[key]) for key, name in zip(labels, names, strict=True)}
+
+
+def show(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), indent=2) if as_json else result)

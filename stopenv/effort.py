@@ -1,0 +1,108 @@
+"""From an effort to sample sizes, cut down where a problem is long, wide or slow."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from stopenv.errors import unknown
+from stopenv.seeds import Seed
+from stopenv.simulator import Simulator
+
+Effort: TypeAlias = Literal["low", "medium", "high"]
+
+# Work relative to the default, and the most processor seconds that a solve may plan for.
+_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 36.0), "high": (24.0, 250.0)}
+_TRAINING_ENTRIES = 160_000_000
+_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
+
+
+def checked_effort(effort: str) -> Effort:
+    if not isinstance(effort, str) or effort not in _LEVELS:
+        raise unknown("effort", effort, _LEVELS)
+    return effort  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sample sizes of a fitted expansion and of its evaluation."""
+
+    paths: int
+    inner: int
+    hinges: int
+    iterations: int
+    evaluation_paths: int
+    evaluation_inner: int
+
+    @classmethod
+    def at(cls, scale: float) -> "Sizes":
+        """The sizes that take about `scale` times the default work."""
+
+        def power_of_two(value: float) -> int:
+            return 2 ** min(max(round(math.log2(value)), 1), 12)
+
+        return cls(
+            paths=max(40, round(16_384 * scale**0.55)),
+            inner=power_of_two(32 * scale**0.3),
+            hinges=min(max(round(16 * scale**0.16), 8), 32),
+            iterations=min(max(round(5 * scale**0.16), 3), 10),
+            evaluation_paths=max(40, round(16_384 * scale**0.45)),
+            evaluation_inner=power_of_two(128 * scale**0.5),
+        )
+
+    def seconds(self, dates: int, step_seconds: float) -> float:
+        steps = self.paths * (self.inner + 2) + self.evaluation_paths * (self.evaluation_inner + 2)
+        regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
+        return dates * (steps * step_seconds + regression)
+
+
+def plan(simulator: Simulator, effort: Effort) -> Sizes:
+    return affordable(simulator, *_LEVELS[effort])
+
+
+def allowance(effort: Effort) -> float:
+    """The processor seconds that one piece of work may plan for."""
+    return _LEVELS[effort][1]
+
+
+def affordable(simulator: Simulator, scale: float, seconds: float) -> Sizes:
+    """The sizes at `scale`, or at the largest smaller one that fits in time and memory."""
+    dates, cost = simulator.horizon + 1, step_seconds(simulator)
+    while (sizes := Sizes.at(scale)).paths > 40 and (
+        sizes.seconds(dates, cost) > seconds
+        or sizes.paths * dates * (simulator.width + 5) > _TRAINING_ENTRIES
+    ):
+        scale *= 0.9
+    return sizes
+
+
+def step_seconds(simulator: Simulator) -> float:
+    """The processor time to advance one state and value it.
+
+    This is a formula in the state's width, so that a seed fixes the numbers on any machine.
+    Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
+    """
+    if simulator.step_seconds is None:
+        nominal = (
+            getattr(simulator.problem, "_step_seconds", None) or 25e-9 + 6e-9 * simulator.width
+        )
+        slowdown = _measured(simulator) / nominal
+        simulator.step_seconds = nominal * (2 ** round(math.log2(slowdown)) if slowdown > 4 else 1)
+    return simulator.step_seconds
+
+
+def _measured(simulator: Simulator) -> float:
+    """Seconds per state, from batches that grow until one takes long enough to time."""
+    rng, n = Seed(0).rng("timing"), 4
+    probe = Simulator(simulator.problem)  # timing must not count as training
+    while True:
+        state, times = probe.initial(n, rng), []
+        for t in range(min(probe.horizon, 3)):
+            start = time.perf_counter()
+            state = probe.advance(t, state, rng)
+            probe.reward(t + 1, state)
+            times.append(time.perf_counter() - start)
+        least = min(times, default=0.0)
+        if least > 5e-3 or n * simulator.width >= 16_384:
+            return least / n
+        n *= 8

@@ -1,0 +1,97 @@
+"""A problem as a Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from stopenv.errors import StopEnvError, unknown
+from stopenv.paths import Paths, branch
+from stopenv.problem import Problem
+from stopenv.simulator import REWARD, Simulator
+from stopenv.states import Array, State
+
+BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
+_UNBOUNDED = 1e300  # Gymnasium's checker warns of infinite bounds
+
+
+class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
+    """There is no episode under way."""
+
+
+def observation_space(simulator: Simulator) -> spaces.Box:
+    high = np.full(simulator.observation_size, _UNBOUNDED)
+    low = -high
+    low[0], high[0] = 0, max(simulator.horizon, 1)
+    return spaces.Box(low, high, dtype=np.float64)
+
+
+class StoppingEnv(gymnasium.Env[Array, Any]):
+    """Action 0 continues and pays nothing; action 1 stops and pays. At the horizon both stop.
+
+    An observation is `[date, reward of stopping now, *problem.observe(...)]`.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(self, problem: Problem, render_mode: str | None = None) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown("render mode", render_mode, self.metadata["render_modes"])
+        self.problem, self.render_mode = problem, render_mode
+        self._simulator = Simulator(problem)
+        self.horizon = self._simulator.horizon
+        self.observation_space = observation_space(self._simulator)
+        self.action_space = spaces.Discrete(2)
+        self._history: list[State] = []
+        self._reward, self._ended = 0.0, False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        # A stream per episode: how long one lasts has no effect on the next.
+        self._episode_rng = np.random.default_rng(self.np_random.integers(2**63, size=2))
+        self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
+        return self._observe(), {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        t = self._date("step")
+        if self._ended:
+            raise ResetNeeded("The episode has ended. Call reset before the next step.")
+        if np.size(action) != 1 or action not in (0, 1):
+            raise StopEnvError(BAD_ACTION.format(action))
+        if action or t == self.horizon:
+            self._ended = True
+            return self._observe(), self._reward, True, False, {}
+        self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
+        return self._observe(), 0.0, False, False, {}
+
+    def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
+        """`n` paths with the real history up to today and independent futures after it.
+
+        The env and its generator are left untouched.
+        """
+        self._date("clone_and_continue")
+        return branch(self._simulator, self._history, n, seed)
+
+    def render(self) -> Any:
+        """The path so far: a table for the mode `ansi`, a chart for `rgb_array`."""
+        if self.render_mode is None:
+            return None
+        from stopenv import rendering
+
+        self._date("render")
+        path = Paths(self._simulator, self._history).observations[0]
+        draw = rendering.as_text if self.render_mode == "ansi" else rendering.as_image
+        return draw(self._simulator.name, path, self.horizon, self._ended)
+
+    def _date(self, caller: str) -> int:
+        if not self._history:
+            raise ResetNeeded(f"Call reset before {caller}.")
+        return len(self._history) - 1
+
+    def _observe(self) -> Array:
+        observation = self._simulator.observation(len(self._history) - 1, self._history[-1])[0]
+        self._reward = float(observation[REWARD])
+        return observation

@@ -1,0 +1,1 @@
+"""The fitted expansion: learned features, their martingale, the series and policy A'."""

@@ -1,0 +1,179 @@
+"""Least squares for a plane and smooth hinges, knots and directions included.
+
+Levenberg-Marquardt reaches in a few steps an accuracy that gradient descent does not reach in
+thousands. Its cost grows with the square of the parameter count, so with many inputs each step
+moves the weights only within a few directions: those in use, and those that the residual wants.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.jit import kernel
+from stopenv.states import Array
+from stopenv.workers import Workers
+
+_DIRECTIONS = 8
+_NEW_DIRECTIONS = 2
+_TRIES = 6
+
+
+class Block(NamedTuple):
+    """Some paths' whitened inputs with a row of ones appended, (k + 1, n), and their targets."""
+
+    x: Array
+    y: Array
+
+
+@dataclass(frozen=True)
+class Hinges:
+    """The parameters of a `Surface`, in whitened coordinates. Row 0 is the plane."""
+
+    weights: Array
+    heights: Array
+
+    def residual(self, block: Block) -> tuple[Array, Array]:
+        """The hinges' arguments and the residual."""
+        z = self.weights @ block.x
+        return z, _residual(z, self.heights, block.y)
+
+    def loss(self, block: Block) -> float:
+        residual = self.residual(block)[1]
+        return float(residual @ residual)
+
+
+def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hinges:
+    """The best plane and heights for fixed knots and directions: a linear problem."""
+
+    def moments(block: Block) -> Array:
+        z = hinges.weights[1:] @ block.x
+        rows = np.vstack([block.x, np.sqrt(1 + z * z), hinges.residual(block)[1]], dtype=float)
+        return np.asarray(rows @ rows.T)
+
+    gram = np.sum(workers.map(moments, blocks), axis=0)
+    square = gram[:-1, :-1]
+    step = np.linalg.solve(square + np.diag(1e-7 * np.diag(square)), gram[:-1, -1])
+    weights, heights = hinges.weights.copy(), hinges.heights.copy()
+    weights[0] += step[: weights.shape[1]]
+    heights[1:] += step[weights.shape[1] :]
+    return Hinges(weights, heights)
+
+
+def descend(
+    hinges: Hinges, blocks: list[Block], held_out: Block, iterations: int, workers: Workers
+) -> Hinges:
+    """The best on `held_out` of up to `iterations` Levenberg-Marquardt steps from `hinges`."""
+    n = sum(len(block.y) for block in blocks)
+    best, least = hinges, hinges.loss(held_out)
+    damping, stalls = 1e-4, 0
+    for _ in range(iterations):
+        basis = _basis(hinges, blocks, workers)
+        gram = _normal_equations(hinges, basis, blocks, workers)
+        square, gradient, loss = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
+        if loss < 1e-11 * n:  # as near as single precision comes
+            break
+        scale = np.diag(square) + 0.01 * np.mean(np.diag(square))
+        for _ in range(_TRIES):
+            step = np.linalg.solve(square + np.diag(damping * scale), gradient)
+            moved = _move(hinges, basis, step)
+            new_loss = sum(workers.map(moved.loss, blocks))
+            if new_loss < loss:
+                break
+            damping *= 8
+        else:
+            break
+        hinges, damping = moved, max(damping / 5, 3e-7)
+        held_out_loss = hinges.loss(held_out)
+        if held_out_loss < least:
+            best, least = hinges, held_out_loss
+        # Fitting pure noise would gain len(step) / n of the loss.
+        stalls = stalls + 1 if loss - new_loss < 0.2 * loss * len(step) / n else 0
+        if stalls == 2:
+            break
+    return best
+
+
+def _basis(hinges: Hinges, blocks: list[Block], workers: Workers) -> Array:
+    """Orthonormal rows, (r + 1, k + 1): the directions in which weights may move, and the bias."""
+    k = hinges.weights.shape[1] - 1
+    if k <= _DIRECTIONS:
+        return np.eye(k + 1, dtype=np.float32)
+
+    def moments(block: Block) -> Array:
+        z, residual = hinges.residual(block)
+        slopes = _slopes(z, hinges.heights)
+        return np.hstack([slopes @ slopes.T, (slopes * residual) @ block.x[:k].T], dtype=float)
+
+    both = np.sum(workers.map(moments, blocks), axis=0)
+    slope_moments, gradient = np.split(both, [len(both)], axis=1)
+    values, vectors = np.linalg.eigh(slope_moments)
+    roots = np.sqrt(np.maximum(values, 1e-6 * values[-1]))[:, None]
+    used = np.linalg.svd(roots * (vectors.T @ hinges.weights[:, :k]), full_matrices=False)[2]
+    used = used[: _DIRECTIONS - _NEW_DIRECTIONS]
+    wanted = vectors.T @ gradient / roots
+    wanted = np.linalg.svd(wanted - wanted @ used.T @ used, full_matrices=False)[2]
+    directions = np.vstack([used, wanted[:_NEW_DIRECTIONS]])
+    basis = np.zeros((len(directions) + 1, k + 1), np.float32)
+    basis[:-1, :k], basis[-1, k] = directions, 1
+    return basis
+
+
+def _normal_equations(hinges: Hinges, basis: Array, blocks: list[Block], workers: Workers) -> Array:
+    """The Gram matrix of the Jacobian, with the residual as its last row and column."""
+
+    def gram(block: Block) -> Array:
+        z, residual = hinges.residual(block)
+        rows = _jacobian(z, _slopes(z, hinges.heights), basis @ block.x, residual)
+        return np.asarray(rows @ rows.T)
+
+    return np.asarray(np.sum(workers.map(gram, blocks), axis=0, dtype=np.float64))
+
+
+def _move(hinges: Hinges, basis: Array, step: Array) -> Hinges:
+    units = len(hinges.heights)
+    turn, rise = np.split(step.astype(np.float32), [units * len(basis)])
+    heights = hinges.heights.copy()
+    heights[1:] += rise
+    return Hinges(hinges.weights + turn.reshape(units, -1) @ basis, heights)
+
+
+@kernel
+def _residual(z: Array, heights: Array, y: Array) -> Array:
+    result = np.empty_like(y)
+    for i in range(len(y)):
+        result[i] = y[i] - z[0, i]
+    for h in range(1, len(z)):
+        height = heights[h]
+        for i in range(len(y)):
+            result[i] -= height * np.sqrt(np.float32(1) + z[h, i] * z[h, i])
+    return result
+
+
+@kernel
+def _slopes(z: Array, heights: Array) -> Array:
+    result = np.ones_like(z)
+    for h in range(1, len(z)):
+        height = heights[h]
+        for i in range(z.shape[1]):
+            result[h, i] = height * z[h, i] / np.sqrt(np.float32(1) + z[h, i] * z[h, i])
+    return result
+
+
+@kernel
+def _jacobian(z: Array, slopes: Array, x: Array, residual: Array) -> Array:
+    units, n = z.shape
+    rows = np.empty((units * (len(x) + 1), n), np.float32)
+    for h in range(units):
+        for j in range(len(x)):
+            row = rows[h * len(x) + j]
+            for i in range(n):
+                row[i] = slopes[h, i] * x[j, i]
+    for h in range(1, units):
+        row = rows[units * len(x) + h - 1]
+        for i in range(n):
+            row[i] = np.sqrt(np.float32(1) + z[h, i] * z[h, i])
+    row = rows[len(rows) - 1]
+    for i in range(n):
+        row[i] = residual[i]
+    return rows

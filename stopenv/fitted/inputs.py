@@ -1,0 +1,65 @@
+"""The inputs of every regression: the reward, then a problem's features or generic ones."""
+
+import numpy as np
+
+from stopenv.jit import kernel
+from stopenv.simulator import REWARD, SEEN, Simulator
+from stopenv.states import Array
+
+_RANKS = 6  # order statistics kept at each end
+_BLOCK = 256
+
+
+def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
+    """The inputs at date `t`, shape (k, n): a row to an input, so that loops run along paths."""
+    own = simulator.features(t, seen)
+    columns = seen if own is None else own
+    n, d = columns.shape
+    ranked = min(d, 2 * _RANKS) if own is None and d > 1 else 0
+    result = np.empty((1 + ranked + d, n))
+    result[0] = reward
+    result[1 + ranked :] = columns.T
+    if ranked:
+        top = min(ranked, _RANKS)
+        _extremes(result[1 + ranked :], 1.0, result[1 : 1 + top])
+        if ranked > top:
+            _extremes(result[1 + ranked :], -1.0, result[1 + top : 1 + ranked])
+    return result
+
+
+def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
+    return inputs(simulator, t, observation[:, REWARD], observation[:, SEEN])
+
+
+def largest(values: Array, count: int) -> Array:
+    """The `count` largest entries of each row of `values`, in falling order."""
+    result = np.empty((min(count, values.shape[1]), len(values)))
+    _extremes(np.ascontiguousarray(values.T, dtype=np.float64), 1.0, result)
+    return result.T
+
+
+@kernel
+def _extremes(rows: Array, sign: float, out: Array) -> None:
+    """Insertion sort by minima and maxima alone, which runs on many paths at once."""
+    n = rows.shape[1]
+    carried = np.empty(_BLOCK)
+    for start in range(0, n, _BLOCK):
+        stop = min(start + _BLOCK, n)
+        for d in range(len(rows)):
+            source = rows[d, start:stop]
+            for i in range(stop - start):
+                carried[i] = sign * source[i]
+            for rank in range(min(d, len(out))):
+                kept = out[rank, start:stop]
+                for i in range(stop - start):
+                    a, b = kept[i], carried[i]
+                    kept[i] = a if a > b else b
+                    carried[i] = b if a > b else a
+            if d < len(out):
+                kept = out[d, start:stop]
+                for i in range(stop - start):
+                    kept[i] = carried[i]
+    if sign < 0:
+        for rank in range(len(out)):
+            for i in range(n):
+                out[rank, i] = -out[rank, i]

@@ -1,0 +1,100 @@
+"""True martingales made from a fitted value function, and the bound that they give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv import states
+from stopenv.fitted.inputs import inputs
+from stopenv.fitted.surface import Surface
+from stopenv.sampling.siblings import SiblingGenerator
+from stopenv.simulator import Simulator
+from stopenv.states import Array, State
+from stopenv.workers import spans
+
+FEATURES = 3
+VALUE = 0  # the row of `ValueFeatures.at` that holds the value function
+
+
+def batch_rows(simulator: Simulator) -> int:
+    """States per call of the problem: few enough for the cache, enough to hide Python's cost."""
+    return int(np.clip(200_000 // (simulator.width + 4), 512, 32_768))
+
+
+@dataclass(frozen=True)
+class ValueFeatures:
+    """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t`, and the continuation value `C_t`."""
+
+    simulator: Simulator
+    continuation: dict[int, Surface]  # for each date before the horizon
+
+    def at(self, t: int, state: State) -> Array:
+        """Shape (FEATURES, n)."""
+        reward = self.simulator.reward(t, state)
+        result = np.empty((FEATURES, len(reward)))
+        result[1] = result[2] = reward
+        if t < self.simulator.horizon:
+            seen = self.simulator.seen(t, state)
+            result[2] = self.continuation[t](inputs(self.simulator, t, reward, seen))
+        np.maximum(result[1], result[2], out=result[VALUE])
+        return result
+
+    def expected(
+        self, t: int, parents: State | None, n: int, siblings: int, rng: np.random.Generator
+    ) -> Array:
+        """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0)."""
+        result = np.empty((FEATURES, n))
+        for rows in spans(n, batch_rows(self.simulator) // siblings):
+            size = rows.stop - rows.start
+            spread = SiblingGenerator(rng, size, siblings)
+            if parents is None:
+                children = self.simulator.initial(size * siblings, spread)
+            else:
+                copies = states.tile(states.take(parents, rows), siblings)
+                children = self.simulator.consume(t - 1, copies, spread)
+            values = self.at(t, children).reshape(FEATURES, siblings, size)
+            result[:, rows] = np.full(siblings, 1 / siblings) @ values
+        return self.simulator.finite("state (or features)", t, result)
+
+    def increment(
+        self, t: int, parents: State | None, state: State, siblings: int, rng: np.random.Generator
+    ) -> Array:
+        """`D_t`, whose conditional mean is zero however poor the fit and however few `siblings`."""
+        expected = self.expected(t, parents, states.count(state), siblings, rng)
+        return difference(self.at(t, state), expected)
+
+
+@dataclass(frozen=True)
+class Martingale:
+    """`M_t = sum_{s <= t} weights[s] . D_s`, and the floor that goes with its upper bound."""
+
+    features: ValueFeatures
+    weights: Array  # (horizon + 1, FEATURES)
+    floor: float
+
+    def along(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
+        """`M`, shape (horizon + 1, n), on a batch of paths."""
+        increments = [
+            self.weights[t] @ self.features.increment(t, parents, state, siblings, rng)
+            for t, (parents, state) in enumerate(zip([None, *path], path, strict=False))
+        ]
+        return np.cumsum(increments, axis=0)
+
+
+def difference(actual: Array, expected: Array) -> Array:
+    """`actual - expected`, and exactly 0 where they differ only by the rounding of a mean."""
+    result = actual - expected
+    result[np.abs(result) < 1e-14 * np.abs(actual)] = 0.0
+    return result
+
+
+def worth_stopping(rewards: Array, floor: float) -> Array:
+    """The rewards, shape (horizon + 1, n), that enter the upper bound's maximum.
+
+    Raise the last reward to at least `floor`. That can only raise the optimum, and then no best
+    policy needs to stop early on `floor` or less, so those dates drop out. The bound holds for
+    any `floor`; with the least reward seen at the horizon it costs next to nothing.
+    """
+    result = np.where(rewards > floor, rewards, -np.inf)
+    result[-1] = np.maximum(rewards[-1], floor)
+    return result

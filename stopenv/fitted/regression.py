@@ -1,0 +1,152 @@
+"""The one regression: fit a `Surface` to targets, starting from the neighbouring date's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stopenv.fitted.hinges import Block, Hinges, descend, refit_heights
+from stopenv.fitted.surface import Surface, hashes
+from stopenv.states import Array
+from stopenv.workers import Workers, spans
+
+_BLOCK = 2048
+_PATHS_PER_HINGE = 60
+_COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
+_NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
+
+
+@dataclass
+class Regression:
+    """Fits one date after another. Each fit starts from the knots and directions of the last."""
+
+    hinges: int
+    iterations: int
+    rng: np.random.Generator
+    workers: Workers
+    _previous: Surface | None = None
+
+    def fit(self, inputs: Array, targets: Array) -> Surface:
+        """The surface for `inputs`, shape (k, n), and `targets`, shape (n,)."""
+        k, n = inputs.shape
+        centre, inverse_scale = standardiser(inputs)
+        (level,), (inverse_spread,) = standardiser(targets[None])
+        least, greatest = targets.min(), targets.max()
+        margin = greatest - least
+        flat = Surface(
+            centre,
+            inverse_scale,
+            np.zeros((1, k + 1), np.float32),
+            np.ones(1, np.float32),
+            np.array([level, 0.0, least - 0.1 * margin, greatest + margin]),
+            _NO_KEYS,
+            _NO_CORRECTIONS,
+        )
+        if not inverse_spread or not inverse_scale.any():
+            return flat
+
+        parts = spans(n, _BLOCK)
+        standard = self.workers.map(
+            lambda rows: (inputs[:, rows] - centre[:, None]) * inverse_scale[:, None], parts
+        )
+        whiten, colour = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
+        y = ((targets - level) * inverse_spread).astype(np.float32)
+
+        def whitened(index: int) -> Block:
+            x = np.ones((len(whiten), standard[index].shape[1]), np.float32)
+            x[:-1] = whiten[:-1, :-1] @ standard[index]
+            return Block(x, y[parts[index]])
+
+        hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, colour)
+        surface = replace(
+            flat,
+            weights=(hinges.weights @ whiten).astype(np.float32),
+            heights=hinges.heights,
+            output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
+        )
+        self._previous = surface
+        return _with_table(surface, inputs, targets)
+
+    def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
+        count = min(self.hinges, sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE)
+        previous, iterations = self._previous, self.iterations
+        if previous is not None and previous.weights.shape == (1 + count, len(colour)):
+            weights = _reframed(previous, frame) @ colour
+        else:
+            weights = _scattered(count, blocks[0], colour, self.rng)
+            iterations *= _COLD_ITERATIONS
+        weights[0] = 0
+        heights = np.zeros(1 + count, np.float32)
+        heights[0] = 1
+        hinges = Hinges(weights.astype(np.float32), heights)
+        if not count:
+            return refit_heights(hinges, blocks, self.workers)
+        cut = len(blocks[0].y) // 8
+        held_out = Block(
+            np.hstack([block.x[:, :cut] for block in blocks]),
+            np.concatenate([block.y[:cut] for block in blocks]),
+        )
+        kept = [Block(block.x[:, cut:], block.y[cut:]) for block in blocks]
+        hinges = refit_heights(hinges, kept, self.workers)
+        hinges = descend(hinges, kept, held_out, iterations, self.workers)
+        return refit_heights(hinges, blocks, self.workers)
+
+
+def standardiser(rows: Array) -> tuple[Array, Array]:
+    """Each row's mean and inverse deviation; 0 for the latter where only rounding varies."""
+    centre, deviation = rows.mean(axis=1), rows.std(axis=1)
+    varies = deviation > 1e-13 * np.abs(centre) + 1e-150
+    return centre, np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varies)
+
+
+def _whitening(correlation: Array) -> tuple[Array, Array]:
+    """The map to uncorrelated coordinates, and back. Both pass the appended 1 through."""
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-7 * values[-1]  # drops constant and duplicate inputs
+    roots = np.sqrt(values[kept] + 1e-3)
+    whiten = np.zeros((len(roots) + 1, len(values) + 1))
+    colour = whiten.T.copy()
+    whiten[:-1, :-1], colour[:-1, :-1] = (vectors[:, kept] / roots).T, vectors[:, kept] * roots
+    whiten[-1, -1] = colour[-1, -1] = 1
+    return whiten, colour
+
+
+def _reframed(surface: Surface, frame: Surface) -> Array:
+    """The weights that give `surface`'s hinges under the standardisation of `frame`."""
+    raw = surface.weights[:, :-1] * surface.inverse_scale
+    inverse = frame.inverse_scale
+    scale = np.divide(1.0, inverse, out=np.zeros_like(inverse), where=inverse > 0)
+    bias = surface.weights[:, -1] + raw @ (frame.centre - surface.centre)
+    return np.column_stack([raw * scale, bias])
+
+
+def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:
+    """First weights: directions that favour inputs related to the target, knots at data points."""
+    standard = colour[:-1] @ block.x
+    centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
+    relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
+    relevance = relevance / (relevance.max() + 1e-30) + 0.1 / len(relevance)
+    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
+    weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
+    levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
+    for row, z, level in zip(weights, weights @ block.x, levels, strict=True):
+        row[-1] = -np.quantile(z, level)
+    return np.asarray(weights)
+
+
+def _with_table(surface: Surface, inputs: Array, targets: Array) -> Surface:
+    """Where inputs recur, as discrete states do, correct each by its own mean residual."""
+    probe = hashes(np.ascontiguousarray(inputs[:, :2000]), surface.centre, surface.inverse_scale)
+    if len(np.unique(probe)) > 0.95 * len(probe):
+        return surface
+    found = hashes(inputs, surface.centre, surface.inverse_scale)
+    keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)
+    residual = targets - surface(inputs)
+    means = np.bincount(group, residual) / counts
+    noise = np.sum((residual - means[group]) ** 2) / (len(targets) - len(keys))
+    # Shrink each mean by the share of its variance that is not noise.
+    signal = np.mean((means**2 - noise / counts)[group])
+    if signal <= 0:
+        return surface
+    shrunk = means * signal / (signal + noise / counts)
+    kept = counts > (len(keys) > len(targets) / 4)  # lone inputs among many will not be met again
+    return replace(surface, keys=keys[kept], corrections=shrunk[kept])

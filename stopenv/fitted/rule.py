@@ -1,0 +1,47 @@
+"""A policy that compares the reward with a fitted continuation value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv.fitted.inputs import observed_inputs
+from stopenv.fitted.surface import Surface
+from stopenv.simulator import REWARD, Simulator
+from stopenv.states import Array
+
+_SIGNIFICANT = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Stop when `Z_t` is above `floor` and within `thresholds[t]` of the continuation value."""
+
+    continuation: dict[int, Surface]
+    thresholds: Array
+    floor: float
+
+    def margins(self, simulator: Simulator, t: int, observations: Array) -> Array:
+        waiting = self.continuation[t](observed_inputs(simulator, t, observations))
+        return margins(observations[:, REWARD], waiting - self.thresholds[t], self.floor)
+
+
+def margins(rewards: Array, waiting: Array, floor: float) -> Array:
+    """The reward less the value of waiting, which is never under the least final reward."""
+    return rewards - np.maximum(waiting, floor)
+
+
+def tuned_threshold(shortfalls: Array, gains: Array) -> float:
+    """The threshold on `shortfalls` (continuation less reward) that collects the most `gains`.
+
+    It is 0 unless the evidence for another is significant, since tuning also learns noise.
+    """
+    order = np.argsort(shortfalls)
+    ordered, gains = shortfalls[order], gains[order]
+    totals = np.concatenate([[0.0], np.cumsum(gains)])
+    totals[1:-1][ordered[:-1] == ordered[1:]] = -np.inf  # a threshold cannot split a tie
+    usual, best = int(np.searchsorted(ordered, 0.0)), int(np.argmax(totals))
+    changed = gains[min(usual, best) : max(usual, best)]
+    if totals[best] - totals[usual] <= _SIGNIFICANT * np.sqrt(changed @ changed):
+        return 0.0
+    edges = np.concatenate([ordered[:1], ordered, [np.nextafter(ordered[-1], np.inf)]])
+    return float(np.mean(edges[best : best + 2]) if best < len(ordered) else edges[-1])

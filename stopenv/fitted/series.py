@@ -1,0 +1,53 @@
+"""The expansion, with each Doob martingale replaced by its projection on fixed increments."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from stopenv.fitted.martingale import VALUE
+from stopenv.states import Array
+
+_PATIENCE = 3
+_WORTHWHILE = 0.97  # a deeper martingale must cut the validation gap to this share
+
+
+def martingale(weights: Array, increments: Array) -> Array:
+    """`M`, (dates, n), from `weights`, (dates, features), and `D`, (dates, features, n)."""
+    return np.cumsum(np.matmul(weights[:, None, :], increments)[:, 0], axis=0)
+
+
+def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
+    """The weights of `M` before each term, without end. `E_k = E max_t (Z_t - M_t)` at the kth.
+
+    `Z^k` is `Z - M` less a constant. A term takes `G = max_t (Z_t - M_t)` on every path and adds
+    to `M` the projection of the Doob martingale of `G`: a regression on each date's increments.
+    """
+    scale = np.sqrt(np.mean(increments[:, VALUE] ** 2)) or 1.0
+    gram = increments @ increments.swapaxes(1, 2)
+    # The ridge keeps rounding, on dates when nothing is random, from being taken for a signal.
+    ridge = 1e-6 * (np.trace(gram, axis1=1, axis2=2) + scale**2)
+    inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
+    while True:
+        yield weights
+        maxima = np.max(rewards - martingale(weights, increments), axis=0)
+        weights = weights + np.einsum("tij,tj->ti", inverse, increments @ (maxima - maxima.mean()))
+
+
+def best_weights(rewards: Array, increments: Array, stopping_dates: Array, depth: int) -> Array:
+    """Run the series from the value function's martingale, and pick the depth on held-out paths.
+
+    Depth is judged by the gap to the policy's `Z - M`, in which the noise of `M` cancels.
+    """
+    half = rewards.shape[1] // 2
+    best = np.zeros(increments.shape[:2])
+    best[:, VALUE] = 1
+    least, misses = np.inf, 0
+    for weights in islice(terms(rewards[:, :half], increments[..., :half], best), depth):
+        net = rewards[:, half:] - martingale(weights, increments[..., half:])
+        gap = np.mean(net.max(axis=0) - net[stopping_dates[half:], np.arange(net.shape[1])])
+        if gap < _WORTHWHILE * least:
+            best, least, misses = weights, gap, 0
+        elif (misses := misses + 1) == _PATIENCE:
+            break
+    return best

@@ -1,0 +1,100 @@
+"""A fitted function of the inputs: a plane, smooth hinges, and a table for discrete states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv.jit import kernel
+from stopenv.states import Array
+
+_BLOCK = 256
+_FARTHEST = 1e6  # standard deviations; keeps single precision from overflowing
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`level + spread * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2)) + table(x)`.
+
+    `x` is the standardised input with a 1 appended, and `w_h` is row `h` of `weights`.
+    The hinges are straight far from their knots, so the surface extrapolates gently.
+    """
+
+    centre: Array  # (k,)
+    inverse_scale: Array  # (k,); 0 for an input that did not vary
+    weights: Array  # (1 + hinges, k + 1), float32
+    heights: Array  # (1 + hinges,), float32; the first, the plane's, is 1
+    output: Array  # level, spread, least value, greatest value
+    keys: Array  # sorted hashes of the inputs in the table
+    corrections: Array  # what the table adds for each
+
+    def __call__(self, inputs: Array) -> Array:
+        """The values, shape (n,), at `inputs`, shape (k, n)."""
+        values = np.empty(inputs.shape[1])
+        _evaluate(
+            inputs, self.centre, self.inverse_scale, self.weights, self.heights, self.output, values
+        )
+        if len(self.keys):
+            found = hashes(inputs, self.centre, self.inverse_scale)
+            place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
+            values += np.where(self.keys[place] == found, self.corrections[place], 0.0)
+        return values
+
+
+@kernel
+def hashes(inputs: Array, centre: Array, inverse_scale: Array) -> Array:
+    """One number per path, equal where the inputs are equal up to rounding."""
+    result = np.zeros(inputs.shape[1], np.int64)
+    for k in range(len(inputs)):
+        for i in range(inputs.shape[1]):
+            x = min(max((inputs[k, i] - centre[k]) * inverse_scale[k], -_FARTHEST), _FARTHEST)
+            result[i] = (result[i] + np.int64(np.rint(x * 1e6))) * 6364136223846793005
+    return result
+
+
+@kernel
+def _evaluate(
+    inputs: Array,
+    centre: Array,
+    inverse_scale: Array,
+    weights: Array,
+    heights: Array,
+    output: Array,
+    values: Array,
+) -> None:
+    k, n = inputs.shape
+    block = min(n, _BLOCK)
+    x = np.empty((k, block), np.float32)
+    z, total = np.empty(block, np.float32), np.empty(block, np.float32)
+    level, spread, least, greatest = output[0], output[1], output[2], output[3]
+    for start in range(0, n, _BLOCK):
+        size = min(_BLOCK, n - start)
+        for j in range(k):
+            source, row, middle, factor = inputs[j, start:], x[j], centre[j], inverse_scale[j]
+            for i in range(size):
+                value = (source[i] - middle) * factor
+                value = _FARTHEST if value > _FARTHEST else value
+                row[i] = -_FARTHEST if value < -_FARTHEST else value
+        for h in range(len(weights)):
+            w, height = weights[h], heights[h]
+            bias = w[k]
+            for i in range(size):
+                z[i] = bias
+            for j in range(0, k - 3, 4):  # four at a time, to store `z` less often
+                w0, w1, w2, w3 = w[j], w[j + 1], w[j + 2], w[j + 3]
+                for i in range(size):
+                    z[i] += w0 * x[j, i] + w1 * x[j + 1, i] + w2 * x[j + 2, i] + w3 * x[j + 3, i]
+            for j in range(k - k % 4, k):
+                w0 = w[j]
+                for i in range(size):
+                    z[i] += w0 * x[j, i]
+            if h == 0:
+                for i in range(size):
+                    total[i] = z[i]
+            else:
+                for i in range(size):
+                    total[i] += height * np.sqrt(np.float32(1) + z[i] * z[i])
+        out = values[start:]
+        for i in range(size):
+            value = level + spread * total[i]
+            value = greatest if value > greatest else value
+            out[i] = least if value < least else value

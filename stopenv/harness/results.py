@@ -1,0 +1,115 @@
+"""What `solve`, `compare` and `evaluate` return."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from stopenv.agent import Agent
+from stopenv.estimates import Z_95, Estimate
+from stopenv.known import KnownValue
+
+
+@dataclass(frozen=True)
+class Score:
+    """One agent on the evaluation paths."""
+
+    name: str
+    value: Estimate  # with the martingale as a control variate
+    plain_value: Estimate  # without it
+    regret: Estimate  # a bound on the distance from the optimum
+    difference: Estimate  # from the best agent compared, path by path
+    upper: Estimate
+    stopping_date: Estimate
+    stopping_counts: list[int] = field(repr=False)  # paths stopped at each date
+    fit_seconds: float
+    fit_steps: int
+    decision_seconds: float
+    agent: Agent = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            name: value.to_dict() if isinstance(value, Estimate) else value
+            for name, value in vars(self).items()
+            if name != "agent"
+        }
+
+
+@dataclass(frozen=True)
+class Run:
+    """What was run, in enough detail to run it again."""
+
+    env: str
+    params: dict[str, Any]
+    seed: int
+    effort: str
+    paths: int
+    inner: int
+    seconds: float = field(compare=False)
+    known: KnownValue | None
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Agents' scores, in the order given. `comparison["lsm"]` is the score of that name."""
+
+    agents: list[Score]
+    upper: Estimate
+    run: Run
+
+    def __getitem__(self, name: str) -> Score:
+        return {score.name: score for score in self.agents}[name]
+
+    def __str__(self) -> str:
+        from stopenv.harness.tables import comparison_text
+
+        return comparison_text(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        scores = [score.to_dict() for score in self.agents]
+        return {"upper": self.upper.to_dict(), "agents": scores, **asdict(self.run)}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted policy, and a bracket on the optimal value: `lower` is what the policy earns."""
+
+    score: Score
+    run: Run
+
+    @property
+    def agent(self) -> Agent:
+        return self.score.agent
+
+    @property
+    def lower(self) -> Estimate:
+        return self.score.value
+
+    @property
+    def upper(self) -> Estimate:
+        return self.score.upper
+
+    @property
+    def gap(self) -> float | None:
+        """`(upper - lower) / |lower|`, or None where `lower` is 0."""
+        return self.score.regret.mean / abs(self.lower.mean) if self.lower.mean else None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Holds the optimal value with a confidence of at least 95%, by the normal law."""
+        lower, upper = self.lower, self.upper
+        return lower.mean - Z_95 * lower.stderr, upper.mean + Z_95 * upper.stderr
+
+    def __str__(self) -> str:
+        from stopenv.harness.tables import solution_text
+
+        return solution_text(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "lower": self.lower.to_dict(),
+            "upper": self.upper.to_dict(),
+            "gap": self.gap,
+            "interval": list(self.interval),
+            "policy": self.score.to_dict(),
+            **asdict(self.run),
+        }

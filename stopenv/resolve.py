@@ -1,0 +1,86 @@
+"""From whatever names a problem (an id, a file, a class, an env) to the problem itself."""
+
+from typing import Any, TypeAlias
+
+import gymnasium
+from gymnasium.vector import AutoresetMode
+
+from stopenv import loading, registry, wrappers
+from stopenv.env import StoppingEnv
+from stopenv.errors import StopEnvError
+from stopenv.paths import Paths
+from stopenv.problem import Problem
+from stopenv.vector import StoppingVectorEnv
+
+EnvLike: TypeAlias = "str | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
+
+
+def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
+    from stopenv.parameters import build
+
+    params = dict(params or {})
+    found: Any = _look_up(env) if isinstance(env, str) else env
+    if callable(found):
+        found = build(found, params)
+    elif params:
+        raise StopEnvError(
+            f"This problem is already built, so {', '.join(params)} cannot be set. "
+            "Give its id or its class."
+        )
+    if isinstance(found, StoppingVectorEnv):
+        return found.problem
+    if isinstance(found, gymnasium.Env) and isinstance(found.unwrapped, StoppingEnv):
+        return wrappers.unwrap(found).problem
+    if not isinstance(found, Problem):
+        raise StopEnvError(
+            f"{type(found).__name__} is not a stopping problem. Give a registered id, "
+            "'file.py:Class', a subclass of stopenv.Problem, or a Gymnasium env."
+        )
+    return found
+
+
+def _look_up(name: str) -> Any:
+    if loading.file_of(name):
+        return loading.load(name)
+    if id := registry.find_problem(name):
+        return registry.problems[id].load()
+    raise registry.unknown_problem(name)
+
+
+def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> StoppingEnv:
+    """The Gymnasium env of any problem, with `params` passed to its class."""
+    return StoppingEnv(as_problem(env, params), render_mode)
+
+
+def make_vec(
+    env: EnvLike,
+    /,
+    num_envs: int = 1,
+    *,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    **params: Any,
+) -> StoppingVectorEnv:
+    """The natively batched vector env of any problem."""
+    return StoppingVectorEnv(as_problem(env, params), num_envs, autoreset_mode)
+
+
+def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None = None) -> Paths:
+    """`n` paths with the real history of `env` and independent futures, also through wrappers."""
+    if not isinstance(getattr(env, "unwrapped", None), StoppingEnv):
+        raise StopEnvError(
+            f"{type(env).__name__} keeps no history to continue. Play `stopenv.make(env)` instead."
+        )
+    return wrappers.unwrap(env).clone_and_continue(n, seed=seed)
+
+
+def create_env(stopenv_id: str, **params: Any) -> StoppingEnv:
+    """Gymnasium's entry point for every registered problem."""
+    return make(stopenv_id, **params)
+
+
+def create_vector_env(stopenv_id: str, **params: Any) -> StoppingVectorEnv:
+    return make_vec(stopenv_id, **params)
+
+
+# `gymnasium.make` reads the render modes here, and then offers "human" and "rgb_array_list" too.
+create_env.metadata = StoppingEnv.metadata  # type: ignore[attr-defined]

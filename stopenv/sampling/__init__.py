@@ -1,0 +1,1 @@
+"""Inner sampling: many continuations of one state, spread evenly over their law."""

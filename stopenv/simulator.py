@@ -1,0 +1,154 @@
+"""The one simulator: every call to a problem passes through it, is checked, and is counted."""
+
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stopenv import limits, states
+from stopenv.errors import StopEnvError
+from stopenv.problem import Problem
+from stopenv.seeds import Seed
+from stopenv.states import Array, State
+
+# An observation is the row [date, reward of stopping now, what `Problem.observe` gives].
+DATE, REWARD, SEEN = 0, 1, slice(2, None)
+
+
+class Simulator:
+    """A problem behind checks on all that it returns. `steps` counts the states it advanced."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.name = type(problem).__name__
+        if not hasattr(problem, "horizon"):
+            raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
+        self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
+        self.steps = 0
+        self.step_seconds: float | None = None  # see `effort.step_seconds`
+
+    _counting = threading.Lock()
+
+    @cached_property
+    def specimen(self) -> State:
+        """Two initial states, for their structure and size."""
+        specimen = self.initial(2, Seed(0).rng("specimen"))
+        width = states.width(specimen)
+        if width > limits.WIDTH or width * (self.horizon + 1) > limits.PATH_ENTRIES:
+            raise StopEnvError(
+                f"{self.name} has {width:,} numbers in a state and {self.horizon + 1:,} dates. "
+                f"The limits are {limits.WIDTH:,} in a state and {limits.PATH_ENTRIES:,} in a "
+                "whole path. Keep less in the state, or use fewer dates."
+            )
+        return specimen
+
+    @cached_property
+    def observation_size(self) -> int:
+        return 2 + self._matrix("observe", 0, self.problem.observe(0, self.specimen), 2).shape[1]
+
+    @cached_property
+    def width(self) -> int:
+        """The numbers that one path needs at one date, for planning time and memory."""
+        return max(states.width(self.specimen), self.observation_size - 2)
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self._batch("initial", self.problem.initial(n, rng), n)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self.consume(t, states.copy(state), rng)
+
+    def consume(self, t: int, state: State, rng: np.random.Generator) -> State:
+        """`advance`, for a state that the caller will not use again."""
+        n = states.count(state)
+        with self._counting:
+            self.steps += n
+        return self._batch("advance", self.problem.advance(t, state, rng), n)
+
+    def walk(self, t: int, state: State, rng: np.random.Generator) -> Iterator[tuple[int, State]]:
+        """The date and the states, from date `t` to the horizon."""
+        yield t, state
+        for date in range(t, self.horizon):
+            state = self.advance(date, state, rng)
+            yield date + 1, state
+
+    def reward(self, t: int, state: State) -> Array:
+        n = states.count(state)
+        reward = self._numbers("reward", t, self.problem.reward(t, state))
+        if reward.shape != (n,):
+            raise StopEnvError(
+                f"{self.name}.reward gave shape {reward.shape} for {n} paths at date {t}. "
+                f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
+            )
+        return self.finite("reward", t, reward)
+
+    def seen(self, t: int, state: State) -> Array:
+        seen = self._matrix("observe", t, self.problem.observe(t, state), states.count(state))
+        if seen.shape[1] + 2 != self.observation_size:
+            raise StopEnvError(
+                f"{self.name} shows {seen.shape[1]} numbers at date {t}, but "
+                f"{self.observation_size - 2} at date 0. Keep the state's shape the same at every "
+                "date, or define `observe` to give a fixed number of columns."
+            )
+        return seen
+
+    def features(self, t: int, seen: Array) -> Array | None:
+        features = self.problem.features(t, seen)
+        return None if features is None else self._matrix("features", t, features, len(seen))
+
+    def observation(self, t: int, state: State) -> Array:
+        seen = self.finite("state (or observe)", t, self.seen(t, state))
+        observation = np.empty((len(seen), self.observation_size))
+        observation[:, DATE] = t
+        observation[:, REWARD] = self.reward(t, state)
+        observation[:, SEEN] = seen
+        return observation
+
+    def observations(self, n: int, rng: np.random.Generator) -> Array:
+        """`n` fresh whole paths, shape (horizon + 1, n, observation_size)."""
+        shape = (self.horizon + 1, n, self.observation_size)
+        limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
+        result = np.empty(shape)
+        for t, state in self.walk(0, self.initial(n, rng), rng):
+            result[t] = self.observation(t, state)
+        return result
+
+    def finite(self, method: str, t: int, values: Array) -> Array:
+        if not np.isfinite(values).all():
+            fault = "NaN" if np.isnan(values).any() else "an infinite value"
+            raise StopEnvError(
+                f"{self.name}.{method} gave {fault} at date {t}. Every value must be finite: look "
+                "for an overflow, a division by zero, or the log or root of a negative number."
+            )
+        return values
+
+    def _numbers(self, method: str, t: int, values: Any) -> Array:
+        try:
+            if values is None or np.iscomplexobj(values):
+                raise TypeError
+            return np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise StopEnvError(
+                f"{self.name}.{method} gave {type(values).__name__} at date {t}. "
+                "Return an array of real numbers."
+            ) from None
+
+    def _matrix(self, method: str, t: int, values: Any, n: int) -> Array:
+        matrix = self._numbers(method, t, values)
+        if matrix.shape[:1] != (n,):
+            raise StopEnvError(
+                f"{self.name}.{method} gave shape {matrix.shape} for {n} paths at date {t}. "
+                "Return one row per path."
+            )
+        return matrix if matrix.ndim == 2 else matrix.reshape(n, -1)
+
+    def _batch(self, method: str, state: State, n: int) -> State:
+        for leaf in states.leaves(state) or [state]:
+            if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (n,):
+                found = f"shape {leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__
+                raise StopEnvError(
+                    f"{self.name}.{method} gave {found} for {n} paths. Return a numpy array whose "
+                    f"first axis is the path, shape ({n}, ...), or a tuple or dict of such arrays."
+                )
+        return state

@@ -1,0 +1,86 @@
+"""Operations on a batch of states: an array, or nested tuples and dicts of arrays."""
+
+import copy as copying
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+State: TypeAlias = Any
+
+
+def apply(function: Callable[..., Any], state: State, *others: State) -> State:
+    """`function` of each array of `state`, and of its counterparts in `others`."""
+    if isinstance(state, dict):
+        return {key: apply(function, state[key], *(o[key] for o in others)) for key in state}
+    if isinstance(state, tuple):
+        parts = [apply(function, *group) for group in zip(state, *others, strict=True)]
+        return type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
+    return function(state, *others)
+
+
+def leaves(state: State) -> list[Array]:
+    """The arrays of `state`, in an order that does not depend on how a dict was built."""
+    if isinstance(state, dict):
+        return [leaf for key in sorted(state, key=str) for leaf in leaves(state[key])]
+    if isinstance(state, tuple):
+        return [leaf for part in state for leaf in leaves(part)]
+    return [state]
+
+
+def count(state: State) -> int:
+    return len(leaves(state)[0])
+
+
+def width(state: State) -> int:
+    """The number of entries in one path's state."""
+    return sum(leaf.size for leaf in leaves(state)) // count(state)
+
+
+def take(state: State, rows: Array | slice) -> State:
+    return apply(lambda leaf: leaf[rows], state)
+
+
+def copy(state: State) -> State:
+    return apply(lambda leaf: leaf.copy(order="K"), state)
+
+
+def concatenate(batches: Sequence[State]) -> State:
+    return apply(lambda *parts: np.concatenate(parts), *batches)
+
+
+def tile(state: State, times: int) -> State:
+    """`times` copies of the batch, one after another.
+
+    Matrices come out column-major. numpy keeps that layout through a problem's arithmetic, and
+    it makes broadcasts and reductions over a short second axis several times faster.
+    """
+
+    def repeated(leaf: Array) -> Array:
+        if leaf.ndim != 2:
+            return np.tile(leaf, (times,) + (1,) * (leaf.ndim - 1))
+        n, columns = leaf.shape
+        result = np.empty((columns, times, n), leaf.dtype)
+        result[...] = np.ascontiguousarray(leaf.T)[:, None, :]
+        return result.reshape(columns, times * n).T
+
+    return apply(repeated, state)
+
+
+def flatten(state: State) -> Array:
+    """The batch as one float matrix, a row to a path."""
+    parts = [leaf.reshape(len(leaf), -1) for leaf in leaves(state)]
+    return np.asarray(parts[0] if len(parts) == 1 else np.hstack(parts), dtype=np.float64)
+
+
+def unflatten(matrix: Array, like: State) -> State:
+    """The inverse of `flatten`, for states with the structure of `like`."""
+    template = copying.deepcopy(apply(lambda leaf: leaf[:1], like))
+    rebuilt, start = {}, 0
+    for leaf in leaves(template):
+        columns = matrix[:, start : start + leaf.size]
+        rebuilt[id(leaf)] = columns.reshape(len(matrix), *leaf.shape[1:]).astype(leaf.dtype)
+        start += leaf.size
+    return apply(lambda leaf: rebuilt[id(leaf)], template)

@@ -1,0 +1,74 @@
+"""Threads for chunks of work. Results come in order, so they never depend on `jobs`."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from stopenv import limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def job_count(jobs: int | None) -> int:
+    """The number of workers meant by `jobs`; None and -1 mean every core."""
+    if jobs is None or jobs == -1:
+        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        return len(usable) if usable else os.cpu_count() or 1
+    return limits.whole("jobs", jobs, 1, limits.JOBS)
+
+
+def spans(n: int, size: int) -> list[slice]:
+    """`range(n)` in near-equal slices of at most `size`; an even number, to balance the cores."""
+    pieces = -(-n // max(size, 1))
+    pieces = min(n, pieces + pieces % 2) if pieces > 1 else 1
+    return [slice(n * i // pieces, n * (i + 1) // pieces) for i in range(pieces)]
+
+
+class Workers:
+    """A pool of threads, open inside a `with` block. Outside one, work runs in the caller."""
+
+    def __init__(self, jobs: int | None = 1) -> None:
+        self.jobs = job_count(jobs)
+        self._pool: ThreadPoolExecutor | None = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        # One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+        self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+        if self.jobs > 1:
+            self._pool = ThreadPoolExecutor(self.jobs)
+            self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool = None
+        self._stack.close()
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        items = list(items)
+        if self._pool is None or len(items) == 1:
+            return [function(item) for item in items]
+        return list(self._pool.map(function, items))
+
+    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """A lazy `map` that holds only a few results at a time."""
+        if self._pool is None:
+            yield from map(function, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(function, item))
+                if len(pending) > self.jobs:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
