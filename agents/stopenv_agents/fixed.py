@@ -1,0 +1,25 @@
+"""The two rules that need no training."""
+
+import numpy as np
+
+from stopenv import Agent, Training
+from stopenv.states import Array
+
+
+class FirstAgent(Agent):
+    """Stops at date 0."""
+
+    _needs_fitting = False
+
+    def learn(self, training: Training) -> None:
+        """There is nothing to learn."""
+
+    def stops(self, t: int, observations: Array) -> Array:
+        return np.ones(len(observations), bool)
+
+
+class LastAgent(FirstAgent):
+    """Waits until the horizon."""
+
+    def stops(self, t: int, observations: Array) -> Array:
+        return np.zeros(len(observations), bool)

@@ -1,0 +1,69 @@
+"""Longstaff and Schwartz (2001): regress realised rewards on the state, backwards."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Agent, Training, progress
+from stopenv.effort import plan
+from stopenv.fitted.inputs import observed_inputs
+from stopenv.fitted.regression import Regression
+from stopenv.fitted.rule import Rule, margins
+from stopenv.fitted.surface import Surface
+from stopenv.parameters import Checked, PathCount
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+
+_FEWEST_IN_THE_MONEY = 50
+
+
+def backward_induction(rewards: Array, regress: Callable[[int, Array, Array], Array]) -> Array:
+    """What each path earns. `regress(t, rows, targets)` gives the fitted values on those rows.
+
+    As in the paper, only the paths in the money enter a regression: here, those whose reward is
+    above the least final one.
+    """
+    earned, floor = rewards[-1].copy(), rewards[-1].min()
+    for t in progress.track(range(len(rewards) - 2, -1, -1), "Regressing"):
+        rows = np.flatnonzero(rewards[t] > floor)
+        if len(rows) < min(_FEWEST_IN_THE_MONEY, len(earned) / 4):
+            rows = np.arange(len(earned))
+        stopped = rows[margins(rewards[t, rows], regress(t, rows, earned[rows]), floor) > 0]
+        earned[stopped] = rewards[t, stopped]
+    return earned
+
+
+@dataclass(eq=False, kw_only=True)
+class LSMAgent(Checked, Agent):
+    """Least-squares Monte Carlo, on the expansion agent's features and regression."""
+
+    paths: PathCount | None = None
+    hinges: Annotated[int, Field(ge=0, le=128)] | None = None
+
+    def learn(self, training: Training) -> None:
+        sizes = plan(training.simulator, training.effort)
+        wanted = self.paths or training.affordable(8 * sizes.paths)
+        observations = training.sample(training.within_budget(wanted, training.horizon))
+        # Realised rewards are noisy targets, which support fewer hinges.
+        hinges = sizes.hinges // 2 if self.hinges is None else self.hinges
+        regression = Regression(hinges, sizes.iterations, training.rng("hinges"), training.workers)
+        continuation: dict[int, Surface] = {}
+
+        def regress(t: int, rows: Array, targets: Array) -> Array:
+            inputs = observed_inputs(training.simulator, t, observations[t, rows])
+            continuation[t] = regression.fit(inputs, targets)
+            return continuation[t](inputs)
+
+        rewards = observations[..., REWARD]
+        backward_induction(rewards, regress)
+        self._rule = Rule(continuation, np.zeros(training.horizon), float(rewards[-1].min()))
+
+    def margins(self, t: int, observations: Array) -> Array:
+        simulator = self._simulator
+        return self._rule.margins(simulator, t, observations)
+
+    def stops(self, t: int, observations: Array) -> Array:
+        return self.margins(t, observations) > 0

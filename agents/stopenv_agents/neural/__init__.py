@@ -1,0 +1,1 @@
+"""What the neural agents share. Training needs torch; a trained network needs only numpy."""

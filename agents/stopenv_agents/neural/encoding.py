@@ -1,0 +1,42 @@
+"""Observations as a network's inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv.fitted.inputs import observed_inputs
+from stopenv.fitted.regression import standardiser
+from stopenv.simulator import Simulator
+from stopenv.states import Array
+
+_CLIP = 10.0
+_PATHS = 2_000
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The expansion agent's inputs, standardised over all dates, after two measures of time."""
+
+    centre: Array
+    inverse_scale: Array
+
+    @classmethod
+    def fitted(cls, simulator: Simulator, observations: Array) -> "Encoder":
+        rows = [
+            observed_inputs(simulator, t, batch[:_PATHS]) for t, batch in enumerate(observations)
+        ]
+        return cls(*standardiser(np.hstack(rows)))
+
+    def __call__(self, simulator: Simulator, t: int, observations: Array) -> Array:
+        """Shape (n, k + 2), single precision."""
+        inputs = observed_inputs(simulator, t, observations).T
+        horizon = max(simulator.horizon, 1)
+        result = np.empty((len(inputs), inputs.shape[1] + 2), np.float32)
+        # The second resolves the last few dates, where policies change fastest.
+        result[:, :2] = 3 * t / horizon - 1.5, 2 / np.sqrt(max(horizon - t, 1)) - 1
+        result[:, 2:] = np.clip((inputs - self.centre) * self.inverse_scale, -_CLIP, _CLIP)
+        return result
+
+    def paths(self, simulator: Simulator, observations: Array) -> Array:
+        """Whole paths encoded, shape (horizon + 1, n, k + 2)."""
+        return np.stack([self(simulator, t, batch) for t, batch in enumerate(observations)])

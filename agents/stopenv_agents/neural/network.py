@@ -1,0 +1,55 @@
+"""A trained perceptron with one output, in numpy, so that it decides fast and saves as arrays."""
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stopenv.states import Array
+
+
+@dataclass(frozen=True)
+class Network:
+    """Hidden layers end in tanh or ReLU. A positive output means stop."""
+
+    weights: list[Array]  # each (inputs, outputs)
+    biases: list[Array]
+    tanh: bool
+
+    @classmethod
+    def of(cls, modules: Iterable[Any]) -> "Network":
+        """A copy of torch modules. Of two outputs, it keeps stop's lead over continue."""
+        modules = list(modules)
+        layers = [module for module in modules if hasattr(module, "weight")]
+        weights = [layer.weight.detach().numpy().T.copy() for layer in layers]
+        biases = [layer.bias.detach().numpy().copy() for layer in layers]
+        if len(biases[-1]) == 2:
+            weights[-1], biases[-1] = np.diff(weights[-1], axis=1), np.diff(biases[-1])
+        return cls(weights, biases, any(type(module).__name__ == "Tanh" for module in modules))
+
+    def __call__(self, x: Array) -> Array:
+        for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
+            x = x @ weight + bias
+            x = np.tanh(x, out=x) if self.tanh else np.maximum(x, 0, out=x)
+        return (x @ self.weights[-1] + self.biases[-1])[:, 0]
+
+
+@contextmanager
+def reproducible_torch(seed: int) -> Iterator[None]:
+    """One thread, so that results do not depend on the cores; global generators are put back."""
+    import torch
+
+    threads, python_state = torch.get_num_threads(), random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002 (Stable-Baselines3 seeds and uses it)
+    torch.set_num_threads(1)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002

@@ -1,0 +1,104 @@
+"""Training a Stable-Baselines3 algorithm on a stopping problem."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Agent, Training, progress
+from stopenv.loading import import_extra
+from stopenv.parameters import Checked
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+from stopenv_agents.neural.encoding import Encoder
+from stopenv_agents.neural.network import Network, reproducible_torch
+
+_CHECKPOINTS = 16
+_CHECKED_ROWS = 200_000
+
+
+@dataclass(eq=False, kw_only=True)
+class ReinforcementAgent(Checked, Agent):
+    """Trains for `timesteps` on `TrainingEpisodes`, and keeps the best greedy checkpoint."""
+
+    timesteps: Annotated[int, Field(ge=1, le=10**10)] | None = None
+    learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
+    width: Annotated[int, Field(ge=1, le=4_096)] = 64
+
+    _lanes: ClassVar[int] = 128
+    _default_timesteps: ClassVar[tuple[int, int, int]] = (100_000, 500_000, 3_000_000)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        import_extra("stable_baselines3")
+
+    @abstractmethod
+    def _algorithm(self, episodes: Any, horizon: int, **common: Any) -> Any:
+        """The untrained model."""
+
+    def _snapshot(self, model: Any) -> Any:
+        """The greedy policy now: a function of encoded rows, positive where they stop."""
+        return Network.of([*model.policy.mlp_extractor.policy_net, model.policy.action_net])
+
+    def learn(self, training: Training) -> None:
+        from stable_baselines3.common.logger import Logger
+
+        from stopenv_agents.neural.episodes import TrainingEpisodes
+
+        horizon = training.horizon
+        if not horizon:
+            return
+        timesteps = self.timesteps or training.by_effort(*self._default_timesteps)
+        observations = training.sample(training.affordable(max(timesteps // horizon, 2)))
+        self._encoder = Encoder.fitted(training.simulator, observations)
+        encoded = self._encoder.paths(training.simulator, observations)
+        rewards = observations[..., REWARD]
+        self._floor = float(rewards[-1].min())
+        episodes = TrainingEpisodes(encoded, rewards, self._lanes, training.rng("episodes"))
+        seed = int(training.rng("model").integers(2**31))
+        checked = slice(max(_CHECKED_ROWS // horizon, 100))
+
+        def checkpoint() -> None:
+            policy = self._snapshot(model)
+            earned = self._earned(policy, encoded[:, checked], rewards[:, checked])
+            if all(earned >= earlier for _, earlier in training.curve):
+                self._policy = policy
+            training.curve.append((int(model.num_timesteps), earned))
+
+        def after_step(*scopes: Any) -> bool:
+            if model.num_timesteps >= len(training.curve) * timesteps / _CHECKPOINTS:
+                checkpoint()
+                report(model.num_timesteps / timesteps)
+            return True
+
+        with reproducible_torch(seed), progress.stage(f"Training {type(self).__name__}") as report:
+            # Rewards are already discounted: any gamma under 1 would discount them again.
+            model = self._algorithm(episodes, horizon, gamma=1.0, seed=seed, device="cpu")
+            model.set_logger(Logger(None, []))  # the default logger makes a folder
+            model.learn(timesteps, callback=after_step)
+            checkpoint()
+
+    def stops(self, t: int, observations: Array) -> Array:
+        simulator = self._simulator
+        encoded = self._encoder(simulator, t, observations)
+        return (self._policy(encoded) > 0) & (observations[:, REWARD] > self._floor)
+
+    def _earned(self, policy: Any, encoded: Array, rewards: Array) -> float:
+        earned = rewards[-1]
+        for t in range(len(rewards) - 2, -1, -1):
+            stop = (policy(encoded[t]) > 0) & (rewards[t] > self._floor)
+            earned = np.where(stop, rewards[t], earned)
+        return float(earned.mean())
+
+    def _decaying(self, default: float) -> Any:
+        rate = self.learning_rate or default
+        return lambda remaining: rate * max(remaining, 0.02)
+
+
+def lean_to_continue(model: Any, horizon: int) -> Any:
+    """Start an actor at about one stop in a horizon, not one in two dates."""
+    model.policy.action_net.bias.data[0] = math.log(max(horizon / 2, 1))
+    return model

@@ -1,0 +1,160 @@
+"""Bermudan options on assets that follow geometric Brownian motion."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Problem, StopEnvError
+from stopenv.fitted.inputs import largest
+from stopenv.parameters import Checked, Horizon, NonNegative, Positive
+from stopenv.states import Array
+from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
+
+_MOST_CORRELATED = 2_000  # assets; the factorisation is cubic
+_LEADERS = 7
+
+
+class GeometricBrownian:
+    """Exact steps of `years` for prices in columns, under the risk-neutral measure."""
+
+    def __init__(
+        self, growth: Array, volatility: Array, years: float, factor: Array | None = None
+    ) -> None:
+        self._drift = (growth - volatility**2 / 2) * years
+        self._spread = volatility * math.sqrt(years)
+        self._factor = factor
+
+    def step(self, prices: Array, rng: np.random.Generator) -> None:
+        """Overwrites `prices`."""
+        shocks = rng.standard_normal(prices.shape)
+        if self._factor is not None:
+            shocks = (self._factor @ shocks.T).T
+        shocks *= self._spread
+        shocks += self._drift
+        prices *= np.exp(shocks, out=shocks)
+
+
+@dataclass
+class MaxCall(Checked, Problem):
+    """A Bermudan call on the highest of several asset prices.
+
+    The state is the prices. With a `barrier`, every reward is 0 from the first date on which a
+    price is above it; the prices are then set to 0, which is all that there is to know.
+    """
+
+    assets: Annotated[int, Field(ge=1, le=20_000)] = 5
+    spot: Positive | list[Positive] = 100.0
+    strike: NonNegative = 100.0
+    rate: Rate = 0.05
+    dividend: Rate | list[Rate] = 0.1
+    volatility: Volatility | list[Volatility] = 0.2
+    correlation: Correlation | list[list[Correlation]] = 0.0
+    maturity: Years = 3.0
+    horizon: Horizon = 9
+    barrier: Positive | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._spots = self._per_asset("spot")
+        dividends, volatilities = self._per_asset("dividend"), self._per_asset("volatility")
+        self._years = self.maturity / max(self.horizon, 1)
+        factor = _correlation_factor(self.correlation, self.assets)
+        self._motion = GeometricBrownian(self.rate - dividends, volatilities, self._years, factor)
+        uneven = isinstance(self.correlation, list) or np.ptp(dividends) or np.ptp(volatilities)
+        self._alike = not uneven
+        self._dividends, self._volatilities = dividends, volatilities
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return self._knock_out(np.repeat(self._spots[:, None], n, axis=1).T)
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        self._motion.step(state, rng)
+        return self._knock_out(state)
+
+    def reward(self, t: int, state: Array) -> Array:
+        discount = math.exp(-self.rate * self._years * t)
+        return payoff("call", state.max(axis=1), self.strike, discount)
+
+    def features(self, t: int, seen: Array) -> Array | None:
+        """Alike assets differ only by rank: the leaders, and power means for the crowd."""
+        if not self._alike:
+            return None
+        columns = list(largest(seen, _LEADERS).T)
+        if self.assets > _LEADERS:
+            leader = np.maximum(columns[0], 1e-300)
+            power = seen / leader[:, None]
+            power *= power
+            for exponent in (4, 8):
+                power *= power
+                columns.append(leader * power.mean(axis=1) ** (1 / exponent))
+        if self.barrier is not None:
+            columns.append(columns[0] > 0)
+        return np.array(columns).T
+
+    def _knock_out(self, prices: Array) -> Array:
+        if self.barrier is not None:
+            prices *= (prices.max(axis=1) <= self.barrier)[:, None]
+        return prices
+
+    def _per_asset(self, name: str) -> Array:
+        values = np.asarray(getattr(self, name), dtype=float)
+        if values.ndim and len(values) != self.assets:
+            raise StopEnvError(
+                f"MaxCall: {name} has {len(values)} values for {self.assets} assets. "
+                "Give one number, or one for each asset."
+            )
+        return np.broadcast_to(values, self.assets).copy()
+
+
+def _correlation_factor(correlation: float | list[list[float]], assets: int) -> Array | None:
+    """A square root of the correlation matrix, with the largest component first."""
+    if not isinstance(correlation, list) and (correlation == 0 or assets == 1):
+        return None
+    if assets > _MOST_CORRELATED:
+        raise StopEnvError(f"MaxCall: the limit is {_MOST_CORRELATED:,} assets with correlation.")
+    if isinstance(correlation, list):
+        if {len(correlation), *map(len, correlation)} != {assets}:
+            raise StopEnvError(f"MaxCall: correlation must be a {assets} by {assets} matrix.")
+        matrix, remedy = np.array(correlation), "The matrix must be positive semi-definite."
+        if not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
+            raise StopEnvError("MaxCall: correlation must be symmetric, with 1 on the diagonal.")
+    else:
+        matrix = np.full((assets, assets), correlation) + (1 - correlation) * np.eye(assets)
+        remedy = f"The least that they can all share is {-1 / (assets - 1):.4g}."
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-10:
+        raise StopEnvError(f"MaxCall: no such correlation exists among {assets} assets. {remedy}")
+    return (vectors * np.sqrt(values.clip(0)))[:, ::-1].copy()
+
+
+@dataclass
+class Bermudan(Checked, Problem):
+    """A Bermudan put or call on one asset. The state is its price."""
+
+    kind: Kind = "put"
+    spot: Positive = 36.0
+    strike: NonNegative = 40.0
+    rate: Rate = 0.06
+    dividend: Rate = 0.0
+    volatility: Volatility = 0.2
+    maturity: Years = 1.0
+    horizon: Horizon = 50
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._years = self.maturity / max(self.horizon, 1)
+        growth, volatility = np.array(self.rate - self.dividend), np.array(self.volatility)
+        self._motion = GeometricBrownian(growth, volatility, self._years)
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return np.full((n, 1), self.spot)
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        self._motion.step(state, rng)
+        return state
+
+    def reward(self, t: int, state: Array) -> Array:
+        return payoff(self.kind, state[:, 0], self.strike, math.exp(-self.rate * self._years * t))

@@ -1,0 +1,18 @@
+"""Registers the built-in problems, as any other plugin would."""
+
+from pathlib import Path
+
+import stopenv
+
+_PROBLEMS = {
+    "MaxCall": "options",
+    "Bermudan": "options",
+    "Offers": "offers",
+}
+
+for _name, _module in _PROBLEMS.items():
+    stopenv.register(
+        f"stopenv/{_name}-v0",
+        f"stopenv_envs.{_module}:{_name}",
+        known_values=Path(__file__).with_name("known_values.toml"),
+    )
