@@ -7,6 +7,7 @@ from stopenv.agent import Agent
 from stopenv.env import StoppingEnv
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.estimates import Estimate
+from stopenv.finite import FiniteProblem, MarkovChain, ScenarioTree
 from stopenv.paths import Paths
 from stopenv.plugins import load_plugins as _load_plugins
 from stopenv.problem import Problem
@@ -16,6 +17,8 @@ from stopenv.training import Training
 from stopenv.vector import StoppingVectorEnv
 
 if TYPE_CHECKING:
+    from stopenv.expansion.api import expand
+    from stopenv.expansion.series import Series
     from stopenv.harness.api import compare, evaluate, solve
     from stopenv.harness.lineup import make_agent
     from stopenv.harness.results import Comparison, Score, Solution
@@ -27,9 +30,13 @@ __all__ = [
     "Agent",
     "Comparison",
     "Estimate",
+    "FiniteProblem",
+    "MarkovChain",
     "Paths",
     "Problem",
+    "ScenarioTree",
     "Score",
+    "Series",
     "Solution",
     "StopEnvError",
     "StopEnvWarning",
@@ -40,6 +47,7 @@ __all__ = [
     "clone_and_continue",
     "compare",
     "evaluate",
+    "expand",
     "make",
     "make_agent",
     "make_vec",
@@ -50,6 +58,8 @@ __all__ = [
 
 # These modules bring in numba or pydantic, so they load on first use.
 _LAZY = {
+    "expansion.api": ("expand",),
+    "expansion.series": ("Series",),
     "harness.api": ("compare", "evaluate", "solve"),
     "harness.lineup": ("make_agent",),
     "harness.results": ("Comparison", "Score", "Solution"),

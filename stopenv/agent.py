@@ -6,12 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, TypeAlias
 
+import gymnasium
 import numpy as np
 
 from stopenv import limits, registry
 from stopenv.effort import Effort, checked_effort
 from stopenv.errors import StopEnvError
-from stopenv.resolve import EnvLike, as_problem
+from stopenv.resolve import EnvLike, as_problem, live_env
 from stopenv.seeds import Seed
 from stopenv.simulator import DATE, Simulator
 from stopenv.states import Array, State
@@ -78,6 +79,18 @@ class Agent(ABC):
         """The action for one observation or a batch, in the form of Stable-Baselines3."""
         return self._by_date(self._decide, observation, np.int64, at_horizon=1), state
 
+    def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
+        """The action where `env` stands, from its whole history. `seed` fixes any look-ahead."""
+        live = live_env(env)
+        if live._date("act") == live.horizon:
+            return 1
+        if self._needs_fitting:
+            require_same_shape(agent_name(self), self._simulator.shape, live._simulator)
+        player = self._player(1, Seed.of(seed).child("look-ahead"), Workers())
+        for t, state in enumerate(live._history):
+            stop = player(t, np.zeros(1, int), live._simulator.observation(t, state), state)
+        return int(stop[0])
+
     def margin(self, observation: Any) -> Any:
         """`margins` for one observation or a batch; infinite at the horizon."""
         return self._by_date(self.margins, observation, np.float64, at_horizon=np.inf)
@@ -105,6 +118,9 @@ class Agent(ABC):
     def _player(self, n: int, seed: Seed, workers: Workers) -> Player:
         """Overridden by agents that need the history or a simulator to decide."""
         return lambda t, rows, observations, state: self._decide(t, observations)
+
+    def _approve(self, episodes: int) -> None:  # noqa: B027
+        """Overridden by agents whose decisions cost enough to refuse so many episodes."""
 
     def _decide(self, t: int, observations: Array) -> Array:
         decisions = np.asarray(self.stops(t, observations))
@@ -155,3 +171,13 @@ def as_observations(observation: Any, simulator: Simulator | None) -> Array:
 
 def agent_name(agent: Agent) -> str:
     return registry.name_in(registry.agents, agent) or type(agent).__name__
+
+
+def require_same_shape(name: str, fitted: tuple[int, int], simulator: Simulator) -> None:
+    """`fitted` is the horizon and the observation size that an agent was made for."""
+    if fitted != simulator.shape:
+        raise StopEnvError(
+            f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
+            f"{fitted[1]}, but {simulator.name} has horizon {simulator.horizon} and size "
+            f"{simulator.observation_size}. Use the same parameters, or fit it again."
+        )

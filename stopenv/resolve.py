@@ -66,11 +66,16 @@ def make_vec(
 
 def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None = None) -> Paths:
     """`n` paths with the real history of `env` and independent futures, also through wrappers."""
+    return live_env(env).clone_and_continue(n, seed=seed)
+
+
+def live_env(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
+    """The env that holds the history of the episode under way."""
     if not isinstance(getattr(env, "unwrapped", None), StoppingEnv):
         raise StopEnvError(
             f"{type(env).__name__} keeps no history to continue. Play `stopenv.make(env)` instead."
         )
-    return wrappers.unwrap(env).clone_and_continue(n, seed=seed)
+    return wrappers.unwrap(env)
 
 
 def create_env(stopenv_id: str, **params: Any) -> StoppingEnv:

@@ -48,6 +48,11 @@ class Simulator:
     def observation_size(self) -> int:
         return 2 + self._matrix("observe", 0, self.problem.observe(0, self.specimen), 2).shape[1]
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """What a fitted policy depends on: the horizon and the size of an observation."""
+        return self.horizon, self.observation_size
+
     @cached_property
     def width(self) -> int:
         """The numbers that one path needs at one date, for planning time and memory."""
@@ -72,6 +77,10 @@ class Simulator:
         for date in range(t, self.horizon):
             state = self.advance(date, state, rng)
             yield date + 1, state
+
+    def path(self, n: int, rng: np.random.Generator) -> list[State]:
+        """The states of `n` fresh paths at every date."""
+        return [state for _, state in self.walk(0, self.initial(n, rng), rng)]
 
     def reward(self, t: int, state: State) -> Array:
         n = states.count(state)

@@ -8,6 +8,7 @@ _PROBLEMS = {
     "MaxCall": "options",
     "Bermudan": "options",
     "Offers": "offers",
+    "HardInstance": "hard_instance",
 }
 
 for _name, _module in _PROBLEMS.items():

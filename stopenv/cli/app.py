@@ -4,6 +4,7 @@ import json
 import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option, Typer
@@ -13,6 +14,7 @@ from stopenv import failures
 from stopenv.cli import options
 from stopenv.cli.options import agents_from, problem_from, show
 from stopenv.effort import checked_effort
+from stopenv.files import require_writable
 
 app = Typer(
     help="Optimal stopping: a near-optimal policy, and a bound on any agent's regret.",
@@ -95,6 +97,64 @@ def evaluate(
     )
     record = comparison.to_dict() | comparison.agents[0].to_dict()
     print(json.dumps(record, indent=2) if as_json else comparison)
+
+
+@app.command()
+def expand(
+    env: options.Env,
+    depth: Annotated[int | None, Option(help="Terms. Default: 10, or 2 if nested.")] = None,
+    method: Annotated[
+        str | None, Option(metavar="exact|nested|fitted", help="Default: fitted.")
+    ] = None,
+    assignments: options.Set = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+    effort: options.Effort = "medium",
+    jobs: options.Jobs = None,
+    paths: options.Paths = None,
+    inner: Annotated[int | None, Option(help="Continuations of each state.")] = None,
+    epsilon: Annotated[
+        float | None, Option(help="Use the paper's schedule, for this error.")
+    ] = None,
+    delta: Annotated[float | None, Option(help="Its chance of failure. Default: 0.05.")] = None,
+    reward_range: Annotated[
+        str | None, Option(metavar="LOW,HIGH", help="Bounds on every reward.")
+    ] = None,
+    moments: Annotated[
+        str | None, Option(metavar="M1,M2", help="Of the greatest reward, if unbounded.")
+    ] = None,
+    budget: Annotated[
+        float | None, Option(help="The most simulator calls for a nested run.")
+    ] = None,
+    count: Annotated[bool, Option("--count", help="Only count the simulator calls.")] = False,
+    plot: Annotated[Path | None, Option(help="Draw the partial sums: .png, .svg or .pdf.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Give the terms and partial sums of the paper's series."""
+    guarantee = options.guarantee_from(epsilon, delta, reward_range, moments)
+    if plot:
+        from stopenv.figures import format_of
+
+        format_of(plot)
+        require_writable(plot)
+    chosen: Any = method or ("nested" if guarantee or count else "fitted")
+    calls: Any = int(budget) if budget is not None and budget.is_integer() else budget
+    series = stopenv.expand(
+        problem_from(env, assignments, horizon),
+        depth,
+        chosen,
+        seed=seed,
+        effort=checked_effort(effort),
+        jobs=jobs,
+        paths=paths,
+        inner=inner,
+        guarantee=guarantee,
+        budget=calls,
+        count_only=count,
+    )
+    show(series, as_json)
+    if plot:
+        series.plot(plot)
 
 
 @app.command("list")

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from stopenv.errors import unknown
+from stopenv.errors import StopEnvError, unknown
 from stopenv.problem import Problem
 from stopenv.resolve import as_problem
 
@@ -48,6 +48,21 @@ def agents_from(names: list[str], assignments: list[str] | None) -> dict[str, An
             raise unknown(f"agent in --agent-set {key} (write AGENT.NAME=VALUE)", owner, settings)
         settings[owner][setting] = value
     return {key: make_agent(name, **settings[key]) for key, name in zip(labels, names, strict=True)}
+
+
+def guarantee_from(
+    epsilon: float | None, delta: float | None, reward_range: str | None, moments: str | None
+) -> Any:
+    from stopenv.expansion import Guarantee
+    from stopenv.parameters import parse_assignment
+
+    given: dict[str, Any] = {} if delta is None else {"delta": delta}
+    for name, text in (("reward_range", reward_range), ("moments", moments)):
+        if text is not None:
+            given[name] = parse_assignment(f"{name}=[{text.strip('[]')}]")[1]
+    if epsilon is None and given:
+        raise StopEnvError("--delta, --reward-range and --moments go with --epsilon. Give it too.")
+    return None if epsilon is None else Guarantee(epsilon, **given)
 
 
 def show(result: Any, as_json: bool) -> None:

@@ -67,9 +67,7 @@ def backward_pass(training: Training, sizes: Sizes) -> Sample:
     limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
 
     def simulate(rows: slice) -> list[State]:
-        rng = training.rng("outer", rows.start)
-        start = simulator.initial(rows.stop - rows.start, rng)
-        return [state for _, state in simulator.walk(0, start, rng)]
+        return simulator.path(rows.stop - rows.start, training.rng("outer", rows.start))
 
     paths = list(zip(chunks, workers.map(simulate, chunks), strict=True))
     features = ValueFeatures(simulator, {})

@@ -56,12 +56,15 @@ class ValueFeatures:
             result[:, rows] = np.full(siblings, 1 / siblings) @ values
         return self.simulator.finite("state (or features)", t, result)
 
-    def increment(
-        self, t: int, parents: State | None, state: State, siblings: int, rng: np.random.Generator
-    ) -> Array:
-        """`D_t`, whose conditional mean is zero however poor the fit and however few `siblings`."""
-        expected = self.expected(t, parents, states.count(state), siblings, rng)
-        return difference(self.at(t, state), expected)
+    def increments(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
+        """`D`, (dates, FEATURES, n). Its conditional mean is 0 for any fit and any `siblings`."""
+        n, parents = states.count(path[0]), [None, *path]
+        return np.array(
+            [
+                difference(self.at(t, state), self.expected(t, parents[t], n, siblings, rng))
+                for t, state in enumerate(path)
+            ]
+        )
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,12 @@ class Martingale:
 
     def along(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
         """`M`, shape (horizon + 1, n), on a batch of paths."""
-        increments = [
-            self.weights[t] @ self.features.increment(t, parents, state, siblings, rng)
-            for t, (parents, state) in enumerate(zip([None, *path], path, strict=False))
-        ]
-        return np.cumsum(increments, axis=0)
+        return accumulated(self.weights, self.features.increments(path, siblings, rng))
+
+
+def accumulated(weights: Array, increments: Array) -> Array:
+    """`M`, (dates, n), from `weights`, (dates, FEATURES), and `D`, (dates, FEATURES, n)."""
+    return np.cumsum(np.matmul(weights[:, None, :], increments)[:, 0], axis=0)
 
 
 def difference(actual: Array, expected: Array) -> Array:

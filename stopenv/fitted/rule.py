@@ -9,8 +9,6 @@ from stopenv.fitted.surface import Surface
 from stopenv.simulator import REWARD, Simulator
 from stopenv.states import Array
 
-_SIGNIFICANT = 3.0  # standard errors
-
 
 @dataclass(frozen=True)
 class Rule:
@@ -30,10 +28,10 @@ def margins(rewards: Array, waiting: Array, floor: float) -> Array:
     return rewards - np.maximum(waiting, floor)
 
 
-def tuned_threshold(shortfalls: Array, gains: Array) -> float:
+def tuned_threshold(shortfalls: Array, gains: Array, evidence: float = 3.0) -> float:
     """The threshold on `shortfalls` (continuation less reward) that collects the most `gains`.
 
-    It is 0 unless the evidence for another is significant, since tuning also learns noise.
+    It is 0 unless another is better by `evidence` standard errors, since tuning learns noise too.
     """
     order = np.argsort(shortfalls)
     ordered, gains = shortfalls[order], gains[order]
@@ -41,7 +39,12 @@ def tuned_threshold(shortfalls: Array, gains: Array) -> float:
     totals[1:-1][ordered[:-1] == ordered[1:]] = -np.inf  # a threshold cannot split a tie
     usual, best = int(np.searchsorted(ordered, 0.0)), int(np.argmax(totals))
     changed = gains[min(usual, best) : max(usual, best)]
-    if totals[best] - totals[usual] <= _SIGNIFICANT * np.sqrt(changed @ changed):
+    if totals[best] - totals[usual] <= evidence * np.sqrt(changed @ changed):
         return 0.0
-    edges = np.concatenate([ordered[:1], ordered, [np.nextafter(ordered[-1], np.inf)]])
-    return float(np.mean(edges[best : best + 2]) if best < len(ordered) else edges[-1])
+    edges = np.concatenate([[-np.inf], ordered, [np.inf]])[best : best + 2]
+    # Past the last shortfall seen, stay as near to it as decides it the same way.
+    return float(
+        edges.mean()
+        if np.isfinite(edges).all()
+        else np.nextafter(edges[np.isfinite(edges)][0], edges.sum())
+    )

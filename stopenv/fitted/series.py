@@ -5,16 +5,11 @@ from itertools import islice
 
 import numpy as np
 
-from stopenv.fitted.martingale import VALUE
+from stopenv.fitted.martingale import VALUE, accumulated
 from stopenv.states import Array
 
 _PATIENCE = 3
 _WORTHWHILE = 0.97  # a deeper martingale must cut the validation gap to this share
-
-
-def martingale(weights: Array, increments: Array) -> Array:
-    """`M`, (dates, n), from `weights`, (dates, features), and `D`, (dates, features, n)."""
-    return np.cumsum(np.matmul(weights[:, None, :], increments)[:, 0], axis=0)
 
 
 def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
@@ -30,7 +25,7 @@ def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
     inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
     while True:
         yield weights
-        maxima = np.max(rewards - martingale(weights, increments), axis=0)
+        maxima = np.max(rewards - accumulated(weights, increments), axis=0)
         weights = weights + np.einsum("tij,tj->ti", inverse, increments @ (maxima - maxima.mean()))
 
 
@@ -44,7 +39,7 @@ def best_weights(rewards: Array, increments: Array, stopping_dates: Array, depth
     best[:, VALUE] = 1
     least, misses = np.inf, 0
     for weights in islice(terms(rewards[:, :half], increments[..., :half], best), depth):
-        net = rewards[:, half:] - martingale(weights, increments[..., half:])
+        net = rewards[:, half:] - accumulated(weights, increments[..., half:])
         gap = np.mean(net.max(axis=0) - net[stopping_dates[half:], np.arange(net.shape[1])])
         if gap < _WORTHWHILE * least:
             best, least, misses = weights, gap, 0

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stopenv import limits
-from stopenv.agent import Agent
+from stopenv.agent import Agent, require_same_shape
 from stopenv.effort import Effort
 from stopenv.harness.arena import Arena
 from stopenv.harness.lineup import AgentLike, lineup, make_agent
@@ -51,7 +51,7 @@ def compare(
         arena = Arena(env, seed, effort, paths, workers)
         for name, agent in named.items():
             if agent._fitting is not None and agent._needs_fitting:
-                arena.require_fit(name, agent)
+                require_same_shape(name, agent._simulator.shape, arena.simulator)
         martingale = arena.martingale()
         for agent in named.values():
             if agent._fitting is None or not agent._needs_fitting:

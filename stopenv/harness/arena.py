@@ -10,7 +10,6 @@ from stopenv.effort import Effort, Sizes, checked_effort, plan
 from stopenv.errors import StopEnvWarning
 from stopenv.fitted.fit import fit_expansion
 from stopenv.fitted.martingale import Martingale
-from stopenv.harness.lineup import require_same_shape
 from stopenv.harness.results import Run
 from stopenv.harness.scoring import Scoreboard
 from stopenv.known import known_value
@@ -29,6 +28,9 @@ class Arena:
         self.seed, self.effort, self.workers = Seed.of(seed), checked_effort(effort), workers
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
         self.simulator = Simulator(as_problem(env))
+        self.name = (
+            registry.name_in(registry.problems, self.simulator.problem) or self.simulator.name
+        )
         self.sizes = plan(self.simulator, self.effort)
         if paths is not None:
             self.sizes = replace(self.sizes, evaluation_paths=paths)
@@ -39,10 +41,6 @@ class Arena:
         simulator.step_seconds = self.simulator.step_seconds
         stream = self.seed.child("training", *([repeat] if repeat else []))
         return Training(simulator, stream, self.effort, steps, self.workers, [])
-
-    def require_fit(self, name: str, agent: Agent) -> None:
-        fitted = agent._simulator
-        require_same_shape(name, (fitted.horizon, fitted.observation_size), self.simulator)
 
     def martingale(self) -> Martingale:
         """The yardstick. It depends on the seed and the effort, never on the agents."""
@@ -60,7 +58,7 @@ class Arena:
         for message in messages:
             warnings.warn(message, StopEnvWarning, stacklevel=3)
         return Run(
-            env=registry.name_in(registry.problems, problem) or self.simulator.name,
+            env=self.name,
             params=parameters.jsonable(parameters.values(problem)),
             seed=self.seed.root,
             effort=self.effort,

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 from stopenv import loading, parameters, registry
 from stopenv.agent import Agent, agent_name
 from stopenv.errors import StopEnvError, unknown
-from stopenv.simulator import Simulator
 
 AgentLike: TypeAlias = Any
 
@@ -62,13 +61,3 @@ def lineup(agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str) -> dict[
     if not named:
         raise StopEnvError("No agents were given. Name at least one, such as 'expansion'.")
     return named
-
-
-def require_same_shape(name: str, fitted: tuple[int, int], simulator: Simulator) -> None:
-    """`fitted` is the horizon and the observation size that an agent was made for."""
-    if fitted != (simulator.horizon, simulator.observation_size):
-        raise StopEnvError(
-            f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
-            f"{fitted[1]}, but {simulator.name} has horizon {simulator.horizon} and size "
-            f"{simulator.observation_size}. Use the same parameters, or fit it again."
-        )

@@ -14,12 +14,19 @@ from stopenv.estimates import Estimate, Tally
 from stopenv.fitted.martingale import Martingale, worth_stopping
 from stopenv.harness.results import Score
 from stopenv.seeds import Seed
+from stopenv.simulator import Simulator
 from stopenv.states import Array, State
 from stopenv.workers import Workers
 
 _CHUNK_ENTRIES = 8_000_000
 _CHUNK_PATHS = 1_024
 _FEW_PATHS = 20
+
+
+def chunk_size(simulator: Simulator, paths: int) -> int:
+    """Paths to hold at once. It never depends on the cores, so neither do the numbers."""
+    entries = (simulator.horizon + 1) * (simulator.width + 6)
+    return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, -(-paths // 8)))
 
 
 @dataclass(frozen=True)
@@ -58,8 +65,9 @@ class Scoreboard:
 
     def run(self, paths: int, deadline: float = np.inf) -> None:
         """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
-        entries = (self._simulator.horizon + 1) * (self._simulator.width + 3)
-        size = max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, -(-paths // 8)))
+        for agent in self._agents.values():
+            agent._approve(paths)
+        size = chunk_size(self._simulator, paths)
         end = self.paths + paths
         starts = range(self.paths, end, size)
         work = ((start, min(size, end - start)) for start in starts)
@@ -71,8 +79,7 @@ class Scoreboard:
 
     def _simulate(self, start: int, n: int) -> Chunk:
         simulator, seed = self._simulator, self._seed.child("evaluation", start)
-        rng = seed.rng("outer")
-        path = [state for _, state in simulator.walk(0, simulator.initial(n, rng), rng)]
+        path = simulator.path(n, seed.rng("outer"))
         rewards = np.stack([simulator.reward(t, state) for t, state in enumerate(path)])
         martingale = self._martingale.along(path, self.inner, seed.rng("inner"))
         maxima = np.max(worth_stopping(rewards, self._martingale.floor) - martingale, axis=0)

@@ -1,0 +1,50 @@
+"""The optimal policy of a finite problem, by backward induction."""
+
+from typing import Any
+
+import numpy as np
+
+from stopenv import Agent, StopEnvError, Training
+from stopenv.expansion.induction import continuation_values, layers
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+
+_SAME = 1e-7  # as a share of each column's size
+
+
+class ExactAgent(Agent):
+    """Backward induction, for problems that list their transitions."""
+
+    def learn(self, training: Training) -> None:
+        graph = layers(training.simulator)
+        self._known = [
+            training.simulator.observation(t, graph[t].states) for t in range(training.horizon)
+        ]
+        self._waiting = continuation_values(graph)[1:]
+        self._indexes: dict[int, Any] = {}
+        for t, (known, waiting) in enumerate(zip(self._known, self._waiting, strict=True)):
+            if (self.stops(t, known) != (known[:, REWARD] > waiting)).any():
+                raise StopEnvError(
+                    f"States that call for different actions look the same at date {t}. "
+                    f"Let {training.simulator.name}.observe show the whole state."
+                )
+
+    def margins(self, t: int, observations: Array) -> Array:
+        from scipy.spatial import KDTree
+
+        name = self._simulator.name
+        indexes = self._indexes
+        if t not in indexes:
+            scale = np.abs(self._known[t]).max(axis=0) + 1e-300
+            indexes[t] = KDTree(self._known[t] / scale), scale
+        index, scale = indexes[t]
+        distance, nearest = index.query((observations / scale).clip(-1e9, 1e9))
+        if distance.max() > _SAME:
+            raise StopEnvError(
+                f"{name}.transitions never lists {observations[distance.argmax()].tolist()}. "
+                "Make it agree with `advance`, or leave `advance` to FiniteProblem."
+            )
+        return self._known[t][nearest, REWARD] - self._waiting[t][nearest]
+
+    def stops(self, t: int, observations: Array) -> Array:
+        return self.margins(t, observations) > 0
