@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from stopenv.adapters.history import HistoryProblem
 from stopenv.agent import Agent
 from stopenv.env import StoppingEnv
 from stopenv.errors import StopEnvError, StopEnvWarning
@@ -17,6 +18,7 @@ from stopenv.training import Training
 from stopenv.vector import StoppingVectorEnv
 
 if TYPE_CHECKING:
+    from stopenv.checks.api import Conformance, assert_conforms, check
     from stopenv.expansion.api import expand
     from stopenv.expansion.series import Series
     from stopenv.harness.api import compare, evaluate, solve
@@ -29,8 +31,10 @@ __version__ = "0.1.0"
 __all__ = [
     "Agent",
     "Comparison",
+    "Conformance",
     "Estimate",
     "FiniteProblem",
+    "HistoryProblem",
     "MarkovChain",
     "Paths",
     "Problem",
@@ -43,7 +47,9 @@ __all__ = [
     "StoppingEnv",
     "StoppingVectorEnv",
     "Training",
+    "assert_conforms",
     "available",
+    "check",
     "clone_and_continue",
     "compare",
     "evaluate",
@@ -58,6 +64,7 @@ __all__ = [
 
 # These modules bring in numba or pydantic, so they load on first use.
 _LAZY = {
+    "checks.api": ("Conformance", "assert_conforms", "check"),
     "expansion.api": ("expand",),
     "expansion.series": ("Series",),
     "harness.api": ("compare", "evaluate", "solve"),

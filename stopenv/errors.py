@@ -8,6 +8,10 @@ class StopEnvError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class NonconformingError(StopEnvError):
+    """A problem that breaks the contract in a way that would make results wrong."""
+
+
 class StopEnvWarning(UserWarning):
     """A result that deserves less trust than usual, or a plugin that did not load."""
 

@@ -35,6 +35,10 @@ class FiniteProblem(Problem):
         return states.take(options, chosen * n + np.arange(n))
 
 
+def lists_transitions(problem: object) -> bool:
+    return hasattr(problem, "starts") and hasattr(problem, "transitions")
+
+
 def outcomes(problem: Any, t: int, state: State) -> tuple[Array, State]:
     """The chances, shape (outcomes, n), and the matching next states in one batch."""
     n, label = states.count(state), f"{type(problem).__name__}.transitions at date {t}"

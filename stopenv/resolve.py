@@ -10,27 +10,39 @@ from stopenv.env import StoppingEnv
 from stopenv.errors import StopEnvError
 from stopenv.paths import Paths
 from stopenv.problem import Problem
+from stopenv.seeds import Seed
 from stopenv.vector import StoppingVectorEnv
 
 EnvLike: TypeAlias = "str | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
 
 
 def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
-    from stopenv.parameters import build
+    from stopenv import parameters
 
     params = dict(params or {})
     found: Any = _look_up(env) if isinstance(env, str) else env
+    # An ordinary env need not take a horizon: then it is ours to apply.
+    ordinary = isinstance(found, gymnasium.Env) or (
+        callable(found)
+        and not (isinstance(found, type) and issubclass(found, Problem))
+        and "horizon" not in parameters.defaults(found)
+    )
+    horizon = params.pop("horizon", None) if ordinary else None
     if callable(found):
-        found = build(found, params)
+        found = parameters.build(found, params)
     elif params:
         raise StopEnvError(
             f"This problem is already built, so {', '.join(params)} cannot be set. "
             "Give its id or its class."
         )
+    if isinstance(found, gymnasium.Env) and not isinstance(found.unwrapped, StoppingEnv):
+        return _adapt(found, horizon)
+    if horizon is not None:
+        raise StopEnvError("This problem has a horizon of its own, which cannot be set.")
+    if isinstance(found, gymnasium.Env):
+        return wrappers.unwrap(found).problem
     if isinstance(found, StoppingVectorEnv):
         return found.problem
-    if isinstance(found, gymnasium.Env) and isinstance(found.unwrapped, StoppingEnv):
-        return wrappers.unwrap(found).problem
     if not isinstance(found, Problem):
         raise StopEnvError(
             f"{type(found).__name__} is not a stopping problem. Give a registered id, "
@@ -39,11 +51,22 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
     return found
 
 
+def _adapt(env: gymnasium.Env[Any, Any], horizon: int | None) -> Problem:
+    from stopenv.adapters.foreign import ForeignProblem
+    from stopenv.checks.copies import require_sound_copies
+
+    problem = ForeignProblem(env, horizon)
+    require_sound_copies(problem, Seed(0).child("check"))
+    return problem
+
+
 def _look_up(name: str) -> Any:
     if loading.file_of(name):
         return loading.load(name)
     if id := registry.find_problem(name):
         return registry.problems[id].load()
+    if name in gymnasium.registry:
+        return lambda **params: gymnasium.make(name, **params)
     raise registry.unknown_problem(name)
 
 

@@ -22,7 +22,7 @@ class Simulator:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.name = type(problem).__name__
+        self.name: str = getattr(problem, "_name", type(problem).__name__)
         if not hasattr(problem, "horizon"):
             raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
         self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
@@ -64,11 +64,14 @@ class Simulator:
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
         return self.consume(t, states.copy(state), rng)
 
+    def count(self, steps: int) -> None:
+        with self._counting:
+            self.steps += steps
+
     def consume(self, t: int, state: State, rng: np.random.Generator) -> State:
         """`advance`, for a state that the caller will not use again."""
         n = states.count(state)
-        with self._counting:
-            self.steps += n
+        self.count(n)
         return self._batch("advance", self.problem.advance(t, state, rng), n)
 
     def walk(self, t: int, state: State, rng: np.random.Generator) -> Iterator[tuple[int, State]]:

@@ -30,13 +30,18 @@ def only_watches(wrapper: gymnasium.Env[Any, Any]) -> bool:
     return inert or (kind.__module__.partition(".")[0], kind.__name__) in _WATCHERS
 
 
+def time_limit(wrapper: gymnasium.Env[Any, Any]) -> int | None:
+    """The steps that `wrapper` allows an episode, if it is Gymnasium's `TimeLimit`."""
+    is_limit = type(wrapper) is gymnasium.wrappers.TimeLimit
+    return vars(wrapper)["_max_episode_steps"] if is_limit else None
+
+
 def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
     """The `StoppingEnv` inside `env`, if no wrapper changes the problem."""
     *wrappers, inner = layers(env)
     assert isinstance(inner, StoppingEnv)
     for wrapper in wrappers:
-        is_limit = type(wrapper) is gymnasium.wrappers.TimeLimit
-        never_cuts = is_limit and vars(wrapper)["_max_episode_steps"] > inner.horizon
+        never_cuts = (time_limit(wrapper) or 0) > inner.horizon
         if not only_watches(wrapper) and not never_cuts:
             raise StopEnvError(
                 f"The wrapper {type(wrapper).__name__} may change rewards, observations or "

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option, Typer
+from typer import Exit, Option, Typer
 
 import stopenv
 from stopenv import failures
@@ -15,6 +15,7 @@ from stopenv.cli import options
 from stopenv.cli.options import agents_from, problem_from, show
 from stopenv.effort import checked_effort
 from stopenv.files import require_writable
+from stopenv.workers import job_count
 
 app = Typer(
     help="Optimal stopping: a near-optimal policy, and a bound on any agent's regret.",
@@ -155,6 +156,26 @@ def expand(
     show(series, as_json)
     if plot:
         series.plot(plot)
+
+
+@app.command()
+def check(
+    env: options.Env,
+    assignments: options.Set = None,
+    horizon: options.Horizon = None,
+    seed: options.Seed = 0,
+    effort: options.IgnoredEffort = "medium",
+    jobs: options.IgnoredJobs = None,
+    as_json: options.Json = False,
+) -> None:
+    """Look for faults in a problem. The exit status is 1 if there are any."""
+    from stopenv.checks.api import conformance
+
+    checked_effort(effort)
+    job_count(jobs)
+    result = conformance(env, options.params_from(assignments, horizon), seed)
+    show(result, as_json)
+    raise Exit(0 if result.ok else 1)
 
 
 @app.command("list")

@@ -22,16 +22,23 @@ Horizon = Annotated[int | None, Option(help="The last date on which to decide.")
 Seed = Annotated[int, Option(help="Fixes every number, whatever --jobs is.")]
 Effort = Annotated[str, Option(metavar="low|medium|high", help="How much work to spend.")]
 Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
+# Shared by every command, so accepted where they change nothing.
+IgnoredEffort = Annotated[str, Option(hidden=True)]
+IgnoredJobs = Annotated[int | None, Option(hidden=True)]
 Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
-def problem_from(env: str, assignments: list[str] | None, horizon: int | None) -> Problem:
+def params_from(assignments: list[str] | None, horizon: int | None) -> dict[str, Any]:
     from stopenv.parameters import parse_assignment
 
     params = dict(map(parse_assignment, assignments or []))
-    return as_problem(env, params if horizon is None else params | {"horizon": horizon})
+    return params if horizon is None else params | {"horizon": horizon}
+
+
+def problem_from(env: str, assignments: list[str] | None, horizon: int | None) -> Problem:
+    return as_problem(env, params_from(assignments, horizon))
 
 
 def agents_from(names: list[str], assignments: list[str] | None) -> dict[str, Any]:

@@ -27,13 +27,9 @@ class Layer:
     chances: Array
 
 
-def lists_transitions(problem: object) -> bool:
-    return hasattr(problem, "starts") and hasattr(problem, "transitions")
-
-
 def layers(simulator: Simulator) -> list[Layer]:
     problem: Any = simulator.problem
-    if not lists_transitions(problem):
+    if not finite.lists_transitions(problem):
         raise StopEnvError(
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
             "Subclass stopenv.FiniteProblem, or use the fitted method."

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv import states
+from stopenv import finite, states
 from stopenv.fitted.inputs import inputs
 from stopenv.fitted.surface import Surface
 from stopenv.sampling.siblings import SiblingGenerator
@@ -43,6 +43,11 @@ class ValueFeatures:
         self, t: int, parents: State | None, n: int, siblings: int, rng: np.random.Generator
     ) -> Array:
         """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0)."""
+        problem = self.simulator.problem
+        if parents is not None and finite.lists_transitions(problem):
+            one = states.copy(states.take(parents, slice(1)))
+            if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
+                return self._exactly_expected(t, parents)
         result = np.empty((FEATURES, n))
         for rows in spans(n, batch_rows(self.simulator) // siblings):
             size = rows.stop - rows.start
@@ -55,6 +60,14 @@ class ValueFeatures:
             values = self.at(t, children).reshape(FEATURES, siblings, size)
             result[:, rows] = np.full(siblings, 1 / siblings) @ values
         return self.simulator.finite("state (or features)", t, result)
+
+    def _exactly_expected(self, t: int, parents: State) -> Array:
+        chances, children = finite.outcomes(self.simulator.problem, t - 1, states.copy(parents))
+        self.simulator.count(chances.size)
+        possible = np.flatnonzero(chances)  # an impossible outcome need not be a valid state
+        values = np.zeros((FEATURES, chances.size))
+        values[:, possible] = self.at(t, states.take(children, possible))
+        return np.einsum("fon,on->fn", values.reshape(FEATURES, *chances.shape), chances)
 
     def increments(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
         """`D`, (dates, FEATURES, n). Its conditional mean is 0 for any fit and any `siblings`."""

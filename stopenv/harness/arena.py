@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from stopenv import limits, parameters, registry
 from stopenv.agent import Agent
+from stopenv.checks.api import require_conformance
 from stopenv.effort import Effort, Sizes, checked_effort, plan
 from stopenv.errors import StopEnvWarning
 from stopenv.fitted.fit import fit_expansion
@@ -31,6 +32,7 @@ class Arena:
         self.name = (
             registry.name_in(registry.problems, self.simulator.problem) or self.simulator.name
         )
+        require_conformance(self.simulator)
         self.sizes = plan(self.simulator, self.effort)
         if paths is not None:
             self.sizes = replace(self.sizes, evaluation_paths=paths)

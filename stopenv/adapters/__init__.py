@@ -1,0 +1,1 @@
+"""Other ways to write a problem, each turned into a batched `Problem`."""

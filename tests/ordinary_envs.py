@@ -1,0 +1,172 @@
+"""Gymnasium envs that know nothing of stopenv: sound ones, and ones that copying gets wrong."""
+
+import copy
+import random
+import threading
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import EzPickle
+
+
+class Endless(gymnasium.Env):
+    """Uniform offers, with no horizon of its own."""
+
+    action_space = spaces.Discrete(2)
+    observation_space = spaces.Box(0, 1, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t = 0
+        self.prepare(seed)
+        self.offer = self.draw()
+        return self.show(), {}
+
+    def step(self, action):
+        if action == 1:
+            return self.show(), self.pay(), True, False, {}
+        self.t += 1
+        self.offer = self.draw()
+        return self.show(), 0.0, False, False, {}
+
+    def prepare(self, seed):
+        pass
+
+    def draw(self):
+        return self.np_random.uniform()
+
+    def show(self):
+        return np.array([self.offer])
+
+    def pay(self):
+        return self.offer
+
+
+class Offers(Endless):
+    horizon = 3
+
+
+class Dice(Offers):
+    """Waiting costs 0.3, and a 1 ends the game with nothing more."""
+
+    observation_space = spaces.Dict(
+        {"face": spaces.Discrete(6, start=1), "more": spaces.Tuple([spaces.Discrete(9)])}
+    )
+
+    def draw(self):
+        return int(self.np_random.integers(1, 7))
+
+    def show(self):
+        return {"more": (self.t,), "face": self.offer}
+
+    def step(self, action):
+        observation, reward, ended, *rest = super().step(action)
+        return observation, reward - 0.3 * (not action), ended or self.offer == 1, *rest
+
+    @staticmethod
+    def exact():
+        faces = value = np.arange(1.0, 7)
+        for _ in range(3):
+            value = np.maximum(faces, value[1:].sum() / 6 - 0.3)
+        return value.mean()
+
+
+class PrivateGenerator(Offers):
+    def prepare(self, seed):
+        self.private = np.random.default_rng(seed)
+
+    def draw(self):
+        return self.private.random()
+
+
+class PythonGenerator(Offers):
+    def __init__(self):
+        self.private = random.Random(7)
+
+    def draw(self):
+        return self.private.random()
+
+
+class OwnClones(Offers):
+    def __init__(self):
+        self.lock = threading.Lock()  # deepcopy would fail
+
+    def clone_and_continue(self, n, seed=None):
+        clones = [copy.copy(self) for _ in range(n)]
+        for clone, rng in zip(clones, np.random.default_rng(seed).spawn(n), strict=True):
+            clone.np_random = rng
+        return clones
+
+
+class Uncopyable(Offers):
+    __init__ = OwnClones.__init__
+
+
+class Pickled(Offers, EzPickle):
+    def __init__(self):
+        EzPickle.__init__(self)
+
+
+class DrawnInAdvance(Offers):
+    def prepare(self, seed):
+        self.offers = self.np_random.uniform(size=5)
+
+    def draw(self):
+        return self.offers[self.t]
+
+
+class HiddenIterator(Offers):
+    def prepare(self, seed):
+        self.offers = iter(self.np_random.uniform(size=5).tolist())
+
+    def draw(self):
+        return next(self.offers)
+
+
+class HiddenChangeDate(Offers):
+    def prepare(self, seed):
+        self.change = self.np_random.integers(1, 4)
+
+    def draw(self):
+        return (self.np_random.uniform() + (self.t >= self.change)) / 2
+
+
+class SecretReward(Offers):
+    def draw(self):
+        self.secret = self.np_random.uniform()
+        return self.np_random.uniform()
+
+    def pay(self):
+        return self.secret
+
+
+class RandomReward(Offers):
+    def pay(self):
+        return self.offer + self.np_random.normal()
+
+
+class GlobalGenerator(Offers):
+    def draw(self):
+        return random.random()
+
+
+class ReplayingClones(Offers):
+    def clone_and_continue(self, n, seed=None):
+        return [copy.deepcopy(self) for _ in range(n)]
+
+
+class WrongLawClones(Offers):
+    def step(self, action):
+        result = super().step(action)
+        self.level = getattr(self, "level", 0) + 1
+        return result
+
+    def draw(self):
+        return self.np_random.uniform() ** (1 + 3 * getattr(self, "level", 0))
+
+    def clone_and_continue(self, n, seed=None):
+        clones = OwnClones.clone_and_continue(self, n, seed)
+        for clone in clones:
+            clone.level = 0
+        return clones
