@@ -158,3 +158,30 @@ class Bermudan(Checked, Problem):
 
     def reward(self, t: int, state: Array) -> Array:
         return payoff(self.kind, state[:, 0], self.strike, math.exp(-self.rate * self._years * t))
+
+
+@dataclass
+class Asian(Bermudan):
+    """A Bermudan option on the mean of the prices at dates 0 to `t`.
+
+    The state is the price and that mean.
+    """
+
+    kind: Kind = "call"
+    spot: Positive = 100.0
+    strike: NonNegative = 100.0
+    rate: Rate = 0.05
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return np.full((n, 2), self.spot, order="F")
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        self._motion.step(state[:, :1], rng)
+        state[:, 1] += (state[:, 0] - state[:, 1]) / (t + 2)
+        return state
+
+    def reward(self, t: int, state: Array) -> Array:
+        return super().reward(t, state[:, 1:])
+
+    def features(self, t: int, seen: Array) -> Array:
+        return seen

@@ -9,6 +9,17 @@ _PROBLEMS = {
     "Bermudan": "options",
     "Offers": "offers",
     "HardInstance": "hard_instance",
+    "Secretary": "classical",
+    "BestChoice": "classical",
+    "Robbins": "classical",
+    "FractionalBrownian": "fractional",
+    "RoughBergomi": "rough_bergomi",
+    "Heston": "heston",
+    "Asian": "options",
+    "Swaption": "swaption",
+    "ChangePoint": "detection",
+    "Seizure": "detection",
+    "Statins": "statins",
 }
 
 for _name, _module in _PROBLEMS.items():

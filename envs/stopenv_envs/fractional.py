@@ -1,0 +1,51 @@
+"""Stopping a fractional Brownian motion, whose future depends on its whole past."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Problem
+from stopenv.parameters import Checked
+from stopenv.states import Array
+
+_FORECASTS = 9
+
+
+@dataclass
+class FractionalBrownian(Checked, Problem):
+    """Stop a fractional Brownian motion on [0, 1]; the reward is its value.
+
+    Column `s` of the state is `E[W_s | F_t]`: the history up to today, the forecast after it.
+    """
+
+    hurst: Annotated[float, Field(gt=0, le=1)] = 0.1
+    horizon: Annotated[int, Field(ge=0, le=2_000)] = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        steps, power = self.horizon, 2 * self.hurst
+        lags = np.abs(np.arange(steps)[:, None] - np.arange(steps))
+        covariance = ((lags + 1) ** power - 2 * lags**power + np.abs(lags - 1) ** power) / 2
+        if self.hurst > 1 - 1e-6:  # a straight line: the first step says everything
+            factor = np.outer(np.ones(steps), np.arange(steps) == 0)
+        else:
+            factor = np.linalg.cholesky(covariance)
+        # Row t: how the shock between dates t and t + 1 moves each later forecast.
+        self._impact = np.cumsum(factor, axis=0).T / max(steps, 1) ** self.hurst
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return np.zeros((n, self.horizon + 1), order="F")
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        state.T[t + 1 :] += self._impact[t, t:, None] * rng.standard_normal(len(state))
+        return state
+
+    def reward(self, t: int, state: Array) -> Array:
+        return state[:, t]
+
+    def features(self, t: int, seen: Array) -> Array:
+        """The forecast gain at lags from tomorrow to the horizon."""
+        lags = np.geomspace(1, max(self.horizon, 1), _FORECASTS).round().astype(int)
+        return (seen.T[np.minimum(t + lags, self.horizon)] - seen[:, t]).T

@@ -1,0 +1,89 @@
+"""A put under rough volatility (Bayer, Friz and Gatheral 2016)."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Problem, StopEnvError
+from stopenv.parameters import Checked, NonNegative, Positive
+from stopenv.states import Array
+from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
+
+_MOST_STEPS = 2_000
+
+
+@dataclass
+class RoughBergomi(Checked, Problem):
+    """A Bermudan option in the rough Bergomi model, by the hybrid scheme.
+
+    The variance is `xi * exp(eta * Y - eta^2 Var(Y) / 2)` for a Volterra process `Y`. The state is
+    the price, then the forecast of `Y` at every step, which is all that the history says.
+    """
+
+    kind: Kind = "put"
+    spot: Positive = 100.0
+    strike: NonNegative = 110.0
+    rate: Rate = 0.05
+    hurst: Annotated[float, Field(gt=0, le=0.5)] = 0.07
+    eta: Volatility = 1.9
+    rho: Correlation = -0.9
+    xi: Annotated[float, Field(gt=0, le=25)] = 0.09
+    maturity: Years = 1.0
+    horizon: Annotated[int, Field(ge=0, le=_MOST_STEPS)] = 12
+    substeps: Annotated[int, Field(ge=1, le=_MOST_STEPS)] = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        steps = max(self.horizon, 1) * self.substeps
+        if steps > _MOST_STEPS:
+            raise StopEnvError(f"RoughBergomi: horizon * substeps is limited to {_MOST_STEPS:,}.")
+        self._step = self.maturity / steps
+        # Y at step i takes from each earlier shock the mean of the kernel over that shock's step.
+        power, scale = self.hurst + 0.5, math.sqrt(2 * self.hurst) * self._step**self.hurst
+        lags = (np.arange(steps + 1)[:, None] - np.arange(steps)).clip(0)
+        self._impact = scale * (lags**power - (lags - 1).clip(0) ** power) / power
+        # The kernel is singular on the latest step, which leaves this much for a shock of its own.
+        self._local = math.sqrt(max(self._step ** (2 * self.hurst) - self._impact[1, 0] ** 2, 0))
+        self._variance = np.sum(self._impact**2, axis=1) + self._local**2 * (
+            np.arange(steps + 1) > 0
+        )
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        state = np.zeros((n, 1 + len(self._variance)), order="F")
+        state[:, 0] = self.spot
+        return state
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        first, count, forecasts = t * self.substeps, self.substeps, state.T[1:]
+        draws = rng.standard_normal((len(state), 2 * count + 1)).T
+        own, shocks, local = draws[0], draws[1 : count + 1], draws[count + 1 :]
+        forecasts[first + 1 :] += self._impact[first + 1 :, first : first + count] @ shocks
+        forecasts[first + 1 : first + count + 1] += self._local * local
+        deviations = self._deviations(forecasts, slice(first, first + count)) * math.sqrt(
+            self._step
+        )
+        variance = np.sum(deviations**2, axis=0)
+        move = (
+            self.rho * np.sum(deviations * shocks, axis=0)
+            + np.sqrt((1 - self.rho**2) * variance) * own
+        )
+        state[:, 0] *= np.exp(self.rate * self._step * count - variance / 2 + move)
+        return state
+
+    def reward(self, t: int, state: Array) -> Array:
+        discount = math.exp(-self.rate * self._step * self.substeps * t)
+        return payoff(self.kind, state[:, 0], self.strike, discount)
+
+    def features(self, t: int, seen: Array) -> Array:
+        """The price, and the volatility that the forecasts imply at lags up to the maturity."""
+        last = len(self._variance) - 1
+        lags = np.geomspace(1, last + 1, 7).round().astype(int) - 1
+        deviations = self._deviations(seen.T[1:], np.minimum(t * self.substeps + lags, last))
+        return np.vstack([seen[:, 0], deviations]).T
+
+    def _deviations(self, forecasts: Array, steps: Array | slice) -> Array:
+        exponent = self.eta * forecasts[steps] - self.eta**2 * self._variance[steps, None] / 2
+        return math.sqrt(self.xi) * np.exp(exponent / 2)

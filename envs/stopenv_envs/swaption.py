@@ -1,0 +1,64 @@
+"""A Bermudan swaption in the Hull-White model."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Problem, StopEnvError
+from stopenv.parameters import Checked, NonNegative, Positive
+from stopenv.states import Array
+from stopenv_envs.markets import Rate, Years
+
+
+@dataclass
+class Swaption(Checked, Problem):
+    """The right to enter a swap at one of its payment dates, under Hull-White on a flat curve.
+
+    The model is in its linear Gauss-Markov form: the state is one driftless Gaussian, steps are
+    exact, and a bond divided by the numeraire is already discounted.
+    """
+
+    kind: Literal["payer", "receiver"] = "payer"
+    mean_reversion: Annotated[float, Field(ge=1e-6, le=1)] = 0.03
+    volatility: Annotated[float, Field(ge=0, le=0.2)] = 0.01
+    rate: Rate = 0.01
+    fixed_rate: Rate = 0.011
+    notional: Positive = 100.0
+    first_exercise: NonNegative = 1.0
+    maturity: Years = 5.0
+    payments_per_year: Annotated[int, Field(ge=1, le=12)] = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        payments = round(self.maturity * self.payments_per_year)
+        if not payments or abs(payments - self.maturity * self.payments_per_year) > 1e-9:
+            raise StopEnvError("Swaption: maturity must be a whole number of payment periods.")
+        self.horizon = payments - 1
+        self._times, a = np.arange(payments + 1) / self.payments_per_year, self.mean_reversion
+        if self.first_exercise > self._times[-2] + 1e-9:
+            raise StopEnvError(f"Swaption: first_exercise must be at most {self._times[-2]:g}.")
+        # Measured from the maturity, which makes the last bond the numeraire.
+        self._loadings = (np.exp(-a * self.maturity) - np.exp(-a * self._times)) / a
+        self._variances = self.volatility**2 * np.expm1(2 * a * self._times) / (2 * a)
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return np.zeros((n, 1))
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        spread = math.sqrt(self._variances[t + 1] - self._variances[t])
+        return state + spread * rng.standard_normal(state.shape)
+
+    def reward(self, t: int, state: Array) -> Array:
+        if self._times[t] < self.first_exercise - 1e-9:
+            return np.zeros(len(state))
+        loadings, times = self._loadings[t:, None], self._times[t:, None]
+        bonds = np.exp(
+            -self.rate * times - loadings**2 * self._variances[t] / 2 - loadings * state.T
+        )
+        swap = (
+            bonds[0] - bonds[-1] - self.fixed_rate / self.payments_per_year * bonds[1:].sum(axis=0)
+        )
+        return self.notional * np.maximum(swap if self.kind == "payer" else -swap, 0.0)

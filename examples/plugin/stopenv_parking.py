@@ -1,0 +1,49 @@
+"""One problem and one agent. After `pip install examples/plugin`:
+
+stopenv compare parking/Parking-v0 --agents expansion,one-threshold
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import stopenv
+
+
+@dataclass
+class Parking(stopenv.Problem):
+    """Drive past spaces, and take a free one near the door."""
+
+    free: float = 0.15
+    door: int = 20
+    horizon: int = 30
+
+    def initial(self, n, rng):
+        return rng.random(n) < self.free
+
+    def advance(self, t, state, rng):
+        return self.initial(len(state), rng)
+
+    def reward(self, t, state):
+        return np.where(state, -abs(t - self.door), -50)
+
+
+class OneThreshold(stopenv.Agent):
+    """Stops at the first reward over one fixed level."""
+
+    def learn(self, training):
+        rewards = training.sample(training.affordable(20_000))[..., 1]
+
+        def earned(level):
+            stops = rewards >= level
+            stops[-1] = True
+            return rewards[stops.argmax(axis=0), np.arange(rewards.shape[1])].mean()
+
+        self.level = max(np.quantile(rewards, np.linspace(0.5, 1, 101)), key=earned)
+
+    def stops(self, t, observations):
+        return observations[:, 1] >= self.level
+
+
+stopenv.register("parking/Parking-v0", Parking)
+stopenv.register_agent("one-threshold", OneThreshold)
