@@ -18,6 +18,8 @@ from stopenv.training import Training
 from stopenv.vector import StoppingVectorEnv
 
 if TYPE_CHECKING:
+    from stopenv.benchmarking.api import benchmark
+    from stopenv.benchmarking.results import Benchmark, load_results
     from stopenv.checks.api import Conformance, assert_conforms, check
     from stopenv.expansion.api import expand
     from stopenv.expansion.series import Series
@@ -25,11 +27,13 @@ if TYPE_CHECKING:
     from stopenv.harness.lineup import make_agent
     from stopenv.harness.results import Comparison, Score, Solution
     from stopenv.listing import available
+    from stopenv.storage import load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Agent",
+    "Benchmark",
     "Comparison",
     "Conformance",
     "Estimate",
@@ -49,11 +53,14 @@ __all__ = [
     "Training",
     "assert_conforms",
     "available",
+    "benchmark",
     "check",
     "clone_and_continue",
     "compare",
     "evaluate",
     "expand",
+    "load",
+    "load_results",
     "make",
     "make_agent",
     "make_vec",
@@ -64,6 +71,9 @@ __all__ = [
 
 # These modules bring in numba or pydantic, so they load on first use.
 _LAZY = {
+    "benchmarking.api": ("benchmark",),
+    "benchmarking.results": ("Benchmark", "load_results"),
+    "storage": ("load",),
     "checks.api": ("Conformance", "assert_conforms", "check"),
     "expansion.api": ("expand",),
     "expansion.series": ("Series",),

@@ -4,6 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias
 
 import gymnasium
@@ -20,7 +21,7 @@ from stopenv.training import Training
 from stopenv.workers import Workers
 
 # One batch of episodes in play. It gets the date, the numbers of the paths that have not stopped,
-# and their observations and states; it says which of them stop.
+# and their observations and, if it needs the history, states. It says which stop.
 Player: TypeAlias = Callable[[int, Array, Array, State], Array]
 
 
@@ -38,6 +39,7 @@ class Agent(ABC):
     """Subclasses define `learn` and `stops`. Arguments of `__init__` are the agent's settings."""
 
     _needs_fitting: ClassVar[bool] = True
+    _needs_history = False
     _fitting: Fitting | None = None
 
     @abstractmethod
@@ -51,6 +53,24 @@ class Agent(ABC):
     def margins(self, t: int, observations: Array) -> Array:
         """How strongly each row favours stopping, if the agent can say; positive means stop."""
         raise StopEnvError(f"{agent_name(self)} gives decisions only, with no margin.")
+
+    def describe(self) -> str | None:
+        """The rule in words, from an agent that can give it. Tables and reports show it."""
+        return None
+
+    def export(self) -> dict[str, Any]:
+        """The fitted policy as dicts, lists, numbers, text and arrays, for `save`."""
+        raise StopEnvError(f"{agent_name(self)} cannot be saved. Define its export and restore.")
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """Take back what `export` gave."""
+        raise StopEnvError(f"{agent_name(self)} cannot be loaded. Define its restore.")
+
+    def save(self, path: str | Path) -> None:
+        """Store the fitted agent in one file, for `stopenv.load`."""
+        from stopenv import storage
+
+        storage.save(self, path)
 
     def fit(
         self,
@@ -86,6 +106,8 @@ class Agent(ABC):
             return 1
         if self._needs_fitting:
             require_same_shape(agent_name(self), self._simulator.shape, live._simulator)
+        if not self._needs_history:
+            return int(self.predict(live._observe())[0])
         player = self._player(1, Seed.of(seed).child("look-ahead"), Workers())
         for t, state in enumerate(live._history):
             stop = player(t, np.zeros(1, int), live._simulator.observation(t, state), state)

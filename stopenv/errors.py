@@ -12,6 +12,10 @@ class NonconformingError(StopEnvError):
     """A problem that breaks the contract in a way that would make results wrong."""
 
 
+class UnlistedStateError(StopEnvError):
+    """A state that a finite problem's transitions never reach."""
+
+
 class StopEnvWarning(UserWarning):
     """A result that deserves less trust than usual, or a plugin that did not load."""
 
@@ -19,7 +23,16 @@ class StopEnvWarning(UserWarning):
 def unknown(kind: str, name: object, known: Iterable[str]) -> StopEnvError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     choices = {choice.lower(): choice for choice in sorted(known)}
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
+    typed = str(name).lower()
+
+    def likeness(choice: str) -> float:  # one wrong letter is likelier than one too many
+        return difflib.SequenceMatcher(None, typed, choice).ratio() + 0.1 * (
+            len(choice) == len(typed)
+        )
+
+    nearest = sorted(
+        difflib.get_close_matches(typed, choices, cutoff=0.5), key=likeness, reverse=True
+    )
     hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""
     listing = ", ".join(choices.values()) or "none"
     return StopEnvError(f"Unknown {kind} {name!r}.{hint} Choices: {listing}.")

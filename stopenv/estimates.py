@@ -8,6 +8,7 @@ import numpy as np
 from stopenv.states import Array
 
 Z_95 = 1.959964
+_FEW_PATHS = 20
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Estimate:
             exponent = math.floor(math.log10(max(abs(self.mean), self.stderr)))
             return f"{self.mean:.{max(exponent + decimals, 1)}e} ± {self.stderr:.1e}"
         return f"{self.mean:.{max(decimals, 0)}f} ± {self.stderr:.{max(decimals, 0)}f}"
+
+    def covers(self, value: float) -> bool:
+        """Whether `value` is in the 95% interval."""
+        return abs(self.mean - value) <= Z_95 * self.stderr
 
     def to_dict(self) -> dict[str, float]:
         return {"mean": self.mean, "stderr": self.stderr}
@@ -57,3 +62,17 @@ class Tally:
         m1, m2, m3, m4 = self._sums / self.count
         fourth = m4 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4
         return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else self.count
+
+
+def few_paths_warning(upper: Tally, others: list[Tally]) -> list[str]:
+    """A warning if a few paths carry an estimate that matters: the normal law then says little."""
+    scale = abs(upper.estimate().mean)
+    for tally in (upper, *others):
+        few = tally.carriers() < min(_FEW_PATHS, tally.count / 50)
+        if few and tally.estimate().stderr > 0.02 * scale:
+            return [
+                f"A few paths (about {max(tally.carriers(), 1):.0f} of {tally.count:,}) carry the "
+                "estimate, as with a rare large prize or heavy tails, so the standard errors "
+                "cannot be trusted. Use more paths, or pay the expected reward."
+            ]
+    return []

@@ -5,6 +5,7 @@ import traceback
 from pathlib import Path
 
 from stopenv.errors import StopEnvError
+from stopenv.loading import FILE_MODULE
 
 _OURS = {"stopenv", "stopenv_agents", "stopenv_envs"}
 
@@ -19,7 +20,7 @@ def describe(error: BaseException) -> str | None:
     libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
         file, module = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
-        theirs = module.startswith("_stopenv_file_") or (
+        theirs = module.startswith(FILE_MODULE) or (
             file.endswith(".py")
             and Path(file).is_file()
             and not any(Path(file).is_relative_to(folder) for folder in libraries)

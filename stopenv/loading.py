@@ -1,5 +1,6 @@
 """Finding an object from its address: `package.module:Name` or `path/to/file.py:Name`."""
 
+import ast
 import hashlib
 import importlib
 import sys
@@ -9,6 +10,7 @@ from typing import Any
 
 from stopenv.errors import StopEnvError, unknown
 
+FILE_MODULE = "_stopenv_file_"  # how the name of a module made from a user's file begins
 _EXTRAS = {"torch": "rl", "stable_baselines3": "rl", "distributed": "cluster", "dask": "cluster"}
 
 
@@ -25,15 +27,13 @@ def load(address: str) -> Any:
         return getattr(import_extra(place), name)
     module = _run(path)
     own = [
-        key
-        for key, value in vars(module).items()
-        if module.__name__ in (getattr(value, "__module__", None), type(value).__module__)
+        key for key, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
     ]
     if address.endswith(".py"):
         example = own[-1] if own else "ClassName"
         raise StopEnvError(f"Say which class of {path} to use, as in {path}:{example}.")
     if not hasattr(module, name):
-        raise unknown(f"name in {path}", name, own)
+        raise unknown(f"name in {path}:", name, own)
     return getattr(module, name)
 
 
@@ -52,22 +52,69 @@ def import_extra(module: str) -> types.ModuleType:
         ) from None
 
 
+def sources(path: Path) -> dict[str, bytes]:
+    """A file and the modules beside it that it imports, by their paths from its folder."""
+    found: dict[str, bytes] = {}
+    waiting = [path]
+    while waiting:
+        file = waiting.pop()
+        name = file.relative_to(path.parent).as_posix()
+        if name in found:
+            continue
+        try:
+            found[name] = file.read_bytes()
+        except OSError as error:
+            raise StopEnvError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+        for module in _imports(found[name], file) - {"stopenv"} if file.suffix == ".py" else ():
+            waiting += path.parent.glob(f"{module}.py")
+            waiting += path.parent.glob(f"{module}/**/*.py")
+    return found
+
+
+def digest(files: dict[str, bytes]) -> str:
+    return hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:20]
+
+
+def _imports(source: bytes, file: Path) -> set[str]:
+    names = []
+    for node in ast.walk(ast.parse(_decoded(source), str(file))):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            names.append(node.module)
+    return {name.partition(".")[0] for name in names}
+
+
+def _decoded(source: bytes) -> bytes | str:
+    """Python reads every encoding of source itself, except the UTF-16 of some Windows tools."""
+    return source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
+
+
 def _run(path: Path) -> types.ModuleType:
-    """Run a user's file as a module, once for each version of its text."""
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    path = path.resolve()
-    name = f"_stopenv_file_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    """Run a user's file as a module, once for each version of it and its neighbours."""
+    path = path.absolute()
+    files = sources(path)
+    name = FILE_MODULE + digest(files | {"": bytes(path)})
     if name not in sys.modules:
-        if str(path.parent) not in sys.path:  # so that the file can import its neighbours
-            sys.path.append(str(path.parent))
+        for neighbour in files.keys() - {path.name}:  # an older version may have been imported
+            sys.modules.pop(
+                neighbour.removesuffix(".py").removesuffix("/__init__").replace("/", "."), None
+            )
+        if len(files) > 1:
+            sys.path.insert(0, str(path.parent))
+            importlib.invalidate_caches()
         module = sys.modules[name] = types.ModuleType(name)
         module.__file__ = str(path)
+        # Cached bytecode goes by the second, and would miss a quick edit of a neighbour.
+        caching, sys.dont_write_bytecode = (
+            sys.dont_write_bytecode,
+            len(files) > 1 or sys.dont_write_bytecode,
+        )
         try:
-            exec(compile(source, str(path), "exec"), vars(module))
+            exec(compile(_decoded(files[path.name]), str(path), "exec"), vars(module))
         except BaseException:
             del sys.modules[name]
             raise
+        finally:
+            sys.dont_write_bytecode = caching
     return sys.modules[name]

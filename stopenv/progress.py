@@ -41,10 +41,19 @@ def stage(description: str) -> Iterator[Callable[[float], None]]:
             bar.add_task(escape(description), total=1)
         bar.update(bar.task_ids[0], completed=share)
 
-    with ExitStack() as stack:
-        stack.callback(_busy.set, False)
-        _busy.set(True)
+    with ExitStack() as stack, silenced():
         yield report
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Stages that start inside show nothing."""
+    before = _busy.get()
+    _busy.set(True)
+    try:
+        yield
+    finally:
+        _busy.set(before)
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:

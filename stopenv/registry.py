@@ -94,4 +94,4 @@ def _enter(table: dict[str, Entry], kind: str, name: str, entry: Entry) -> None:
 
 def _lineage(entry: Entry) -> str:
     module, _, name = entry.address.rpartition(":")
-    return name if module.startswith("_stopenv_file_") else entry.address
+    return name if module.startswith(loading.FILE_MODULE) else entry.address

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stopenv import Agent, StopEnvError, Training
+from stopenv.errors import UnlistedStateError
 from stopenv.expansion.induction import continuation_values, layers
 from stopenv.simulator import REWARD
 from stopenv.states import Array
@@ -40,7 +41,7 @@ class ExactAgent(Agent):
         index, scale = indexes[t]
         distance, nearest = index.query((observations / scale).clip(-1e9, 1e9))
         if distance.max() > _SAME:
-            raise StopEnvError(
+            raise UnlistedStateError(
                 f"{name}.transitions never lists {observations[distance.argmax()].tolist()}. "
                 "Make it agree with `advance`, or leave `advance` to FiniteProblem."
             )
@@ -48,3 +49,9 @@ class ExactAgent(Agent):
 
     def stops(self, t: int, observations: Array) -> Array:
         return self.margins(t, observations) > 0
+
+    def export(self) -> dict[str, Any]:
+        return {"observations": self._known, "waiting": self._waiting}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._known, self._waiting, self._indexes = stored["observations"], stored["waiting"], {}

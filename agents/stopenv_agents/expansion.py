@@ -1,6 +1,6 @@
 """Policy A' of Chen and Goldberg's expansion, fitted or nested."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from stopenv.effort import Sizes, plan
 from stopenv.expansion.budget import approve
 from stopenv.expansion.guaranteed import Guarantee, Share, to_unit
 from stopenv.fitted.fit import DEPTH, fit_expansion
+from stopenv.fitted.rule import Rule
 from stopenv.parameters import Checked, PathCount
 from stopenv.seeds import Seed
 from stopenv.simulator import REWARD
@@ -45,6 +46,7 @@ class ExpansionAgent(Checked, Agent):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._needs_history = self.method == "nested"
         nested_only = (self.epsilon, self.reward_range, self.moments, self.budget)
         if self.method == "fitted" and (self.threshold, *nested_only) != ("tuned", *[None] * 4):
             raise StopEnvError(
@@ -59,8 +61,7 @@ class ExpansionAgent(Checked, Agent):
         if self.method == "nested":
             self._nested = self._nested_policy(training)
             self._nested.approve(training.simulator, 1, self.budget)
-            self._lanes: Lanes | None = None
-            self._seed = training.seed.root
+            self._start_lanes(training.seed.root)
         else:
             expansion = fit_expansion(training, self._sizes(training), self.depth or DEPTH)
             self._rule, self._martingale = expansion.rule, expansion.martingale
@@ -84,11 +85,30 @@ class ExpansionAgent(Checked, Agent):
         if self.method == "fitted":
             return super().predict(observation, state)
         given = as_observations(observation, self._simulator)
-        lanes = self._lanes = self._lanes or Lanes(
-            self._simulator, self._nested, Seed(self._seed).child("look-ahead")
-        )
-        actions = np.array([lanes.action(*lane) for lane in enumerate(np.atleast_2d(given))])
+        actions = np.array([self._lanes.action(*lane) for lane in enumerate(np.atleast_2d(given))])
         return actions[0] if given.ndim == 1 else actions, state
+
+    def export(self) -> dict[str, Any]:
+        if self.method == "fitted":
+            return self._rule.export()
+        return {"seed": self._seed, "nested": None if self.epsilon else asdict(self._nested)}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        if self.method == "fitted":
+            self._rule = Rule.restored(stored)
+            return
+        self._nested = self._guaranteed() if self.epsilon else NestedPolicy(**stored["nested"])
+        self._nested.approve(self._simulator, 1, self.budget)
+        self._start_lanes(stored["seed"])
+
+    def _start_lanes(self, seed: int) -> None:
+        self._seed = seed
+        self._lanes = Lanes(self._simulator, self._nested, Seed.of(seed).child("look-ahead"))
+
+    def _guaranteed(self) -> GuaranteedPolicy:
+        assert self.epsilon
+        guarantee = Guarantee(self.epsilon, reward_range=self.reward_range, moments=self.moments)
+        return GuaranteedPolicy(to_unit(self._simulator, guarantee, Seed(0)))
 
     def _player(self, n: int, seed: Seed, workers: Workers) -> Player:
         if self.method == "fitted":
@@ -114,10 +134,7 @@ class ExpansionAgent(Checked, Agent):
 
     def _nested_policy(self, training: Training) -> NestedPolicy | GuaranteedPolicy:
         if self.epsilon:
-            guarantee = Guarantee(
-                self.epsilon, reward_range=self.reward_range, moments=self.moments
-            )
-            return GuaranteedPolicy(to_unit(training.simulator, guarantee, training.seed))
+            return self._guaranteed()
         depth = self.depth or 2
         nested, paths = default_sizes(training, depth)
         nested = replace(nested, inner=self.inner or nested.inner)

@@ -1,5 +1,7 @@
 """The two rules that need no training."""
 
+from typing import Any
+
 import numpy as np
 
 from stopenv import Agent, Training
@@ -16,6 +18,12 @@ class FirstAgent(Agent):
 
     def stops(self, t: int, observations: Array) -> Array:
         return np.ones(len(observations), bool)
+
+    def export(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """There is nothing to take back."""
 
 
 class LastAgent(FirstAgent):

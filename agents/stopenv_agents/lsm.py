@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -67,3 +67,9 @@ class LSMAgent(Checked, Agent):
 
     def stops(self, t: int, observations: Array) -> Array:
         return self.margins(t, observations) > 0
+
+    def export(self) -> dict[str, Any]:
+        return self._rule.export()
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._rule = Rule.restored(stored)

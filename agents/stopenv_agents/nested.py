@@ -13,7 +13,7 @@ from stopenv.expansion.guaranteed import UnitProblem
 from stopenv.expansion.nested import Nested, no_maxima
 from stopenv.fitted.rule import tuned_threshold
 from stopenv.seeds import Seed
-from stopenv.simulator import DATE, SEEN, Simulator
+from stopenv.simulator import DATE, REWARD, SEEN, Simulator
 from stopenv.states import Array, State
 from stopenv.workers import Workers, spans
 
@@ -23,6 +23,7 @@ class NestedPolicy:
     depth: int
     inner: int
     thresholds: Array  # one for each date
+    floor: float | None = None  # no early stop on a reward at or under it
 
     @classmethod
     def tuned(cls, training: Training, nested: Nested, depth: int, paths: int) -> "NestedPolicy":
@@ -36,10 +37,14 @@ class NestedPolicy:
         done = progress.track(training.workers.stream(simulate, chunks), "Tuning", len(chunks))
         rewards, z = np.concatenate(list(done), axis=2)
         earned, thresholds = rewards[-1], np.zeros(training.horizon)
+        floor = float(earned.min())
         for t in reversed(range(training.horizon)):
-            thresholds[t] = tuned_threshold(-z[t], rewards[t] - earned, evidence=0.0)
-            earned = np.where(-z[t] <= thresholds[t], rewards[t], earned)
-        return cls(depth, nested.inner, thresholds)
+            if (free := rewards[t] > floor).any():
+                thresholds[t] = tuned_threshold(
+                    -z[t, free], (rewards[t] - earned)[free], evidence=0
+                )
+            earned = np.where(free & (-z[t] <= thresholds[t]), rewards[t], earned)
+        return cls(depth, nested.inner, thresholds, floor)
 
     def approve(self, simulator: Simulator, episodes: int, budget: int | None) -> None:
         calls = episodes * sum(Nested(simulator, self.inner).calls(self.depth))
@@ -56,7 +61,8 @@ class NestedPolicy:
                 return z
 
             parts = spans(len(rows), nesting.chunk_paths(nested, self.depth))
-            return -np.concatenate(workers.map(estimate, parts)) <= self.thresholds[t]
+            near = -np.concatenate(workers.map(estimate, parts)) <= self.thresholds[t]
+            return near if self.floor is None else near & (observations[:, REWARD] > self.floor)
 
         return play
 

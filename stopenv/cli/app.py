@@ -1,18 +1,21 @@
-"""The commands."""
+"""The commands. Each reads its options, calls the Python API, and gives back what to print."""
 
 import json
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import stopenv
 from stopenv import failures
 from stopenv.cli import options
-from stopenv.cli.options import agents_from, problem_from, show
+from stopenv.cli.options import agents_from, params_from, problem_from
 from stopenv.effort import checked_effort
 from stopenv.files import require_writable
 from stopenv.workers import job_count
@@ -25,8 +28,28 @@ app = Typer(
     rich_markup_mode=None,
 )
 
+# The result, and a file to write once it is on the screen: a full disk must not cost the numbers.
+Outcome = tuple[Any, Callable[[], Any] | None]
 
-@app.command()
+
+def command(function: Callable[..., Outcome]) -> Callable[..., None]:
+    @app.command(function.__name__.rstrip("_"))
+    @wraps(function)
+    def run(**given: Any) -> None:
+        for path in filter(None, map(given.get, ("save", "report", "plot"))):
+            require_writable(path)
+        with redirect_stdout(sys.stderr):  # a user's own prints must not spoil the JSON
+            result, write = function(**given)
+        print(json.dumps(result.to_dict(), indent=2) if given["as_json"] else result, flush=True)
+        if write:
+            with redirect_stdout(sys.stderr):
+                write()
+        raise Exit(0 if getattr(result, "ok", True) else 1)
+
+    return run
+
+
+@command
 def solve(
     env: options.Env,
     assignments: options.Set = None,
@@ -35,17 +58,21 @@ def solve(
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
     paths: options.Paths = None,
+    save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
-) -> None:
+) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
-    problem = problem_from(env, assignments, horizon)
     solution = stopenv.solve(
-        problem, seed=seed, effort=checked_effort(effort), jobs=jobs, paths=paths
+        problem_from(env, assignments, horizon),
+        seed=seed,
+        effort=checked_effort(effort),
+        jobs=jobs,
+        paths=paths,
     )
-    show(solution, as_json)
+    return solution, (lambda: solution.agent.save(save)) if save else None
 
 
-@app.command()
+@command
 def compare(
     env: options.Env,
     agents: Annotated[
@@ -59,22 +86,24 @@ def compare(
     jobs: options.Jobs = None,
     paths: options.Paths = None,
     steps: options.Steps = None,
+    report: Annotated[Path | None, Option(help="Write an HTML report to this file.")] = None,
     as_json: options.Json = False,
-) -> None:
+) -> Outcome:
     """Score several agents on the same paths."""
+    problem = problem_from(env, assignments, horizon)
     comparison = stopenv.compare(
-        problem_from(env, assignments, horizon),
-        agents_from(agents.split(","), agent_assignments),
+        problem,
+        agents_from(problem, agents.split(","), agent_assignments),
         seed=seed,
         effort=checked_effort(effort),
         jobs=jobs,
         paths=paths,
         steps=steps,
     )
-    show(comparison, as_json)
+    return comparison, (lambda: comparison.write_report(report)) if report else None
 
 
-@app.command()
+@command
 def evaluate(
     env: options.Env,
     agent: Annotated[str, Option(help="A name, file.py:Class or a saved policy.")] = "expansion",
@@ -85,22 +114,25 @@ def evaluate(
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
     paths: options.Paths = None,
+    save: Annotated[Path | None, Option(help="Store the fitted agent in this file.")] = None,
     as_json: options.Json = False,
-) -> None:
+) -> Outcome:
     """Score one agent, and bound its regret."""
+    problem = problem_from(env, assignments, horizon)
     comparison = stopenv.compare(
-        problem_from(env, assignments, horizon),
-        agents_from([agent], agent_assignments),
+        problem,
+        agents_from(problem, [agent], agent_assignments),
         seed=seed,
         effort=checked_effort(effort),
         jobs=jobs,
         paths=paths,
     )
-    record = comparison.to_dict() | comparison.agents[0].to_dict()
-    print(json.dumps(record, indent=2) if as_json else comparison)
+    score = comparison.agents[0]
+    printed = options.Printed(str(comparison), comparison.to_dict() | score.to_dict())
+    return printed, (lambda: score.agent.save(save)) if save else None
 
 
-@app.command()
+@command
 def expand(
     env: options.Env,
     depth: Annotated[int | None, Option(help="Terms. Default: 10, or 2 if nested.")] = None,
@@ -130,14 +162,13 @@ def expand(
     count: Annotated[bool, Option("--count", help="Only count the simulator calls.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the partial sums: .png, .svg or .pdf.")] = None,
     as_json: options.Json = False,
-) -> None:
+) -> Outcome:
     """Give the terms and partial sums of the paper's series."""
     guarantee = options.guarantee_from(epsilon, delta, reward_range, moments)
     if plot:
         from stopenv.figures import format_of
 
         format_of(plot)
-        require_writable(plot)
     chosen: Any = method or ("nested" if guarantee or count else "fitted")
     calls: Any = int(budget) if budget is not None and budget.is_integer() else budget
     series = stopenv.expand(
@@ -153,12 +184,44 @@ def expand(
         budget=calls,
         count_only=count,
     )
-    show(series, as_json)
-    if plot:
-        series.plot(plot)
+    return series, (lambda: series.plot(plot)) if plot else None
 
 
-@app.command()
+@command
+def benchmark(
+    suite: Annotated[
+        str, Argument(metavar="SUITE", help="A TOML file, or quick, classic, finance, long-memory.")
+    ],
+    out: Annotated[Path, Option(help="The folder for results. A second run resumes.")] = Path(
+        "results"
+    ),
+    agents: Annotated[str | None, Option(help="Agents in place of the suite's.")] = None,
+    assignments: options.Set = None,
+    seed: Annotated[int | None, Option(help="In place of the suite's.")] = None,
+    effort: Annotated[
+        str | None, Option(metavar="low|medium|high", help="In place of the suite's.")
+    ] = None,
+    jobs: options.Jobs = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    as_json: options.Json = False,
+) -> Outcome:
+    """Run problems x agents x seeds, and write a report. The exit status is 1 if a cell fails."""
+    results = stopenv.benchmark(
+        suite,
+        out,
+        agents=None if agents is None else [name.strip() for name in agents.split(",")],
+        params=params_from(assignments, None),
+        seed=seed,
+        effort=None if effort is None else checked_effort(effort),
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+    return results, lambda: print(f"Wrote results.json, results.csv and report.html in {out}")
+
+
+@command
 def check(
     env: options.Env,
     assignments: options.Set = None,
@@ -167,30 +230,26 @@ def check(
     effort: options.IgnoredEffort = "medium",
     jobs: options.IgnoredJobs = None,
     as_json: options.Json = False,
-) -> None:
+) -> Outcome:
     """Look for faults in a problem. The exit status is 1 if there are any."""
     from stopenv.checks.api import conformance
 
     checked_effort(effort)
     job_count(jobs)
-    result = conformance(env, options.params_from(assignments, horizon), seed)
-    show(result, as_json)
-    raise Exit(0 if result.ok else 1)
+    return conformance(env, params_from(assignments, horizon), seed), None
 
 
-@app.command("list")
-def list_(as_json: options.Json = False) -> None:
+@command
+def list_(as_json: options.Json = False) -> Outcome:
     """List the problems and agents, with their parameters."""
-    listing = stopenv.available()
-    if as_json:
-        print(json.dumps(listing, indent=2))
-        return
+    listing, lines = stopenv.available(), []
     for title, key, rows in (("Problems", "id", "envs"), ("\nAgents", "name", "agents")):
-        print(title)
+        lines.append(title)
         for row in listing[rows]:
-            print(f"  {row[key]}: {row['summary']}")
+            lines.append(f"  {row[key]}: {row['summary']}")
             if row["params"]:
-                print("     ", *(f"{name}={value}" for name, value in row["params"].items()))
+                lines.append("      " + " ".join(f"{n}={v}" for n, v in row["params"].items()))
+    return options.Printed("\n".join(lines), listing), None
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -200,8 +259,10 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 def main() -> None:
     """Run a command. Bad input exits with status 2 and one line; STOPENV_DEBUG=1 shows more."""
     warnings.showwarning = _show_warning
+    if hasattr(sys.stdout, "reconfigure"):  # an ASCII terminal gets an escape, not a crash
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app()
+        app(prog_name="stopenv")
     except Exception as error:
         message = failures.describe(error)
         if message is None or os.environ.get("STOPENV_DEBUG") == "1":

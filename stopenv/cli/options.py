@@ -1,6 +1,6 @@
 """The options that commands share, and how their text is read."""
 
-import json
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -41,8 +41,10 @@ def problem_from(env: str, assignments: list[str] | None, horizon: int | None) -
     return as_problem(env, params_from(assignments, horizon))
 
 
-def agents_from(names: list[str], assignments: list[str] | None) -> dict[str, Any]:
-    from stopenv.harness.lineup import distinct, label, make_agent
+def agents_from(
+    problem: Problem, names: list[str], assignments: list[str] | None
+) -> dict[str, Any]:
+    from stopenv.harness.lineup import agent_for, distinct, label
     from stopenv.parameters import parse_assignment
 
     names = [name.strip() for name in names if name.strip()]
@@ -54,7 +56,10 @@ def agents_from(names: list[str], assignments: list[str] | None) -> dict[str, An
         if owner not in settings:
             raise unknown(f"agent in --agent-set {key} (write AGENT.NAME=VALUE)", owner, settings)
         settings[owner][setting] = value
-    return {key: make_agent(name, **settings[key]) for key, name in zip(labels, names, strict=True)}
+    return {
+        key: agent_for(problem, name, settings[key])
+        for key, name in zip(labels, names, strict=True)
+    }
 
 
 def guarantee_from(
@@ -72,5 +77,15 @@ def guarantee_from(
     return None if epsilon is None else Guarantee(epsilon, **given)
 
 
-def show(result: Any, as_json: bool) -> None:
-    print(json.dumps(result.to_dict(), indent=2) if as_json else result)
+@dataclass(frozen=True)
+class Printed:
+    """A result that has no class of its own in the Python API."""
+
+    text: str
+    record: dict[str, Any]
+
+    def __str__(self) -> str:
+        return self.text
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.record

@@ -23,7 +23,7 @@ from stopenv.fitted import series as fitted_series
 from stopenv.fitted.fit import backward_pass
 from stopenv.fitted.martingale import accumulated
 from stopenv.harness.arena import Arena
-from stopenv.harness.scoring import chunk_size
+from stopenv.harness.scoring import Chunk, chunk_spans
 from stopenv.resolve import EnvLike
 from stopenv.states import Array
 from stopenv.workers import Workers
@@ -137,17 +137,15 @@ def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
         sample.rewards, sample.increments, np.zeros(sample.increments.shape[:2])
     )
     weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
-    size = chunk_size(simulator, paths)
 
-    def sums(start: int) -> Array:
-        rng = arena.seed.rng("evaluation", "fitted", start)
-        path = training.simulator.path(min(size, paths - start), rng)
-        rewards = np.stack([simulator.reward(*step) for step in enumerate(path)])
-        increments = sample.features.increments(path, inner, rng)
-        return np.array([np.max(rewards - accumulated(w, increments), 0) for w in weights])
+    def sums(rows: range) -> Array:
+        chunk = Chunk.drawn(training.simulator, arena.seed, rows)
+        rewards = chunk.rewards()
+        increments = sample.features.increments(chunk.path, inner, chunk.seed.rng("inner"))
+        return np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
 
-    starts = range(0, paths, size)
-    result = _averaged(blank, arena.workers.stream(sums, starts), len(starts))
+    spans, count = chunk_spans(simulator, paths)
+    result = _averaged(blank, arena.workers.stream(sums, spans), count)
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
 
 

@@ -15,7 +15,7 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     own = simulator.features(t, seen)
     columns = seen if own is None else own
     n, d = columns.shape
-    ranked = min(d, 2 * _RANKS) if own is None and d > 1 else 0
+    ranked = _ranked(d) if own is None else 0
     result = np.empty((1 + ranked + d, n))
     result[0] = reward
     result[1 + ranked :] = columns.T
@@ -29,6 +29,19 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
 
 def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
     return inputs(simulator, t, observation[:, REWARD], observation[:, SEEN])
+
+
+def input_names(simulator: Simulator) -> list[str]:
+    seen = simulator.seen(0, simulator.specimen)
+    if (own := simulator.features(0, seen)) is not None:
+        return ["reward", *(f"features[{i}]" for i in range(own.shape[1]))]
+    ends = [f"{end}[{i}]" for end in ("largest", "smallest") for i in range(_RANKS)]
+    coordinates = [f"observed[{i}]" for i in range(seen.shape[1])]
+    return ["reward", *ends[: _ranked(len(coordinates))], *coordinates]
+
+
+def _ranked(coordinates: int) -> int:
+    return min(coordinates, 2 * _RANKS) if coordinates > 1 else 0
 
 
 def largest(values: Array, count: int) -> Array:

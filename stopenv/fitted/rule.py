@@ -1,6 +1,7 @@
 """A policy that compares the reward with a fitted continuation value."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,15 @@ class Rule:
     def margins(self, simulator: Simulator, t: int, observations: Array) -> Array:
         waiting = self.continuation[t](observed_inputs(simulator, t, observations))
         return margins(observations[:, REWARD], waiting - self.thresholds[t], self.floor)
+
+    def export(self) -> dict[str, Any]:
+        surfaces = [vars(self.continuation[t]) for t in range(len(self.continuation))]
+        return {"continuation": surfaces, "thresholds": self.thresholds, "floor": self.floor}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Rule":
+        surfaces = {t: Surface(**arrays) for t, arrays in enumerate(stored["continuation"])}
+        return cls(surfaces, stored["thresholds"], float(stored["floor"]))
 
 
 def margins(rewards: Array, waiting: Array, floor: float) -> Array:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stopenv.errors import StopEnvError
 from stopenv.jit import kernel
 from stopenv.states import Array
 
@@ -27,8 +28,20 @@ class Surface:
     keys: Array  # sorted hashes of the inputs in the table
     corrections: Array  # what the table adds for each
 
+    def __post_init__(self) -> None:
+        # The kernel checks no index, and these arrays may come from a file.
+        k, units, known = len(self.centre), len(self.heights), len(self.keys)
+        shapes = [(k,), (k,), (units, k + 1), (units,), (4,), (known,), (known,)]
+        if [array.shape for array in vars(self).values()] != shapes or not units:
+            raise ValueError("the arrays of a surface do not fit together")
+
     def __call__(self, inputs: Array) -> Array:
         """The values, shape (n,), at `inputs`, shape (k, n)."""
+        if len(inputs) != len(self.centre):
+            raise StopEnvError(
+                f"The policy was fitted on {len(self.centre)} inputs, but the problem now gives "
+                f"{len(inputs)}. Keep its features as they were, or fit again."
+            )
         values = np.empty(inputs.shape[1])
         _evaluate(
             inputs, self.centre, self.inverse_scale, self.weights, self.heights, self.output, values

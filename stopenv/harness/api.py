@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stopenv import limits
-from stopenv.agent import Agent, require_same_shape
+from stopenv.agent import Agent
 from stopenv.effort import Effort
 from stopenv.harness.arena import Arena
 from stopenv.harness.lineup import AgentLike, lineup, make_agent
 from stopenv.harness.results import Comparison, Score, Solution
-from stopenv.resolve import EnvLike
+from stopenv.resolve import EnvLike, as_problem
 from stopenv.workers import Workers
 
 
@@ -45,21 +45,18 @@ def compare(
 
     `steps` limits the simulator steps that each may use in training.
     """
-    named = lineup(agents)
+    problem = as_problem(env)
+    named = lineup(agents, problem)
     steps = None if steps is None else limits.whole("steps", steps, 1, 10**15)
     with Workers(jobs) as workers:
-        arena = Arena(env, seed, effort, paths, workers)
-        for name, agent in named.items():
-            if agent._fitting is not None and agent._needs_fitting:
-                require_same_shape(name, agent._simulator.shape, arena.simulator)
-        martingale = arena.martingale()
-        for agent in named.values():
-            if agent._fitting is None or not agent._needs_fitting:
-                agent._train(arena.training(steps))
-        board = arena.scoreboard(named, martingale)
+        arena = Arena(problem, seed, effort, paths, workers)
+        # Fitted agents first: a mismatch should show before any training.
+        for agent in sorted(named.values(), key=lambda agent: agent._fitting is None):
+            arena.prepare(agent, steps)
+        board = arena.scoreboard(named, arena.martingale())
         board.run(arena.sizes.evaluation_paths)
         scores = board.scores()
-        return Comparison(scores, scores[0].upper, arena.record(board))
+        return Comparison(scores, scores[0].upper, arena.record(board), arena.simulator.problem)
 
 
 def evaluate(

@@ -5,14 +5,14 @@ import warnings
 from dataclasses import replace
 
 from stopenv import limits, parameters, registry
-from stopenv.agent import Agent
+from stopenv.agent import Agent, agent_name, require_same_shape
 from stopenv.checks.api import require_conformance
 from stopenv.effort import Effort, Sizes, checked_effort, plan
 from stopenv.errors import StopEnvWarning
 from stopenv.fitted.fit import fit_expansion
 from stopenv.fitted.martingale import Martingale
 from stopenv.harness.results import Run
-from stopenv.harness.scoring import Scoreboard
+from stopenv.harness.scoreboard import Scoreboard
 from stopenv.known import known_value
 from stopenv.resolve import EnvLike, as_problem
 from stopenv.seeds import Seed
@@ -23,7 +23,13 @@ from stopenv.workers import Workers
 
 class Arena:
     def __init__(
-        self, env: EnvLike, seed: int, effort: Effort, paths: int | None, workers: Workers
+        self,
+        env: EnvLike,
+        seed: int,
+        effort: Effort,
+        paths: int | None,
+        workers: Workers,
+        step_seconds: float | None = None,
     ) -> None:
         self._start = time.perf_counter()
         self.seed, self.effort, self.workers = Seed.of(seed), checked_effort(effort), workers
@@ -32,6 +38,7 @@ class Arena:
         self.name = (
             registry.name_in(registry.problems, self.simulator.problem) or self.simulator.name
         )
+        self.simulator.step_seconds = step_seconds
         require_conformance(self.simulator)
         self.sizes = plan(self.simulator, self.effort)
         if paths is not None:
@@ -43,6 +50,13 @@ class Arena:
         simulator.step_seconds = self.simulator.step_seconds
         stream = self.seed.child("training", *([repeat] if repeat else []))
         return Training(simulator, stream, self.effort, steps, self.workers, [])
+
+    def prepare(self, agent: Agent, steps: int | None = None, repeat: int = 0) -> None:
+        """Train the agent, unless it comes fitted."""
+        if agent._fitting is not None and agent._needs_fitting:
+            require_same_shape(agent_name(agent), agent._simulator.shape, self.simulator)
+        else:
+            agent._train(self.training(steps, repeat))
 
     def martingale(self) -> Martingale:
         """The yardstick. It depends on the seed and the effort, never on the agents."""

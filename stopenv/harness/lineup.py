@@ -1,36 +1,63 @@
 """From whatever names an agent (a name, a file, a class, an object) to the agent itself."""
 
+import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
-from stopenv import loading, parameters, registry
+from stopenv import loading, parameters, registry, storage
+from stopenv.adapters.policies import FunctionAgent, ModelAgent
 from stopenv.agent import Agent, agent_name
 from stopenv.errors import StopEnvError, unknown
+from stopenv.problem import Problem
 
 AgentLike: TypeAlias = Any
 
 
 def make_agent(agent: AgentLike, /, **settings: Any) -> Agent:
-    """An agent from its registered name, `file.py:Class`, or its class, with `settings`."""
-    found = agent
-    if isinstance(agent, str):
-        if loading.file_of(agent):
-            found = loading.load(agent)
-        elif agent in registry.agents:
-            found = registry.agents[agent].load()
-        else:
-            raise unknown("agent", agent, registry.agents)
+    """An agent from its registered name, `file.py:Name`, its class or a function.
+
+    `settings` go to the class. A trained Stable-Baselines3 model or a saved policy will also do.
+    """
+    return agent_for(None, agent, settings)
+
+
+def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any]) -> Agent:
+    found = _look_up(str(agent), problem) if isinstance(agent, str | Path) else agent
     if isinstance(found, type) and issubclass(found, Agent):
         return parameters.build(found, settings)
     if settings:
         raise StopEnvError(f"{label(agent)} takes no settings; got {', '.join(settings)}.")
     if isinstance(found, Agent):
         return found
-    raise StopEnvError(f"{agent!r:.80} is not an agent. Give a name or a stopenv.Agent.")
+    if not isinstance(found, type) and hasattr(found, "predict"):
+        return ModelAgent(found)
+    if not isinstance(found, type) and callable(found):
+        return FunctionAgent(found)
+    raise StopEnvError(
+        f"{agent!r:.80} is not an agent. Give a name, a subclass of stopenv.Agent, a trained "
+        "model, or a function of the date and the observation."
+    )
+
+
+def _look_up(name: str, problem: Problem | None) -> Any:
+    if name in registry.agents:
+        return registry.agents[name].load()
+    if loading.file_of(name):
+        return loading.load(name)
+    if is_saved_policy(name):
+        return storage.load(name, problem)
+    raise unknown("agent", name, registry.agents)
+
+
+def is_saved_policy(name: str) -> bool:
+    looks_like_a_path = bool(Path(name).suffix) or len(Path(name).parts) > 1 or os.path.isfile(name)  # noqa: PTH113
+    return name not in registry.agents and not loading.file_of(name) and looks_like_a_path
 
 
 def label(agent: AgentLike) -> str:
-    if isinstance(agent, str):
+    if isinstance(agent, str | Path):
+        agent = str(agent)
         return agent.rpartition(":")[2] if loading.file_of(agent) else agent
     if isinstance(agent, Agent):
         return agent_name(agent)
@@ -48,7 +75,9 @@ def distinct(names: Iterable[str]) -> list[str]:
     return result
 
 
-def lineup(agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str) -> dict[str, Agent]:
+def lineup(
+    agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str, problem: Problem
+) -> dict[str, Agent]:
     """Agents by distinct names. A mapping gives the names; text is split at commas."""
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
@@ -57,7 +86,7 @@ def lineup(agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str) -> dict[
     if not isinstance(agents, Mapping):
         given = list(agents)
         agents = dict(zip(distinct(map(label, given)), given, strict=True))
-    named = {str(name): make_agent(agent) for name, agent in agents.items()}
+    named = {str(name): agent_for(problem, agent, {}) for name, agent in agents.items()}
     if not named:
         raise StopEnvError("No agents were given. Name at least one, such as 'expansion'.")
     return named

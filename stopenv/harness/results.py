@@ -1,11 +1,13 @@
 """What `solve`, `compare` and `evaluate` return."""
 
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 from stopenv.agent import Agent
 from stopenv.estimates import Z_95, Estimate
 from stopenv.known import KnownValue
+from stopenv.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Score:
     fit_seconds: float
     fit_steps: int
     decision_seconds: float
+    rule: str | None  # in words, from agents that can give it
     agent: Agent = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -55,6 +58,13 @@ class Comparison:
     agents: list[Score]
     upper: Estimate
     run: Run
+    _problem: Problem = field(repr=False, compare=False)
+
+    def write_report(self, path: str | Path) -> None:
+        """Write the self-contained HTML report that a benchmark writes."""
+        from stopenv.benchmarking.comparison import write_comparison_report
+
+        write_comparison_report(self, Path(path))
 
     def __getitem__(self, name: str) -> Score:
         return {score.name: score for score in self.agents}[name]

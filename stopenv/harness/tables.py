@@ -36,7 +36,7 @@ def comparison_text(comparison: Comparison) -> str:
             score.name,
             score.value,
             score.regret,
-            "best" if score is best else score.difference,
+            "best" if score is best else f"{'tie ' * score.difference.covers(0)}{score.difference}",
             f"{score.stopping_date.mean:.2f}",
             duration(score.fit_seconds),
             duration(score.decision_seconds),
@@ -45,7 +45,8 @@ def comparison_text(comparison: Comparison) -> str:
     ]
     header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
     lines = [table(header, rows), "", f"upper bound   {comparison.upper}"]
-    return _framed(comparison.run, lines)
+    rules = [f"\n{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
+    return "\n".join([_framed(comparison.run, lines), *rules])
 
 
 def solution_text(solution: Solution) -> str:

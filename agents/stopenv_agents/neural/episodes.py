@@ -20,6 +20,7 @@ class TrainingEpisodes(VecEnv):
     """
 
     render_mode = None
+    reward_scale = 1.0  # the deviation of a step's reward
 
     def __init__(
         self, encoded: Array, rewards: Array, lanes: int, rng: np.random.Generator
@@ -39,7 +40,7 @@ class TrainingEpisodes(VecEnv):
         self._stop = actions == 1
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        rewards = np.where(self._stop, np.float32(0), self._changes[self._dates, self._paths])
+        rewards = self._changes[self._dates, self._paths] * ~self._stop * self.reward_scale
         self._dates += ~self._stop
         done = self._stop | (self._dates == self._horizon)
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]

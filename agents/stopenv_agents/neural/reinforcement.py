@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -85,6 +85,20 @@ class ReinforcementAgent(Checked, Agent):
         simulator = self._simulator
         encoded = self._encoder(simulator, t, observations)
         return (self._policy(encoded) > 0) & (observations[:, REWARD] > self._floor)
+
+    def export(self) -> dict[str, Any]:
+        if not self._simulator.horizon:
+            return {}
+        return {
+            "encoder": asdict(self._encoder),
+            "network": asdict(self._policy),
+            "floor": self._floor,
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        if self._simulator.horizon:
+            self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
+            self._policy = Network(**stored["network"])
 
     def _earned(self, policy: Any, encoded: Array, rewards: Array) -> float:
         earned = rewards[-1]

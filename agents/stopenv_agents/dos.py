@@ -1,0 +1,94 @@
+"""Deep optimal stopping (Becker, Cheridito and Jentzen 2019): a network for each date."""
+
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Agent, Training, progress
+from stopenv.loading import import_extra
+from stopenv.parameters import Checked, PathCount
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+from stopenv_agents.neural.encoding import Encoder
+from stopenv_agents.neural.network import Network, reproducible_torch
+
+_BATCH = 1_024
+
+
+@dataclass(eq=False, kw_only=True)
+class DOSAgent(Checked, Agent):
+    """Deep optimal stopping: each date's network maximises the reward of a soft decision.
+
+    `updates` is the number of gradient steps for each date. Each date starts from the next one's.
+    """
+
+    paths: PathCount | None = None
+    updates: Annotated[int, Field(ge=1, le=10**7)] | None = None
+    width: Annotated[int, Field(ge=1, le=4_096)] = 48
+    learning_rate: Annotated[float, Field(gt=0, le=1)] = 5e-3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        import_extra("torch")
+
+    def learn(self, training: Training) -> None:
+        import torch
+        from torch import nn
+
+        wanted = self.paths or training.affordable(training.by_effort(40_000, 300_000, 1_500_000))
+        observations = training.sample(training.within_budget(wanted, training.horizon))
+        rewards, rng = observations[..., REWARD], training.rng("batches")
+        self._encoder = Encoder.fitted(training.simulator, observations)
+        self._floor = float(rewards[-1].min())
+        self._networks: list[Network] = []
+        total = training.by_effort(1_500, 6_000, 40_000)
+        updates = self.updates or min(max(total // max(training.horizon, 1), 20), total // 8)
+        earned, width = rewards[-1], self.width
+        with reproducible_torch(int(rng.integers(2**31))):
+            inputs = len(self._encoder.centre) + 2
+            net = nn.Sequential(
+                nn.Linear(inputs, width),
+                nn.ReLU(),
+                nn.Linear(width, width),
+                nn.ReLU(),
+                nn.Linear(width, 1),
+            )
+            for t in progress.track(range(training.horizon - 1, -1, -1), "Training dos"):
+                encoded = self._encoder(training.simulator, t, observations[t])
+                gain = (rewards[t] - earned) * (rewards[t] > self._floor)
+                x = torch.from_numpy(encoded)
+                gains = torch.from_numpy(gain / (gain.std() or np.abs(gain).max() or 1)).float()
+                optimiser = torch.optim.Adam(net.parameters(), self.learning_rate)
+                for step in range(updates):
+                    optimiser.param_groups[0]["lr"] = self.learning_rate * (1 - step / updates)
+                    rows = torch.from_numpy(rng.integers(len(x), size=_BATCH))
+                    logits, stakes = net(x[rows])[:, 0], gains[rows]
+                    if step < 0.75 * updates:
+                        # A convex stand-in with the same best decisions. Alone, the paper's
+                        # objective saturates at "never stop" where stopping is rarely right.
+                        loss = (
+                            stakes.abs() * nn.functional.softplus(-logits * stakes.sign())
+                        ).mean()
+                    else:
+                        loss = -(torch.sigmoid(logits) * stakes).mean()
+                    optimiser.zero_grad()
+                    loss.backward()
+                    optimiser.step()
+                self._networks.insert(0, Network.of(net))
+                stop = (self._networks[0](encoded) > 0) & (rewards[t] > self._floor)
+                earned = np.where(stop, rewards[t], earned)
+
+    def stops(self, t: int, observations: Array) -> Array:
+        simulator = self._simulator
+        logits = self._networks[t](self._encoder(simulator, t, observations))
+        return (logits > 0) & (observations[:, REWARD] > self._floor)
+
+    def export(self) -> dict[str, Any]:
+        networks = [asdict(network) for network in self._networks]
+        return {"encoder": asdict(self._encoder), "floor": self._floor, "networks": networks}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
+        self._networks = [Network(**network) for network in stored["networks"]]

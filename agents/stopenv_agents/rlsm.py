@@ -1,0 +1,71 @@
+"""Least squares on a random network (Herrera, Krach, Ruyssen and Teichmann)."""
+
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Agent, Training
+from stopenv.fitted.rule import margins
+from stopenv.parameters import Checked, PathCount
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+from stopenv_agents.lsm import backward_induction
+from stopenv_agents.neural.encoding import Encoder
+
+
+@dataclass(eq=False, kw_only=True)
+class RLSMAgent(Checked, Agent):
+    """Randomised least squares: one fixed random hidden layer, and a linear fit for each date."""
+
+    paths: PathCount | None = None
+    width: Annotated[int, Field(ge=1, le=1_024)] = 40
+
+    def learn(self, training: Training) -> None:
+        wanted = self.paths or training.affordable(training.by_effort(30_000, 130_000, 600_000))
+        observations = training.sample(training.within_budget(wanted, training.horizon))
+        self._encoder = Encoder.fitted(training.simulator, observations)
+        inputs, rng = len(self._encoder.centre), training.rng("layer")
+        self._layer = rng.standard_normal((inputs + 1, self.width))
+        self._layer[:-1] /= np.sqrt(inputs)
+        self._coefficients = np.zeros((training.horizon, self.width + 1))
+
+        def regress(t: int, rows: Array, targets: Array) -> Array:
+            hidden = self._hidden(t, observations[t, rows])
+            centre, level = hidden.mean(axis=0), targets.mean()
+            hidden -= centre
+            gram = hidden.T @ hidden + 1e-6 * len(rows) * np.eye(self.width)
+            slopes = np.linalg.solve(gram, hidden.T @ (targets - level))
+            self._coefficients[t] = *slopes, level - centre @ slopes
+            return hidden @ slopes + level
+
+        self._floor = float(observations[-1, :, REWARD].min())
+        backward_induction(observations[..., REWARD], regress)
+
+    def margins(self, t: int, observations: Array) -> Array:
+        waiting = (
+            self._hidden(t, observations) @ self._coefficients[t, :-1] + self._coefficients[t, -1]
+        )
+        return margins(observations[:, REWARD], waiting, self._floor)
+
+    def stops(self, t: int, observations: Array) -> Array:
+        return self.margins(t, observations) > 0
+
+    def export(self) -> dict[str, Any]:
+        return {
+            "encoder": asdict(self._encoder),
+            "layer": self._layer,
+            "coefficients": self._coefficients,
+            "floor": self._floor,
+        }
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
+        self._layer, self._coefficients = stored["layer"], stored["coefficients"]
+
+    def _hidden(self, t: int, observations: Array) -> Array:
+        simulator = self._simulator
+        encoded = self._encoder(simulator, t, observations)[:, 2:]  # the date has its own fit
+        z = encoded @ self._layer[:-1] + self._layer[-1]
+        return np.maximum(z, 0.5 * z)  # the paper's leaky ReLU

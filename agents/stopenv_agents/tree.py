@@ -1,0 +1,154 @@
+"""Interpretable tree policies (Ciocan and Mišić), grown greedily on the reward itself."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from pydantic import Field
+
+from stopenv import Agent, Training, progress
+from stopenv.fitted.inputs import input_names, observed_inputs
+from stopenv.parameters import Checked, PathCount
+from stopenv.simulator import REWARD
+from stopenv.states import Array
+
+# A leaf is {"stop": bool}; a split is {"variable", "level", "low": Node, "high": Node}.
+Node: TypeAlias = dict[str, Any]
+
+_VARIABLES = 16  # the date, then the first inputs
+
+
+@dataclass(eq=False, kw_only=True)
+class TreeAgent(Checked, Agent):
+    """One small decision tree for all dates. `describe` gives its rule.
+
+    A split must gain `tolerance` standard deviations of the reward.
+    """
+
+    paths: PathCount | None = None
+    splits: Annotated[int, Field(ge=1, le=64)] = 10
+    tolerance: Annotated[float, Field(ge=0, le=1)] = 5e-4
+
+    def learn(self, training: Training) -> None:
+        rows = training.by_effort(100_000, 400_000, 2_000_000)
+        wanted = self.paths or training.affordable(max(rows // (training.horizon + 1), 1_000))
+        observations = training.sample(training.within_budget(wanted, training.horizon))
+        self._root: Node = {"stop": False}
+        self._names = ["date", *input_names(training.simulator)][:_VARIABLES]
+        if not training.horizon:
+            return
+        x = np.stack([self._variables(*step) for step in enumerate(observations[:-1])], axis=1)
+        rewards = observations[..., REWARD]
+        value = rewards[-1].mean()
+        for _ in progress.track(range(self.splits), "Growing the tree"):
+            leaves = list(_leaves(self._root, x, np.ones(x.shape[1:], bool)))
+            stopping = _stopping(leaves)
+            options = [
+                (*best, leaf)
+                for leaf, inside in leaves
+                for best in training.workers.map(
+                    _Search(x, rewards, inside, stopping), range(len(x))
+                )
+            ]
+            best_value, variable, level, stop_high, leaf = max(
+                options, key=lambda option: option[0]
+            )
+            if best_value <= value + self.tolerance * rewards.std() + 1e-12 * abs(value):
+                break
+            value = best_value
+            leaf.clear()
+            leaf.update(
+                variable=variable,
+                level=level,
+                low={"stop": not stop_high},
+                high={"stop": stop_high},
+            )
+
+    def stops(self, t: int, observations: Array) -> Array:
+        x = self._variables(t, observations)
+        return _stopping(list(_leaves(self._root, x, np.ones(len(observations), bool))))
+
+    def describe(self) -> str:
+        def lines(node: Node) -> list[str]:
+            if "stop" in node:
+                return ["stop" if node["stop"] else "continue"]
+            high, low = ([f"  {line}" for line in lines(node[side])] for side in ("high", "low"))
+            return [
+                f"if {self._names[node['variable']]} > {node['level']:.5g}:",
+                *high,
+                "else:",
+                *low,
+            ]
+
+        _ = self._simulator  # raises if it is not fitted
+        return "\n".join(lines(self._root))
+
+    def __str__(self) -> str:
+        return self.describe() if self._fitting else repr(self)
+
+    def export(self) -> dict[str, Any]:
+        return {"root": self._root, "names": self._names}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._root, self._names = stored["root"], stored["names"]
+
+    def _variables(self, t: int, observations: Array) -> Array:
+        inputs = observed_inputs(self._simulator, t, observations)[: _VARIABLES - 1]
+        return np.vstack([np.full(len(observations), t), inputs])
+
+
+def _leaves(node: Node, x: Array, inside: Array) -> Iterator[tuple[Node, Array]]:
+    if "stop" in node:
+        yield node, inside
+    else:
+        high = x[node["variable"]] > node["level"]
+        yield from _leaves(node["low"], x, inside & ~high)
+        yield from _leaves(node["high"], x, inside & high)
+
+
+def _stopping(leaves: list[tuple[Node, Array]]) -> Array:
+    return np.any([inside & leaf["stop"] for leaf, inside in leaves], axis=0)
+
+
+class _Search:
+    """The best split of one leaf, found exactly.
+
+    With the rule "stop above a level", a path can only stop where the variable sets a record
+    within the leaf. As the level passes a record, the path's reward moves to that of its next.
+    """
+
+    def __init__(self, x: Array, rewards: Array, inside: Array, stopping: Array) -> None:
+        elsewhere = np.vstack([stopping & ~inside, np.ones(inside.shape[1], bool)]).argmax(axis=0)
+        self._x, self._rewards = x, rewards
+        self._fallback = rewards[elsewhere, np.arange(len(elsewhere))]
+        self._open = inside & (np.arange(len(inside))[:, None] < elsewhere)
+
+    def __call__(self, variable: int) -> tuple[float, int, float, bool]:
+        """The mean reward, the variable, the level, and whether to stop above it."""
+        above, level = self._best(self._x[variable])
+        below, mirrored = self._best(-self._x[variable])
+        return (
+            (above, variable, level, True)
+            if above >= below
+            else (below, variable, -mirrored, False)
+        )
+
+    def _best(self, x: Array) -> tuple[float, float]:
+        highest, records = np.full(x.shape[1], -np.inf), self._open.copy()
+        for t, row in enumerate(x):
+            records[t] &= row > highest
+            highest = np.where(records[t], row, highest)
+        paths, dates = np.nonzero(records.T)
+        if not len(paths):
+            return -np.inf, 0.0
+        rewards, levels = self._rewards[dates, paths], x[dates, paths]
+        is_last = np.append(paths[1:] != paths[:-1], True)
+        gains = rewards - np.where(is_last, self._fallback[paths], np.roll(rewards, -1))
+        order = np.argsort(-levels)
+        levels = np.append(levels[order], -np.inf)
+        totals = np.where(levels[:-1] > levels[1:], np.cumsum(gains[order]), -np.inf)
+        best = int(totals.argmax())
+        under = levels[best + 1] if best + 2 < len(levels) else levels[best] - 1 - abs(levels[best])
+        value = self._fallback.mean() + totals[best] / len(self._fallback)
+        return float(value), float((levels[best] + under) / 2)

@@ -1,0 +1,87 @@
+"""What a report shows beyond the scores: training records, convergence and stopping regions."""
+
+from typing import Any
+
+import numpy as np
+
+from stopenv import parameters
+from stopenv.agent import Agent
+from stopenv.errors import StopEnvError
+from stopenv.expansion.api import expand
+from stopenv.seeds import Seed
+from stopenv.simulator import SEEN, Simulator
+from stopenv.states import Array
+from stopenv.training import Training
+from stopenv.workers import Workers
+
+_DEPTH = 30
+_BINS = 48
+_MOST_DATES = 100
+
+
+def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
+    series = expand(simulator.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
+    return [total.to_dict() for total in series.partial_sums]
+
+
+def of_agent(agent: Agent, simulator: Simulator, with_regions: bool) -> dict[str, Any]:
+    assert agent._fitting is not None
+    return {
+        "settings": parameters.jsonable(parameters.values(agent)),
+        "fit_seconds": agent._fitting.seconds,
+        "fit_steps": agent._fitting.steps,
+        "curve": [list(point) for point in agent._fitting.curve],
+        "rule": agent.describe(),
+        "regions": _regions(agent, simulator) if with_regions else None,
+    }
+
+
+def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
+    """Where the agent stops among the states that paths visit, if one or two coordinates vary.
+
+    `rows` runs up the vertical axis: "#" is stop, "-" continue, " " never visited.
+    """
+    if agent._needs_history or not simulator.horizon or simulator.observation_size > 6:
+        return None
+    sampler = Training(simulator, Seed(0).child("regions"), "low", None, Workers(), [])
+    paths = sampler.sample(sampler.affordable(max(600_000 // simulator.horizon, 8_000)))[:-1]
+    varying = np.flatnonzero(np.ptp(paths[..., SEEN], axis=(0, 1)) > 0)
+    if len(varying) == 1:
+        dates = np.arange(0, len(paths), -(-len(paths) // _MOST_DATES))
+        names, columns, title = ["date", f"observed[{varying[0]}]"], [0, 2 + varying[0]], ""
+    elif len(varying) == 2:
+        dates = np.array([2 * len(paths) // 3])
+        names, columns, title = (
+            [f"observed[{i}]" for i in varying],
+            list(2 + varying),
+            f"date {dates[0]}",
+        )
+    else:
+        return None
+    try:
+        stops = np.concatenate([agent._decide(int(t), paths[t].copy()) for t in dates])
+    except StopEnvError:  # a picture must not cost an agent its score
+        return None
+    x, y = paths[dates][..., columns].reshape(-1, 2).T
+    edges = [_edges(x, _MOST_DATES if len(varying) == 1 else _BINS), _edges(y, _BINS)]
+    visits, stopped = (np.histogram2d(x, y, edges, weights=w)[0].T for w in (None, stops * 1.0))
+    marks = np.where(visits == 0, " ", np.where(2 * stopped > visits, "#", "-"))
+    return {
+        "axes": names,
+        "title": title,
+        "edges": [edge.tolist() for edge in edges],
+        "rows": ["".join(row) for row in marks],
+    }
+
+
+def _edges(values: Array, most: int) -> Array:
+    """A bin for each value where there are few; else even bins over all but the extremes."""
+    distinct = np.unique(values.astype(np.float32)).astype(float)
+    if len(distinct) > most:
+        low, high = np.quantile(values, [0.002, 0.998])
+        low, high = (low, high) if high > low else (distinct[0], distinct[-1])
+        return np.linspace(low, high, _BINS + 1)
+    half = np.diff(distinct) / 2 if len(distinct) > 1 else 0.5 + np.abs(distinct)
+    return np.concatenate(
+        [distinct[:1] - half[:1], (distinct + np.append(half, half[-1]))[: len(distinct)]]
+    )

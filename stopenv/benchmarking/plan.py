@@ -1,0 +1,110 @@
+"""From a suite to its cells. Everything that can be wrong with a suite shows here, before work."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import stopenv
+from stopenv import limits, loading, parameters, registry
+from stopenv.benchmarking.cells import Cell
+from stopenv.benchmarking.sources import Source, package_fingerprint
+from stopenv.benchmarking.store import Store
+from stopenv.benchmarking.suite import AgentEntry, ProblemEntry, Suite
+from stopenv.errors import StopEnvError
+from stopenv.harness.arena import Arena
+from stopenv.harness.lineup import agent_for, distinct, is_saved_policy, label
+from stopenv.known import KnownValue, known_value
+from stopenv.problem import Problem
+from stopenv.resolve import as_problem
+from stopenv.seeds import Seed
+from stopenv.workers import Workers
+
+_PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
+
+
+@dataclass(frozen=True)
+class ProblemPlan:
+    name: str
+    env: str
+    params: dict[str, Any]
+    known: KnownValue | None
+    yardstick: Cell
+    agents: dict[str, list[Cell]]  # one for each training seed
+
+    @property
+    def cells(self) -> list[Cell]:
+        return [self.yardstick, *(cell for cells in self.agents.values() for cell in cells)]
+
+
+def versions() -> dict[str, str]:
+    found = {"stopenv": stopenv.__version__}
+    for package in _PACKAGES:
+        for distribution in metadata.distributions(name=package):
+            found.setdefault(package, distribution.version)
+    return found
+
+
+def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
+    """`folder` is the suite's own, from which its paths are taken."""
+    plans = []
+    names = distinct(entry.name or label(entry.env) for entry in suite.problems)
+    for name, entry in zip(names, suite.problems, strict=True):
+        try:
+            plans.append(_plan_problem(name, entry, suite, folder, store))
+        except StopEnvError as error:
+            raise StopEnvError(f"In the problem {name!r}: {error}") from None
+    return plans
+
+
+def _plan_problem(
+    name: str, entry: ProblemEntry, suite: Suite, folder: Path, store: Store
+) -> ProblemPlan:
+    if loading.file_of(entry.env):
+        source = Source.in_file(entry.env, folder, entry.params)
+    else:
+        id = registry.find_problem(entry.env) or entry.env
+        source = Source.registered(id, registry.problems.get(id), entry.params)
+    problem = as_problem(source.here(), entry.params)
+    arena = Arena(problem, suite.seed, suite.effort, suite.paths, Workers())
+    entries = arena.sizes.evaluation_paths * (problem.horizon + 1)
+    limits.refuse_to_hold(4 * entries, "A benchmark with so many paths", "Lower `paths`.")
+    # A sample of the problem's output shows changes in what it reads, such as a data file.
+    sample = arena.simulator.observations(4, Seed(0).rng("fingerprint")).astype("f4").tobytes()
+    context = versions() | {
+        "code": package_fingerprint("stopenv"),
+        "sample": hashlib.sha256(sample).hexdigest(),
+    }
+    yardstick = Cell(source, suite.seed, suite.effort, suite.paths, context)
+    # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
+    cost = store.remembered(yardstick.key, arena.simulator.step_seconds)
+    yardstick = replace(yardstick, step_seconds=cost)
+    lineup = [*suite.agents, *entry.extra_agents]
+    agents = {
+        agent_name: [
+            replace(yardstick, agent=agent, repeat=repeat, steps=suite.steps)
+            for repeat in range(suite.seeds)
+        ]
+        for agent_name, agent in zip(
+            distinct(agent.name or label(agent.agent) for agent in lineup),
+            [_agent_source(agent, folder, problem) for agent in lineup],
+            strict=True,
+        )
+    }
+    params = parameters.jsonable(parameters.values(problem) or entry.params)
+    return ProblemPlan(name, entry.env, params, known_value(problem), yardstick, agents)
+
+
+def _agent_source(entry: AgentEntry, folder: Path, problem: Problem) -> Source:
+    if loading.file_of(entry.agent) or is_saved_policy(entry.agent):
+        source = Source.in_file(entry.agent, folder, entry.settings)
+    else:
+        source = Source.registered(entry.agent, registry.agents.get(entry.agent), entry.settings)
+    try:
+        agent_for(problem, source.here(), entry.settings)
+    except StopEnvError:
+        raise
+    except Exception:  # the agent's own code fails: that costs its cells, not the suite
+        pass
+    return source

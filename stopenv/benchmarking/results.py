@@ -1,0 +1,100 @@
+"""A benchmark's results, and the files that they are written to."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from stopenv import archive
+from stopenv.errors import StopEnvError
+from stopenv.files import write_atomically
+from stopenv.report import words
+
+FORMAT, VERSION = "stopenv-results", 1
+_COLUMNS = (
+    "problem agent seed status value value_stderr regret regret_stderr upper upper_stderr "
+    "stopping_date fit_seconds fit_steps error"
+)
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """What `results.json` holds; docs/formats.md lists the keys."""
+
+    _content: dict[str, Any] = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every cell ran."""
+        return bool(self._content["ok"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._content
+
+    def write_report(self, path: str | Path) -> None:
+        from stopenv.report.page import render
+
+        write_atomically(Path(path), render(self._content).encode())
+
+    def __str__(self) -> str:
+        from stopenv.harness.tables import table
+
+        parts = []
+        for problem in self._content["problems"]:
+            rows = [words.leaderboard_row(agent) for agent in words.ranked(problem)]
+            lines = [problem["name"], table(words.LEADERBOARD, rows), *words.footnotes(problem)]
+            parts.append("\n".join(lines))
+        return "\n\n".join([*parts, "± is half of a 95% interval over paths and training seeds."])
+
+
+def write_results(benchmark: Benchmark, folder: Path) -> None:
+    content = benchmark.to_dict()
+    write_atomically(folder / "results.json", json.dumps(content, indent=1).encode())
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _COLUMNS.split(), extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows(_rows(content))
+    write_atomically(folder / "results.csv", text.getvalue().encode())
+    benchmark.write_report(folder / "report.html")
+
+
+def load_results(path: str | Path) -> Benchmark:
+    """The results that a benchmark stored, from its folder or its `results.json`."""
+    path = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise archive.damaged(path, FORMAT, error) from None
+    archive.require_version(path, content, FORMAT, VERSION)
+    if missing := {"ok", "suite", "versions", "problems"} - content.keys():
+        raise archive.damaged(path, FORMAT, ValueError(f"it lacks {min(missing)}"))
+    return Benchmark(content)
+
+
+def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    for problem in content["problems"]:
+        for agent in problem["agents"]:
+            for seed in agent["seeds"]:
+                row = {
+                    "problem": problem["name"],
+                    "agent": agent["name"],
+                    "upper": problem.get("upper"),
+                    **seed,
+                }
+                for key in ("value", "regret", "upper"):
+                    if estimate := row.get(key):
+                        row[key], row[f"{key}_stderr"] = estimate["mean"], estimate["stderr"]
+                yield {key: _as_text(value) for key, value in row.items()}
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula; an apostrophe stops that."""
+    risky = isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+    )
+    return f"'{value}" if risky else value

@@ -1,0 +1,124 @@
+"""From cells to results: intervals over both paths and training seeds, and paired differences."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from stopenv.benchmarking.plan import ProblemPlan
+from stopenv.estimates import Tally, few_paths_warning
+from stopenv.harness.scoring import decisions
+from stopenv.states import Array
+
+Record = dict[str, Any]
+
+
+def interval(samples: Array) -> dict[str, float]:
+    """The mean of `samples`, (training seeds, paths), its standard error and 95% interval.
+
+    All seeds meet the same paths, so the two sources of noise add. Satterthwaite's degrees of
+    freedom widen the interval where a few seeds make most of the error.
+    """
+    seeds, paths = samples.shape
+    over_paths = _tally(samples.mean(axis=0)).estimate()
+    over_seeds = _tally(samples.mean(axis=1)).estimate()
+    stderr = math.hypot(over_paths.stderr, over_seeds.stderr)
+    half = 0.0
+    if stderr:
+        parts = ((over_paths.stderr, paths), (over_seeds.stderr, seeds))
+        freedom = 1 / sum((part / stderr) ** 4 / max(count - 1, 1) for part, count in parts)
+        half = float(stdtrit(freedom, 0.975)) * stderr
+    mean = over_paths.mean
+    return {"mean": mean, "stderr": stderr, "low": mean - half, "high": mean + half}
+
+
+def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
+    yardstick = results[plan.yardstick.key]
+    record: Record = {
+        "name": plan.name,
+        "env": plan.env,
+        "params": plan.params,
+        "known": plan.known and asdict(plan.known),
+        "error": yardstick.get("error"),
+    }
+    if record["error"]:
+        agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
+        return record | {"agents": agents, "warnings": []}
+    agents, values, tallies = [], {}, []
+    for name, cells in plan.agents.items():
+        runs = [results[cell.key] for cell in cells]
+        if any("error" in run for run in runs):
+            # The seeds that survived are not a fair sample, so they give no summary.
+            seeds = [_seed(i, run, yardstick) for i, run in enumerate(runs)]
+            agents.append(_failed(name, runs) | {"seeds": seeds})
+            continue
+        values[name] = np.array([_net(run, yardstick) for run in runs])
+        tallies += [_tally(values[name][0]), _tally(runs[0]["rewards"])]
+        agents.append(_agent(name, runs, values[name], yardstick))
+    best = max(values, key=lambda name: values[name].mean(), default="")
+    for agent in agents:
+        if agent["name"] in values:
+            agent["difference"] = interval(values[agent["name"]] - values[best])
+            agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
+    return record | {
+        "upper": interval(yardstick["maxima"][None]),
+        "paths": len(yardstick["maxima"]),
+        "inner": yardstick["inner"],
+        "convergence": yardstick["convergence"],
+        "warnings": few_paths_warning(_tally(yardstick["maxima"]), tallies),
+        "agents": agents,
+    }
+
+
+def verdict(difference: dict[str, float], is_best: bool) -> str:
+    return "best" if is_best else "tie" if difference["high"] >= 0 else "behind"
+
+
+def _tally(samples: Array) -> Tally:
+    tally = Tally()
+    tally.add(samples)
+    return tally
+
+
+def _net(run: Record, yardstick: Record) -> Array:
+    return yardstick["net"][run["dates"], np.arange(len(run["dates"]))]
+
+
+def _failed(name: str, runs: list[Record]) -> Record:
+    error = next(run["error"] for run in runs if "error" in run)
+    seeds = [{"seed": i, "status": "failed", "error": error} for i in range(len(runs))]
+    return {"name": name, "status": "failed", "error": error, "seeds": seeds}
+
+
+def _seed(index: int, run: Record, yardstick: Record) -> Record:
+    if "error" in run:
+        return {"seed": index, "status": "failed", "error": run["error"]}
+    net = _net(run, yardstick)
+    return {
+        "seed": index,
+        "status": "ok",
+        "value": _tally(net).estimate().to_dict(),
+        "regret": _tally(yardstick["maxima"] - net).estimate().to_dict(),
+        "stopping_date": float(run["dates"].mean()),
+        **{key: run[key] for key in ("fit_seconds", "fit_steps", "curve")},
+    }
+
+
+def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
+    dates = np.array([run["dates"] for run in runs])
+    counts = np.bincount(dates.ravel(), minlength=len(yardstick["net"]))
+    return {
+        "name": name,
+        "status": "ok",
+        "value": interval(values),
+        "regret": interval(yardstick["maxima"] - values),
+        "stopping_date": float(dates.mean()),
+        "stopping_counts": counts.tolist(),
+        "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),
+        "fit_steps": round(np.mean([run["fit_steps"] for run in runs])),
+        "decision_seconds": sum(run["playing_seconds"] for run in runs) / decisions(counts),
+        **{key: runs[0][key] for key in ("settings", "rule", "regions")},
+        "seeds": [_seed(i, run, yardstick) for i, run in enumerate(runs)],
+    }

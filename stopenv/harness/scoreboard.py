@@ -1,0 +1,106 @@
+"""Running totals of agents' scores, in memory that does not grow with the paths."""
+
+import math
+import time
+from collections import defaultdict
+from itertools import combinations
+
+import numpy as np
+
+from stopenv import progress
+from stopenv.agent import Agent
+from stopenv.estimates import Estimate, Tally, few_paths_warning
+from stopenv.fitted.martingale import Martingale
+from stopenv.harness.results import Score
+from stopenv.harness.scoring import Chunk, Measured, chunk_spans, decisions
+from stopenv.seeds import Seed
+from stopenv.workers import Workers
+
+
+class Scoreboard:
+    """Threads measure the chunks. Agents play in the caller's thread, so they need no locks."""
+
+    def __init__(
+        self,
+        agents: dict[str, Agent],
+        martingale: Martingale,
+        inner: int,
+        seed: Seed,
+        workers: Workers,
+    ) -> None:
+        self._agents, self._martingale, self.inner = agents, martingale, inner
+        self._seed, self._workers = seed, workers
+        self._simulator = martingale.features.simulator
+        self._upper = Tally()
+        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
+        self._counts = {name: np.zeros(self._simulator.horizon + 1, int) for name in agents}
+        self._seconds = dict.fromkeys(agents, 0.0)
+
+    @property
+    def paths(self) -> int:
+        return self._upper.count
+
+    def run(self, paths: int, deadline: float = math.inf) -> None:
+        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
+        for agent in self._agents.values():
+            agent._approve(paths)
+
+        def measured(rows: range) -> tuple[Chunk, Measured]:
+            chunk = Chunk.drawn(self._simulator, self._seed, rows)
+            return chunk, chunk.measure(self._martingale, self.inner)
+
+        spans, count = chunk_spans(self._simulator, paths, self.paths)
+        for done in progress.track(self._workers.stream(measured, spans), "Scoring", count):
+            self._add(*done)
+            if time.monotonic() > deadline and self.paths >= 30:
+                break
+
+    def _add(self, chunk: Chunk, measured: Measured) -> None:
+        self._upper.add(measured.maxima)
+        values, columns = {}, np.arange(len(measured.maxima))
+        for name, agent in self._agents.items():
+            dates, seconds = chunk.play(agent, self._workers)
+            values[name] = measured.net[dates, columns]
+            self._tallies["value", name].add(values[name])
+            self._tallies["plain", name].add(measured.rewards[dates, columns])
+            self._tallies["regret", name].add(measured.maxima - values[name])
+            self._tallies["date", name].add(dates)
+            self._counts[name] += np.bincount(dates, minlength=len(chunk.path))
+            self._seconds[name] += seconds
+        for one, other in combinations(values, 2):
+            self._tallies["difference", one, other].add(values[one] - values[other])
+
+    def scores(self) -> list[Score]:
+        best = max(self._agents, key=lambda name: self._tallies["value", name].estimate().mean)
+        return [self._score(name, best) for name in self._agents]
+
+    def warnings(self) -> list[str]:
+        own = [self._tallies[kind, name] for kind in ("value", "plain") for name in self._agents]
+        return few_paths_warning(self._upper, own)
+
+    def _difference(self, one: str, other: str) -> Estimate:
+        if one == other:
+            return Estimate(0.0, 0.0)
+        if ("difference", one, other) in self._tallies:
+            return self._tallies["difference", one, other].estimate()
+        reverse = self._difference(other, one)
+        return Estimate(0.0 - reverse.mean, reverse.stderr)
+
+    def _score(self, name: str, best: str) -> Score:
+        agent, counts = self._agents[name], self._counts[name]
+        assert agent._fitting is not None
+        return Score(
+            name=name,
+            value=self._tallies["value", name].estimate(),
+            plain_value=self._tallies["plain", name].estimate(),
+            regret=self._tallies["regret", name].estimate(),
+            difference=self._difference(name, best),
+            upper=self._upper.estimate(),
+            stopping_date=self._tallies["date", name].estimate(),
+            stopping_counts=counts.tolist(),
+            fit_seconds=agent._fitting.seconds,
+            fit_steps=agent._fitting.steps,
+            decision_seconds=self._seconds[name] / decisions(counts),
+            rule=agent.describe(),
+            agent=agent,
+        )

@@ -1,0 +1,158 @@
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from stable_baselines3 import A2C, PPO
+
+import ordinary_envs
+import stopenv
+import user_problems
+from helpers import assert_near, problem, python, uniform_offers
+from stopenv_agents import SB3Agent
+
+OFFERS = stopenv.make("Offers-v0", draws=6)
+SETTINGS = {name: {"timesteps": 50_000} for name in ("ppo", "dqn", "a2c")}
+LEARNERS = ["expansion", "expansion-nested", "lsm", "rlsm", "dos", "tree", "ppo", "dqn", "a2c"]
+
+
+def small(name):
+    return stopenv.make_agent(name, **SETTINGS.get(name, {}))
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_each_agent_learns_and_survives_a_save(name, tmp_path):
+    agent = small(name).fit(OFFERS, effort="low")
+    score = stopenv.evaluate(OFFERS, agent, effort="low")
+    assert (
+        uniform_offers(6) - 0.015 < score.value.mean < uniform_offers(6) + 3.5 * score.value.stderr
+    )
+    assert score.fit_steps > 0
+    agent.save(tmp_path / "policy")
+    loaded = stopenv.evaluate(OFFERS, str(tmp_path / "policy"), effort="low")
+    assert (loaded.value, loaded.fit_steps) == (score.value, score.fit_steps)
+
+
+def test_ppo_reaches_late_dates_and_does_not_discount_twice():
+    offers = stopenv.compare(stopenv.make("Offers-v0", draws=50), ["ppo"], effort="low")
+    assert offers["ppo"].value.mean > 0.93
+    call = stopenv.make("Bermudan-v0", kind="call", spot=44, rate=0.1, horizon=10)
+    assert stopenv.compare(call, ["ppo"], effort="low")["ppo"].stopping_date.mean > 9.8
+
+
+def test_one_budget_of_steps_binds_every_agent():
+    agents = {name: stopenv.make_agent(name, timesteps=2000) for name in ("ppo", "dqn", "a2c")}
+    agents |= {name: name for name in LEARNERS if name not in agents and name != "dos"}
+    agents["dos"] = stopenv.make_agent("dos", updates=5)
+    for score in stopenv.compare(OFFERS, agents, effort="low", steps=1500).agents:
+        assert 500 < score.fit_steps <= 1500, score.name
+
+
+def test_training_leaves_global_generators_alone_and_repeats():
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    one, other = (stopenv.make_agent("dqn", timesteps=5000).fit(OFFERS, jobs=j) for j in (1, 2))
+    np.testing.assert_array_equal(*(a.export()["network"]["weights"][0] for a in (one, other)))
+    assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
+
+
+def test_any_stable_baselines3_algorithm():
+    agent = SB3Agent(A2C, {"learning_rate": 3e-3}, timesteps=15_000)
+    assert stopenv.compare(OFFERS, [agent], effort="low").agents[0].value.mean > 0.72
+
+
+@pytest.mark.parametrize("env", [OFFERS, ordinary_envs.Offers()])
+def test_a_trained_model_is_scored_as_it_acts(env):
+    model = PPO("MlpPolicy", env, seed=0, device="cpu")
+    model.policy.action_net.bias.data[1] = 9  # always stop
+    score = stopenv.evaluate(env, model, effort="low", paths=200)
+    assert (score.name, score.stopping_date.mean) == ("PPO", 0)
+    with pytest.raises(stopenv.StopEnvError, match="takes observations"):
+        stopenv.evaluate("MaxCall-v0", model)
+
+
+def test_functions_for_one_observation_or_a_batch():
+    rules = [lambda t, seen: seen[1] > 0.5, lambda t, seen: seen[:, 1] > 0.5]
+    single, batched = stopenv.compare(OFFERS, rules, effort="low").agents
+    assert single.value == batched.value
+    assert_near(single.value, 0.75 * (1 - 0.5**5) + 0.5**6)
+
+
+def test_own_agents_and_settings_on_the_command_line(cli, tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import stopenv\n"
+        "class At(stopenv.Agent):\n"
+        "    def __init__(self, date=0): self.date = date\n"
+        "    def learn(self, training): print('noise')\n"
+        "    def stops(self, t, seen): return seen[:, 0] >= self.date\n"
+        "def third(t, seen): return t == 3\n"
+    )
+    shared = ("compare", "Offers-v0", "--set", "draws=6", "--effort", "low")
+    own = ("--agents", f"{tmp_path}/own.py:At,{tmp_path}/own.py:third", "--agent-set", "At.date=2")
+    scores = json.loads(cli(*shared, *own, "--json").stdout)["agents"]
+    assert [score["stopping_date"]["mean"] for score in scores] == [2, 3]
+    assert "if reward > 0.6" in cli(*shared, "--agents", "tree", "--agent-set", "splits=1").stdout
+
+
+def test_a_new_process_takes_the_same_decisions(cli, tmp_path):
+    cli("solve", "MaxCall-v0", "--effort", "low", "--save", tmp_path / "call.policy")
+    env = stopenv.make("MaxCall-v0")
+    env.reset()
+    rows = env.clone_and_continue(100, seed=0).observations[:, :-1].reshape(-1, 7)
+    np.save(tmp_path / "rows.npy", rows)
+    code = "import stopenv, numpy; policy = stopenv.load('call.policy'); "
+    code += "print(policy.margin(numpy.load('rows.npy')).tolist())"
+    margins = json.loads(python("-c", code, cwd=tmp_path).stdout)
+    assert margins == stopenv.solve(env, effort="low").agent.margin(rows).tolist()
+
+
+def test_policies_of_unregistered_problems(tmp_path):
+    chain = stopenv.MarkovChain([[0.5, 0.5], [0.2, 0.8]], [0.2, 1.0], 4, discount=0.9)
+    for name in ("exact", "first", "last", "lsm"):
+        agent = stopenv.make_agent(name).fit(chain, effort="low")
+        agent.save(tmp_path / name)
+        rows = [[1, 0.18, 0], [1, 0.9, 1]]
+        assert (stopenv.load(tmp_path / name).predict(rows)[0] == agent.predict(rows)[0]).all()
+    featured = problem()
+    featured.features = lambda t, seen: seen**2
+    stopenv.make_agent("lsm").fit(featured, effort="low").save(tmp_path / "own")
+    with pytest.raises(stopenv.StopEnvError, match="needs the code"):
+        stopenv.load(tmp_path / "own")
+    assert stopenv.load(tmp_path / "own", featured).predict([2, 0.9, 0.9])[0] == 1
+
+
+def test_damaged_newer_and_mismatched_files(tmp_path):
+    good, bad = tmp_path / "good", tmp_path / "bad"
+    small("lsm").fit(OFFERS, effort="low").save(good)
+    with pytest.raises(stopenv.StopEnvError, match="horizon 5"):
+        stopenv.load(good, user_problems.Burglar)
+    data = good.read_bytes()
+    flipped = data[:190] + bytes([data[190] ^ 1]) + data[191:]
+    for damaged in (b"", data[: len(data) // 2], flipped):
+        bad.write_bytes(damaged)
+        with pytest.raises(stopenv.StopEnvError, match="damaged"):
+            stopenv.load(bad)
+    edits = {
+        "newer stopenv": lambda index: index.update(version=2),
+        "damaged": lambda index: index["policy"]["continuation"].pop(),
+        "Unknown agent": lambda index: index.update(agent="os:system"),
+    }
+    for words, edit in edits.items():
+        with zipfile.ZipFile(good) as source, zipfile.ZipFile(bad, "w") as target:
+            for name in source.namelist():
+                content = source.read(name)
+                if name == "index.json":
+                    edit(index := json.loads(content))
+                    content = json.dumps(index)
+                target.writestr(name, content)
+        with pytest.raises(stopenv.StopEnvError, match=words):
+            stopenv.load(bad)
+
+
+def test_intervals_cover_the_truth_at_their_stated_rate():
+    env, truth = stopenv.make("Offers-v0", draws=2), 0.7 * 0.5 + 0.3 * 0.85
+
+    def rule(t, observations):
+        return observations[:, 1] > 0.7
+
+    scores = [stopenv.evaluate(env, rule, seed=seed, effort="low", jobs=1) for seed in range(200)]
+    assert 0.92 <= np.mean([score.value.covers(truth) for score in scores]) <= 0.98
