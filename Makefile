@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint bench bench-tightness
 
 setup: $(READY)
 
@@ -21,3 +21,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py
+
+bench-tightness: $(READY)
+	$(BIN)/python benchmarks/tightness.py default
+	$(BIN)/python benchmarks/tightness.py high

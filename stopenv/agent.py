@@ -86,7 +86,7 @@ class Agent(ABC):
         simulator = Simulator(as_problem(env))
         with Workers(jobs) as workers:
             stream = Seed.of(seed).child("training")
-            self._train(Training(simulator, stream, checked_effort(effort), budget, workers, []))
+            self._train(Training(simulator, stream, checked_effort(effort), budget, workers))
         return self
 
     def predict(

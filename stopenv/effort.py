@@ -12,7 +12,7 @@ from stopenv.simulator import Simulator
 Effort: TypeAlias = Literal["low", "medium", "high"]
 
 # Work relative to the default, and the most processor seconds that a solve may plan for.
-_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 36.0), "high": (24.0, 250.0)}
+_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 36.0), "high": (24.0, 140.0)}
 _TRAINING_ENTRIES = 160_000_000
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
 
@@ -56,8 +56,9 @@ class Sizes:
         return dates * (steps * step_seconds + regression)
 
 
-def plan(simulator: Simulator, effort: Effort) -> Sizes:
-    return affordable(simulator, *_LEVELS[effort])
+def scale(effort: Effort) -> float:
+    """The work relative to the default."""
+    return _LEVELS[effort][0]
 
 
 def allowance(effort: Effort) -> float:
@@ -65,8 +66,9 @@ def allowance(effort: Effort) -> float:
     return _LEVELS[effort][1]
 
 
-def affordable(simulator: Simulator, scale: float, seconds: float) -> Sizes:
-    """The sizes at `scale`, or at the largest smaller one that fits in time and memory."""
+def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
+    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
+    scale, seconds = min(most, _LEVELS[effort][0]), allowance(effort)
     dates, cost = simulator.horizon + 1, step_seconds(simulator)
     while (sizes := Sizes.at(scale)).paths > 40 and (
         sizes.seconds(dates, cost) > seconds

@@ -109,9 +109,9 @@ class Simulator:
         features = self.problem.features(t, seen)
         return None if features is None else self._matrix("features", t, features, len(seen))
 
-    def observation(self, t: int, state: State) -> Array:
+    def observation(self, t: int, state: State, out: Array | None = None) -> Array:
         seen = self.finite("state (or observe)", t, self.seen(t, state))
-        observation = np.empty((len(seen), self.observation_size))
+        observation = np.empty((len(seen), self.observation_size)) if out is None else out
         observation[:, DATE] = t
         observation[:, REWARD] = self.reward(t, state)
         observation[:, SEEN] = seen
@@ -123,7 +123,7 @@ class Simulator:
         limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
         result = np.empty(shape)
         for t, state in self.walk(0, self.initial(n, rng), rng):
-            result[t] = self.observation(t, state)
+            self.observation(t, state, out=result[t])
         return result
 
     def finite(self, method: str, t: int, values: Array) -> Array:

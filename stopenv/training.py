@@ -1,13 +1,14 @@
 """What an agent is given to learn from."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 
 from stopenv import effort as efforts
 from stopenv import limits
-from stopenv.effort import Effort
+from stopenv.effort import Effort, Sizes
 from stopenv.errors import StopEnvError
 from stopenv.problem import Problem
 from stopenv.seeds import Seed
@@ -34,7 +35,9 @@ class Training:
     effort: Effort
     steps: int | None
     workers: Workers
-    curve: list[tuple[int, float]]
+    curve: list[tuple[int, float]] = field(default_factory=list)
+    _sizes: Sizes | None = None  # in place of the effort's
+    _deadline: float = math.inf  # on the monotonic clock
 
     @property
     def problem(self) -> Problem:

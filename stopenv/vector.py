@@ -14,7 +14,7 @@ from stopenv.problem import Problem
 from stopenv.simulator import REWARD, Simulator
 from stopenv.states import Array
 
-_BATCH_ENTRIES = 250_000
+_BATCH_ENTRIES = 500_000
 
 
 class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
@@ -55,12 +55,12 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if mask.shape != (n,) or mask.dtype != bool:
             raise StopEnvError(f"reset_mask must be a boolean array of shape ({n},).")
         if not self._started:
-            self._episodes = np.empty((n, dates, size))
+            # The first n episodes are those under way at the last refill; the rest wait their turn.
+            self._episodes = np.zeros((dates, n + self._batch, size))
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
-            self._first_rows = np.arange(n) * dates
-            mask = np.ones(n, bool)
+            self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:
-            self._waiting = np.empty((0, dates, size))
+            self._next = n + self._batch
         self._started = True
         self._restart(mask)
         return self._observe(), {}
@@ -94,16 +94,25 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
 
     def _restart(self, mask: Array) -> None:
-        lanes = np.flatnonzero(mask)
+        lanes, end = np.flatnonzero(mask), self.num_envs + self._batch
         self._dates[lanes], self._ended[lanes] = 0, False
         while len(lanes):
-            if not len(self._waiting):
-                self._waiting = self._simulator.observations(self._batch, self.np_random)
-                self._waiting = self._waiting.swapaxes(0, 1)
-            served = min(len(lanes), len(self._waiting))
-            self._episodes[lanes[:served]] = self._waiting[:served]
-            lanes, self._waiting = lanes[served:], self._waiting[served:]
+            if self._next == end:
+                self._refill()
+            served = min(len(lanes), end - self._next)
+            self._playing[lanes[:served]] = np.arange(self._next, self._next + served)
+            lanes, self._next = lanes[served:], self._next + served
+
+    def _refill(self) -> None:
+        from stopenv.sampling.quick import QuickGenerator
+
+        n, rng, simulator = self.num_envs, QuickGenerator(self.np_random), self._simulator
+        self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
+        self._playing = np.arange(n)
+        for t, state in simulator.walk(0, simulator.initial(self._batch, rng), rng):
+            simulator.observation(t, state, out=self._episodes[t, n:])
+        self._next = n
 
     def _observe(self) -> Array:
-        rows = self._episodes.reshape(-1, self._episodes.shape[2])
-        return rows.take(self._first_rows + self._dates, axis=0)
+        _, episodes, size = self._episodes.shape
+        return self._episodes.reshape(-1, size).take(self._dates * episodes + self._playing, axis=0)

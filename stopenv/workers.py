@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stopenv import limits
@@ -41,6 +42,9 @@ class Workers:
     def __enter__(self) -> Self:
         # One BLAS thread each: no oversubscription, and sums in the same order on any machine.
         self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+        # Freeing one large block makes glibc keep freed memory for reuse. Otherwise it maps and
+        # unmaps each temporary array, and the page faults cost more than the arithmetic.
+        np.empty(30_000_000, np.uint8)
         if self.jobs > 1:
             self._pool = ThreadPoolExecutor(self.jobs)
             self._stack.callback(self._pool.shutdown, cancel_futures=True)
@@ -51,10 +55,29 @@ class Workers:
         self._stack.close()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        items = list(items)
-        if self._pool is None or len(items) == 1:
-            return [function(item) for item in items]
-        return list(self._pool.map(function, items))
+        """The caller takes a share too, since waking a thread costs as much as a small item."""
+        work = list(items)
+        if self._pool is None or len(work) < 2:
+            return [function(item) for item in work]
+        waiting, results = deque(enumerate(work)), {}
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                waiting.clear()  # after a failure or Ctrl-C, the others stop too
+
+        helpers = [self._pool.submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[index] for index in range(len(work))]
 
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """A lazy `map` that holds only a few results at a time."""

@@ -121,7 +121,7 @@ class ExpansionAgent(Checked, Agent):
             self._nested.approve(self._simulator, episodes, self.budget)
 
     def _sizes(self, training: Training) -> Sizes:
-        sizes = plan(training.simulator, training.effort)
+        sizes = training._sizes or plan(training.simulator, training.effort)
         if training.steps is not None:
             # On a tight budget, paths are worth more than continuations.
             per_date = training.steps // max(training.horizon, 1)

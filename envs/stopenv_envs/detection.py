@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem
+from stopenv.jit import kernel
 from stopenv.parameters import Checked, Horizon, NonNegative
 from stopenv.states import Array
 
@@ -14,30 +15,68 @@ Hazard = Annotated[float, Field(gt=0, lt=1)]
 Signal = Annotated[float, Field(ge=0, le=10)]
 
 
-def _next_beliefs(
-    beliefs: Array, hazard: float, patterns: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """One step of the filter: the new beliefs, (regimes, n), and the reading, (channels, n).
+def _filter_step(
+    state: Array, hazard: float, patterns: Array, memory: float, rng: np.random.Generator
+) -> Array:
+    """One date on. The columns are the expected delay, the belief in each regime, and any channels.
 
-    After the change to regime `r`, readings are `patterns[r]` plus standard normal noise.
+    After the change to regime `r`, a reading is `patterns[r]` plus standard normal noise. The
+    regime is drawn from the belief and then forgotten, which gives the reading its true law.
     """
-    regimes, n = beliefs.shape
-    calm = (1 - beliefs.sum(axis=0)).clip(0)
-    prior = beliefs + calm * (hazard / regimes)
-    # The regime is drawn from the belief and then forgotten, which gives the reading its true law.
-    regime = (rng.random(n) >= np.cumsum(prior, axis=0)).sum(axis=0)
-    means = np.vstack([patterns, np.zeros(patterns.shape[1])]).T
-    reading = rng.standard_normal((n, patterns.shape[1])).T + means.take(regime, axis=1)
-    odds = prior * np.exp(patterns @ reading - np.sum(patterns**2, axis=1, keepdims=True) / 2)
-    return odds / (odds.sum(axis=0) + calm * (1 - hazard)), reading
+    rows, n = np.ascontiguousarray(state.T), len(state)
+    picks, noise = (
+        rng.random(n),
+        np.ascontiguousarray(rng.standard_normal((n, patterns.shape[1])).T),
+    )
+    _update(rows, hazard, patterns, memory, picks, noise)
+    return rows.T
+
+
+@kernel
+def _update(
+    rows: Array, hazard: float, patterns: Array, memory: float, picks: Array, noise: Array
+) -> None:
+    (regimes, channels), n = patterns.shape, len(picks)
+    beliefs, calm = rows[1 : 1 + regimes], np.ones(n)
+    for r in range(regimes):
+        for i in range(n):
+            calm[i] -= beliefs[r, i]
+            rows[0, i] += beliefs[r, i]
+    below, chosen = np.zeros(n), np.empty(n)
+    for r in range(regimes):
+        for i in range(n):
+            beliefs[r, i] += max(calm[i], 0.0) * hazard / regimes
+            chosen[i] = (below[i] <= picks[i]) & (picks[i] < below[i] + beliefs[r, i])
+            below[i] += beliefs[r, i]
+        for c in range(channels):
+            mean = patterns[r, c]
+            for i in range(n):
+                noise[c, i] += mean * chosen[i]
+    total, evidence = np.maximum(calm, 0.0) * (1 - hazard), np.empty(n)
+    for r in range(regimes):
+        evidence[:] = -np.sum(patterns[r] ** 2) / 2
+        for c in range(channels):
+            mean = patterns[r, c]
+            for i in range(n):
+                evidence[i] += mean * noise[c, i]
+        for i in range(n):
+            beliefs[r, i] *= np.exp(evidence[i])
+            total[i] += beliefs[r, i]
+    for r in range(regimes):
+        for i in range(n):
+            beliefs[r, i] /= total[i]
+    for c in range(len(rows) - 1 - regimes):
+        level = rows[1 + regimes + c]
+        for i in range(n):
+            level[i] = memory * level[i] + noise[c, i]
 
 
 @dataclass
 class ChangePoint(Checked, Problem):
     """Shiryaev's problem: normal readings shift their mean at a geometric date.
 
-    A false alarm costs 1, and each date of delay `delay_cost`. The state is the probability that
-    the change has come, and the expected delay so far.
+    A false alarm costs 1, and each date of delay `delay_cost`. The state is the expected delay so
+    far, and the probability that the change has come.
     """
 
     hazard: Hazard = 0.03
@@ -49,15 +88,13 @@ class ChangePoint(Checked, Problem):
         return np.zeros((n, 2), order="F")
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        state[:, 1] += state[:, 0]
-        state.T[:1] = _next_beliefs(state.T[:1], self.hazard, np.array([[self.shift]]), rng)[0]
-        return state
+        return _filter_step(state, self.hazard, np.array([[self.shift]]), 0.0, rng)
 
     def reward(self, t: int, state: Array) -> Array:
-        return state[:, 0] - 1 - self.delay_cost * state[:, 1]
+        return state[:, 1] - 1 - self.delay_cost * state[:, 0]
 
     def features(self, t: int, seen: Array) -> Array:
-        return np.array([seen[:, 0], np.log(seen[:, 0] + self.hazard)]).T
+        return np.array([seen[:, 1], np.log(seen[:, 1] + self.hazard)]).T
 
 
 @dataclass
@@ -89,12 +126,7 @@ class Seizure(Checked, Problem):
         return np.vstack([np.zeros((1 + self.foci, n)), levels.T]).T
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        beliefs, levels = state.T[1 : 1 + self.foci], state.T[1 + self.foci :]
-        state[:, 0] += beliefs.sum(axis=0)
-        beliefs[:], innovations = _next_beliefs(beliefs, self.hazard, self._patterns, rng)
-        levels *= self.autocorrelation
-        levels += innovations
-        return state
+        return _filter_step(state, self.hazard, self._patterns, self.autocorrelation, rng)
 
     def reward(self, t: int, state: Array) -> Array:
         return state[:, 1 : 1 + self.foci].sum(axis=1) - 1 - self.delay_cost * state[:, 0]

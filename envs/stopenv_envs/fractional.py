@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem
+from stopenv.jit import kernel
 from stopenv.parameters import Checked
 from stopenv.states import Array
 
@@ -34,18 +35,27 @@ class FractionalBrownian(Checked, Problem):
             factor = np.linalg.cholesky(covariance)
         # Row t: how the shock between dates t and t + 1 moves each later forecast.
         self._impact = np.cumsum(factor, axis=0).T / max(steps, 1) ** self.hurst
+        self._lags = np.geomspace(1, max(steps, 1), _FORECASTS).round().astype(int)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.zeros((n, self.horizon + 1), order="F")
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        state.T[t + 1 :] += self._impact[t, t:, None] * rng.standard_normal(len(state))
-        return state
+        rows = np.ascontiguousarray(state.T)
+        _add_outer(rows[t + 1 :], self._impact[t, t:].copy(), rng.standard_normal(len(state)))
+        return rows.T
 
     def reward(self, t: int, state: Array) -> Array:
         return state[:, t]
 
     def features(self, t: int, seen: Array) -> Array:
         """The forecast gain at lags from tomorrow to the horizon."""
-        lags = np.geomspace(1, max(self.horizon, 1), _FORECASTS).round().astype(int)
-        return (seen.T[np.minimum(t + lags, self.horizon)] - seen[:, t]).T
+        return (seen.T[np.minimum(t + self._lags, self.horizon)] - seen[:, t]).T
+
+
+@kernel
+def _add_outer(rows: Array, impact: Array, shocks: Array) -> None:
+    for s in range(len(rows)):
+        weight = impact[s]
+        for i in range(len(shocks)):
+            rows[s, i] += weight * shocks[i]

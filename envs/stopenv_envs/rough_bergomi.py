@@ -50,6 +50,7 @@ class RoughBergomi(Checked, Problem):
         self._variance = np.sum(self._impact**2, axis=1) + self._local**2 * (
             np.arange(steps + 1) > 0
         )
+        self._lags = np.geomspace(1, steps + 1, 7).round().astype(int) - 1
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         state = np.zeros((n, 1 + len(self._variance)), order="F")
@@ -80,8 +81,7 @@ class RoughBergomi(Checked, Problem):
     def features(self, t: int, seen: Array) -> Array:
         """The price, and the volatility that the forecasts imply at lags up to the maturity."""
         last = len(self._variance) - 1
-        lags = np.geomspace(1, last + 1, 7).round().astype(int) - 1
-        deviations = self._deviations(seen.T[1:], np.minimum(t * self.substeps + lags, last))
+        deviations = self._deviations(seen.T[1:], np.minimum(t * self.substeps + self._lags, last))
         return np.vstack([seen[:, 0], deviations]).T
 
     def _deviations(self, forecasts: Array, steps: Array | slice) -> Array:

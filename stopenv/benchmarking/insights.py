@@ -43,7 +43,7 @@ def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
     """
     if agent._needs_history or not simulator.horizon or simulator.observation_size > 6:
         return None
-    sampler = Training(simulator, Seed(0).child("regions"), "low", None, Workers(), [])
+    sampler = Training(simulator, Seed(0).child("regions"), "low", None, Workers())
     paths = sampler.sample(sampler.affordable(max(600_000 // simulator.horizon, 8_000)))[:-1]
     varying = np.flatnonzero(np.ptp(paths[..., SEEN], axis=(0, 1)) > 0)
     if len(varying) == 1:

@@ -1,5 +1,7 @@
 """The commands. Each reads its options, calls the Python API, and gives back what to print."""
 
+import atexit
+import gc
 import json
 import os
 import sys
@@ -55,9 +57,17 @@ def solve(
     assignments: options.Set = None,
     horizon: options.Horizon = None,
     seed: options.Seed = 0,
-    effort: options.Effort = "medium",
+    effort: Annotated[
+        str | None, Option(metavar="low|medium|high", help="Default: medium.")
+    ] = None,
     jobs: options.Jobs = None,
     paths: options.Paths = None,
+    tolerance: Annotated[
+        float | None, Option(help="Work until the standard errors are this small.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, Option(help="Give the best bracket after these seconds.")
+    ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -65,9 +75,11 @@ def solve(
     solution = stopenv.solve(
         problem_from(env, assignments, horizon),
         seed=seed,
-        effort=checked_effort(effort),
+        effort=None if effort is None else checked_effort(effort),
         jobs=jobs,
         paths=paths,
+        tolerance=tolerance,
+        time_limit=time_limit,
     )
     return solution, (lambda: solution.agent.save(save)) if save else None
 
@@ -258,6 +270,10 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main() -> None:
     """Run a command. Bad input exits with status 2 and one line; STOPENV_DEBUG=1 shows more."""
+    # Importing numba makes so many objects that collecting them, on the way in and again on the
+    # way out, takes a quarter of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):  # an ASCII terminal gets an escape, not a crash
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,5 +1,6 @@
 """One backward pass that learns the features, their increments and policy A'."""
 
+import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -24,10 +25,11 @@ from stopenv.training import Training
 from stopenv.workers import spans
 
 DEPTH = 30
-_CHUNK = 2_048
-# The share of each later date's fitting error that the target carries back along its path.
-# With all of it the target is A' restarted exactly; less of it trades a little bias for noise.
-CARRY = 0.5
+_CHUNK = 4_096
+
+
+class OutOfTime(Exception):
+    """The training's deadline passed before the fit was done."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,9 @@ def fit_expansion(training: Training, sizes: Sizes, depth: int = DEPTH) -> Expan
 def backward_pass(training: Training, sizes: Sizes) -> Sample:
     """Policy A', restarted at each date, from the horizon back.
 
-    The continuation value at `t` is a regression of `max_{s>t} (Z_s - (M_s - M_t))`, where `M` is
-    the martingale of the later dates' values. The threshold is then tuned on `Z - M`.
+    A' waits for `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. Under the value's own martingale that
+    maximum is the mean of the next date's value, which is the regression's target: it has far less
+    noise. The threshold is then tuned on `Z - M`, which corrects any bias that builds up.
     """
     simulator, workers, horizon = training.simulator, training.workers, training.horizon
     n, chunks = sizes.paths, spans(sizes.paths, min(_CHUNK, -(-sizes.paths // 2)))
@@ -92,13 +95,13 @@ def backward_pass(training: Training, sizes: Sizes) -> Sample:
 
     earned = np.concatenate([simulator.reward(horizon, path[-1]) for _, path in paths])
     floor = float(earned.min())
-    thresholds, stopping_dates, carried = np.zeros(horizon), np.full(n, horizon), np.zeros(n)
+    thresholds, stopping_dates = np.zeros(horizon), np.full(n, horizon)
     for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
+        if time.monotonic() > training._deadline:
+            raise OutOfTime
         x = np.hstack(workers.map(partial(look_ahead, t), paths))
-        reward, target = x[0], expected + CARRY * carried
-        surface = features.continuation[t] = regression.fit(x, target)
-        waiting = surface(x)
-        carried = np.maximum(reward, target) - np.maximum(reward, waiting)
+        surface = features.continuation[t] = regression.fit(x, expected)
+        reward, waiting = x[0], surface(x)
         earned -= increments[t + 1, VALUE]
         if (free := reward > floor).any():
             thresholds[t] = tuned_threshold((waiting - reward)[free], (reward - earned)[free])

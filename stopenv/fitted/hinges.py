@@ -17,6 +17,7 @@ from stopenv.workers import Workers
 _DIRECTIONS = 8
 _NEW_DIRECTIONS = 2
 _TRIES = 6
+_STRIP = 512
 
 
 class Block(NamedTuple):
@@ -33,22 +34,19 @@ class Hinges:
     weights: Array
     heights: Array
 
-    def residual(self, block: Block) -> tuple[Array, Array]:
-        """The hinges' arguments and the residual."""
-        z = self.weights @ block.x
-        return z, _residual(z, self.heights, block.y)
+    def forward(self, block: Block) -> tuple[Array, Array, Array]:
+        """Each hinge's value and slope, (units, n), and the residual."""
+        return _forward(self.weights, self.heights, block.x, block.y)
 
     def loss(self, block: Block) -> float:
-        residual = self.residual(block)[1]
-        return float(residual @ residual)
+        return _loss(self.weights, self.heights, block.x, block.y)
 
 
 def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hinges:
     """The best plane and heights for fixed knots and directions: a linear problem."""
 
     def moments(block: Block) -> Array:
-        z = hinges.weights[1:] @ block.x
-        rows = np.vstack([block.x, np.sqrt(1 + z * z), hinges.residual(block)[1]], dtype=float)
+        rows = _linear_rows(hinges.weights, hinges.heights, block.x, block.y)
         return np.asarray(rows @ rows.T)
 
     gram = np.sum(workers.map(moments, blocks), axis=0)
@@ -101,8 +99,7 @@ def _basis(hinges: Hinges, blocks: list[Block], workers: Workers) -> Array:
         return np.eye(k + 1, dtype=np.float32)
 
     def moments(block: Block) -> Array:
-        z, residual = hinges.residual(block)
-        slopes = _slopes(z, hinges.heights)
+        _, slopes, residual = hinges.forward(block)
         return np.hstack([slopes @ slopes.T, (slopes * residual) @ block.x[:k].T], dtype=float)
 
     both = np.sum(workers.map(moments, blocks), axis=0)
@@ -123,8 +120,7 @@ def _normal_equations(hinges: Hinges, basis: Array, blocks: list[Block], workers
     """The Gram matrix of the Jacobian, with the residual as its last row and column."""
 
     def gram(block: Block) -> Array:
-        z, residual = hinges.residual(block)
-        rows = _jacobian(z, _slopes(z, hinges.heights), basis @ block.x, residual)
+        rows = _jacobian(hinges.weights, hinges.heights, basis, block.x, block.y)
         return np.asarray(rows @ rows.T)
 
     return np.asarray(np.sum(workers.map(gram, blocks), axis=0, dtype=np.float64))
@@ -138,42 +134,70 @@ def _move(hinges: Hinges, basis: Array, step: Array) -> Hinges:
     return Hinges(hinges.weights + turn.reshape(units, -1) @ basis, heights)
 
 
+# Each of these does a whole block in one call: many short calls make threads wait for each other.
+
+
 @kernel
-def _residual(z: Array, heights: Array, y: Array) -> Array:
-    result = np.empty_like(y)
-    for i in range(len(y)):
-        result[i] = y[i] - z[0, i]
-    for h in range(1, len(z)):
-        height = heights[h]
+def _product(matrix: Array, x: Array) -> Array:
+    result = np.zeros((len(matrix), x.shape[1]), np.float32)
+    for start in range(0, x.shape[1], _STRIP):
+        for h in range(len(matrix)):
+            row = result[h, start : start + _STRIP]
+            for j in range(len(x)):
+                weight, source = matrix[h, j], x[j, start : start + _STRIP]
+                if weight:
+                    for i in range(len(row)):
+                        row[i] += weight * source[i]
+    return result
+
+
+@kernel
+def _forward(weights: Array, heights: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    values = _product(weights, x)
+    slopes, residual = np.empty_like(values), y - values[0]
+    slopes[0] = 1
+    for h in range(1, len(weights)):
+        height, value, slope = heights[h], values[h], slopes[h]
         for i in range(len(y)):
-            result[i] -= height * np.sqrt(np.float32(1) + z[h, i] * z[h, i])
-    return result
+            root = np.sqrt(np.float32(1) + value[i] * value[i])
+            slope[i] = height * value[i] / root
+            value[i] = root
+            residual[i] -= height * root
+    return values, slopes, residual
 
 
 @kernel
-def _slopes(z: Array, heights: Array) -> Array:
-    result = np.ones_like(z)
-    for h in range(1, len(z)):
-        height = heights[h]
-        for i in range(z.shape[1]):
-            result[h, i] = height * z[h, i] / np.sqrt(np.float32(1) + z[h, i] * z[h, i])
-    return result
+def _loss(weights: Array, heights: Array, x: Array, y: Array) -> float:
+    total = 0.0
+    for residual in _forward(weights, heights, x, y)[2]:
+        total += residual * residual
+    return total
 
 
 @kernel
-def _jacobian(z: Array, slopes: Array, x: Array, residual: Array) -> Array:
-    units, n = z.shape
-    rows = np.empty((units * (len(x) + 1), n), np.float32)
+def _linear_rows(weights: Array, heights: Array, x: Array, y: Array) -> Array:
+    """The inputs, the hinges and the residual, in double precision."""
+    values, _, residual = _forward(weights, heights, x, y)
+    rows = np.empty((len(x) + len(values), len(y)))
+    for j in range(len(rows)):
+        source = x[j] if j < len(x) else residual if j == len(rows) - 1 else values[j - len(x) + 1]
+        for i in range(len(y)):
+            rows[j, i] = source[i]
+    return rows
+
+
+@kernel
+def _jacobian(weights: Array, heights: Array, basis: Array, x: Array, y: Array) -> Array:
+    values, slopes, residual = _forward(weights, heights, x, y)
+    along = _product(basis, x)
+    units, turns = len(weights), len(weights) * len(basis)
+    rows = np.empty((turns + units, len(y)), np.float32)
     for h in range(units):
-        for j in range(len(x)):
-            row = rows[h * len(x) + j]
-            for i in range(n):
-                row[i] = slopes[h, i] * x[j, i]
-    for h in range(1, units):
-        row = rows[units * len(x) + h - 1]
-        for i in range(n):
-            row[i] = np.sqrt(np.float32(1) + z[h, i] * z[h, i])
-    row = rows[len(rows) - 1]
-    for i in range(n):
-        row[i] = residual[i]
+        for j in range(len(basis)):
+            row = rows[h * len(basis) + j]
+            for i in range(len(y)):
+                row[i] = slopes[h, i] * along[j, i]
+        source = values[h + 1] if h + 1 < units else residual
+        for i in range(len(y)):
+            rows[turns + h, i] = source[i]
     return rows

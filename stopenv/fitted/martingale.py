@@ -7,6 +7,7 @@ import numpy as np
 from stopenv import finite, states
 from stopenv.fitted.inputs import inputs
 from stopenv.fitted.surface import Surface
+from stopenv.jit import kernel
 from stopenv.sampling.siblings import SiblingGenerator
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
@@ -18,7 +19,7 @@ VALUE = 0  # the row of `ValueFeatures.at` that holds the value function
 
 def batch_rows(simulator: Simulator) -> int:
     """States per call of the problem: few enough for the cache, enough to hide Python's cost."""
-    return int(np.clip(200_000 // (simulator.width + 4), 512, 32_768))
+    return int(np.clip(400_000 // (simulator.width + 4), 2_048, 65_536))
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,15 @@ class ValueFeatures:
 
     def at(self, t: int, state: State) -> Array:
         """Shape (FEATURES, n)."""
-        reward = self.simulator.reward(t, state)
-        result = np.empty((FEATURES, len(reward)))
-        result[1] = result[2] = reward
+        return self._mean(t, state, 1)
+
+    def _mean(self, t: int, state: State, siblings: int) -> Array:
+        """The mean of `phi_t` over each parent's siblings."""
+        reward = waiting = np.ascontiguousarray(self.simulator.reward(t, state))
         if t < self.simulator.horizon:
             seen = self.simulator.seen(t, state)
-            result[2] = self.continuation[t](inputs(self.simulator, t, reward, seen))
-        np.maximum(result[1], result[2], out=result[VALUE])
-        return result
+            waiting = self.continuation[t](inputs(self.simulator, t, reward, seen))
+        return _mean_features(reward.reshape(siblings, -1), waiting.reshape(siblings, -1))
 
     def expected(
         self, t: int, parents: State | None, n: int, siblings: int, rng: np.random.Generator
@@ -57,8 +59,7 @@ class ValueFeatures:
             else:
                 copies = states.tile(states.take(parents, rows), siblings)
                 children = self.simulator.consume(t - 1, copies, spread)
-            values = self.at(t, children).reshape(FEATURES, siblings, size)
-            result[:, rows] = np.full(siblings, 1 / siblings) @ values
+            result[:, rows] = self._mean(t, children, siblings)
         return self.simulator.finite("state (or features)", t, result)
 
     def _exactly_expected(self, t: int, parents: State) -> Array:
@@ -78,6 +79,27 @@ class ValueFeatures:
                 for t, state in enumerate(path)
             ]
         )
+
+
+@kernel
+def _mean_features(rewards: Array, waiting: Array) -> Array:
+    siblings, parents = rewards.shape
+    total = np.zeros((FEATURES, parents))
+    value, reward, continuation = total[0], total[1], total[2]
+    # Summed as offsets from the first sibling, so that equal siblings have exactly their own mean.
+    first_reward, first_waiting = rewards[0], waiting[0]
+    first_value = np.maximum(first_reward, first_waiting)
+    for j in range(1, siblings):
+        for i in range(parents):
+            z, c = rewards[j, i], waiting[j, i]
+            value[i] += (z if z > c else c) - first_value[i]
+            reward[i] += z - first_reward[i]
+            continuation[i] += c - first_waiting[i]
+    for i in range(parents):
+        value[i] = first_value[i] + value[i] / siblings
+        reward[i] = first_reward[i] + reward[i] / siblings
+        continuation[i] = first_waiting[i] + continuation[i] / siblings
+    return total
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from stopenv.fitted.surface import Surface, hashes
 from stopenv.states import Array
 from stopenv.workers import Workers, spans
 
-_BLOCK = 2048
+_BLOCK = 4_096
 _PATHS_PER_HINGE = 60
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
@@ -82,10 +82,10 @@ class Regression:
             return refit_heights(hinges, blocks, self.workers)
         cut = len(blocks[0].y) // 8
         held_out = Block(
-            np.hstack([block.x[:, :cut] for block in blocks]),
+            np.ascontiguousarray(np.hstack([block.x[:, :cut] for block in blocks])),
             np.concatenate([block.y[:cut] for block in blocks]),
         )
-        kept = [Block(block.x[:, cut:], block.y[cut:]) for block in blocks]
+        kept = [Block(block.x[:, cut:].copy(), block.y[cut:]) for block in blocks]
         hinges = refit_heights(hinges, kept, self.workers)
         hinges = descend(hinges, kept, held_out, iterations, self.workers)
         return refit_heights(hinges, blocks, self.workers)

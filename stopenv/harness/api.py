@@ -1,14 +1,20 @@
 """`solve`, `compare` and `evaluate`."""
 
+import math
+import time
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import replace
 
 from stopenv import limits
 from stopenv.agent import Agent
 from stopenv.effort import Effort
+from stopenv.errors import StopEnvError
+from stopenv.harness.adaptive import Search, fitted_board, stderr
 from stopenv.harness.arena import Arena
-from stopenv.harness.lineup import AgentLike, lineup, make_agent
+from stopenv.harness.lineup import AgentLike, lineup
 from stopenv.harness.results import Comparison, Score, Solution
+from stopenv.harness.scoreboard import Scoreboard
+from stopenv.parameters import Positive, validated
 from stopenv.resolve import EnvLike, as_problem
 from stopenv.workers import Workers
 
@@ -17,18 +23,39 @@ def solve(
     env: EnvLike,
     *,
     seed: int = 0,
-    effort: Effort = "medium",
+    effort: Effort | None = None,
     jobs: int | None = None,
     paths: int | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
-    """Fit the expansion's policy, and bracket the optimal value on `paths` fresh paths."""
+    """Fit the expansion's policy, and bracket the optimal value on fresh paths.
+
+    The work is set by `effort` (default medium) and `paths`; or it grows until both standard
+    errors are at most `tolerance`, or until `time_limit` seconds have passed.
+    """
+    start = time.monotonic()
+    tolerance = validated("tolerance", Positive | None, tolerance)
+    time_limit = validated("time_limit", Positive | None, time_limit)
+    if paths is not None and (tolerance or time_limit):
+        raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
     with Workers(jobs) as workers:
-        arena = Arena(env, seed, effort, paths, workers)
-        agent: Any = make_agent("expansion")
-        agent._train(arena.training())
-        board = arena.scoreboard({"expansion": agent}, agent._martingale)
-        board.run(arena.sizes.evaluation_paths)
-        return Solution(board.scores()[0], arena.record(board))
+        arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
+        if tolerance or time_limit:
+            board = Search(
+                arena, tolerance, start + (time_limit or math.inf), effort is not None
+            ).run()
+        else:
+            board = fitted_board(arena, arena.sizes)
+            board.run(arena.sizes.evaluation_paths)
+        notes = []
+        if tolerance and stderr(board) > tolerance:
+            notes = [
+                f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
+            ]
+        run = arena.record(board, *notes)
+        adaptive = effort is None and (tolerance or time_limit)
+        return Solution(board.scores()[0], replace(run, effort="adaptive") if adaptive else run)
 
 
 def compare(
@@ -53,7 +80,9 @@ def compare(
         # Fitted agents first: a mismatch should show before any training.
         for agent in sorted(named.values(), key=lambda agent: agent._fitting is None):
             arena.prepare(agent, steps)
-        board = arena.scoreboard(named, arena.martingale())
+        board = Scoreboard(
+            named, arena.martingale(), arena.sizes.evaluation_inner, arena.seed, workers
+        )
         board.run(arena.sizes.evaluation_paths)
         scores = board.scores()
         return Comparison(scores, scores[0].upper, arena.record(board), arena.simulator.problem)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from stopenv import limits, parameters, registry
 from stopenv.agent import Agent, agent_name, require_same_shape
 from stopenv.checks.api import require_conformance
-from stopenv.effort import Effort, Sizes, checked_effort, plan
+from stopenv.effort import Effort, checked_effort, plan
 from stopenv.errors import StopEnvWarning
 from stopenv.fitted.fit import fit_expansion
 from stopenv.fitted.martingale import Martingale
@@ -49,7 +49,7 @@ class Arena:
         simulator = Simulator(self.simulator.problem)  # one of its own, to count its steps
         simulator.step_seconds = self.simulator.step_seconds
         stream = self.seed.child("training", *([repeat] if repeat else []))
-        return Training(simulator, stream, self.effort, steps, self.workers, [])
+        return Training(simulator, stream, self.effort, steps, self.workers)
 
     def prepare(self, agent: Agent, steps: int | None = None, repeat: int = 0) -> None:
         """Train the agent, unless it comes fitted."""
@@ -61,12 +61,6 @@ class Arena:
     def martingale(self) -> Martingale:
         """The yardstick. It depends on the seed and the effort, never on the agents."""
         return fit_expansion(self.training(), self.sizes).martingale
-
-    def scoreboard(
-        self, agents: dict[str, Agent], martingale: Martingale, sizes: Sizes | None = None
-    ) -> Scoreboard:
-        inner = (sizes or self.sizes).evaluation_inner
-        return Scoreboard(agents, martingale, inner, self.seed, self.workers)
 
     def record(self, board: Scoreboard, *notes: str) -> Run:
         problem = self.simulator.problem

@@ -15,7 +15,7 @@ from stopenv.states import Array, State
 from stopenv.workers import Workers
 
 _CHUNK_ENTRIES = 8_000_000
-_CHUNK_PATHS = 1_024
+_CHUNK_PATHS = 2_048
 
 
 def chunk_spans(simulator: Simulator, paths: int, first: int = 0) -> tuple[Iterator[range], int]:

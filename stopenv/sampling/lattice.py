@@ -44,23 +44,24 @@ def spread(shifts: Array, first_dimension: int, siblings: int, normal: bool) -> 
 @kernel
 def _fill(out: Array, shifts: Array, generator: Array, first: int, normal: bool) -> None:
     dimensions, parents = shifts.shape
-    size = out.shape[2]
-    points = size // parents
+    points = out.shape[2] // parents
     for k in range(dimensions):
         drawn, mirrored, shift = out[k, 0], out[k, 1], shifts[k]
-        step = generator[(first + k) % len(generator)]
+        grid = mirrored.reshape(points, parents)
+        step, place = generator[(first + k) % len(generator)] % points, 0
         for j in range(points):
-            point = (j * step % points) / points
-            row = mirrored[j * parents : (j + 1) * parents]
+            point = place / points
             for i in range(parents):
                 u = shift[i] + point
-                row[i] = max(u - np.floor(u), 2.0**-53)
+                u = u - 1.0 if u >= 1.0 else u
+                grid[j, i] = u if u > 2.0**-53 else 2.0**-53
+            place += step - points * (place + step >= points)
         if normal:
             normal_quantiles(mirrored, drawn)
-            for i in range(size):
+            for i in range(len(drawn)):
                 mirrored[i] = -drawn[i]
         else:
-            for i in range(size):
+            for i in range(len(drawn)):
                 drawn[i] = 1.0 - mirrored[i]
 
 
@@ -78,11 +79,14 @@ def normal_quantiles(u: Array, out: Array) -> None:
         low = (-54.47609879822406 * r + 161.5858368580409) * r - 155.6989798598866
         low = ((low * r + 66.80131188771972) * r - 13.28068155288572) * r + 1.0
         out[i] = q * top / low
-    for i in range(len(u)):
-        if abs(u[i] - 0.5) > 0.5 - _TAIL:
-            r = math.sqrt(-2.0 * math.log(min(u[i], 1.0 - u[i])))
-            top = (-0.007784894002430293 * r - 0.3223964580411365) * r - 2.400758277161838
-            top = ((top * r - 2.549732539343734) * r + 4.374664141464968) * r + 2.938163982698783
-            low = (0.007784695709041462 * r + 0.3224671290700398) * r + 2.445134137142996
-            low = (low * r + 3.754408661907416) * r + 1.0
-            out[i] = math.copysign(top / low, u[i] - 0.5)
+    tails, count = np.empty(len(u) + 1, np.uint32), np.uint32(0)
+    for i in range(len(u)):  # listed without a branch, which would be mispredicted
+        tails[count] = i
+        count += np.uint32(abs(u[i] - 0.5) > 0.5 - _TAIL)
+    for i in tails[:count]:
+        r = math.sqrt(-2.0 * math.log(min(u[i], 1.0 - u[i])))
+        top = (-0.007784894002430293 * r - 0.3223964580411365) * r - 2.400758277161838
+        top = ((top * r - 2.549732539343734) * r + 4.374664141464968) * r + 2.938163982698783
+        low = (0.007784695709041462 * r + 0.3224671290700398) * r + 2.445134137142996
+        low = (low * r + 3.754408661907416) * r + 1.0
+        out[i] = math.copysign(top / low, u[i] - 0.5)

@@ -1,0 +1,47 @@
+"""Running whole processes, and printing rows beside their targets."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+STOPENV = [sys.executable, "-m", "stopenv"]
+
+
+def run(command: list[str], **env: str) -> tuple[str, float, float]:
+    """A process's output, its seconds and its peak memory in GB."""
+    start = time.perf_counter()
+    environment = os.environ | {"STOPENV_PROGRESS": "0"} | env
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"Failed: {' '.join(command)}")
+    unit = 1e9 if sys.platform == "darwin" else 1e6
+    return output, time.perf_counter() - start, usage.ru_maxrss / unit
+
+
+def command(arguments: str, **env: str) -> tuple[dict, float, float]:
+    output, seconds, memory = run([*STOPENV, *arguments.split(), "--json"], **env)
+    return json.loads(output), seconds, memory
+
+
+def estimate(record: dict) -> str:
+    from stopenv import Estimate
+
+    return str(Estimate(record["mean"], record["stderr"]))
+
+
+def header(*titles: str) -> None:
+    print(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
+def row(*cells: object) -> None:
+    words = [("yes" if cell else "MISSED") if isinstance(cell, bool) else cell for cell in cells]
+    print("|", " | ".join(map(str, words)), "|", flush=True)

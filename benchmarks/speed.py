@@ -1,0 +1,196 @@
+"""Speed and memory, with QuantLib and other yardsticks measured in the same run."""
+
+import json
+import statistics
+import sys
+import tempfile
+import time
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import gymnasium
+import numba
+import numpy as np
+
+import stopenv
+from common import ROOT, STOPENV, command, estimate, header, row, run
+from stopenv_agents import ExpansionAgent
+
+CORES = 2
+
+
+def against_quantlib() -> None:
+    for peer, env, error, gap in (
+        ("call", "MaxCall-v0", 0.01, 0.003),
+        ("put", "Bermudan-v0", 0.001, 0.002),
+    ):
+        theirs = json.loads(run([sys.executable, str(ROOT / "benchmarks/peer.py"), peer])[0])
+        needed = theirs["calibration"] + theirs["pricing"] * (theirs["stderr"] / error) ** 2
+        arguments = f"solve {env} --tolerance {error}"
+        with tempfile.TemporaryDirectory() as cache:
+            first = command(arguments, NUMBA_CACHE_DIR=cache)[1]
+        runs = [command(arguments) for _ in range(5)]
+        ours, seconds = runs[0][0], statistics.median(seconds for _, seconds, _ in runs)
+        accurate = (
+            max(ours["lower"]["stderr"], ours["upper"]["stderr"]) <= error and ours["gap"] <= gap
+        )
+        row(
+            f"`{arguments}`",
+            f"{seconds:.2f} s ({first:.0f} s the first time); "
+            f"{estimate(ours['lower'])}, gap {ours['gap']:.3%}",
+            f"QuantLib {needed:.0f} s, scaled from {estimate(theirs)}",
+            f"1/{needed / seconds:.0f}",
+            "1/30",
+            accurate and needed / seconds >= 30,
+        )
+
+
+@numba.njit(nogil=True)
+def draw_normals(rng, out, rounds):
+    for _ in range(rounds):
+        for i in range(len(out)):
+            out[i] = rng.standard_normal()
+
+
+def nested_rate() -> None:
+    def bare(seed: int) -> None:
+        draw_normals(np.random.default_rng(seed), np.empty(10_000), 20_000)
+
+    bare(0)
+    with ThreadPoolExecutor(CORES) as pool:
+        seconds = min(timeit.repeat(lambda: list(pool.map(bare, range(CORES))), number=1, repeat=3))
+    theirs = CORES * 2e8 / seconds
+    series, seconds, _ = command(
+        "expand MaxCall-v0 --method nested --depth 2 --paths 30000 --inner 256"
+    )
+    ours = 5 * series["calls"] / seconds
+    row(
+        "nested, depth 2, five assets",
+        f"{ours / 1e6:.0f} million normals/s",
+        f"numba {theirs / 1e6:.0f} million/s",
+        f"{ours / theirs:.2f}",
+        "0.5",
+        ours >= theirs / 2,
+    )
+
+
+def vector_env() -> None:
+    def rate(env, stop_chance: float, steps: int) -> float:
+        actions = (np.random.default_rng(0).random((steps, 1024)) < stop_chance).astype(int)
+        env.reset(seed=0)
+        start = time.perf_counter()
+        for action in actions:
+            env.step(action)
+        return actions.size / (time.perf_counter() - start)
+
+    scalar = gymnasium.vector.SyncVectorEnv([partial(stopenv.make, "MaxCall-v0")] * 1024)
+    batched = gymnasium.make_vec("stopenv/MaxCall-v0", 1024)
+    for label, chance in (("never stopping", 0.0), ("random actions", 0.5)):
+        ours, theirs = rate(batched, chance, 3_300), rate(scalar, chance, 33)
+        row(
+            f"vector env, {label}",
+            f"{ours / 1e6:.1f} million steps/s",
+            f"`SyncVectorEnv` {theirs:,.0f}/s",
+            f"{ours / theirs:.0f}",
+            "100",
+            ours >= 100 * theirs,
+        )
+
+
+def decisions() -> None:
+    env = stopenv.make("MaxCall-v0")
+    agent = ExpansionAgent().fit(env)
+    env.reset(seed=0)
+    batch = env.clone_and_continue(10_000, seed=0).observations[:, 4].copy()
+    for label, given, number, target in (
+        ("in a batch", batch, 20, 1),
+        ("alone", batch[0], 2_000, 50),
+    ):
+        seconds = statistics.median(
+            timeit.repeat(partial(agent.predict, given), number=number, repeat=7)
+        )
+        micros = 1e6 * seconds / number / len(np.atleast_2d(given))
+        row(f"a decision {label}", f"{micros:.2g} µs", "", "", f"{target} µs", micros < target)
+
+
+def two_cores() -> None:
+    arguments = "solve MaxCall-v0 --effort high --jobs"
+    one, two = (command(f"{arguments} {jobs}")[1] for jobs in (1, CORES))
+    with ThreadPoolExecutor(CORES) as pool:  # the most that this machine's cores can give
+        together = max(result[1] for result in pool.map(command, [f"{arguments} 1"] * CORES))
+    row(
+        f"`{arguments} 2`",
+        f"{two:.1f} s",
+        f"one core {one:.1f} s; two separate processes gain {CORES * one / together:.2f}",
+        f"{one / two:.2f}",
+        "1.7",
+        one / two >= 1.7,
+    )
+
+
+def start_up() -> None:
+    def median(arguments: list[str]) -> float:
+        return statistics.median(run(arguments)[1] for _ in range(9))
+
+    base = median([sys.executable, "-c", "import gymnasium"])
+    for label, arguments in (
+        ("stopenv --help", [*STOPENV, "--help"]),
+        ("import stopenv", [sys.executable, "-c", "import stopenv"]),
+    ):
+        seconds = median(arguments)
+        row(
+            f"`{label}`",
+            f"{seconds:.2f} s",
+            f"`import gymnasium` {base:.2f} s",
+            f"{seconds - base:+.2f} s",
+            "+0.25 s",
+            seconds - base <= 0.25,
+        )
+
+
+FIXED_SIZES = """
+import sys, time, stopenv, stopenv.effort as effort
+effort._LEVELS["medium"] = (1.0, 1e9)  # no cutting down of sample sizes
+stopenv.solve("Offers-v0", effort="low", paths=100)
+env = stopenv.make("MaxCall-v0", assets=int(sys.argv[1]), horizon=int(sys.argv[2]))
+print(stopenv.solve(env).run.seconds)
+"""
+
+
+def scaling() -> None:
+    def measure(assets: int, dates: int) -> tuple[float, float]:
+        output, _, memory = run([sys.executable, "-c", FIXED_SIZES, str(assets), str(dates)])
+        return float(output), memory
+
+    measured = {size: measure(*size) for size in ((5, 9), (50, 9), (500, 9), (5, 90))}
+    for small, large in (((5, 9), (50, 9)), ((50, 9), (500, 9)), ((5, 9), (5, 90))):
+        (before, _), (after, memory) = measured[small], measured[large]
+        row(
+            f"{large[0]} assets, {large[1]} dates",
+            f"{after:.1f} s, {memory:.2f} GB",
+            f"{small[0]} assets, {small[1]} dates: {before:.1f} s",
+            f"{after / before:.1f}",
+            "15, 4 GB",
+            after <= 15 * before and memory < 4,
+        )
+    few, many = (
+        command(f"solve MaxCall-v0 --effort low --paths {n}")[2] for n in (20_000, 1_000_000)
+    )
+    row(
+        "a million evaluation paths",
+        f"{many:.2f} GB",
+        f"20,000 paths: {few:.2f} GB",
+        f"{many / few:.2f}",
+        "flat",
+        many < 1.1 * few,
+    )
+
+
+PARTS = (against_quantlib, nested_rate, vector_env, decisions, two_cores, start_up, scaling)
+
+if __name__ == "__main__":
+    header("work", "stopenv", "yardstick", "ratio", "target", "met")
+    for part in PARTS:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -1,0 +1,124 @@
+"""Solving to a standard error, or within a time, by ever larger runs, each of them valid."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+from stopenv import effort, limits
+from stopenv.effort import Sizes
+from stopenv.errors import StopEnvError
+from stopenv.fitted.fit import OutOfTime
+from stopenv.harness.arena import Arena
+from stopenv.harness.lineup import make_agent
+from stopenv.harness.scoreboard import Scoreboard
+
+_QUICKEST = 1 / 512  # as a share of the default work
+_FIRST_SECONDS = 0.6  # of one core; often the first run is all that a tolerance needs
+_LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
+
+
+def fitted_board(
+    arena: Arena, sizes: Sizes, *names: object, deadline: float = math.inf
+) -> Scoreboard:
+    """The expansion agent, ready to be scored against its own martingale."""
+    agent: Any = make_agent("expansion")
+    agent._train(replace(arena.training(), _sizes=sizes, _deadline=deadline))
+    seed = arena.seed.child(*names)
+    return Scoreboard(
+        {"expansion": agent}, agent._martingale, sizes.evaluation_inner, seed, arena.workers
+    )
+
+
+def stderr(board: Scoreboard) -> float:
+    score = board.scores()[0]
+    return max(score.value.stderr, score.upper.stderr)
+
+
+@dataclass
+class Search:
+    """Without a time limit every choice is made on counts, so a seed still fixes the numbers."""
+
+    arena: Arena
+    tolerance: float | None
+    deadline: float
+    fixed_effort: bool  # the user chose the fit, and only the paths may grow
+
+    def run(self) -> Scoreboard:
+        timed = math.isfinite(self.deadline)
+        scale, best = _QUICKEST if timed else self._first_scale(), None
+        while True:
+            start, sizes = time.monotonic(), self._sizes(scale)
+            try:  # the first run always finishes, so that there is a bracket to give
+                board = fitted_board(
+                    self.arena, sizes, scale, deadline=self.deadline if best else math.inf
+                )
+            except OutOfTime:
+                break
+            board.run(sizes.evaluation_paths // (1 if self.tolerance is None else 3), self.deadline)
+            if best is None or not timed or _width(board) <= _width(best):
+                best = board
+            growth = min(8, 0.6 * (self.deadline - time.monotonic()) / (time.monotonic() - start))
+            larger = self._sizes(scale * max(growth, 1))
+            if (
+                growth < 2.5
+                or larger.paths < 1.2 * sizes.paths
+                or not self._worth(best, scale, larger)
+            ):
+                break
+            scale *= growth
+        assert best is not None
+        self._add_paths(best)
+        return best
+
+    def _first_scale(self) -> float:
+        if self.fixed_effort:
+            return effort.scale(self.arena.effort)
+        scale = effort.scale("low")
+        while scale > _QUICKEST and Sizes.at(scale).seconds(*self._costs()) > _FIRST_SECONDS:
+            scale /= 2
+        return scale
+
+    def _sizes(self, scale: float) -> Sizes:
+        return effort.plan(
+            self.arena.simulator, self.arena.effort if self.fixed_effort else "high", scale
+        )
+
+    def _worth(self, board: Scoreboard, scale: float, larger: Sizes) -> bool:
+        """Whether a better fit would serve better than more paths."""
+        if self.tolerance is None or scale < self._first_scale():
+            return True
+        loose = board.scores()[0].regret.mean > 4 * self.tolerance and scale < effort.scale(
+            "medium"
+        )
+        return loose or self._seconds(board) > 2 * larger.seconds(*self._costs())
+
+    def _costs(self) -> tuple[int, float]:
+        return self.arena.simulator.horizon + 1, effort.step_seconds(self.arena.simulator)
+
+    def _missing(self, board: Scoreboard) -> float:
+        """The further paths that the tolerance needs, with a little to spare."""
+        if self.tolerance is None:
+            return math.inf if stderr(board) else 0
+        ratio = min(stderr(board) / self.tolerance, 1e100)
+        return board.paths * (1.1 * ratio**2 - 1) if ratio > 1 else 0
+
+    def _seconds(self, board: Scoreboard) -> float:
+        return self._missing(board) * board.inner * math.prod(self._costs())
+
+    def _add_paths(self, board: Scoreboard) -> None:
+        while (
+            self._missing(board) and time.monotonic() < self.deadline and board.paths < limits.PATHS
+        ):
+            if math.isinf(self.deadline) and self._seconds(board) > _LONGEST_SECONDS:
+                raise StopEnvError(
+                    f"A standard error of {self.tolerance:g} needs about "
+                    f"{self._seconds(board) / 3600:.3g} hours on one core; it stands at "
+                    f"{stderr(board):.2g}. Ask for a larger tolerance, or set a time limit."
+                )
+            most = limits.PATHS if math.isinf(self.deadline) else board.paths
+            board.run(math.ceil(min(self._missing(board), most)), self.deadline)
+
+
+def _width(board: Scoreboard) -> float:
+    return board.scores()[0].regret.mean + 4 * stderr(board)

@@ -1,0 +1,41 @@
+import itertools
+
+import pytest
+
+import stopenv
+from helpers import assert_brackets, uniform_offers
+
+
+@pytest.mark.parametrize("tolerance", [0.02, 0.004])
+def test_a_tolerance_is_met_and_not_overshot(tolerance):
+    solution = stopenv.solve("MaxCall-v0", tolerance=tolerance)
+    assert tolerance / 3 < max(solution.lower.stderr, solution.upper.stderr) <= tolerance
+    assert_brackets(solution, 26.138, 26.174)
+    assert solution.gap <= 0.003
+
+
+def test_a_tolerance_keeps_the_numbers_fixed_by_the_seed():
+    one, two = (stopenv.solve("Robbins-v0", tolerance=5e-5, jobs=jobs) for jobs in (1, 2))
+    assert (one.lower, one.upper) == (two.lower, two.upper)
+
+
+def test_a_hopeless_tolerance_is_refused():
+    with pytest.raises(stopenv.StopEnvError, match="larger tolerance"):
+        stopenv.solve("MaxCall-v0", tolerance=1e-9, effort="low")
+
+
+def test_more_time_gives_a_narrower_valid_bracket(monkeypatch):
+    env, widths = stopenv.make("Offers-v0", draws=10, distribution="uniform"), []
+    for seconds in (1, 600):
+        ticks = itertools.count()  # a clock that moves one second at each look
+        monkeypatch.setattr("time.monotonic", lambda ticks=ticks: next(ticks))
+        solution = stopenv.solve(env, time_limit=seconds, jobs=1, effort="low")
+        assert_brackets(solution, uniform_offers(10))
+        assert next(ticks) < seconds + 100
+        widths.append(solution.interval[1] - solution.interval[0])
+    assert widths[1] < widths[0] / 5
+
+
+def test_running_out_of_time_is_reported():
+    with pytest.warns(stopenv.StopEnvWarning, match="Time ran out"):
+        stopenv.solve("MaxCall-v0", tolerance=1e-9, time_limit=1e-3)
