@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from stopenv.errors import unknown
+from stopenv.problem import Problem
 from stopenv.seeds import Seed
 from stopenv.simulator import Simulator
 
 Effort: TypeAlias = Literal["low", "medium", "high"]
 
 # Work relative to the default, and the most processor seconds that a solve may plan for.
-_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 36.0), "high": (24.0, 140.0)}
+_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _TRAINING_ENTRIES = 160_000_000
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
 
@@ -85,9 +86,10 @@ def step_seconds(simulator: Simulator) -> float:
     Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
     """
     if simulator.step_seconds is None:
-        nominal = (
-            getattr(simulator.problem, "_step_seconds", None) or 25e-9 + 6e-9 * simulator.width
-        )
+        # Generic inputs cost as much again as a step: they sort and weigh every coordinate.
+        generic = type(simulator.problem).features is Problem.features
+        by_width = 30e-9 + (12e-9 if generic else 6e-9) * simulator.width
+        nominal = getattr(simulator.problem, "_step_seconds", by_width)
         slowdown = _measured(simulator) / nominal
         simulator.step_seconds = nominal * (2 ** round(math.log2(slowdown)) if slowdown > 4 else 1)
     return simulator.step_seconds

@@ -64,9 +64,12 @@ class Tally:
         return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else self.count
 
 
-def few_paths_warning(upper: Tally, others: list[Tally]) -> list[str]:
-    """A warning if a few paths carry an estimate that matters: the normal law then says little."""
-    scale = abs(upper.estimate().mean)
+def few_paths_warning(upper: Tally, others: list[Tally], typical: float) -> list[str]:
+    """A warning if a few paths carry an estimate that matters: the normal law then says little.
+
+    `typical` is the size of an ordinary reward, by which to judge errors where the value is near 0.
+    """
+    scale = max(abs(upper.estimate().mean), typical)
     for tally in (upper, *others):
         few = tally.carriers() < min(_FEW_PATHS, tally.count / 50)
         if few and tally.estimate().stderr > 0.02 * scale:

@@ -126,7 +126,8 @@ def test_damaged_newer_and_mismatched_files(tmp_path):
     with pytest.raises(stopenv.StopEnvError, match="horizon 5"):
         stopenv.load(good, user_problems.Burglar)
     data = good.read_bytes()
-    flipped = data[:190] + bytes([data[190] ^ 1]) + data[191:]
+    place = data.index(b"\n", data.rindex(b"\x93NUMPY")) + 1  # the first number of an array
+    flipped = data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]
     for damaged in (b"", data[: len(data) // 2], flipped):
         bad.write_bytes(damaged)
         with pytest.raises(stopenv.StopEnvError, match="damaged"):

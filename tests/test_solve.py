@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import stopenv
 import user_problems
@@ -51,6 +52,22 @@ def test_problems_in_a_users_form(name):
     solution = stopenv.solve(own, effort="low")
     assert_brackets(solution, own.exact())
     assert solution.gap <= 0.01
+
+
+def test_a_state_with_very_heavy_tails():
+    wild = problem(
+        lambda t, x: np.maximum(1 - x[:, 0], 0) * 0.97**t,
+        lambda t, x, rng: x * np.exp(0.8 * rng.normal(size=x.shape)),
+        lambda n, rng: np.ones((n, 1)),
+        horizon=20,
+    )
+    logs, step = np.linspace(-25, 25, 2501, retstep=True)
+    moves, value = stats.norm.pdf(logs[None], logs[:, None], 0.8) * step, 0 * logs
+    for t in range(20, -1, -1):
+        value = np.maximum(wild.reward(t, np.exp(logs)[:, None]), moves @ value)
+    solution = stopenv.solve(wild, effort="low")
+    assert_brackets(solution, value[1250])
+    assert solution.gap < 0.005
 
 
 @settings(max_examples=8)

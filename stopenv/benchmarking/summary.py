@@ -67,7 +67,9 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "paths": len(yardstick["maxima"]),
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
-        "warnings": few_paths_warning(_tally(yardstick["maxima"]), tallies),
+        "warnings": few_paths_warning(
+            _tally(yardstick["maxima"]), tallies, np.median(np.abs(yardstick["net"]))
+        ),
         "agents": agents,
     }
 

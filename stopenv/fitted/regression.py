@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stopenv.fitted.hinges import Block, Hinges, descend, refit_heights
-from stopenv.fitted.surface import Surface, hashes
+from stopenv.fitted.surface import Surface, hashes, with_tamed
 from stopenv.states import Array
 from stopenv.workers import Workers, spans
 
 _BLOCK = 4_096
+_PROBE = 2_000
+_HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.48
+_MOST_TAMED = 16
 _PATHS_PER_HINGE = 60
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
@@ -27,12 +30,15 @@ class Regression:
 
     def fit(self, inputs: Array, targets: Array) -> Surface:
         """The surface for `inputs`, shape (k, n), and `targets`, shape (n,)."""
+        given, tamed = inputs, self._heavy_tails(inputs)
+        inputs = with_tamed(given, tamed)
         k, n = inputs.shape
         centre, inverse_scale = standardiser(inputs)
         (level,), (inverse_spread,) = standardiser(targets[None])
         least, greatest = targets.min(), targets.max()
         margin = greatest - least
         flat = Surface(
+            tamed,
             centre,
             inverse_scale,
             np.zeros((1, k + 1), np.float32),
@@ -64,7 +70,20 @@ class Regression:
             output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
         )
         self._previous = surface
-        return _with_table(surface, inputs, targets)
+        return _with_table(surface, inputs, targets, given)
+
+    def _heavy_tails(self, inputs: Array) -> Array:
+        """An input once tamed stays so, or the next fit could not start from this one."""
+        sample = np.sort(inputs[:, :_PROBE], axis=1)
+        low, middle, high = sample[:, (sample.shape[1] * np.array([0.15, 0.5, 0.85])).astype(int)].T
+        deviation = inputs.std(axis=1)
+        heavy = (deviation > _HEAVY * (high - low)) & (high - low > 1e-9 * np.abs(middle))
+        if self._previous is not None and len(self._previous.centre) - len(
+            self._previous.tamed
+        ) == len(heavy):
+            heavy[self._previous.tamed[:, 0].astype(int)] = True
+        scale = np.where(high > low, (high - low) / 2, np.where(deviation > 0, deviation, 1.0))
+        return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_TAMED]
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
         count = min(self.hinges, sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE)
@@ -133,14 +152,14 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
     return np.asarray(weights)
 
 
-def _with_table(surface: Surface, inputs: Array, targets: Array) -> Surface:
+def _with_table(surface: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
     """Where inputs recur, as discrete states do, correct each by its own mean residual."""
-    probe = hashes(np.ascontiguousarray(inputs[:, :2000]), surface.centre, surface.inverse_scale)
+    probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), surface.centre, surface.inverse_scale)
     if len(np.unique(probe)) > 0.95 * len(probe):
         return surface
     found = hashes(inputs, surface.centre, surface.inverse_scale)
     keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)
-    residual = targets - surface(inputs)
+    residual = targets - surface(given)
     means = np.bincount(group, residual) / counts
     noise = np.sum((residual - means[group]) ** 2) / (len(targets) - len(keys))
     # Shrink each mean by the share of its variance that is not noise.

@@ -20,6 +20,7 @@ class Surface:
     The hinges are straight far from their knots, so the surface extrapolates gently.
     """
 
+    tamed: Array  # (heavy-tailed inputs, 3); see `with_tamed`
     centre: Array  # (k,)
     inverse_scale: Array  # (k,); 0 for an input that did not vary
     weights: Array  # (1 + hinges, k + 1), float32
@@ -31,18 +32,27 @@ class Surface:
     def __post_init__(self) -> None:
         # The kernel checks no index, and these arrays may come from a file.
         k, units, known = len(self.centre), len(self.heights), len(self.keys)
-        shapes = [(k,), (k,), (units, k + 1), (units,), (4,), (known,), (known,)]
+        shapes = [
+            (len(self.tamed), 3),
+            (k,),
+            (k,),
+            (units, k + 1),
+            (units,),
+            (4,),
+            (known,),
+            (known,),
+        ]
         if [array.shape for array in vars(self).values()] != shapes or not units:
             raise ValueError("the arrays of a surface do not fit together")
 
     def __call__(self, inputs: Array) -> Array:
         """The values, shape (n,), at `inputs`, shape (k, n)."""
-        if len(inputs) != len(self.centre):
+        if len(inputs) != (expected := len(self.centre) - len(self.tamed)):
             raise StopEnvError(
-                f"The policy was fitted on {len(self.centre)} inputs, but the problem now gives "
+                f"The policy was fitted on {expected} inputs, but the problem now gives "
                 f"{len(inputs)}. Keep its features as they were, or fit again."
             )
-        values = np.empty(inputs.shape[1])
+        inputs, values = with_tamed(inputs, self.tamed), np.empty(inputs.shape[1])
         _evaluate(
             inputs, self.centre, self.inverse_scale, self.weights, self.heights, self.output, values
         )
@@ -51,6 +61,17 @@ class Surface:
             place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
             values += np.where(self.keys[place] == found, self.corrections[place], 0.0)
         return values
+
+
+def with_tamed(inputs: Array, tamed: Array) -> Array:
+    """`inputs`, then a log-like copy of some. Each row of `tamed` is (index, middle, scale).
+
+    Standardising a heavy-tailed input squeezes its bulk into a point, where no hinge can see it.
+    """
+    if not len(tamed):
+        return inputs
+    copies = (inputs[tamed[:, 0].astype(int)] - tamed[:, 1:2]) / tamed[:, 2:]
+    return np.vstack([inputs, np.arcsinh(copies, out=copies)])
 
 
 @kernel

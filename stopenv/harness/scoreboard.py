@@ -31,7 +31,7 @@ class Scoreboard:
         self._agents, self._martingale, self.inner = agents, martingale, inner
         self._seed, self._workers = seed, workers
         self._simulator = martingale.features.simulator
-        self._upper = Tally()
+        self._upper, self._typical = Tally(), 0.0
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
         self._counts = {name: np.zeros(self._simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
@@ -56,6 +56,8 @@ class Scoreboard:
                 break
 
     def _add(self, chunk: Chunk, measured: Measured) -> None:
+        if not self.paths:
+            self._typical = float(np.median(np.abs(measured.net)))
         self._upper.add(measured.maxima)
         values, columns = {}, np.arange(len(measured.maxima))
         for name, agent in self._agents.items():
@@ -76,7 +78,7 @@ class Scoreboard:
 
     def warnings(self) -> list[str]:
         own = [self._tallies[kind, name] for kind in ("value", "plain") for name in self._agents]
-        return few_paths_warning(self._upper, own)
+        return few_paths_warning(self._upper, own, self._typical)
 
     def _difference(self, one: str, other: str) -> Estimate:
         if one == other:

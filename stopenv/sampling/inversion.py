@@ -85,7 +85,7 @@ class InvertingGenerator(np.random.Generator):
                 return np.less(u, p).astype(np.int64)
             if np.ndim(p) == 0 and (u := self._draw(size)) is not None:
                 masses = [math.comb(n, k) * p**k * (1 - p) ** (n - k) for k in range(n)]
-                return np.searchsorted(np.cumsum(masses), u)
+                return quantiles.counts(u, masses)
         return super().binomial(n, p, size)
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
@@ -93,7 +93,7 @@ class InvertingGenerator(np.random.Generator):
             u = self._draw(size)
             if u is not None:
                 masses = np.cumprod([math.exp(-lam), *(lam / np.arange(1, _LONGEST_TABLE))])
-                return np.searchsorted(np.cumsum(masses), u)
+                return quantiles.counts(u, masses)
         return super().poisson(lam, size)
 
     def geometric(self, p: Any, size: Any = None) -> Any:

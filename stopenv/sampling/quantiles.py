@@ -1,10 +1,11 @@
-"""Quantiles with no closed form, as splines in a standard normal. scipy's own are far slower."""
+"""Quantiles with no closed form, from tables made once. scipy's own are far slower."""
 
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from stopenv.jit import kernel
 from stopenv.states import Array
 
 _REACH = 8.4  # past the largest normal that a 53-bit uniform gives
@@ -46,3 +47,22 @@ def _spline(law: str, *shapes: float) -> Any:
         return ((cubics[0][cell] * x + cubics[1][cell]) * x + cubics[2][cell]) * x + cubics[3][cell]
 
     return evaluate
+
+
+def counts(u: Array, masses: Any) -> Array:
+    """The quantiles of a law on 0, 1, 2, ... with these `masses`, in the memory layout of `u`."""
+    uniforms = np.asfortranarray(u)
+    found = _scan(np.cumsum(masses), uniforms.ravel(order="F"))
+    return found.reshape(np.shape(u), order="F")[()]
+
+
+@kernel
+def _scan(cumulative: Array, u: Array) -> Array:
+    result = np.zeros(len(u), np.int64)
+    highest = u.max()
+    for level in cumulative:
+        if level >= highest:
+            break
+        for i in range(len(u)):
+            result[i] += u[i] > level
+    return result
