@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint bench bench-tightness
+.PHONY: setup demo test lint bench bench-tightness check-wheel
 
 setup: $(READY)
 
@@ -28,3 +28,6 @@ bench: $(READY)
 bench-tightness: $(READY)
 	$(BIN)/python benchmarks/tightness.py default
 	$(BIN)/python benchmarks/tightness.py high
+
+check-wheel: $(READY)
+	.ci/check-install wheel

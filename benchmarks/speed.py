@@ -116,13 +116,20 @@ def decisions() -> None:
 
 def two_cores() -> None:
     arguments = "solve MaxCall-v0 --effort high --jobs"
-    one, two = (command(f"{arguments} {jobs}")[1] for jobs in (1, CORES))
-    with ThreadPoolExecutor(CORES) as pool:  # the most that this machine's cores can give
-        together = max(result[1] for result in pool.map(command, [f"{arguments} 1"] * CORES))
+
+    def together() -> float:
+        with ThreadPoolExecutor(CORES) as pool:  # the most that this machine's cores can give
+            return max(result[1] for result in pool.map(command, [f"{arguments} 1"] * CORES))
+
+    rounds = [
+        (command(f"{arguments} 1")[1], command(f"{arguments} {CORES}")[1], together())
+        for _ in range(3)
+    ]
+    one, two, separate = np.median(rounds, axis=0).tolist()
     row(
         f"`{arguments} 2`",
         f"{two:.1f} s",
-        f"one core {one:.1f} s; two separate processes gain {CORES * one / together:.2f}",
+        f"one core {one:.1f} s; two separate processes gain {CORES * one / separate:.2f}",
         f"{one / two:.2f}",
         "1.7",
         one / two >= 1.7,

@@ -19,6 +19,7 @@ from stopenv.vector import StoppingVectorEnv
 
 if TYPE_CHECKING:
     from stopenv.benchmarking.api import benchmark
+    from stopenv.benchmarking.reporting import write_report
     from stopenv.benchmarking.results import Benchmark, load_results
     from stopenv.checks.api import Conformance, assert_conforms, check
     from stopenv.expansion.api import expand
@@ -67,13 +68,14 @@ __all__ = [
     "register",
     "register_agent",
     "solve",
+    "write_report",
 ]
 
 # These modules bring in numba or pydantic, so they load on first use.
 _LAZY = {
     "benchmarking.api": ("benchmark",),
+    "benchmarking.reporting": ("write_report",),
     "benchmarking.results": ("Benchmark", "load_results"),
-    "storage": ("load",),
     "checks.api": ("Conformance", "assert_conforms", "check"),
     "expansion.api": ("expand",),
     "expansion.series": ("Series",),
@@ -81,6 +83,7 @@ _LAZY = {
     "harness.lineup": ("make_agent",),
     "harness.results": ("Comparison", "Score", "Solution"),
     "listing": ("available",),
+    "storage": ("load",),
 }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from stopenv.errors import StopEnvError, unknown
 
 FILE_MODULE = "_stopenv_file_"  # how the name of a module made from a user's file begins
+_NEVER_BESIDE = {"stopenv", *sys.stdlib_module_names}
 _EXTRAS = {"torch": "rl", "stable_baselines3": "rl", "distributed": "cluster", "dask": "cluster"}
 
 
@@ -65,7 +66,7 @@ def sources(path: Path) -> dict[str, bytes]:
             found[name] = file.read_bytes()
         except OSError as error:
             raise StopEnvError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
-        for module in _imports(found[name], file) - {"stopenv"} if file.suffix == ".py" else ():
+        for module in _imports(found[name], file) - _NEVER_BESIDE if file.suffix == ".py" else ():
             waiting += path.parent.glob(f"{module}.py")
             waiting += path.parent.glob(f"{module}/**/*.py")
     return found

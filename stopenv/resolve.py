@@ -53,7 +53,7 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
 
 def _adapt(env: gymnasium.Env[Any, Any], horizon: int | None) -> Problem:
     from stopenv.adapters.foreign import ForeignProblem
-    from stopenv.checks.copies import require_sound_copies
+    from stopenv.adapters.soundness import require_sound_copies
 
     problem = ForeignProblem(env, horizon)
     require_sound_copies(problem, Seed(0).child("check"))

@@ -12,6 +12,7 @@ from stopenv.errors import StopEnvError
 from stopenv.problem import Problem
 from stopenv.seeds import Seed
 from stopenv.states import Array, State
+from stopenv.workers import spans
 
 # An observation is the row [date, reward of stopping now, what `Problem.observe` gives].
 DATE, REWARD, SEEN = 0, 1, slice(2, None)
@@ -57,6 +58,22 @@ class Simulator:
     def width(self) -> int:
         """The numbers that one path needs at one date, for planning time and memory."""
         return max(states.width(self.specimen), self.observation_size - 2)
+
+    @property
+    def batch_rows(self) -> int:
+        """States per call: few enough for the cache, enough to hide Python's cost."""
+        return int(
+            np.clip(
+                400_000 // (self.width + 4), min(2_048, 4_000_000 // max(self.width, 1)), 65_536
+            )
+        )
+
+    def families(self, parents: int, siblings: int) -> list[slice]:
+        """The parents in groups whose continuations fill one batch."""
+        limits.refuse_to_hold(
+            4 * siblings * self.width, f"{siblings:,} continuations", "Use fewer."
+        )
+        return spans(parents, self.batch_rows // siblings)
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         return self._batch("initial", self.problem.initial(n, rng), n)

@@ -27,7 +27,8 @@ class Training:
     """A problem, streams that evaluation never uses, and how much work to spend.
 
     `steps` is the budget of simulator steps, or None. `curve` collects (steps, mean reward)
-    from agents that learn gradually.
+    from agents that learn gradually. `simulator`, `seed` and `workers` serve the built-in agents,
+    and may change.
     """
 
     simulator: Simulator

@@ -8,7 +8,7 @@ import stopenv
 import user_problems
 from helpers import problem
 from stopenv.adapters.foreign import ForeignProblem
-from stopenv.checks.copies import require_sound_copies
+from stopenv.adapters.soundness import require_sound_copies
 from stopenv.seeds import Seed
 
 BUFFER = np.zeros((100_000, 1))
@@ -113,7 +113,13 @@ def test_correct_problems_pass_on_a_hundred_seeds(correct):
 
 def test_a_correct_ordinary_env_passes_on_other_seeds():
     adapted = ForeignProblem(ordinary_envs.Dice())
-    assert [require_sound_copies(adapted, Seed(seed)) for seed in range(10)] == [None] * 10
+    refused = 0
+    for seed in range(10):
+        try:
+            require_sound_copies(adapted, Seed(seed))
+        except stopenv.StopEnvError:
+            refused += 1
+    assert refused == 0
 
 
 def test_the_command(cli, tmp_path):

@@ -54,7 +54,7 @@ def test_every_agent_and_method_copes(name, tmp_path):
     comparison = stopenv.compare(env, agents, effort="low", paths=500, steps=20_000)
     for score in comparison.agents:
         assert score.value.mean <= exact + 4 * score.value.stderr + 1e-15 * abs(exact)
-    comparison.write_report(tmp_path / "report.html")
+    stopenv.write_report(comparison, tmp_path / "report.html")
     assert "nan" not in str(comparison)
     for method in ("fitted", "nested"):
         last = stopenv.expand(env, 2, method, effort="low", paths=500).partial_sums[-1]

@@ -26,7 +26,7 @@ class DOSAgent(Checked, Agent):
 
     paths: PathCount | None = None
     updates: Annotated[int, Field(ge=1, le=10**7)] | None = None
-    width: Annotated[int, Field(ge=1, le=4_096)] = 48
+    width: Annotated[int, Field(ge=1, le=1_024)] = 48
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 5e-3
 
     def __post_init__(self) -> None:

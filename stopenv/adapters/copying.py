@@ -43,8 +43,11 @@ class DeepCopier:
         memo: dict[int, Any] = {
             id(x): x for x in (inner.observation_space, inner.action_space, inner.spec)
         }
-        if inner._np_random is not None:
-            memo[id(inner._np_random)] = rng
+        for value in vars(inner).values():  # replacing a generator is far quicker than copying it
+            if isinstance(value, np.random.Generator):
+                memo[id(value)] = rng
+            elif type(value) is random.Random:
+                memo[id(value)] = random.Random(0)
         try:
             twin = copy.deepcopy(env, memo)
         except Exception as error:

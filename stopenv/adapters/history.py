@@ -11,6 +11,7 @@ from stopenv.problem import Problem
 from stopenv.states import Array
 
 _LEADERS = 4
+_RECENT = 256  # numbers of the history that enter a regression
 
 
 class HistoryProblem(Problem):
@@ -67,8 +68,9 @@ class HistoryProblem(Problem):
     def features(self, t: int, seen: Array) -> Array:
         """The history with the latest date first, its extremes, and today's order statistics."""
         history = seen.reshape(len(seen), self.horizon + 1, -1)
-        recent = np.zeros_like(history)
-        recent[:, : t + 1] = past = history[:, t::-1]
+        past, lags = history[:, t::-1], max(_RECENT // history.shape[2], 1)
+        recent = np.zeros_like(history[:, :lags])
+        recent[:, : t + 1] = past[:, :lags]
         columns = [past.max(axis=1), past.min(axis=1), recent.reshape(len(seen), -1)]
         if history.shape[2] > 1:
             ranked = np.sort(history[:, t], axis=1)

@@ -12,6 +12,8 @@ from stopenv import archive
 from stopenv.errors import StopEnvError
 from stopenv.files import write_atomically
 from stopenv.report import words
+from stopenv.report.page import write_page
+from stopenv.tables import table
 
 FORMAT, VERSION = "stopenv-results", 1
 _COLUMNS = (
@@ -34,14 +36,7 @@ class Benchmark:
     def to_dict(self) -> dict[str, Any]:
         return self._content
 
-    def write_report(self, path: str | Path) -> None:
-        from stopenv.report.page import render
-
-        write_atomically(Path(path), render(self._content).encode())
-
     def __str__(self) -> str:
-        from stopenv.harness.tables import table
-
         parts = []
         for problem in self._content["problems"]:
             rows = [words.leaderboard_row(agent) for agent in words.ranked(problem)]
@@ -58,7 +53,7 @@ def write_results(benchmark: Benchmark, folder: Path) -> None:
     writer.writeheader()
     writer.writerows(_rows(content))
     write_atomically(folder / "results.csv", text.getvalue().encode())
-    benchmark.write_report(folder / "report.html")
+    write_page(content, folder / "report.html")
 
 
 def load_results(path: str | Path) -> Benchmark:

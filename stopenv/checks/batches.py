@@ -5,8 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from stopenv import states
-from stopenv.checks import evidence
+from stopenv import evidence, states
 from stopenv.effort import step_seconds
 from stopenv.errors import NonconformingError
 from stopenv.finite import FiniteProblem, lists_transitions

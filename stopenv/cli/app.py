@@ -112,7 +112,7 @@ def compare(
         paths=paths,
         steps=steps,
     )
-    return comparison, (lambda: comparison.write_report(report)) if report else None
+    return comparison, (lambda: stopenv.write_report(comparison, report)) if report else None
 
 
 @command

@@ -11,11 +11,9 @@ import numpy as np
 
 from stopenv import states
 from stopenv.expansion.budget import COUNTED_DEPTH
-from stopenv.fitted.martingale import batch_rows
 from stopenv.sampling.siblings import SiblingGenerator
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
-from stopenv.workers import spans
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Nested:
         if t == self.simulator.horizon:
             return maxima[-1]
         result = np.empty(maxima.shape[1])
-        for rows in spans(len(result), batch_rows(self.simulator) // self.inner):
+        for rows in self.simulator.families(len(result), self.inner):
             spread = SiblingGenerator(rng, rows.stop - rows.start, self.inner)
             future = states.tile(states.take(state, rows), self.inner)
             future_maxima = np.tile(maxima[:, rows], self.inner)
@@ -89,7 +87,7 @@ def affordable(simulator: Simulator, depth: int, calls: float, paths: int) -> Ne
 
 def chunk_paths(nested: Nested, depth: int) -> int:
     """Outer paths to a task: enough to fill a batch, few enough to share among the cores."""
-    rows = batch_rows(nested.simulator)
+    rows = nested.simulator.batch_rows
     return max(
         1, min(rows // nested.inner ** min(depth - 1, 3), 2**22 // (nested.simulator.horizon + 1))
     )

@@ -13,7 +13,6 @@ import numpy as np
 
 from stopenv import states
 from stopenv.expansion.budget import COUNTED_DEPTH
-from stopenv.fitted.martingale import batch_rows
 from stopenv.seeds import Seed
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
@@ -106,7 +105,7 @@ def _mean_maximum(
 ) -> Array:
     """The mean of `max_j B^k(j)` over independent continuations, or fresh paths if no history."""
     n = states.count(history[0]) if history else 1
-    block = max(8 * batch_rows(simulator) // (simulator.horizon + 1), 1)
+    block = max(8 * simulator.batch_rows // (simulator.horizon + 1), 1)
     totals = np.zeros(n)
     for start in range(0, n * samples, block):
         rows, rng = np.arange(start, min(start + block, n * samples)) // samples, seed.rng(start)

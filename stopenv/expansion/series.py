@@ -6,6 +6,7 @@ from typing import Any
 
 from stopenv.estimates import Z_95, Estimate
 from stopenv.expansion.budget import COUNTED_DEPTH, in_words
+from stopenv.tables import table
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,6 @@ class Series:
     optimum: float | None = None  # where the method is exact
 
     def __str__(self) -> str:
-        from stopenv.harness.tables import table
-
         floor = "at least " if self.method == "nested" and self.depth > COUNTED_DEPTH else ""
         title = f"{self.env}: {self.method} expansion to depth {self.depth:,}"
         if self.paths:

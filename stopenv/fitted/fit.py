@@ -9,7 +9,7 @@ import numpy as np
 from stopenv import limits, progress
 from stopenv.effort import Sizes
 from stopenv.fitted import series
-from stopenv.fitted.inputs import inputs
+from stopenv.fitted.inputs import input_names, inputs
 from stopenv.fitted.martingale import (
     FEATURES,
     VALUE,
@@ -65,9 +65,12 @@ def backward_pass(training: Training, sizes: Sizes) -> Sample:
     noise. The threshold is then tuned on `Z - M`, which corrects any bias that builds up.
     """
     simulator, workers, horizon = training.simulator, training.workers, training.horizon
-    n, chunks = sizes.paths, spans(sizes.paths, min(_CHUNK, -(-sizes.paths // 2)))
+    n = sizes.paths
     entries = n * (horizon + 1) * (simulator.width + FEATURES + 2)
     limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
+    if horizon:  # too many inputs should show before any simulation
+        input_names(simulator)
+    chunks = spans(n, min(_CHUNK, -(-n // 2)))
 
     def simulate(rows: slice) -> list[State]:
         return simulator.path(rows.stop - rows.start, training.rng("outer", rows.start))
@@ -99,9 +102,10 @@ def backward_pass(training: Training, sizes: Sizes) -> Sample:
     for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
         if time.monotonic() > training._deadline:
             raise OutOfTime
-        x = np.hstack(workers.map(partial(look_ahead, t), paths))
+        parts = workers.map(partial(look_ahead, t), paths)
+        x = np.hstack(parts)
         surface = features.continuation[t] = regression.fit(x, expected)
-        reward, waiting = x[0], surface(x)
+        reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
         earned -= increments[t + 1, VALUE]
         if (free := reward > floor).any():
             thresholds[t] = tuned_threshold((waiting - reward)[free], (reward - earned)[free])

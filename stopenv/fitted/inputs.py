@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from stopenv import limits
+from stopenv.errors import StopEnvError
 from stopenv.jit import kernel
 from stopenv.simulator import REWARD, SEEN, Simulator
 from stopenv.states import Array
@@ -15,6 +17,11 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     own = simulator.features(t, seen)
     columns = seen if own is None else own
     n, d = columns.shape
+    if d > limits.INPUTS:
+        raise StopEnvError(
+            f"{simulator.name} gives {d:,} inputs to regress on, and the limit is "
+            f"{limits.INPUTS:,}. Define `features` to give a few summaries."
+        )
     ranked = _ranked(d) if own is None else 0
     result = np.empty((1 + ranked + d, n))
     result[0] = reward
@@ -33,8 +40,9 @@ def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
 
 def input_names(simulator: Simulator) -> list[str]:
     seen = simulator.seen(0, simulator.specimen)
-    if (own := simulator.features(0, seen)) is not None:
-        return ["reward", *(f"features[{i}]" for i in range(own.shape[1]))]
+    count = len(inputs(simulator, 0, np.zeros(len(seen)), seen))
+    if simulator.features(0, seen) is not None:
+        return ["reward", *(f"features[{i}]" for i in range(count - 1))]
     ends = [f"{end}[{i}]" for end in ("largest", "smallest") for i in range(_RANKS)]
     coordinates = [f"observed[{i}]" for i in range(seen.shape[1])]
     return ["reward", *ends[: _ranked(len(coordinates))], *coordinates]

@@ -11,15 +11,9 @@ from stopenv.jit import kernel
 from stopenv.sampling.siblings import SiblingGenerator
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
-from stopenv.workers import spans
 
 FEATURES = 3
 VALUE = 0  # the row of `ValueFeatures.at` that holds the value function
-
-
-def batch_rows(simulator: Simulator) -> int:
-    """States per call of the problem: few enough for the cache, enough to hide Python's cost."""
-    return int(np.clip(400_000 // (simulator.width + 4), 2_048, 65_536))
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ class ValueFeatures:
             if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
                 return self._exactly_expected(t, parents)
         result = np.empty((FEATURES, n))
-        for rows in spans(n, batch_rows(self.simulator) // siblings):
+        for rows in self.simulator.families(n, siblings):
             size = rows.stop - rows.start
             spread = SiblingGenerator(rng, size, siblings)
             if parents is None:

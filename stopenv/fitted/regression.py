@@ -30,10 +30,12 @@ class Regression:
 
     def fit(self, inputs: Array, targets: Array) -> Surface:
         """The surface for `inputs`, shape (k, n), and `targets`, shape (n,)."""
-        given, tamed = inputs, self._heavy_tails(inputs)
-        inputs = with_tamed(given, tamed)
+        given, (centre, inverse_scale) = inputs, standardiser(inputs)
+        tamed = self._heavy_tails(inputs, inverse_scale)
+        if len(tamed):
+            inputs = with_tamed(given, tamed)
+            centre, inverse_scale = standardiser(inputs)
         k, n = inputs.shape
-        centre, inverse_scale = standardiser(inputs)
         (level,), (inverse_spread,) = standardiser(targets[None])
         least, greatest = targets.min(), targets.max()
         margin = greatest - least
@@ -72,11 +74,11 @@ class Regression:
         self._previous = surface
         return _with_table(surface, inputs, targets, given)
 
-    def _heavy_tails(self, inputs: Array) -> Array:
+    def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
         """An input once tamed stays so, or the next fit could not start from this one."""
         sample = np.sort(inputs[:, :_PROBE], axis=1)
         low, middle, high = sample[:, (sample.shape[1] * np.array([0.15, 0.5, 0.85])).astype(int)].T
-        deviation = inputs.std(axis=1)
+        deviation = _reciprocal(inverse_scale)
         heavy = (deviation > _HEAVY * (high - low)) & (high - low > 1e-9 * np.abs(middle))
         if self._previous is not None and len(self._previous.centre) - len(
             self._previous.tamed
@@ -114,7 +116,11 @@ def standardiser(rows: Array) -> tuple[Array, Array]:
     """Each row's mean and inverse deviation; 0 for the latter where only rounding varies."""
     centre, deviation = rows.mean(axis=1), rows.std(axis=1)
     varies = deviation > 1e-13 * np.abs(centre) + 1e-150
-    return centre, np.divide(1.0, deviation, out=np.zeros_like(deviation), where=varies)
+    return centre, _reciprocal(deviation * varies)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
 
 
 def _whitening(correlation: Array) -> tuple[Array, Array]:
@@ -132,10 +138,8 @@ def _whitening(correlation: Array) -> tuple[Array, Array]:
 def _reframed(surface: Surface, frame: Surface) -> Array:
     """The weights that give `surface`'s hinges under the standardisation of `frame`."""
     raw = surface.weights[:, :-1] * surface.inverse_scale
-    inverse = frame.inverse_scale
-    scale = np.divide(1.0, inverse, out=np.zeros_like(inverse), where=inverse > 0)
     bias = surface.weights[:, -1] + raw @ (frame.centre - surface.centre)
-    return np.column_stack([raw * scale, bias])
+    return np.column_stack([raw * _reciprocal(frame.inverse_scale), bias])
 
 
 def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from stopenv import loading, parameters, registry, storage
-from stopenv.adapters.policies import FunctionAgent, ModelAgent
 from stopenv.agent import Agent, agent_name
 from stopenv.errors import StopEnvError, unknown
+from stopenv.harness.outsiders import FunctionAgent, ModelAgent
 from stopenv.problem import Problem
 
 AgentLike: TypeAlias = Any

@@ -1,13 +1,13 @@
 """What `solve`, `compare` and `evaluate` return."""
 
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
 from stopenv.agent import Agent
 from stopenv.estimates import Z_95, Estimate
 from stopenv.known import KnownValue
 from stopenv.problem import Problem
+from stopenv.tables import duration, table
 
 
 @dataclass(frozen=True)
@@ -60,19 +60,11 @@ class Comparison:
     run: Run
     _problem: Problem = field(repr=False, compare=False)
 
-    def write_report(self, path: str | Path) -> None:
-        """Write the self-contained HTML report that a benchmark writes."""
-        from stopenv.benchmarking.comparison import write_comparison_report
-
-        write_comparison_report(self, Path(path))
-
     def __getitem__(self, name: str) -> Score:
         return {score.name: score for score in self.agents}[name]
 
     def __str__(self) -> str:
-        from stopenv.harness.tables import comparison_text
-
-        return comparison_text(self)
+        return _comparison_text(self)
 
     def to_dict(self) -> dict[str, Any]:
         scores = [score.to_dict() for score in self.agents]
@@ -110,9 +102,7 @@ class Solution:
         return lower.mean - Z_95 * lower.stderr, upper.mean + Z_95 * upper.stderr
 
     def __str__(self) -> str:
-        from stopenv.harness.tables import solution_text
-
-        return solution_text(self)
+        return _solution_text(self)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -123,3 +113,41 @@ class Solution:
             "policy": self.score.to_dict(),
             **asdict(self.run),
         }
+
+
+def _comparison_text(comparison: Comparison) -> str:
+    best = max(comparison.agents, key=lambda score: score.value.mean)
+    rows = [
+        (
+            score.name,
+            score.value,
+            score.regret,
+            "best" if score is best else f"{'tie ' * score.difference.covers(0)}{score.difference}",
+            f"{score.stopping_date.mean:.2f}",
+            duration(score.fit_seconds),
+            duration(score.decision_seconds),
+        )
+        for score in comparison.agents
+    ]
+    header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
+    lines = [table(header, rows), "", f"upper bound   {comparison.upper}"]
+    rules = [f"\n{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
+    return "\n".join([_framed(comparison.run, lines), *rules])
+
+
+def _solution_text(solution: Solution) -> str:
+    low, high = solution.interval
+    share = "" if solution.gap is None else f"  ({solution.gap:.3%} of the lower bound)"
+    lines = [
+        f"lower bound   {solution.lower}  (what the fitted policy earns)",
+        f"upper bound   {solution.upper}  (what no policy can beat)",
+        f"gap           {solution.score.regret}{share}",
+        f"95% interval  {low:.6g} to {high:.6g}",
+    ]
+    return _framed(solution.run, lines)
+
+
+def _framed(run: Run, lines: list[str]) -> str:
+    title = f"{run.env}: {run.paths:,} paths, seed {run.seed}, {duration(run.seconds)}"
+    known = [f"known value   {run.known}"] if run.known else []
+    return "\n".join([f"{title}; ± is one standard error", "", *lines, *known])

@@ -11,6 +11,7 @@ import jinja2
 import matplotlib
 from markupsafe import Markup
 
+from stopenv.files import write_atomically
 from stopenv.report import charts, words
 from stopenv.report.words import Record
 
@@ -47,7 +48,7 @@ _CHARTS = (
 )
 
 
-def render(results: Record) -> str:
+def write_page(results: Record, path: Path) -> None:
     looks = charts.styles([a["name"] for problem in results["problems"] for a in problem["agents"]])
     numbers = count()
 
@@ -82,4 +83,5 @@ def render(results: Record) -> str:
         sections = [section(problem) for problem in results["problems"]]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
-    return template.render(results=results, sections=sections, header=words.LEADERBOARD)
+    page = template.render(results=results, sections=sections, header=words.LEADERBOARD)
+    write_atomically(path, page.encode(errors="replace"))

@@ -3,8 +3,8 @@
 from typing import Any
 
 from stopenv.estimates import Estimate
-from stopenv.harness.tables import duration
 from stopenv.known import KnownValue
+from stopenv.tables import duration
 
 Record = dict[str, Any]
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from stopenv.states import Array
 
+_BLOCK = 16_384
+
 
 @dataclass(frozen=True)
 class Network:
@@ -31,6 +33,8 @@ class Network:
         return cls(weights, biases, any(type(module).__name__ == "Tanh" for module in modules))
 
     def __call__(self, x: Array) -> Array:
+        if len(x) > _BLOCK:
+            return np.concatenate([self(x[i : i + _BLOCK]) for i in range(0, len(x), _BLOCK)])
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
             x = x @ weight + bias
             x = np.tanh(x, out=x) if self.tanh else np.maximum(x, 0, out=x)

@@ -7,10 +7,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from stopenv import states
+from stopenv import evidence, states
 from stopenv.adapters.copying import PROTOCOL, DeepCopier
 from stopenv.adapters.foreign import ForeignProblem
-from stopenv.checks import evidence
 from stopenv.errors import NonconformingError
 from stopenv.seeds import Seed
 from stopenv.simulator import Simulator

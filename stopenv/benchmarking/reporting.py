@@ -1,4 +1,4 @@
-"""A comparison in the form of a benchmark's results: one problem and one training seed."""
+"""`write_report`, for a benchmark or a comparison."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -7,12 +7,26 @@ from stopenv.benchmarking import insights
 from stopenv.benchmarking.plan import versions
 from stopenv.benchmarking.results import Benchmark
 from stopenv.benchmarking.summary import Record, verdict
+from stopenv.errors import StopEnvError
 from stopenv.estimates import Z_95, Estimate
 from stopenv.harness.results import Comparison
+from stopenv.report.page import write_page
 from stopenv.simulator import Simulator
 
 
-def write_comparison_report(comparison: Comparison, path: Path) -> None:
+def write_report(result: Benchmark | Comparison, path: str | Path) -> None:
+    """Write one self-contained HTML page, from the result of `benchmark` or of `compare`."""
+    if not isinstance(result, Benchmark | Comparison):
+        raise StopEnvError(
+            f"A report needs the result of compare or benchmark; got {result!r:.40}."
+        )
+    write_page(
+        result.to_dict() if isinstance(result, Benchmark) else _as_results(result), Path(path)
+    )
+
+
+def _as_results(comparison: Comparison) -> Record:
+    """The form of a benchmark's results, with one problem and one training seed."""
     run, simulator = comparison.run, Simulator(comparison._problem)
     best = max(comparison.agents, key=lambda score: score.value.mean)
     agents = []
@@ -30,8 +44,7 @@ def write_comparison_report(comparison: Comparison, path: Path) -> None:
         "agents": agents,
     }
     suite = {"name": run.env, "seed": run.seed, "seeds": 1, "effort": run.effort, "steps": None}
-    content = {"ok": True, "suite": suite, "versions": versions(), "problems": [problem]}
-    Benchmark(content).write_report(path)
+    return {"ok": True, "suite": suite, "versions": versions(), "problems": [problem]}
 
 
 def _interval(estimate: Estimate) -> dict[str, float]:
