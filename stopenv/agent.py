@@ -3,7 +3,6 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -17,22 +16,12 @@ from stopenv.resolve import EnvLike, as_problem, live_env
 from stopenv.seeds import Seed
 from stopenv.simulator import DATE, Simulator
 from stopenv.states import Array, State
-from stopenv.training import Training
+from stopenv.training import Fitting, Training
 from stopenv.workers import Workers
 
 # One batch of episodes in play. It gets the date, the numbers of the paths that have not stopped,
 # and their observations and, if it needs the history, states. It says which stop.
 Player: TypeAlias = Callable[[int, Array, Array, State], Array]
-
-
-@dataclass(frozen=True)
-class Fitting:
-    """The problem that an agent was fitted to, and what the training used."""
-
-    simulator: Simulator
-    seconds: float = 0.0
-    steps: int = 0
-    curve: list[tuple[int, float]] = field(default_factory=list)
 
 
 class Agent(ABC):
@@ -68,9 +57,10 @@ class Agent(ABC):
 
     def save(self, path: str | Path) -> None:
         """Store the fitted agent in one file, for `stopenv.load`."""
-        from stopenv import storage
+        from stopenv import saving
 
-        storage.save(self, path)
+        fitting = self._fitted()
+        saving.save(Path(path), self, self.export(), fitting, self._needs_history)
 
     def fit(
         self,
@@ -119,11 +109,14 @@ class Agent(ABC):
 
     @property
     def _simulator(self) -> Simulator:
+        return self._fitted().simulator
+
+    def _fitted(self) -> Fitting:
         if self._fitting is None:
             raise StopEnvError(
                 f"The agent {agent_name(self)} is not fitted. Call agent.fit(env) first."
             )
-        return self._fitting.simulator
+        return self._fitting
 
     def _train(self, training: Training) -> None:
         simulator = training.simulator

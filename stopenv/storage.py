@@ -1,4 +1,4 @@
-"""Saving a fitted agent, and loading it."""
+"""Loading a saved agent."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -7,45 +7,14 @@ from typing import Any
 import numpy as np
 
 from stopenv import archive, parameters, registry
-from stopenv.agent import Agent, Fitting, require_same_shape
+from stopenv.agent import Agent, require_same_shape
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.problem import Problem
 from stopenv.resolve import EnvLike, as_problem
+from stopenv.saving import FORMAT, VERSION
 from stopenv.simulator import Simulator
 from stopenv.states import Array
-
-FORMAT, VERSION = "stopenv-policy", 1
-
-
-def save(agent: Agent, path: str | Path) -> None:
-    simulator, name = agent._simulator, registry.name_in(registry.agents, agent)
-    assert agent._fitting is not None
-    policy = agent.export()
-    if name is None:
-        raise StopEnvError(
-            f"{type(agent).__name__} is not registered, so it could not be loaded again. "
-            "Call stopenv.register_agent first."
-        )
-    problem, params = simulator.problem, parameters.values(simulator.problem)
-    rebuildable = (params or not parameters.defaults(type(problem))) and (
-        parameters.jsonable(params) == {key: parameters.plain(v) for key, v in params.items()}
-    )
-    own_features = simulator.features(0, simulator.seen(0, simulator.specimen)) is not None
-    content = {
-        "agent": name,
-        "settings": parameters.jsonable(parameters.values(agent)),
-        "problem": {
-            "name": simulator.name,
-            "id": registry.name_in(registry.problems, problem) if rebuildable else None,
-            "params": parameters.jsonable(params),
-            "horizon": simulator.horizon,
-            "observation_size": simulator.observation_size,
-            "needed": own_features or agent._needs_history,
-        },
-        "training": {"seconds": agent._fitting.seconds, "steps": agent._fitting.steps},
-        "policy": policy,
-    }
-    archive.write(Path(path), FORMAT, VERSION, content)
+from stopenv.training import Fitting
 
 
 def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:

@@ -1,4 +1,4 @@
-"""What an agent is given to learn from."""
+"""What an agent is given to learn from, and the record of what it used."""
 
 import math
 from dataclasses import dataclass, field
@@ -90,3 +90,13 @@ class Training:
 
         self.workers.map(fill, spans(paths, _CHUNK))
         return result
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The problem that an agent was fitted to, and what the training used."""
+
+    simulator: Simulator
+    seconds: float = 0.0
+    steps: int = 0
+    curve: list[tuple[int, float]] = field(default_factory=list)

@@ -20,7 +20,7 @@ errors states jit limits seeds files progress workers estimates evidence tables 
 parameters loading failures archive registry plugins listing
 problem finite simulator sampling paths rendering env vector wrappers known effort
 adapters
-resolve training agent storage
+resolve training saving agent storage
 fitted checks
 harness
 expansion report

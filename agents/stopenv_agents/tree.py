@@ -81,7 +81,7 @@ class TreeAgent(Checked, Agent):
                 *low,
             ]
 
-        _ = self._simulator  # raises if it is not fitted
+        self._fitted()  # raises if it is not
         return "\n".join(lines(self._root))
 
     def __str__(self) -> str:

@@ -39,7 +39,10 @@ class Swaption(Checked, Problem):
         self.horizon = payments - 1
         self._times, a = np.arange(payments + 1) / self.payments_per_year, self.mean_reversion
         if self.first_exercise > self._times[-2] + 1e-9:
-            raise StopEnvError(f"Swaption: first_exercise must be at most {self._times[-2]:g}.")
+            raise StopEnvError(
+                f"Swaption: first_exercise must be a payment period or more before maturity, "
+                f"so at most {self._times[-2]:g} with these payments_per_year."
+            )
         # Measured from the maturity, which makes the last bond the numeraire.
         self._loadings = (np.exp(-a * self.maturity) - np.exp(-a * self._times)) / a
         self._variances = self.volatility**2 * np.expm1(2 * a * self._times) / (2 * a)

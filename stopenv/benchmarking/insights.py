@@ -25,12 +25,11 @@ def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
 
 
 def of_agent(agent: Agent, simulator: Simulator, with_regions: bool) -> dict[str, Any]:
-    assert agent._fitting is not None
     return {
         "settings": parameters.jsonable(parameters.values(agent)),
-        "fit_seconds": agent._fitting.seconds,
-        "fit_steps": agent._fitting.steps,
-        "curve": [list(point) for point in agent._fitting.curve],
+        "fit_seconds": agent._fitted().seconds,
+        "fit_steps": agent._fitted().steps,
+        "curve": [list(point) for point in agent._fitted().curve],
         "rule": agent.describe(),
         "regions": _regions(agent, simulator) if with_regions else None,
     }

@@ -99,5 +99,5 @@ def evaluate(
 ) -> Score:
     """Score one agent. An `Agent` object must be fitted; one given by name is fitted here."""
     if isinstance(agent, Agent) and agent._needs_fitting:
-        _ = agent._simulator  # raises if it is not fitted
+        agent._fitted()  # raises if it is not
     return compare(env, [agent], seed=seed, effort=effort, jobs=jobs, paths=paths).agents[0]

@@ -90,7 +90,6 @@ class Scoreboard:
 
     def _score(self, name: str, best: str) -> Score:
         agent, counts = self._agents[name], self._counts[name]
-        assert agent._fitting is not None
         return Score(
             name=name,
             value=self._tallies["value", name].estimate(),
@@ -100,8 +99,8 @@ class Scoreboard:
             upper=self._upper.estimate(),
             stopping_date=self._tallies["date", name].estimate(),
             stopping_counts=counts.tolist(),
-            fit_seconds=agent._fitting.seconds,
-            fit_steps=agent._fitting.steps,
+            fit_seconds=agent._fitted().seconds,
+            fit_steps=agent._fitted().steps,
             decision_seconds=self._seconds[name] / decisions(counts),
             rule=agent.describe(),
             agent=agent,
