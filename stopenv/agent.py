@@ -185,7 +185,9 @@ def as_observations(observation: Any, simulator: Simulator | None) -> Array:
 
 
 def agent_name(agent: Agent) -> str:
-    return registry.name_in(registry.agents, agent) or type(agent).__name__
+    return registry.name_in(registry.agents, agent) or str(
+        getattr(agent, "_name", type(agent).__name__)
+    )
 
 
 def require_same_shape(name: str, fitted: tuple[int, int], simulator: Simulator) -> None:

@@ -86,7 +86,7 @@ def step_seconds(simulator: Simulator) -> float:
     Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
     """
     if simulator.step_seconds is None:
-        # Generic inputs cost as much again as a step: they sort and weigh every coordinate.
+        # Generic inputs cost more than the step itself: they sort and weigh every coordinate.
         generic = type(simulator.problem).features is Problem.features
         by_width = 30e-9 + (12e-9 if generic else 6e-9) * simulator.width
         nominal = getattr(simulator.problem, "_step_seconds", by_width)

@@ -24,8 +24,7 @@ class FiniteProblem(Problem):
         """Each outcome for a batch: its probability (a number, or one per path) and next states."""
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
-        chances, options = self.starts()
-        chances = distribution(f"{type(self).__name__}.starts", chances)
+        chances, options = first_outcomes(self)
         return states.take(options, rng.choice(len(chances), size=n, p=chances))
 
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
@@ -37,6 +36,24 @@ class FiniteProblem(Problem):
 
 def lists_transitions(problem: object) -> bool:
     return hasattr(problem, "starts") and hasattr(problem, "transitions")
+
+
+def first_outcomes(problem: Any) -> tuple[Array, State]:
+    """The chances and the states at date 0."""
+    label, listed = f"{type(problem).__name__}.starts", problem.starts()
+    chances, options = (
+        listed if isinstance(listed, tuple | list) and len(listed) == 2 else ([1], None)
+    )
+    chances = distribution(label, chances)
+    if any(
+        not isinstance(x, np.ndarray) or x.shape[:1] != chances.shape
+        for x in states.leaves(options)
+    ):
+        raise StopEnvError(
+            f"{label} must give (probabilities, states), the states as a numpy array with one row "
+            "for each probability, as in `[1.0], np.array([0])`."
+        )
+    return chances, options
 
 
 def outcomes(problem: Any, t: int, state: State) -> tuple[Array, State]:

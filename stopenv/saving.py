@@ -3,8 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stopenv import archive, parameters, registry
 from stopenv.errors import StopEnvError
+from stopenv.resolve import as_problem
+from stopenv.simulator import Simulator
 from stopenv.training import Fitting
 
 FORMAT, VERSION = "stopenv-policy", 1
@@ -20,18 +24,14 @@ def save(
             f"{type(agent).__name__} is not registered, so it could not be loaded again. "
             "Call stopenv.register_agent first."
         )
-    problem, params = simulator.problem, parameters.values(simulator.problem)
-    rebuildable = (params or not parameters.defaults(type(problem))) and (
-        parameters.jsonable(params) == {key: parameters.plain(v) for key, v in params.items()}
-    )
     own_features = simulator.features(0, simulator.seen(0, simulator.specimen)) is not None
     content = {
         "agent": name,
         "settings": parameters.jsonable(parameters.values(agent)),
         "problem": {
             "name": simulator.name,
-            "id": registry.name_in(registry.problems, problem) if rebuildable else None,
-            "params": parameters.jsonable(params),
+            "id": _id_that_rebuilds(simulator),
+            "params": parameters.jsonable(parameters.values(simulator.problem)),
             "horizon": simulator.horizon,
             "observation_size": simulator.observation_size,
             "needed": own_features or simulates,
@@ -40,3 +40,22 @@ def save(
         "policy": policy,
     }
     archive.write(path, FORMAT, VERSION, content)
+
+
+def _id_that_rebuilds(simulator: Simulator) -> str | None:
+    """The problem's id, if that and its parameters give back a problem that behaves the same."""
+
+    def sample(source: Simulator) -> list[Any]:
+        paths = source.observations(3, np.random.default_rng(0))
+        features = [source.features(t, rows[:, 2:]) for t, rows in enumerate(paths[:-1])]
+        return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
+
+    id = registry.name_in(registry.problems, simulator.problem)
+    if id is None:
+        return None
+    params = parameters.jsonable(parameters.values(simulator.problem))
+    try:
+        rebuilt = sample(Simulator(as_problem(id, params)))
+    except Exception:  # such as a parameter that JSON cannot hold
+        return None
+    return id if rebuilt == sample(Simulator(simulator.problem)) else None

@@ -27,6 +27,9 @@ class Simulator:
         if not hasattr(problem, "horizon"):
             raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
         self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
+        # Column-major states and draws make sums over a short second axis several times faster.
+        # They also break code such as `x.ravel()[i] = 0`, so only a class that asks gets them.
+        self.column_major: bool = vars(type(problem)).get("_column_major", False)
         self.steps = 0
         self.step_seconds: float | None = None  # see `effort.step_seconds`
 

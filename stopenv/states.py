@@ -51,16 +51,12 @@ def concatenate(batches: Sequence[State]) -> State:
     return apply(lambda *parts: np.concatenate(parts), *batches)
 
 
-def tile(state: State, times: int) -> State:
-    """`times` copies of the batch, one after another.
-
-    Matrices come out column-major. numpy keeps that layout through a problem's arithmetic, and
-    it makes broadcasts and reductions over a short second axis several times faster.
-    """
+def tile(state: State, times: int, column_major: bool = False) -> State:
+    """`times` copies of the batch, one after another."""
 
     def repeated(leaf: Array) -> Array:
-        if leaf.ndim != 2:
-            return np.tile(leaf, (times,) + (1,) * (leaf.ndim - 1))
+        if leaf.ndim != 2 or not column_major:
+            return np.tile(np.ascontiguousarray(leaf), (times,) + (1,) * (leaf.ndim - 1))
         n, columns = leaf.shape
         result = np.empty((columns, times, n), leaf.dtype)
         result[...] = np.ascontiguousarray(leaf.T)[:, None, :]

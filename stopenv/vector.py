@@ -106,7 +106,8 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
     def _refill(self) -> None:
         from stopenv.sampling.quick import QuickGenerator
 
-        n, rng, simulator = self.num_envs, QuickGenerator(self.np_random), self._simulator
+        n, simulator = self.num_envs, self._simulator
+        rng = QuickGenerator(self.np_random, simulator.column_major)
         self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
         self._playing = np.arange(n)
         for t, state in simulator.walk(0, simulator.initial(self._batch, rng), rng):

@@ -3,6 +3,7 @@
 import copy
 import random
 import threading
+import time
 
 import gymnasium
 import numpy as np
@@ -170,3 +171,40 @@ class WrongLawClones(Offers):
         for clone in clones:
             clone.level = 0
         return clones
+
+
+class LambdaOverSelf(Offers):
+    def __init__(self):
+        self.pay = lambda: self.offer - 0.1 * self.t
+
+
+class RareFlag(Offers):
+    def prepare(self, seed):
+        self.lucky = self.np_random.random() < 0.03
+
+    def pay(self):
+        return self.offer + 9 * self.lucky * (self.t == 3)
+
+
+class HiddenInWrapper(gymnasium.Wrapper):
+    def __init__(self):
+        super().__init__(Offers())
+
+    def reset(self, **arguments):
+        result = self.env.reset(**arguments)
+        self.sign = self.np_random.choice([-1, 1])
+        return result
+
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward * (self.sign if self.env.t else 1), *rest
+
+
+class Slow(Offers):
+    """Ten offers, at two milliseconds a step."""
+
+    horizon, pause = 9, 0.002
+
+    def step(self, action):
+        time.sleep(self.pause)
+        return super().step(action)

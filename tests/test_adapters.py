@@ -1,5 +1,4 @@
 import json
-import time
 
 import gymnasium
 import numpy as np
@@ -96,18 +95,13 @@ def test_wrappers_of_an_ordinary_env_are_honoured():
     assert env.clone_and_continue(500, seed=0).rewards[:, 1].mean() == pytest.approx(5, abs=0.5)
 
 
-def test_a_slow_simulator_gets_less_work():
-    class Slow(ordinary_envs.Offers):
-        pause = 0
-
-        def step(self, action):
-            time.sleep(self.pause)
-            return super().step(action)
-
-    problem = stopenv.make(Slow).problem
-    Slow.pause = 0.005
+def test_a_slow_simulator_gets_less_work(monkeypatch):
+    slow = ordinary_envs.Slow
+    monkeypatch.setattr(slow, "pause", 0)
+    problem = stopenv.make(slow).problem
+    monkeypatch.setattr(slow, "pause", 0.005)
     sizes = effort.plan(Simulator(problem), "medium")
-    assert sizes.seconds(4, 2 * Slow.pause) < 90
+    assert sizes.seconds(10, 2 * slow.pause) < 90
 
 
 @pytest.mark.parametrize(
@@ -120,6 +114,9 @@ def test_a_slow_simulator_gets_less_work():
         ("HiddenIterator", "replay the real future"),
         ("ReplayingClones", "replay the real future"),
         ("GlobalGenerator", "cannot be reseeded"),
+        ("LambdaOverSelf", "lambdas over"),
+        ("RareFlag", "draws `lucky` in advance"),
+        ("HiddenInWrapper", "draws `sign` in advance"),
         ("RandomReward", "expected value"),
         ("SecretReward", "does not show"),
         ("WrongLawClones", "law of its real steps"),

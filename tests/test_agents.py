@@ -72,8 +72,11 @@ def test_a_trained_model_is_scored_as_it_acts(env):
 
 def test_functions_for_one_observation_or_a_batch():
     rules = [lambda t, seen: seen[1] > 0.5, lambda t, seen: seen[:, 1] > 0.5]
-    single, batched = stopenv.compare(OFFERS, rules, effort="low").agents
-    assert single.value == batched.value
+    rules.append(lambda t, seen: np.einsum("ij,j->i", seen, [0, 1, 0]) > 0.5)
+    single, *batched = stopenv.compare(OFFERS, rules, effort="low").agents
+    assert {score.value for score in batched} == {single.value}
+    with pytest.raises(IndexError):
+        stopenv.evaluate(OFFERS, lambda t, seen: seen[3] > 0, effort="low")
     assert_near(single.value, 0.75 * (1 - 0.5**5) + 0.5**6)
 
 
@@ -118,6 +121,15 @@ def test_policies_of_unregistered_problems(tmp_path):
     with pytest.raises(stopenv.StopEnvError, match="needs the code"):
         stopenv.load(tmp_path / "own")
     assert stopenv.load(tmp_path / "own", featured).predict([2, 0.9, 0.9])[0] == 1
+
+
+def test_a_problem_changed_after_it_was_made_is_not_rebuilt_from_its_id(tmp_path):
+    env = stopenv.make("BestChoice-v0", draws=3)
+    env.problem.features = lambda t, seen: 100 * seen
+    agent = stopenv.make_agent("lsm").fit(env, effort="low")
+    agent.save(tmp_path / "policy")
+    today = [0, 0.25, 0.5, 0.5]
+    assert stopenv.load(tmp_path / "policy", env).margin(today) == agent.margin(today)
 
 
 def test_damaged_newer_and_mismatched_files(tmp_path):

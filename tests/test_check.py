@@ -65,6 +65,12 @@ BROKEN = {
         problem(lambda t, x: x[:, t], lambda t, x, rng: x, lambda n, rng: rng.random((n, 4))),
         "replay the real future",
     ),
+    "one bad date": (
+        problem(
+            advance=lambda t, x, rng: x + rng.normal(size=None if t == 1 else x.shape), horizon=12
+        ),
+        "share a draw",
+    ),
     "other law": (listing_another_law(), "law of continuations differs"),
 }
 
@@ -104,7 +110,8 @@ def rare_jumps(t, x, rng):
         problem(advance=in_place, horizon=1),
         problem(advance=rare_jumps, horizon=1),
         problem(advance=lambda t, x, rng: np.sin(3 * x), horizon=2),
-        user_problems.Burglar(),
+        problem(advance=lambda t, x, rng: np.sin(x), initial=lambda n, rng: rng.random((n, 3))),
+        type("ShortBurglar", (user_problems.Burglar,), {"horizon": 3})(),
     ],
 )
 def test_correct_problems_pass_on_a_hundred_seeds(correct):

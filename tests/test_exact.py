@@ -21,6 +21,12 @@ depths = st.integers(1, 12)
 TINY = 1e-12
 
 
+def starting(listed):
+    chain = stopenv.MarkovChain(np.eye(3), np.arange(3), 2)
+    chain.starts = lambda: listed
+    return chain
+
+
 def best_on(tree, process):
     values = process[-1]
     for t in reversed(range(len(process) - 1)):
@@ -127,6 +133,8 @@ def test_the_exact_agent_on_a_markov_chain():
         (lambda: optimum("Offers-v0"), "FiniteProblem"),
         (lambda: stopenv.MarkovChain([[0.5, 0.4], [0, 1]], [0, 1], 3), "sum to 0.9"),
         (lambda: stopenv.MarkovChain([[1]], [0, 1], 3), "rewards"),
+        (lambda: stopenv.solve(starting(([1.0], [0]))), "numpy array"),
+        (lambda: optimum(starting(([0.5, 0.5], np.arange(3)))), "one row for each"),
         (lambda: ScenarioTree({"reward": 1, "kids": []}), "A node is"),
     ],
 )

@@ -56,6 +56,13 @@ def test_the_draws_of_one_row_are_independent():
         assert np.abs(np.corrcoef(values.T) - np.eye(141)).max() < 5.5 / np.sqrt(PARENTS)
 
 
+def test_small_dtypes_do_not_overflow():
+    rng = siblings()
+    assert rng.binomial(150, np.float32(0.5), ROWS).mean() == pytest.approx(75, abs=0.1)
+    assert rng.poisson(np.uint8(3), ROWS).mean() == pytest.approx(3, abs=0.03)
+    assert rng.uniform(np.int8(-100), np.int8(100), ROWS).max() > 99
+
+
 def test_parameters_broadcast_as_in_numpy():
     centres = np.arange(ROWS, dtype=float)
     assert np.abs(siblings().normal(centres, 1e-3) - centres).max() < 0.01

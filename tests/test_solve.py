@@ -70,6 +70,17 @@ def test_a_state_with_very_heavy_tails():
     assert solution.gap < 0.005
 
 
+def test_users_arrays_are_row_major_so_writes_through_ravel_count():
+    def advance(t, state, rng):
+        draws = rng.spawn(1)[0].random(state.shape) if t == 1 else rng.random(state.shape)
+        draws.ravel()[draws.ravel() > 0.9] = 0
+        state.ravel()[:] = draws.ravel()
+        return state
+
+    capped = problem(advance=advance, initial=lambda n, rng: np.zeros((n, 2)), horizon=2)
+    assert_brackets(stopenv.solve(capped, effort="low"), 0.405 * 0.505 + (0.81 - 0.405**2) / 2)
+
+
 @settings(max_examples=8)
 @given(st.integers(-9, 9), st.sampled_from([-1e3, 0, 1e3]))
 def test_any_scale_and_sign_of_reward(exponent, offset):

@@ -46,6 +46,8 @@ class BestChoice(Checked, Problem):
 
     draws: Count = 10
 
+    _column_major = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.horizon = self.draws - 1
@@ -73,6 +75,8 @@ class Robbins(Checked, Problem):
     """
 
     draws: Annotated[int, Field(ge=1, le=2_000)] = 4
+
+    _column_major = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -84,6 +84,8 @@ class ChangePoint(Checked, Problem):
     delay_cost: NonNegative = 0.03
     horizon: Horizon = 100
 
+    _column_major = True
+
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.zeros((n, 2), order="F")
 
@@ -112,6 +114,8 @@ class Seizure(Checked, Problem):
     hazard: Hazard = 0.003
     delay_cost: NonNegative = 0.01
     horizon: Horizon = 1_000
+
+    _column_major = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

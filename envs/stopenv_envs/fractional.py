@@ -24,6 +24,8 @@ class FractionalBrownian(Checked, Problem):
     hurst: Annotated[float, Field(gt=0, le=1)] = 0.1
     horizon: Annotated[int, Field(ge=0, le=2_000)] = 100
 
+    _column_major = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         steps, power = self.horizon, 2 * self.hurst

@@ -36,6 +36,8 @@ class Heston(Checked, Problem):
     maturity: Years = 0.25
     horizon: Horizon = 50
 
+    _column_major = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._years = self.maturity / max(self.horizon, 1)

@@ -56,6 +56,8 @@ class MaxCall(Checked, Problem):
     horizon: Horizon = 9
     barrier: Positive | None = None
 
+    _column_major = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._spots = self._per_asset("spot")
@@ -171,6 +173,8 @@ class Asian(Bermudan):
     spot: Positive = 100.0
     strike: NonNegative = 100.0
     rate: Rate = 0.05
+
+    _column_major = True
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.full((n, 2), self.spot, order="F")

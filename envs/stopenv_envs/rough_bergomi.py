@@ -35,6 +35,8 @@ class RoughBergomi(Checked, Problem):
     horizon: Annotated[int, Field(ge=0, le=_MOST_STEPS)] = 12
     substeps: Annotated[int, Field(ge=1, le=_MOST_STEPS)] = 10
 
+    _column_major = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         steps = max(self.horizon, 1) * self.substeps

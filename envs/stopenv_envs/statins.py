@@ -41,6 +41,8 @@ class Statins(Checked, Problem):
     discount: Annotated[float, Field(gt=0, le=1)] = 0.97
     horizon: Annotated[int, Field(ge=0, le=80)] = 35
 
+    _column_major = True
+
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.tile([np.log(self.lipid_ratio), self.systolic, self.hba1c, 1, 0], (n, 1))
 

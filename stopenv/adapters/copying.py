@@ -31,7 +31,7 @@ class DeepCopier:
                 f"{self._name} uses EzPickle, so a copy of it starts anew and loses the state. "
                 f"Remove EzPickle from its bases, or {PROTOCOL}."
             )
-        self._template = self.branch(env, np.random.default_rng(0))
+        self.original, self._template = env, self.branch(env, np.random.default_rng(0))
 
     def start(self, rng: np.random.Generator) -> tuple[Env, Any]:
         env = self.branch(self._template, rng)

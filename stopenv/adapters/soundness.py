@@ -1,5 +1,6 @@
 """Whether copies of an ordinary Gymnasium env are true continuations of it."""
 
+import copy
 import time
 from collections import deque
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from stopenv import evidence, states
-from stopenv.adapters.copying import PROTOCOL, DeepCopier
+from stopenv import evidence, states, wrappers
+from stopenv.adapters.copying import PROTOCOL, DeepCopier, Env
 from stopenv.adapters.foreign import ForeignProblem
 from stopenv.errors import NonconformingError
 from stopenv.seeds import Seed
@@ -17,6 +18,7 @@ from stopenv.states import Array
 
 _DATES = 6  # how far into an episode the checks go
 _SECONDS = 1.5  # for each sample
+_NOT_STATE = ("env", "_np_random", "_np_random_seed")
 _DRAW_LATER = (
     "Draw each random number in `step`, when it becomes known, and keep the belief about a hidden "
     f"cause in place of the cause; or {PROTOCOL}."
@@ -24,12 +26,44 @@ _DRAW_LATER = (
 
 
 def require_sound_copies(problem: ForeignProblem, seed: Seed) -> None:
+    if isinstance(problem.copier, DeepCopier):
+        _require_faithful_copies(problem, problem.copier.original)
     checks = _Copies(problem, seed)
     checks.seeds_fix_the_future()
     checks.stopping_is_not_random()
     checks.nothing_is_hidden_at_reset()
     checks.copies_have_the_law_of_real_episodes()
     checks.the_reward_reveals_nothing()
+
+
+def _require_faithful_copies(problem: ForeignProblem, real: Env) -> None:
+    """An exact copy, played first, must do just what the real env then does. This plays `real`."""
+
+    def play(env: Env, waits: int) -> list[float]:
+        record = []
+        for action in [0] * waits + [1]:
+            observation, reward, ended = problem.step(env, action)
+            record += [*problem.flat(observation), reward]
+            if ended:
+                break
+        return record
+
+    for episode in range(8):
+        waits = (
+            max(problem.horizon - episode, 0) if episode < 4 else min(episode - 3, problem.horizon)
+        )
+        real.reset(seed=episode)
+        copied, actual = (np.array(play(env, waits)) for env in (copy.deepcopy(real), real))
+        if copied.shape != actual.shape or not np.allclose(copied, actual, atol=0, equal_nan=True):
+            raise _unfaithful(problem._name)
+
+
+def _unfaithful(name: str) -> NonconformingError:
+    return NonconformingError(
+        f"A copy of {name} with the same seed went another way: it uses a generator that cannot "
+        "be reseeded, or state that copies share or lose. Draw from self.np_random only, keep all "
+        "state in attributes of the instance, and use methods in place of lambdas over `self`."
+    )
 
 
 class _Copies:
@@ -55,11 +89,7 @@ class _Copies:
         restarted = self._walk(self._problem.initial(4, self._seed.rng("start")), "path")
         for again in (restarted, self._walk(self._path[0], "path")):
             if not evidence.same(self._record(self._path), self._record(again)):
-                raise NonconformingError(
-                    f"Copies of {self._name} with the same seed went different ways: it uses a "
-                    "generator that cannot be reseeded, or state that copies share. Draw from "
-                    "self.np_random only, and keep all state in attributes of the instance."
-                )
+                raise _unfaithful(self._name)
 
     def stopping_is_not_random(self) -> None:
         rng = self._seed.rng("stopping")
@@ -77,19 +107,21 @@ class _Copies:
             return
         starts = self._problem.initial(self._n, self._seed.rng("resets"))
         shown = np.hstack([starts.seen, np.sort(starts.seen[:, :-2], axis=1)])
-        for name in sorted(
-            vars(starts.envs[0].unwrapped).keys() - {"_np_random", "_np_random_seed"}
+        stacks = [[vars(layer) for layer in wrappers.layers(env)] for env in starts.envs]
+        for layer, name in (
+            (i, key) for i, own in enumerate(stacks[0]) for key in own if key not in _NOT_STATE
         ):
-            drawn = [_numbers(vars(env.unwrapped).get(name)) for env in starts.envs]
-            width = min(*map(len, drawn), 64)
-            columns = [c for c in np.array([row[:width] for row in drawn]).T if evidence.common(c)]
-            if not columns or evidence.unexplained(shown, np.array(columns).T).max() < 0.6:
+            drawn = [_numbers(stack[layer].get(name)) for stack in stacks]
+            column = _unexplained_column(shown, drawn)
+            if column is None:
                 continue
-            sample = states.take(starts, slice(12))
+            # Give the lowest draws the values of the highest, and see whether anything changes.
+            order = np.argsort(column)
+            sample = states.take(starts, order[:12])
             swapped = states.copy(sample)
-            for i, donor in enumerate(starts.envs[12:24]):
+            for i, donor in enumerate(order[:-13:-1]):
                 swapped.envs[i] = copier.branch(sample.envs[i], self._seed.rng("swap"))
-                vars(swapped.envs[i].unwrapped)[name] = vars(donor.unwrapped)[name]
+                vars(wrappers.layers(swapped.envs[i])[layer])[name] = stacks[donor][layer][name]
             futures = [
                 self._record(
                     [state for _, state in self._simulator.walk(0, s, self._seed.rng("swap"))]
@@ -149,6 +181,20 @@ class _Copies:
                     "show, and agents would learn the secret from it. Show that in the "
                     "observation, or pay the reward expected given what has been seen."
                 )
+
+
+def _unexplained_column(shown: Array, drawn: list[list[float]]) -> Array | None:
+    """One of the numbers `drawn` at each reset that what is `shown` does not give away."""
+    width = min(*map(len, drawn), 64)
+    columns = np.array([row[:width] for row in drawn])
+    # One or two odd values are no evidence, unless there is nothing at all to explain them by.
+    fewest = 3 if evidence.varies(shown).any() else 1
+    odd = np.sum(columns != np.median(columns, axis=0), axis=0)
+    columns = columns[:, evidence.varies(columns) & (odd >= fewest)]
+    if not columns.size:
+        return None
+    shares = evidence.unexplained(shown, columns)
+    return columns[:, shares.argmax()] if shares.max() > 0.6 else None
 
 
 def _numbers(value: Any, depth: int = 4) -> list[float]:

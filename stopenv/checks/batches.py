@@ -27,9 +27,13 @@ class BatchChecks:
 
     def __init__(self, simulator: Simulator, seed: Seed, thorough: bool) -> None:
         self._simulator, self._seed, self._thorough = simulator, seed, thorough
-        self._name, self._problem, horizon = simulator.name, simulator.problem, simulator.horizon
-        spread = np.linspace(0, horizon - 1, min(horizon, 5 if thorough else 2))
-        self._dates = sorted({round(t) for t in spread})
+        self._name, self._problem = simulator.name, simulator.problem
+
+    @cached_property
+    def _dates(self) -> list[int]:
+        horizon, most = self._simulator.horizon, 64 if self._thorough else 16
+        affordable = int(np.clip(2e-3 / step_seconds(self._simulator), 2, most))
+        return sorted({round(t) for t in np.linspace(0, horizon - 1, min(horizon, affordable))})
 
     def all(self) -> list[Callable[[], None]]:
         """The first must pass for the others to mean anything."""
@@ -47,8 +51,8 @@ class BatchChecks:
 
     @cached_property
     def _sample(self) -> int:
-        seconds = 0.5 if self._thorough else 0.01
-        return int(np.clip(seconds / step_seconds(self._simulator), 320, 8_000)) // 320 * 320
+        seconds, most = (0.1, 8_000) if self._thorough else (0.01, 1_920)
+        return int(np.clip(seconds / step_seconds(self._simulator), 320, most)) // 320 * 320
 
     def shapes_and_values(self) -> None:
         simulator = self._simulator
@@ -72,9 +76,9 @@ class BatchChecks:
                     "the generator, or it remembers other calls. Draw only from `rng`, not from "
                     "np.random or a generator of your own, and keep nothing on `self`."
                 )
-            rows_differ = evidence.varies(self._view(t, first)).any()
-            others = (draw(_ROWS, self._seed.rng("other", i)) for i in range(20))
-            if rows_differ and all(_same(first, other) for other in others):
+            view = self._view(t, first)
+            others = (self._view(t, draw(_ROWS, self._seed.rng("other", i))) for i in range(20))
+            if evidence.varies(view).any() and all(np.array_equal(view, other) for other in others):
                 raise NonconformingError(
                     f"{self._name}.{method} gave equal states different results, the same for "
                     "every seed, so clones would replay the real future. Draw only from `rng`."
@@ -136,7 +140,9 @@ class BatchChecks:
         for method, t, draw in self._draws():
             rng = self._seed.rng("laws", t)
             usual = self._view(t, draw(n, rng))
-            spread = draw(n, SiblingGenerator(rng, n // _SIBLINGS, _SIBLINGS))
+            spread = draw(
+                n, SiblingGenerator(rng, n // _SIBLINGS, _SIBLINGS, simulator.column_major)
+            )
             rivals = {"takes each draw apart along other axes than the path's": spread}
             if t:
                 # Every other row is one of the other paths; only the rows between are compared.
@@ -144,7 +150,7 @@ class BatchChecks:
                 mixed = states.take(self._path[t - 1], np.tile([0, other], n))
                 mixed = states.take(simulator.advance(t - 1, mixed, rng), slice(0, None, 2))
                 rivals["makes the paths of a batch depend on each other"] = mixed
-            if self._thorough:
+            if self._thorough and t in (0, 1, simulator.horizon):
                 singly = [draw(1, rng) for _ in range(min(n, 500))]
                 rivals["depends on the size of the batch"] = states.concatenate(singly)
             if lists_transitions(self._problem):
@@ -172,7 +178,12 @@ class BatchChecks:
         last = simulator.reward(simulator.horizon, path[-1])
         shown = simulator.observation(0, path[0])
         hidden = drawn > evidence.varies(shown[:, 2:]).sum() and evidence.common(last)
-        if 2 <= simulator.horizon <= drawn > 2 or (
+        # A number for each date, which the first step only keeps or moves along.
+        first, second = (
+            states.flatten(state) for state in (path[0], path[min(1, simulator.horizon)])
+        )
+        kept = np.isin(first[0, evidence.varies(first)], second[0]).sum()
+        if (drawn > 2 and 2 <= simulator.horizon <= min(drawn, kept + 1)) or (
             hidden and evidence.unexplained(shown, last[:, None])[0] > 0.6
         ):
             raise NonconformingError(
@@ -191,7 +202,7 @@ class BatchChecks:
         return [("initial", 0, self._simulator.initial), *steps]
 
     def _parents(self, t: int, n: int) -> State:
-        return states.tile(states.take(self._path[t], slice(1)), n)
+        return states.tile(states.take(self._path[t], slice(1)), n, self._simulator.column_major)
 
     def _valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
         simulator = self._simulator

@@ -34,8 +34,8 @@ def layers(simulator: Simulator) -> list[Layer]:
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
             "Subclass stopenv.FiniteProblem, or use the fitted method."
         )
-    chances, options = problem.starts()
-    chances = finite.distribution(f"{simulator.name}.starts", chances)[:, None]
+    chances, options = finite.first_outcomes(problem)
+    chances = chances[:, None]
     result: list[Layer] = []
     edges = 0
     for t in range(simulator.horizon + 1):

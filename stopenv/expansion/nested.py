@@ -53,8 +53,10 @@ class Nested:
             return maxima[-1]
         result = np.empty(maxima.shape[1])
         for rows in self.simulator.families(len(result), self.inner):
-            spread = SiblingGenerator(rng, rows.stop - rows.start, self.inner)
-            future = states.tile(states.take(state, rows), self.inner)
+            spread = SiblingGenerator(
+                rng, rows.stop - rows.start, self.inner, self.simulator.column_major
+            )
+            future = states.tile(states.take(state, rows), self.inner, self.simulator.column_major)
             future_maxima = np.tile(maxima[:, rows], self.inner)
             for date in range(t, self.simulator.horizon):
                 future = self.simulator.consume(date, future, spread)

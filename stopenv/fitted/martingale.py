@@ -47,11 +47,13 @@ class ValueFeatures:
         result = np.empty((FEATURES, n))
         for rows in self.simulator.families(n, siblings):
             size = rows.stop - rows.start
-            spread = SiblingGenerator(rng, size, siblings)
+            spread = SiblingGenerator(rng, size, siblings, self.simulator.column_major)
             if parents is None:
                 children = self.simulator.initial(size * siblings, spread)
             else:
-                copies = states.tile(states.take(parents, rows), siblings)
+                copies = states.tile(
+                    states.take(parents, rows), siblings, self.simulator.column_major
+                )
                 children = self.simulator.consume(t - 1, copies, spread)
             result[:, rows] = self._mean(t, children, siblings)
         return self.simulator.finite("state (or features)", t, result)

@@ -1,6 +1,7 @@
 """Things that decide but are not agents: a plain function, and a trained model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class FunctionAgent(Agent):
     _needs_fitting = False
 
     def __init__(self, function: Callable[[int, Array], Any]) -> None:
-        self._function = function
+        self._function, self._name = function, getattr(function, "__name__", "The function")
 
     def learn(self, training: Training) -> None:
         """There is nothing to learn."""
@@ -27,11 +28,17 @@ class FunctionAgent(Agent):
     def stops(self, t: int, observations: Array) -> Array:
         try:
             first = self._function(t, observations[0])
-        except IndexError:  # such as `observations[:, 1]`
-            first = observations
+        except Exception:  # it may be written for a batch
+            with suppress(Exception):
+                if np.shape(together := self._function(t, observations)) == (len(observations),):
+                    return np.asarray(together)
+            raise
         if np.size(first) != 1:
             return np.asarray(self._function(t, observations))
-        return np.ravel([first, *(self._function(t, row) for row in observations[1:])])
+        decisions = [first, *(self._function(t, row) for row in observations[1:])]
+        if any(decision is None for decision in decisions):
+            raise StopEnvError(f"{self._name} gave None at date {t}. Return True or False.")
+        return np.ravel(decisions)
 
 
 class ModelAgent(Agent):

@@ -28,6 +28,9 @@ class InvertingGenerator(np.random.Generator):
         fits = not any(shapes) or np.broadcast_shapes(shape, *shapes) == shape
         return self._source(shape, normal) if fits else None
 
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        return np.random.Generator(self.bit_generator).spawn(n_children)
+
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
         u = self._draw(size) if out is None and dtype is np.float64 else None
         return super().random(size, dtype, out) if u is None else u
@@ -38,7 +41,11 @@ class InvertingGenerator(np.random.Generator):
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         u = self._draw(size, low, high)
-        return super().uniform(low, high, size) if u is None else low + np.subtract(high, low) * u
+        return (
+            super().uniform(low, high, size)
+            if u is None
+            else low + np.subtract(high, low, dtype=float) * u
+        )
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         z = self._draw(size, loc, scale, normal=True) if _within(scale, 0) else None
@@ -84,7 +91,9 @@ class InvertingGenerator(np.random.Generator):
             if n == 1 and (u := self._draw(size, p)) is not None:
                 return np.less(u, p).astype(np.int64)
             if np.ndim(p) == 0 and (u := self._draw(size)) is not None:
-                masses = [math.comb(n, k) * p**k * (1 - p) ** (n - k) for k in range(n)]
+                masses = [
+                    math.comb(n, k) * float(p) ** k * (1 - float(p)) ** (n - k) for k in range(n)
+                ]
                 return quantiles.counts(u, masses)
         return super().binomial(n, p, size)
 
@@ -92,7 +101,7 @@ class InvertingGenerator(np.random.Generator):
         if np.ndim(lam) == 0 and 0 < lam <= _LONGEST_TABLE / 4:
             u = self._draw(size)
             if u is not None:
-                masses = np.cumprod([math.exp(-lam), *(lam / np.arange(1, _LONGEST_TABLE))])
+                masses = np.cumprod([math.exp(-float(lam)), *(lam / np.arange(1, _LONGEST_TABLE))])
                 return quantiles.counts(u, masses)
         return super().poisson(lam, size)
 
@@ -100,7 +109,7 @@ class InvertingGenerator(np.random.Generator):
         u = self._draw(size, p) if _within(p, 1e-9, 1 - 1e-9) else None
         if u is None:
             return super().geometric(p, size)
-        return np.ceil(np.log(u) / np.log1p(np.negative(p))).astype(np.int64)
+        return np.ceil(np.log(u) / np.log1p(np.negative(p, dtype=float))).astype(np.int64)
 
     def laplace(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         u = self._draw(size, loc, scale) if _within(scale, 0) else None
@@ -124,7 +133,9 @@ class InvertingGenerator(np.random.Generator):
 
     def weibull(self, a: Any, size: Any = None) -> Any:
         u = self._draw(size, a) if _within(a, 0.1) else None
-        return super().weibull(a, size) if u is None else (-np.log(u)) ** np.divide(1, a)
+        return (
+            super().weibull(a, size) if u is None else (-np.log(u)) ** np.divide(1, a, dtype=float)
+        )
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         usable = _tabled(shape) and _within(scale, 0)

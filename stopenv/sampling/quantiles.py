@@ -1,7 +1,7 @@
 """Quantiles with no closed form, from tables made once. scipy's own are far slower."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -51,9 +51,8 @@ def _spline(law: str, *shapes: float) -> Any:
 
 def counts(u: Array, masses: Any) -> Array:
     """The quantiles of a law on 0, 1, 2, ... with these `masses`, in the memory layout of `u`."""
-    uniforms = np.asfortranarray(u)
-    found = _scan(np.cumsum(masses), uniforms.ravel(order="F"))
-    return found.reshape(np.shape(u), order="F")[()]
+    order: Literal["C", "F"] = "F" if np.isfortran(np.asarray(u)) else "C"
+    return _scan(np.cumsum(masses), np.ravel(u, order)).reshape(np.shape(u), order=order)[()]
 
 
 @kernel

@@ -17,10 +17,12 @@ class SiblingGenerator(InvertingGenerator):
     the batch are spread.
     """
 
-    def __init__(self, rng: np.random.Generator, parents: int, siblings: int) -> None:
+    def __init__(
+        self, rng: np.random.Generator, parents: int, siblings: int, column_major: bool = False
+    ) -> None:
         super().__init__(rng.bit_generator)
         self._plain, self._parents, self._siblings = rng, parents, siblings
-        self._dimensions_used = 0
+        self._column_major, self._dimensions_used = column_major, 0
 
     def _source(self, shape: tuple[int, ...], normal: bool) -> Array | None:
         if shape[:1] != (self._parents * self._siblings,) or self._siblings % 2 or 0 in shape:
@@ -29,4 +31,4 @@ class SiblingGenerator(InvertingGenerator):
         shifts = self._plain.random((columns, self._parents))
         draws = lattice.spread(shifts, self._dimensions_used, self._siblings, normal)
         self._dimensions_used += columns
-        return draws.reshape(shape)
+        return (draws if self._column_major else np.ascontiguousarray(draws)).reshape(shape)
