@@ -96,17 +96,18 @@ def step_seconds(simulator: Simulator) -> float:
 
 
 def _measured(simulator: Simulator) -> float:
-    """Seconds per state, from batches that grow until one takes long enough to time."""
-    rng, n = Seed(0).rng("timing"), 4
+    """Seconds per state, from batches that grow until their size shows in their time."""
+    if not simulator.horizon:
+        return 0.0
+    rng, n, before = Seed(0).rng("timing"), 4, math.inf
     probe = Simulator(simulator.problem)  # timing must not count as training
     while True:
         state, times = probe.initial(n, rng), []
-        for t in range(min(probe.horizon, 3)):
+        for _ in range(3):  # the least leaves out a first call's imports and compilation
             start = time.perf_counter()
-            state = probe.advance(t, state, rng)
-            probe.reward(t + 1, state)
+            probe.reward(1, probe.advance(0, state, rng))
             times.append(time.perf_counter() - start)
-        least = min(times, default=0.0)
-        if least > 5e-3 or n * simulator.width >= 16_384:
+        least = min(times)
+        if least > 0.1 or least > max(5e-3, 4 * before) or n * simulator.width >= 16_384:
             return least / n
-        n *= 8
+        n, before = 8 * n, least

@@ -46,3 +46,14 @@ def asian_two_steps(spot=100, strike=100, rate=0.05, volatility=0.2):
     waiting = np.maximum((spot + first[:, None] * (1 + growth)) / 3 - strike, 0) @ weights
     stopping = np.maximum((spot + first) / 2 - strike, 0)
     return np.maximum(np.exp(-rate / 2) * stopping, np.exp(-rate) * waiting) @ weights
+
+
+def two_asset_max_call(spot, points=1201):
+    """Backward induction on a grid of log prices, with one Gaussian smoothing for each asset."""
+    logs, step = np.linspace(-3, 3, points, retstep=True)
+    moves = stats.norm.pdf(logs[None], logs[:, None] - 0.07 / 3, 0.2 / 3**0.5) * step
+    prices = spot * np.exp(logs)
+    value = payoff = np.maximum(np.maximum.outer(prices, prices) - 100, 0)
+    for _ in range(9):
+        value = np.maximum(payoff, np.exp(-0.05 / 3) * moves @ value @ moves.T)
+    return value[points // 2, points // 2]

@@ -36,6 +36,11 @@ def test_known_values(name, params, low, high, rounding):
     assert solution.run.known.low == pytest.approx(low, abs=rounding)
 
 
+def test_two_asset_max_call_against_quadrature():
+    solution = stopenv.solve(stopenv.make("MaxCall-v0", assets=2, spot=90))
+    assert_brackets(solution, oracles.two_asset_max_call(90), rounding=2e-4)
+
+
 def test_rough_bergomi():
     solution = stopenv.solve("RoughBergomi-v0")
     assert_brackets(solution, 13.18, 13.76)

@@ -48,10 +48,8 @@ def _require_faithful_copies(problem: ForeignProblem, real: Env) -> None:
                 break
         return record
 
-    for episode in range(8):
-        waits = (
-            max(problem.horizon - episode, 0) if episode < 4 else min(episode - 3, problem.horizon)
-        )
+    last = max(problem.horizon - 1, 0)
+    for episode, waits in enumerate(np.linspace(0, last, 8).round().astype(int).tolist()):
         real.reset(seed=episode)
         copied, actual = (np.array(play(env, waits)) for env in (copy.deepcopy(real), real))
         if copied.shape != actual.shape or not np.allclose(copied, actual, atol=0, equal_nan=True):

@@ -88,9 +88,8 @@ class Search:
         """Whether a better fit would serve better than more paths."""
         if self.tolerance is None or scale < self._first_scale():
             return True
-        loose = board.scores()[0].regret.mean > 4 * self.tolerance and scale < effort.scale(
-            "medium"
-        )
+        gap = board.scores()[0].regret.mean
+        loose = gap > 4 * self.tolerance and scale < effort.scale("medium")
         return loose or self._seconds(board) > 2 * larger.seconds(*self._costs())
 
     def _costs(self) -> tuple[int, float]:
