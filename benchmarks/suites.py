@@ -1,4 +1,4 @@
-"""Every agent's regret bound on the shipped suites. The argument is a folder for the results."""
+"""Every agent's regret bound on the shipped suites. Arguments: a folder, and training seeds."""
 
 import sys
 from pathlib import Path
@@ -7,10 +7,13 @@ import stopenv
 from common import header, row
 
 if __name__ == "__main__":
+    seeds = int(sys.argv[2]) if sys.argv[2:] else None
     problems = [
         (suite, problem)
         for suite in ("classic", "finance", "long-memory", "quick")
-        for problem in stopenv.benchmark(suite, Path(sys.argv[1]) / suite).to_dict()["problems"]
+        for problem in stopenv.benchmark(suite, Path(sys.argv[1]) / suite, seeds=seeds).to_dict()[
+            "problems"
+        ]
     ]
     names = list(dict.fromkeys(agent["name"] for _, p in problems for agent in p["agents"]))
     header("suite", "problem", "upper bound", *names)

@@ -71,6 +71,14 @@ def high() -> Iterator[Row]:
     yield gap(0.001, "MaxCall-v0 correlation=0.5 spot=[80,90,100,110,120] horizon=18")
 
 
+def allowed_seconds(problem: str, effort: str) -> int:
+    if effort == "high":
+        return 600 if "assets=500" in problem else 180
+    if problem.startswith((OWN, "MaxCall", "Bermudan", "Offers")):
+        return 30
+    return 300 if problem.startswith("Seizure") else 60
+
+
 def known_value(problem: str, result: dict) -> tuple[str, bool]:
     """The known value, and whether the bracket meets it within three standard errors."""
     known = result["known"] or {}
@@ -99,7 +107,7 @@ if __name__ == "__main__":
     rows, effort = (high(), "high") if sys.argv[1] == "high" else (default(), "medium")
     header("problem", "lower", "upper", "gap", "seconds", "GB", "known", "agrees", "target", "met")
     for problem, target, meets in rows:
-        if all(word in problem for word in sys.argv[2:]):
+        if not sys.argv[2:] or any(word in problem for word in sys.argv[2:]):
             result, seconds, memory = command(
                 f"solve {problem.replace(' ', ' --set ')} --effort {effort}"
             )
@@ -111,5 +119,5 @@ if __name__ == "__main__":
                 f"{memory:.1f}",
                 *known_value(problem, result),
                 target,
-                meets(result),
+                meets(result) and seconds <= allowed_seconds(problem, effort),
             )

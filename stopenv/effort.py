@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+from stopenv import states
 from stopenv.errors import unknown
 from stopenv.problem import Problem
 from stopenv.seeds import Seed
@@ -15,6 +16,7 @@ Effort: TypeAlias = Literal["low", "medium", "high"]
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _TRAINING_ENTRIES = 160_000_000
+_SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
 
 
@@ -91,7 +93,9 @@ def step_seconds(simulator: Simulator) -> float:
         by_width = 30e-9 + (12e-9 if generic else 6e-9) * simulator.width
         nominal = getattr(simulator.problem, "_step_seconds", by_width)
         slowdown = _measured(simulator) / nominal
-        simulator.step_seconds = nominal * (2 ** round(math.log2(slowdown)) if slowdown > 4 else 1)
+        simulator.step_seconds = nominal * (
+            2 ** round(math.log2(slowdown)) if slowdown > _SLOW else 1
+        )
     return simulator.step_seconds
 
 
@@ -99,15 +103,19 @@ def _measured(simulator: Simulator) -> float:
     """Seconds per state, from batches that grow until their size shows in their time."""
     if not simulator.horizon:
         return 0.0
+    from stopenv.sampling.siblings import SiblingGenerator
+
     rng, n, before = Seed(0).rng("timing"), 4, math.inf
     probe = Simulator(simulator.problem)  # timing must not count as training
     while True:
-        state, times = probe.initial(n, rng), []
+        parents, times = probe.initial(n // 4, rng), []
         for _ in range(3):  # the least leaves out a first call's imports and compilation
+            state = states.tile(parents, 4, probe.column_major)
+            spread = SiblingGenerator(rng, n // 4, 4, probe.column_major)
             start = time.perf_counter()
-            probe.reward(1, probe.advance(0, state, rng))
+            probe.reward(1, probe.consume(0, state, spread))
             times.append(time.perf_counter() - start)
         least = min(times)
-        if least > 0.1 or least > max(5e-3, 4 * before) or n * simulator.width >= 16_384:
+        if least > 0.1 or least > max(5e-3, 4 * before) or n * simulator.width >= 32_768:
             return least / n
         n, before = 8 * n, least

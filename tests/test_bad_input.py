@@ -42,7 +42,7 @@ OPTIONS = {
     "evaluate": "--agent",
     "expand": "--depth --method --inner --epsilon --delta --budget --reward-range --moments --plot",
     "check": "--seed --effort --jobs",
-    "benchmark": "--agents --seed --effort --jobs --set",
+    "benchmark": "--agents --seed --seeds --effort --jobs --set",
 }
 
 

@@ -67,7 +67,7 @@ class MaxCall(Checked, Problem):
         self._motion = GeometricBrownian(self.rate - dividends, volatilities, self._years, factor)
         uneven = isinstance(self.correlation, list) or np.ptp(dividends) or np.ptp(volatilities)
         self._alike = not uneven
-        self._dividends, self._volatilities = dividends, volatilities
+        self._step_seconds = 30e-9 + 12e-9 * self.assets + (0 if self.barrier is None else 100e-9)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return self._knock_out(np.repeat(self._spots[:, None], n, axis=1).T)

@@ -42,6 +42,7 @@ class Statins(Checked, Problem):
     horizon: Annotated[int, Field(ge=0, le=80)] = 35
 
     _column_major = True
+    _step_seconds = 2e-7  # the reward sums over the years ahead
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.tile([np.log(self.lipid_ratio), self.systolic, self.hba1c, 1, 0], (n, 1))

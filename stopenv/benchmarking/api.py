@@ -26,17 +26,19 @@ def benchmark(
     agents: Sequence[str] | None = None,
     params: dict[str, Any] | None = None,
     seed: int | None = None,
+    seeds: int | None = None,
     effort: Effort | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Benchmark:
     """Run a TOML suite, or a shipped one, and write its results into the folder `out`.
 
-    Cells that `out` already holds are not run again. `agents`, `seed` and `effort` replace the
-    suite's own, and `params` go to every problem. `scheduler` is the address of a Dask scheduler.
+    Cells that `out` already holds are not run again. `agents`, `seed`, `seeds` and `effort`
+    replace the suite's own, and `params` go to every problem. `scheduler` is a Dask address.
     """
     path, out, jobs = locate(suite), Path(out), job_count(jobs)
     given = {"agents": parameters.plain(agents), "seed": parameters.plain(seed), "effort": effort}
+    given["seeds"] = parameters.plain(seeds)
     chosen = read_suite(path, {key: value for key, value in given.items() if value is not None})
     for problem in chosen.problems:
         problem.params |= params or {}

@@ -210,6 +210,7 @@ def benchmark(
     agents: Annotated[str | None, Option(help="Agents in place of the suite's.")] = None,
     assignments: options.Set = None,
     seed: Annotated[int | None, Option(help="In place of the suite's.")] = None,
+    seeds: Annotated[int | None, Option(help="Trainings of each agent, likewise.")] = None,
     effort: Annotated[
         str | None, Option(metavar="low|medium|high", help="In place of the suite's.")
     ] = None,
@@ -226,6 +227,7 @@ def benchmark(
         agents=None if agents is None else [name.strip() for name in agents.split(",")],
         params=params_from(assignments, None),
         seed=seed,
+        seeds=seeds,
         effort=None if effort is None else checked_effort(effort),
         jobs=jobs,
         scheduler=scheduler,
