@@ -18,7 +18,7 @@ from stopenv.seeds import Seed
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
 
-Share = Annotated[float, Field(gt=0, lt=1)]
+Share = Annotated[float, Field(ge=1e-12, lt=1)]
 _PILOT_CALLS = 2_000_000
 
 
@@ -164,7 +164,7 @@ def to_unit(simulator: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProbl
     gamma = second / first**2
     level = 13.5**2 * gamma**3 * first / guarantee.epsilon / guarantee.epsilon  # U^epsilon
     if not math.isfinite(level):
-        raise StopEnvError("epsilon is too small for any truncation level. Use the fitted method.")
+        raise StopEnvError("These moments give no finite truncation level. Use the fitted method.")
     unit = Simulator(Rescaled(problem, 0.0, level, truncate=True))
     finer = epsilon**3 * Fraction(8, 27**3) / Fraction(gamma) ** 4
     return UnitProblem(unit, offset, level, finer, delta, shifted)
