@@ -65,7 +65,7 @@ class DOSAgent(Checked, Agent):
                     optimiser.param_groups[0]["lr"] = self.learning_rate * (1 - step / updates)
                     rows = torch.from_numpy(rng.integers(len(x), size=_BATCH))
                     logits, stakes = net(x[rows])[:, 0], gains[rows]
-                    if step < 0.75 * updates:
+                    if step < 0.1 * updates:
                         # A convex stand-in with the same best decisions. Alone, the paper's
                         # objective saturates at "never stop" where stopping is rarely right.
                         loss = (
