@@ -116,6 +116,7 @@ def _measured(simulator: Simulator) -> float:
             probe.reward(1, probe.consume(0, state, spread))
             times.append(time.perf_counter() - start)
         least = min(times)
-        if least > 0.1 or least > max(5e-3, 4 * before) or n * simulator.width >= 32_768:
+        full = n * max(simulator.width, 2) >= 32_768  # never more rows than a solve's batches
+        if full or least > 0.1 or least > max(5e-3, 4 * before):
             return least / n
         n, before = 8 * n, least
