@@ -85,9 +85,48 @@ def test_quantiles_match_scipy():
     z = np.linspace(-5, 5, 1001)
     u = special.ndtr(z)
     for shape in (0.5, 3, 1e4):
-        np.testing.assert_allclose(quantiles.gamma(z, shape), stats.gamma.ppf(u, shape), rtol=1e-7)
-        np.testing.assert_allclose(quantiles.student(z, shape), stats.t.ppf(u, shape), 1e-6, 1e-7)
-        np.testing.assert_allclose(quantiles.beta(z, shape, 2), stats.beta.ppf(u, shape, 2), 1e-7)
+        gamma = np.exp(quantiles.log_gamma(z, shape))
+        student = np.sinh(quantiles.arcsinh_student(z, shape))
+        beta = special.expit(quantiles.logit_beta(z, shape, 2))
+        np.testing.assert_allclose(gamma, stats.gamma.ppf(u, shape), rtol=1e-7)
+        np.testing.assert_allclose(student, stats.t.ppf(u, shape), 1e-6, 1e-7)
+        np.testing.assert_allclose(beta, stats.beta.ppf(u, shape, 2), 1e-7)
+
+
+@given(st.integers(1, 200), st.floats(0, 1), st.floats(1e-6, 50))
+def test_counts_match_scipy(n, p, lam):
+    u, p = np.random.default_rng(n).random(100), round(p, 9)  # scipy overflows on a tiny p
+    binomial, poisson = stats.binom.ppf(u, n, p), stats.poisson.ppf(u, lam)
+    np.testing.assert_array_equal(quantiles.binomial_counts(u, n, p), binomial)
+    np.testing.assert_array_equal([quantiles.binomial_count(x, n, p) for x in u], binomial)
+    np.testing.assert_array_equal(quantiles.poisson_counts(u, lam), poisson)
+    np.testing.assert_array_equal([quantiles.poisson_count(x, lam) for x in u], poisson)
+
+
+def test_a_draw_with_two_axes_as_long_as_the_batch_is_plain():
+    rng = SiblingGenerator(np.random.default_rng(0), 2, 128)
+    steps = rng.normal(size=(256, 256)).sum(axis=0) / 16
+    assert np.mean(steps**2) == pytest.approx(1, abs=4 * np.sqrt(2 / 256))
+
+
+@pytest.mark.parametrize("law", [("poisson", 1.0), ("binomial", 2, 0.5)])
+def test_jumps_that_number_as_many_as_the_paths_are_independent(law):
+    source, means = np.random.default_rng(0), []
+    for _ in range(400):
+        rng = SiblingGenerator(source, 1, 512)
+        counts = getattr(rng, law[0])(*law[1:], 512)
+        jumps = rng.normal(size=counts.sum())
+        means.append(np.mean(np.bincount(np.repeat(np.arange(512), counts), jumps, 512) ** 2))
+    assert np.mean(means) == pytest.approx(1, abs=4 * stats.sem(means))
+
+
+def test_one_sample_as_long_as_the_batch_is_plain():
+    for draw in (
+        lambda rng: rng.multivariate_normal(np.zeros(8), np.eye(8)),
+        lambda rng: rng.choice(20, 8, replace=False, p=np.full(20, 0.05)),
+    ):
+        ours = SiblingGenerator(np.random.default_rng(0), 2, 4)
+        np.testing.assert_array_equal(draw(ours), draw(np.random.default_rng(0)))
 
 
 @given(st.integers(1, 600), st.integers(1, 20), st.integers(1, 9))

@@ -36,9 +36,9 @@ def spread(shifts: Array, first_dimension: int, siblings: int, normal: bool) -> 
     Row `j * parents + i` is sibling `j` of parent `i`. `siblings` must be even.
     """
     dimensions, parents = shifts.shape
-    out = np.empty((dimensions, 2, siblings // 2 * parents))
-    _fill(out, shifts, steps(siblings // 2), first_dimension, normal)
-    return out.reshape(dimensions, -1).T
+    out = np.empty((siblings * parents, dimensions), order="F")
+    _fill(out.T.reshape(dimensions, 2, -1), shifts, steps(siblings // 2), first_dimension, normal)
+    return out
 
 
 @kernel
