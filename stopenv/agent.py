@@ -3,8 +3,9 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import gymnasium
 import numpy as np
@@ -12,23 +13,30 @@ import numpy as np
 from stopenv import limits, registry
 from stopenv.effort import Effort, checked_effort
 from stopenv.errors import StopEnvError
+from stopenv.playing import CONTINUE, Controller, Play, Player
 from stopenv.resolve import EnvLike, as_problem, live_env
 from stopenv.seeds import Seed
 from stopenv.simulator import DATE, Simulator
-from stopenv.states import Array, State
-from stopenv.training import Fitting, Training
+from stopenv.states import Array
+from stopenv.training import Fitting, Training, workers_for
 from stopenv.workers import Workers
 
-# One batch of episodes in play. It gets the date, the numbers of the paths that have not stopped,
-# and their observations and, if it needs the history, states. It says which stop.
-Player: TypeAlias = Callable[[int, Array, Array, State], Array]
+if TYPE_CHECKING:
+    from stopenv.sight.view import View
 
 
 class Agent(ABC):
-    """Subclasses define `learn` and `stops`. Arguments of `__init__` are the agent's settings."""
+    """Subclasses define `learn` and `stops`. Arguments of `__init__` are the agent's settings.
 
+    With `remembers`, where the past of an ordinary env matters, summaries of it follow the usual
+    columns of each observation that `learn` and `stops` get.
+    """
+
+    remembers: ClassVar[bool] = False
     _needs_fitting: ClassVar[bool] = True
     _needs_history = False
+    _chooses = False  # among the env's own actions; see `Player`
+    _lanes_seen: Any = None
     _fitting: Fitting | None = None
 
     @abstractmethod
@@ -73,10 +81,12 @@ class Agent(ABC):
     ) -> Self:
         """Train on `env`, within `steps` steps of its simulator if that is given."""
         budget = None if steps is None else limits.whole("steps", steps, 1, 10**15)
-        simulator = Simulator(as_problem(env))
+        from stopenv.sight.learning import seen_through_view
+
+        plain, stream = Simulator(as_problem(env)), Seed.of(seed).child("training")
         with Workers(jobs) as workers:
-            stream = Seed.of(seed).child("training")
-            self._train(Training(simulator, stream, checked_effort(effort), budget, workers))
+            simulator = seen_through_view(plain, checked_effort(effort), stream).again()
+            self._train(Training(simulator, stream, effort, budget, workers_for(plain, workers)))
         return self
 
     def predict(
@@ -89,6 +99,17 @@ class Agent(ABC):
         """The action for one observation or a batch, in the form of Stable-Baselines3."""
         return self._by_date(self._decide, observation, np.int64, at_horizon=1), state
 
+    def controller(self) -> Controller:
+        """Plays the env that the agent was fitted to, in that env's observations and actions."""
+        if self._needs_history and self._fitted().view:
+            raise StopEnvError(
+                f"{agent_name(self)} looks ahead from the state, which observations do not give. "
+                "Play stopenv.make(env), and call agent.act on it."
+            )
+        if (self._fitting or self._needs_fitting) and (view := self._fitted().view):
+            return self._controller(view, self._simulator.horizon)
+        return Controller(lambda observation: self.predict(observation)[0], None, limits.HORIZON)
+
     def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
         """The action where `env` stands, from its whole history. `seed` fixes any look-ahead."""
         live = live_env(env)
@@ -96,11 +117,17 @@ class Agent(ABC):
             return 1
         if self._needs_fitting:
             require_same_shape(agent_name(self), self._simulator.shape, live._simulator)
-        if not self._needs_history:
+        view, simulator = self._fitting and self._fitting.view, live._simulator
+        if not self._needs_history and not (view and len(view.memory.picked)):
             return int(self.predict(live._observe())[0])
-        player = self._player(1, Seed.of(seed).child("look-ahead"), Workers())
+        stream, rows = Seed.of(seed).child("look-ahead"), np.zeros(1, int)
+        if view and not self._needs_history:
+            play = self._play(view, live.horizon, 1, stream, Workers())
+            ways = [play.ways(t, rows, simulator.seen(t, s)) for t, s in enumerate(live._history)]
+            return int(ways[-1][0] != CONTINUE)
+        player = self._player(1, stream, Workers())
         for t, state in enumerate(live._history):
-            stop = player(t, np.zeros(1, int), live._simulator.observation(t, state), state)
+            stop = player(t, rows, simulator.observation(t, state), simulator.inner(state))
         return int(stop[0])
 
     def margin(self, observation: Any) -> Any:
@@ -119,31 +146,59 @@ class Agent(ABC):
         return self._fitting
 
     def _train(self, training: Training) -> None:
-        simulator = training.simulator
+        from stopenv.sight.viewing import ViewingSimulator
+
+        simulator, view = training.simulator, None
+        if isinstance(simulator, ViewingSimulator):
+            view, plain = simulator.view, simulator.plain.again()
+            if self._needs_history:
+                plain.require_look_ahead(agent_name(self))
+            simulator = (
+                plain if self._needs_history else ViewingSimulator(plain, view, self.remembers)
+            )
+            training = replace(training, simulator=simulator)
         start, steps_before = time.perf_counter(), simulator.steps
-        self._fitting = Fitting(simulator)
+        self._fitting, self._lanes_seen = Fitting(simulator, view=view), None
         try:
             self.learn(training)
         except BaseException:
             self._fitting = None
             raise
         seconds, steps = time.perf_counter() - start, simulator.steps - steps_before
-        self._fitting = Fitting(simulator, seconds, steps, training.curve)
+        self._fitting = Fitting(simulator, seconds, steps, training.curve, view)
+
+    def _play(self, view: "View", horizon: int, n: int, seed: Seed, workers: Workers) -> Play:
+        """On a problem whose reward is not seen. `view` serves an agent with none of its own."""
+        shape = horizon, self._simulator.observation_size
+        player = self._player(n, seed, workers)
+        return Play(player, self._fitted().view or view, n, shape, self._chooses)
+
+    def _controller(self, view: "View", horizon: int) -> Controller:
+        def start(seed: Seed) -> Play:
+            return self._play(view, horizon, 1, seed, Workers())
+
+        return Controller(start, self._fitted().view or view, horizon, self._chooses)
 
     def _player(self, n: int, seed: Seed, workers: Workers) -> Player:
         """Overridden by agents that need the history or a simulator to decide."""
         return lambda t, rows, observations, state: self._decide(t, observations)
 
+    def _doubts(self) -> list[str]:
+        """Overridden by agents that have warnings to give once they are scored."""
+        return []
+
     def _approve(self, episodes: int) -> None:  # noqa: B027
         """Overridden by agents whose decisions cost enough to refuse so many episodes."""
 
     def _decide(self, t: int, observations: Array) -> Array:
-        decisions = np.asarray(self.stops(t, observations))
-        if decisions.shape != (len(observations),) or (
+        return self._checked(np.asarray(self.stops(t, observations)), len(observations))
+
+    def _checked(self, decisions: Array, n: int) -> Array:
+        if decisions.shape != (n,) or (
             decisions.dtype != bool and not np.isin(decisions, (0, 1)).all()
         ):
             raise StopEnvError(
-                f"{agent_name(self)} must give one True or False for each of {len(observations)} "
+                f"{agent_name(self)} must give one True or False for each of {n} "
                 f"observations; it gave {decisions.dtype} of shape {decisions.shape}."
             )
         return decisions.astype(bool, copy=False)
@@ -163,10 +218,21 @@ class Agent(ABC):
                 raise StopEnvError(
                     f"An observation starts with its date, from 0 to {horizon}; got {date:g}."
                 )
+        rows = self._with_memory(rows) if bound else rows
+        for date in distinct.tolist():
             if date < horizon:
                 chosen = slice(None) if len(distinct) == 1 else dates == date
                 result[chosen] = rule(int(date), rows[chosen])
         return result[0] if given.ndim == 1 else result
+
+    def _with_memory(self, rows: Array) -> Array:
+        simulator, view = self._simulator, self._fitted().view
+        if view is None or simulator is simulator.plain:
+            return rows
+        from stopenv.sight.lanes import Lanes
+
+        self._lanes_seen = self._lanes_seen or Lanes(view)
+        return self._lanes_seen.complete(rows)[:, : simulator.observation_size]
 
 
 def as_observations(observation: Any, simulator: Simulator | None) -> Array:
@@ -175,7 +241,7 @@ def as_observations(observation: Any, simulator: Simulator | None) -> Array:
         given = np.asarray(observation, dtype=np.float64)
     except (TypeError, ValueError):
         given = np.empty(())
-    size = simulator.observation_size if simulator else max(given.shape[-1:], default=2)
+    size = simulator.shape[1] if simulator else max(given.shape[-1:], default=2)
     if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
         raise StopEnvError(
             f"An observation is {size} finite numbers, [date, reward of stopping now, *observed], "
@@ -196,5 +262,5 @@ def require_same_shape(name: str, fitted: tuple[int, int], simulator: Simulator)
         raise StopEnvError(
             f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
             f"{fitted[1]}, but {simulator.name} has horizon {simulator.horizon} and size "
-            f"{simulator.observation_size}. Use the same parameters, or fit it again."
+            f"{simulator.shape[1]}. Use the same parameters, or fit it again."
         )

@@ -53,6 +53,11 @@ def read(path: Path, kind: str, version: int) -> dict[str, Any]:
                 # Read whole, so that the checksum is verified.
                 return np.load(io.BytesIO(archive.read(value[_ARRAY])), allow_pickle=False)
 
+            if "policy.pth" in archive.namelist():
+                raise StopEnvError(
+                    f"{path} is a model of Stable-Baselines3, which holds pickles. If you trust "
+                    "it, load it with stopenv.make_agent(path, unpickle=True)."
+                )
             index = archive.read(_INDEX)
             require_version(path, json.loads(index), kind, version)
             return dict(json.loads(index, object_hook=bring_back))

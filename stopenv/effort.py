@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from stopenv import states
@@ -15,9 +15,11 @@ Effort: TypeAlias = Literal["low", "medium", "high"]
 
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
+_EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real episodes
 _TRAINING_ENTRIES = 160_000_000
 _SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
+_SECONDS_PER_VIEW = 2e-7  # to remember one state, and estimate its reward
 
 
 def checked_effort(effort: str) -> Effort:
@@ -53,10 +55,22 @@ class Sizes:
             evaluation_inner=power_of_two(128 * scale**0.5),
         )
 
-    def seconds(self, dates: int, step_seconds: float) -> float:
+    def thinned(self) -> "Sizes":
+        """The same work on more paths: continuations cannot average a hidden cause away."""
+        inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
+        return replace(
+            self,
+            paths=self.paths * (self.inner + 2) // (inner + 2),
+            inner=inner,
+            evaluation_paths=self.evaluation_paths * (self.evaluation_inner + 2) // (later + 2),
+            evaluation_inner=later,
+        )
+
+    def seconds(self, dates: int, step_seconds: float, reward_seconds: float = 0.0) -> float:
         steps = self.paths * (self.inner + 2) + self.evaluation_paths * (self.evaluation_inner + 2)
+        rewards = self.paths * bool(self.inner) + self.evaluation_paths
         regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
-        return dates * (steps * step_seconds + regression)
+        return dates * (steps * step_seconds + rewards * reward_seconds + regression)
 
 
 def scale(effort: Effort) -> float:
@@ -71,32 +85,48 @@ def allowance(effort: Effort) -> float:
 
 def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
     """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
-    scale, seconds = min(most, _LEVELS[effort][0]), allowance(effort)
-    dates, cost = simulator.horizon + 1, step_seconds(simulator)
-    while (sizes := Sizes.at(scale)).paths > 40 and (
-        sizes.seconds(dates, cost) > seconds
-        or sizes.paths * dates * (simulator.width + 5) > _TRAINING_ENTRIES
-    ):
+    scale, dates = min(most, _LEVELS[effort][0]), simulator.horizon + 1
+    seconds = allowance(effort) * (_EPISODIC_SHARE if simulator.episodic else 1)
+    most_paths = _TRAINING_ENTRIES / (dates * (simulator.width + 5))
+    if not simulator.continues:  # all the work goes into paths, and only scoring needs rewards
+        sizes, (step, reward) = Sizes.at(scale), costs(simulator)
+        paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
+        scored = min(4 * sizes.evaluation_paths, 0.6 * seconds / (dates * (step + reward)))
+        hinges = Sizes.at(min(scale, (paths / 16_384) ** 2)).hinges
+        return Sizes(max(int(paths), 40), 0, hinges, sizes.iterations, max(int(scored), 40), 0)
+    while True:
+        sizes = Sizes.at(scale)
+        if simulator.upper_kind == "informed":
+            sizes = sizes.thinned()
+        fits = sizes.seconds(dates, *costs(simulator)) <= seconds and sizes.paths <= most_paths
+        if fits or sizes.paths <= 40:
+            return sizes
         scale *= 0.9
-    return sizes
 
 
 def step_seconds(simulator: Simulator) -> float:
-    """The processor time to advance one state and value it.
+    """The processor time to advance one state and value it."""
+    return sum(costs(simulator))
+
+
+def costs(simulator: Simulator) -> tuple[float, float]:
+    """The processor time to advance one state, and what finding its true reward adds.
 
     This is a formula in the state's width, so that a seed fixes the numbers on any machine.
     Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
     """
-    if simulator.step_seconds is None:
+    plain = simulator.plain
+    if plain.costs is None and plain.episodic:
+        plain.costs = plain.episodic.costs()
+    if plain.costs is None:
         # Generic inputs cost more than the step itself: they sort and weigh every coordinate.
-        generic = type(simulator.problem).features is Problem.features
-        by_width = 30e-9 + (12e-9 if generic else 6e-9) * simulator.width
-        nominal = getattr(simulator.problem, "_step_seconds", by_width)
-        slowdown = _measured(simulator) / nominal
-        simulator.step_seconds = nominal * (
-            2 ** round(math.log2(slowdown)) if slowdown > _SLOW else 1
-        )
-    return simulator.step_seconds
+        generic = type(plain.problem).features is Problem.features
+        by_width = 30e-9 + (12e-9 if generic else 6e-9) * plain.width
+        nominal = getattr(plain.problem, "_step_seconds", by_width)
+        slowdown = _measured(plain) / nominal
+        step = nominal * (2 ** round(math.log2(slowdown)) if slowdown > _SLOW else 1)
+        plain.costs = step + (0 if plain.problem.reward_is_seen else _SECONDS_PER_VIEW), 0.0
+    return plain.costs
 
 
 def _measured(simulator: Simulator) -> float:

@@ -1,19 +1,24 @@
 """A problem as a Gymnasium environment."""
 
+import warnings
+import weakref
+from functools import cached_property
 from typing import Any
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from stopenv.errors import StopEnvError, unknown
+from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.paths import Paths, branch
 from stopenv.problem import Problem
+from stopenv.seeds import Seed
 from stopenv.simulator import REWARD, Simulator
 from stopenv.states import Array, State
 
 BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
 _UNBOUNDED = 1e300  # Gymnasium's checker warns of infinite bounds
+_views: dict[int, Any] = {}
 
 
 class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
@@ -27,10 +32,32 @@ def observation_space(simulator: Simulator) -> spaces.Box:
     return spaces.Box(low, high, dtype=np.float64)
 
 
+def playable(plain: Simulator) -> Simulator:
+    """The simulator behind an env. A view takes a moment to learn, so envs share it."""
+    if plain.problem.reward_is_seen:
+        return plain
+    from stopenv.sight.learning import learn_view
+    from stopenv.sight.viewing import ViewingSimulator
+
+    if plain.upper_kind is None:
+        warnings.warn(
+            f"{plain.name} cannot be copied or replayed, so this env of it pays an estimate of the "
+            "reward. For true rewards, play the env itself with agent.controller().",
+            StopEnvWarning,
+            stacklevel=2,
+        )
+    key = id(plain.problem)
+    if key not in _views:  # by identity, since a problem need not be hashable
+        _views[key] = learn_view(plain, "low", Seed(0).child("view"))
+        weakref.finalize(plain.problem, _views.pop, key)
+    return ViewingSimulator(plain, _views[key], remembering=False, exact=True)
+
+
 class StoppingEnv(gymnasium.Env[Array, Any]):
     """Action 0 continues and pays nothing; action 1 stops and pays. At the horizon both stop.
 
-    An observation is `[date, reward of stopping now, *problem.observe(...)]`.
+    An observation is `[date, reward of stopping now, *problem.observe(...)]`. Where the reward is
+    not seen, the observation holds an estimate of it.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -39,12 +66,16 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.problem, self.render_mode = problem, render_mode
-        self._simulator = Simulator(problem)
-        self.horizon = self._simulator.horizon
-        self.observation_space = observation_space(self._simulator)
+        self._plain = Simulator(problem)
+        self.horizon = self._plain.horizon
+        self.observation_space = observation_space(self._plain)
         self.action_space = spaces.Discrete(2)
         self._history: list[State] = []
         self._reward, self._ended = 0.0, False
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return playable(self._plain)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -62,8 +93,10 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         if np.size(action) != 1 or action not in (0, 1):
             raise StopEnvError(BAD_ACTION.format(action))
         if action or t == self.horizon:
-            self._ended = True
-            return self._observe(), self._reward, True, False, {}
+            self._ended, observation = True, self._observe()
+            if not self.problem.reward_is_seen:
+                self._reward = float(self._simulator.earned(t, self._history[-1])[0])
+            return observation, self._reward, True, False, {}
         self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
         return self._observe(), 0.0, False, False, {}
 

@@ -57,19 +57,47 @@ def batches_are_dependent(batches: Array) -> bool:
 
 def unexplained(inputs: Array, targets: Array) -> Array:
     """The share of each target's variance that neither a plane nor a near neighbour explains."""
+    return np.minimum(*_shares(inputs, targets)[:2])
+
+
+def hidden_column(shown: Array, columns: Array) -> Array | None:
+    """One of `columns` that what is `shown` does not settle, if there is evidence of one."""
+    # One or two odd values are no evidence, unless there is nothing at all to explain them by.
+    odd = np.sum(columns != np.median(columns, axis=0), axis=0)
+    columns = columns[:, varies(columns) & (odd >= (3 if varies(shown).any() else 1))]
+    if not columns.size:
+        return None
+    columns = np.unique(columns, axis=1)
+    moving = int(varies(shown).sum())
+    if moving > 1:
+        shown = np.hstack([shown, np.sort(shown[:, varies(shown)], axis=1)[:, [0, -1]]])
+    plane, near, errors = _shares(shown, columns)
+    share = np.minimum(plane, near)
+    # A curve is told from noise by whether neighbours explain what a plane does not.
+    noise = (share > 0.01) & (near > 0.7 * plane) | (share > 0.03) & (moving == 1)
+    spread_out = np.sum(errors**2, axis=0) ** 2 >= 20 * np.sum(errors**4, axis=0)
+    hidden = (share > 0.6) | noise & spread_out
+    return columns[:, np.argmax(share * hidden)] if hidden.any() else None
+
+
+def _shares(inputs: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """The shares of variance left by a plane and by the best neighbour, and the latter's errors."""
     n, known = len(inputs), inputs[:, varies(inputs)]
-    known = (known - known.mean(axis=0)) / known.std(axis=0)
-    centred = targets - targets.mean(axis=0)
-    variance = centred.var(axis=0)
+    centred = (targets - targets.mean(axis=0)) / targets.std(axis=0)
     if not known.shape[1]:
-        return np.ones(targets.shape[1])
+        return np.ones(targets.shape[1]), np.ones(targets.shape[1]), centred
+    known = (known - known.mean(axis=0)) / known.std(axis=0)
     solution, _, rank, _ = np.linalg.lstsq(known, centred, rcond=1e-9)
-    shares = [np.sum((centred - known @ solution) ** 2, axis=0) / max(n - 1 - rank, 1)]
+    residual = centred - known @ solution
+    errors = []
     for view in (known, *known.T[:12, :, None]):
         lengths = np.sum(view**2, axis=1)
         distances = lengths[:, None] + lengths - 2 * view @ view.T + np.diag(np.full(n, np.inf))
-        shares.append(np.mean((centred - centred[distances.argmin(axis=1)]) ** 2, axis=0) / 2)
-    return np.min(shares, axis=0) / variance
+        nearest = distances.argmin(axis=1)
+        errors += [(values - values[nearest]) / math.sqrt(2) for values in (centred, residual)]
+    best = np.mean(np.square(errors), axis=1).argmin(axis=0)
+    least = np.array(errors)[best, :, np.arange(len(best))].T
+    return np.sum(residual**2, axis=0) / max(n - 1 - rank, 1), np.mean(least**2, axis=0), least
 
 
 def common(column: Array) -> bool:

@@ -3,8 +3,11 @@
 import ast
 import hashlib
 import importlib
+import importlib.util
+import os
 import sys
 import types
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +24,43 @@ def file_of(address: str) -> Path | None:
     return Path(path).expanduser() if path.endswith(".py") else None
 
 
+def is_address(name: str) -> bool:
+    """Whether `name` has the form `package.module:Name`."""
+    place, _, member = name.partition(":")
+    dotted = all(part.isidentifier() for part in place.split("."))
+    return dotted and member[:1] not in ("", "/", "\\") and not os.path.exists(name)  # noqa: PTH110
+
+
 def load(address: str) -> Any:
     place, _, name = address.rpartition(":")
     path = file_of(address)
-    if path is None:
-        return getattr(import_extra(place), name)
-    module = _run(path)
+    module = _run(path) if path else import_named(place)
     own = [
         key for key, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
     ]
     if address.endswith(".py"):
         example = own[-1] if own else "ClassName"
         raise StopEnvError(f"Say which class of {path} to use, as in {path}:{example}.")
-    if not hasattr(module, name):
-        raise unknown(f"name in {path}:", name, own)
-    return getattr(module, name)
+    try:
+        return attrgetter(name)(module)
+    except AttributeError:
+        raise unknown(f"name in {path or place}:", name, own) from None
+
+
+def import_named(module: str) -> types.ModuleType:
+    """Import `module` from what is installed or, as `python -m` would, from the current folder."""
+    top, here = module.partition(".")[0], str(Path.cwd())
+    if top not in sys.modules and importlib.util.find_spec(top) is None and here not in sys.path:
+        sys.path.append(here)
+    try:
+        return import_extra(module)
+    except ModuleNotFoundError as error:
+        if not f"{module}.".startswith(f"{error.name}."):
+            raise
+        raise StopEnvError(
+            f"There is no module {error.name!r}. Install its package, or run from the folder that "
+            "holds it."
+        ) from None
 
 
 def import_extra(module: str) -> types.ModuleType:
@@ -53,22 +78,45 @@ def import_extra(module: str) -> types.ModuleType:
         ) from None
 
 
+def root(path: Path) -> Path:
+    """The folder from which a file's imports are found: its own, or the one above its package."""
+    folder = top = path.absolute().parent
+    if path.suffix != ".py":
+        return folder
+    while (top / "__init__.py").is_file() and top != top.parent:
+        top = top.parent
+    names, level = _imports(_read(path), path)
+    if level:
+        return min(
+            top, folder.parents[min(level, len(folder.parents)) - 1], key=lambda p: len(p.parts)
+        )
+    return top if top != folder and folder.relative_to(top).parts[0] in names else folder
+
+
 def sources(path: Path) -> dict[str, bytes]:
-    """A file and the modules beside it that it imports, by their paths from its folder."""
+    """A file and the modules beside it that it imports, by their paths from its `root`."""
+    path, top = path.absolute(), root(path)
     found: dict[str, bytes] = {}
     waiting = [path]
     while waiting:
         file = waiting.pop()
-        name = file.relative_to(path.parent).as_posix()
+        name = file.relative_to(top).as_posix()
         if name in found:
             continue
-        try:
-            found[name] = file.read_bytes()
-        except OSError as error:
-            raise StopEnvError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
-        for module in _imports(found[name], file) - _NEVER_BESIDE if file.suffix == ".py" else ():
-            waiting += path.parent.glob(f"{module}.py")
-            waiting += path.parent.glob(f"{module}/**/*.py")
+        found[name] = _read(file)
+        if file.suffix != ".py":
+            continue
+        waiting += [
+            init
+            for p in file.relative_to(top).parents[:-1]
+            for init in (top / p).glob("__init__.py")
+        ]
+        for module in _imports(found[name], file)[0]:
+            level = len(module) - len(module.lstrip("."))
+            for folder in file.parents[level - 1 : level] if level else {top, path.parent}:
+                if folder.is_relative_to(top) and module not in _NEVER_BESIDE:
+                    waiting += folder.glob(f"{module.lstrip('.')}.py")
+                    waiting += folder.glob(f"{module.lstrip('.')}/**/*.py")
     return found
 
 
@@ -76,14 +124,23 @@ def digest(files: dict[str, bytes]) -> str:
     return hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:20]
 
 
-def _imports(source: bytes, file: Path) -> set[str]:
-    names = []
+def _read(file: Path) -> bytes:
+    try:
+        return file.read_bytes()
+    except OSError as error:
+        raise StopEnvError(f"Cannot read {file}: {error.strerror}. Check the path.") from None
+
+
+def _imports(source: bytes, file: Path) -> tuple[set[str], int]:
+    """The first part of each name imported, after its dots if it is relative; and the most dots."""
+    names: list[tuple[int, str]] = []
     for node in ast.walk(ast.parse(_decoded(source), str(file))):
-        if isinstance(node, ast.Import):
-            names += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-            names.append(node.module)
-    return {name.partition(".")[0] for name in names}
+        if isinstance(node, ast.ImportFrom) and node.module:
+            names.append((node.level, node.module))
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            names += [(getattr(node, "level", 0), alias.name) for alias in node.names]
+    firsts = {"." * level + name.partition(".")[0] for level, name in names}
+    return firsts, max((level for level, _ in names), default=0)
 
 
 def _decoded(source: bytes) -> bytes | str:
@@ -93,29 +150,32 @@ def _decoded(source: bytes) -> bytes | str:
 
 def _run(path: Path) -> types.ModuleType:
     """Run a user's file as a module, once for each version of it and its neighbours."""
-    path = path.absolute()
-    files = sources(path)
-    name = FILE_MODULE + digest(files | {"": bytes(path)})
-    if name not in sys.modules:
-        for neighbour in files.keys() - {path.name}:  # an older version may have been imported
-            sys.modules.pop(
-                neighbour.removesuffix(".py").removesuffix("/__init__").replace("/", "."), None
-            )
-        if len(files) > 1:
-            sys.path.insert(0, str(path.parent))
-            importlib.invalidate_caches()
-        module = sys.modules[name] = types.ModuleType(name)
+    path, top, files = path.absolute(), root(path), sources(path)
+    name, own = FILE_MODULE + digest(files | {"": bytes(path)}), path.relative_to(top)
+    dotted = ".".join([name, *own.with_suffix("").parts]) if top != path.parent else name
+    if dotted in sys.modules:
+        return sys.modules[dotted]
+    for neighbour in files.keys() - {path.name}:  # an older version may have been imported
+        for stale in (neighbour, neighbour.removeprefix(f"{own.parent.as_posix()}/")):
+            stale = stale.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+            if stale.partition(".")[0] not in _NEVER_BESIDE:
+                sys.modules.pop(stale, None)
+    if len(files) > 1:
+        sys.path[:0] = dict.fromkeys([str(top), str(path.parent)])
+        importlib.invalidate_caches()
+    module = sys.modules[name] = types.ModuleType(name)
+    # Cached bytecode goes by the second, and would miss a quick edit of a neighbour.
+    caching = sys.dont_write_bytecode
+    sys.dont_write_bytecode = caching or len(files) > 1
+    try:
+        if dotted != name:  # its package goes under this name, which changes with any edit
+            module.__path__ = [str(top)]
+            return importlib.import_module(dotted)
         module.__file__ = str(path)
-        # Cached bytecode goes by the second, and would miss a quick edit of a neighbour.
-        caching, sys.dont_write_bytecode = (
-            sys.dont_write_bytecode,
-            len(files) > 1 or sys.dont_write_bytecode,
-        )
-        try:
-            exec(compile(_decoded(files[path.name]), str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.dont_write_bytecode = caching
-    return sys.modules[name]
+        exec(compile(_decoded(files[path.name]), str(path), "exec"), vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+    finally:
+        sys.dont_write_bytecode = caching
+    return module

@@ -24,7 +24,7 @@ class Paths:
     @cached_property
     def rewards(self) -> Array:
         """Shape (paths, horizon + 1)."""
-        return np.stack([self._simulator.reward(*step) for step in enumerate(self.states)], 1)
+        return np.stack([self._simulator.earned(*step) for step in enumerate(self.states)], 1)
 
     @cached_property
     def observations(self) -> Array:
@@ -39,6 +39,7 @@ class Paths:
 
 def branch(simulator: Simulator, history: list[State], n: int, seed: int | None) -> Paths:
     """`n` independent continuations of each path in `history`."""
+    simulator.require_look_ahead("clone_and_continue")
     n = limits.whole("n", n, 1, limits.PATHS)
     parents, today = states.count(history[0]), len(history) - 1
     entries = parents * n * (simulator.horizon + 1) * simulator.width

@@ -13,11 +13,15 @@ class Problem(ABC):
     """A stopping problem, written once for a whole batch of paths.
 
     Decisions fall on dates `t = 0..horizon`. A state is an array whose first axis is the path,
-    or a tuple or dict of such arrays, and holds only what the decision maker could know.
+    or a tuple or dict of such arrays, and best holds only what the decision maker could know.
     The methods run on several threads at once, so they must not write to `self`.
+
+    Set `reward_is_seen` to False where the reward depends on something that `observe` hides.
+    Agents then get an estimate of it, made from what they have seen.
     """
 
     horizon: int
+    reward_is_seen: bool = True
 
     @abstractmethod
     def initial(self, n: int, rng: np.random.Generator) -> State:

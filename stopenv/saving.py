@@ -11,14 +11,14 @@ from stopenv.resolve import as_problem
 from stopenv.simulator import Simulator
 from stopenv.training import Fitting
 
-FORMAT, VERSION = "stopenv-policy", 1
+FORMAT, VERSION = "stopenv-policy", 2  # 2 adds the view
 
 
 def save(
     path: Path, agent: object, policy: dict[str, Any], fitting: Fitting, simulates: bool
 ) -> None:
     """`simulates` says that the agent needs the problem's simulator to decide."""
-    simulator, name = fitting.simulator, registry.name_in(registry.agents, agent)
+    simulator, name = fitting.simulator.plain, registry.name_in(registry.agents, agent)
     if name is None:
         raise StopEnvError(
             f"{type(agent).__name__} is not registered, so it could not be loaded again. "
@@ -39,7 +39,10 @@ def save(
         "training": {"seconds": fitting.seconds, "steps": fitting.steps},
         "policy": policy,
     }
-    archive.write(path, FORMAT, VERSION, content)
+    if fitting.view is None:
+        archive.write(path, FORMAT, 1, content)  # which earlier releases can read too
+    else:
+        archive.write(path, FORMAT, VERSION, content | {"view": fitting.view.export()})
 
 
 def _id_that_rebuilds(simulator: Simulator) -> str | None:

@@ -1,5 +1,6 @@
 """The one simulator: every call to a problem passes through it, is checked, and is counted."""
 
+import copy
 import threading
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from stopenv import limits, states
+from stopenv.episodic import EpisodicProblem, UpperKind
 from stopenv.errors import StopEnvError
+from stopenv.finite import lists_transitions
 from stopenv.problem import Problem
 from stopenv.seeds import Seed
 from stopenv.states import Array, State
@@ -30,10 +33,51 @@ class Simulator:
         # Column-major states and draws make sums over a short second axis several times faster.
         # They also break code such as `x.ravel()[i] = 0`, so only a class that asks gets them.
         self.column_major: bool = vars(type(problem)).get("_column_major", False)
+        self.lists_transitions = lists_transitions(problem)
+        self.episodic = problem if isinstance(problem, EpisodicProblem) else None
+        self.upper_kind: UpperKind = "observed" if problem.reward_is_seen else "informed"
+        if self.episodic:
+            self.upper_kind = self.episodic.upper_kind
         self.steps = 0
-        self.step_seconds: float | None = None  # see `effort.step_seconds`
+        self.costs: tuple[float, float] | None = None  # see `effort.costs`
 
     _counting = threading.Lock()
+
+    @property
+    def plain(self) -> "Simulator":
+        """The simulator of the problem itself, with no view of it between."""
+        return self
+
+    def inner(self, state: State) -> State:
+        """The state of `plain`."""
+        return state
+
+    def again(self) -> "Simulator":
+        """The same, with a count of steps of its own."""
+        twin = copy.copy(self)
+        twin.steps = 0
+        return twin
+
+    @property
+    def continues(self) -> bool:
+        """Whether advancing a state twice gives two futures."""
+        return self.upper_kind in ("observed", "informed")
+
+    def require_look_ahead(self, what: str) -> None:
+        if self.upper_kind != "observed":
+            raise StopEnvError(
+                f"{what} looks ahead from the state, but a state of {self.name} "
+                f"{'holds more than has been shown' if self.upper_kind else 'cannot be copied'}. "
+                "Use a method that does not look ahead; `stopenv check` tells the cause."
+            )
+
+    @property
+    def coordinates(self) -> int:
+        """How many of the columns seen are the problem's own. Any others come after them."""
+        return self.observation_size - 2
+
+    def column_names(self) -> list[str]:
+        return [f"observed[{i}]" for i in range(self.coordinates)]
 
     @cached_property
     def specimen(self) -> State:
@@ -60,7 +104,8 @@ class Simulator:
     @cached_property
     def width(self) -> int:
         """The numbers that one path needs at one date, for planning time and memory."""
-        return max(states.width(self.specimen), self.observation_size - 2)
+        held = self.episodic.entries_held if self.episodic else 0
+        return max(states.width(self.specimen), self.observation_size - 2) + held
 
     @property
     def batch_rows(self) -> int:
@@ -115,6 +160,24 @@ class Simulator:
             )
         return self.finite("reward", t, reward)
 
+    def payoffs(self, t: int, state: State) -> Array:
+        """The reward of each way to stop, shape (n, ways)."""
+        if self.episodic:
+            return self.finite("reward", t, self.episodic.payoffs(t, state))
+        return self.reward(t, state)[:, None]
+
+    def shown(self, t: int, state: State) -> Array:
+        """The reward as an observation gives it."""
+        return self.reward(t, state)
+
+    def earned(self, t: int, state: State) -> Array:
+        """The reward of the way to stop that looks best."""
+        return self.reward(t, state)
+
+    def ended(self, seen: Array) -> Array | None:
+        """Which episodes have ended by themselves, if any can."""
+        return None
+
     def seen(self, t: int, state: State) -> Array:
         seen = self._matrix("observe", t, self.problem.observe(t, state), states.count(state))
         if seen.shape[1] + 2 != self.observation_size:
@@ -133,7 +196,7 @@ class Simulator:
         seen = self.finite("state (or observe)", t, self.seen(t, state))
         observation = np.empty((len(seen), self.observation_size)) if out is None else out
         observation[:, DATE] = t
-        observation[:, REWARD] = self.reward(t, state)
+        observation[:, REWARD] = self.shown(t, state)
         observation[:, SEEN] = seen
         return observation
 

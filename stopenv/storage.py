@@ -12,6 +12,10 @@ from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.problem import Problem
 from stopenv.resolve import EnvLike, as_problem
 from stopenv.saving import FORMAT, VERSION
+from stopenv.seeds import Seed
+from stopenv.sight.learning import learn_view
+from stopenv.sight.view import View
+from stopenv.sight.viewing import ViewingSimulator
 from stopenv.simulator import Simulator
 from stopenv.states import Array
 from stopenv.training import Fitting
@@ -39,7 +43,15 @@ def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:
         agent: Agent = parameters.build(
             registry.agents[content["agent"]].load(), content["settings"]
         )
-        agent._fitting = Fitting(simulator, float(training["seconds"]), int(training["steps"]))
+        view = None
+        if "view" in content:
+            view = View.restored(content["view"])
+            if not agent._needs_history:
+                simulator = ViewingSimulator(simulator, view, agent.remembers)
+        elif given and not given.problem.reward_is_seen:  # for the controller of an older policy
+            view = learn_view(given, "low", Seed(0))
+        seconds, steps = float(training["seconds"]), int(training["steps"])
+        agent._fitting = Fitting(simulator, seconds, steps, view=view)
         agent.restore(content["policy"])
         _try_every_date(agent, simulator)
     except StopEnvError:

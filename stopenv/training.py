@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from stopenv.seeds import Seed
 from stopenv.simulator import Simulator
 from stopenv.states import Array
 from stopenv.workers import Workers, spans
+
+if TYPE_CHECKING:
+    from stopenv.sight.view import View
 
 Choice = TypeVar("Choice")
 
@@ -59,7 +62,7 @@ class Training:
         """`paths`, or as many as memory, the simulator's speed and the budget of steps allow."""
         dates, simulator = self.horizon + 1, self.simulator
         seconds = 0.4 * efforts.allowance(self.effort)
-        by_time = int(seconds / (dates * efforts.step_seconds(simulator)))
+        by_time = int(seconds / (dates * efforts.costs(simulator)[0]))
         by_memory = _SAMPLE_ENTRIES // (dates * simulator.observation_size)
         return self.within_budget(min(paths, max(min(by_time, by_memory), 20)), self.horizon)
 
@@ -92,6 +95,11 @@ class Training:
         return result
 
 
+def workers_for(simulator: Simulator, workers: Workers) -> Workers:
+    """An ordinary env gains nothing from threads, and its episodes may depend on their order."""
+    return Workers() if simulator.episodic else workers
+
+
 @dataclass(frozen=True)
 class Fitting:
     """The problem that an agent was fitted to, and what the training used."""
@@ -100,3 +108,4 @@ class Fitting:
     seconds: float = 0.0
     steps: int = 0
     curve: list[tuple[int, float]] = field(default_factory=list)
+    view: "View | None" = None  # where the problem's reward is not seen

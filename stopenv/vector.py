@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from stopenv import limits
-from stopenv.env import BAD_ACTION, ResetNeeded, observation_space
+from stopenv.env import BAD_ACTION, ResetNeeded, observation_space, playable
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problem import Problem
 from stopenv.simulator import REWARD, Simulator
@@ -32,7 +32,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
     ) -> None:
         if autoreset_mode not in (*AutoresetMode, *(mode.value for mode in AutoresetMode)):
             raise unknown("autoreset mode", autoreset_mode, (m.value for m in AutoresetMode))
-        self.problem, self._simulator = problem, Simulator(problem)
+        self.problem, self._simulator = problem, playable(Simulator(problem))
         self.horizon = self._simulator.horizon
         self.num_envs = limits.whole("num_envs", num_envs, 1, limits.PATHS)
         entries = (self.horizon + 1) * self._simulator.observation_size
@@ -57,6 +57,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if not self._started:
             # The first n episodes are those under way at the last refill; the rest wait their turn.
             self._episodes = np.zeros((dates, n + self._batch, size))
+            self._earned = np.zeros((dates, n + self._batch))  # kept where the reward is not seen
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
             self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:
@@ -80,7 +81,9 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         self._dates += ~terminated
         self._restart(self._ended)
         observations = self._observe()
-        rewards = np.where(terminated, observations[:, REWARD], 0.0)
+        seen = self.problem.reward_is_seen
+        earned = observations[:, REWARD] if seen else self._earned[self._dates, self._playing]
+        rewards = np.where(terminated, earned, 0.0)
         self._ended = terminated.copy()
         info: dict[str, Any] = {}
         if self._mode is AutoresetMode.SAME_STEP and terminated.any():
@@ -109,9 +112,13 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         n, simulator = self.num_envs, self._simulator
         rng = QuickGenerator(self.np_random, simulator.column_major)
         self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
+        if not self.problem.reward_is_seen:
+            self._earned[:, :n] = self._earned[:, self._playing]
         self._playing = np.arange(n)
         for t, state in simulator.walk(0, simulator.initial(self._batch, rng), rng):
             simulator.observation(t, state, out=self._episodes[t, n:])
+            if not self.problem.reward_is_seen:
+                self._earned[t, n:] = simulator.earned(t, state)
         self._next = n
 
     def _observe(self) -> Array:

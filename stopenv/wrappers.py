@@ -15,22 +15,30 @@ _WATCHERS = {
     ("gymnasium", "RecordEpisodeStatistics"),
     ("gymnasium", "RecordVideo"),
     ("gymnasium", "RenderCollection"),
+    ("gym", "OrderEnforcing"),
+    ("gym", "PassiveEnvChecker"),
     ("stable_baselines3", "Monitor"),
 }
 
 
-def layers(env: gymnasium.Env[Any, Any]) -> list[gymnasium.Env[Any, Any]]:
-    """The wrappers from the outside in, then the env itself."""
-    return [env, *layers(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+def layers(env: Any) -> list[Any]:
+    """The wrappers from the outside in, then the env itself. They need no base class."""
+    inner = getattr(env, "__dict__", {}).get("env")
+    return [env, *layers(inner)] if hasattr(inner, "step") and inner is not env else [env]
+
+
+def is_watcher(wrapper: Any) -> bool:
+    kind = type(wrapper)
+    return (kind.__module__.partition(".")[0], kind.__name__) in _WATCHERS
 
 
 def only_watches(wrapper: gymnasium.Env[Any, Any]) -> bool:
     kind = type(wrapper)
     inert = kind.step is gymnasium.Wrapper.step and kind.reset is gymnasium.Wrapper.reset
-    return inert or (kind.__module__.partition(".")[0], kind.__name__) in _WATCHERS
+    return inert or is_watcher(wrapper)
 
 
-def time_limit(wrapper: gymnasium.Env[Any, Any]) -> int | None:
+def time_limit(wrapper: Any) -> int | None:
     """The steps that `wrapper` allows an episode, if it is Gymnasium's `TimeLimit`."""
     is_limit = type(wrapper) is gymnasium.wrappers.TimeLimit
     return vars(wrapper)["_max_episode_steps"] if is_limit else None

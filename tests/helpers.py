@@ -1,9 +1,11 @@
 """Oracles and assertions that the tests share."""
 
+import random
 import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 from scipy import stats
 
@@ -17,7 +19,8 @@ def assert_brackets(solution, low, high=None, rounding=0.0):
     high = low if high is None else high
     slack = rounding + 1e-9 * abs(low)
     assert solution.lower.mean - 3 * solution.lower.stderr <= high + slack, solution
-    assert solution.upper.mean + 3 * solution.upper.stderr >= low - slack, solution
+    if solution.upper_kind is not None:
+        assert solution.upper.mean + 3 * solution.upper.stderr >= low - slack, solution
 
 
 def assert_near(estimate, truth, errors=3.5, rounding=1e-9):
@@ -58,3 +61,23 @@ def python(*arguments, **options):
     """Runs a new Python process."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+
+
+def play_by_hand(env, controller, steps):
+    """The rewards of whole episodes of an env in any API, about `steps` steps in all."""
+    earned = []
+    np.random.seed(0), random.seed(0)  # noqa: NPY002
+    if isinstance(env, gymnasium.Env):
+        env.reset(seed=0)
+    while steps > 0:
+        observation = env.reset()
+        observation = observation[0] if isinstance(env, gymnasium.Env) else observation
+        observation = env.observe() if observation is None else observation
+        controller.reset()
+        reward, total, done = 0.0, 0.0, False
+        while not done:
+            observation, reward, *flags = env.step(controller.act(observation, reward))
+            done = any(flags[:-1]) if flags else observation.dtype.kind == "U"
+            total, steps = total + reward, steps - 1
+        earned.append(total)
+    return np.array(earned)

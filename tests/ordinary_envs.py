@@ -208,3 +208,117 @@ class Slow(Offers):
     def step(self, action):
         time.sleep(self.pause)
         return super().step(action)
+
+
+class Average(Offers):
+    """Shows today's offer, and pays a curve of the mean of all so far."""
+
+    def prepare(self, seed):
+        self.total = 0.0
+
+    def draw(self):
+        offer = self.np_random.uniform()
+        self.total += offer
+        return offer
+
+    def pay(self):
+        return (self.total / (self.t + 1)) ** 2
+
+
+class LateRareSecret(Offers):
+    """One episode in 400 pays a prize at date 2, and nothing shows which."""
+
+    def prepare(self, seed):
+        self.lucky = self.np_random.random() < 1 / 400
+
+    def pay(self):
+        return self.offer + 40 * (self.lucky - 1 / 400) * (self.t == 2)
+
+
+class FaintSecret(Offers):
+    """The last digits of the reward give the next offer away."""
+
+    def prepare(self, seed):
+        self.coming = self.np_random.uniform()
+
+    def draw(self):
+        offer, self.coming = self.coming, self.np_random.uniform()
+        return offer
+
+    def pay(self):
+        return self.offer + 1e-4 * (self.coming - 0.5)
+
+
+class Echo(Offers):
+    """Each offer is the one before last, and a little noise."""
+
+    horizon = 5
+
+    def prepare(self, seed):
+        self.past = []
+
+    def draw(self):
+        noise = self.np_random.normal()
+        self.past.append(noise if self.t < 2 else self.past[-2] + 0.01 * noise)
+        return self.past[-1]
+
+
+class LockedOut(Offers):
+    """A stop before date 2 is ignored."""
+
+    def step(self, action):
+        return super().step(action and self.t >= 2)
+
+
+class Steered(Offers):
+    action_space = spaces.Discrete(3)
+
+    def step(self, action):
+        self.push = action == 2
+        return super().step(action == 1)
+
+    def draw(self):
+        return self.np_random.uniform() ** (0.5 if getattr(self, "push", False) else 1)
+
+
+class Lingering(Offers):
+    """After a sale, which pays at once, the episode idles to its end."""
+
+    def prepare(self, seed):
+        self.sold = False
+
+    def step(self, action):
+        reward = self.offer if action and not self.sold else 0.0
+        self.sold, last = self.sold or bool(action), self.t == self.horizon
+        return super().step(0)[0], reward, last, False, {}
+
+
+class Costly(Endless):
+    """Each further offer costs 0.02, for ever."""
+
+    def pay(self):
+        return self.offer - 0.02 * self.t
+
+
+class Listed(Endless):
+    """Asking for a fifth offer is an error."""
+
+    def draw(self):
+        return [self.np_random.uniform() for _ in range(4)][self.t]
+
+
+class SharedClock(Offers):
+    """Its date is kept on the class."""
+
+    t = property(lambda self: SharedClock.now, lambda self, t: setattr(SharedClock, "now", t))
+
+    def pay(self):
+        return self.offer * (self.t <= 3)
+
+
+MODULE_GENERATOR = np.random.default_rng(5)
+
+
+class ModuleGenerator(Offers):
+    def draw(self):
+        return MODULE_GENERATOR.random()

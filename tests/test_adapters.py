@@ -1,18 +1,9 @@
-import json
-
-import gymnasium
 import numpy as np
-import pytest
 
-import ordinary_envs
 import stopenv
 from helpers import ROOT, assert_brackets, uniform_offers
-from stopenv import effort
 from stopenv.loading import load
-from stopenv.simulator import Simulator
 from stopenv_agents import ExpansionAgent
-
-FILE = ROOT / "tests" / "ordinary_envs.py"
 
 
 def quickly(env):
@@ -66,64 +57,3 @@ def test_tuple_states_work_for_every_kind_of_agent():
     assert (
         agents[2].predict(stopenv.make(Pair).reset(seed=0)[0] * 0 + [0, 1, 1, 0, 0, 0, 0])[0] == 1
     )
-
-
-@pytest.mark.parametrize("name", ["PrivateGenerator", "PythonGenerator", "OwnClones"])
-def test_sound_ordinary_envs(name):
-    assert_brackets(quickly(getattr(ordinary_envs, name)), uniform_offers(4))
-
-
-def test_running_rewards_early_ends_and_nested_observations():
-    solution = quickly(ordinary_envs.Dice())
-    assert_brackets(solution, ordinary_envs.Dice.exact())
-    assert solution.gap < 0.01
-
-
-def test_where_the_horizon_comes_from(cli):
-    limited = gymnasium.wrappers.TimeLimit(ordinary_envs.Endless(), 2)
-    assert_brackets(quickly(limited), uniform_offers(2))
-    assert "--horizon" in cli("solve", f"{FILE}:Endless").stderr
-    arguments = ("--horizon", 1, "--effort", "low", "--paths", 500, "--json")
-    solved = json.loads(cli("solve", f"{FILE}:Endless", *arguments).stdout)
-    assert solved["lower"]["mean"] == pytest.approx(0.625, abs=4 * solved["lower"]["stderr"])
-
-
-def test_wrappers_of_an_ordinary_env_are_honoured():
-    env = stopenv.make(gymnasium.wrappers.TransformReward(ordinary_envs.Offers(), lambda r: 10 * r))
-    observation = env.reset(seed=0)[0]
-    assert observation[1] == 10 * observation[2]
-    assert env.clone_and_continue(500, seed=0).rewards[:, 1].mean() == pytest.approx(5, abs=0.5)
-
-
-def test_a_slow_simulator_gets_less_work(monkeypatch):
-    slow = ordinary_envs.Slow
-    monkeypatch.setattr(slow, "pause", 0)
-    problem = stopenv.make(slow).problem
-    monkeypatch.setattr(slow, "pause", 0.005)
-    sizes = effort.plan(Simulator(problem), "medium")
-    assert sizes.seconds(10, 2 * slow.pause) < 90
-
-
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("Pickled", "EzPickle"),
-        ("Uncopyable", "cannot be copied"),
-        ("DrawnInAdvance", "draws `offers` in advance"),
-        ("HiddenChangeDate", "draws `change` in advance"),
-        ("HiddenIterator", "replay the real future"),
-        ("ReplayingClones", "replay the real future"),
-        ("GlobalGenerator", "cannot be reseeded"),
-        ("LambdaOverSelf", "lambdas over"),
-        ("RareFlag", "draws `lucky` in advance"),
-        ("HiddenInWrapper", "draws `sign` in advance"),
-        ("RandomReward", "expected value"),
-        ("SecretReward", "does not show"),
-        ("WrongLawClones", "law of its real steps"),
-    ],
-)
-def test_unsound_copies_are_refused(cli, name, words):
-    solved, checked = (cli(command, f"{FILE}:{name}") for command in ("solve", "check"))
-    assert (solved.returncode, checked.returncode) == (2, 1)
-    assert words in solved.stderr
-    assert words in checked.stdout

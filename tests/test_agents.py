@@ -145,7 +145,7 @@ def test_damaged_newer_and_mismatched_files(tmp_path):
         with pytest.raises(stopenv.StopEnvError, match="damaged"):
             stopenv.load(bad)
     edits = {
-        "newer stopenv": lambda index: index.update(version=2),
+        "newer stopenv": lambda index: index.update(version=99),
         "damaged": lambda index: index["policy"]["continuation"].pop(),
         "Unknown agent": lambda index: index.update(agent="os:system"),
     }

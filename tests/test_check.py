@@ -7,8 +7,7 @@ import ordinary_envs
 import stopenv
 import user_problems
 from helpers import problem
-from stopenv.adapters.foreign import ForeignProblem
-from stopenv.adapters.soundness import require_sound_copies
+from stopenv.ordinary.adapting import adapt
 from stopenv.seeds import Seed
 
 BUFFER = np.zeros((100_000, 1))
@@ -119,14 +118,8 @@ def test_correct_problems_pass_on_a_hundred_seeds(correct):
 
 
 def test_a_correct_ordinary_env_passes_on_other_seeds():
-    adapted = ForeignProblem(ordinary_envs.Dice())
-    refused = 0
-    for seed in range(10):
-        try:
-            require_sound_copies(adapted, Seed(seed))
-        except stopenv.StopEnvError:
-            refused += 1
-    assert refused == 0
+    kinds = {adapt(ordinary_envs.Dice(), None, None, Seed(seed)).upper_kind for seed in range(10)}
+    assert kinds == {"observed"}
 
 
 def test_the_command(cli, tmp_path):

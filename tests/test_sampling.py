@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from stopenv.fitted.inputs import largest
+from stopenv.regression.inputs import largest
 from stopenv.sampling import lattice, quantiles
 from stopenv.sampling.siblings import SiblingGenerator
 

@@ -7,8 +7,8 @@ from scipy import stats
 import stopenv
 import user_problems
 from helpers import assert_brackets, assert_near, black_scholes_call, problem, uniform_offers
-from stopenv.fitted.regression import Regression
-from stopenv.fitted.rule import tuned_threshold
+from stopenv.regression.fitting import Regression
+from stopenv.regression.threshold import tuned_threshold
 from stopenv.workers import Workers
 from stopenv_agents import ExpansionAgent, LSMAgent
 from stopenv_agents.lsm import backward_induction

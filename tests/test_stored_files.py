@@ -30,3 +30,22 @@ def test_the_suite_its_results_and_a_cell_open(tmp_path):
     stopenv.write_report(results, tmp_path / "report.html")
     assert "three offers" in (tmp_path / "report.html").read_text("utf-8")
     assert len(Store(FOLDER).get("cell")["dates"]) == 50
+
+
+SECOND = FOLDER.with_name("version-2")
+
+
+@pytest.mark.parametrize("name", ["expansion", "lsm"])
+def test_controllers_act_as_they_did(name):
+    controller = stopenv.load(SECOND / f"{name}.policy").controller()
+    for episode in json.loads((SECOND / "episodes.json").read_text())[name]:
+        controller.reset()
+        assert all(controller.act(seen, paid) == action for seen, paid, action in episode)
+
+
+def test_results_without_a_tight_bound_open(tmp_path):
+    results = stopenv.load_results(SECOND / "results.json")
+    assert "There is no upper bound" in str(results)
+    stopenv.write_report(results, tmp_path / "report.html")
+    assert "sees the whole episode" in (tmp_path / "report.html").read_text("utf-8")
+    assert len(Store(SECOND).get("cell")["rewards"]) == 50

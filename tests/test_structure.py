@@ -18,9 +18,11 @@ from stopenv.cli.app import app
 LAYERS = """
 errors states jit limits seeds files progress workers estimates evidence tables figures
 parameters loading failures archive registry plugins listing
-problem finite simulator sampling paths rendering env vector wrappers known effort
-adapters
-resolve training saving agent storage
+problem finite episodic simulator sampling paths rendering known effort
+regression
+sight
+env vector wrappers adapters ordinary
+resolve playing training saving agent storage
 fitted checks
 harness
 expansion report

@@ -29,6 +29,8 @@ class DOSAgent(Checked, Agent):
     width: Annotated[int, Field(ge=1, le=1_024)] = 48
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 5e-3
 
+    remembers = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         import_extra("torch")

@@ -17,7 +17,7 @@ class ExactAgent(Agent):
     """Backward induction, for problems that list their transitions."""
 
     def learn(self, training: Training) -> None:
-        graph = layers(training.simulator)
+        graph = layers(training.simulator.plain)
         self._known = [
             training.simulator.observation(t, graph[t].states) for t in range(training.horizon)
         ]

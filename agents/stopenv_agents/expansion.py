@@ -7,13 +7,14 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Agent, StopEnvError, Training, limits
-from stopenv.agent import Player, as_observations
+from stopenv.agent import as_observations
 from stopenv.effort import Sizes, plan
 from stopenv.expansion.budget import approve
 from stopenv.expansion.guaranteed import Guarantee, Share, to_unit
 from stopenv.fitted.fit import DEPTH, fit_expansion
 from stopenv.fitted.rule import Rule
 from stopenv.parameters import Checked, PathCount
+from stopenv.playing import Player
 from stopenv.seeds import Seed
 from stopenv.simulator import REWARD
 from stopenv.states import Array
@@ -43,6 +44,8 @@ class ExpansionAgent(Checked, Agent):
     reward_range: Pair | None = None
     moments: Pair | None = None
     budget: Annotated[int, Field(ge=0, le=10**30)] | None = None
+
+    remembers = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,11 +9,11 @@ from pydantic import Field
 
 from stopenv import Agent, Training, progress
 from stopenv.effort import plan
-from stopenv.fitted.inputs import observed_inputs
-from stopenv.fitted.regression import Regression
 from stopenv.fitted.rule import Rule, margins
-from stopenv.fitted.surface import Surface
 from stopenv.parameters import Checked, PathCount
+from stopenv.regression.fitting import Regression
+from stopenv.regression.inputs import observed_inputs
+from stopenv.regression.surface import Surface
 from stopenv.simulator import REWARD
 from stopenv.states import Array
 
@@ -42,6 +42,8 @@ class LSMAgent(Checked, Agent):
 
     paths: PathCount | None = None
     hinges: Annotated[int, Field(ge=0, le=128)] | None = None
+
+    remembers = True
 
     def learn(self, training: Training) -> None:
         sizes = plan(training.simulator, training.effort)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopenv import Problem, StopEnvError, Training, effort, progress, states
-from stopenv.agent import Player
 from stopenv.expansion import nested as nesting
 from stopenv.expansion import schedule
 from stopenv.expansion.budget import approve
 from stopenv.expansion.guaranteed import UnitProblem
 from stopenv.expansion.nested import Nested, no_maxima
-from stopenv.fitted.rule import tuned_threshold
+from stopenv.playing import Player
+from stopenv.regression.threshold import tuned_threshold
 from stopenv.seeds import Seed
 from stopenv.simulator import DATE, REWARD, SEEN, Simulator
 from stopenv.states import Array, State

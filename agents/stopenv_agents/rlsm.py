@@ -22,6 +22,8 @@ class RLSMAgent(Checked, Agent):
     paths: PathCount | None = None
     width: Annotated[int, Field(ge=1, le=1_024)] = 40
 
+    remembers = True
+
     def learn(self, training: Training) -> None:
         wanted = self.paths or training.affordable(training.by_effort(30_000, 130_000, 600_000))
         observations = training.sample(training.within_budget(wanted, training.horizon))

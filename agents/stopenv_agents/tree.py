@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Agent, Training, progress
-from stopenv.fitted.inputs import input_names, observed_inputs
 from stopenv.parameters import Checked, PathCount
+from stopenv.regression.inputs import input_names, observed_inputs
 from stopenv.simulator import REWARD
 from stopenv.states import Array
 
@@ -29,6 +29,8 @@ class TreeAgent(Checked, Agent):
     paths: PathCount | None = None
     splits: Annotated[int, Field(ge=1, le=64)] = 10
     tolerance: Annotated[float, Field(ge=0, le=1)] = 5e-4
+
+    remembers = True
 
     def learn(self, training: Training) -> None:
         rows = training.by_effort(100_000, 400_000, 2_000_000)

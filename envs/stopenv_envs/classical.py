@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import FiniteProblem, Problem, limits
-from stopenv.fitted.inputs import largest
 from stopenv.parameters import Checked
+from stopenv.regression.inputs import largest
 from stopenv.states import Array
 
 Count = Annotated[int, Field(ge=1, le=limits.HORIZON + 1)]

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem, StopEnvError
-from stopenv.fitted.inputs import largest
 from stopenv.parameters import Checked, Horizon, NonNegative, Positive
+from stopenv.regression.inputs import largest
 from stopenv.states import Array
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 

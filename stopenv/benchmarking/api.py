@@ -74,7 +74,8 @@ def benchmark(
     results = Benchmark(
         {
             "format": FORMAT,
-            "version": VERSION,
+            # The first where it will do, since earlier releases can read that too.
+            "version": 1 if all(p["upper_kind"] == "observed" for p in problems) else VERSION,
             "ok": all(agent["status"] == "ok" for p in problems for agent in p["agents"]),
             "suite": parameters.jsonable(chosen.model_dump()),
             "versions": versions(),

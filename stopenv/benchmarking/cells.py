@@ -4,6 +4,7 @@ import hashlib
 import json
 import sys
 import threading
+from collections.abc import Iterator
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -15,11 +16,15 @@ from stopenv import failures, parameters, progress
 from stopenv.benchmarking import insights
 from stopenv.benchmarking.sources import Source
 from stopenv.effort import Effort
+from stopenv.episodic import UpperKind
 from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
 from stopenv.harness.lineup import agent_for
+from stopenv.harness.reality import real_value
 from stopenv.harness.scoring import Chunk, chunk_spans
+from stopenv.ordinary.problem import OrdinaryProblem
 from stopenv.resolve import as_problem
+from stopenv.simulator import Simulator
 from stopenv.workers import Workers
 
 # Stable-Baselines3 uses global generators, so cells must not share a process at one time.
@@ -35,7 +40,10 @@ class Cell:
     effort: Effort
     paths: int | None
     context: dict[str, str]  # versions and fingerprints that the numbers depend on
-    step_seconds: float | None = None
+    # As the suite was planned with them, so that all cells agree.
+    costs: tuple[float, float] | None = None
+    horizon: int | None = None
+    upper_kind: UpperKind = "observed"
     agent: Source | None = None
     repeat: int = 0
     steps: int | None = None
@@ -58,41 +66,58 @@ def attempt(cell: Cell) -> dict[str, Any]:
             if stopenv.__version__ != cell.context["stopenv"]:
                 raise StopEnvError(f"A worker has stopenv {stopenv.__version__}. Install the same.")
             problem = as_problem(cell.problem.here(), cell.problem.arguments)
-            arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.step_seconds)
+            if isinstance(problem, OrdinaryProblem) and cell.horizon is not None:
+                problem.source.horizon = cell.horizon
+                if problem.upper_kind != cell.upper_kind:
+                    raise StopEnvError(
+                        f"The env allowed the bound {cell.upper_kind!r} in planning, "
+                        f"and {problem.upper_kind!r} here. Let the seed fix every draw."
+                    )
+            arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
             return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
         except (Exception, SystemExit) as error:
             return {"error": failures.describe(error) or f"{type(error).__name__}: {error}"}
 
 
-def _chunks(arena: Arena) -> Any:
-    spans, _ = chunk_spans(arena.simulator, arena.sizes.evaluation_paths)
-    return (Chunk.drawn(arena.simulator, arena.seed, rows) for rows in spans)
+def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
+    spans, _ = chunk_spans(arena.plain, arena.sizes.evaluation_paths)
+    return (Chunk.drawn(simulator, arena.seed, rows) for rows in spans)
 
 
 def _yardstick(arena: Arena) -> dict[str, Any]:
     martingale, inner = arena.martingale(), arena.sizes.evaluation_inner
-    measured = [chunk.measure(martingale, inner) for chunk in _chunks(arena)]
+    measured, fingerprints = [], []
+    for chunk in _chunks(arena, arena.simulator):
+        measured.append(chunk.measure(martingale, inner))
+        fingerprints.append(chunk.fingerprint())
+    maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
-        "net": np.hstack([part.net for part in measured]),
-        "maxima": np.hstack([part.maxima for part in measured]),
+        "martingale": np.hstack([part.martingale for part in measured]),
+        "maxima": np.hstack(maxima) if maxima else None,
+        "typical": measured[0].typical,
+        "paths": fingerprints,
         "inner": inner,
-        "convergence": insights.convergence(arena.simulator, arena.seed.root),
+        "convergence": insights.convergence(arena.plain, arena.seed.root),
+        "warnings": arena.late_doubts(),
     }
 
 
 def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
-    agent = agent_for(arena.simulator.problem, source.here(), source.arguments)
+    agent = agent_for(arena.plain.problem, source.here(), source.arguments)
+    arena.admit(agent)
     arena.prepare(agent, cell.steps, cell.repeat)
     agent._approve(arena.sizes.evaluation_paths)
-    dates, seconds, rewards = [], 0.0, []
-    for chunk in _chunks(arena):
-        stopped, spent = chunk.play(agent, arena.workers)
-        dates.append(stopped.astype(np.int16))
-        rewards.append(chunk.rewards()[stopped, np.arange(len(stopped))])
-        seconds += spent
+    simulator, played, fingerprints = arena.training(repeat=cell.repeat).simulator, [], []
+    for chunk in _chunks(arena, simulator):
+        played.append(chunk.play(agent, arena.workers))
+        fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
+    real = real_value(simulator, agent, arena.real_seconds, arena.seed.rng("real"))
     return {
-        "dates": np.concatenate(dates),
-        "rewards": np.concatenate(rewards),
-        "playing_seconds": seconds,
-        **insights.of_agent(agent, arena.simulator, with_regions=not cell.repeat),
+        "dates": np.concatenate([part.dates for part in played]).astype(np.int16),
+        "rewards": np.concatenate([part.rewards for part in played]),
+        "paths": fingerprints,
+        "playing_seconds": sum(part.seconds for part in played),
+        "real": real and {**real[0].to_dict(), "episodes": real[1]},
+        "warnings": agent._doubts(),
+        **insights.of_agent(agent, simulator, with_regions=not cell.repeat),
     }

@@ -9,6 +9,7 @@ from stopenv.agent import Agent
 from stopenv.errors import StopEnvError
 from stopenv.expansion.api import expand
 from stopenv.seeds import Seed
+from stopenv.sight.viewing import ViewingSimulator
 from stopenv.simulator import SEEN, Simulator
 from stopenv.states import Array
 from stopenv.training import Training
@@ -20,6 +21,8 @@ _MOST_DATES = 100
 
 
 def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
+    if simulator.upper_kind != "observed":
+        return []
     series = expand(simulator.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
     return [total.to_dict() for total in series.partial_sums]
 
@@ -40,11 +43,17 @@ def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
 
     `rows` runs up the vertical axis: "#" is stop, "-" continue, " " never visited.
     """
-    if agent._needs_history or not simulator.horizon or simulator.observation_size > 6:
+    if agent._needs_history or not simulator.horizon or simulator.shape[1] > 6:
+        return None
+    if view := agent._fitted().view:
+        if len(view.memory.picked):  # the observation alone does not settle its decisions
+            return None
+        simulator = ViewingSimulator(simulator.plain, view)
+    elif not simulator.problem.reward_is_seen:
         return None
     sampler = Training(simulator, Seed(0).child("regions"), "low", None, Workers())
     paths = sampler.sample(sampler.affordable(max(600_000 // simulator.horizon, 8_000)))[:-1]
-    varying = np.flatnonzero(np.ptp(paths[..., SEEN], axis=(0, 1)) > 0)
+    varying = np.flatnonzero(np.ptp(paths[..., SEEN], axis=(0, 1))[: simulator.coordinates] > 0)
     if len(varying) == 1:
         dates = np.arange(0, len(paths), -(-len(paths) // _MOST_DATES))
         names, columns, title = ["date", f"observed[{varying[0]}]"], [0, 2 + varying[0]], ""
@@ -61,7 +70,12 @@ def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
         stops = np.concatenate([agent._decide(int(t), paths[t].copy()) for t in dates])
     except StopEnvError:  # a picture must not cost an agent its score
         return None
-    x, y = paths[dates][..., columns].reshape(-1, 2).T
+    rows = paths[dates].reshape(len(stops), -1)
+    if (ended := simulator.ended(rows[:, SEEN])) is not None:
+        rows, stops = rows[~ended], stops[~ended]
+    if not len(rows):
+        return None
+    x, y = rows[:, columns].T
     edges = [_edges(x, _MOST_DATES if len(varying) == 1 else _BINS), _edges(y, _BINS)]
     visits, stopped = (np.histogram2d(x, y, edges, weights=w)[0].T for w in (None, stops * 1.0))
     marks = np.where(visits == 0, " ", np.where(2 * stopped > visits, "#", "-"))

@@ -19,6 +19,7 @@ from stopenv.known import KnownValue, known_value
 from stopenv.problem import Problem
 from stopenv.resolve import as_problem
 from stopenv.seeds import Seed
+from stopenv.simulator import Simulator
 from stopenv.workers import Workers
 
 _PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
@@ -30,6 +31,7 @@ class ProblemPlan:
     env: str
     params: dict[str, Any]
     known: KnownValue | None
+    notes: list[str]
     yardstick: Cell
     agents: dict[str, list[Cell]]  # one for each training seed
 
@@ -71,15 +73,16 @@ def _plan_problem(
     entries = arena.sizes.evaluation_paths * (problem.horizon + 1)
     limits.refuse_to_hold(4 * entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
-    sample = arena.simulator.observations(4, Seed(0).rng("fingerprint")).astype("f4").tobytes()
+    sample = _sample(arena.plain)
     context = versions() | {
         "code": package_fingerprint("stopenv"),
         "sample": hashlib.sha256(sample).hexdigest(),
     }
     yardstick = Cell(source, suite.seed, suite.effort, suite.paths, context)
     # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
-    cost = store.remembered(yardstick.key, arena.simulator.step_seconds)
-    yardstick = replace(yardstick, step_seconds=cost)
+    yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)
+    costs = store.remembered(yardstick.key, arena.plain.costs)
+    yardstick = replace(yardstick, costs=tuple(costs))
     lineup = [*suite.agents, *entry.extra_agents]
     agents = {
         agent_name: [
@@ -93,16 +96,30 @@ def _plan_problem(
         )
     }
     params = parameters.jsonable(parameters.values(problem) or entry.params)
-    return ProblemPlan(name, entry.env, params, known_value(problem), yardstick, agents)
+    return ProblemPlan(
+        name, entry.env, params, known_value(problem), arena.notes(), yardstick, agents
+    )
+
+
+def _sample(plain: Simulator) -> bytes:
+    if plain.upper_kind is None:  # it gives other episodes every time
+        return b""
+    return plain.observations(4, Seed(0).rng("fingerprint")).astype("f4").tobytes()
 
 
 def _agent_source(entry: AgentEntry, folder: Path, problem: Problem) -> Source:
     if loading.file_of(entry.agent) or is_saved_policy(entry.agent):
         source = Source.in_file(entry.agent, folder, entry.settings)
+        if isinstance(statistics := entry.settings.get("statistics"), str) and not source.target:
+            kept = Source.in_file(statistics, folder, {})
+            arguments = entry.settings | {"statistics": str(kept.path)}
+            source = replace(
+                source, arguments=arguments, fingerprint=source.fingerprint + kept.fingerprint
+            )
     else:
         source = Source.registered(entry.agent, registry.agents.get(entry.agent), entry.settings)
     try:
-        agent_for(problem, source.here(), entry.settings)
+        agent_for(problem, source.here(), source.arguments)
     except StopEnvError:
         raise
     except Exception:  # the agent's own code fails: that costs its cells, not the suite

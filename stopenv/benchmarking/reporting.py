@@ -40,6 +40,7 @@ def _as_results(comparison: Comparison) -> Record:
         "name": run.env,
         "error": None,
         "upper": _interval(comparison.upper),
+        "upper_kind": comparison.upper_kind,
         "convergence": insights.convergence(simulator, run.seed),
         "agents": agents,
     }
@@ -47,6 +48,8 @@ def _as_results(comparison: Comparison) -> Record:
     return {"ok": True, "suite": suite, "versions": versions(), "problems": [problem]}
 
 
-def _interval(estimate: Estimate) -> dict[str, float]:
+def _interval(estimate: Estimate | None) -> Record | None:
+    if estimate is None:
+        return None
     half = Z_95 * estimate.stderr
     return estimate.to_dict() | {"low": estimate.mean - half, "high": estimate.mean + half}

@@ -15,10 +15,10 @@ from stopenv.report import words
 from stopenv.report.page import write_page
 from stopenv.tables import table
 
-FORMAT, VERSION = "stopenv-results", 1
+FORMAT, VERSION = "stopenv-results", 2  # in 2 an upper bound may be missing, or of another kind
 _COLUMNS = (
     "problem agent seed status value value_stderr regret regret_stderr upper upper_stderr "
-    "stopping_date fit_seconds fit_steps error"
+    "stopping_date fit_seconds fit_steps error upper_kind"
 )
 
 
@@ -79,6 +79,7 @@ def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
                     "problem": problem["name"],
                     "agent": agent["name"],
                     "upper": problem.get("upper"),
+                    "upper_kind": problem.get("upper_kind", "observed"),
                     **seed,
                 }
                 for key in ("value", "regret", "upper"):

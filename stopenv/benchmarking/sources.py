@@ -4,10 +4,12 @@ import inspect
 import sys
 import tempfile
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+import gymnasium
 
 from stopenv import loading, registry
 from stopenv.files import write_atomically
@@ -22,16 +24,26 @@ class Source:
     fingerprint: str
     path: Path | None = None
     files: dict[str, bytes] = field(default_factory=dict, repr=False)
+    root: Path = Path()  # from which `files` are named
 
     @classmethod
     def registered(
         cls, name: str, entry: registry.Entry | None, arguments: dict[str, Any]
     ) -> "Source":
-        if entry is None:
+        """What the running script registers or defines is unknown to workers, so it travels."""
+        if entry is None and loading.is_address(name):
+            module, _, id = name.partition(":")
+            loading.import_named(module)
+            name, entry = (id, None) if id in gymnasium.registry else (name, registry.Entry(name))
+        if entry is not None:
+            return cls(entry.load(), arguments, _code_of(entry.load()))
+        if name not in gymnasium.registry:
             return cls(name, arguments, "")
-        # A class registered by the running script is unknown to workers, so it travels itself.
-        target = name if isinstance(entry.target, str) else entry.target
-        return cls(target, arguments, _code_of(entry.load()))
+        spec = gymnasium.spec(name)
+        maker = registry.Entry(spec.entry_point).load()
+        settings = repr((spec.kwargs, spec.max_episode_steps, spec.additional_wrappers))
+        fingerprint = _code_of(maker) + loading.digest({name: settings.encode()})
+        return cls(replace(spec, entry_point=maker), arguments, fingerprint)
 
     @classmethod
     def in_file(cls, address: str, folder: Path, arguments: dict[str, Any]) -> "Source":
@@ -40,21 +52,19 @@ class Source:
         path = (folder / (script or Path(address).expanduser())).absolute()
         name = "" if script is None or address.endswith(".py") else ":" + address.rpartition(":")[2]
         files = loading.sources(path)
-        return cls(name, arguments, loading.digest(files), path, files)
+        return cls(name, arguments, loading.digest(files), path, files, loading.root(path))
 
     def here(self) -> Any:
         """The target on this machine. Files that are absent or have changed since are laid out."""
         if self.path is None:
             return self.target
         with suppress(OSError):
-            if all(
-                (self.path.parent / name).read_bytes() == data for name, data in self.files.items()
-            ):
+            if all((self.root / name).read_bytes() == data for name, data in self.files.items()):
                 return f"{self.path}{self.target}"
         folder = Path(_scratch().name) / self.fingerprint
         for name, data in self.files.items():
             write_atomically(folder / name, data)
-        return f"{folder / self.path.name}{self.target}"
+        return f"{folder / self.path.relative_to(self.root)}{self.target}"
 
     def identity(self) -> list[Any]:
         return [registry.address_of(self.target), self.arguments, self.fingerprint]
@@ -69,6 +79,8 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 def package_fingerprint(package: str) -> str:
     file = getattr(sys.modules.get(package), "__file__", None)
     if file is None:
+        return ""
+    if not Path(file).is_file():
         return ""
     if Path(file).name != "__init__.py":
         return loading.digest(loading.sources(Path(file)))

@@ -6,7 +6,7 @@ from typing import Any
 from stopenv import archive
 from stopenv.errors import StopEnvError
 
-_FORMAT, _VERSION = "stopenv-cell", 1
+_FORMAT, _VERSION = "stopenv-cell", 2  # 2 keeps the martingale apart from the rewards
 
 
 class Store:

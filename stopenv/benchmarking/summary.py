@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
-from stopenv.estimates import Tally, few_paths_warning
-from stopenv.harness.scoring import decisions
+from stopenv.estimates import Estimate, Tally, few_paths_warning
+from stopenv.harness.reality import disagreement
+from stopenv.harness.scoring import Played, decisions
 from stopenv.states import Array
 
 Record = dict[str, Any]
@@ -42,11 +43,13 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "params": plan.params,
         "known": plan.known and asdict(plan.known),
         "error": yardstick.get("error"),
+        "upper_kind": plan.yardstick.upper_kind,
+        "notes": plan.notes,
     }
     if record["error"]:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
         return record | {"agents": agents, "warnings": []}
-    agents, values, tallies = [], {}, []
+    agents, values, tallies, doubts = [], {}, [], list(yardstick["warnings"])
     for name, cells in plan.agents.items():
         runs = [results[cell.key] for cell in cells]
         if any("error" in run for run in runs):
@@ -56,20 +59,22 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             continue
         values[name] = np.array([_net(run, yardstick) for run in runs])
         tallies += [_tally(values[name][0]), _tally(runs[0]["rewards"])]
+        doubts += [doubt for run in runs for doubt in _doubts(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
     best = max(values, key=lambda name: values[name].mean(), default="")
     for agent in agents:
         if agent["name"] in values:
             agent["difference"] = interval(values[agent["name"]] - values[best])
             agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
+    maxima = yardstick["maxima"]
+    tallies = tallies if maxima is None else [_tally(maxima), *tallies]
+    few = few_paths_warning(tallies[0], tallies[1:], yardstick["typical"]) if tallies else []
     return record | {
-        "upper": interval(yardstick["maxima"][None]),
-        "paths": len(yardstick["maxima"]),
+        "upper": None if maxima is None else interval(maxima[None]),
+        "paths": yardstick["martingale"].shape[1],
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
-        "warnings": few_paths_warning(
-            _tally(yardstick["maxima"]), tallies, np.median(np.abs(yardstick["net"]))
-        ),
+        "warnings": [*dict.fromkeys(doubts), *few],
         "agents": agents,
     }
 
@@ -85,7 +90,17 @@ def _tally(samples: Array) -> Tally:
 
 
 def _net(run: Record, yardstick: Record) -> Array:
-    return yardstick["net"][run["dates"], np.arange(len(run["dates"]))]
+    """The martingale is a control only on its own paths."""
+    played = Played(run["dates"], run["rewards"], 0.0, run["paths"] == yardstick["paths"])
+    return played.values(yardstick["martingale"])
+
+
+def _doubts(name: str, run: Record, yardstick: Record) -> list[str]:
+    if not (real := run["real"]):
+        return list(run["warnings"])
+    value, earned = _tally(_net(run, yardstick)).estimate(), Estimate(real["mean"], real["stderr"])
+    deviation = float(run["rewards"].std())
+    return [*disagreement(name, value, deviation, earned, real["episodes"]), *run["warnings"]]
 
 
 def _failed(name: str, runs: list[Record]) -> Record:
@@ -97,12 +112,13 @@ def _failed(name: str, runs: list[Record]) -> Record:
 def _seed(index: int, run: Record, yardstick: Record) -> Record:
     if "error" in run:
         return {"seed": index, "status": "failed", "error": run["error"]}
-    net = _net(run, yardstick)
+    net, maxima = _net(run, yardstick), yardstick["maxima"]
     return {
         "seed": index,
         "status": "ok",
         "value": _tally(net).estimate().to_dict(),
-        "regret": _tally(yardstick["maxima"] - net).estimate().to_dict(),
+        "regret": None if maxima is None else _tally(maxima - net).estimate().to_dict(),
+        "real_value": run["real"],
         "stopping_date": float(run["dates"].mean()),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "curve")},
     }
@@ -110,12 +126,12 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
 
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
     dates = np.array([run["dates"] for run in runs])
-    counts = np.bincount(dates.ravel(), minlength=len(yardstick["net"]))
+    counts = np.bincount(dates.ravel(), minlength=len(yardstick["martingale"]))
     return {
         "name": name,
         "status": "ok",
         "value": interval(values),
-        "regret": interval(yardstick["maxima"] - values),
+        "regret": None if yardstick["maxima"] is None else interval(yardstick["maxima"] - values),
         "stopping_date": float(dates.mean()),
         "stopping_counts": counts.tolist(),
         "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),

@@ -1,14 +1,22 @@
 """`check`, and its cheap part that runs before every solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from stopenv import failures
 from stopenv.checks.batches import BatchChecks
+from stopenv.checks.revealing import revealed
 from stopenv.errors import NonconformingError
+from stopenv.ordinary.problem import OrdinaryProblem
 from stopenv.resolve import EnvLike, as_problem
 from stopenv.seeds import Seed
 from stopenv.simulator import Simulator
+
+INFORMED = (
+    "The upper bound is for someone who knows the whole state, so it may lie far above the "
+    "optimum, because the reward is not seen; for a tight one, keep beliefs in the state in place "
+    "of what is hidden, and pay the expected reward."
+)
 
 
 @dataclass(frozen=True)
@@ -16,6 +24,7 @@ class Conformance:
     """The faults found, each with its remedy. True in an `if` where there are none."""
 
     problems: list[str]
+    notes: list[str] = field(default_factory=list)  # findings that cost no more than accuracy
 
     @property
     def ok(self) -> bool:
@@ -25,10 +34,13 @@ class Conformance:
         return self.ok
 
     def __str__(self) -> str:
-        return "\n".join(f"FAIL: {problem}" for problem in self.problems) or "ok: no fault found"
+        lines = [f"FAIL: {problem}" for problem in self.problems] or ["ok: no fault found"]
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     def to_dict(self) -> dict[str, Any]:
-        return {"ok": self.ok, "problems": self.problems}
+        return {"ok": self.ok, "problems": self.problems} | (
+            {"notes": self.notes} if self.notes else {}
+        )
 
 
 def check(env: EnvLike, /, *, seed: int = 0, **params: Any) -> Conformance:
@@ -50,7 +62,15 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
             problems.append(failures.describe(error) or f"{type(error).__name__}: {error}")
             if not index:
                 break
-    return Conformance(list(dict.fromkeys(problems)))
+    problem, notes = simulator.problem, []
+    if isinstance(problem, OrdinaryProblem):
+        problems += problem.faults
+        notes = problem.notes[bool(problem.faults) :]  # the first only sums the faults up
+    elif not problem.reward_is_seen:
+        problems.append(INFORMED)
+    elif not problems and (found := revealed(simulator, stream)):
+        (problems if found[1] else notes).append(found[0])
+    return Conformance(list(dict.fromkeys(problems)), notes)
 
 
 def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
@@ -60,6 +80,11 @@ def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
         raise AssertionError(str(result))
 
 
-def require_conformance(simulator: Simulator) -> None:
+def require_conformance(simulator: Simulator) -> list[str]:
+    """Raises for a fault, and gives back any warning."""
+    if simulator.episodic:  # it was examined as it was made
+        return []
     for run in BatchChecks(simulator, Seed(0).child("check"), thorough=False).all():
         run()
+    found = revealed(simulator, Seed(0).child("check"))
+    return [found[0]] if found else []

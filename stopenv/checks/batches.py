@@ -37,6 +37,8 @@ class BatchChecks:
 
     def all(self) -> list[Callable[[], None]]:
         """The first must pass for the others to mean anything."""
+        if self._simulator.episodic:
+            return [self.shapes_and_values]
         checks = [self.shapes_and_values, self.seeds_fix_the_draws, self.states_are_left_alone]
         if not getattr(self._problem, "_one_at_a_time", False):
             checks += [self.rows_are_valued_alone, self.paths_are_independent, self.laws_agree]
@@ -57,10 +59,15 @@ class BatchChecks:
     def shapes_and_values(self) -> None:
         simulator = self._simulator
         for t, state in enumerate(self._path):
+            if simulator.upper_kind is None:  # its rewards cannot be had
+                simulator.finite("state (or observe)", t, simulator.seen(t, state))
+                continue
             simulator.observation(t, states.copy(state))
             if t in self._dates:
                 features = simulator.features(t, simulator.seen(t, states.copy(state)))
                 simulator.finite("features", t, np.zeros(1) if features is None else features)
+        if simulator.episodic:
+            return
         simulator.observation(0, simulator.initial(1, self._seed.rng("one")))
         for t in self._dates:
             alone = states.take(self._path[t], slice(1))

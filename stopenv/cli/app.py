@@ -56,6 +56,7 @@ def solve(
     env: options.Env,
     assignments: options.Set = None,
     horizon: options.Horizon = None,
+    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: Annotated[
         str | None, Option(metavar="low|medium|high", help="Default: medium.")
@@ -73,7 +74,7 @@ def solve(
 ) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
     solution = stopenv.solve(
-        problem_from(env, assignments, horizon),
+        problem_from(env, assignments, horizon, continue_action),
         seed=seed,
         effort=None if effort is None else checked_effort(effort),
         jobs=jobs,
@@ -93,6 +94,7 @@ def compare(
     assignments: options.Set = None,
     agent_assignments: options.AgentSet = None,
     horizon: options.Horizon = None,
+    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
@@ -102,7 +104,7 @@ def compare(
     as_json: options.Json = False,
 ) -> Outcome:
     """Score several agents on the same paths."""
-    problem = problem_from(env, assignments, horizon)
+    problem = problem_from(env, assignments, horizon, continue_action)
     comparison = stopenv.compare(
         problem,
         agents_from(problem, agents.split(","), agent_assignments),
@@ -122,6 +124,7 @@ def evaluate(
     assignments: options.Set = None,
     agent_assignments: options.AgentSet = None,
     horizon: options.Horizon = None,
+    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
@@ -130,7 +133,7 @@ def evaluate(
     as_json: options.Json = False,
 ) -> Outcome:
     """Score one agent, and bound its regret."""
-    problem = problem_from(env, assignments, horizon)
+    problem = problem_from(env, assignments, horizon, continue_action)
     comparison = stopenv.compare(
         problem,
         agents_from(problem, [agent], agent_assignments),
@@ -153,6 +156,7 @@ def expand(
     ] = None,
     assignments: options.Set = None,
     horizon: options.Horizon = None,
+    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
@@ -184,7 +188,7 @@ def expand(
     chosen: Any = method or ("nested" if guarantee or count else "fitted")
     calls: Any = int(budget) if budget is not None and budget.is_integer() else budget
     series = stopenv.expand(
-        problem_from(env, assignments, horizon),
+        problem_from(env, assignments, horizon, continue_action),
         depth,
         chosen,
         seed=seed,
@@ -225,7 +229,7 @@ def benchmark(
         suite,
         out,
         agents=None if agents is None else [name.strip() for name in agents.split(",")],
-        params=params_from(assignments, None),
+        params=params_from(assignments),
         seed=seed,
         seeds=seeds,
         effort=None if effort is None else checked_effort(effort),
@@ -240,6 +244,7 @@ def check(
     env: options.Env,
     assignments: options.Set = None,
     horizon: options.Horizon = None,
+    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: options.IgnoredEffort = "medium",
     jobs: options.IgnoredJobs = None,
@@ -250,7 +255,7 @@ def check(
 
     checked_effort(effort)
     job_count(jobs)
-    return conformance(env, params_from(assignments, horizon), seed), None
+    return conformance(env, params_from(assignments, horizon, continue_action), seed), None
 
 
 @command

@@ -9,7 +9,9 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.problem import Problem
 from stopenv.resolve import as_problem
 
-Env = Annotated[str, Argument(metavar="ENV", help="A registered id, or path/to/file.py:ClassName.")]
+Env = Annotated[
+    str, Argument(metavar="ENV", help="An id, path/to/file.py:Name or package.module:Name.")
+]
 Set = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="A parameter of the problem; a list is [0.1,0.2]."),
@@ -19,6 +21,9 @@ AgentSet = Annotated[
     Option("--agent-set", metavar="AGENT.NAME=VALUE", help="A setting of an agent."),
 ]
 Horizon = Annotated[int | None, Option(help="The last date on which to decide.")]
+ContinueAction = Annotated[
+    str | None, Option(metavar="ACTION", help="Of an ordinary env. Default: found by trying them.")
+]
 Seed = Annotated[int, Option(help="Fixes every number, whatever --jobs is.")]
 Effort = Annotated[str, Option(metavar="low|medium|high", help="How much work to spend.")]
 Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
@@ -30,15 +35,21 @@ Steps = Annotated[int | None, Option(help="Simulator steps that each agent may t
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
-def params_from(assignments: list[str] | None, horizon: int | None) -> dict[str, Any]:
+def params_from(
+    assignments: list[str] | None, horizon: int | None = None, continue_action: str | None = None
+) -> dict[str, Any]:
     from stopenv.parameters import parse_assignment
 
-    params = dict(map(parse_assignment, assignments or []))
-    return params if horizon is None else params | {"horizon": horizon}
+    own = {"horizon": horizon, "continue_action": continue_action}
+    return dict(map(parse_assignment, assignments or [])) | {
+        name: value for name, value in own.items() if value is not None
+    }
 
 
-def problem_from(env: str, assignments: list[str] | None, horizon: int | None) -> Problem:
-    return as_problem(env, params_from(assignments, horizon))
+def problem_from(
+    env: str, assignments: list[str] | None, horizon: int | None, continue_action: str | None
+) -> Problem:
+    return as_problem(env, params_from(assignments, horizon, continue_action))
 
 
 def agents_from(

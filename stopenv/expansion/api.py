@@ -62,6 +62,7 @@ def expand(
     inner = None if inner is None else limits.whole("inner", inner, 1, limits.INNER)
     with Workers(jobs) as workers:
         arena = Arena(env, seed, effort, paths, workers)
+        arena.plain.require_look_ahead("The expansion's series")
         blank = Series(arena.name, method, depth, [], [], 0)
         if method == "exact":
             return _exact(arena, blank)
@@ -73,17 +74,17 @@ def expand(
 
 
 def _exact(arena: Arena, blank: Series) -> Series:
-    terms = Tree(arena.simulator.problem).terms(blank.depth)
+    terms = Tree(arena.plain.problem).terms(blank.depth)
     return replace(
         blank,
         terms=[Estimate(term, 0.0) for term in terms.tolist()],
         partial_sums=[Estimate(total, 0.0) for total in np.cumsum(terms).tolist()],
-        optimum=optimum(arena.simulator.problem),
+        optimum=optimum(arena.plain.problem),
     )
 
 
 def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -> Series:
-    simulator, depth = arena.simulator, blank.depth
+    simulator, depth = arena.plain, blank.depth
     affordable = 0.4 * efforts.allowance(arena.effort) / efforts.step_seconds(simulator)
     affordable = min(affordable, budget or affordable)
     usual = arena.sizes.evaluation_paths
@@ -108,12 +109,12 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
 def _guaranteed(
     arena: Arena, blank: Series, guarantee: Guarantee, budget: int | None, count_only: bool
 ) -> Series:
-    unit = to_unit(arena.simulator, guarantee, arena.seed)
+    unit = to_unit(arena.plain, guarantee, arena.seed)
     calls = unit.count.a(unit.epsilon, unit.delta)
     blank = replace(blank, depth=schedule.depth_of_a(unit.epsilon), calls=calls)
     if count_only:
         return blank
-    approve(arena.simulator, calls, budget, blank.depth)
+    approve(arena.plain, calls, budget, blank.depth)
     trials = unit.span * schedule.algorithm_a(
         unit.simulator, unit.epsilon, unit.delta, arena.seed.child("evaluation"), arena.workers
     )
@@ -131,7 +132,7 @@ def _guaranteed(
 
 def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
     """The series from `M = 0`, fitted on training paths and measured on fresh ones."""
-    training, simulator, paths = arena.training(), arena.simulator, arena.sizes.evaluation_paths
+    training, simulator, paths = arena.training(), arena.plain, arena.sizes.evaluation_paths
     sample = backward_pass(training, arena.sizes)
     series = fitted_series.terms(
         sample.rewards, sample.increments, np.zeros(sample.increments.shape[:2])

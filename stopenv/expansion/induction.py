@@ -29,7 +29,9 @@ class Layer:
 
 def layers(simulator: Simulator) -> list[Layer]:
     problem: Any = simulator.problem
-    if not finite.lists_transitions(problem):
+    if finite.lists_transitions(problem):
+        simulator.require_look_ahead("Backward induction")
+    else:
         raise StopEnvError(
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
             "Subclass stopenv.FiniteProblem, or use the fitted method."

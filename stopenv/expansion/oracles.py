@@ -35,17 +35,18 @@ def estimate_z(
     live, stream = live_env(env), Seed.of(seed).child("look-ahead")
     replicates = limits.whole("replicates", replicates, 1, 1_000_000)
     calls = simulator_calls(env, k, inner=inner, guarantee=guarantee)
-    approve(live._simulator, replicates * calls, budget, k)
-    history = [states.take(state, np.zeros(replicates, int)) for state in live._history]
+    approve(live._plain, replicates * calls, budget, k)
+    rows = np.zeros(replicates, int)
+    history = [states.take(live._simulator.inner(state), rows) for state in live._history]
     with Workers(jobs) as workers:
         if guarantee:
-            unit = to_unit(live._simulator, guarantee, Seed(0))
+            unit = to_unit(live._plain, guarantee, Seed(0))
             lifted = unit.lift(history, stream.rng("shift"))
             z = schedule.algorithm_b(
                 unit.simulator, k, lifted, unit.epsilon, unit.delta, stream, workers
             )
             return unit.span * z + (unit.offset if k == 1 else 0.0)
-        nested = Nested(live._simulator, inner)
+        nested = Nested(live._plain, inner)
 
         def replay(start: int) -> Any:
             rows = slice(start, min(start + _REPLICATES_PER_TASK, replicates))
@@ -62,14 +63,15 @@ def simulator_calls(
 ) -> int:
     """The calls that one estimate of `estimate_z` makes. A call is one path advanced one date."""
     live, k = live_env(env), limits.whole("k", k, 1, limits.DEPTH)
+    live._plain.require_look_ahead("Estimating Z")
     t = live._date("estimating Z")
     if guarantee:
-        unit = to_unit(live._simulator, guarantee, Seed(0))
+        unit = to_unit(live._plain, guarantee, Seed(0))
         lifting = (
             unit.shifted._samples * sum(live.horizon - s for s in range(t + 1))
             if unit.shifted
             else 0
         )
         return lifting + unit.count.b(k, t, unit.epsilon, unit.delta)
-    nested = Nested(live._simulator, limits.whole("inner", inner, 1, limits.INNER))
+    nested = Nested(live._plain, limits.whole("inner", inner, 1, limits.INNER))
     return sum(nested.calls(k - 1)[:t]) + nested.calls(k)[t]

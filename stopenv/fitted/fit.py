@@ -9,7 +9,6 @@ import numpy as np
 from stopenv import limits, progress
 from stopenv.effort import Sizes
 from stopenv.fitted import series
-from stopenv.fitted.inputs import input_names, inputs
 from stopenv.fitted.martingale import (
     FEATURES,
     VALUE,
@@ -18,8 +17,10 @@ from stopenv.fitted.martingale import (
     difference,
     worth_stopping,
 )
-from stopenv.fitted.regression import Regression
-from stopenv.fitted.rule import Rule, margins, tuned_threshold
+from stopenv.fitted.rule import Rule, margins
+from stopenv.regression.fitting import Regression
+from stopenv.regression.inputs import input_names, inputs
+from stopenv.regression.threshold import tuned_threshold
 from stopenv.states import Array, State
 from stopenv.training import Training
 from stopenv.workers import spans
@@ -40,20 +41,23 @@ class Sample:
     rule: Rule
     rewards: Array  # (horizon + 1, n)
     increments: Array  # (horizon + 1, FEATURES, n)
-    stopping_dates: Array  # (n,), under the rule
+    stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
 
 
 @dataclass(frozen=True)
 class Expansion:
     rule: Rule
-    martingale: Martingale
+    martingale: Martingale | None  # None where a state has no continuations
 
 
 def fit_expansion(training: Training, sizes: Sizes, depth: int = DEPTH) -> Expansion:
     sample = backward_pass(training, sizes)
-    floor = sample.rule.floor
+    if not training.simulator.continues:
+        return Expansion(sample.rule, None)
+    informed = training.simulator.upper_kind == "informed"
+    floor = -np.inf if informed else float(sample.rewards[-1].min())
     rewards = worth_stopping(sample.rewards, floor)
-    weights = series.best_weights(rewards, sample.increments, sample.stopping_dates, depth)
+    weights = series.best_weights(rewards, sample.increments, sample.stops, depth, informed)
     return Expansion(sample.rule, Martingale(sample.features, weights, floor))
 
 
@@ -79,38 +83,47 @@ def backward_pass(training: Training, sizes: Sizes) -> Sample:
     features = ValueFeatures(simulator, {})
     regression = Regression(sizes.hinges, sizes.iterations, training.rng("hinges"), workers)
     rewards, increments = np.empty((horizon + 1, n)), np.empty((horizon + 1, FEATURES, n))
-    expected = np.empty(n)
+    expected, paid, running = np.empty(n), np.empty(n), np.ones(n, bool)
 
     def look_ahead(t: int, chunk: tuple[slice, list[State]]) -> Array:
         """Fill in date `t + 1`'s increments, and give the inputs at date `t`."""
         rows, path = chunk
         rng, size = training.rng("inner", t, rows.start), rows.stop - rows.start
-        mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
-        actual = features.at(t + 1, path.pop())
-        increments[t + 1, :, rows], rewards[t + 1, rows] = difference(actual, mean), actual[1]
-        expected[rows] = mean[VALUE]
+        following = path.pop()
+        mean = actual = features.at(t + 1, following)
+        if simulator.continues:
+            mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
+            rewards[t + 1, rows] = simulator.reward(t + 1, following)
+        increments[t + 1, :, rows], expected[rows] = difference(actual, mean), mean[VALUE]
         if t < 0:
             return np.empty(0)
         seen = simulator.finite("state (or observe)", t, simulator.seen(t, path[t]))
+        if (ended := simulator.ended(seen)) is not None:
+            running[rows] = ~ended
+        paid[rows] = pay(t, path[t])
         return simulator.finite(
-            "features", t, inputs(simulator, t, simulator.reward(t, path[t]), seen)
+            "features", t, inputs(simulator, t, simulator.shown(t, path[t]), seen)
         )
 
-    earned = np.concatenate([simulator.reward(horizon, path[-1]) for _, path in paths])
-    floor = float(earned.min())
-    thresholds, stopping_dates = np.zeros(horizon), np.full(n, horizon)
+    pay = simulator.earned if simulator.continues else simulator.shown
+    floor = float(min(simulator.shown(horizon, path[-1]).min() for _, path in paths))
+    earned = np.concatenate([pay(horizon, path[-1]) for _, path in paths])
+    thresholds, stops = np.zeros(horizon), (np.full(n, horizon), earned.copy())
     for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
         if time.monotonic() > training._deadline:
             raise OutOfTime
         parts = workers.map(partial(look_ahead, t), paths)
         x = np.hstack(parts)
-        surface = features.continuation[t] = regression.fit(x, expected)
-        reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
         earned -= increments[t + 1, VALUE]
-        if (free := reward > floor).any():
-            thresholds[t] = tuned_threshold((waiting - reward)[free], (reward - earned)[free])
-        stop = margins(reward, waiting - thresholds[t], floor) > 0
-        earned[stop], stopping_dates[stop] = reward[stop], t
+        rows = running if running.any() and not running.all() else slice(None)
+        surface = regression.fit(np.ascontiguousarray(x[:, rows]), expected[rows])
+        features.continuation[t] = surface
+        reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
+        if (free := running & (reward > floor)).any():
+            thresholds[t] = tuned_threshold((waiting - reward)[free], (paid - earned)[free])
+        stop = running & (margins(reward, waiting - thresholds[t], floor) > 0)
+        earned[stop] = stops[1][stop] = paid[stop]
+        stops[0][stop] = t
     workers.map(partial(look_ahead, -1), paths)
     rule = Rule(features.continuation, thresholds, floor)
-    return Sample(features, rule, rewards, increments, stopping_dates)
+    return Sample(features, rule, rewards, increments, stops)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopenv import finite, states
-from stopenv.fitted.inputs import inputs
-from stopenv.fitted.surface import Surface
 from stopenv.jit import kernel
+from stopenv.regression.inputs import inputs
+from stopenv.regression.surface import Surface
 from stopenv.sampling.siblings import SiblingGenerator
 from stopenv.simulator import Simulator
 from stopenv.states import Array, State
@@ -18,7 +18,7 @@ VALUE = 0  # the row of `ValueFeatures.at` that holds the value function
 
 @dataclass(frozen=True)
 class ValueFeatures:
-    """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t`, and the continuation value `C_t`."""
+    """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t` as shown, and the continuation value."""
 
     simulator: Simulator
     continuation: dict[int, Surface]  # for each date before the horizon
@@ -29,10 +29,12 @@ class ValueFeatures:
 
     def _mean(self, t: int, state: State, siblings: int) -> Array:
         """The mean of `phi_t` over each parent's siblings."""
-        reward = waiting = np.ascontiguousarray(self.simulator.reward(t, state))
+        reward = waiting = np.ascontiguousarray(self.simulator.shown(t, state))
         if t < self.simulator.horizon:
             seen = self.simulator.seen(t, state)
             waiting = self.continuation[t](inputs(self.simulator, t, reward, seen))
+            if (ended := self.simulator.ended(seen)) is not None:
+                waiting[ended] = reward[ended]
         return _mean_features(reward.reshape(siblings, -1), waiting.reshape(siblings, -1))
 
     def expected(
@@ -40,7 +42,7 @@ class ValueFeatures:
     ) -> Array:
         """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0)."""
         problem = self.simulator.problem
-        if parents is not None and finite.lists_transitions(problem):
+        if parents is not None and self.simulator.lists_transitions:
             one = states.copy(states.take(parents, slice(1)))
             if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
                 return self._exactly_expected(t, parents)

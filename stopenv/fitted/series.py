@@ -29,20 +29,28 @@ def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
         weights = weights + np.einsum("tij,tj->ti", inverse, increments @ (maxima - maxima.mean()))
 
 
-def best_weights(rewards: Array, increments: Array, stopping_dates: Array, depth: int) -> Array:
+def best_weights(
+    rewards: Array, increments: Array, stops: tuple[Array, Array], depth: int, informed: bool
+) -> Array:
     """Run the series from the value function's martingale, and pick the depth on held-out paths.
 
-    Depth is judged by the gap to the policy's `Z - M`, in which the noise of `M` cancels.
+    Depth is judged by the gap to the policy's `Z - M`, in which the noise of `M` cancels. `stops`
+    holds the policy's dates and rewards. An `informed` bound is far from the policy, so it is
+    judged alone, and the series from `M = 0` competes too.
     """
     half = rewards.shape[1] // 2
-    best = np.zeros(increments.shape[:2])
-    best[:, VALUE] = 1
-    least, misses = np.inf, 0
-    for weights in islice(terms(rewards[:, :half], increments[..., :half], best), depth):
-        net = rewards[:, half:] - accumulated(weights, increments[..., half:])
-        gap = np.mean(net.max(axis=0) - net[stopping_dates[half:], np.arange(net.shape[1])])
-        if gap < _WORTHWHILE * least:
-            best, least, misses = weights, gap, 0
-        elif (misses := misses + 1) == _PATIENCE:
-            break
+    dates, earned = (part[half:] for part in stops)
+    value = np.zeros(increments.shape[:2])
+    value[:, VALUE] = 1
+    best, least = value, np.inf
+    for start in [value, 0 * value][: 1 + informed]:
+        misses = 0
+        for weights in islice(terms(rewards[:, :half], increments[..., :half], start), depth):
+            along = accumulated(weights, increments[..., half:])
+            policy = earned - (0 if informed else along[dates, np.arange(len(dates))])
+            gap = np.mean(np.max(rewards[:, half:] - along, axis=0) - policy)
+            if gap < _WORTHWHILE * least:
+                best, least, misses = weights, gap, 0
+            elif (misses := misses + 1) == _PATIENCE:
+                break
     return best

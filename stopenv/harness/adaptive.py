@@ -24,15 +24,12 @@ def fitted_board(
     """The expansion agent, ready to be scored against its own martingale."""
     agent: Any = make_agent("expansion")
     agent._train(replace(arena.training(), _sizes=sizes, _deadline=deadline))
-    seed = arena.seed.child(*names)
-    return Scoreboard(
-        {"expansion": agent}, agent._martingale, sizes.evaluation_inner, seed, arena.workers
-    )
+    return arena.board({"expansion": agent}, agent._martingale, sizes.evaluation_inner, *names)
 
 
 def stderr(board: Scoreboard) -> float:
     score = board.scores()[0]
-    return max(score.value.stderr, score.upper.stderr)
+    return max(score.value.stderr, (score.upper or score.value).stderr)
 
 
 @dataclass
@@ -81,19 +78,18 @@ class Search:
 
     def _sizes(self, scale: float) -> Sizes:
         return effort.plan(
-            self.arena.simulator, self.arena.effort if self.fixed_effort else "high", scale
+            self.arena.plain, self.arena.effort if self.fixed_effort else "high", scale
         )
 
     def _worth(self, board: Scoreboard, scale: float, larger: Sizes) -> bool:
         """Whether a better fit would serve better than more paths."""
         if self.tolerance is None or scale < self._first_scale():
             return True
-        gap = board.scores()[0].regret.mean
-        loose = gap > 4 * self.tolerance and scale < effort.scale("medium")
+        loose = _gap(board) > 4 * self.tolerance and scale < effort.scale("medium")
         return loose or self._seconds(board) > 2 * larger.seconds(*self._costs())
 
     def _costs(self) -> tuple[int, float]:
-        return self.arena.simulator.horizon + 1, effort.step_seconds(self.arena.simulator)
+        return self.arena.plain.horizon + 1, effort.step_seconds(self.arena.plain)
 
     def _missing(self, board: Scoreboard) -> float:
         """The further paths that the tolerance needs, with a little to spare."""
@@ -103,7 +99,7 @@ class Search:
         return board.paths * (1.1 * ratio**2 - 1) if ratio > 1 else 0
 
     def _seconds(self, board: Scoreboard) -> float:
-        return self._missing(board) * board.inner * math.prod(self._costs())
+        return self._missing(board) * max(board.inner, 1) * math.prod(self._costs())
 
     def _add_paths(self, board: Scoreboard) -> None:
         while (
@@ -120,4 +116,9 @@ class Search:
 
 
 def _width(board: Scoreboard) -> float:
-    return board.scores()[0].regret.mean + 4 * stderr(board)
+    return _gap(board) + 4 * stderr(board)
+
+
+def _gap(board: Scoreboard) -> float:
+    regret = board.scores()[0].regret
+    return regret.mean if regret else 0.0

@@ -7,13 +7,12 @@ from dataclasses import replace
 
 from stopenv import limits
 from stopenv.agent import Agent
-from stopenv.effort import Effort
+from stopenv.effort import Effort, allowance
 from stopenv.errors import StopEnvError
 from stopenv.harness.adaptive import Search, fitted_board, stderr
 from stopenv.harness.arena import Arena
 from stopenv.harness.lineup import AgentLike, lineup
 from stopenv.harness.results import Comparison, Score, Solution
-from stopenv.harness.scoreboard import Scoreboard
 from stopenv.parameters import Positive, validated
 from stopenv.resolve import EnvLike, as_problem
 from stopenv.workers import Workers
@@ -41,6 +40,8 @@ def solve(
         raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
     with Workers(jobs) as workers:
         arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
+        if time_limit and time_limit < allowance(arena.effort):
+            arena.view_effort = "low"
         if tolerance or time_limit:
             board = Search(
                 arena, tolerance, start + (time_limit or math.inf), effort is not None
@@ -77,15 +78,14 @@ def compare(
     steps = None if steps is None else limits.whole("steps", steps, 1, 10**15)
     with Workers(jobs) as workers:
         arena = Arena(problem, seed, effort, paths, workers)
-        # Fitted agents first: a mismatch should show before any training.
-        for agent in sorted(named.values(), key=lambda agent: agent._fitting is None):
+        for agent in named.values():
+            arena.admit(agent)
+        for agent in named.values():
             arena.prepare(agent, steps)
-        board = Scoreboard(
-            named, arena.martingale(), arena.sizes.evaluation_inner, arena.seed, workers
-        )
+        board = arena.board(named, arena.martingale(), arena.sizes.evaluation_inner)
         board.run(arena.sizes.evaluation_paths)
-        scores = board.scores()
-        return Comparison(scores, scores[0].upper, arena.record(board), arena.simulator.problem)
+        run, scores = arena.record(board), board.scores()
+        return Comparison(scores, scores[0].upper, run, problem)
 
 
 def evaluate(

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 from stopenv import loading, parameters, registry, storage
 from stopenv.agent import Agent, agent_name
 from stopenv.errors import StopEnvError, unknown
-from stopenv.harness.outsiders import FunctionAgent, ModelAgent
+from stopenv.harness.functions import FunctionAgent
+from stopenv.harness.models import is_model_file, model_agent
 from stopenv.problem import Problem
 
 AgentLike: TypeAlias = Any
@@ -17,7 +18,8 @@ AgentLike: TypeAlias = Any
 def make_agent(agent: AgentLike, /, **settings: Any) -> Agent:
     """An agent from its registered name, `file.py:Name`, its class or a function.
 
-    `settings` go to the class. A trained Stable-Baselines3 model or a saved policy will also do.
+    `settings` go to the class. A saved policy will also do, and so will a trained
+    Stable-Baselines3 model or its file, with the settings `statistics` and `unpickle`.
     """
     return agent_for(None, agent, settings)
 
@@ -26,12 +28,13 @@ def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any
     found = _look_up(str(agent), problem) if isinstance(agent, str | Path) else agent
     if isinstance(found, type) and issubclass(found, Agent):
         return parameters.build(found, settings)
+    is_model = not isinstance(found, type | Agent) and hasattr(found, "predict")
+    if is_model or isinstance(found, Path):
+        return model_agent(found, settings)
     if settings:
         raise StopEnvError(f"{label(agent)} takes no settings; got {', '.join(settings)}.")
     if isinstance(found, Agent):
         return found
-    if not isinstance(found, type) and hasattr(found, "predict"):
-        return ModelAgent(found)
     if not isinstance(found, type) and callable(found):
         return FunctionAgent(found)
     raise StopEnvError(
@@ -43,8 +46,10 @@ def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any
 def _look_up(name: str, problem: Problem | None) -> Any:
     if name in registry.agents:
         return registry.agents[name].load()
-    if loading.file_of(name):
+    if loading.file_of(name) or loading.is_address(name):
         return loading.load(name)
+    if is_model_file(Path(name)):
+        return Path(name)
     if is_saved_policy(name):
         return storage.load(name, problem)
     raise unknown("agent", name, registry.agents)
@@ -52,13 +57,18 @@ def _look_up(name: str, problem: Problem | None) -> Any:
 
 def is_saved_policy(name: str) -> bool:
     looks_like_a_path = bool(Path(name).suffix) or len(Path(name).parts) > 1 or os.path.isfile(name)  # noqa: PTH113
-    return name not in registry.agents and not loading.file_of(name) and looks_like_a_path
+    is_code = name in registry.agents or loading.file_of(name) or loading.is_address(name)
+    return not is_code and looks_like_a_path
 
 
 def label(agent: AgentLike) -> str:
     if isinstance(agent, str | Path):
         agent = str(agent)
-        return agent.rpartition(":")[2] if loading.file_of(agent) else agent
+        return (
+            agent.rpartition(":")[2]
+            if loading.file_of(agent) or loading.is_address(agent)
+            else agent
+        )
     if isinstance(agent, Agent):
         return agent_name(agent)
     return str(getattr(agent, "__name__", type(agent).__name__))

@@ -1,13 +1,17 @@
 """What `solve`, `compare` and `evaluate` return."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from stopenv.agent import Agent
+from stopenv.episodic import WHOSE, UpperKind
 from stopenv.estimates import Z_95, Estimate
 from stopenv.known import KnownValue
 from stopenv.problem import Problem
 from stopenv.tables import duration, table
+
+_NO_UPPER = "upper bound   none"
 
 
 @dataclass(frozen=True)
@@ -17,9 +21,9 @@ class Score:
     name: str
     value: Estimate  # with the martingale as a control variate
     plain_value: Estimate  # without it
-    regret: Estimate  # a bound on the distance from the optimum
+    regret: Estimate | None  # a bound on the distance from the optimum
     difference: Estimate  # from the best agent compared, path by path
-    upper: Estimate
+    upper: Estimate | None
     stopping_date: Estimate
     stopping_counts: list[int] = field(repr=False)  # paths stopped at each date
     fit_seconds: float
@@ -27,6 +31,8 @@ class Score:
     decision_seconds: float
     rule: str | None  # in words, from agents that can give it
     agent: Agent = field(repr=False, compare=False)
+    upper_kind: UpperKind = "observed"
+    real_value: Estimate | None = None  # on real episodes of an ordinary env
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -49,6 +55,7 @@ class Run:
     seconds: float = field(compare=False)
     known: KnownValue | None
     warnings: list[str]
+    notes: list[str] = field(default_factory=list)  # what the bound means, and what was chosen
 
 
 @dataclass(frozen=True)
@@ -56,9 +63,13 @@ class Comparison:
     """Agents' scores, in the order given. `comparison["lsm"]` is the score of that name."""
 
     agents: list[Score]
-    upper: Estimate
+    upper: Estimate | None
     run: Run
     _problem: Problem = field(repr=False, compare=False)
+
+    @property
+    def upper_kind(self) -> UpperKind:
+        return self.agents[0].upper_kind
 
     def __getitem__(self, name: str) -> Score:
         return {score.name: score for score in self.agents}[name]
@@ -68,7 +79,7 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         scores = [score.to_dict() for score in self.agents]
-        return {"upper": self.upper.to_dict(), "agents": scores, **asdict(self.run)}
+        return {**_bound(self.agents[0]), "agents": scores, **asdict(self.run)}
 
 
 @dataclass(frozen=True)
@@ -87,19 +98,26 @@ class Solution:
         return self.score.value
 
     @property
-    def upper(self) -> Estimate:
+    def upper(self) -> Estimate | None:
         return self.score.upper
 
     @property
+    def upper_kind(self) -> UpperKind:
+        """Whom the upper bound holds for: "observed", "informed", "hindsight", or None."""
+        return self.score.upper_kind
+
+    @property
     def gap(self) -> float | None:
-        """`(upper - lower) / |lower|`, or None where `lower` is 0."""
-        return self.score.regret.mean / abs(self.lower.mean) if self.lower.mean else None
+        """`(upper - lower) / |lower|`, or None where `lower` is 0 or there is no `upper`."""
+        regret = self.score.regret
+        return regret.mean / abs(self.lower.mean) if regret and self.lower.mean else None
 
     @property
     def interval(self) -> tuple[float, float]:
         """Holds the optimal value with a confidence of at least 95%, by the normal law."""
         lower, upper = self.lower, self.upper
-        return lower.mean - Z_95 * lower.stderr, upper.mean + Z_95 * upper.stderr
+        high = upper.mean + Z_95 * upper.stderr if upper else math.inf
+        return lower.mean - Z_95 * lower.stderr, high
 
     def __str__(self) -> str:
         return _solution_text(self)
@@ -107,12 +125,20 @@ class Solution:
     def to_dict(self) -> dict[str, Any]:
         return {
             "lower": self.lower.to_dict(),
-            "upper": self.upper.to_dict(),
+            **_bound(self.score),
             "gap": self.gap,
-            "interval": list(self.interval),
+            "interval": [end if math.isfinite(end) else None for end in self.interval],
             "policy": self.score.to_dict(),
             **asdict(self.run),
         }
+
+
+def _bound(score: Score) -> dict[str, Any]:
+    return {"upper": score.upper and score.upper.to_dict(), "upper_kind": score.upper_kind}
+
+
+def _upper_line(score: Score) -> str:
+    return f"upper bound   {score.upper}  ({WHOSE[score.upper_kind]})" if score.upper else _NO_UPPER
 
 
 def _comparison_text(comparison: Comparison) -> str:
@@ -121,7 +147,7 @@ def _comparison_text(comparison: Comparison) -> str:
         (
             score.name,
             score.value,
-            score.regret,
+            score.regret or "none",
             "best" if score is best else f"{'tie ' * score.difference.covers(0)}{score.difference}",
             f"{score.stopping_date.mean:.2f}",
             duration(score.fit_seconds),
@@ -130,7 +156,9 @@ def _comparison_text(comparison: Comparison) -> str:
         for score in comparison.agents
     ]
     header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
-    lines = [table(header, rows), "", f"upper bound   {comparison.upper}"]
+    lines = [table(header, rows), "", _upper_line(best)]
+    if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
+        lines.append(f"real episodes {', '.join(real)}")
     rules = [f"\n{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
     return "\n".join([_framed(comparison.run, lines), *rules])
 
@@ -140,14 +168,18 @@ def _solution_text(solution: Solution) -> str:
     share = "" if solution.gap is None else f"  ({solution.gap:.3%} of the lower bound)"
     lines = [
         f"lower bound   {solution.lower}  (what the fitted policy earns)",
-        f"upper bound   {solution.upper}  (what no policy can beat)",
-        f"gap           {solution.score.regret}{share}",
-        f"95% interval  {low:.6g} to {high:.6g}",
+        _upper_line(solution.score),
+        f"gap           {solution.score.regret or 'none'}{share}",
+        f"95% interval  {low:.6g} " + (f"to {high:.6g}" if solution.upper else "or more"),
     ]
+    if solution.score.real_value:
+        lines.append(f"real episodes {solution.score.real_value}  (the policy on the env itself)")
     return _framed(solution.run, lines)
 
 
 def _framed(run: Run, lines: list[str]) -> str:
     title = f"{run.env}: {run.paths:,} paths, seed {run.seed}, {duration(run.seconds)}"
     known = [f"known value   {run.known}"] if run.known else []
-    return "\n".join([f"{title}; ± is one standard error", "", *lines, *known])
+    notes = [*run.notes, *(f"Warning: {warning}" for warning in run.warnings)]
+    text = "\n".join([f"{title}; ± is one standard error", "", *lines, *known])
+    return "\n\n".join([text, "\n".join(notes)]) if notes else text

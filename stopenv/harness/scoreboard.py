@@ -11,9 +11,11 @@ from stopenv import progress
 from stopenv.agent import Agent
 from stopenv.estimates import Estimate, Tally, few_paths_warning
 from stopenv.fitted.martingale import Martingale
+from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results import Score
 from stopenv.harness.scoring import Chunk, Measured, chunk_spans, decisions
 from stopenv.seeds import Seed
+from stopenv.simulator import Simulator
 from stopenv.workers import Workers
 
 
@@ -23,22 +25,20 @@ class Scoreboard:
     def __init__(
         self,
         agents: dict[str, Agent],
-        martingale: Martingale,
+        simulator: Simulator,
+        martingale: Martingale | None,
         inner: int,
         seed: Seed,
         workers: Workers,
     ) -> None:
         self._agents, self._martingale, self.inner = agents, martingale, inner
         self._seed, self._workers = seed, workers
-        self._simulator = martingale.features.simulator
-        self._upper, self._typical = Tally(), 0.0
+        self._simulator, self.paths = simulator, 0
+        self._upper, self._typical = Tally() if simulator.upper_kind else None, 0.0
+        self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
         self._counts = {name: np.zeros(self._simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
-
-    @property
-    def paths(self) -> int:
-        return self._upper.count
 
     def run(self, paths: int, deadline: float = math.inf) -> None:
         """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
@@ -57,18 +57,21 @@ class Scoreboard:
 
     def _add(self, chunk: Chunk, measured: Measured) -> None:
         if not self.paths:
-            self._typical = float(np.median(np.abs(measured.net)))
-        self._upper.add(measured.maxima)
-        values, columns = {}, np.arange(len(measured.maxima))
+            self._typical = measured.typical
+        self.paths += chunk.size
+        if self._upper and measured.maxima is not None:
+            self._upper.add(measured.maxima)
+        values = {}
         for name, agent in self._agents.items():
-            dates, seconds = chunk.play(agent, self._workers)
-            values[name] = measured.net[dates, columns]
+            played = chunk.play(agent, self._workers)
+            values[name] = played.values(measured.martingale)
             self._tallies["value", name].add(values[name])
-            self._tallies["plain", name].add(measured.rewards[dates, columns])
-            self._tallies["regret", name].add(measured.maxima - values[name])
-            self._tallies["date", name].add(dates)
-            self._counts[name] += np.bincount(dates, minlength=len(chunk.path))
-            self._seconds[name] += seconds
+            self._tallies["plain", name].add(played.rewards)
+            if measured.maxima is not None:
+                self._tallies["regret", name].add(measured.maxima - values[name])
+            self._tallies["date", name].add(played.dates)
+            self._counts[name] += np.bincount(played.dates, minlength=len(measured.martingale))
+            self._seconds[name] += played.seconds
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
 
@@ -78,7 +81,18 @@ class Scoreboard:
 
     def warnings(self) -> list[str]:
         own = [self._tallies[kind, name] for kind in ("value", "plain") for name in self._agents]
-        return few_paths_warning(self._upper, own, self._typical)
+        doubts = [doubt for agent in self._agents.values() for doubt in agent._doubts()]
+        return few_paths_warning(self._upper or own[0], own, self._typical) + doubts
+
+    def confront(self, seconds: float) -> list[str]:
+        """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
+        messages = []
+        for name, agent in self._agents.items():
+            if found := real_value(self._simulator, agent, seconds, self._seed.rng("real")):
+                self._real[name] = found[0]
+                value, plain = (self._tallies[key, name].estimate() for key in ("value", "plain"))
+                messages += disagreement(name, value, plain.stderr * math.sqrt(self.paths), *found)
+        return messages
 
     def _difference(self, one: str, other: str) -> Estimate:
         if one == other:
@@ -94,9 +108,9 @@ class Scoreboard:
             name=name,
             value=self._tallies["value", name].estimate(),
             plain_value=self._tallies["plain", name].estimate(),
-            regret=self._tallies["regret", name].estimate(),
+            regret=self._tallies["regret", name].estimate() if self._upper else None,
             difference=self._difference(name, best),
-            upper=self._upper.estimate(),
+            upper=self._upper.estimate() if self._upper else None,
             stopping_date=self._tallies["date", name].estimate(),
             stopping_counts=counts.tolist(),
             fit_seconds=agent._fitted().seconds,
@@ -104,4 +118,6 @@ class Scoreboard:
             decision_seconds=self._seconds[name] / decisions(counts),
             rule=agent.describe(),
             agent=agent,
+            upper_kind=self._simulator.upper_kind,
+            real_value=self._real.get(name),
         )

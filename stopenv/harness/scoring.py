@@ -1,16 +1,22 @@
 """Fresh paths, a chunk at a time: the martingale along them, and agents' play on them."""
 
+import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from stopenv import states
 from stopenv.agent import Agent
 from stopenv.fitted.martingale import Martingale, worth_stopping
+from stopenv.harness.reality import plays_for_real, real_episodes
+from stopenv.ordinary.problem import OrdinaryProblem
+from stopenv.playing import CONTINUE
 from stopenv.seeds import Seed
-from stopenv.simulator import Simulator
+from stopenv.sight.viewing import ViewingSimulator
+from stopenv.simulator import REWARD, SEEN, Simulator
 from stopenv.states import Array, State
 from stopenv.workers import Workers
 
@@ -28,9 +34,21 @@ def chunk_spans(simulator: Simulator, paths: int, first: int = 0) -> tuple[Itera
 
 @dataclass(frozen=True)
 class Measured:
-    rewards: Array  # Z, (horizon + 1, n)
-    net: Array  # Z - M
-    maxima: Array  # max_t (Z_t - M_t), (n,)
+    martingale: Array  # M, (horizon + 1, n); 0 where there is none
+    maxima: Array | None  # max_t (Z_t - M_t), (n,); None where there is no upper bound
+    typical: float  # the size of Z - M
+
+
+class Played(NamedTuple):
+    dates: Array
+    rewards: Array
+    seconds: float
+    on_the_paths: bool  # or else on real episodes, to which their martingale is no control
+
+    def values(self, martingale: Array) -> Array:
+        """`Z_tau - M_tau`."""
+        control = martingale[self.dates, np.arange(len(self.dates))] if self.on_the_paths else 0
+        return self.rewards - control
 
 
 @dataclass(frozen=True)
@@ -39,39 +57,82 @@ class Chunk:
 
     simulator: Simulator
     seed: Seed
-    path: list[State]
+    size: int
+    path: list[State]  # empty where only real episodes are played
     _observations: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
     def drawn(cls, simulator: Simulator, seed: Seed, rows: range) -> "Chunk":
         stream = seed.child("evaluation", rows.start)
-        return cls(simulator, stream, simulator.path(len(rows), stream.rng("outer")))
+        path = simulator.path(len(rows), stream.rng("outer")) if simulator.upper_kind else []
+        return cls(simulator, stream, len(rows), path)
 
     def rewards(self) -> Array:
         return np.stack([self.simulator.reward(*step) for step in enumerate(self.path)])
 
-    def measure(self, martingale: Martingale, inner: int) -> Measured:
-        rewards, along = self.rewards(), martingale.along(self.path, inner, self.seed.rng("inner"))
-        maxima = np.max(worth_stopping(rewards, martingale.floor) - along, axis=0)
-        return Measured(rewards, rewards - along, maxima)
+    def measure(self, martingale: Martingale | None, inner: int) -> Measured:
+        along = np.zeros((self.simulator.horizon + 1, self.size))
+        if self.simulator.upper_kind is None:
+            return Measured(along, None, 0.0)
+        rewards = worthwhile = self.rewards()
+        if martingale:
+            along = martingale.along(self.path, inner, self.seed.rng("inner"))
+            worthwhile = worth_stopping(rewards, martingale.floor)
+        typical = float(np.median(np.abs(rewards - along)[:, :64]))
+        return Measured(along, np.max(worthwhile - along, axis=0), typical)
 
-    def play(self, agent: Agent, workers: Workers) -> tuple[Array, float]:
-        """The agent's stopping dates and its seconds. It sees copies, one date at a time."""
-        n, horizon = states.count(self.path[0]), self.simulator.horizon
-        player = agent._player(n, self.seed.child("look-ahead"), workers)
-        dates, rows, seconds = np.full(n, horizon), np.arange(n), 0.0
-        for t in range(horizon):
-            if t not in self._observations:
-                self._observations[t] = self.simulator.observation(t, self.path[t])
-            state = states.take(self.path[t], rows) if agent._needs_history else None
-            observations = self._observations[t][rows]
+    def play(self, agent: Agent, workers: Workers) -> Played:
+        """The agent sees copies, one date at a time."""
+        simulator, n, seed = self.simulator, self.size, self.seed.child("look-ahead")
+        problem, horizon = simulator.problem, simulator.horizon
+        if not isinstance(simulator, ViewingSimulator):
+            player, play = agent._player(n, seed, workers), None
+            if own := agent._fitted().view:
+                play = agent._play(own, horizon, n, seed, workers)
+        elif isinstance(problem, OrdinaryProblem) and plays_for_real(problem, agent):
+            played = real_episodes(problem, agent, simulator.view, n, self.seed.rng("real"))
+            return Played(*played, on_the_paths=False)
+        else:
+            play = agent._play(simulator.view, horizon, n, seed, workers)
+        dates, rewards, rows, seconds = np.empty(n, int), np.empty(n), np.arange(n), 0.0
+        for t, whole in enumerate(self.path):
+            state = states.take(simulator.inner(whole), rows) if agent._needs_history else None
+            shown = self._shown(t)[rows]
             start = time.perf_counter()
-            stop = player(t, rows, observations, state)
+            if play:
+                ways = play.ways(t, rows, shown[:, SEEN], state)
+            elif t < horizon:
+                ways = np.where(player(t, rows, shown, state), 0, CONTINUE)
+            else:
+                ways = np.zeros(len(rows), int)
             seconds += time.perf_counter() - start
-            dates[rows[stop]], rows = t, rows[~stop]
-            if not len(rows):
-                break
-        return dates, seconds
+            stop = ways != CONTINUE
+            if stop.any():
+                dates[rows[stop]] = t
+                payoffs = simulator.payoffs(t, whole) if play else self._shown(t)[:, REWARD, None]
+                rewards[rows[stop]] = payoffs[rows[stop], ways[stop]]
+            if not len(rows := rows[~stop]):
+                return Played(dates, rewards, seconds, on_the_paths=True)
+        assert isinstance(problem, OrdinaryProblem)
+        dates[rows] = horizon
+        rewards[rows] = problem.running_out(states.take(simulator.inner(whole), rows))
+        return Played(dates, rewards, seconds, on_the_paths=True)
+
+    def fingerprint(self) -> str:
+        """Equal for equal paths. An env that keeps a counter may give others for the same seed."""
+        if not self.simulator.episodic or not self.path:
+            return ""
+        return hashlib.sha256(self._shown(self.simulator.horizon).tobytes()).hexdigest()
+
+    def _shown(self, t: int) -> Array:
+        """Observations. Where the reward is not seen, its column holds 0."""
+        if t not in self._observations:
+            simulator, state = self.simulator, self.path[t]
+            if simulator is simulator.plain:
+                self._observations[t] = simulator.observation(t, state)
+            else:
+                self._observations[t] = np.pad(state.seen, ((0, 0), (2, 0)))
+        return self._observations[t]
 
 
 def decisions(stopping_counts: Array) -> int:

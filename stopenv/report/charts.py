@@ -37,6 +37,9 @@ def styles(names: list[str]) -> Styles:
 
 def leaderboard(problem: Record, looks: Styles) -> Any:
     agents, upper, known = _scored(problem), problem["upper"], problem["known"]
+    # A bound of another kind may lie so far off that it would squeeze the agents together.
+    bounded = problem.get("upper_kind", "observed") == "observed"
+    upper = upper if bounded else agents[0]["value"]
     axes = new_axes(height=max(3.3, 1.3 + 0.19 * len(agents)))
     # Zoom in on the contenders: agents far behind would squeeze them into one dot.
     losses = np.array([upper["mean"] - agent["value"]["low"] for agent in agents])
@@ -62,7 +65,9 @@ def leaderboard(problem: Record, looks: Styles) -> Any:
             axes.text(
                 left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
             )
-    handles = {"upper bound": axes.axvline(upper["mean"], color="black", lw=1)}
+    handles = {
+        "upper bound" if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)
+    }
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
     for mark in marks:
         handles["known value"] = axes.axvline(mark, color="#009E73", lw=1.1, ls="--")
@@ -83,7 +88,8 @@ def leaderboard(problem: Record, looks: Styles) -> Any:
 
 def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
     def draw(problem: Record, looks: Styles) -> Any:
-        agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]["mean"] > 0]
+        agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
+        agents = [agent for agent in agents if agent["regret"]["mean"] > 0]
         if not agents:
             return None
         axes, handles = new_axes(), {}
@@ -141,7 +147,9 @@ def stopping_dates(problem: Record, looks: Styles) -> Any:
 
 
 def convergence(problem: Record, looks: Styles) -> Any:
-    axes, sums = new_axes(), problem["convergence"]
+    if not (sums := problem["convergence"]):
+        return None
+    axes = new_axes()
     means, errors = np.transpose([(total["mean"], Z_95 * total["stderr"]) for total in sums])
     axes.errorbar(
         range(1, len(sums) + 1), means, errors, marker="o", ms=3, lw=1.2, label="partial sum"

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from stopenv.episodic import WHOSE
 from stopenv.estimates import Estimate
 from stopenv.known import KnownValue
 from stopenv.tables import duration
@@ -38,7 +39,7 @@ def leaderboard_row(agent: Record) -> list[str]:
     return [
         agent["name"],
         with_interval(agent["value"]),
-        with_interval(agent["regret"]),
+        with_interval(agent["regret"]) if agent["regret"] else "none",
         {"best": "best", "tie": f"tie {difference}", "behind": difference}[agent["verdict"]],
         f"{agent['stopping_date']:.1f}",
         duration(agent["fit_seconds"]),
@@ -48,7 +49,11 @@ def leaderboard_row(agent: Record) -> list[str]:
 
 
 def footnotes(problem: Record) -> list[str]:
-    notes = [] if problem["error"] else [f"Upper bound: {with_interval(problem['upper'])}"]
+    notes, kind = [], problem.get("upper_kind", "observed")
+    if problem.get("upper"):
+        whose = "" if kind == "observed" else f" ({WHOSE[kind]})"
+        notes.append(f"Upper bound: {with_interval(problem['upper'])}{whose}")
+    notes += problem.get("notes", [])
     if problem["known"]:
         notes.append(f"Known value: {KnownValue(**problem['known'])}")
     notes += [f"Warning: {warning}" for warning in problem["warnings"]]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv.fitted.inputs import observed_inputs
-from stopenv.fitted.regression import standardiser
+from stopenv.regression.fitting import standardiser
+from stopenv.regression.inputs import observed_inputs
 from stopenv.simulator import Simulator
 from stopenv.states import Array
 

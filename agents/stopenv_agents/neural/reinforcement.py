@@ -28,6 +28,7 @@ class ReinforcementAgent(Checked, Agent):
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
     width: Annotated[int, Field(ge=1, le=1_024)] = 64
 
+    remembers = True
     _lanes: ClassVar[int] = 128
     _default_timesteps: ClassVar[tuple[int, int, int]] = (100_000, 500_000, 3_000_000)
 

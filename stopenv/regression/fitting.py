@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stopenv.fitted.hinges import Block, Hinges, descend, refit_heights
-from stopenv.fitted.surface import Surface, hashes, with_tamed
+from stopenv.regression.hinges import Block, Hinges, descend, refit_heights
+from stopenv.regression.surface import Surface, hashes, with_tamed
 from stopenv.states import Array
 from stopenv.workers import Workers, spans
 

@@ -14,8 +14,9 @@ _BLOCK = 256
 
 def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     """The inputs at date `t`, shape (k, n): a row to an input, so that loops run along paths."""
-    own = simulator.features(t, seen)
-    columns = seen if own is None else own
+    coordinates = simulator.coordinates
+    own, extra = simulator.features(t, seen[:, :coordinates]), seen[:, coordinates:]
+    columns = seen[:, :coordinates] if own is None else own
     n, d = columns.shape
     if d > limits.INPUTS:
         raise StopEnvError(
@@ -23,14 +24,15 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
             f"{limits.INPUTS:,}. Define `features` to give a few summaries."
         )
     ranked = _ranked(d) if own is None else 0
-    result = np.empty((1 + ranked + d, n))
+    result = np.empty((1 + ranked + d + extra.shape[1], n))
     result[0] = reward
-    result[1 + ranked :] = columns.T
+    rows = result[1 + ranked : 1 + ranked + d]
+    rows[:], result[1 + ranked + d :] = columns.T, extra.T
     if ranked:
         top = min(ranked, _RANKS)
-        _extremes(result[1 + ranked :], 1.0, result[1 : 1 + top])
+        _extremes(rows, 1.0, result[1 : 1 + top])
         if ranked > top:
-            _extremes(result[1 + ranked :], -1.0, result[1 + top : 1 + ranked])
+            _extremes(rows, -1.0, result[1 + top : 1 + ranked])
     return result
 
 
@@ -40,12 +42,12 @@ def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
 
 def input_names(simulator: Simulator) -> list[str]:
     seen = simulator.seen(0, simulator.specimen)
-    count = len(inputs(simulator, 0, np.zeros(len(seen)), seen))
-    if simulator.features(0, seen) is not None:
-        return ["reward", *(f"features[{i}]" for i in range(count - 1))]
+    count, names = len(inputs(simulator, 0, np.zeros(len(seen)), seen)), simulator.column_names()
+    own, extra = names[: simulator.coordinates], names[simulator.coordinates :]
+    if simulator.features(0, seen[:, : len(own)]) is not None:
+        return ["reward", *(f"features[{i}]" for i in range(count - 1 - len(extra))), *extra]
     ends = [f"{end}[{i}]" for end in ("largest", "smallest") for i in range(_RANKS)]
-    coordinates = [f"observed[{i}]" for i in range(seen.shape[1])]
-    return ["reward", *ends[: _ranked(len(coordinates))], *coordinates]
+    return ["reward", *ends[: _ranked(len(own))], *names]
 
 
 def _ranked(coordinates: int) -> int:

@@ -1,0 +1,39 @@
+"""A plain function as an agent."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from stopenv.agent import Agent
+from stopenv.errors import StopEnvError
+from stopenv.states import Array
+from stopenv.training import Training
+
+
+class FunctionAgent(Agent):
+    """`function(date, observation)` says whether to stop. It may be written for a batch."""
+
+    _needs_fitting = False
+
+    def __init__(self, function: Callable[[int, Array], Any]) -> None:
+        self._function, self._name = function, getattr(function, "__name__", "The function")
+
+    def learn(self, training: Training) -> None:
+        """There is nothing to learn."""
+
+    def stops(self, t: int, observations: Array) -> Array:
+        try:
+            first = self._function(t, observations[0])
+        except Exception:  # it may be written for a batch
+            with suppress(Exception):
+                if np.shape(together := self._function(t, observations)) == (len(observations),):
+                    return np.asarray(together)
+            raise
+        if np.size(first) != 1:
+            return np.asarray(self._function(t, observations))
+        decisions = [first, *(self._function(t, row) for row in observations[1:])]
+        if any(decision is None for decision in decisions):
+            raise StopEnvError(f"{self._name} gave None at date {t}. Return True or False.")
+        return np.ravel(decisions)

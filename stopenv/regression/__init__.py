@@ -1,0 +1,1 @@
+"""The one regression, its inputs, and the surfaces that it gives."""

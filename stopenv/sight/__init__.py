@@ -1,0 +1,1 @@
+"""What agents see where the reward is not shown: a memory of the episode, and an estimate."""

@@ -1,0 +1,87 @@
+"""Learning a view from episodes of its own, which no scoring uses."""
+
+import numpy as np
+
+from stopenv import effort as efforts
+from stopenv import progress
+from stopenv.effort import Effort
+from stopenv.episodic import ENDED, PAID
+from stopenv.seeds import Seed
+from stopenv.sight.forecast import fit_forecast
+from stopenv.sight.memory import choose_memory
+from stopenv.sight.view import View, forecast_inputs
+from stopenv.sight.viewing import ViewingSimulator
+from stopenv.simulator import Simulator
+from stopenv.states import Array
+from stopenv.workers import spans
+
+_SHARE = 0.25  # of the effort's time
+_SETTLED_SHARE = 0.05  # where there is no noise to average
+_ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}
+_ENTRIES = 30_000_000
+_CHUNK = 2_048
+
+
+def learn_view(plain: Simulator, effort: Effort, seed: Seed) -> View:
+    episodic, (seen, gains) = plain.episodic, _examples(plain, effort, seed)
+    dates, n, width = seen.shape
+    running = ~np.isnan(seen[..., 0]) if width else np.ones((dates, n), bool)
+    paid = np.zeros((dates, n, 1))
+    if episodic:
+        running &= seen[..., ENDED] == 0
+        paid = seen[..., PAID, None]
+    gains -= paid
+    memory = choose_memory(seen, gains, running, seed.rng("memory"))
+    remembered, forecasts = memory.along(seen), []
+    for way in range(gains.shape[2]):
+        paths, when = np.nonzero((running & ~np.isnan(gains[..., way])).T)
+        inputs = forecast_inputs(
+            when, seen[when, paths], remembered[when, paths], width - 2 * bool(episodic)
+        )
+        rng = seed.rng("forecast", way)
+        forecasts.append(fit_forecast(inputs, gains[when, paths, way], paths, dates, rng))
+    view = View(
+        width,
+        memory,
+        forecasts,
+        np.zeros((dates, width + 2, len(memory.picked))),
+        float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0,
+        episodic.dialect() if episodic else None,
+    )
+    for t in range(dates) if len(memory.picked) else ():
+        rows = np.flatnonzero(running[t])[:4_000]
+        x = view.observe(t, seen[t, rows], remembered[t, rows])[0][:, : width + 2]
+        x[:, 0] = 1
+        view.typical_memory[t] = np.linalg.lstsq(x, remembered[t, rows], 1e-9)[0]
+    return view
+
+
+def seen_through_view(plain: Simulator, effort: Effort, seed: Seed) -> Simulator:
+    """The simulator that agents may be shown: `plain` itself only where its reward is seen."""
+    if plain.problem.reward_is_seen:
+        return plain
+    return ViewingSimulator(plain, learn_view(plain, effort, seed.child("view")))
+
+
+def _examples(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Array]:
+    """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
+    dates, episodic = plain.horizon + 1, plain.episodic
+    share = _SETTLED_SHARE if episodic and episodic.reward_is_settled else _SHARE
+    step, pay = efforts.costs(plain)
+    by_time = share * efforts.allowance(effort) / (step + (pay if plain.upper_kind else 0))
+    rows = min(by_time, _ROWS[effort], _ENTRIES / plain.observation_size)
+
+    def sample(chunk: slice) -> tuple[Array, Array]:
+        n, rng = chunk.stop - chunk.start, seed.rng("examples", chunk.start)
+        if episodic and (own := episodic.examples(n, rng)):
+            return own
+        steps = [
+            (plain.finite("state (or observe)", t, plain.seen(t, s)).copy(), plain.payoffs(t, s))
+            for t, s in plain.walk(0, plain.initial(n, rng), rng)
+        ]
+        return np.array([step[0] for step in steps]), np.array([step[1] for step in steps])
+
+    chunks = spans(max(int(rows) // dates, 40), min(_CHUNK, plain.batch_rows))
+    parts = [sample(chunk) for chunk in progress.track(chunks, "Learning what stopping pays")]
+    seen, payoffs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+    return seen, payoffs

@@ -1,0 +1,196 @@
+"""Running summaries of an episode, and the choice of those that tell more than today does."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv.regression.fitting import standardiser
+from stopenv.states import Array
+
+SUMMARIES = (
+    "now", "previous", "second last", "third last", "first", "sum", "mean", "sum of squares",
+    "highest", "lowest", "is highest", "is lowest", "fast average", "average", "slow average",
+    "rise", "fall",
+)  # fmt: skip
+_DECAYS = np.array([0.5, 0.75, 0.9])[:, None]
+_MOST_SIGNALS = 32
+_MOST_CATEGORIES = 8
+_MOST_PICKED = 10
+_ROWS = 24_000
+_HINGES = 32
+_EVIDENCE = 5.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Keeps each of `SUMMARIES` of some signals, and shows the `picked` ones.
+
+    A signal is an observed column, or whether it equals a value, less its usual level. Saved
+    policies depend on the order of `SUMMARIES`, so it may only grow at its end.
+    """
+
+    columns: Array  # (signals,)
+    values: Array  # (signals,); NaN for the column itself
+    levels: Array  # (signals,)
+    picked: Array  # (k, 2): a summary and a signal
+
+    def update(self, t: int, seen: Array, before: Array | None) -> Array:
+        """Shape (n, summaries, signals). `before` is that of the last date, and None at date 0."""
+        if not len(self.columns):
+            return np.empty((len(seen), len(SUMMARIES), 0))
+        x = seen[:, self.columns]
+        x = np.where(np.isnan(self.values), x, x == self.values) - self.levels
+        if before is None:
+            before = np.repeat(x[:, None], len(SUMMARIES), axis=1)
+            before[:, [5, 7, 15, 16]] = 0
+        now = before.copy()
+        now[:, 0], now[:, 1:4] = x, before[:, :3]
+        now[:, 5] += x
+        now[:, 6] = now[:, 5] / (t + 1)
+        now[:, 7] += x * x
+        now[:, 8], now[:, 9] = np.maximum(before[:, 8], x), np.minimum(before[:, 9], x)
+        now[:, 10:12] = now[:, 8:10] == x[:, None]
+        now[:, 12:15] = _DECAYS * before[:, 12:15] + (1 - _DECAYS) * x[:, None]
+        now[:, 15], now[:, 16] = np.maximum(before[:, 15] + x, 0), np.minimum(before[:, 16] + x, 0)
+        return now
+
+    def shown(self, state: Array) -> Array:
+        return state[:, self.picked[:, 0], self.picked[:, 1]]
+
+    def along(self, seen: Array) -> Array:
+        """What is shown at each date of whole paths, shape (dates, n, k)."""
+        state, result = None, np.empty((*seen.shape[:2], len(self.picked)))
+        for t, batch in enumerate(seen):
+            state = self.update(t, batch, state)
+            result[t] = self.shown(state)
+        return result
+
+    def names(self) -> list[str]:
+        signals = [
+            f"observed[{column}]" + ("" if np.isnan(value) else f"=={value:g}")
+            for column, value in zip(self.columns, self.values, strict=True)
+        ]
+        return [f"{SUMMARIES[summary]}({signals[signal]})" for summary, signal in self.picked]
+
+
+def choose_memory(seen: Array, gains: Array, running: Array, rng: np.random.Generator) -> Memory:
+    """The summaries that help to predict the `gains` of stopping, or what is seen next.
+
+    `seen` is (dates, n, observed), `gains` (dates, n, ways) with NaN for the unknown, and
+    `running` (dates, n). A summary that is missed costs accuracy only.
+    """
+    everything = _candidates(seen, running)
+    if not len(everything.picked):
+        return everything
+    changes = np.diff(seen, axis=0, append=np.nan)
+    changes = changes[..., :: -(-changes.shape[2] // _MOST_SIGNALS)]
+    later = running & (np.arange(len(seen)) > 0)[:, None]
+    groups = [*np.moveaxis(gains, 2, 0)[..., None], changes]
+    samples = [_sample(later & ~np.isnan(group[..., 0]), rng) for group in groups]
+    tests = [
+        _Test(*rows, seen[rows], group[rows], candidates)
+        for rows, group, candidates in zip(
+            samples, groups, _summaries_at(everything, seen, samples), strict=True
+        )
+        if len(rows[0]) > 200
+    ]
+    chosen: list[int] = []
+    while tests and len(chosen) < _MOST_PICKED:
+        scores = np.max([test.scores(chosen, rng) for test in tests], axis=0)
+        if not scores.any():
+            break
+        chosen.append(int(scores.argmax()))
+    for early in chosen[:-1]:  # a later pick may have made it needless
+        others = [index for index in chosen if index != early]
+        if not any(test.scores(others, rng)[early] for test in tests):
+            chosen = others
+    picked = everything.picked[chosen]
+    signals, picked[:, 1] = np.unique(picked[:, 1], return_inverse=True)
+    return Memory(
+        everything.columns[signals], everything.values[signals], everything.levels[signals], picked
+    )
+
+
+def _candidates(seen: Array, running: Array) -> Memory:
+    rows, signals = seen[running][: _ROWS * 10], []
+    dates = np.nonzero(running)[0][: len(rows)]
+    same_date = dates[1:] == dates[:-1]
+    for column in np.flatnonzero((np.diff(rows, axis=0)[same_date] != 0).any(axis=0)):
+        signals.append((column, np.nan, rows[:, column].mean()))
+        if 2 < len(values := np.unique(rows[:, column])) <= _MOST_CATEGORIES:
+            signals += [(column, value, 0.0) for value in values]
+    signals = sorted(signals, key=lambda signal: not np.isnan(signal[1]))[:_MOST_SIGNALS]
+    columns, values, levels = np.array(signals, float).reshape(-1, 3).T
+    picked = np.indices((len(SUMMARIES), len(signals)))[:, 1:].reshape(2, -1).T
+    return Memory(columns.astype(int), values, levels, picked)
+
+
+def _sample(usable: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    dates, paths = np.nonzero(usable)
+    kept = np.sort(rng.permutation(len(dates))[:_ROWS])
+    return dates[kept], paths[kept]
+
+
+def _summaries_at(memory: Memory, seen: Array, samples: list[tuple[Array, Array]]) -> list[Array]:
+    found, state = [np.empty((len(dates), len(memory.picked))) for dates, _ in samples], None
+    for t, batch in enumerate(seen):
+        state = memory.update(t, batch, state)
+        for result, (dates, paths) in zip(found, samples, strict=True):
+            result[dates == t] = memory.shown(state[paths[dates == t]])
+    return found
+
+
+class _Test:
+    """Whether candidates say more of the targets than the inputs do.
+
+    What a regression explains is taken from both. Then rows with nearly equal inputs are paired,
+    so that the regression's own errors cancel and do not pass for information.
+    """
+
+    def __init__(
+        self, dates: Array, paths: Array, seen: Array, targets: Array, candidates: Array
+    ) -> None:
+        self._dates, self._paths, self._seen = dates, paths, _standard(seen)
+        self._targets, self._candidates = _standard(targets), _standard(candidates)
+
+    def scores(self, chosen: list[int], rng: np.random.Generator) -> Array:
+        """For each candidate its greatest partial correlation, or 0 without evidence of one."""
+        from scipy.spatial import KDTree
+
+        x = np.hstack([self._seen[:, self._seen.any(axis=0)], self._candidates[:, chosen]])
+        time = _standard(self._dates[:, None])
+        both = np.hstack([x, time, np.ones_like(time)])
+        directions = rng.standard_normal((both.shape[1], _HINGES)) / np.sqrt(both.shape[1])
+        basis = np.hstack([both, both * time, np.maximum(both @ directions, 0)])
+        gram = basis.T @ basis + 1e-6 * np.eye(basis.shape[1])
+
+        def residual(values: Array) -> Array:
+            return values - basis @ np.linalg.solve(gram, basis.T @ values)
+
+        errors = residual(self._targets)
+        errors = np.hstack([errors, residual(errors**2) / (errors.std(axis=0) + 1e-3)])
+        order = KDTree(np.column_stack([1e3 * self._dates, x]), leafsize=2).indices
+        one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
+        one, other = (rows[self._dates[one] == self._dates[other]] for rows in (one, other))
+        y, c = (values[one] - values[other] for values in (errors, residual(self._candidates)))
+        y, c = y[:, y.std(axis=0) > 0.01], c * (c.std(axis=0) > 0.03)
+        scores = np.zeros(c.shape[1])
+        by_path = np.argsort(self._paths[one], kind="stable")
+        starts = np.flatnonzero(np.diff(self._paths[one][by_path], prepend=-1))
+        c = c[by_path]
+        sizes = np.sqrt(np.sum(c * c, axis=0)) + 1e-30
+        for target in y[by_path].T:
+            total = np.abs(target @ c)
+            correlation = total / (sizes * np.linalg.norm(target))
+            likely = np.flatnonzero(correlation > max(0.02, 3 / np.sqrt(len(c))))
+            # The rows of one path are not independent.
+            sums = np.add.reduceat(c[:, likely] * target[:, None], starts)
+            sure = likely[total[likely] > _EVIDENCE * np.linalg.norm(sums, axis=0)]
+            scores[sure] = np.maximum(scores[sure], correlation[sure])
+        scores[chosen] = 0
+        return scores
+
+
+def _standard(columns: Array) -> Array:
+    centre, inverse_scale = standardiser(columns.T)
+    return (columns - centre) * inverse_scale
