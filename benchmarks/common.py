@@ -10,6 +10,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 STOPENV = [sys.executable, "-m", "stopenv"]
+TINY = "--tiny" in sys.argv  # only to show that a script runs; its figures mean nothing
+ARGUMENTS = [argument for argument in sys.argv[1:] if argument != "--tiny"]
+
+
+def size(full, tiny):
+    return tiny if TINY else full
 
 
 def run(command: list[str], **env: str) -> tuple[str, float, float]:

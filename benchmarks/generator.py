@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from common import header, row
-from stopenv.sampling.quick import QuickGenerator
-from stopenv.sampling.rows import RowGenerator
-from stopenv.sampling.siblings import SiblingGenerator
+from common import header, row, size
+from stopenv.problems.sampling.quick import QuickGenerator
+from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.problems.sampling.siblings import SiblingGenerator
 
 PARENTS, SIBLINGS = 128, 128
 IN_A_ROW = 12  # the draws that `RowGenerator` spreads for each path
@@ -64,8 +64,8 @@ def cell(ours: float, theirs: float) -> str:
     return f"{ours * 1e6:.2f} / {theirs * 1e6:.2f} = {ours / theirs:.1f}"
 
 
-def sized(call: str, size: int) -> str:
-    return f"{call[:-1]}, size={size})".replace("(, ", "(")
+def sized(call: str, draws: int) -> str:
+    return f"{call[:-1]}, size={draws})".replace("(, ", "(")
 
 
 def main() -> None:
@@ -81,7 +81,7 @@ def main() -> None:
         f"siblings, {batch:,}",
         f"quick, {batch:,}",
     )
-    for call in CALLS:
+    for call in size(CALLS, CALLS[:2]):
         row(
             f"`{call}`",
             cell(*compare(call, rows, IN_A_ROW, renew)),

@@ -1,10 +1,10 @@
-"""Ordinary envs, solved unchanged at the default effort. Arguments: an effort, and some names."""
+"""Ordinary envs, solved unchanged at the default effort. Arguments: some of their names."""
 
 import sys
 import time
 import warnings
 
-from common import ROOT, header, row
+from common import ARGUMENTS, ROOT, header, row, size
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -15,7 +15,7 @@ from helpers import play_by_hand
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stopenv.StopEnvWarning)
-    effort, names = sys.argv[1] if sys.argv[1:] else "medium", sys.argv[2:]
+    effort, names = size("medium", "low"), ARGUMENTS or size([], ["pig"])
     envs = {name: entry[:2] for name, entry in found_envs.OPTIMA.items()}
     envs |= {env.__name__: (env, optimum()) for env, optimum in public_habits.OPTIMA.items()}
     envs["NightWatch"] = found_envs.Guard, envs["NightWatch"][1]
@@ -25,7 +25,7 @@ if __name__ == "__main__":
         start = time.perf_counter()
         solution = stopenv.solve(env := make(), effort=effort)
         seconds = time.perf_counter() - start
-        steps = 60_000 if effort != "low" else 1_000
+        steps = size(60_000, 500)
         earned = play_by_hand(found_envs.itself(env), solution.agent.controller(), steps)
         by_hand = stopenv.Estimate(earned.mean(), earned.std() / len(earned) ** 0.5)
         bound = solution.upper or "none", solution.upper_kind or ""

@@ -1,10 +1,11 @@
 """QuantLib's least-squares engines: `python benchmarks/peer.py call` or `put`."""
 
 import json
-import sys
 import time
 
 import QuantLib as ql
+
+from common import ARGUMENTS, size
 
 TODAY = ql.Date(1, 1, 2021)
 ql.Settings.instance().evaluationDate = TODAY
@@ -24,7 +25,12 @@ def call(paths: int):
     assets = ql.StochasticProcessArray([process(100, 0.05, 0.1) for _ in range(5)], identity)
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
     option = ql.BasketOption(payoff, ql.AmericanExercise(TODAY, TODAY + 3 * 365))
-    settings = {"timeSteps": 9, "polynomOrder": 2, "nCalibrationSamples": 50_000, "seed": 1}
+    settings = {
+        "timeSteps": 9,
+        "polynomOrder": 2,
+        "nCalibrationSamples": size(50_000, 200),
+        "seed": 1,
+    }
     option.setPricingEngine(
         ql.MCAmericanBasketEngine(assets, "pseudorandom", requiredSamples=paths, **settings)
     )
@@ -34,7 +40,12 @@ def call(paths: int):
 def put(paths: int):
     payoff = ql.PlainVanillaPayoff(ql.Option.Put, 40)
     option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + 365))
-    settings = {"timeSteps": 50, "polynomOrder": 3, "nCalibrationSamples": 50_000, "seed": 1}
+    settings = {
+        "timeSteps": 50,
+        "polynomOrder": 3,
+        "nCalibrationSamples": size(50_000, 200),
+        "seed": 1,
+    }
     option.setPricingEngine(
         ql.MCAmericanEngine(process(36, 0.06, 0), "pseudorandom", requiredSamples=paths, **settings)
     )
@@ -48,7 +59,8 @@ def timed(option) -> float:
 
 
 if __name__ == "__main__":
-    build, paths = {"call": (call, 500_000), "put": (put, 200_000)}[sys.argv[1]]
+    build, paths = {"call": (call, 500_000), "put": (put, 200_000)}[(ARGUMENTS or ["put"])[0]]
+    paths = size(paths, 200)
     # A run with next to no pricing paths times the calibration, which does not grow with accuracy.
     calibration, option = timed(build(100)), build(paths)
     pricing = timed(option) - calibration

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 
 import stopenv
-from common import ROOT, STOPENV, command, estimate, header, row, run
+from common import ARGUMENTS, ROOT, STOPENV, TINY, command, estimate, header, row, run, size
 from stopenv_agents import ExpansionAgent
 
 CORES = 2
@@ -24,13 +24,15 @@ def against_quantlib() -> None:
     for peer, env, error, gap in (
         ("call", "MaxCall-v0", 0.01, 0.003),
         ("put", "Bermudan-v0", 0.001, 0.002),
-    ):
-        theirs = json.loads(run([sys.executable, str(ROOT / "benchmarks/peer.py"), peer])[0])
+    )[: size(2, 1)]:
+        theirs = json.loads(
+            run([sys.executable, str(ROOT / "benchmarks/peer.py"), peer, *size([], ["--tiny"])])[0]
+        )
         needed = theirs["calibration"] + theirs["pricing"] * (theirs["stderr"] / error) ** 2
         arguments = f"solve {env} --tolerance {error}"
         with tempfile.TemporaryDirectory() as cache:
-            first = command(arguments, NUMBA_CACHE_DIR=cache)[1]
-        runs = [command(arguments) for _ in range(5)]
+            first = 0 if TINY else command(arguments, NUMBA_CACHE_DIR=cache)[1]
+        runs = [command(arguments) for _ in range(size(5, 1))]
         ours, seconds = runs[0][0], statistics.median(seconds for _, seconds, _ in runs)
         accurate = (
             max(ours["lower"]["stderr"], ours["upper"]["stderr"]) <= error and ours["gap"] <= gap
@@ -55,14 +57,14 @@ def draw_normals(rng, out, rounds):
 
 def nested_rate() -> None:
     def bare(seed: int) -> None:
-        draw_normals(np.random.default_rng(seed), np.empty(10_000), 20_000)
+        draw_normals(np.random.default_rng(seed), np.empty(10_000), size(20_000, 20))
 
     bare(0)
     with ThreadPoolExecutor(CORES) as pool:
         seconds = min(timeit.repeat(lambda: list(pool.map(bare, range(CORES))), number=1, repeat=3))
     theirs = CORES * 2e8 / seconds
     series, seconds, _ = command(
-        "expand MaxCall-v0 --method nested --depth 2 --paths 30000 --inner 256"
+        f"expand MaxCall-v0 --method nested --depth 2 --paths {size(30_000, 30)} --inner 256"
     )
     ours = 5 * series["calls"] / seconds
     row(
@@ -87,7 +89,7 @@ def vector_env() -> None:
     scalar = gymnasium.vector.SyncVectorEnv([partial(stopenv.make, "MaxCall-v0")] * 1024)
     batched = gymnasium.make_vec("stopenv/MaxCall-v0", 1024)
     for label, chance in (("never stopping", 0.0), ("random actions", 0.5)):
-        ours, theirs = rate(batched, chance, 3_300), rate(scalar, chance, 33)
+        ours, theirs = rate(batched, chance, size(3_300, 3)), rate(scalar, chance, size(33, 1))
         row(
             f"vector env, {label}",
             f"{ours / 1e6:.1f} million steps/s",
@@ -100,7 +102,7 @@ def vector_env() -> None:
 
 def decisions() -> None:
     env = stopenv.make("MaxCall-v0")
-    agent = ExpansionAgent().fit(env)
+    agent = ExpansionAgent().fit(env, effort=size("medium", "low"))
     env.reset(seed=0)
     batch = env.clone_and_continue(10_000, seed=0).observations[:, 4].copy()
     for label, given, number, target in (
@@ -108,14 +110,14 @@ def decisions() -> None:
         ("alone", batch[0], 2_000, 50),
     ):
         seconds = statistics.median(
-            timeit.repeat(partial(agent.predict, given), number=number, repeat=7)
+            timeit.repeat(partial(agent.predict, given), number=number, repeat=size(7, 1))
         )
         micros = 1e6 * seconds / number / len(np.atleast_2d(given))
         row(f"a decision {label}", f"{micros:.2g} µs", "", "", f"{target} µs", micros < target)
 
 
 def two_cores() -> None:
-    arguments = "solve MaxCall-v0 --effort high --jobs"
+    arguments = f"solve MaxCall-v0 --effort {size('high', 'low')} --jobs"
 
     def together() -> float:
         with ThreadPoolExecutor(CORES) as pool:  # the most that this machine's cores can give
@@ -123,7 +125,7 @@ def two_cores() -> None:
 
     rounds = [
         (command(f"{arguments} 1")[1], command(f"{arguments} {CORES}")[1], together())
-        for _ in range(3)
+        for _ in range(size(3, 1))
     ]
     one, two, separate = np.median(rounds, axis=0).tolist()
     row(
@@ -138,7 +140,7 @@ def two_cores() -> None:
 
 def start_up() -> None:
     def median(arguments: list[str]) -> float:
-        return statistics.median(run(arguments)[1] for _ in range(9))
+        return statistics.median(run(arguments)[1] for _ in range(size(9, 1)))
 
     base = median([sys.executable, "-c", "import gymnasium"])
     for label, arguments in (
@@ -157,7 +159,7 @@ def start_up() -> None:
 
 
 FIXED_SIZES = """
-import sys, time, stopenv, stopenv.effort as effort
+import sys, time, stopenv, stopenv.problems.effort as effort
 effort._LEVELS["medium"] = (1.0, 1e9)  # no cutting down of sample sizes
 stopenv.solve("Offers-v0", effort="low", paths=100)
 env = stopenv.make("MaxCall-v0", assets=int(sys.argv[1]), horizon=int(sys.argv[2]))
@@ -170,8 +172,9 @@ def scaling() -> None:
         output, _, memory = run([sys.executable, "-c", FIXED_SIZES, str(assets), str(dates)])
         return float(output), memory
 
-    measured = {size: measure(*size) for size in ((5, 9), (50, 9), (500, 9), (5, 90))}
-    for small, large in (((5, 9), (50, 9)), ((50, 9), (500, 9)), ((5, 9), (5, 90))):
+    sizes = size([(5, 9), (50, 9), (500, 9), (5, 90)], [(1, 1)])
+    measured = {key: measure(*key) for key in sizes}
+    for small, large in ((sizes[i], sizes[j]) for i, j in size([(0, 1), (1, 2), (0, 3)], [(0, 0)])):
         (before, _), (after, memory) = measured[small], measured[large]
         row(
             f"{large[0]} assets, {large[1]} dates",
@@ -182,7 +185,8 @@ def scaling() -> None:
             after <= 15 * before and memory < 4,
         )
     few, many = (
-        command(f"solve MaxCall-v0 --effort low --paths {n}")[2] for n in (20_000, 1_000_000)
+        command(f"solve MaxCall-v0 --effort low --paths {n}")[2]
+        for n in size((20_000, 1_000_000), (20, 100))
     )
     row(
         "a million evaluation paths",
@@ -199,5 +203,5 @@ PARTS = (against_quantlib, nested_rate, vector_env, decisions, two_cores, start_
 if __name__ == "__main__":
     header("work", "stopenv", "yardstick", "ratio", "target", "met")
     for part in PARTS:
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+        if part.__name__ in ARGUMENTS or not ARGUMENTS:
             part()

@@ -1,19 +1,17 @@
 """Every agent's regret bound on the shipped suites. Arguments: a folder, and training seeds."""
 
-import sys
 from pathlib import Path
 
 import stopenv
-from common import header, row
+from common import ARGUMENTS, header, row, size
 
 if __name__ == "__main__":
-    seeds = int(sys.argv[2]) if sys.argv[2:] else None
+    folder, seeds = Path(*ARGUMENTS[:1] or ["results"]), next(map(int, ARGUMENTS[1:]), None)
+    options = size({"seeds": seeds}, {"seeds": 1, "agents": ["last"]})
     problems = [
         (suite, problem)
-        for suite in ("classic", "finance", "long-memory", "quick")
-        for problem in stopenv.benchmark(suite, Path(sys.argv[1]) / suite, seeds=seeds).to_dict()[
-            "problems"
-        ]
+        for suite in size(["classic", "finance", "long-memory", "quick"], ["quick"])
+        for problem in stopenv.benchmark(suite, folder / suite, **options).to_dict()["problems"]
     ]
     names = list(dict.fromkeys(agent["name"] for _, p in problems for agent in p["agents"]))
     header("suite", "problem", "upper bound", *names)

@@ -1,9 +1,8 @@
 """Brackets beside published values. Arguments: `default` or `high`, then words to filter by."""
 
-import sys
 from collections.abc import Callable, Iterator
 
-from common import ROOT, command, estimate, header, row
+from common import ARGUMENTS, ROOT, command, estimate, header, row, size
 
 # A row: the problem, the target in words, and whether a result meets it.
 Row = tuple[str, str, Callable[[dict], bool]]
@@ -83,7 +82,7 @@ def known_value(problem: str, result: dict) -> tuple[str, bool]:
     """The known value, and whether the bracket meets it within three standard errors."""
     known = result["known"] or {}
     if problem.startswith(OWN):
-        from stopenv.loading import load
+        from stopenv.plugins.addresses import load
 
         exact = getattr(load(problem)(), "exact", None)
         known = (
@@ -104,12 +103,13 @@ def known_value(problem: str, result: dict) -> tuple[str, bool]:
 
 
 if __name__ == "__main__":
-    rows, effort = (high(), "high") if sys.argv[1] == "high" else (default(), "medium")
+    rows, effort = (high(), "high") if ARGUMENTS[:1] == ["high"] else (default(), "medium")
+    words = size(ARGUMENTS[1:], ["Robbins", "Parking"])
     header("problem", "lower", "upper", "gap", "seconds", "GB", "known", "agrees", "target", "met")
     for problem, target, meets in rows:
-        if not sys.argv[2:] or any(word in problem for word in sys.argv[2:]):
+        if not words or any(word in problem for word in words):
             result, seconds, memory = command(
-                f"solve {problem.replace(' ', ' --set ')} --effort {effort}"
+                f"solve {problem.replace(' ', ' --set ')} --effort {size(effort, 'low')}"
             )
             bounds = estimate(result["lower"]), estimate(result["upper"]), f"{result['gap']:.3%}"
             row(

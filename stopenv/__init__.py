@@ -3,32 +3,32 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stopenv.adapters.history import HistoryProblem
-from stopenv.agent import Agent
-from stopenv.env import StoppingEnv
+from stopenv.environments.making import clone_and_continue, make, make_vec
+from stopenv.environments.single import StoppingEnv
+from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError, StopEnvWarning
-from stopenv.estimates import Estimate
-from stopenv.finite import FiniteProblem, MarkovChain, ScenarioTree
-from stopenv.paths import Paths
-from stopenv.plugins import load_plugins as _load_plugins
-from stopenv.problem import Problem
-from stopenv.registry import register, register_agent
-from stopenv.resolve import clone_and_continue, make, make_vec
-from stopenv.training import Training
-from stopenv.vector import StoppingVectorEnv
+from stopenv.plugins.discovery import load_plugins as _load_plugins
+from stopenv.plugins.registry import register, register_agent
+from stopenv.policies.agent import Agent
+from stopenv.policies.planner import Planner
+from stopenv.policies.training import Training
+from stopenv.problems.finite import FiniteProblem, MarkovChain, ScenarioTree
+from stopenv.problems.history import HistoryProblem
+from stopenv.problems.paths import Paths
+from stopenv.problems.problem import Problem
+from stopenv.runtime.estimates import Estimate
 
 if TYPE_CHECKING:
-    from stopenv.benchmarking.api import benchmark
-    from stopenv.benchmarking.reporting import write_report
-    from stopenv.benchmarking.results import Benchmark, load_results
-    from stopenv.checks.api import Conformance, assert_conforms, check
-    from stopenv.expansion.api import expand
-    from stopenv.expansion.series import Series
-    from stopenv.harness.api import compare, evaluate, solve
-    from stopenv.harness.lineup import make_agent
+    from stopenv.benchmarking.results_file import Benchmark, load_results
+    from stopenv.benchmarking.running import benchmark
+    from stopenv.benchmarking.write_report import write_report
+    from stopenv.harness.checks.conformance import Conformance, assert_conforms, check
+    from stopenv.harness.comparing import compare, evaluate, solve
+    from stopenv.harness.expanding import expand
     from stopenv.harness.results import Comparison, Score, Solution
-    from stopenv.listing import available
-    from stopenv.storage import load
+    from stopenv.harness.series import Series
+    from stopenv.plugins.listing import available
+    from stopenv.policies.lineup import load, make_agent
 
 __version__ = "0.1.0"
 
@@ -42,6 +42,7 @@ __all__ = [
     "HistoryProblem",
     "MarkovChain",
     "Paths",
+    "Planner",
     "Problem",
     "ScenarioTree",
     "Score",
@@ -73,17 +74,16 @@ __all__ = [
 
 # These modules bring in numba or pydantic, so they load on first use.
 _LAZY = {
-    "benchmarking.api": ("benchmark",),
-    "benchmarking.reporting": ("write_report",),
-    "benchmarking.results": ("Benchmark", "load_results"),
-    "checks.api": ("Conformance", "assert_conforms", "check"),
-    "expansion.api": ("expand",),
-    "expansion.series": ("Series",),
-    "harness.api": ("compare", "evaluate", "solve"),
-    "harness.lineup": ("make_agent",),
+    "benchmarking.write_report": ("write_report",),
+    "benchmarking.results_file": ("Benchmark", "load_results"),
+    "benchmarking.running": ("benchmark",),
+    "harness.checks.conformance": ("Conformance", "assert_conforms", "check"),
+    "harness.comparing": ("compare", "evaluate", "solve"),
+    "harness.expanding": ("expand",),
     "harness.results": ("Comparison", "Score", "Solution"),
-    "listing": ("available",),
-    "storage": ("load",),
+    "harness.series": ("Series",),
+    "plugins.listing": ("available",),
+    "policies.lineup": ("load", "make_agent"),
 }
 
 

@@ -322,3 +322,53 @@ MODULE_GENERATOR = np.random.default_rng(5)
 class ModuleGenerator(Offers):
     def draw(self):
         return MODULE_GENERATOR.random()
+
+
+class OnAServer(Offers):
+    """Its date is kept by an object that copies share."""
+
+    server = type("Server", (), {})()
+    t = property(lambda self: self.server.t, lambda self, t: setattr(self.server, "t", t))
+
+    def pay(self):
+        return self.offer * (self.t <= 3)
+
+
+class Worded(Offers):
+    def show(self):
+        return "good" if self.offer > 0.5 else "poor", self.offer, self.t or None
+
+
+class RareCoupon(Offers):
+    """An offer under 0.02 pays 3 with a coupon, which is kept on the class."""
+
+    unused = True
+
+    def prepare(self, seed):
+        RareCoupon.unused = True
+
+    def pay(self):
+        if self.offer < 0.02 and RareCoupon.unused:
+            RareCoupon.unused = False
+            return 3.0
+        return self.offer
+
+    @staticmethod
+    def exact():
+        offers, value = (np.arange(10_000) + 0.5) / 10_000, 0.0
+        for _ in range(4):
+            value = np.maximum(np.where(offers < 0.02, 3, offers), value).mean()
+        return value
+
+
+class Reputation(Offers):
+    """A quick sale lowers the next episode's offers."""
+
+    hasty = False
+
+    def prepare(self, seed):
+        self.cut = 0.2 * self.hasty
+
+    def pay(self):
+        self.hasty = self.t < 2
+        return self.offer - self.cut

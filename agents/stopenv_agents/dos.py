@@ -6,11 +6,16 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from stopenv import Agent, Training, progress
-from stopenv.loading import import_extra
-from stopenv.parameters import Checked, PathCount
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv import Agent, Training
+from stopenv.toolkit import (
+    REWARD,
+    Array,
+    Checked,
+    PathCount,
+    import_extra,
+    simulator_of,
+    track,
+)
 from stopenv_agents.neural.encoding import Encoder
 from stopenv_agents.neural.network import Network, reproducible_torch
 
@@ -57,7 +62,7 @@ class DOSAgent(Checked, Agent):
                 nn.ReLU(),
                 nn.Linear(width, 1),
             )
-            for t in progress.track(range(training.horizon - 1, -1, -1), "Training dos"):
+            for t in track(range(training.horizon - 1, -1, -1), "Training dos"):
                 encoded = self._encoder(training.simulator, t, observations[t])
                 gain = (rewards[t] - earned) * (rewards[t] > self._floor)
                 x = torch.from_numpy(encoded)
@@ -83,7 +88,7 @@ class DOSAgent(Checked, Agent):
                 earned = np.where(stop, rewards[t], earned)
 
     def stops(self, t: int, observations: Array) -> Array:
-        simulator = self._simulator
+        simulator = simulator_of(self)
         logits = self._networks[t](self._encoder(simulator, t, observations))
         return (logits > 0) & (observations[:, REWARD] > self._floor)
 

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 
 from stopenv import Agent, StopEnvError, Training
-from stopenv.errors import UnlistedStateError
-from stopenv.expansion.induction import continuation_values, layers
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv.toolkit import REWARD, Array, UnlistedStateError, simulator_of, solved_states
 
 _SAME = 1e-7  # as a share of each column's size
 
@@ -17,11 +14,7 @@ class ExactAgent(Agent):
     """Backward induction, for problems that list their transitions."""
 
     def learn(self, training: Training) -> None:
-        graph = layers(training.simulator.plain)
-        self._known = [
-            training.simulator.observation(t, graph[t].states) for t in range(training.horizon)
-        ]
-        self._waiting = continuation_values(graph)[1:]
+        self._known, self._waiting = solved_states(training.simulator)
         self._indexes: dict[int, Any] = {}
         for t, (known, waiting) in enumerate(zip(self._known, self._waiting, strict=True)):
             if (self.stops(t, known) != (known[:, REWARD] > waiting)).any():
@@ -33,7 +26,7 @@ class ExactAgent(Agent):
     def margins(self, t: int, observations: Array) -> Array:
         from scipy.spatial import KDTree
 
-        name = self._simulator.name
+        name = simulator_of(self).name
         indexes = self._indexes
         if t not in indexes:
             scale = np.abs(self._known[t]).max(axis=0) + 1e-300

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from stopenv import Agent, Training
-from stopenv.states import Array
+from stopenv.toolkit import Array
 
 
 class FirstAgent(Agent):
     """Stops at date 0."""
 
-    _needs_fitting = False
+    needs_fitting = False
 
     def learn(self, training: Training) -> None:
         """There is nothing to learn."""

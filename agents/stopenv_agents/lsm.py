@@ -7,15 +7,21 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from stopenv import Agent, Training, progress
-from stopenv.effort import plan
-from stopenv.fitted.rule import Rule, margins
-from stopenv.parameters import Checked, PathCount
-from stopenv.regression.fitting import Regression
-from stopenv.regression.inputs import observed_inputs
-from stopenv.regression.surface import Surface
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv import Agent, Training
+from stopenv.toolkit import (
+    REWARD,
+    Array,
+    Checked,
+    PathCount,
+    Regression,
+    Rule,
+    Surface,
+    margins,
+    observed_inputs,
+    simulator_of,
+    sizes_for,
+    track,
+)
 
 _FEWEST_IN_THE_MONEY = 50
 
@@ -27,7 +33,7 @@ def backward_induction(rewards: Array, regress: Callable[[int, Array, Array], Ar
     above the least final one.
     """
     earned, floor = rewards[-1].copy(), rewards[-1].min()
-    for t in progress.track(range(len(rewards) - 2, -1, -1), "Regressing"):
+    for t in track(range(len(rewards) - 2, -1, -1), "Regressing"):
         rows = np.flatnonzero(rewards[t] > floor)
         if len(rows) < min(_FEWEST_IN_THE_MONEY, len(earned) / 4):
             rows = np.arange(len(earned))
@@ -46,7 +52,7 @@ class LSMAgent(Checked, Agent):
     remembers = True
 
     def learn(self, training: Training) -> None:
-        sizes = plan(training.simulator, training.effort)
+        sizes = sizes_for(training)
         wanted = self.paths or training.affordable(8 * sizes.paths)
         observations = training.sample(training.within_budget(wanted, training.horizon))
         # Realised rewards are noisy targets, which support fewer hinges.
@@ -64,7 +70,7 @@ class LSMAgent(Checked, Agent):
         self._rule = Rule(continuation, np.zeros(training.horizon), float(rewards[-1].min()))
 
     def margins(self, t: int, observations: Array) -> Array:
-        simulator = self._simulator
+        simulator = simulator_of(self)
         return self._rule.margins(simulator, t, observations)
 
     def stops(self, t: int, observations: Array) -> Array:

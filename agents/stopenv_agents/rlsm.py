@@ -7,10 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Agent, Training
-from stopenv.fitted.rule import margins
-from stopenv.parameters import Checked, PathCount
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv.toolkit import REWARD, Array, Checked, PathCount, margins, simulator_of
 from stopenv_agents.lsm import backward_induction
 from stopenv_agents.neural.encoding import Encoder
 
@@ -67,7 +64,7 @@ class RLSMAgent(Checked, Agent):
         self._layer, self._coefficients = stored["layer"], stored["coefficients"]
 
     def _hidden(self, t: int, observations: Array) -> Array:
-        simulator = self._simulator
+        simulator = simulator_of(self)
         encoded = self._encoder(simulator, t, observations)[:, 2:]  # the date has its own fit
         z = encoded @ self._layer[:-1] + self._layer[-1]
         return np.maximum(z, 0.5 * z)  # the paper's leaky ReLU

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stopenv import StopEnvError
-from stopenv.errors import unknown
-from stopenv.loading import import_extra
+from stopenv.toolkit import import_extra, unknown
 from stopenv_agents.neural.reinforcement import ReinforcementAgent
 
 _OWN = ("A2C", "DQN", "PPO")

@@ -7,11 +7,17 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from pydantic import Field
 
-from stopenv import Agent, Training, progress
-from stopenv.parameters import Checked, PathCount
-from stopenv.regression.inputs import input_names, observed_inputs
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv import Agent, Training
+from stopenv.toolkit import (
+    REWARD,
+    Array,
+    Checked,
+    PathCount,
+    input_names,
+    observed_inputs,
+    simulator_of,
+    track,
+)
 
 # A leaf is {"stop": bool}; a split is {"variable", "level", "low": Node, "high": Node}.
 Node: TypeAlias = dict[str, Any]
@@ -43,7 +49,7 @@ class TreeAgent(Checked, Agent):
         x = np.stack([self._variables(*step) for step in enumerate(observations[:-1])], axis=1)
         rewards = observations[..., REWARD]
         value = rewards[-1].mean()
-        for _ in progress.track(range(self.splits), "Growing the tree"):
+        for _ in track(range(self.splits), "Growing the tree"):
             leaves = list(_leaves(self._root, x, np.ones(x.shape[1:], bool)))
             stopping = _stopping(leaves)
             options = [
@@ -83,11 +89,11 @@ class TreeAgent(Checked, Agent):
                 *low,
             ]
 
-        self._fitted()  # raises if it is not
+        simulator_of(self)  # raises if it is not
         return "\n".join(lines(self._root))
 
     def __str__(self) -> str:
-        return self.describe() if self._fitting else repr(self)
+        return self.describe() if hasattr(self, "_root") else repr(self)
 
     def export(self) -> dict[str, Any]:
         return {"root": self._root, "names": self._names}
@@ -96,7 +102,7 @@ class TreeAgent(Checked, Agent):
         self._root, self._names = stored["root"], stored["names"]
 
     def _variables(self, t: int, observations: Array) -> Array:
-        inputs = observed_inputs(self._simulator, t, observations)[: _VARIABLES - 1]
+        inputs = observed_inputs(simulator_of(self), t, observations)[: _VARIABLES - 1]
         return np.vstack([np.full(len(observations), t), inputs])
 
 

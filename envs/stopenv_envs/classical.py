@@ -6,12 +6,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from stopenv import FiniteProblem, Problem, limits
-from stopenv.parameters import Checked
-from stopenv.regression.inputs import largest
-from stopenv.states import Array
-
-Count = Annotated[int, Field(ge=1, le=limits.HORIZON + 1)]
+from stopenv import FiniteProblem, Problem
+from stopenv.toolkit import Array, Checked, Dates, Traits, largest
 
 
 @dataclass
@@ -21,7 +17,7 @@ class Secretary(Checked, FiniteProblem):
     The state is whether today's candidate is the best so far.
     """
 
-    candidates: Count = 100
+    candidates: Dates = 100
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,9 +40,9 @@ class BestChoice(Checked, Problem):
     The state is today's number and the largest so far.
     """
 
-    draws: Count = 10
+    draws: Dates = 10
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,7 +72,7 @@ class Robbins(Checked, Problem):
 
     draws: Annotated[int, Field(ge=1, le=2_000)] = 4
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem
-from stopenv.jit import kernel
-from stopenv.parameters import Checked, Horizon, NonNegative
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Traits, kernel
 
 Hazard = Annotated[float, Field(gt=0, lt=1)]
 Signal = Annotated[float, Field(ge=0, le=10)]
@@ -84,7 +82,7 @@ class ChangePoint(Checked, Problem):
     delay_cost: NonNegative = 0.03
     horizon: Horizon = 100
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.zeros((n, 2), order="F")
@@ -115,7 +113,7 @@ class Seizure(Checked, Problem):
     delay_cost: NonNegative = 0.01
     horizon: Horizon = 1_000
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

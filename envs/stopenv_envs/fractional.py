@@ -7,9 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem
-from stopenv.jit import kernel
-from stopenv.parameters import Checked
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, Traits, kernel
 
 _FORECASTS = 9
 
@@ -24,7 +22,7 @@ class FractionalBrownian(Checked, Problem):
     hurst: Annotated[float, Field(gt=0, le=1)] = 0.1
     horizon: Annotated[int, Field(ge=0, le=2_000)] = 100
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

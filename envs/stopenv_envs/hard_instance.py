@@ -7,8 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import FiniteProblem
-from stopenv.parameters import Checked
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked
 
 
 @dataclass

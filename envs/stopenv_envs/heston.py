@@ -9,8 +9,7 @@ from pydantic import Field
 from scipy.special import ndtr
 
 from stopenv import Problem
-from stopenv.parameters import Checked, Horizon, NonNegative, Positive
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Traits
 from stopenv_envs.markets import Correlation, Kind, Rate, Years, payoff
 
 _LONGEST_STEP = 0.05  # in units of the time of mean reversion, 1 / kappa, or of a year
@@ -36,7 +35,7 @@ class Heston(Checked, Problem):
     maturity: Years = 0.25
     horizon: Horizon = 50
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

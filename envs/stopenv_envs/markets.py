@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from stopenv.states import Array
+from stopenv.toolkit import Array
 
 Rate = Annotated[float, Field(ge=-1, le=1)]
 Volatility = Annotated[float, Field(ge=0, le=5)]

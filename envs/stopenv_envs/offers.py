@@ -6,16 +6,15 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from stopenv import Problem, limits
-from stopenv.parameters import Checked
-from stopenv.states import Array
+from stopenv import Problem
+from stopenv.toolkit import Array, Checked, Dates
 
 
 @dataclass
 class Offers(Checked, Problem):
     """Accept one of `draws` independent offers. The state is today's offer."""
 
-    draws: Annotated[int, Field(ge=1, le=limits.HORIZON + 1)] = 54
+    draws: Dates = 54
     distribution: Literal["uniform", "exponential"] = "uniform"
     discount: Annotated[float, Field(gt=0, le=1)] = 1.0
 

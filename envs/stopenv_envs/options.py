@@ -8,9 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem, StopEnvError
-from stopenv.parameters import Checked, Horizon, NonNegative, Positive
-from stopenv.regression.inputs import largest
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Traits, largest
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 
 _MOST_CORRELATED = 2_000  # assets; the factorisation is cubic
@@ -56,7 +54,7 @@ class MaxCall(Checked, Problem):
     horizon: Horizon = 9
     barrier: Positive | None = None
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,7 +65,8 @@ class MaxCall(Checked, Problem):
         self._motion = GeometricBrownian(self.rate - dividends, volatilities, self._years, factor)
         uneven = isinstance(self.correlation, list) or np.ptp(dividends) or np.ptp(volatilities)
         self._alike = not uneven
-        self._step_seconds = 30e-9 + 12e-9 * self.assets + (0 if self.barrier is None else 100e-9)
+        seconds = 30e-9 + 12e-9 * self.assets + (0 if self.barrier is None else 100e-9)
+        self.traits = Traits(column_major=True, step_seconds=seconds)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return self._knock_out(np.repeat(self._spots[:, None], n, axis=1).T)
@@ -174,7 +173,7 @@ class Asian(Bermudan):
     strike: NonNegative = 100.0
     rate: Rate = 0.05
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.full((n, 2), self.spot, order="F")

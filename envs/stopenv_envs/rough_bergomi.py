@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem, StopEnvError
-from stopenv.parameters import Checked, NonNegative, Positive
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, NonNegative, Positive, Traits
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 
 _MOST_STEPS = 2_000
@@ -35,7 +34,7 @@ class RoughBergomi(Checked, Problem):
     horizon: Annotated[int, Field(ge=0, le=_MOST_STEPS)] = 12
     substeps: Annotated[int, Field(ge=1, le=_MOST_STEPS)] = 10
 
-    _column_major = True
+    traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

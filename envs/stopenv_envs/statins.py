@@ -7,8 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem
-from stopenv.parameters import Checked, Probability
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, Probability, Traits
 
 _YEARLY_GROWTH = np.array([1.078, 1.145])  # the UKPDS `d`, for coronary events and strokes
 # Ours: the yearly trend and noise of the log lipid ratio, systolic pressure and HbA1c.
@@ -41,8 +40,7 @@ class Statins(Checked, Problem):
     discount: Annotated[float, Field(gt=0, le=1)] = 0.97
     horizon: Annotated[int, Field(ge=0, le=80)] = 35
 
-    _column_major = True
-    _step_seconds = 2e-7  # the reward sums over the years ahead
+    traits = Traits(column_major=True, step_seconds=2e-7)  # the reward sums over the years ahead
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.tile([np.log(self.lipid_ratio), self.systolic, self.hba1c, 1, 0], (n, 1))

@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from stopenv import Problem, StopEnvError
-from stopenv.parameters import Checked, NonNegative, Positive
-from stopenv.states import Array
+from stopenv.toolkit import Array, Checked, NonNegative, Positive
 from stopenv_envs.markets import Rate, Years
 
 

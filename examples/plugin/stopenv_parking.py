@@ -1,6 +1,6 @@
-"""One problem and one agent. After `pip install examples/plugin`:
+"""One problem and two agents. After `pip install examples/plugin`:
 
-stopenv compare parking/Parking-v0 --agents expansion,one-threshold
+stopenv compare parking/Parking-v0 --agents expansion,one-threshold,rollout
 """
 
 from dataclasses import dataclass
@@ -45,5 +45,24 @@ class OneThreshold(stopenv.Agent):
         return observations[:, 1] >= self.level
 
 
+@dataclass
+class Rollout(stopenv.Planner):
+    """Stops unless `OneThreshold`, played on simulated futures, would earn more by going on."""
+
+    futures: int = 32
+
+    def learn(self, training):
+        self.base = OneThreshold()
+        self.base.learn(training)
+
+    def decide(self, t, history):
+        later = history.clone_and_continue(self.futures, date=t).rewards[:, t + 1 :]
+        stops = later >= self.base.level
+        stops[:, -1] = True
+        earned = later[np.arange(len(later)), stops.argmax(axis=1)]
+        return history.rewards[:, t] >= earned.reshape(len(history), -1).mean(axis=1)
+
+
 stopenv.register("parking/Parking-v0", Parking)
 stopenv.register_agent("one-threshold", OneThreshold)
+stopenv.register_agent("rollout", Rollout)

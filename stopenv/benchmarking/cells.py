@@ -12,20 +12,22 @@ from typing import Any
 import numpy as np
 
 import stopenv
-from stopenv import failures, parameters, progress
 from stopenv.benchmarking import insights
-from stopenv.benchmarking.sources import Source
-from stopenv.effort import Effort
-from stopenv.episodic import UpperKind
+from stopenv.benchmarking.shipping import Source
+from stopenv.environments.making import as_problem
+from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
-from stopenv.harness.lineup import agent_for
+from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.reality import real_value
-from stopenv.harness.scoring import Chunk, chunk_spans
-from stopenv.ordinary.problem import OrdinaryProblem
-from stopenv.resolve import as_problem
-from stopenv.simulator import Simulator
-from stopenv.workers import Workers
+from stopenv.plugins import blame, parameters
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.lineup import agent_for
+from stopenv.problems.effort import Effort
+from stopenv.problems.episodic import UpperKind
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import progress
+from stopenv.runtime.workers import Workers
 
 # Stable-Baselines3 uses global generators, so cells must not share a process at one time.
 _ONE_AT_A_TIME = threading.Lock()
@@ -76,7 +78,7 @@ def attempt(cell: Cell) -> dict[str, Any]:
             arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
             return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
         except (Exception, SystemExit) as error:
-            return {"error": failures.describe(error) or f"{type(error).__name__}: {error}"}
+            return {"error": blame.describe(error) or f"{type(error).__name__}: {error}"}
 
 
 def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
@@ -103,21 +105,23 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
 
 
 def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
-    agent = agent_for(arena.plain.problem, source.here(), source.arguments)
-    arena.admit(agent)
-    arena.prepare(agent, cell.steps, cell.repeat)
-    agent._approve(arena.sizes.evaluation_paths)
-    simulator, played, fingerprints = arena.training(repeat=cell.repeat).simulator, [], []
+    handler = Handler(agent_for(arena.plain.problem, source.here(), source.arguments))
+    arena.admit(handler)
+    arena.prepare(handler, cell.steps, cell.repeat)
+    handler.approve(arena.sizes.evaluation_paths)
+    simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
     for chunk in _chunks(arena, simulator):
-        played.append(chunk.play(agent, arena.workers))
+        played.append(chunk.play(handler, arena.workers))
         fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
-    real = real_value(simulator, agent, arena.real_seconds, arena.seed.rng("real"))
+    looked = handler.look_ahead_steps()
+    real = real_value(simulator, handler, arena.real_seconds, arena.seed.rng("real"))
     return {
         "dates": np.concatenate([part.dates for part in played]).astype(np.int16),
         "rewards": np.concatenate([part.rewards for part in played]),
         "paths": fingerprints,
         "playing_seconds": sum(part.seconds for part in played),
+        "look_ahead_steps": looked,
         "real": real and {**real[0].to_dict(), "episodes": real[1]},
-        "warnings": agent._doubts(),
-        **insights.of_agent(agent, simulator, with_regions=not cell.repeat),
+        "warnings": handler.doubts(),
+        **insights.of_agent(handler, simulator, with_regions=not cell.repeat),
     }

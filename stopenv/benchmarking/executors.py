@@ -10,7 +10,7 @@ from typing import Any
 
 from stopenv.benchmarking.cells import Cell, attempt
 from stopenv.errors import StopEnvError
-from stopenv.loading import import_extra
+from stopenv.plugins.addresses import import_extra
 
 Finished = Generator[tuple[Cell, dict[str, Any]], None, None]
 

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from stopenv import parameters
-from stopenv.agent import Agent
 from stopenv.errors import StopEnvError
-from stopenv.expansion.api import expand
-from stopenv.seeds import Seed
-from stopenv.sight.viewing import ViewingSimulator
-from stopenv.simulator import SEEN, Simulator
-from stopenv.states import Array
-from stopenv.training import Training
-from stopenv.workers import Workers
+from stopenv.harness.expanding import expand
+from stopenv.plugins import parameters
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.training import Training
+from stopenv.problems.simulator import SEEN, Simulator
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+from stopenv.sight.view_simulator import ViewingSimulator
 
 _DEPTH = 30
 _BINS = 48
@@ -27,25 +27,25 @@ def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
     return [total.to_dict() for total in series.partial_sums]
 
 
-def of_agent(agent: Agent, simulator: Simulator, with_regions: bool) -> dict[str, Any]:
+def of_agent(handler: Handler, simulator: Simulator, with_regions: bool) -> dict[str, Any]:
     return {
-        "settings": parameters.jsonable(parameters.values(agent)),
-        "fit_seconds": agent._fitted().seconds,
-        "fit_steps": agent._fitted().steps,
-        "curve": [list(point) for point in agent._fitted().curve],
-        "rule": agent.describe(),
-        "regions": _regions(agent, simulator) if with_regions else None,
+        "settings": parameters.jsonable(parameters.values(handler.agent)),
+        "fit_seconds": handler.fitting.seconds,
+        "fit_steps": handler.fitting.steps,
+        "curve": [list(point) for point in handler.fitting.curve],
+        "rule": handler.agent.describe(),
+        "regions": _regions(handler, simulator) if with_regions else None,
     }
 
 
-def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
+def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
     """Where the agent stops among the states that paths visit, if one or two coordinates vary.
 
     `rows` runs up the vertical axis: "#" is stop, "-" continue, " " never visited.
     """
-    if agent._needs_history or not simulator.horizon or simulator.shape[1] > 6:
+    if handler.plans or not simulator.horizon or simulator.shape[1] > 6:
         return None
-    if view := agent._fitted().view:
+    if view := handler.fitting.view:
         if len(view.memory.picked):  # the observation alone does not settle its decisions
             return None
         simulator = ViewingSimulator(simulator.plain, view)
@@ -67,7 +67,7 @@ def _regions(agent: Agent, simulator: Simulator) -> dict[str, Any] | None:
     else:
         return None
     try:
-        stops = np.concatenate([agent._decide(int(t), paths[t].copy()) for t in dates])
+        stops = np.concatenate([handler.decide(int(t), paths[t].copy()) for t in dates])
     except StopEnvError:  # a picture must not cost an agent its score
         return None
     rows = paths[dates].reshape(len(stops), -1)

@@ -7,20 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import stopenv
-from stopenv import limits, loading, parameters, registry
 from stopenv.benchmarking.cells import Cell
-from stopenv.benchmarking.sources import Source, package_fingerprint
-from stopenv.benchmarking.store import Store
+from stopenv.benchmarking.finished import Store
+from stopenv.benchmarking.shipping import Source, package_fingerprint
 from stopenv.benchmarking.suite import AgentEntry, ProblemEntry, Suite
+from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
-from stopenv.harness.lineup import agent_for, distinct, is_saved_policy, label
-from stopenv.known import KnownValue, known_value
-from stopenv.problem import Problem
-from stopenv.resolve import as_problem
-from stopenv.seeds import Seed
-from stopenv.simulator import Simulator
-from stopenv.workers import Workers
+from stopenv.plugins import addresses, parameters, registry
+from stopenv.plugins.known_values import KnownValue, known_value
+from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.workers import Workers
 
 _PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 
@@ -63,7 +64,7 @@ def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
 def _plan_problem(
     name: str, entry: ProblemEntry, suite: Suite, folder: Path, store: Store
 ) -> ProblemPlan:
-    if loading.file_of(entry.env):
+    if addresses.file_of(entry.env):
         source = Source.in_file(entry.env, folder, entry.params)
     else:
         id = registry.find_problem(entry.env) or entry.env
@@ -108,7 +109,7 @@ def _sample(plain: Simulator) -> bytes:
 
 
 def _agent_source(entry: AgentEntry, folder: Path, problem: Problem) -> Source:
-    if loading.file_of(entry.agent) or is_saved_policy(entry.agent):
+    if addresses.file_of(entry.agent) or is_saved_policy(entry.agent):
         source = Source.in_file(entry.agent, folder, entry.settings)
         if isinstance(statistics := entry.settings.get("statistics"), str) and not source.target:
             kept = Source.in_file(statistics, folder, {})

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import BaseModel, BeforeValidator, Field
 
-from stopenv.effort import Effort
 from stopenv.errors import StopEnvError, unknown
-from stopenv.parameters import PathCount
+from stopenv.plugins.parameters import PathCount
+from stopenv.problems.effort import Effort
+from stopenv.runtime import limits
 
 SHIPPED = Path(__file__).with_name("suites")
 VERSION = 1
@@ -47,7 +48,7 @@ class Suite(_Strict):
     seeds: Annotated[int, Field(ge=1, le=1_000)] = 3
     seed: Annotated[int, Field(ge=0)] = 0
     effort: Effort = "medium"
-    steps: Annotated[int, Field(ge=1, le=10**15)] | None = None
+    steps: Annotated[int, Field(ge=1, le=limits.STEPS)] | None = None
     paths: PathCount | None = None
     name: Name | None = None
     version: Annotated[int, Field(ge=1)] = VERSION

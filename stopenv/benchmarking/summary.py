@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
-from stopenv.estimates import Estimate, Tally, few_paths_warning
+from stopenv.harness.chunks import Played, decisions
 from stopenv.harness.reality import disagreement
-from stopenv.harness.scoring import Played, decisions
-from stopenv.states import Array
+from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning
+from stopenv.runtime.states import Array
 
 Record = dict[str, Any]
 
@@ -120,7 +120,7 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
         "regret": None if maxima is None else _tally(maxima - net).estimate().to_dict(),
         "real_value": run["real"],
         "stopping_date": float(run["dates"].mean()),
-        **{key: run[key] for key in ("fit_seconds", "fit_steps", "curve")},
+        **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
     }
 
 

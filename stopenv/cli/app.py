@@ -15,12 +15,12 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 import stopenv
-from stopenv import failures
 from stopenv.cli import options
-from stopenv.cli.options import agents_from, params_from, problem_from
-from stopenv.effort import checked_effort
-from stopenv.files import require_writable
-from stopenv.workers import job_count
+from stopenv.cli.options import params_from
+from stopenv.plugins import blame
+from stopenv.problems.effort import checked_effort
+from stopenv.runtime.atomic import require_writable
+from stopenv.runtime.workers import job_count
 
 app = Typer(
     help="Optimal stopping: a near-optimal policy, and a bound on any agent's regret.",
@@ -35,6 +35,8 @@ Outcome = tuple[Any, Callable[[], Any] | None]
 
 
 def command(function: Callable[..., Outcome]) -> Callable[..., None]:
+    function = options.ungrouped(function)
+
     @app.command(function.__name__.rstrip("_"))
     @wraps(function)
     def run(**given: Any) -> None:
@@ -53,10 +55,7 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
 
 @command
 def solve(
-    env: options.Env,
-    assignments: options.Set = None,
-    horizon: options.Horizon = None,
-    continue_action: options.ContinueAction = None,
+    chosen: options.Chosen,
     seed: options.Seed = 0,
     effort: Annotated[
         str | None, Option(metavar="low|medium|high", help="Default: medium.")
@@ -74,7 +73,7 @@ def solve(
 ) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
     solution = stopenv.solve(
-        problem_from(env, assignments, horizon, continue_action),
+        chosen.problem(),
         seed=seed,
         effort=None if effort is None else checked_effort(effort),
         jobs=jobs,
@@ -87,61 +86,30 @@ def solve(
 
 @command
 def compare(
-    env: options.Env,
+    chosen: options.Chosen,
+    scoring: options.Scoring,
     agents: Annotated[
         str, Option(help="Names, file.py:Class or saved policies, with commas between.")
     ] = "expansion,lsm,first,last",
-    assignments: options.Set = None,
-    agent_assignments: options.AgentSet = None,
-    horizon: options.Horizon = None,
-    continue_action: options.ContinueAction = None,
-    seed: options.Seed = 0,
-    effort: options.Effort = "medium",
-    jobs: options.Jobs = None,
-    paths: options.Paths = None,
     steps: options.Steps = None,
     report: Annotated[Path | None, Option(help="Write an HTML report to this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Score several agents on the same paths."""
-    problem = problem_from(env, assignments, horizon, continue_action)
-    comparison = stopenv.compare(
-        problem,
-        agents_from(problem, agents.split(","), agent_assignments),
-        seed=seed,
-        effort=checked_effort(effort),
-        jobs=jobs,
-        paths=paths,
-        steps=steps,
-    )
+    comparison = scoring.compare(chosen, agents.split(","), steps)
     return comparison, (lambda: stopenv.write_report(comparison, report)) if report else None
 
 
 @command
 def evaluate(
-    env: options.Env,
+    chosen: options.Chosen,
+    scoring: options.Scoring,
     agent: Annotated[str, Option(help="A name, file.py:Class or a saved policy.")] = "expansion",
-    assignments: options.Set = None,
-    agent_assignments: options.AgentSet = None,
-    horizon: options.Horizon = None,
-    continue_action: options.ContinueAction = None,
-    seed: options.Seed = 0,
-    effort: options.Effort = "medium",
-    jobs: options.Jobs = None,
-    paths: options.Paths = None,
     save: Annotated[Path | None, Option(help="Store the fitted agent in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Score one agent, and bound its regret."""
-    problem = problem_from(env, assignments, horizon, continue_action)
-    comparison = stopenv.compare(
-        problem,
-        agents_from(problem, [agent], agent_assignments),
-        seed=seed,
-        effort=checked_effort(effort),
-        jobs=jobs,
-        paths=paths,
-    )
+    comparison = scoring.compare(chosen, [agent])
     score = comparison.agents[0]
     printed = options.Printed(str(comparison), comparison.to_dict() | score.to_dict())
     return printed, (lambda: score.agent.save(save)) if save else None
@@ -149,14 +117,11 @@ def evaluate(
 
 @command
 def expand(
-    env: options.Env,
+    chosen: options.Chosen,
     depth: Annotated[int | None, Option(help="Terms. Default: 10, or 2 if nested.")] = None,
     method: Annotated[
         str | None, Option(metavar="exact|nested|fitted", help="Default: fitted.")
     ] = None,
-    assignments: options.Set = None,
-    horizon: options.Horizon = None,
-    continue_action: options.ContinueAction = None,
     seed: options.Seed = 0,
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
@@ -182,15 +147,15 @@ def expand(
     """Give the terms and partial sums of the paper's series."""
     guarantee = options.guarantee_from(epsilon, delta, reward_range, moments)
     if plot:
-        from stopenv.figures import format_of
+        from stopenv.display.plot_style import format_of
 
         format_of(plot)
-    chosen: Any = method or ("nested" if guarantee or count else "fitted")
+    kind: Any = method or ("nested" if guarantee or count else "fitted")
     calls: Any = int(budget) if budget is not None and budget.is_integer() else budget
     series = stopenv.expand(
-        problem_from(env, assignments, horizon, continue_action),
+        chosen.problem(),
         depth,
-        chosen,
+        kind,
         seed=seed,
         effort=checked_effort(effort),
         jobs=jobs,
@@ -241,21 +206,18 @@ def benchmark(
 
 @command
 def check(
-    env: options.Env,
-    assignments: options.Set = None,
-    horizon: options.Horizon = None,
-    continue_action: options.ContinueAction = None,
+    chosen: options.Chosen,
     seed: options.Seed = 0,
     effort: options.IgnoredEffort = "medium",
     jobs: options.IgnoredJobs = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Look for faults in a problem. The exit status is 1 if there are any."""
-    from stopenv.checks.api import conformance
+    from stopenv.harness.checks.conformance import conformance
 
     checked_effort(effort)
     job_count(jobs)
-    return conformance(env, params_from(assignments, horizon, continue_action), seed), None
+    return conformance(chosen.env, chosen.params(), seed), None
 
 
 @command
@@ -287,7 +249,7 @@ def main() -> None:
     try:
         app(prog_name="stopenv")
     except Exception as error:
-        message = failures.describe(error)
+        message = blame.describe(error)
         if message is None or os.environ.get("STOPENV_DEBUG") == "1":
             raise
         print(f"Error: {message}", file=sys.stderr)

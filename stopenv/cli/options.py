@@ -1,13 +1,18 @@
 """The options that commands share, and how their text is read."""
 
-from dataclasses import dataclass
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import wraps
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import stopenv
+from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError, unknown
-from stopenv.problem import Problem
-from stopenv.resolve import as_problem
+from stopenv.problems.effort import checked_effort
+from stopenv.problems.problem import Problem
 
 Env = Annotated[
     str, Argument(metavar="ENV", help="An id, path/to/file.py:Name or package.module:Name.")
@@ -35,28 +40,83 @@ Steps = Annotated[int | None, Option(help="Simulator steps that each agent may t
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
-def params_from(
-    assignments: list[str] | None, horizon: int | None = None, continue_action: str | None = None
-) -> dict[str, Any]:
-    from stopenv.parameters import parse_assignment
+def params_from(assignments: list[str] | None) -> dict[str, Any]:
+    from stopenv.plugins.parameters import parse_assignment
 
-    own = {"horizon": horizon, "continue_action": continue_action}
-    return dict(map(parse_assignment, assignments or [])) | {
-        name: value for name, value in own.items() if value is not None
-    }
+    return dict(map(parse_assignment, assignments or []))
 
 
-def problem_from(
-    env: str, assignments: list[str] | None, horizon: int | None, continue_action: str | None
-) -> Problem:
-    return as_problem(env, params_from(assignments, horizon, continue_action))
+@dataclass
+class Group:
+    """Options that several commands share. A command takes them all as one argument."""
+
+
+@dataclass
+class Chosen(Group):
+    """The problem."""
+
+    env: Env
+    assignments: Set = None
+    horizon: Horizon = None
+    continue_action: ContinueAction = None
+
+    def params(self) -> dict[str, Any]:
+        own = {"horizon": self.horizon, "continue_action": self.continue_action}
+        return params_from(self.assignments) | {k: v for k, v in own.items() if v is not None}
+
+    def problem(self) -> Problem:
+        return as_problem(self.env, self.params())
+
+
+@dataclass
+class Scoring(Group):
+    agent_assignments: AgentSet = None
+    seed: Seed = 0
+    effort: Effort = "medium"
+    jobs: Jobs = None
+    paths: Paths = None
+
+    def compare(self, chosen: Chosen, names: list[str], steps: int | None = None) -> Any:
+        problem = chosen.problem()
+        return stopenv.compare(
+            problem,
+            agents_from(problem, names, self.agent_assignments),
+            seed=self.seed,
+            effort=checked_effort(self.effort),
+            jobs=self.jobs,
+            paths=self.paths,
+            steps=steps,
+        )
+
+
+def ungrouped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with each `Group` among its arguments spelled out as Typer needs it."""
+    groups = {}
+    spelled: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(function).parameters.items():
+        kind = parameter.annotation
+        if isinstance(kind, type) and issubclass(kind, Group):
+            groups[name] = kind
+            spelled += inspect.signature(kind).parameters.values()
+        else:
+            spelled.append(parameter)
+
+    @wraps(function)
+    def call(**given: Any) -> Any:
+        built = {n: kind(*(given.pop(f.name) for f in fields(kind))) for n, kind in groups.items()}
+        return function(**built, **given)
+
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in spelled])
+    vars(call).update(__signature__=signature)
+    call.__annotations__ = {p.name: p.annotation for p in spelled}
+    return call
 
 
 def agents_from(
     problem: Problem, names: list[str], assignments: list[str] | None
 ) -> dict[str, Any]:
-    from stopenv.harness.lineup import agent_for, distinct, label
-    from stopenv.parameters import parse_assignment
+    from stopenv.plugins.parameters import parse_assignment
+    from stopenv.policies.lineup import agent_for, distinct, label
 
     names = [name.strip() for name in names if name.strip()]
     labels = distinct(map(label, names))
@@ -77,7 +137,7 @@ def guarantee_from(
     epsilon: float | None, delta: float | None, reward_range: str | None, moments: str | None
 ) -> Any:
     from stopenv.expansion import Guarantee
-    from stopenv.parameters import parse_assignment
+    from stopenv.plugins.parameters import parse_assignment
 
     given: dict[str, Any] = {} if delta is None else {"delta": delta}
     for name, text in (("reward_range", reward_range), ("moments", moments)):

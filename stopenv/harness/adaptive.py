@@ -2,16 +2,18 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-from stopenv import effort, limits
-from stopenv.effort import Sizes
 from stopenv.errors import StopEnvError
-from stopenv.fitted.fit import OutOfTime
+from stopenv.expansion.fitted.backward import OutOfTime, fit_expansion
 from stopenv.harness.arena import Arena
-from stopenv.harness.lineup import make_agent
 from stopenv.harness.scoreboard import Scoreboard
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.lineup import make_agent
+from stopenv.policies.training import Training
+from stopenv.problems import effort
+from stopenv.problems.effort import Sizes
+from stopenv.runtime import limits
 
 _QUICKEST = 1 / 512  # as a share of the default work
 _FIRST_SECONDS = 0.6  # of one core; often the first run is all that a tolerance needs
@@ -21,10 +23,16 @@ _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 def fitted_board(
     arena: Arena, sizes: Sizes, *names: object, deadline: float = math.inf
 ) -> Scoreboard:
-    """The expansion agent, ready to be scored against its own martingale."""
-    agent: Any = make_agent("expansion")
-    agent._train(replace(arena.training(), _sizes=sizes, _deadline=deadline))
-    return arena.board({"expansion": agent}, agent._martingale, sizes.evaluation_inner, *names)
+    """The fitted expansion's policy, ready to be scored against its own martingale."""
+    handler, fitted = Handler(make_agent("expansion")), []
+
+    def learn(training: Training) -> None:
+        """The agent takes the policy as it would from a file."""
+        fitted.append(fit_expansion(training, sizes, deadline=deadline))
+        handler.agent.restore(fitted[0].rule.export())
+
+    handler.train(arena.trainings.new(), learn)
+    return arena.board({"expansion": handler}, fitted[0].martingale, sizes.evaluation_inner, *names)
 
 
 def stderr(board: Scoreboard) -> float:

@@ -5,29 +5,32 @@ import time
 
 import numpy as np
 
-from stopenv.agent import Agent
-from stopenv.effort import costs
-from stopenv.estimates import Estimate
-from stopenv.ordinary.problem import SECONDS_PER_DECISION, OrdinaryProblem
+from stopenv.environments.ordinary.batching import SECONDS_PER_DECISION, OrdinaryProblem
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.usage import view_controller
+from stopenv.problems.effort import costs
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.states import Array
 from stopenv.sight.view import View
-from stopenv.sight.viewing import ViewingSimulator
-from stopenv.simulator import Simulator
-from stopenv.states import Array
 
 _MOST_EPISODES = 4_000
 _ALARM = 4.0  # standard errors
 
 
-def plays_for_real(problem: OrdinaryProblem, agent: Agent) -> bool:
+def plays_for_real(problem: OrdinaryProblem, handler: Handler) -> bool:
     """Whether only real episodes can tell what the agent earns."""
-    return problem.upper_kind is None or (agent._chooses and problem.driver.insists)
+    return problem.upper_kind is None or (handler.chooses and problem.driver.insists)
 
 
 def real_episodes(
-    problem: OrdinaryProblem, agent: Agent, view: View, n: int, rng: np.random.Generator
+    problem: OrdinaryProblem, handler: Handler, view: View, n: int, rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
     """The stopping dates, the rewards, and the seconds that the agent took."""
-    driver, controller = problem.driver, agent._controller(view, problem.horizon)
+    driver, controller = (
+        problem.driver,
+        view_controller(handler, view, problem.horizon, problem.driver.env),
+    )
     dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
     seed = int(rng.integers(2**31))
     with driver.real(seed) as restart:
@@ -49,22 +52,23 @@ def real_episodes(
 
 
 def real_value(
-    simulator: Simulator, agent: Agent, seconds: float, rng: np.random.Generator
+    simulator: Simulator, handler: Handler, seconds: float, rng: np.random.Generator
 ) -> tuple[Estimate, int] | None:
     """The mean reward of real episodes that take about `seconds`, and how many they were.
 
-    None where there is no real env, the score is already real, or the agent has no controller.
+    None where there is no real env, or the score is already real.
     """
     problem = simulator.problem
-    if not isinstance(problem, OrdinaryProblem) or not isinstance(simulator, ViewingSimulator):
+    if not isinstance(problem, OrdinaryProblem) or plays_for_real(problem, handler):
         return None
-    if plays_for_real(problem, agent) or agent._needs_history:
-        return None
-    steps = seconds / (SECONDS_PER_DECISION * (1 + 3 * agent._chooses) + costs(simulator)[0])
+    each = SECONDS_PER_DECISION * (1 + 3 * handler.chooses) + costs(simulator)[0]
+    if run := handler.record.run:  # a planner pays for a batch, and for its look-ahead
+        each *= 5 * problem.horizon + run[0].steps_per_episode / (problem.horizon + 1) / 4
+    steps = seconds / each
     earned: list[float] = []
     while (steps > 0 and len(earned) < _MOST_EPISODES) or not earned:
         n = max(len(earned) // 3, 30)
-        dates, rewards, _ = real_episodes(problem, agent, simulator.view, n, rng)
+        dates, rewards, _ = real_episodes(problem, handler, simulator.view, n, rng)
         earned += rewards.tolist()
         steps -= dates.sum() + len(dates)
     stderr = float(np.std(earned, ddof=1)) / math.sqrt(len(earned))

@@ -4,12 +4,12 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from stopenv.agent import Agent
-from stopenv.episodic import WHOSE, UpperKind
-from stopenv.estimates import Z_95, Estimate
-from stopenv.known import KnownValue
-from stopenv.problem import Problem
-from stopenv.tables import duration, table
+from stopenv.display.tables import duration, table
+from stopenv.plugins.known_values import KnownValue
+from stopenv.policies.agent import Agent
+from stopenv.problems.episodic import WHOSE, UpperKind
+from stopenv.problems.problem import Problem
+from stopenv.runtime.estimates import Z_95, Estimate
 
 _NO_UPPER = "upper bound   none"
 
@@ -33,6 +33,7 @@ class Score:
     agent: Agent = field(repr=False, compare=False)
     upper_kind: UpperKind = "observed"
     real_value: Estimate | None = None  # on real episodes of an ordinary env
+    look_ahead_steps: int = 0  # of the simulator, that a planner took on all the paths
 
     def to_dict(self) -> dict[str, Any]:
         return {

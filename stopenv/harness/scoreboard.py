@@ -7,16 +7,16 @@ from itertools import combinations
 
 import numpy as np
 
-from stopenv import progress
-from stopenv.agent import Agent
-from stopenv.estimates import Estimate, Tally, few_paths_warning
-from stopenv.fitted.martingale import Martingale
+from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.harness.chunks import Chunk, Measured, chunk_spans, decisions
 from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results import Score
-from stopenv.harness.scoring import Chunk, Measured, chunk_spans, decisions
-from stopenv.seeds import Seed
-from stopenv.simulator import Simulator
-from stopenv.workers import Workers
+from stopenv.policies.bookkeeping import Handler
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import progress
+from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.workers import Workers
 
 
 class Scoreboard:
@@ -24,7 +24,7 @@ class Scoreboard:
 
     def __init__(
         self,
-        agents: dict[str, Agent],
+        agents: dict[str, Handler],
         simulator: Simulator,
         martingale: Martingale | None,
         inner: int,
@@ -35,6 +35,7 @@ class Scoreboard:
         self._seed, self._workers = seed, workers
         self._simulator, self.paths = simulator, 0
         self._upper, self._typical = Tally() if simulator.upper_kind else None, 0.0
+        self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
         self._counts = {name: np.zeros(self._simulator.horizon + 1, int) for name in agents}
@@ -42,8 +43,8 @@ class Scoreboard:
 
     def run(self, paths: int, deadline: float = math.inf) -> None:
         """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
-        for agent in self._agents.values():
-            agent._approve(paths)
+        for handler in self._agents.values():
+            handler.approve(paths)
 
         def measured(rows: range) -> tuple[Chunk, Measured]:
             chunk = Chunk.drawn(self._simulator, self._seed, rows)
@@ -62,8 +63,8 @@ class Scoreboard:
         if self._upper and measured.maxima is not None:
             self._upper.add(measured.maxima)
         values = {}
-        for name, agent in self._agents.items():
-            played = chunk.play(agent, self._workers)
+        for name, handler in self._agents.items():
+            played = chunk.play(handler, self._workers)
             values[name] = played.values(measured.martingale)
             self._tallies["value", name].add(values[name])
             self._tallies["plain", name].add(played.rewards)
@@ -72,6 +73,7 @@ class Scoreboard:
             self._tallies["date", name].add(played.dates)
             self._counts[name] += np.bincount(played.dates, minlength=len(measured.martingale))
             self._seconds[name] += played.seconds
+            self._looked[name] = handler.look_ahead_steps()
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
 
@@ -81,14 +83,14 @@ class Scoreboard:
 
     def warnings(self) -> list[str]:
         own = [self._tallies[kind, name] for kind in ("value", "plain") for name in self._agents]
-        doubts = [doubt for agent in self._agents.values() for doubt in agent._doubts()]
+        doubts = [doubt for handler in self._agents.values() for doubt in handler.doubts()]
         return few_paths_warning(self._upper or own[0], own, self._typical) + doubts
 
     def confront(self, seconds: float) -> list[str]:
         """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
         messages = []
-        for name, agent in self._agents.items():
-            if found := real_value(self._simulator, agent, seconds, self._seed.rng("real")):
+        for name, handler in self._agents.items():
+            if found := real_value(self._simulator, handler, seconds, self._seed.rng("real")):
                 self._real[name] = found[0]
                 value, plain = (self._tallies[key, name].estimate() for key in ("value", "plain"))
                 messages += disagreement(name, value, plain.stderr * math.sqrt(self.paths), *found)
@@ -103,7 +105,7 @@ class Scoreboard:
         return Estimate(0.0 - reverse.mean, reverse.stderr)
 
     def _score(self, name: str, best: str) -> Score:
-        agent, counts = self._agents[name], self._counts[name]
+        handler, counts = self._agents[name], self._counts[name]
         return Score(
             name=name,
             value=self._tallies["value", name].estimate(),
@@ -113,11 +115,12 @@ class Scoreboard:
             upper=self._upper.estimate() if self._upper else None,
             stopping_date=self._tallies["date", name].estimate(),
             stopping_counts=counts.tolist(),
-            fit_seconds=agent._fitted().seconds,
-            fit_steps=agent._fitted().steps,
+            fit_seconds=handler.fitting.seconds,
+            fit_steps=handler.fitting.steps,
             decision_seconds=self._seconds[name] / decisions(counts),
-            rule=agent.describe(),
-            agent=agent,
+            rule=handler.agent.describe(),
+            agent=handler.agent,
             upper_kind=self._simulator.upper_kind,
             real_value=self._real.get(name),
+            look_ahead_steps=self._looked[name],
         )

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.jit import kernel
-from stopenv.states import Array
-from stopenv.workers import Workers
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
 
 _DIRECTIONS = 8
 _NEW_DIRECTIONS = 2

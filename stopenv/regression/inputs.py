@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stopenv import limits
 from stopenv.errors import StopEnvError
-from stopenv.jit import kernel
-from stopenv.simulator import REWARD, SEEN, Simulator
-from stopenv.states import Array
+from stopenv.problems.simulator import REWARD, SEEN, Simulator
+from stopenv.runtime import limits
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
 
 _RANKS = 6  # order statistics kept at each end
 _BLOCK = 256

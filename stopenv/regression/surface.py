@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stopenv.errors import StopEnvError
-from stopenv.jit import kernel
-from stopenv.states import Array
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
 
 _BLOCK = 256
 _FARTHEST = 1e6  # standard deviations; keeps single precision from overflowing

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stopenv.states import Array
+from stopenv.runtime.states import Array
 
 
 def tuned_threshold(shortfalls: Array, gains: Array, evidence: float = 3.0) -> float:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.regression.fitting import Regression
+from stopenv.regression.least_squares import Regression
 from stopenv.regression.surface import Surface
 from stopenv.regression.threshold import tuned_threshold
-from stopenv.states import Array
-from stopenv.workers import Workers
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
 
 _EXACT = 3e-6  # of the gains' size; observations in single precision allow no better
 _FEWEST = 50  # rows for a date's own surface

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from stopenv import effort as efforts
-from stopenv import progress
-from stopenv.effort import Effort
-from stopenv.episodic import ENDED, PAID
-from stopenv.seeds import Seed
+from stopenv.problems import effort as efforts
+from stopenv.problems.effort import Effort
+from stopenv.problems.episodic import ENDED, PAID
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import progress
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
 from stopenv.sight.forecast import fit_forecast
 from stopenv.sight.memory import choose_memory
 from stopenv.sight.view import View, forecast_inputs
-from stopenv.sight.viewing import ViewingSimulator
-from stopenv.simulator import Simulator
-from stopenv.states import Array
-from stopenv.workers import spans
+from stopenv.sight.view_simulator import ViewingSimulator
 
 _SHARE = 0.25  # of the effort's time
 _SETTLED_SHARE = 0.05  # where there is no noise to average

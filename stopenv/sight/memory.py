@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv.regression.fitting import standardiser
-from stopenv.states import Array
+from stopenv.regression.least_squares import standardiser
+from stopenv.runtime.states import Array
 
 SUMMARIES = (
     "now", "previous", "second last", "third last", "first", "sum", "mean", "sum of squares",

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.episodic import ENDED, PAID
+from stopenv.problems.episodic import ENDED, PAID
+from stopenv.problems.simulator import DATE, REWARD, SEEN
 from stopenv.regression.inputs import largest
+from stopenv.runtime.states import Array
 from stopenv.sight.forecast import Forecast
 from stopenv.sight.memory import Memory
-from stopenv.simulator import DATE, REWARD, SEEN
-from stopenv.states import Array
 
 
 @dataclass(frozen=True)

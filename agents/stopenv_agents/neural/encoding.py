@@ -4,10 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv.regression.fitting import standardiser
-from stopenv.regression.inputs import observed_inputs
-from stopenv.simulator import Simulator
-from stopenv.states import Array
+from stopenv.toolkit import Array, Simulator, observed_inputs, standardiser
 
 _CLIP = 10.0
 _PATHS = 2_000

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from stopenv.states import Array
+from stopenv.toolkit import Array
 
 _EXPLORING_STARTS = 0.6
 

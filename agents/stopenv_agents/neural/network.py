@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.states import Array
+from stopenv.toolkit import Array
 
 _BLOCK = 16_384
 

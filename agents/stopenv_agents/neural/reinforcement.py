@@ -8,11 +8,8 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from stopenv import Agent, Training, progress
-from stopenv.loading import import_extra
-from stopenv.parameters import Checked
-from stopenv.simulator import REWARD
-from stopenv.states import Array
+from stopenv import Agent, Training
+from stopenv.toolkit import REWARD, Array, Checked, import_extra, simulator_of, stage
 from stopenv_agents.neural.encoding import Encoder
 from stopenv_agents.neural.network import Network, reproducible_torch
 
@@ -75,7 +72,7 @@ class ReinforcementAgent(Checked, Agent):
                 report(model.num_timesteps / timesteps)
             return True
 
-        with reproducible_torch(seed), progress.stage(f"Training {type(self).__name__}") as report:
+        with reproducible_torch(seed), stage(f"Training {type(self).__name__}") as report:
             # Rewards are already discounted: any gamma under 1 would discount them again.
             model = self._algorithm(episodes, horizon, gamma=1.0, seed=seed, device="cpu")
             model.set_logger(Logger(None, []))  # the default logger makes a folder
@@ -83,12 +80,12 @@ class ReinforcementAgent(Checked, Agent):
             checkpoint()
 
     def stops(self, t: int, observations: Array) -> Array:
-        simulator = self._simulator
+        simulator = simulator_of(self)
         encoded = self._encoder(simulator, t, observations)
         return (self._policy(encoded) > 0) & (observations[:, REWARD] > self._floor)
 
     def export(self) -> dict[str, Any]:
-        if not self._simulator.horizon:
+        if not simulator_of(self).horizon:
             return {}
         return {
             "encoder": asdict(self._encoder),
@@ -97,7 +94,7 @@ class ReinforcementAgent(Checked, Agent):
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        if self._simulator.horizon:
+        if simulator_of(self).horizon:
             self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
             self._policy = Network(**stored["network"])
 

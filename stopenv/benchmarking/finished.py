@@ -1,0 +1,33 @@
+"""Finished cells on disk, each under a hash of everything that it depends on."""
+
+from pathlib import Path
+from typing import Any
+
+from stopenv.errors import StopEnvError
+from stopenv.runtime import archive
+
+_FORMAT, _VERSION = "stopenv-cell", 2  # 2 keeps the martingale apart from the rewards
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._unsaved: dict[str, dict[str, Any]] = {}
+
+    def get(self, key: str) -> dict[str, Any] | None:
+        """None where the cell is missing or damaged; it is then simply run again."""
+        try:
+            return archive.read(self._folder / f"{key}.zip", _FORMAT, _VERSION)
+        except StopEnvError:
+            return None
+
+    def put(self, key: str, content: dict[str, Any]) -> None:
+        archive.write(self._folder / f"{key}.zip", _FORMAT, _VERSION, content)
+
+    def remembered(self, key: str, value: Any) -> Any:
+        """What an earlier run had under `key`; else `value`, which `commit` will keep."""
+        return (self.get(key) or self._unsaved.setdefault(key, {"value": value}))["value"]
+
+    def commit(self) -> None:
+        while self._unsaved:
+            self.put(*self._unsaved.popitem())

@@ -1,0 +1,100 @@
+"""A benchmark's results, and the files that they are written to."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from stopenv.display import leaderboard
+from stopenv.display.report import write_page
+from stopenv.display.tables import table
+from stopenv.errors import StopEnvError
+from stopenv.runtime import archive
+from stopenv.runtime.atomic import write_atomically
+
+FORMAT, VERSION = "stopenv-results", 2  # in 2 an upper bound may be missing, or of another kind
+_COLUMNS = (
+    "problem agent seed status value value_stderr regret regret_stderr upper upper_stderr "
+    "stopping_date fit_seconds fit_steps error upper_kind"
+)
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """What `results.json` holds; docs/formats.md lists the keys."""
+
+    _content: dict[str, Any] = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        """Whether every cell ran."""
+        return bool(self._content["ok"])
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._content
+
+    def __str__(self) -> str:
+        parts = []
+        for problem in self._content["problems"]:
+            rows = [leaderboard.leaderboard_row(agent) for agent in leaderboard.ranked(problem)]
+            lines = [
+                problem["name"],
+                table(leaderboard.LEADERBOARD, rows),
+                *leaderboard.footnotes(problem),
+            ]
+            parts.append("\n".join(lines))
+        return "\n\n".join([*parts, "± is half of a 95% interval over paths and training seeds."])
+
+
+def write_results(benchmark: Benchmark, folder: Path) -> None:
+    content = benchmark.to_dict()
+    write_atomically(folder / "results.json", json.dumps(content, indent=1).encode())
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _COLUMNS.split(), extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows(_rows(content))
+    write_atomically(folder / "results.csv", text.getvalue().encode())
+    write_page(content, folder / "report.html")
+
+
+def load_results(path: str | Path) -> Benchmark:
+    """The results that a benchmark stored, from its folder or its `results.json`."""
+    path = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except ValueError as error:
+        raise archive.damaged(path, FORMAT, error) from None
+    archive.require_version(path, content, FORMAT, VERSION)
+    if missing := {"ok", "suite", "versions", "problems"} - content.keys():
+        raise archive.damaged(path, FORMAT, ValueError(f"it lacks {min(missing)}"))
+    return Benchmark(content)
+
+
+def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    for problem in content["problems"]:
+        for agent in problem["agents"]:
+            for seed in agent["seeds"]:
+                row = {
+                    "problem": problem["name"],
+                    "agent": agent["name"],
+                    "upper": problem.get("upper"),
+                    "upper_kind": problem.get("upper_kind", "observed"),
+                    **seed,
+                }
+                for key in ("value", "regret", "upper"):
+                    if estimate := row.get(key):
+                        row[key], row[f"{key}_stderr"] = estimate["mean"], estimate["stderr"]
+                yield {key: _as_text(value) for key, value in row.items()}
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula; an apostrophe stops that."""
+    risky = isinstance(value, str) and (
+        value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+    )
+    return f"'{value}" if risky else value

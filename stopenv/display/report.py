@@ -1,0 +1,91 @@
+"""The HTML page, with its charts inline."""
+
+import io
+import re
+import warnings
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+from markupsafe import Markup
+
+from stopenv.display import leaderboard, report_charts
+from stopenv.display.leaderboard import Record
+from stopenv.runtime.atomic import write_atomically
+
+_STYLE: Any = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "legend.fontsize": 8,
+    "svg.fonttype": "none",
+    "text.parse_math": False,  # a name with dollar signs is not a formula
+    "text.usetex": False,
+}
+_CHARTS = (
+    (
+        report_charts.leaderboard,
+        "Values with 95% intervals. An arrow gives a value that is off the scale.",
+    ),
+    (report_charts.stopping_dates, "When each agent stops."),
+    (
+        report_charts.regret_against("fit_seconds", "training time (s)"),
+        "Regret against training time. Agents with no training or no regret are left out.",
+    ),
+    (
+        report_charts.regret_against("fit_steps", "simulator steps in training"),
+        "Regret against simulator steps.",
+    ),
+    (
+        report_charts.learning_curves,
+        "The greedy policy during reinforcement learning, one line for each seed.",
+    ),
+    (
+        report_charts.convergence,
+        "The fitted expansion's partial sums, at low effort. Each is an upper bound.",
+    ),
+)
+
+
+def write_page(results: Record, path: Path) -> None:
+    looks = report_charts.styles(
+        [a["name"] for problem in results["problems"] for a in problem["agents"]]
+    )
+    numbers = count()
+
+    def inline(figure: Any) -> Markup:
+        buffer = io.StringIO()
+        with matplotlib.rc_context({"svg.hashsalt": str(number := next(numbers))}):
+            figure.savefig(
+                buffer,
+                format="svg",
+                dpi=200,
+                metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+            )
+        svg = buffer.getvalue()
+        # Group ids repeat from chart to chart, and a page may hold each only once.
+        return Markup(re.sub(r'<g id="', f'<g id="chart{number}-', svg[svg.index("<svg") :]))
+
+    def section(problem: Record) -> Record:
+        agents = leaderboard.ranked(problem)
+        scored = [agent for agent in agents if agent["status"] == "ok"]
+        drawn = [(draw(problem, looks), caption) for draw, caption in _CHARTS if scored]
+        return {
+            "problem": problem,
+            "rows": [(a.get("verdict", "failed"), leaderboard.leaderboard_row(a)) for a in agents],
+            "notes": leaderboard.footnotes(problem),
+            "charts": [(inline(figure), caption) for figure, caption in drawn if figure],
+            "regions": [
+                inline(report_charts.region(a)) for a in scored if report_charts.has_boundary(a)
+            ],
+            "scored": scored,
+        }
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
+        sections = [section(problem) for problem in results["problems"]]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    page = template.render(results=results, sections=sections, header=leaderboard.LEADERBOARD)
+    write_atomically(path, page.encode(errors="replace"))

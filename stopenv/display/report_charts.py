@@ -1,0 +1,220 @@
+"""The report's charts. Each takes one problem's results and gives a figure, or None."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.colors import ListedColormap
+from scipy import ndimage
+
+from stopenv.display.leaderboard import Record, ranked
+from stopenv.display.plot_style import new_axes
+from stopenv.runtime.estimates import Z_95
+
+Styles = dict[str, dict[str, str]]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and a few darker ones.
+_COLOURS = (
+    "#0072B2 #D55E00 #009E73 #CC79A7 #E69F00 #56B4E9 "
+    "#882255 #332288 #999933 #555555 #AAAAAA #44AA99"
+)
+_MARKERS = "osD^vP<>Xph*"
+_STOP, _CONTINUE = "#E8843C", "#CFE3F0"
+
+
+def styles(names: list[str]) -> Styles:
+    """One look for each agent, the same in every chart."""
+    colours = _COLOURS.split()
+    return {
+        name: {
+            "color": colours[i % len(colours)],
+            "marker": _MARKERS[(i + i // len(colours)) % len(_MARKERS)],
+        }
+        for i, name in enumerate(dict.fromkeys(names))
+    }
+
+
+def leaderboard(problem: Record, looks: Styles) -> Any:
+    agents, upper, known = _scored(problem), problem["upper"], problem["known"]
+    # A bound of another kind may lie so far off that it would squeeze the agents together.
+    bounded = problem.get("upper_kind", "observed") == "observed"
+    upper = upper if bounded else agents[0]["value"]
+    axes = new_axes(height=max(3.3, 1.3 + 0.19 * len(agents)))
+    # Zoom in on the contenders: agents far behind would squeeze them into one dot.
+    losses = np.array([upper["mean"] - agent["value"]["low"] for agent in agents])
+    reach = max(6 * np.quantile(losses, 0.4), 3 * (upper["high"] - upper["low"]))
+    marks = [known["low"], known["high"] or known["low"]] if known else []
+    left = min(
+        [upper["low"], upper["mean"] - losses[losses <= max(reach, losses.min())].max(), *marks]
+    )
+    right = max(
+        [
+            upper["high"],
+            *(agent["value"]["high"] for agent in agents if agent["value"]["mean"] >= left),
+            *marks,
+        ]
+    )
+    pad = 0.06 * ((right - left) or abs(right) or 1)
+    for row, agent in enumerate(agents):
+        value, look = agent["value"], looks[agent["name"]]
+        if value["mean"] >= left:
+            half = value["high"] - value["mean"]
+            axes.errorbar(value["mean"], row, xerr=half, ms=5, capsize=2.5, lw=1.2, **look)
+        else:
+            axes.text(
+                left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
+            )
+    handles = {
+        "upper bound" if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)
+    }
+    axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
+    for mark in marks:
+        handles["known value"] = axes.axvline(mark, color="#009E73", lw=1.1, ls="--")
+    axes.set_yticks(range(len(agents)), [_short(agent["name"]) for agent in agents])
+    axes.set(xlim=(left - pad, right + pad), ylim=(len(agents) - 0.4, -0.6), xlabel="value")
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.legend(
+        handles.values(),
+        handles,
+        ncols=2,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
+    )
+    return axes.figure
+
+
+def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
+    def draw(problem: Record, looks: Styles) -> Any:
+        agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
+        agents = [agent for agent in agents if agent["regret"]["mean"] > 0]
+        if not agents:
+            return None
+        axes, handles = new_axes(), {}
+        bottom = min(agent["regret"]["mean"] for agent in agents) / 4
+        for agent in agents:
+            regret, look = agent["regret"], looks[agent["name"]]
+            axes.plot(
+                [agent[cost]] * 2,
+                [max(regret["low"], bottom), regret["high"]],
+                color=look["color"],
+                lw=1,
+            )
+            handles[agent["name"]] = axes.plot(agent[cost], regret["mean"], ms=5, ls="", **look)[0]
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=bottom)
+        axes.set(xlabel=label, ylabel="regret bound")
+        _logarithmic(axes, "x", "y")
+        return _with_legend(axes, handles)
+
+    return draw
+
+
+def learning_curves(problem: Record, looks: Styles) -> Any:
+    axes, handles, late = new_axes(), {}, []
+    for agent in _scored(problem):
+        for seed in agent["seeds"]:
+            if seed["curve"]:
+                steps, earned = np.transpose(seed["curve"])
+                colour = looks[agent["name"]]["color"]
+                handles[agent["name"]] = axes.plot(steps, earned, color=colour, lw=1.2, alpha=0.8)[
+                    0
+                ]
+                late += list(earned[len(earned) // 8 :])
+    if not handles:
+        return None
+    if span := np.ptp(late):
+        axes.set_ylim(min(late) - span, max(late) + 0.15 * span)
+    axes.set(xlabel="environment steps", ylabel="mean reward on training paths")
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    return _with_legend(axes, handles)
+
+
+def stopping_dates(problem: Record, looks: Styles) -> Any:
+    axes, handles = new_axes(), {}
+    for agent in _scored(problem):
+        shares = np.cumsum(agent["stopping_counts"]) / sum(agent["stopping_counts"])
+        dates, colour = [0, *range(len(shares))], looks[agent["name"]]["color"]
+        handles[agent["name"]] = axes.step(dates, [0, *shares], where="post", color=colour, lw=1.2)[
+            0
+        ]
+    axes.set(xlabel="date", ylabel="share of paths stopped")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    return _with_legend(axes, handles)
+
+
+def convergence(problem: Record, looks: Styles) -> Any:
+    if not (sums := problem["convergence"]):
+        return None
+    axes = new_axes()
+    means, errors = np.transpose([(total["mean"], Z_95 * total["stderr"]) for total in sums])
+    axes.errorbar(
+        range(1, len(sums) + 1), means, errors, marker="o", ms=3, lw=1.2, label="partial sum"
+    )
+    best = _scored(problem)[0]["value"]["mean"]
+    axes.axhline(best, color="black", ls="--", lw=1, label="best policy")
+    axes.set(xlabel="depth of the expansion", ylabel="value")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.legend(frameon=False)
+    return axes.figure
+
+
+def has_boundary(agent: Record) -> bool:
+    """Whether the agent has regions to show: it stops somewhere, and continues somewhere."""
+    return bool(agent["regions"]) and {"#", "-"} <= set("".join(agent["regions"]["rows"]))
+
+
+def region(agent: Record) -> Any:
+    regions, axes = agent["regions"], new_axes(2.6, 2.3)
+    marks = np.array([list(row) for row in regions["rows"]])
+    if min(marks.shape) > 20:  # close the pinholes that sampling leaves in a fine grid
+        distance, nearest = ndimage.distance_transform_edt(marks == " ", return_indices=True)
+        marks = np.where(distance <= 2, marks[tuple(nearest)], " ")
+    shades = np.ma.masked_where(marks == " ", marks == "#").astype(float)
+    palette = ListedColormap([_CONTINUE, _STOP])
+    axes.pcolormesh(*regions["edges"], shades, cmap=palette, vmin=0, vmax=1, rasterized=True)
+    axes.set(xlabel=regions["axes"][0], ylabel=regions["axes"][1])
+    axes.set_title(", ".join(filter(None, [_short(agent["name"]), regions["title"]])), size=9)
+    axes.grid(False)
+    return axes.figure
+
+
+def _scored(problem: Record) -> list[Record]:
+    return [agent for agent in ranked(problem) if agent["status"] == "ok"]
+
+
+def _short(name: str) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in name)
+    return printable if len(printable) <= 22 else printable[:21] + "…"
+
+
+def _logarithmic(axes: Any, *directions: str) -> None:
+    for direction in directions:
+        axes.set(**{f"{direction}scale": "log"})
+        low, high = getattr(axes, f"get_{direction}lim")()
+        axis = getattr(axes, f"{direction}axis")
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7)
+        )
+        engineering = ticker.EngFormatter(sep="")
+        axis.set_major_formatter(
+            lambda value, _, e=engineering: e(value) if value >= 1e3 else f"{value:g}"
+        )
+        axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _with_legend(axes: Any, handles: dict[str, Any]) -> Any:
+    labels = [f" {_short(name)}" for name in handles]  # a leading underscore would hide a name
+    axes.legend(
+        handles.values(),
+        labels,
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        handlelength=1.2,
+        handletextpad=0.2,
+    )
+    return axes.figure

@@ -1,0 +1,1 @@
+"""Problems as Gymnasium envs, and ordinary envs as problems."""

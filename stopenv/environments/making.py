@@ -1,0 +1,139 @@
+"""From whatever names a problem (an id, a file, a class, an env) to the problem itself."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import gymnasium
+from gymnasium.envs.registration import load_env_creator
+from gymnasium.vector import AutoresetMode
+
+from stopenv.environments import wrappers
+from stopenv.environments.ordinary.streams import Streams
+from stopenv.environments.single import StoppingEnv
+from stopenv.environments.vector import StoppingVectorEnv
+from stopenv.errors import StopEnvError
+from stopenv.plugins import addresses, registry
+from stopenv.problems.paths import Paths
+from stopenv.problems.problem import Problem
+from stopenv.runtime.seeds import Seed
+
+EnvLike: TypeAlias = "str | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
+
+
+def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
+    from stopenv.plugins import parameters
+
+    params = dict(params or {})
+    found: Any = _look_up(env) if isinstance(env, str) else env
+    if isinstance(found, gymnasium.envs.registration.EnvSpec):
+        found = _maker(found)
+    to_build = callable(found) and (isinstance(found, type) or not _is_env(found))
+    is_problem = issubclass(found if isinstance(found, type) else type(found), Problem)
+    # An ordinary env need not take these: then they are ours to apply.
+    taken = parameters.defaults(found) if to_build else {}
+    ours = {
+        name: params.pop(name)
+        for name in ("horizon", "continue_action")
+        if name in params and name not in taken and not is_problem
+    }
+    if to_build:
+        # A class that draws as it is built must be the same env in every process.
+        with Streams().isolated(0) if _is_env(found) or not is_problem else nullcontext():
+            found = parameters.build(found, params)
+    elif params:
+        raise StopEnvError(
+            f"This problem is already built, so {', '.join(params)} cannot be set. "
+            "Give its id or its class."
+        )
+    if isinstance(found, gymnasium.Env) and isinstance(found.unwrapped, StoppingEnv):
+        found = wrappers.unwrap(found).problem
+    elif isinstance(found, StoppingVectorEnv):
+        found = found.problem
+    elif _is_env(found) and not hasattr(found, "num_envs"):
+        from stopenv.environments.ordinary.adapting import adapt
+
+        return adapt(
+            found, ours.get("horizon"), ours.get("continue_action"), Seed(0).child("check")
+        )
+    if not isinstance(found, Problem):
+        raise StopEnvError(
+            f"{type(found).__name__} is not a stopping problem. Give a registered id, "
+            "'file.py:Class', a subclass of stopenv.Problem, or one env with `reset` and `step`."
+        )
+    if given := [name for name, value in ours.items() if value is not None]:
+        raise StopEnvError(f"This problem has a {given[0]} of its own, which cannot be set.")
+    return found
+
+
+def _is_env(found: Any) -> bool:
+    has_methods = all(callable(getattr(found, name, None)) for name in ("reset", "step"))
+    return has_methods and not isinstance(found, Problem)
+
+
+def _look_up(name: str) -> Any:
+    if addresses.file_of(name):
+        return addresses.load(name)
+    if id := registry.find_problem(name):
+        return registry.problems[id].load()
+    if name in gymnasium.registry:
+        return gymnasium.spec(name)
+    if addresses.is_address(name):
+        module, _, id = name.partition(":")
+        addresses.import_named(module)  # as in Gymnasium, `module:Id-v0` may register the id
+        return _look_up(id) if id in gymnasium.registry else addresses.load(name)
+    raise registry.unknown_problem(name)
+
+
+def _maker(spec: gymnasium.envs.registration.EnvSpec) -> Callable[..., Any]:
+    """A function that makes the env, and shows whether the env takes a horizon."""
+    from stopenv.plugins import parameters
+
+    entry: Any = spec.entry_point
+    entry = load_env_creator(entry) if isinstance(entry, str) else entry
+
+    def create(**params: Any) -> Any:
+        # Gymnasium's checks would refuse the old API.
+        lenient = replace(spec, disable_env_checker=True, order_enforce=False)
+        return gymnasium.make(lenient, **params)
+
+    def create_with_horizon(horizon: Any = None, **params: Any) -> Any:
+        return create(**params | ({} if horizon is None else {"horizon": horizon}))
+
+    takes_horizon = entry and "horizon" in parameters.defaults(entry) | spec.kwargs
+    return create_with_horizon if takes_horizon else create
+
+
+def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> StoppingEnv:
+    """The Gymnasium env of any problem, with `params` passed to its class.
+
+    For an ordinary env, `horizon` and `continue_action` override what would be found.
+    """
+    return StoppingEnv(as_problem(env, params), render_mode)
+
+
+def make_vec(
+    env: EnvLike,
+    /,
+    num_envs: int = 1,
+    *,
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    **params: Any,
+) -> StoppingVectorEnv:
+    """The natively batched vector env of any problem."""
+    return StoppingVectorEnv(as_problem(env, params), num_envs, autoreset_mode)
+
+
+def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None = None) -> Paths:
+    """`n` paths with the real history of `env` and independent futures, also through wrappers."""
+    return live_env(env).clone_and_continue(n, seed=seed)
+
+
+def live_env(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
+    """The env that holds the history of the episode under way."""
+    if not isinstance(getattr(env, "unwrapped", None), StoppingEnv):
+        raise StopEnvError(
+            f"{type(env).__name__} keeps no history to continue. Play `stopenv.make(env)` instead."
+        )
+    return wrappers.unwrap(env)

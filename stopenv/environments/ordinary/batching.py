@@ -1,0 +1,201 @@
+"""An ordinary env as a batched problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from stopenv.environments.ordinary import costs
+from stopenv.environments.ordinary.driver import Driver, Row
+from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem, UpperKind
+from stopenv.problems.problem import Traits
+from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.runtime.states import Array
+
+SECONDS_PER_DECISION = 1e-4  # of a controller
+_SECONDS_PER_RESET = 3e-5  # to seed a generator, which makes few calls
+_SECONDS_PER_ROW = 1.5e-6
+_COSTED_DATES = 64
+
+
+@dataclass(slots=True, eq=False)
+class Place:
+    """One episode at one date. Its payoffs are found when they are first asked for."""
+
+    handle: Any  # what the source needs to go on; None once the episode has ended
+    row: Row
+    seed: int
+    payoffs: list[float] | None = None
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+
+class Episodes(NamedTuple):
+    places: Array
+    seen: Array
+
+
+class OrdinaryProblem(EpisodicProblem):
+    """A way's payoff is what the env has paid so far, and what it pays for that action."""
+
+    def __init__(self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind) -> None:
+        self.driver, self.source, self.upper_kind = driver, source, upper_kind
+        self.traits = Traits(name=driver.name)
+        self.notes = []
+        self.faults: list[str] = []  # what keeps it from the "observed" bound
+        self.doubts: list[str] = []  # what every run warns of
+        self.reward_is_settled = False
+        self.runs_out = False  # whether continuing at the horizon ends the episode
+        self.trials = 1  # of each stop, whose mean is its payoff
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    @property
+    def horizon(self) -> int:  # type: ignore[override]
+        return self.source.horizon
+
+    def initial(self, n: int, rng: np.random.Generator) -> Episodes:
+        seed, rows = _peek(rng), RowGenerator(rng, n)
+        with self.source.session(seed):
+            started = [self.source.start(rows.at(i)) for i in range(n)]
+        return _gather([Place(handle, row, seed) for handle, row in started])
+
+    def advance(self, t: int, state: Episodes, rng: np.random.Generator) -> Episodes:
+        seed, rows, places = _peek(rng), RowGenerator(rng, len(state.places)), state.places.tolist()
+        running = np.flatnonzero(state.seen[:, ENDED] == 0).tolist()
+        if not running:
+            return state
+        with self.source.session(seed):
+            for i in running:
+                handle, row = self.source.advance(places[i].handle, places[i].row, rows.at(i))
+                places[i] = Place(None if row[ENDED] else handle, row, seed)
+        state.places[:] = places
+        state.seen[running] = [places[i].row for i in running]
+        return state
+
+    def observe(self, t: int, state: Episodes) -> Array:
+        return state.seen
+
+    def payoffs(self, t: int, state: Episodes) -> Array:
+        running = state.seen[:, ENDED] == 0
+        places, stops = state.places[running], self.driver.stops
+        if unknown := [place for place in places if place.payoffs is None]:
+            paid = np.transpose([self._mean_pay(unknown, action) for action in stops])
+            for place, payoffs in zip(unknown, paid.tolist(), strict=True):
+                place.payoffs = payoffs
+        result = np.repeat(state.seen[:, PAID, None], len(stops), axis=1)
+        result[running] += np.reshape([place.payoffs for place in places], (-1, len(stops)))
+        return result
+
+    def state_of(self, env: Any, seen: Array) -> Episodes:
+        assert isinstance(self.source, Copies)
+        twin = self.source.copier(self.driver.env if env is None else env, np.random.default_rng(0))
+        self.source.outside.attach(twin)
+        return _gather([Place(twin, seen[0].tolist(), 0)])
+
+    def running_out(self, state: Episodes) -> Array:
+        """The whole reward for continuing at the horizon, where that ends the episode."""
+        return state.seen[:, PAID] + self._mean_pay(state.places, self.driver.proceed)
+
+    def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """A real episode shows what one stop pays, so each takes a random one."""
+        if self.upper_kind is not None:
+            return None
+        driver, shape = self.driver, (self.horizon + 1, n)
+        seen = np.full((*shape, (driver.width or 0) + 2), np.nan)
+        payoffs = np.full((*shape, len(driver.stops)), np.nan)
+        choices = rng.integers((self.horizon + 1, len(driver.stops)), size=(n, 2)).tolist()
+        with driver.real(_peek(rng)) as restart:
+            for i, (waits, way) in enumerate(choices):
+                episode = driver.play(driver.env, restart(None), waits, way)
+                seen[: len(episode.rows), i] = episode.rows
+                payoffs[len(episode.rows) - 1, i, way] = episode.total
+        return seen, payoffs
+
+    def costs(self) -> tuple[float, float]:
+        """Averaged over a few paths, so episodes that end early count for less."""
+        source, dates = self.source, self.horizon + 1
+        walked = min(dates, _COSTED_DATES) if isinstance(source, Copies) else dates
+        handles: list[Any] = []
+        n = 1
+
+        def walk() -> None:
+            rows = RowGenerator(np.random.default_rng(0), n * walked)
+            handles.clear()
+            for i in range(n):
+                handle, row = source.start(rows.at(i * walked))
+                for t in range(1, walked + 1):
+                    handles.append(handle)
+                    if t < walked:
+                        handle, row = source.advance(handle, row, rows.at(i * walked + t))
+                    if row[ENDED]:
+                        break
+
+        def pay() -> None:
+            rows = RowGenerator(np.random.default_rng(0), len(sampled))
+            for action in self.driver.stops:
+                for i, handle in enumerate(sampled):
+                    source.pay(handle, action, rows.at(i))
+
+        with source.session(0):
+            n = 2 ** int(np.clip(np.log2(0.03 / costs.seconds(walk)), 0, 7))
+            stepping = costs.seconds(walk, n * _SECONDS_PER_RESET) / (n * walked) + _SECONDS_PER_ROW
+            if self.upper_kind is None:  # real episodes do the scoring, and stop halfway on average
+                return stepping, SECONDS_PER_DECISION / 2
+            sampled = handles[:: 1 + len(handles) // 37]
+            each = costs.seconds(pay) / len(sampled) * self.trials
+        return stepping, each * len(handles) / (n * walked)
+
+    def late_doubts(self) -> list[str]:
+        """`doubts`, and any that only the end of a run can show."""
+        changed = self.source.copier.changed() if isinstance(self.source, Copies) else []
+        return self.doubts + [
+            f"DO NOT TRUST THIS RESULT. Copies of {self.driver.name} shared `{name}`, which had "
+            "looked constant, but it was written to. Give the env a method "
+            "clone_and_continue(n, seed)."
+            for name in changed
+        ]
+
+    def dialect(self) -> dict[str, Any]:
+        driver = self.driver
+        return {
+            "layout": driver.layout,
+            "proceed": driver.proceed,
+            "stops": driver.stops,
+            "insists": driver.insists,
+            "runs_out": self.runs_out,
+        }
+
+    def _mean_pay(self, places: Sequence[Place] | Array, action: Any) -> Array:
+        n = len(places)
+        if not n:
+            return np.empty(0)
+        rng = np.random.default_rng([places[0].seed, 1])
+        seed = _peek(rng)
+        rows = RowGenerator(SiblingGenerator(rng, n, self.trials), n * self.trials)
+        with self.source.session(seed):
+            paid = [
+                self.source.pay(places[i % n].handle, action, rows.at(i))
+                for i in range(n * self.trials)
+            ]
+        return np.reshape(paid, (self.trials, n)).mean(axis=0)
+
+
+def _peek(rng: np.random.Generator) -> int:
+    """A seed for the streams that copies share, which costs `rng` no draw."""
+    bits = rng.bit_generator
+    state = bits.state
+    seed = int(bits.random_raw())
+    bits.state = state
+    return seed
+
+
+def _gather(places: list[Place]) -> Episodes:
+    column = np.empty(len(places), object)
+    column[:] = places
+    return Episodes(column, np.array([place.row for place in places]))

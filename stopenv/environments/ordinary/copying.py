@@ -1,0 +1,294 @@
+"""Copies of an env that stand where it does, with a future of their own."""
+
+import copy
+import copyreg
+import csv
+import enum
+import hashlib
+import io
+import os
+import pickle
+import threading
+import types
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from stopenv.environments import wrappers
+from stopenv.environments.ordinary import streams
+from stopenv.environments.ordinary.driver import Driver, Env, is_fixed_law
+from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND_IN
+from stopenv.errors import NonconformingError
+
+_ATOMS = frozenset(
+    {int, float, bool, complex, str, bytes, range, type, type(None), *np.sctypeDict.values()}
+    - {np.void, np.object_}
+)
+_SHARED = (
+    type,
+    enum.Enum,
+    os.PathLike,
+    types.ModuleType,
+    type(threading.Lock()),
+    type(threading.RLock()),
+    gymnasium.envs.registration.EnvSpec,
+)
+_CSV_WRITER = type(csv.writer(io.StringIO()))
+_LARGE_BYTES = 2_000
+
+Memo = dict[int, Any]
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.bit_generator.random_raw() >> 33)
+
+
+class Copier:
+    """`deepcopy`, but quicker, and aware of what envs hold.
+
+    A copy draws from the generator that it is given, or from a stand-in, in place of its own.
+    It writes to no file, and leaves out wrappers that only watch.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self._name = driver.name
+        self.clones_itself = callable(getattr(type(driver.layers[-1]), "clone_and_continue", None))
+        self.constants: dict[str, tuple[Any, bytes]] = {}  # shared by copies; see `share`
+        self._rules: dict[type, Callable[[Any, Memo], Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_rules": {}}
+
+    def __call__(self, env: Env, rng: np.random.Generator | None) -> Env:
+        """With no `rng` the copy keeps the env's generators as they stand, and so its future."""
+        memo: Memo = {0: rng}
+        for value, _ in self.constants.values():
+            memo[id(value)] = value
+        if self.clones_itself and rng is not None:
+            inner = wrappers.layers(env)[-1]
+            memo[id(inner)] = self._own_clone(inner, rng)
+        return self._copy(env, memo)
+
+    def obstacles(self, env: Env) -> list[str]:
+        """The attributes, or else the layers, that cannot be copied."""
+        found: list[str] = []
+        for layer in wrappers.layers(env)[::-1]:
+            parts = {
+                f"`{type(layer).__name__}.{name}`": value
+                for name, value in getattr(layer, "__dict__", {}).items()
+                if name != "env" and not wrappers.is_watcher(layer)
+            }
+            known = {0: None, id(layer): layer}
+            found += [f"{n} ({why})" for n, v in parts.items() if (why := self._fault(v, known))]
+            if not found and (why := self._fault(layer, {0: None})):
+                found.append(f"`{type(layer).__name__}` itself ({why})")
+        return found
+
+    def share(self, env: Env) -> None:
+        """From now on copies share the spaces of `env`, and large attributes such as its data."""
+        for layer in wrappers.layers(env):
+            for name, value in getattr(layer, "__dict__", {}).items():
+                if name != "env" and not streams.is_seedable(value) and not is_fixed_law(value):
+                    with suppress(Exception):
+                        data = pickle.dumps(value)
+                        if name.endswith("_space") or (
+                            len(data) > _LARGE_BYTES and _is_inert(data)
+                        ):
+                            self.constants[name] = value, hashlib.sha256(data).digest()
+
+    def changed(self) -> list[str]:
+        """The shared attributes that were written to after all."""
+        return [name for name, (value, mark) in self.constants.items() if _digest(value) != mark]
+
+    def footprint(self, env: Env) -> int:
+        """About how many bytes a copy takes."""
+        memo = {0: None} | {id(value): None for value, _ in self.constants.values()}
+        with suppress(Exception):
+            self._copy(env, memo)
+        new = [twin for key, twin in memo.items() if twin is not None and id(twin) != key]
+        return sum(
+            300 + (len(x) * 32 if isinstance(x, list | dict | deque) else _data_bytes(x))
+            for x in new
+        )
+
+    def _fault(self, value: Any, memo: Memo) -> str | None:
+        try:
+            self._copy(value, dict(memo))
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return None
+
+    def _own_clone(self, env: Env, rng: np.random.Generator) -> Env:
+        clones = env.clone_and_continue(1, seed=draw_seed(rng))
+        listed = isinstance(clones, list | tuple) and clones
+        if not listed or not hasattr(clones[0], "step") or clones[0] is env:
+            raise NonconformingError(
+                f"{self._name}.clone_and_continue(n, seed) must return a list of n new envs, "
+                "each in the same state and with fresh randomness."
+            )
+        return clones[0]
+
+    def _copy(self, value: Any, memo: Memo) -> Any:
+        kind = type(value)
+        if kind in _ATOMS:
+            return value
+        key = id(value)
+        if key in memo:
+            return memo[key]
+        if kind not in self._rules:
+            self._rules[kind] = self._rule_for(value)
+        twin = memo[key] = self._rules[kind](value, memo)
+        return twin
+
+    def _rule_for(self, value: Any) -> Callable[[Any, Memo], Any]:
+        kind = type(value)
+        by_kind: dict[Any, Callable[[Any, Memo], Any]] = {
+            list: self._sequence,
+            deque: self._sequence,
+            tuple: lambda items, memo: tuple([self._copy(item, memo) for item in items]),
+            dict: self._dict,
+            np.ndarray: self._array,
+            types.FunctionType: self._function,
+            types.MethodType: self._method,
+            types.BuiltinMethodType: self._method,
+            partial: self._partial,
+            _CSV_WRITER: lambda writer, memo: csv.writer(_sink(binary=False)),
+        }
+        if kind in by_kind:
+            return by_kind[kind]
+        if isinstance(value, _SHARED) or is_fixed_law(value):
+            return lambda shared, memo: shared
+        if isinstance(value, streams.GENERATORS):
+            return self._generator
+        if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
+            return self._file
+        if wrappers.is_watcher(value):
+            return lambda watcher, memo: self._copy(watcher.env, memo)
+        return self._instance if _is_plain(value) else self._by_deepcopy
+
+    def _sequence(self, items: Any, memo: Memo) -> Any:
+        twin = memo[id(items)] = items.copy()
+        if not _ATOMS.issuperset(map(type, items)):
+            twin.clear()
+            twin.extend([self._copy(item, memo) for item in items])
+        return twin
+
+    def _dict(self, items: dict[Any, Any], memo: Memo) -> dict[Any, Any]:
+        twin = memo[id(items)] = items.copy()
+        for key, item in items.items():
+            if type(item) not in _ATOMS:
+                twin[key] = self._copy(item, memo)
+        return twin
+
+    def _instance(self, value: Any, memo: Memo) -> Any:
+        twin = memo[id(value)] = object.__new__(type(value))
+        object.__setattr__(twin, "__dict__", self._dict(value.__dict__, memo))
+        return twin
+
+    def _array(self, array: Any, memo: Memo) -> Any:
+        return self._by_deepcopy(array, memo) if array.dtype.hasobject else array.copy("K")
+
+    def _function(self, function: Any, memo: Memo) -> Any:
+        """A lambda over `self` must come to mean the copy."""
+        if not function.__closure__:
+            return function
+        cells = tuple(types.CellType() for _ in function.__closure__)
+        twin = memo[id(function)] = types.FunctionType(
+            function.__code__, function.__globals__, None, function.__defaults__, cells
+        )
+        twin.__kwdefaults__ = function.__kwdefaults__
+        for cell, original in zip(cells, function.__closure__, strict=True):
+            with suppress(ValueError):  # an empty cell
+                cell.cell_contents = self._copy(original.cell_contents, memo)
+        return twin
+
+    def _method(self, method: Any, memo: Memo) -> Any:
+        owner = self._copy(method.__self__, memo)
+        if owner is method.__self__:
+            return method
+        if isinstance(owner, streams.GENERATORS) or not hasattr(method, "__func__"):
+            return getattr(owner, method.__name__)
+        return types.MethodType(method.__func__, owner)
+
+    def _partial(self, call: Any, memo: Memo) -> Any:
+        function, arguments, keywords = (
+            self._copy(part, memo) for part in (call.func, call.args, call.keywords)
+        )
+        return partial(function, *arguments, **keywords)
+
+    def _generator(self, generator: Any, memo: Memo) -> Any:
+        if generator is streams.NUMPY or generator is streams.PYTHON:
+            return generator
+        if memo[0] is None:
+            return copy.deepcopy(generator) if streams.is_seedable(generator) else generator
+        if isinstance(generator, np.random.Generator):
+            return memo[0]
+        return NUMPY_STAND_IN if isinstance(generator, np.random.RandomState) else PYTHON_STAND_IN
+
+    def _file(self, file: Any, memo: Memo) -> Any:
+        if file.closed:
+            return file
+        if not file.writable() or "r" in getattr(file, "mode", ""):
+            raise TypeError("a file that is open for reading cannot be copied")
+        return _sink(binary=not isinstance(file, io.TextIOBase))
+
+    def _by_deepcopy(self, value: Any, memo: Memo) -> Any:
+        known = set(memo)
+        twin = copy.deepcopy(value, memo)
+        for key in memo.keys() - known if memo[0] is not None else ():
+            if streams.is_seedable(memo[key]) or isinstance(memo[key], np.random.BitGenerator):
+                streams.reseed(memo[key], draw_seed(memo[0]))
+        return twin
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether its attributes are all there is to it. EzPickle's own way would lose them."""
+    kind = type(value)
+    hooks = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
+    for base in kind.__mro__[:-1]:
+        if base.__name__ != "EzPickle" and any(map(vars(base).get, (*hooks, "__slots__"))):
+            return False
+    try:
+        maker, arguments, _, items, pairs = tuple(object.__reduce_ex__(value, 4))
+    except TypeError:
+        return False
+    plain = maker is vars(copyreg)["__newobj__"] and arguments == (kind,)
+    return plain and items is None and pairs is None and hasattr(value, "__dict__")
+
+
+@cache
+def _sink(binary: bool) -> Any:
+    class Sink(io.RawIOBase if binary else io.TextIOBase):  # type: ignore[misc]
+        name = os.devnull
+
+        def writable(self) -> bool:
+            return True
+
+        def write(self, data: Any) -> int:
+            return len(data)
+
+        def close(self) -> None:
+            """Every copy shares it, so it stays open."""
+
+    return Sink()
+
+
+def _is_inert(data: bytes) -> bool:
+    """Whether a pickled value holds no generator, which copies must not share."""
+    return b"numpy.random" not in data and b"Random" not in data
+
+
+def _digest(value: Any) -> bytes:
+    with suppress(Exception):
+        return hashlib.sha256(pickle.dumps(value)).digest()
+    return b""
+
+
+def _data_bytes(value: Any) -> int:
+    size = getattr(value, "size", 0) if hasattr(type(value), "__array__") else 0
+    return 8 * size if isinstance(size, int) else 0

@@ -1,0 +1,231 @@
+"""Speaking to an env in whichever dialect it has: Gymnasium's, the old gym's, or a mixture."""
+
+import inspect
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from stopenv.environments import wrappers
+from stopenv.environments.ordinary import streams
+from stopenv.environments.ordinary.layout import Layout, flatten, layout_of
+from stopenv.environments.ordinary.streams import Streams
+from stopenv.errors import NonconformingError, StopEnvError
+from stopenv.problems.episodic import ENDED, PAID
+
+Env: TypeAlias = Any
+Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, whether it has ended
+
+_LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
+_MOST_ACTIONS = 100
+_MOST_TRIES = 2_000
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A row for each date reached, and what the episode paid in all."""
+
+    rows: list[Row]
+    total: float
+
+    @property
+    def ran_out(self) -> bool:
+        """Whether it ended by itself."""
+        return bool(self.rows[-1][ENDED])
+
+
+class Driver:
+    """Plays `env` or any copy of it. `proceed` is the action that continues, once it is known."""
+
+    def __init__(self, env: Env) -> None:
+        self.env, self.layers = env, wrappers.layers(env)
+        self.name = type(self.layers[-1]).__name__
+        self.actions = self._actions()
+        self.proceed, *self.stops = self.actions
+        self.insists = True
+        self.needs_seeds = False  # whether `reset` without one draws fresh entropy
+        self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
+        self.layout: Layout = None
+        self.width: int | None = None
+        self.takes_seed = all(map(_takes_seed, self.layers))
+        self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
+
+    def begin(self, env: Env, seed: int | None) -> Any:
+        """The env's own first observation."""
+        result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
+        with_info = type(result) is tuple and len(result) == 2 and isinstance(result[1], dict)
+        if result is None:
+            look = next(filter(callable, (getattr(env, name, None) for name in _LOOKS)), None)
+            return look and look()
+        return result[0] if with_info else result
+
+    def reset(self, env: Env, seed: int | None) -> Row:
+        return self.first_row(self.begin(env, seed))
+
+    def first_row(self, observation: Any) -> Row:
+        if self.width is None:
+            if observation is None:
+                raise NonconformingError(f"{self.name}.reset gave None. Return an observation.")
+            self.layout = layout_of(observation, getattr(self.env, "observation_space", None))
+            self.width = len(flatten(self.layout, observation))
+        return [*self._flat(observation), 0.0, 0.0]
+
+    def act(self, env: Env, action: Any) -> tuple[Any, float, bool]:
+        """The env's own observation, the reward, and whether the episode has ended."""
+        result = env.step(action)
+        try:
+            observation, reward, *flags = result
+            if type(reward) is not float:
+                reward = float(np.asarray(reward).item())
+            if not flags:  # the oldest envs mark the end by a word, or None, for the state
+                return observation, reward, observation is None or _is_word(observation)
+            return observation, reward, bool(flags[0] or (len(flags) == 3 and flags[1]))
+        except (TypeError, ValueError):
+            raise NonconformingError(
+                f"{self.name}.step must return (observation, reward, terminated, truncated, info) "
+                f"or (observation, reward, done, info), with one number as the reward; it gave "
+                f"{result!r:.80}. For an env of several players, wrap it to show one side."
+            ) from None
+
+    def advance(self, env: Env, row: Row, action: Any = None) -> Row:
+        observation, reward, ended = self.act(env, self.proceed if action is None else action)
+        try:
+            flat = self._flat(observation)
+        except StopEnvError:
+            if not ended:
+                raise
+            flat = row[:PAID]  # many envs give None or a word at the end
+        return [*flat, row[PAID] + reward, float(ended)]
+
+    def stop(self, env: Env, action: Any) -> float:
+        """What stopping pays. If `insists`, the action is repeated until the episode ends."""
+        total = 0.0
+        for _ in range(self.most_tries):
+            _, reward, ended = self.act(env, action)
+            total += reward
+            if ended:
+                return total
+            self.ignored.add(self.actions.index(action))
+        raise self.control_problem([self.proceed, action])
+
+    def play(self, env: Env, row: Row, waits: int, way: int = 0) -> Episode:
+        """From `row`, continue `waits` times and then stop, unless the episode ends first."""
+        rows = [row]
+        while len(rows) <= waits and not rows[-1][ENDED]:
+            rows.append(self.advance(env, rows[-1]))
+        last = 0.0 if rows[-1][ENDED] else self.stop(env, self.stops[way])
+        return Episode(rows, rows[-1][PAID] + last)
+
+    @property
+    def most_tries(self) -> int:
+        return _MOST_TRIES if self.insists else 1
+
+    def control_problem(self, actions: list[Any]) -> StopEnvError:
+        return NonconformingError(
+            f"In {self.name} the episode goes on after more than one action "
+            f"({', '.join(map(str, actions))}). That is a control problem, not a stopping problem: "
+            "stopenv needs one action that continues, and every other to end the episode. If the "
+            "others are ways to stop that take a while, name the one with --continue-action."
+        )
+
+    @contextmanager
+    def real(self, seed: int) -> Iterator["Restart"]:
+        """For work on the real env, which gets its own generators back as they were."""
+        scopes = [getattr(layer, "__dict__", {}) for layer in self.layers]
+        own = [(s, k, v) for s in scopes for k, v in s.items() if streams.is_seedable(v)]
+        every = Streams(self.streams.named | {f"{id(v)}": v for _, _, v in own})
+        with every.isolated(seed):
+            try:
+                yield Restart(self, every, np.random.default_rng(seed))
+            finally:
+                for scope, name, generator in own:
+                    scope[name] = generator
+
+    def _flat(self, observation: Any) -> list[float]:
+        flat = flatten(self.layout, observation)
+        if len(flat) != self.width:
+            raise NonconformingError(
+                f"{self.name} gave an observation of {len(flat)} numbers after one of "
+                f"{self.width}. Keep its size the same at every step."
+            )
+        return flat
+
+    def _actions(self) -> list[Any]:
+        space: Any = getattr(self.env, "action_space", None)
+        if space is None:
+            known = (getattr(self.env, name, None) for name in ("actions", "n_actions"))
+            space = next((found for found in known if found), 2)
+        actions: Any = None
+        if isinstance(space, int | np.integer):
+            actions = range(space)
+        elif type(space).__name__ in ("MultiBinary", "MultiDiscrete") and space.shape == (1,):
+            actions = [[i] for i in range(np.max(getattr(space, "nvec", 2)))]
+        elif isinstance(getattr(space, "n", None), int | np.integer):
+            start = int(getattr(space, "start", 0))
+            actions = None if getattr(space, "shape", None) else range(start, start + space.n)
+        elif isinstance(space, list | tuple | range | np.ndarray):
+            actions = space.tolist() if isinstance(space, np.ndarray) else space
+        if not isinstance(actions, Sized) or not 2 <= len(actions) <= _MOST_ACTIONS:
+            raise StopEnvError(
+                f"{self.name} has the actions {space!r:.80}. A stopping problem has from 2 to "
+                f"{_MOST_ACTIONS}, as in Discrete(2): one continues, and the others stop."
+            )
+        return list(actions)  # type: ignore[call-overload]
+
+    def _of_spaces(self) -> dict[str, Any]:
+        """Some envs draw by sampling their own space, or a frozen law of scipy's."""
+        found = {}
+        for layer in self.layers:
+            for name, value in {**vars(type(layer)), **getattr(layer, "__dict__", {})}.items():
+                if is_fixed_law(value) and name != "action_space":
+                    found[name] = getattr(value, "random_state", None) or value.np_random
+        seedable = {name: value for name, value in found.items() if streams.is_seedable(value)}
+        return {name: value for name, value in seedable.items() if value is not streams.NUMPY}
+
+
+@dataclass
+class Restart:
+    """Resets the real env. Without a seed it goes on to the next episode, as a user's loop does."""
+
+    _driver: Driver
+    _streams: Streams
+    _seeds: np.random.Generator
+
+    def __call__(self, seed: int | None) -> Row:
+        return self._driver.first_row(self.raw(seed))
+
+    def raw(self, seed: int | None) -> Any:
+        driver = self._driver
+        if seed is None and driver.needs_seeds:
+            seed = int(self._seeds.integers(2**31))
+        if seed is not None:
+            self._streams.seed(seed)
+            if not driver.takes_seed and callable(getattr(driver.env, "seed", None)):
+                with suppress(TypeError, NotImplementedError):
+                    driver.env.seed(seed)
+        return driver.begin(driver.env, seed)
+
+
+def is_fixed_law(value: Any) -> bool:
+    """A space or a distribution of scipy's. It never changes, and is slow to copy."""
+    return any(
+        kind.__module__.startswith(("gymnasium.spaces", "gym.spaces"))
+        or kind.__name__ in ("rv_frozen", "rv_generic", "multi_rv_frozen")
+        for kind in type(value).__mro__
+    )
+
+
+def _is_word(observation: Any) -> bool:
+    return (
+        isinstance(observation, str) or getattr(observation, "dtype", np.dtype(float)).kind == "U"
+    )
+
+
+def _takes_seed(layer: Env) -> bool:
+    try:
+        parameters = inspect.signature(layer.reset).parameters
+    except (TypeError, ValueError):
+        return False
+    return "seed" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())

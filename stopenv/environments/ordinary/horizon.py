@@ -1,0 +1,56 @@
+"""A horizon for an env that has none: the date after which more dates stop paying."""
+
+import math
+
+import numpy as np
+
+from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.sources import Copies
+from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.sight.learning import seen_through_view
+
+_SECONDS = 1.0
+_NEGLIGIBLE = 0.005  # of all that waiting can gain
+_SAFETY = 1.5
+_LONGEST = 256
+
+
+def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
+    """Sets the horizon of `problem`, at most `longest`, and gives a sentence that says so.
+
+    Dates pay while they still add to the best reward in hindsight. Where something is hidden they
+    also pay by what they teach, so the same is asked of the reward as an agent would estimate it.
+    """
+    source, most = problem.source, min(longest, _LONGEST)
+    source.horizon = longest
+    needed = 0
+    if isinstance(source, Copies):
+        simulator = Simulator(problem)
+        path = simulator.path(_paths(problem, sum(problem.costs())), seed.rng("hindsight"))
+        needed = _last_paying(np.array([simulator.reward(*step) for step in enumerate(path)]))
+    source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, 8), most)
+    while not problem.reward_is_settled and needed * _SAFETY < most:
+        source.horizon = min(max(source.horizon, 32), most)
+        viewing = seen_through_view(Simulator(problem), "low", seed)
+        shown = viewing.observations(_paths(problem, problem.costs()[0]), seed.rng("estimates"))
+        needed = max(needed, _last_paying(shown[..., REWARD]))
+        if needed * _SAFETY <= source.horizon:
+            break
+        source.horizon = min(2 * source.horizon, most)
+    start = f"{problem.driver.name} states no horizon, and its episodes can go on for long."
+    end = "the results are for that horizon, and --horizon sets another."
+    if needed * _SAFETY <= most:
+        return f"{start} Dates after {source.horizon} add next to nothing, so {end}"
+    problem.doubts.append(f"Later dates than {source.horizon} may well pay more: {end}")
+    return f"{start} It is cut at date {source.horizon}; {end}"
+
+
+def _paths(problem: OrdinaryProblem, cost: float) -> int:
+    return int(np.clip(_SECONDS / (cost * (problem.horizon + 1)), 20, 2_000))
+
+
+def _last_paying(rewards: Array) -> int:
+    best = np.maximum.accumulate(rewards, axis=0).mean(axis=1)
+    return int(np.argmax(best[-1] - best <= _NEGLIGIBLE * (best[-1] - best[0])))

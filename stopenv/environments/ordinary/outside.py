@@ -1,0 +1,121 @@
+"""State that an env keeps on its class or in its module. Each copy carries its own changes."""
+
+import copy
+import types
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from stopenv.environments.ordinary.driver import Env
+from stopenv.environments.ordinary.streams import own_classes
+
+KEY = "class or module state"  # among a copy's attributes
+_MOST_ITEMS = 256
+
+
+class Outside:
+    """Watches the plain variables that an env's code names.
+
+    Inside a `session` they hold their usual values, except while a copy that changed them steps.
+    """
+
+    def __init__(self, layers: list[Env]) -> None:
+        self._places = _variables(layers)
+        self._changing: dict[int, Any] = {}  # the usual values of those seen to change
+        self._usual: list[Any] = []
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        before = copy.deepcopy(self._read())
+        try:
+            for index, value in self._changing.items():
+                self._write(index, value)
+            self._usual = copy.deepcopy(self._read())
+            yield
+        finally:
+            for index in self._differing(before):
+                self._write(index, before[index])
+
+    def enter(self, env: Env) -> None:
+        if self._changing:
+            for index, value in env.__dict__.pop(KEY, {}).items():
+                self._write(index, value)
+
+    def leave(self, env: Env) -> None:
+        if changed := self._differing(self._usual):
+            self.attach(env, changed)
+            for index in changed:
+                self._write(index, self._changing.setdefault(index, self._usual[index]))
+
+    def attach(self, env: Env, indices: list[int] | None = None) -> None:
+        """Give `env` the values as they stand now."""
+        now = self._read()
+        if chosen := list(self._changing) if indices is None else indices:
+            env.__dict__[KEY] = {index: copy.deepcopy(now[index]) for index in chosen}
+
+    def _read(self) -> list[Any]:
+        return [scope.get(name) for _, scope, name in self._places]
+
+    def _differing(self, values: list[Any]) -> list[int]:
+        now = self._read()
+        return (
+            []
+            if _equal(now, values)
+            else [i for i, x in enumerate(now) if not _equal(x, values[i])]
+        )
+
+    def _write(self, index: int, value: Any) -> None:
+        (owner, scope, name), value = self._places[index], copy.deepcopy(value)
+        held = scope.get(name)
+        if type(held) is type(value) and isinstance(held, list | dict | set):
+            held.clear()  # in place, since other names may mean the same object
+            held.extend(value) if isinstance(held, list) else held.update(value)
+        elif owner is None:
+            scope[name] = value
+        else:
+            setattr(owner, name, value)
+
+
+def _equal(one: Any, other: Any) -> bool:
+    try:
+        return bool(one is other or one == other)
+    except ValueError:  # an array has come in
+        return False
+
+
+def _variables(layers: list[Env]) -> list[tuple[type | None, Any, str]]:
+    """Each with its class, or None in a module, and the scope that holds it."""
+    classes = own_classes(layers)
+    members = (member for kind in classes for member in vars(kind).values())
+    functions = [f for m in members for f in ([m.fget, m.fset] if isinstance(m, property) else [m])]
+    functions = [getattr(function, "__func__", function) for function in functions]
+    found, names, seen = {}, set(), set()
+    for function in functions:  # grows by the module's own functions that these call
+        if isinstance(function, types.FunctionType) and function not in seen:
+            seen.add(function)
+            scope = function.__globals__
+            for name in _names(function.__code__):
+                names.add(name)
+                if name in scope:
+                    found[id(scope), name] = None, scope, name
+                    if getattr(scope[name], "__globals__", None) is scope:
+                        functions.append(scope[name])
+    places: list[tuple[type | None, Any, str]] = list(found.values())
+    places += [(kind, vars(kind), name) for kind in classes for name in vars(kind) if name in names]
+    return [p for p in places if not p[2].startswith("__") and _size(p[1][p[2]]) <= _MOST_ITEMS]
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return [*code.co_names, *(name for part in inner for name in _names(part))]
+
+
+def _size(value: Any, depth: int = 3) -> float:
+    """How many numbers and words a plain value holds; infinite for anything else."""
+    if isinstance(value, int | float | str | np.generic | None):
+        return 1
+    if depth and type(value) in (list, tuple, dict, set) and len(value) <= _MOST_ITEMS:
+        return sum(_size(x, depth - 1) for x in (value.values() if type(value) is dict else value))
+    return float("inf")

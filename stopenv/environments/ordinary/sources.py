@@ -1,0 +1,126 @@
+"""Where episodes come from: copies of the env, replays of it, or the env alone."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from stopenv.environments.ordinary import logs
+from stopenv.environments.ordinary.copying import Copier, draw_seed
+from stopenv.environments.ordinary.driver import Driver, Env, Restart, Row
+from stopenv.environments.ordinary.outside import Outside
+from stopenv.environments.ordinary.stand_ins import (
+    NUMPY_STAND_IN,
+    PYTHON_STAND_IN,
+    draw_from,
+    standing_in,
+)
+from stopenv.environments.ordinary.streams import Streams
+from stopenv.errors import NonconformingError
+from stopenv.problems.episodic import ENDED, PAID
+
+
+class Copies:
+    """A place in an episode is a copy of the env, which is never stepped, only copied.
+
+    Each episode resets a copy of the one before, so a counter that `reset` keeps runs on.
+    """
+
+    def __init__(self, driver: Driver, copier: Copier, horizon: int) -> None:
+        self.driver, self.copier, self.horizon = driver, copier, horizon
+        self.latest = copier(driver.env, np.random.default_rng(0))
+        stand_ins = {"RandomState": NUMPY_STAND_IN, "Random": PYTHON_STAND_IN}
+        self.streams = Streams(driver.streams.named | stand_ins)
+        self.outside = Outside(driver.layers)
+        self.seeded = True  # whether `reset` gets a seed
+        self.chained = True  # whether the next episode follows this one
+        self.logs: list[logs.Address] = []  # cleared between episodes
+        self.played_out = False  # whether it follows this one's end
+
+    @contextmanager
+    def session(self, seed: int) -> Iterator[None]:
+        with self.streams.isolated(seed), self.outside.session(), standing_in():
+            yield
+
+    def start(self, rng: np.random.Generator) -> tuple[Env, Row]:
+        # No stand-ins here: `reset` may seed, and then count on what follows.
+        env = self._entered(self.latest, rng, None)
+        row = self.driver.reset(env, draw_seed(rng) if self.seeded else None)
+        self.outside.leave(env)
+        if self.played_out:
+            self.latest = self._entered(env, np.random.default_rng(draw_seed(rng)), None)
+            self.driver.play(self.latest, row, self.horizon)
+            self.outside.leave(self.latest)
+            logs.clear(self.latest, self.logs)
+        elif self.chained:
+            self.latest = env
+        return env, row
+
+    def advance(self, env: Env, row: Row, rng: np.random.Generator) -> tuple[Env, Row]:
+        twin = self._entered(env, rng, rng)
+        row = self.driver.advance(twin, row)
+        self.outside.leave(twin)
+        return twin, row
+
+    def pay(self, env: Env, action: Any, rng: np.random.Generator) -> float:
+        twin = self._entered(env, rng, rng)
+        reward = self.driver.stop(twin, action)
+        self.outside.leave(twin)
+        return reward
+
+    def _entered(self, env: Env, rng: np.random.Generator, row: np.random.Generator | None) -> Env:
+        twin = self.copier(env, rng)
+        self.outside.enter(twin)
+        draw_from(row)
+        return twin
+
+
+Tape = tuple[int | None, list[Row], int]  # an episode's seed, its rows, and a date
+
+
+class Replays:
+    """A place in an episode is a date on the tape of a real one.
+
+    What a stop would have paid is found by playing the episode again from its seed. If it has no
+    `seeded` episodes, that is never known.
+    """
+
+    def __init__(self, driver: Driver, horizon: int, seeded: bool) -> None:
+        self.driver, self.horizon, self.seeded = driver, horizon, seeded
+        self._restart: Restart | None = None
+
+    @contextmanager
+    def session(self, seed: int) -> Iterator[None]:
+        with self.driver.real(seed) as self._restart:
+            try:
+                yield
+            finally:
+                self._restart = None
+
+    def start(self, rng: np.random.Generator) -> tuple[Tape, Row]:
+        assert self._restart
+        seed = draw_seed(rng) if self.seeded else None
+        rows = self.driver.play(self.driver.env, self._restart(seed), self.horizon).rows
+        return (seed, rows, 0), rows[0]
+
+    def advance(self, tape: Tape, row: Row, rng: np.random.Generator) -> tuple[Tape, Row]:
+        seed, rows, t = tape
+        return (seed, rows, t + 1), rows[t + 1]
+
+    def pay(self, tape: Tape, action: Any, rng: np.random.Generator) -> float:
+        assert self._restart
+        (seed, rows, t), driver = tape, self.driver
+        if seed is None:
+            return math.nan
+        row = self._restart(seed)
+        for _ in range(t):
+            row = row if row[ENDED] else driver.advance(driver.env, row)
+        if row != rows[t] and not np.allclose(row, rows[t], equal_nan=True):
+            raise NonconformingError(
+                f"{driver.name} cannot be copied, and after many faithful replays one seed gave "
+                f"two episodes (paying {row[PAID]:g} and {rows[t][PAID]:g} by date {t}). Let the "
+                "seed of `reset` fix every draw."
+            )
+        return driver.stop(driver.env, action)

@@ -1,0 +1,169 @@
+"""Stand-ins for `np.random`, `random` and their generators, so that their draws are spread too.
+
+While a copy of an env takes a step, the common draws come from that path's own generator, with
+the same law. Any other draw, and any after the env has seeded a stand-in, is a plain one.
+A stand-in for `open` keeps copies from appending to the user's logs.
+"""
+
+import builtins
+import io
+import os
+import random
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+# These have the same arguments and results in numpy's old and new generators.
+_ALIKE = (
+    "beta", "binomial", "chisquare", "exponential", "gamma", "geometric", "gumbel", "laplace",
+    "logistic", "lognormal", "normal", "pareto", "poisson", "random", "standard_exponential",
+    "standard_normal", "standard_t", "uniform", "weibull",
+)  # fmt: skip
+_NUMPY_NAMES = (*_ALIKE, "choice", "rand", "randint", "randn", "random_sample")
+_PYTHON_NAMES = (
+    "choice", "choices", "expovariate", "gauss", "lognormvariate", "normalvariate", "randint",
+    "random", "triangular", "uniform", "weibullvariate",
+)  # fmt: skip
+
+
+class _Numpy(np.random.RandomState):
+    row: np.random.Generator | None = None
+
+    def __reduce__(self) -> Any:
+        return "NUMPY_STAND_IN"
+
+    def seed(self, seed: Any = None) -> None:
+        self.row = None
+        super().seed(seed)
+
+    def set_state(self, state: Any) -> None:
+        self.row = None
+        super().set_state(state)
+
+    def random_sample(self, size: Any = None) -> Any:
+        return super().random_sample(size) if self.row is None else self.row.random(size)
+
+    def rand(self, *shape: Any) -> Any:
+        return self.random_sample(shape or None)
+
+    def randn(self, *shape: Any) -> Any:
+        return self.standard_normal(shape or None)
+
+    def randint(self, low: Any, high: Any = None, size: Any = None, dtype: Any = int) -> Any:
+        scalar = type(low) is int and type(high) in (int, type(None)) and size is None
+        if self.row and scalar and dtype is int:
+            return int(self.row.integers(low, high))
+        return super().randint(low, high, size, dtype)
+
+    def choice(self, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
+        if self.row and size is None and (type(a) is int or np.ndim(a) == 1):
+            return self.row.choice(a, p=p)
+        return super().choice(a, size, replace, p)
+
+
+def _routed(name: str) -> Callable[..., Any]:
+    plain = getattr(np.random.RandomState, name)
+
+    def draw(self: _Numpy, *arguments: Any, **options: Any) -> Any:
+        if self.row is None:
+            return plain(self, *arguments, **options)
+        return getattr(self.row, name)(*arguments, **options)
+
+    draw.__name__ = name
+    return draw
+
+
+for _name in _ALIKE:
+    setattr(_Numpy, _name, _routed(_name))
+
+
+class _Python(random.Random):
+    row: np.random.Generator | None = None
+    getrandbits = random.Random.getrandbits  # named, so that whole numbers keep coming from it
+
+    def __reduce__(self) -> Any:
+        return "PYTHON_STAND_IN"
+
+    def seed(self, *arguments: Any, **options: Any) -> None:
+        self.row = None
+        super().seed(*arguments, **options)
+
+    def setstate(self, state: Any) -> None:
+        self.row = None
+        super().setstate(state)
+
+    def random(self) -> float:
+        return super().random() if self.row is None else self.row.random()
+
+    def normalvariate(self, mu: float = 0.0, sigma: float = 1.0) -> float:
+        z = super().normalvariate() if self.row is None else self.row.standard_normal()
+        return mu + z * sigma
+
+    def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> float:
+        return super().gauss(mu, sigma) if self.row is None else self.normalvariate(mu, sigma)
+
+    def randint(self, a: int, b: int) -> int:
+        if self.row and type(a) is type(b) is int and 0 <= b - a < 2**24:
+            return a + int(self.row.random() * (b - a + 1))
+        return super().randint(a, b)
+
+    def choice(self, seq: Sequence[Any]) -> Any:  # type: ignore[override]
+        return seq[self.randint(0, len(seq) - 1)] if self.row and len(seq) else super().choice(seq)
+
+
+NUMPY_STAND_IN, PYTHON_STAND_IN = _Numpy(0), _Python(0)
+
+
+def draw_from(row: np.random.Generator | None) -> None:
+    NUMPY_STAND_IN.row = PYTHON_STAND_IN.row = row
+
+
+def _seeding(original: Callable[..., None]) -> Callable[..., None]:
+    def seed(*arguments: Any, **options: Any) -> None:
+        draw_from(None)
+        original(*arguments, **options)
+
+    return seed
+
+
+def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
+    spread, plain = getattr(stand_in, name), getattr(module, name)
+    return lambda *arguments, **options: (spread if stand_in.row else plain)(*arguments, **options)
+
+
+_PATCHES = {
+    np.random: {name: _patch(np.random, name, NUMPY_STAND_IN) for name in _NUMPY_NAMES}
+    | {name: _seeding(getattr(np.random, name)) for name in ("seed", "set_state")},
+    random: {name: _patch(random, name, PYTHON_STAND_IN) for name in _PYTHON_NAMES}
+    | {name: _seeding(getattr(random, name)) for name in ("seed", "setstate")},
+}
+
+
+def _unlogged(original: Callable[..., Any]) -> Callable[..., Any]:
+    """`open`, but what this thread appends to a file goes nowhere."""
+    thread = threading.get_ident()
+
+    def opened(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
+        if "a" in mode and "+" not in mode and threading.get_ident() == thread:
+            file = file if isinstance(file, int) else os.devnull
+        return original(file, mode, *arguments, **options)
+
+    return opened
+
+
+@contextmanager
+def standing_in() -> Iterator[None]:
+    """Routes the modules' own functions through the stand-ins, until the block ends."""
+    patches = _PATCHES | {module: {"open": _unlogged(module.open)} for module in (builtins, io)}
+    before = {module: {name: vars(module)[name] for name in new} for module, new in patches.items()}
+    try:
+        for module, new in patches.items():
+            vars(module).update(new)
+        yield
+    finally:
+        draw_from(None)
+        for module, old in before.items():
+            vars(module).update(old)

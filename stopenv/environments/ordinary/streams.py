@@ -1,0 +1,105 @@
+"""Generators that copies of an env share, as np.random: seeded for our work, then put back."""
+
+import random
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+NUMPY: Any = np.random.random.__self__  # type: ignore[attr-defined]
+PYTHON: Any = random.random.__self__  # type: ignore[attr-defined]
+
+_ONE_AT_A_TIME = threading.RLock()
+
+
+class Streams:
+    """The two global generators, and any `others`, each under the name that a user knows."""
+
+    def __init__(self, others: dict[str, Any] | None = None) -> None:
+        self.named = {"np.random": NUMPY, "random": PYTHON, **(others or {})}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Streams, (dict(list(self.named.items())[2:]),)
+
+    @contextmanager
+    def isolated(self, seed: int) -> Iterator[None]:
+        with _ONE_AT_A_TIME:
+            before = [_state(generator) for generator in self.named.values()]
+            try:
+                self.seed(seed)
+                yield
+            finally:
+                for generator, state in zip(self.named.values(), before, strict=True):
+                    _restore(generator, state)
+
+    def seed(self, seed: int) -> None:
+        for index, generator in enumerate(self.named.values()):
+            reseed(generator, seed + (index << 64))
+
+    def marks(self) -> dict[str, bytes]:
+        """For each stream, something that changes when it is drawn from."""
+        return {name: _mark(_state(generator)) for name, generator in self.named.items()}
+
+
+def reseed(generator: Any, seed: int) -> None:
+    if isinstance(generator, np.random.Generator | np.random.BitGenerator):
+        bits: Any = getattr(generator, "bit_generator", generator)
+        bits.state = type(bits)(seed).state
+    elif isinstance(generator, np.random.RandomState):
+        generator.seed([seed >> shift & 0xFFFFFFFF for shift in (0, 32, 64)])
+    elif isinstance(generator, random.Random):
+        generator.seed(seed)
+    else:
+        generator.manual_seed(seed % (2**63 - 25))
+
+
+def is_seedable(value: Any) -> bool:
+    return isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom)
+
+
+def own_classes(objects: Iterable[Any]) -> list[type]:
+    """The classes of `objects` and their bases, but for Python's and Gymnasium's."""
+    theirs = ("builtins", "typing", "abc", "gymnasium")
+    every = dict.fromkeys(kind for item in objects for kind in type(item).__mro__)
+    return [kind for kind in every if kind.__module__.partition(".")[0] not in theirs]
+
+
+def held_outside(objects: Iterable[Any]) -> dict[str, Any]:
+    """The generators that the classes of `objects`, and their modules, hold."""
+    found = {}
+    for kind in own_classes(objects):
+        scopes = [vars(kind), *(getattr(v, "__globals__", {}) for v in vars(kind).values())]
+        for scope in {id(scope): scope for scope in scopes}.values():
+            for name, value in list(scope.items()):
+                if is_seedable(value):
+                    found[name] = value
+                elif name == "torch" and value is sys.modules.get("torch"):
+                    found[name] = vars(value)["default_generator"]
+    return found
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False)
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _restore(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
+
+
+def _mark(state: Any) -> bytes:
+    if isinstance(state, dict):
+        return b"".join(map(_mark, state.values()))
+    return np.asarray(state).tobytes() if hasattr(state, "shape") else repr(state).encode()

@@ -1,0 +1,182 @@
+"""What real episodes of an env show: which action continues, how long they last, what they draw."""
+
+from collections import Counter
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from stopenv.environments import wrappers
+from stopenv.environments.ordinary import costs
+from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
+from stopenv.errors import StopEnvError
+from stopenv.problems.episodic import ENDED, PAID
+from stopenv.runtime import limits
+
+_SECONDS = 0.4  # for each sample of episodes
+_TRIALS = 24
+_SHORT = 64  # episodes that all end by this date are taken whole
+_LONGEST_CHOICE = 512
+
+
+@dataclass(frozen=True)
+class Span:
+    """The horizon. Where it is still to be chosen, a short one for the checks, and the `most`."""
+
+    horizon: int
+    note: str | None = None
+    most: int | None = None
+
+
+class Survey:
+    """Plays the real env, and must be used inside `driver.real`, which gives `restart`."""
+
+    def __init__(self, driver: Driver, restart: Restart) -> None:
+        self._driver, self._restart, self._env = driver, restart, driver.env
+        self.step_seconds = 0.0
+        self.doubts: list[str] = []
+        restart(0)
+
+    def play(self, seed: int | None, waits: int, way: int = 0) -> Episode:
+        return self._driver.play(self._env, self._restart(seed), waits, way)
+
+    def find_actions(self, continue_action: Any) -> None:
+        driver = self._driver
+        lengths = [self._mean_length(action) for action in driver.actions]
+        going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
+        proceed = driver.actions[int(np.argmax(lengths))]
+        if continue_action is not None:
+            named = [a for a in driver.actions if str(continue_action) in (str(a), str(a)[1:-1])]
+            if not named or (going and named[0] not in going):
+                raise StopEnvError(
+                    f"The continue action {continue_action!r} does not continue in {driver.name}. "
+                    f"Its actions are {driver.actions}, of which {going} continue."
+                )
+            proceed = named[0]
+        driver.proceed, driver.stops = proceed, [a for a in driver.actions if a != proceed]
+        seeded, unseeded = [], []
+        for _ in range(4):
+            seeded.append(self.wait(0, 4, forgiving=True)[0])
+            unseeded.append(self.wait(None, 4, forgiving=True)[0])
+        driver.needs_seeds = seeded[1:] == seeded[:-1] and unseeded[1:] != unseeded[:-1]
+        starts = [self.wait(seed, 4, True)[0] for i in range(1, 13) for seed in (i, None)]
+        if starts[1::2] == [starts[1]] * 12 and sum(s != starts[0] for s in starts[::2]) > 9:
+            driver.needs_seeds = True
+            self.doubts.append(
+                f"Without a seed, {driver.name}.reset starts the same episode every time. The "
+                "results are for episodes with seeds of their own."
+            )
+        self.step_seconds = costs.seconds(lambda: self.wait(0, 8, True)) / len(seeded[0])
+
+    def affordable(self, steps_each: int, least: int, most: int) -> int:
+        return int(np.clip(_SECONDS / (self.step_seconds * (steps_each + 1)), least, most))
+
+    def find_span(self, given: int | None) -> Span:
+        name, layers = self._driver.name, self._driver.layers
+        cuts = [cut for cut in map(wrappers.time_limit, layers) if cut is not None]
+        own = getattr(layers[-1], "horizon", None)
+        if given is None and isinstance(own, Integral) and not isinstance(own, bool):
+            given = int(own)
+        if given is not None:
+            cuts.append(limits.whole("horizon", given, 0, 10**18))
+        if cuts:
+            return Span(limits.whole("horizon", min(cuts), 0, limits.HORIZON))
+
+        most, failures = self.affordable(0, 300, limits.HORIZON), []
+        lengths: list[int] = []
+        while len(lengths) < self.affordable(int(np.mean(lengths or [0])), 4, 2_000):
+            rows, failure = self.wait(None, most, forgiving=True)
+            lengths.append(len(rows) - 1)
+            failures += [failure] if failure else []
+        longest, ties = max(Counter(lengths).items())
+        if failures and min(lengths) < _LONGEST_CHOICE:
+            if not longest or ties < len(failures) or len(failures) < 2:
+                raise failures[0]
+            why = f"continuing from there raises {type(failures[0]).__name__}"
+            return Span(longest, f"{name} states no horizon. It is {longest}, since {why}.")
+        if longest < most and ties >= max(3, len(lengths) / 200) and not failures:
+            longest -= self.running_out(longest - 1) == (True, False, False)
+            return Span(longest, f"{name} states no horizon. Its episodes end by date {longest}.")
+        if longest <= _SHORT:
+            return Span(
+                longest,
+                f"{name} states no horizon. {len(lengths):,} real episodes all ended by date "
+                f"{longest}, so the policy stops there, and the results are for that horizon.",
+            )
+        return Span(_SHORT, most=min(longest, _LONGEST_CHOICE))
+
+    def running_out(self, date: int) -> tuple[bool, bool, bool]:
+        """Whether continuing at `date` always ends the episode, and ever pays more, or less, than
+        stopping there."""
+        gains = []
+        for seed in range(self.affordable(3 * date, 4, _TRIALS)):
+            rows, failure = self.wait(seed, date + 1, forgiving=True)
+            if failure or not rows[-1][ENDED]:
+                return False, False, False
+            ways = range(len(self._driver.stops))
+            gains.append(rows[-1][PAID] - max(self.play(seed, date, w).total for w in ways))
+        return True, max(gains) > 0, min(gains) < 0
+
+    def episodes(self, horizon: int, least: int = 8, most: int = 300) -> list[Episode]:
+        """As a user's loop plays them, with no seeds. They stop at all dates and in all ways."""
+        n, ways = self.affordable(horizon, least, most), len(self._driver.stops)
+        dates = np.random.default_rng(0).integers(horizon + 1, size=n).tolist()
+        return [
+            self.play(None, t if i % 2 else horizon, i // 2 % ways) for i, t in enumerate(dates)
+        ]
+
+    def seeds_fix_episodes(self, horizon: int) -> bool:
+        seeds = [0, 0, 1, 2, 1, 1, 0, 2] * (1 + self.affordable(8 * horizon, 0, 7))
+        first: dict[int, Episode] = {}
+        for i, seed in enumerate(seeds):
+            episode = self.play(seed + 3 * (i // 8), horizon)
+            if first.setdefault(seed + 3 * (i // 8), episode).rows != episode.rows:
+                return False
+        return True
+
+    def ignored_stops_continue(self, horizon: int) -> bool:
+        """Whether a stop that the env ignores does just what continuing does, as in a lock-out."""
+        driver, ends = self._driver, set()
+        for seed in range(self.affordable(horizon * len(driver.stops), 8, 4 * _TRIALS)):
+            waited = self.wait(seed, horizon)[0]
+            for way, action in enumerate(driver.stops):
+                row, first = self._restart(seed), seed % len(waited) * (seed % 2)
+                for t, expected in enumerate(waited[1:]):
+                    row = driver.advance(self._env, row, action if t >= first else driver.proceed)
+                    if row[ENDED]:
+                        ends |= set() if expected[ENDED] else {way}
+                        break
+                    if row != expected:
+                        return False
+        return len(ends) == len(driver.stops)
+
+    def _mean_length(self, action: Any) -> float:
+        steps = 0
+        for _ in range(_TRIALS):
+            self._restart(None)
+            for taken in range(1, _SHORT if not steps else 4):
+                steps += 1
+                try:
+                    if self._driver.act(self._env, action)[2]:
+                        break
+                except Exception:  # past its last date, perhaps
+                    if taken == 1:
+                        raise
+                    break
+        return steps / _TRIALS
+
+    def wait(
+        self, seed: int | None, most: int, forgiving: bool = False
+    ) -> tuple[list[Row], Exception | None]:
+        """The rows of an episode that never stops, and what it raised if it is `forgiving`."""
+        rows = [self._restart(seed)]
+        try:
+            with np.errstate(all="ignore"):
+                while len(rows) <= most and not rows[-1][ENDED]:
+                    rows.append(self._driver.advance(self._env, rows[-1]))
+        except Exception as error:
+            if not forgiving:
+                raise
+            return rows, error
+        return rows, None

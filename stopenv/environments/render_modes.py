@@ -1,0 +1,36 @@
+"""A path so far, as text and as an image."""
+
+import numpy as np
+
+from stopenv.problems.simulator import DATE, REWARD, SEEN
+from stopenv.runtime.states import Array
+
+_SHOWN = 6  # coordinates
+
+
+def _title(name: str, path: Array, horizon: int, ended: bool) -> str:
+    return f"{name}, date {len(path) - 1} of {horizon}{', stopped' if ended else ''}"
+
+
+def as_text(name: str, path: Array, horizon: int, ended: bool) -> str:
+    lines = [_title(name, path, horizon, ended), f"{'date':>5} {'reward':>11}  observed"]
+    for row in path:
+        seen = " ".join(f"{value:10.5g}" for value in row[SEEN][:_SHOWN])
+        more = " ..." if len(row[SEEN]) > _SHOWN else ""
+        lines.append(f"{row[DATE]:5.0f} {row[REWARD]:11.5g}  {seen}{more}")
+    return "\n".join(lines)
+
+
+def as_image(name: str, path: Array, horizon: int, ended: bool) -> Array:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4), dpi=100)
+    canvas = FigureCanvasAgg(figure)
+    upper, lower = figure.subplots(2, sharex=True)
+    upper.plot(path[:, DATE], path[:, SEEN][:, :_SHOWN], marker=".")
+    upper.set(title=_title(name, path, horizon, ended), ylabel="observed")
+    lower.plot(path[:, DATE], path[:, REWARD], marker=".", color="black")
+    lower.set(xlabel="date", ylabel="reward", xlim=(-0.5, horizon + 0.5))
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -1,0 +1,130 @@
+"""A problem as a Gymnasium environment."""
+
+import warnings
+import weakref
+from functools import cached_property
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from stopenv.errors import StopEnvError, StopEnvWarning, unknown
+from stopenv.problems.paths import Paths, branch
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
+_UNBOUNDED = 1e300  # Gymnasium's checker warns of infinite bounds
+_views: dict[int, Any] = {}
+
+
+class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
+    """There is no episode under way."""
+
+
+def observation_space(simulator: Simulator) -> spaces.Box:
+    high = np.full(simulator.observation_size, _UNBOUNDED)
+    low = -high
+    low[0], high[0] = 0, max(simulator.horizon, 1)
+    return spaces.Box(low, high, dtype=np.float64)
+
+
+def playable(plain: Simulator) -> Simulator:
+    """The simulator behind an env. A view takes a moment to learn, so envs share it."""
+    if plain.problem.reward_is_seen:
+        return plain
+    from stopenv.sight.learning import learn_view
+    from stopenv.sight.view_simulator import ViewingSimulator
+
+    if plain.upper_kind is None:
+        warnings.warn(
+            f"{plain.name} cannot be copied or replayed, so this env of it pays an estimate of the "
+            "reward. For true rewards, play the env itself with agent.controller().",
+            StopEnvWarning,
+            stacklevel=2,
+        )
+    key = id(plain.problem)
+    if key not in _views:  # by identity, since a problem need not be hashable
+        _views[key] = learn_view(plain, "low", Seed(0).child("view"))
+        weakref.finalize(plain.problem, _views.pop, key)
+    return ViewingSimulator(plain, _views[key], remembering=False, exact=True)
+
+
+class StoppingEnv(gymnasium.Env[Array, Any]):
+    """Action 0 continues and pays nothing; action 1 stops and pays. At the horizon both stop.
+
+    An observation is `[date, reward of stopping now, *problem.observe(...)]`. Where the reward is
+    not seen, the observation holds an estimate of it.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(self, problem: Problem, render_mode: str | None = None) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown("render mode", render_mode, self.metadata["render_modes"])
+        self.problem, self.render_mode = problem, render_mode
+        self._plain = Simulator(problem)
+        self.horizon = self._plain.horizon
+        self.observation_space = observation_space(self._plain)
+        self.action_space = spaces.Discrete(2)
+        self._history: list[State] = []
+        self._reward, self._ended = 0.0, False
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return playable(self._plain)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        # A stream per episode: how long one lasts has no effect on the next.
+        self._episode_rng = np.random.default_rng(self.np_random.integers(2**63, size=2))
+        self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
+        return self._observe(), {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        t = self._date("step")
+        if self._ended:
+            raise ResetNeeded("The episode has ended. Call reset before the next step.")
+        if np.size(action) != 1 or action not in (0, 1):
+            raise StopEnvError(BAD_ACTION.format(action))
+        if action or t == self.horizon:
+            self._ended, observation = True, self._observe()
+            if not self.problem.reward_is_seen:
+                self._reward = float(self._simulator.earned(t, self._history[-1])[0])
+            return observation, self._reward, True, False, {}
+        self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
+        return self._observe(), 0.0, False, False, {}
+
+    def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
+        """`n` paths with the real history up to today and independent futures after it.
+
+        The env and its generator are left untouched.
+        """
+        self._date("clone_and_continue")
+        return branch(self._simulator, self._history, n, seed)
+
+    def render(self) -> Any:
+        """The path so far: a table for the mode `ansi`, a chart for `rgb_array`."""
+        if self.render_mode is None:
+            return None
+        from stopenv.environments import render_modes
+
+        self._date("render")
+        path = Paths(self._simulator, self._history).observations[0]
+        draw = render_modes.as_text if self.render_mode == "ansi" else render_modes.as_image
+        return draw(self._simulator.name, path, self.horizon, self._ended)
+
+    def _date(self, caller: str) -> int:
+        if not self._history:
+            raise ResetNeeded(f"Call reset before {caller}.")
+        return len(self._history) - 1
+
+    def _observe(self) -> Array:
+        observation = self._simulator.observation(len(self._history) - 1, self._history[-1])[0]
+        self._reward = float(observation[REWARD])
+        return observation

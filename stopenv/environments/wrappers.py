@@ -1,0 +1,59 @@
+"""Reaching an env through Gymnasium's wrappers without dropping what one of them does."""
+
+from typing import Any
+
+import gymnasium
+
+from stopenv.environments.single import StoppingEnv
+from stopenv.errors import StopEnvError
+
+# These only watch. By exact class, since a subclass may do more.
+_WATCHERS = {
+    ("gymnasium", "HumanRendering"),
+    ("gymnasium", "OrderEnforcing"),
+    ("gymnasium", "PassiveEnvChecker"),
+    ("gymnasium", "RecordEpisodeStatistics"),
+    ("gymnasium", "RecordVideo"),
+    ("gymnasium", "RenderCollection"),
+    ("gym", "OrderEnforcing"),
+    ("gym", "PassiveEnvChecker"),
+    ("stable_baselines3", "Monitor"),
+}
+
+
+def layers(env: Any) -> list[Any]:
+    """The wrappers from the outside in, then the env itself. They need no base class."""
+    inner = getattr(env, "__dict__", {}).get("env")
+    return [env, *layers(inner)] if hasattr(inner, "step") and inner is not env else [env]
+
+
+def is_watcher(wrapper: Any) -> bool:
+    kind = type(wrapper)
+    return (kind.__module__.partition(".")[0], kind.__name__) in _WATCHERS
+
+
+def only_watches(wrapper: gymnasium.Env[Any, Any]) -> bool:
+    kind = type(wrapper)
+    inert = kind.step is gymnasium.Wrapper.step and kind.reset is gymnasium.Wrapper.reset
+    return inert or is_watcher(wrapper)
+
+
+def time_limit(wrapper: Any) -> int | None:
+    """The steps that `wrapper` allows an episode, if it is Gymnasium's `TimeLimit`."""
+    is_limit = type(wrapper) is gymnasium.wrappers.TimeLimit
+    return vars(wrapper)["_max_episode_steps"] if is_limit else None
+
+
+def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
+    """The `StoppingEnv` inside `env`, if no wrapper changes the problem."""
+    *wrappers, inner = layers(env)
+    assert isinstance(inner, StoppingEnv)
+    for wrapper in wrappers:
+        never_cuts = (time_limit(wrapper) or 0) > inner.horizon
+        if not only_watches(wrapper) and not never_cuts:
+            raise StopEnvError(
+                f"The wrapper {type(wrapper).__name__} may change rewards, observations or "
+                "episodes, and continuations cannot pass through it. Put the change into the "
+                "problem's `reward` or `observe`, or use `env.unwrapped` to go without it."
+            )
+    return inner

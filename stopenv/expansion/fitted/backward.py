@@ -1,0 +1,149 @@
+"""One backward pass that learns the features, their increments and policy A'."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stopenv.expansion.fitted import projection
+from stopenv.expansion.fitted.martingale import (
+    FEATURES,
+    VALUE,
+    Martingale,
+    ValueFeatures,
+    difference,
+    worth_stopping,
+)
+from stopenv.expansion.fitted.rule import Rule, margins
+from stopenv.policies.training import Training
+from stopenv.problems.effort import Sizes
+from stopenv.regression.inputs import input_names, inputs
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.threshold import tuned_threshold
+from stopenv.runtime import limits, progress
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import spans
+
+DEPTH = 30
+_CHUNK = 4_096
+
+
+class OutOfTime(Exception):
+    """The deadline passed before the fit was done."""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Training paths, reduced to what the series needs."""
+
+    features: ValueFeatures
+    rule: Rule
+    rewards: Array  # (horizon + 1, n)
+    increments: Array  # (horizon + 1, FEATURES, n)
+    stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
+
+
+@dataclass(frozen=True)
+class Expansion:
+    rule: Rule
+    martingale: Martingale | None  # None where a state has no continuations
+
+
+def fit_expansion(
+    training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
+) -> Expansion:
+    """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
+    expansion = _fitted(training, sizes, depth or DEPTH, deadline)
+    training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
+    return expansion
+
+
+def fitted_once(training: Training, sizes: Sizes) -> Expansion:
+    """The same, but an agent's fit will do if it was this very one."""
+    return training._expansions.get(_key(training, sizes, DEPTH)) or fit_expansion(training, sizes)
+
+
+def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
+    fit = replace(sizes, evaluation_paths=0, evaluation_inner=0)
+    return fit, depth, training.seed, training.simulator.observation_size
+
+
+def _fitted(training: Training, sizes: Sizes, depth: int, deadline: float) -> Expansion:
+    sample = backward_pass(training, sizes, deadline)
+    if not training.simulator.continues:
+        return Expansion(sample.rule, None)
+    informed = training.simulator.upper_kind == "informed"
+    floor = -np.inf if informed else float(sample.rewards[-1].min())
+    rewards = worth_stopping(sample.rewards, floor)
+    weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
+    return Expansion(sample.rule, Martingale(sample.features, weights, floor))
+
+
+def backward_pass(training: Training, sizes: Sizes, deadline: float = math.inf) -> Sample:
+    """Policy A', restarted at each date, from the horizon back.
+
+    A' waits for `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. Under the value's own martingale that
+    maximum is the mean of the next date's value, which is the regression's target: it has far less
+    noise. The threshold is then tuned on `Z - M`, which corrects any bias that builds up.
+    """
+    simulator, workers, horizon = training.simulator, training.workers, training.horizon
+    n = sizes.paths
+    entries = n * (horizon + 1) * (simulator.width + FEATURES + 2)
+    limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
+    if horizon:  # too many inputs should show before any simulation
+        input_names(simulator)
+    chunks = spans(n, min(_CHUNK, -(-n // 2)))
+
+    def simulate(rows: slice) -> list[State]:
+        return simulator.path(rows.stop - rows.start, training.rng("outer", rows.start))
+
+    paths = list(zip(chunks, workers.map(simulate, chunks), strict=True))
+    features = ValueFeatures(simulator, {})
+    regression = Regression(sizes.hinges, sizes.iterations, training.rng("hinges"), workers)
+    rewards, increments = np.empty((horizon + 1, n)), np.empty((horizon + 1, FEATURES, n))
+    expected, paid, running = np.empty(n), np.empty(n), np.ones(n, bool)
+
+    def look_ahead(t: int, chunk: tuple[slice, list[State]]) -> Array:
+        """Fill in date `t + 1`'s increments, and give the inputs at date `t`."""
+        rows, path = chunk
+        rng, size = training.rng("inner", t, rows.start), rows.stop - rows.start
+        following = path.pop()
+        mean = actual = features.at(t + 1, following)
+        if simulator.continues:
+            mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
+            rewards[t + 1, rows] = simulator.reward(t + 1, following)
+        increments[t + 1, :, rows], expected[rows] = difference(actual, mean), mean[VALUE]
+        if t < 0:
+            return np.empty(0)
+        seen = simulator.finite("state (or observe)", t, simulator.seen(t, path[t]))
+        if (ended := simulator.ended(seen)) is not None:
+            running[rows] = ~ended
+        paid[rows] = pay(t, path[t])
+        return simulator.finite(
+            "features", t, inputs(simulator, t, simulator.shown(t, path[t]), seen)
+        )
+
+    pay = simulator.earned if simulator.continues else simulator.shown
+    floor = float(min(simulator.shown(horizon, path[-1]).min() for _, path in paths))
+    earned = np.concatenate([pay(horizon, path[-1]) for _, path in paths])
+    thresholds, stops = np.zeros(horizon), (np.full(n, horizon), earned.copy())
+    for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
+        if time.monotonic() > deadline:
+            raise OutOfTime
+        parts = workers.map(partial(look_ahead, t), paths)
+        x = np.hstack(parts)
+        earned -= increments[t + 1, VALUE]
+        rows = running if running.any() and not running.all() else slice(None)
+        surface = regression.fit(np.ascontiguousarray(x[:, rows]), expected[rows])
+        features.continuation[t] = surface
+        reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
+        if (free := running & (reward > floor)).any():
+            thresholds[t] = tuned_threshold((waiting - reward)[free], (paid - earned)[free])
+        stop = running & (margins(reward, waiting - thresholds[t], floor) > 0)
+        earned[stop] = stops[1][stop] = paid[stop]
+        stops[0][stop] = t
+    workers.map(partial(look_ahead, -1), paths)
+    rule = Rule(features.continuation, thresholds, floor)
+    return Sample(features, rule, rewards, increments, stops)

@@ -1,0 +1,180 @@
+"""Bringing any rewards into [0, 1] for the paper's schedule: rescaling, truncation and shift."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from stopenv.errors import StopEnvError, StopEnvWarning
+from stopenv.expansion.nested.schedule import Count
+from stopenv.plugins.parameters import Checked, Pair, Positive, Share
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+_PILOT_CALLS = 2_000_000
+
+
+@dataclass
+class Guarantee(Checked):
+    """Asks for the paper's own sample sizes: error `epsilon`, with probability `1 - delta`.
+
+    With `reward_range = (low, high)`, `epsilon` is a share of that range (Theorems 3 and 4).
+    Otherwise rewards are truncated, and it is a share of the optimum (Theorems 5 and 6). That
+    needs `moments`, the mean and the mean square of the path's greatest reward.
+    `shift_paths` continuations estimate the shift of EC.6, for unbounded rewards of either sign.
+    """
+
+    epsilon: Share
+    delta: Share = 0.05
+    reward_range: Pair | None = None
+    moments: Annotated[list[Positive], Field(min_length=2, max_length=2)] | None = None
+    shift_paths: Annotated[int, Field(ge=1, le=10_000)] = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.reward_range and self.moments:
+            raise StopEnvError("Give reward_range for bounded rewards, or moments; not both.")
+        if self.reward_range and self.reward_range[0] >= self.reward_range[1]:
+            raise StopEnvError(f"reward_range must be [low, high]; got {self.reward_range}.")
+        if self.moments and self.moments[1] < self.moments[0] ** 2 * (1 - 1e-12):
+            raise StopEnvError("moments: a mean square cannot be under the square of the mean.")
+
+
+class Shifted(Problem):
+    """EC.6: the reward `Z_t - E[min_s Z_s | F_t]`, which is never negative.
+
+    The state is (the original, its least reward so far, the estimate of that expectation).
+    """
+
+    def __init__(self, base: Simulator, samples: int) -> None:
+        self._base, self._samples, self.horizon = base, samples, base.horizon
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self.lift(0, self._base.initial(n, rng), None, rng)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self.lift(t + 1, self._base.consume(t, state[0], rng), state, rng)
+
+    def reward(self, t: int, state: State) -> Array:
+        return np.maximum(self._base.reward(t, state[0]) - state[2], 0.0)  # but for rounding
+
+    def observe(self, t: int, state: State) -> Array:
+        return self._base.seen(t, state[0])
+
+    def lift(self, t: int, state: State, before: State | None, rng: np.random.Generator) -> State:
+        reward = self._base.reward(t, state)
+        least = reward if before is None else np.minimum(reward, before[1])
+        total = np.zeros(len(least))
+        for _ in range(self._samples):
+            future = [self._base.reward(*step) for step in self._base.walk(t, state, rng)]
+            total += np.minimum(least, np.min(future, axis=0))
+        return state, least, total / self._samples
+
+
+class Rescaled(Problem):
+    """`Z_U` of EC.4.6.1: the reward less `low`, capped at `span` if `truncate`, over `span`."""
+
+    def __init__(self, base: Problem, low: float, span: float, truncate: bool) -> None:
+        self._base, self._low, self._span, self._truncate = Simulator(base), low, span, truncate
+        self.horizon = base.horizon
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self._base.initial(n, rng)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self._base.consume(t, state, rng)
+
+    def reward(self, t: int, state: State) -> Array:
+        reward = self._base.reward(t, state)
+        unit = (reward - self._low) / self._span
+        if (outside := (unit < -1e-12) | ((unit > 1 + 1e-12) & (not self._truncate))).any():
+            raise StopEnvError(
+                f"A reward of {reward[outside][0]:g} at date {t} is outside the range that the "
+                "guarantee assumes. Give a reward_range that holds every reward."
+            )
+        return unit.clip(0, 1)
+
+    def observe(self, t: int, state: State) -> Array:
+        return self._base.seen(t, state)
+
+
+@dataclass(frozen=True)
+class UnitProblem:
+    """A problem with rewards in [0, 1]. The original's value is `offset + span *` its value."""
+
+    simulator: Simulator
+    offset: float
+    span: float
+    epsilon: Fraction  # what the guarantee asks of this problem
+    delta: Fraction
+    shifted: Shifted | None
+
+    @property
+    def count(self) -> Count:
+        horizon, samples = self.simulator.horizon, self.shifted._samples if self.shifted else 0
+
+        def oracle(t: int) -> int:
+            left = horizon - t
+            return min(left, horizon) + samples * left * (left - 1) // 2
+
+        return Count(horizon, oracle)
+
+    def lift(self, history: list[State], rng: np.random.Generator) -> list[State]:
+        """The original problem's history as this one's."""
+        if self.shifted is None:
+            return history
+        lifted: list[State] = []
+        for t, state in enumerate(history):
+            lifted.append(self.shifted.lift(t, state, lifted[-1] if t else None, rng))
+        return lifted
+
+
+def to_unit(simulator: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem:
+    epsilon, delta = Fraction(str(guarantee.epsilon)), Fraction(str(guarantee.delta))
+    if guarantee.reward_range:
+        low, high = guarantee.reward_range
+        unit = Simulator(Rescaled(simulator.problem, low, high - low, truncate=False))
+        return UnitProblem(unit, low, high - low, epsilon, delta, None)
+
+    problem, shifted, offset = simulator.problem, None, 0.0
+    rewards = _pilot(problem, 1, seed.rng("signs"))
+    if rewards.min() < 0:
+        _void("The paper's shift is an exact expectation; estimating it")
+        problem = shifted = Shifted(Simulator(problem), guarantee.shift_paths)
+        offset = float(rewards.min(axis=0).mean())
+    if guarantee.moments:
+        first, second = guarantee.moments
+    else:
+        _void("Estimating the moments")
+        if shifted:
+            rewards = _pilot(
+                shifted, guarantee.shift_paths * (problem.horizon + 1), seed.rng("moments")
+            )
+        first, second = (float(np.mean(rewards.max(axis=0) ** power)) for power in (1, 2))
+        if not first:
+            raise StopEnvError("No positive reward was seen to take moments of. Give reward_range.")
+    gamma = second / first**2
+    level = 13.5**2 * gamma**3 * first / guarantee.epsilon / guarantee.epsilon  # U^epsilon
+    if not math.isfinite(level):
+        raise StopEnvError("These moments give no finite truncation level. Use the fitted method.")
+    unit = Simulator(Rescaled(problem, 0.0, level, truncate=True))
+    finer = epsilon**3 * Fraction(8, 27**3) / Fraction(gamma) ** 4
+    return UnitProblem(unit, offset, level, finer, delta, shifted)
+
+
+def _pilot(problem: Problem, calls_per_step: int, rng: np.random.Generator) -> Array:
+    simulator = Simulator(problem)
+    per_path = (simulator.horizon + 1) * calls_per_step * states.width(simulator.specimen)
+    start = simulator.initial(min(max(_PILOT_CALLS // per_path, 20), 20_000), rng)
+    return np.array([simulator.reward(*step) for step in simulator.walk(0, start, rng)])
+
+
+def _void(cause: str) -> None:
+    warnings.warn(f"{cause} voids the guarantee.", StopEnvWarning, stacklevel=2)

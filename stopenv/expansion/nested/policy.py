@@ -1,0 +1,138 @@
+"""Algorithm A' by nested simulation: stop when the estimate of `-Z^k_t` is under a threshold."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stopenv.expansion.nested import recursion, schedule
+from stopenv.expansion.nested.guarantee import Guarantee, to_unit
+from stopenv.expansion.nested.recursion import Nested, approve, no_maxima
+from stopenv.policies.look_ahead import History
+from stopenv.policies.training import Training
+from stopenv.problems import effort
+from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.regression.threshold import tuned_threshold
+from stopenv.runtime import progress, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
+
+
+@dataclass(frozen=True)
+class NestedPolicy:
+    depth: int
+    inner: int
+    thresholds: Array  # one for each date
+    floor: float | None = None  # no early stop on a reward at or under it
+
+    @classmethod
+    def learned(
+        cls,
+        training: Training,
+        depth: int,
+        inner: int | None = None,
+        paths: int | None = None,
+        threshold: str | float = "tuned",
+        reward_range: list[float] | None = None,
+        budget: int | None = None,
+    ) -> "NestedPolicy":
+        """`threshold` is "tuned" on `paths`, "paper" for that of Corollary 1, or a number."""
+        nested, usual = _default_sizes(training, depth)
+        nested = replace(nested, inner=inner or nested.inner)
+        if threshold == "tuned":
+            per_path = nested.calls_per_path(depth)
+            paths = training.within_budget(paths or usual, per_path)
+            approve(training.simulator, paths * per_path, budget, depth)
+            return cls._tuned(training, nested, depth, paths)
+        if threshold == "paper":
+            seen = reward_range or training.sample(training.affordable(10_000))[..., REWARD]
+            threshold = float(np.ptp(seen)) / (depth - 1)
+        return cls(depth, nested.inner, np.full(training.horizon, threshold))
+
+    @classmethod
+    def _tuned(cls, training: Training, nested: Nested, depth: int, paths: int) -> "NestedPolicy":
+        """Thresholds chosen backwards, each the best given the later ones."""
+        chunks = spans(paths, min(recursion.chunk_paths(nested, depth), -(-paths // 8)))
+
+        def simulate(rows: slice) -> Array:
+            rng = training.rng("tuning", rows.start)
+            return np.array(nested.along_fresh_paths(depth, rows.stop - rows.start, rng)[:2])
+
+        done = progress.track(training.workers.stream(simulate, chunks), "Tuning", len(chunks))
+        rewards, z = np.concatenate(list(done), axis=2)
+        earned, thresholds = rewards[-1], np.zeros(training.horizon)
+        floor = float(earned.min())
+        for t in reversed(range(training.horizon)):
+            if (free := rewards[t] > floor).any():
+                thresholds[t] = tuned_threshold(
+                    -z[t, free], (rewards[t] - earned)[free], evidence=0
+                )
+            earned = np.where(free & (-z[t] <= thresholds[t]), rewards[t], earned)
+        return cls(depth, nested.inner, thresholds, floor)
+
+    def steps_per_episode(self, simulator: Simulator) -> int:
+        return sum(Nested(simulator, self.inner).calls(self.depth))
+
+    def approve(self, simulator: Simulator, budget: int | None) -> None:
+        """Refuse a policy that cannot play even one episode."""
+        approve(simulator, self.steps_per_episode(simulator), budget, self.depth)
+
+    def decide(self, t: int, history: History) -> Array:
+        nested, state = Nested(history.simulator, self.inner), history.states[t]
+        maxima = history.kept.setdefault("maxima", no_maxima(self.depth, len(history)).T)
+
+        def estimate(part: slice) -> Array:
+            own = np.ascontiguousarray(maxima[part].T)
+            z = nested.levels(t, states.take(state, part), own, history.seed.rng(t, part.start))
+            maxima[part] = own.T
+            return z
+
+        parts = spans(len(maxima), recursion.chunk_paths(nested, self.depth))
+        near = -np.concatenate(history.workers.map(estimate, parts)) <= self.thresholds[t]
+        if self.floor is None:
+            return near
+        return near & (history.simulator.reward(t, state) > self.floor)
+
+
+class GuaranteedPolicy:
+    """With the paper's depth, sample sizes and threshold."""
+
+    def __init__(self, simulator: Simulator, guarantee: Guarantee) -> None:
+        self._unit = to_unit(simulator, guarantee, Seed(0))
+
+    def steps_per_episode(self, simulator: Simulator) -> int:
+        return self._unit.count.a_prime(self._unit.epsilon)
+
+    def approve(self, simulator: Simulator, budget: int | None) -> None:
+        depth, _ = schedule.plan_of_a_prime(simulator.horizon, self._unit.epsilon)
+        approve(simulator, self.steps_per_episode(simulator), budget, depth)
+
+    def decide(self, t: int, history: History) -> Array:
+        unit, past = self._unit, [history.simulator.inner(state) for state in history.states]
+        if unit.shifted:
+            shifts = history.kept.setdefault(
+                "shifts", np.zeros((len(history), 2, unit.shifted.horizon))
+            )
+            lifted = [(state, *shifts[..., s].T) for s, state in enumerate(past[:-1])]
+            today = unit.shifted.lift(
+                t, past[-1], lifted[-1] if t else None, history.seed.rng("shift", t)
+            )
+            past, shifts[..., t] = [*lifted, today], np.transpose(today[1:])
+        before = unit.simulator.steps
+        stop = schedule.algorithm_a_prime(
+            unit.simulator, past, unit.epsilon, history.seed.child(t), history.workers
+        )
+        history.simulator.count(unit.simulator.steps - before)
+        return stop
+
+
+def _default_sizes(training: Training, depth: int) -> tuple[Nested, int]:
+    """The inner sample and the tuning paths that leave time for a default evaluation."""
+    simulator = training.simulator
+    evaluation = effort.plan(simulator, training.effort).evaluation_paths
+    calls = effort.allowance(training.effort) / effort.step_seconds(simulator)
+    nested = recursion.affordable(simulator, depth, 0.7 * calls, 2 * evaluation)
+    if training.steps is not None:
+        frugal = recursion.affordable(simulator, depth, training.steps, 1_000)
+        nested = min(nested, frugal, key=lambda option: option.inner)
+    return nested, evaluation

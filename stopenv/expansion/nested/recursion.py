@@ -1,0 +1,108 @@
+"""The paper's recursion with sample sizes that one can afford (its section 4.1).
+
+Means are plain, and a level has the same sample size wherever it occurs. The sum of the levels'
+maxima along one path is then an upper bound in expectation, at any sample size.
+"""
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.policies import budget as budgets
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+
+COUNTED_DEPTH = 64  # past it a count is a floor: the number itself would be too long to work out
+
+
+@dataclass(frozen=True)
+class Nested:
+    """`maxima[j]` is always the running maximum of `Z^{j+1}` on each path, so no past is redone."""
+
+    simulator: Simulator
+    inner: int
+
+    def levels(self, t: int, state: State, maxima: Array, rng: np.random.Generator) -> Array:
+        """`B^k`: the estimate of `Z^k_t`, with `k = len(maxima)`. Brings `maxima` up to date."""
+        z = self.simulator.reward(t, state)
+        np.maximum(maxima[0], z, out=maxima[0])
+        for k in range(1, len(maxima)):
+            z = z - self._expected_maximum(t, state, maxima[:k], rng)
+            np.maximum(maxima[k], z, out=maxima[k])
+        return z
+
+    def along_fresh_paths(
+        self, depth: int, n: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """The rewards and `Z^depth`, (dates, n), and the maxima of every level, (depth, n).
+
+        Algorithm A's estimate of `L_k` is the mean of row `k` of the maxima.
+        """
+        maxima, rewards, z = no_maxima(depth, n), [], []
+        for t, state in self.simulator.walk(0, self.simulator.initial(n, rng), rng):
+            rewards.append(self.simulator.reward(t, state))
+            z.append(self.levels(t, state, maxima, rng))
+        return np.array(rewards), np.array(z), maxima
+
+    def _expected_maximum(
+        self, t: int, state: State, maxima: Array, rng: np.random.Generator
+    ) -> Array:
+        """`E[max_s Z^k_s | F_t]`, with `k = len(maxima)`, from `inner` calls of the oracle."""
+        if t == self.simulator.horizon:
+            return maxima[-1]
+        result = np.empty(maxima.shape[1])
+        for rows in self.simulator.families(len(result), self.inner):
+            spread = SiblingGenerator(
+                rng, rows.stop - rows.start, self.inner, self.simulator.column_major
+            )
+            future = states.tile(states.take(state, rows), self.inner, self.simulator.column_major)
+            future_maxima = np.tile(maxima[:, rows], self.inner)
+            for date in range(t, self.simulator.horizon):
+                future = self.simulator.consume(date, future, spread)
+                self.levels(date + 1, future, future_maxima, rng)
+            result[rows] = future_maxima[-1].reshape(self.inner, -1).mean(axis=0)
+        return result
+
+    def calls(self, depth: int) -> list[int]:
+        """The simulator calls that `levels` makes for one path, at each date."""
+        calls = [0] * (self.simulator.horizon + 1)
+        for _ in range(1, min(depth, COUNTED_DEPTH)):
+            after = list(accumulate((1 + later for later in reversed(calls[1:])), initial=0))
+            calls = [own + self.inner * rest for own, rest in zip(calls, after[::-1], strict=True)]
+        return calls
+
+    def calls_per_path(self, depth: int) -> int:
+        return self.simulator.horizon + sum(self.calls(depth))
+
+
+def approve(simulator: Simulator, calls: int, budget: int | None, depth: int) -> None:
+    """The check that every nested run passes before it starts."""
+    too_deep = depth > COUNTED_DEPTH
+    budgets.approve(simulator, calls, budget, f"This nested run, of depth {depth:,},", too_deep)
+    if too_deep:
+        raise StopEnvError(
+            f"A nested run may have a depth of {COUNTED_DEPTH}. Use the fitted method."
+        )
+
+
+def no_maxima(depth: int, n: int) -> Array:
+    return np.full((depth, n), -np.inf)
+
+
+def affordable(simulator: Simulator, depth: int, calls: float, paths: int) -> Nested:
+    """The largest inner sample, a power of two, with which `paths` take at most `calls`."""
+    options = (Nested(simulator, 2**power) for power in range(9, 1, -1))
+    fitting = (nested for nested in options if paths * nested.calls_per_path(depth) <= calls)
+    return next(fitting, Nested(simulator, 2))
+
+
+def chunk_paths(nested: Nested, depth: int) -> int:
+    """Outer paths to a task: enough to fill a batch, few enough to share among the cores."""
+    rows = nested.simulator.batch_rows
+    return max(
+        1, min(rows // nested.inner ** min(depth - 1, 3), 2**22 // (nested.simulator.horizon + 1))
+    )

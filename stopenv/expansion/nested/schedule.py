@@ -1,0 +1,158 @@
+"""`B^k`, Algorithm A and Algorithm A' line by line as in EC.4, for rewards in [0, 1].
+
+The paper's `T` is the number of dates, `horizon + 1`. Accuracies are fractions, since those deep
+in the recursion are too small for floating point.
+"""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+
+from stopenv.expansion.nested.recursion import COUNTED_DEPTH
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import Workers
+
+_ALONE = Workers()
+
+
+def hoeffding(epsilon: Fraction, eta: Fraction) -> int:
+    """`N(epsilon, eta)`."""
+    return math.ceil(Fraction(_log(2 / eta)) / (2 * epsilon**2))
+
+
+def repetitions(delta: Fraction) -> int:
+    """The trials of the median trick, Lemma EC.2."""
+    return math.ceil(8 * _log(2 / delta))
+
+
+def _log(value: Fraction) -> float:
+    return math.log(value.numerator) - math.log(value.denominator)
+
+
+def algorithm_b(
+    simulator: Simulator,
+    k: int,
+    history: list[State],
+    epsilon: Fraction,
+    delta: Fraction,
+    seed: Seed,
+    workers: Workers = _ALONE,
+) -> Array:
+    """`B^k`: `Z^k_t` for each path of `history`, within `epsilon` with probability `1 - delta`."""
+    if k == 1:
+        return simulator.reward(len(history) - 1, history[-1])
+    samples = hoeffding(epsilon / 4, Fraction(1, 16))
+    accuracy = epsilon / 4, Fraction(1, 16 * samples * (simulator.horizon + 1))
+
+    def trial(s: int) -> Array:
+        here = algorithm_b(simulator, k - 1, history, epsilon / 2, Fraction(1, 8), seed.child(s, 0))
+        return here - _mean_maximum(simulator, k - 1, history, samples, accuracy, seed.child(s, 1))
+
+    return np.median(workers.map(trial, range(repetitions(delta))), axis=0)
+
+
+def algorithm_a(
+    simulator: Simulator, epsilon: Fraction, delta: Fraction, seed: Seed, workers: Workers
+) -> Array:
+    """The trials of each term, (k, trials). The answer is the sum of the rows' medians."""
+    k, trials, samples, accuracy = _plan_of_a(simulator.horizon, epsilon, delta)
+
+    def trial(task: tuple[int, int]) -> float:
+        return float(_mean_maximum(simulator, task[0], [], samples, accuracy, seed.child(*task))[0])
+
+    tasks = [(level, s) for level in range(1, k + 1) for s in range(trials)]
+    return np.reshape(workers.map(trial, tasks), (k, trials))
+
+
+def algorithm_a_prime(
+    simulator: Simulator, history: list[State], epsilon: Fraction, seed: Seed, workers: Workers
+) -> Array:
+    """Whether each path stops at the last date of `history` (EC.4.5)."""
+    k, accuracy = plan_of_a_prime(simulator.horizon, epsilon)
+    return algorithm_b(simulator, k, history, *accuracy, seed, workers) >= -float(epsilon) / 2
+
+
+def depth_of_a(epsilon: Fraction) -> int:
+    return math.ceil(2 / epsilon)
+
+
+def plan_of_a_prime(horizon: int, epsilon: Fraction) -> tuple[int, tuple[Fraction, Fraction]]:
+    return math.ceil(4 / epsilon) + 1, (epsilon / 4, epsilon / (4 * (horizon + 1)))
+
+
+def _plan_of_a(
+    horizon: int, epsilon: Fraction, delta: Fraction
+) -> tuple[int, int, int, tuple[Fraction, Fraction]]:
+    k = depth_of_a(epsilon)
+    alpha, beta = epsilon / (2 * k), delta / k
+    samples = hoeffding(alpha / 2, Fraction(1, 8))
+    return k, repetitions(beta), samples, (alpha / 2, Fraction(1, 8 * samples * (horizon + 1)))
+
+
+def _mean_maximum(
+    simulator: Simulator,
+    k: int,
+    history: list[State],
+    samples: int,
+    accuracy: tuple[Fraction, Fraction],
+    seed: Seed,
+) -> Array:
+    """The mean of `max_j B^k(j)` over independent continuations, or fresh paths if no history."""
+    n = states.count(history[0]) if history else 1
+    block = max(8 * simulator.batch_rows // (simulator.horizon + 1), 1)
+    totals = np.zeros(n)
+    for start in range(0, n * samples, block):
+        rows, rng = np.arange(start, min(start + block, n * samples)) // samples, seed.rng(start)
+        past = [states.take(state, rows) for state in history] or [
+            simulator.initial(len(rows), rng)
+        ]
+        path = past[:-1] + [state for _, state in simulator.walk(len(past) - 1, past[-1], rng)]
+        levels = [
+            algorithm_b(simulator, k, path[: j + 1], *accuracy, seed.child(start, j))
+            for j in range(len(path))
+        ]
+        totals += np.bincount(rows, np.max(levels, axis=0), n)
+    return totals / samples
+
+
+class Count:
+    """The simulator calls of the algorithms above. `oracle(t)` is those of one continuation."""
+
+    def __init__(self, horizon: int, oracle: Callable[[int], int]) -> None:
+        self._horizon, self._oracle = horizon, oracle
+        self._all_dates = sum(map(oracle, range(horizon + 1)))
+        self._parts = cache(self._parts_of_b)
+
+    def b(self, k: int, t: int, epsilon: Fraction, delta: Fraction) -> int:
+        fixed, continuations = self._parts(min(k, COUNTED_DEPTH), epsilon, delta)
+        return fixed + continuations * self._oracle(t)
+
+    def a(self, epsilon: Fraction, delta: Fraction) -> int:
+        k, trials, samples, accuracy = _plan_of_a(self._horizon, epsilon, delta)
+        levels = range(1, min(k, COUNTED_DEPTH) + 1)
+        return trials * samples * sum(self._oracle(-1) + self._path(j, *accuracy) for j in levels)
+
+    def a_prime(self, epsilon: Fraction) -> int:
+        """For an episode that runs to the horizon."""
+        k, accuracy = plan_of_a_prime(self._horizon, epsilon)
+        return self._path(min(k, COUNTED_DEPTH), *accuracy) - self.b(k, self._horizon, *accuracy)
+
+    def _path(self, k: int, epsilon: Fraction, delta: Fraction) -> int:
+        """Of `B^k` at every date of one path."""
+        fixed, continuations = self._parts(k, epsilon, delta)
+        return (self._horizon + 1) * fixed + continuations * self._all_dates
+
+    def _parts_of_b(self, k: int, epsilon: Fraction, delta: Fraction) -> tuple[int, int]:
+        """The calls that do not depend on the date, and the continuations from it."""
+        if k == 1:
+            return 0, 0
+        samples, trials = hoeffding(epsilon / 4, Fraction(1, 16)), repetitions(delta)
+        fixed, continuations = self._parts(k - 1, epsilon / 2, Fraction(1, 8))
+        below = self._path(k - 1, epsilon / 4, Fraction(1, 16 * samples * (self._horizon + 1)))
+        return trials * (fixed + samples * below), trials * (continuations + samples)

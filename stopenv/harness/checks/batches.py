@@ -1,0 +1,231 @@
+"""Whether a problem's batched methods describe independent paths, drawn from the generator."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from stopenv.errors import NonconformingError
+from stopenv.problems.effort import step_seconds
+from stopenv.problems.finite import FiniteProblem, lists_transitions
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import evidence, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+_ROWS = 11
+_COLUMNS = 12  # of a wide state, those that the statistical checks look at
+_BATCHES = 40
+_SIBLINGS = 8
+
+Draw = Callable[[int, np.random.Generator], State]
+
+
+class BatchChecks:
+    """Each public method raises at the first fault that it finds."""
+
+    def __init__(self, simulator: Simulator, seed: Seed, thorough: bool) -> None:
+        self._simulator, self._seed, self._thorough = simulator, seed, thorough
+        self._name, self._problem = simulator.name, simulator.problem
+
+    @cached_property
+    def _dates(self) -> list[int]:
+        horizon, most = self._simulator.horizon, 64 if self._thorough else 16
+        affordable = int(np.clip(2e-3 / step_seconds(self._simulator), 2, most))
+        return sorted({round(t) for t in np.linspace(0, horizon - 1, min(horizon, affordable))})
+
+    def all(self) -> list[Callable[[], None]]:
+        """The first must pass for the others to mean anything."""
+        if self._simulator.episodic:
+            return [self.shapes_and_values]
+        checks = [self.shapes_and_values, self.seeds_fix_the_draws, self.states_are_left_alone]
+        if not self._simulator.traits.one_at_a_time:
+            checks += [self.rows_are_valued_alone, self.paths_are_independent, self.laws_agree]
+            checks += [self.the_future_is_not_in_the_state]
+        return checks
+
+    @cached_property
+    def _path(self) -> list[State]:
+        rng, rows = self._seed.rng("path"), 3 if step_seconds(self._simulator) > 1e-3 else _ROWS
+        walk = self._simulator.walk(0, self._simulator.initial(rows, rng), rng)
+        return [states.copy(state) for _, state in walk]
+
+    @cached_property
+    def _sample(self) -> int:
+        seconds, most = (0.1, 8_000) if self._thorough else (0.01, 1_920)
+        return int(np.clip(seconds / step_seconds(self._simulator), 320, most)) // 320 * 320
+
+    def shapes_and_values(self) -> None:
+        simulator = self._simulator
+        for t, state in enumerate(self._path):
+            if simulator.upper_kind is None:  # its rewards cannot be had
+                simulator.finite("state (or observe)", t, simulator.seen(t, state))
+                continue
+            simulator.observation(t, states.copy(state))
+            if t in self._dates:
+                features = simulator.features(t, simulator.seen(t, states.copy(state)))
+                simulator.finite("features", t, np.zeros(1) if features is None else features)
+        if simulator.episodic:
+            return
+        simulator.observation(0, simulator.initial(1, self._seed.rng("one")))
+        for t in self._dates:
+            alone = states.take(self._path[t], slice(1))
+            simulator.observation(t + 1, simulator.advance(t, alone, self._seed.rng("one")))
+
+    def seeds_fix_the_draws(self) -> None:
+        for method, t, draw in self._draws():
+            first = states.copy(draw(_ROWS, self._seed.rng("fixed")))
+            self._simulator.initial(_ROWS, self._seed.rng("between", t))
+            if not _same(first, draw(_ROWS, self._seed.rng("fixed"))):
+                raise NonconformingError(
+                    f"{self._name}.{method} gave two results for one seed: its randomness bypasses "
+                    "the generator, or it remembers other calls. Draw only from `rng`, not from "
+                    "np.random or a generator of your own, and keep nothing on `self`."
+                )
+            view = self._view(t, first)
+            others = (self._view(t, draw(_ROWS, self._seed.rng("other", i))) for i in range(20))
+            if evidence.varies(view).any() and all(np.array_equal(view, other) for other in others):
+                raise NonconformingError(
+                    f"{self._name}.{method} gave equal states different results, the same for "
+                    "every seed, so clones would replay the real future. Draw only from `rng`."
+                )
+
+    def states_are_left_alone(self) -> None:
+        for method, _, draw in self._draws():
+            one, other = (draw(_ROWS, self._seed.rng("buffer", i)) for i in range(2))
+            leaves = zip(states.leaves(one), states.leaves(other), strict=True)
+            before = states.copy(other)
+            draw(_ROWS, self._seed.rng("buffer"))
+            if any(np.shares_memory(*pair) for pair in leaves) and not _same(before, other):
+                raise NonconformingError(
+                    f"{self._name}.{method} overwrites in place an array that it returned before. "
+                    "Return a new array each time."
+                )
+        for t in (*self._dates, self._simulator.horizon):
+            for method, value in self._valuations(t).items():
+                state = states.copy(self._path[t])
+                first = np.array(value(state))
+                if not _same(state, self._path[t]):
+                    raise NonconformingError(
+                        f"{self._name}.{method} changes the state in place, which only `advance` "
+                        "may do. Work on a copy: write `x = x - 1`, not `x -= 1`."
+                    )
+                if not evidence.same(first, value(state)):
+                    raise NonconformingError(
+                        f"{self._name}.{method} gave two results for one state: its randomness "
+                        "bypasses the generator. Draw in `advance`, and keep the draw in the state."
+                    )
+
+    def rows_are_valued_alone(self) -> None:
+        for t in (*self._dates, self._simulator.horizon):
+            state = self._path[t]
+            for method, value in self._valuations(t).items():
+                singly = [
+                    value(states.take(state, np.array([i]))) for i in range(states.count(state))
+                ]
+                if not evidence.same(value(states.copy(state)), np.concatenate(singly)):
+                    raise NonconformingError(
+                        f"{self._name}.{method} makes the paths of a batch depend on each other. "
+                        "Reduce along a path's own numbers: `state.max(axis=1)`, not `state.max()`."
+                    )
+
+    def paths_are_independent(self) -> None:
+        for method, t, draw in self._draws():
+            rng = self._seed.rng("batches", t)
+            batches = [self._view(t, draw(self._sample // _BATCHES, rng)) for _ in range(_BATCHES)]
+            if evidence.batches_are_dependent(np.array(batches)):
+                raise NonconformingError(
+                    f"In {self._name}.{method}, the paths of a batch share a draw, or their draws "
+                    "depend on each other. Draw for each path, as in rng.normal(size=len(state)), "
+                    "and do not centre or mirror draws: stopenv spreads them itself."
+                )
+
+    def laws_agree(self) -> None:
+        """A step must have one law in a batch, among other states, alone, and as a continuation."""
+        n, simulator = self._sample // 2, self._simulator
+        for method, t, draw in self._draws():
+            rng = self._seed.rng("laws", t)
+            usual = self._view(t, draw(n, rng))
+            spread = draw(
+                n, SiblingGenerator(rng, n // _SIBLINGS, _SIBLINGS, simulator.column_major)
+            )
+            rivals = {"takes each draw apart along other axes than the path's": spread}
+            if t:
+                # Every other row is one of the other paths; only the rows between are compared.
+                other = states.count(self._path[0]) - 1
+                mixed = states.take(self._path[t - 1], np.tile([0, other], n))
+                mixed = states.take(simulator.advance(t - 1, mixed, rng), slice(0, None, 2))
+                rivals["makes the paths of a batch depend on each other"] = mixed
+            if self._thorough and t in (0, 1, simulator.horizon):
+                singly = [draw(1, rng) for _ in range(min(n, 500))]
+                rivals["depends on the size of the batch"] = states.concatenate(singly)
+            if lists_transitions(self._problem):
+                listed = (
+                    FiniteProblem.advance(self._problem, t - 1, self._parents(t - 1, n), rng)  # type: ignore[arg-type]
+                    if t
+                    else FiniteProblem.initial(self._problem, n, rng)  # type: ignore[arg-type]
+                )
+                rivals["disagrees with the listed transitions"] = listed
+            for fault, rival in rivals.items():
+                if evidence.laws_differ(usual, self._view(t, rival)):
+                    raise NonconformingError(
+                        f"{self._name}.{method} {fault}, so the law of continuations differs from "
+                        "that of real steps. Compute row i from row i of the state and the draws."
+                    )
+
+    def the_future_is_not_in_the_state(self) -> None:
+        simulator, rng = self._simulator, self._seed.rng("replay")
+        start, untouched = self._path[0], rng.bit_generator.state
+        for _ in simulator.walk(0, start, rng):
+            if rng.bit_generator.state != untouched:
+                return
+        path = simulator.path(300, rng)
+        drawn = evidence.varies(states.flatten(path[0])).sum()
+        last = simulator.reward(simulator.horizon, path[-1])
+        shown = simulator.observation(0, path[0])
+        hidden = drawn > evidence.varies(shown[:, 2:]).sum() and evidence.common(last)
+        # A number for each date, which the first step only keeps or moves along.
+        first, second = (
+            states.flatten(state) for state in (path[0], path[min(1, simulator.horizon)])
+        )
+        kept = np.isin(first[0, evidence.varies(first)], second[0]).sum()
+        if (drawn > 2 and 2 <= simulator.horizon <= min(drawn, kept + 1)) or (
+            hidden and evidence.unexplained(shown, last[:, None])[0] > 0.6
+        ):
+            raise NonconformingError(
+                f"{self._name}.advance draws nothing, while `initial` draws what looks like the "
+                "whole future, so clones would replay the real future. Draw each number in "
+                "`advance`, at the date when it becomes known."
+            )
+
+    def _draws(self) -> list[tuple[str, int, Draw]]:
+        """Ways to draw `n` states of one law, with the method used and the states' date."""
+
+        def step(t: int, n: int, rng: np.random.Generator) -> State:
+            return self._simulator.consume(t, self._parents(t, n), rng)
+
+        steps = [("advance", t + 1, partial(step, t)) for t in self._dates]
+        return [("initial", 0, self._simulator.initial), *steps]
+
+    def _parents(self, t: int, n: int) -> State:
+        return states.tile(states.take(self._path[t], slice(1)), n, self._simulator.column_major)
+
+    def _valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
+        simulator = self._simulator
+
+        def features(state: State) -> Array:
+            found = simulator.features(t, simulator.seen(t, state))
+            return np.zeros(states.count(state)) if found is None else found
+
+        valuations = {"reward": partial(simulator.reward, t), "observe": partial(simulator.seen, t)}
+        return {**valuations, "features": features} if t < simulator.horizon else dict(valuations)
+
+    def _view(self, t: int, state: State) -> Array:
+        """The reward and some of what is seen."""
+        observation = self._simulator.observation(t, states.copy(state))[:, 1:]
+        return observation[:, :: -(-observation.shape[1] // _COLUMNS)]
+
+
+def _same(one: State, other: State) -> bool:
+    return all(map(evidence.same, states.leaves(one), states.leaves(other)))

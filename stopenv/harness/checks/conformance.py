@@ -1,0 +1,90 @@
+"""`check`, and its cheap part that runs before every solve."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stopenv.environments.making import EnvLike, as_problem
+from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.errors import NonconformingError
+from stopenv.harness.checks.batches import BatchChecks
+from stopenv.harness.checks.revealing import revealed
+from stopenv.plugins import blame
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime.seeds import Seed
+
+INFORMED = (
+    "The upper bound is for someone who knows the whole state, so it may lie far above the "
+    "optimum, because the reward is not seen; for a tight one, keep beliefs in the state in place "
+    "of what is hidden, and pay the expected reward."
+)
+
+
+@dataclass(frozen=True)
+class Conformance:
+    """The faults found, each with its remedy. True in an `if` where there are none."""
+
+    problems: list[str]
+    notes: list[str] = field(default_factory=list)  # findings that cost no more than accuracy
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        lines = [f"FAIL: {problem}" for problem in self.problems] or ["ok: no fault found"]
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"ok": self.ok, "problems": self.problems} | (
+            {"notes": self.notes} if self.notes else {}
+        )
+
+
+def check(env: EnvLike, /, *, seed: int = 0, **params: Any) -> Conformance:
+    """Look for the faults that would make results wrong. `params` go to the problem's class."""
+    return conformance(env, params, seed)
+
+
+def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
+    stream = Seed.of(seed).child("check")
+    try:
+        simulator = Simulator(as_problem(env, params))
+    except NonconformingError as error:
+        return Conformance([str(error)])
+    problems = []
+    for index, run in enumerate(BatchChecks(simulator, stream, thorough=True).all()):
+        try:
+            run()
+        except Exception as error:
+            problems.append(blame.describe(error) or f"{type(error).__name__}: {error}")
+            if not index:
+                break
+    problem, notes = simulator.problem, []
+    if isinstance(problem, OrdinaryProblem):
+        problems += problem.faults
+        notes = problem.notes[bool(problem.faults) :]  # the first only sums the faults up
+    elif not problem.reward_is_seen:
+        problems.append(INFORMED)
+    elif not problems and (found := revealed(simulator, stream)):
+        (problems if found[1] else notes).append(found[0])
+    return Conformance(list(dict.fromkeys(problems)), notes)
+
+
+def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
+    """For a plugin's own tests: fails with every fault that `check` finds."""
+    __tracebackhide__ = True
+    if not (result := conformance(env, params, seed)):
+        raise AssertionError(str(result))
+
+
+def require_conformance(simulator: Simulator) -> list[str]:
+    """Raises for a fault, and gives back any warning."""
+    if simulator.episodic:  # it was examined as it was made
+        return []
+    for run in BatchChecks(simulator, Seed(0).child("check"), thorough=False).all():
+        run()
+    found = revealed(simulator, Seed(0).child("check"))
+    return [found[0]] if found else []

@@ -1,0 +1,72 @@
+"""Whether a problem's reward gives away a part of the state that its `observe` hides."""
+
+import numpy as np
+
+from stopenv.problems.effort import step_seconds
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import evidence, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+
+_SECONDS = 0.05
+_DATES = 6
+
+
+def revealed(simulator: Simulator, seed: Seed) -> tuple[str, bool] | None:
+    """A warning, if the problem leaves `reward_is_seen` unset and its reward reveals something.
+
+    With it comes whether that is a secret: drawn at the start, and kept unchanged.
+    """
+    problem = simulator.problem
+    scopes = [vars(problem), *(vars(c) for c in type(problem).__mro__ if c is not Problem)]
+    if any("reward_is_seen" in s for s in scopes) or not any("observe" in s for s in scopes):
+        return None
+    if any(leaf.dtype.kind not in "biuf" for leaf in states.leaves(simulator.specimen)):
+        return None
+    dates = simulator.horizon + 1
+    n = int(
+        np.clip(min(_SECONDS / step_seconds(simulator), 4e6 / simulator.width) / dates, 60, 400)
+    )
+    path = simulator.path(n, seed.rng("revealing"))
+    seen = np.array([simulator.seen(*step) for step in enumerate(path)])
+    for t in sorted({*range(min(dates, 2)), *np.linspace(0, dates - 1, _DATES).astype(int)}):
+        flat, reward = states.flatten(path[t]), simulator.reward(t, path[t])
+        history = [seen[t], seen[max(t - 1, 0)], seen[0]]
+        history += [summary(seen[: t + 1], axis=0) for summary in (np.sum, np.max, np.min)]
+        for column in _unshown(flat, seen[t]):
+            # Hand this column's values to other paths: only the reward may notice.
+            swapped = flat.copy()
+            swapped[:, column] = np.roll(flat[:, column], 1)
+            state = states.unflatten(swapped, path[t])
+            with np.errstate(all="ignore"):
+                try:
+                    noticed = evidence.same(seen[t], simulator.seen(t, state))
+                    noticed &= not evidence.same(reward, simulator.reward(t, state))
+                except Exception:  # that is no state of the problem's
+                    continue
+            views = (seen[t], np.hstack(history))
+            if noticed and all(
+                evidence.hidden_column(shown, values[:, None]) is not None
+                for shown in views
+                for values in (flat[:, column], reward)
+            ):
+                kept = all(
+                    np.array_equal(states.flatten(s)[:, column], flat[:, column]) for s in path
+                )
+                return (
+                    f"The reward of {simulator.name} reveals a part of the state that `observe` "
+                    "hides, and agents see the reward before they decide. If the decision maker "
+                    "does not, every value is too high: set reward_is_seen = False. Otherwise set "
+                    "it to True."
+                ), kept and dates > 1
+    return None
+
+
+def _unshown(flat: Array, seen: Array) -> list[int]:
+    """Some columns of the state that vary, and that are not among those seen."""
+    shown = {column.tobytes() for column in seen.T}
+    hidden = [
+        int(i) for i in np.flatnonzero(evidence.varies(flat)) if flat[:, i].tobytes() not in shown
+    ]
+    return hidden[:: 1 + len(hidden) // 16]

@@ -1,0 +1,104 @@
+"""`solve`, `compare` and `evaluate`."""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from stopenv.environments.making import EnvLike, as_problem
+from stopenv.errors import StopEnvError
+from stopenv.harness.adaptive import Search, fitted_board, stderr
+from stopenv.harness.arena import Arena
+from stopenv.harness.results import Comparison, Score, Solution
+from stopenv.plugins.parameters import Positive, validated
+from stopenv.policies.agent import Agent
+from stopenv.policies.bookkeeping import Handler, simulator_of
+from stopenv.policies.lineup import AgentLike, lineup
+from stopenv.policies.training import checked_steps
+from stopenv.problems.effort import Effort, allowance
+from stopenv.runtime.workers import Workers
+
+
+def solve(
+    env: EnvLike,
+    *,
+    seed: int = 0,
+    effort: Effort | None = None,
+    jobs: int | None = None,
+    paths: int | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """Fit the expansion's policy, and bracket the optimal value on fresh paths.
+
+    The work is set by `effort` (default medium) and `paths`; or it grows until both standard
+    errors are at most `tolerance`, or until `time_limit` seconds have passed.
+    """
+    start = time.monotonic()
+    tolerance = validated("tolerance", Positive | None, tolerance)
+    time_limit = validated("time_limit", Positive | None, time_limit)
+    if paths is not None and (tolerance or time_limit):
+        raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
+    with Workers(jobs) as workers:
+        arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
+        if time_limit and time_limit < allowance(arena.effort):
+            arena.trainings.view_effort = "low"
+        if tolerance or time_limit:
+            board = Search(
+                arena, tolerance, start + (time_limit or math.inf), effort is not None
+            ).run()
+        else:
+            board = fitted_board(arena, arena.sizes)
+            board.run(arena.sizes.evaluation_paths)
+        notes = []
+        if tolerance and stderr(board) > tolerance:
+            notes = [
+                f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
+            ]
+        run = arena.record(board, *notes)
+        adaptive = effort is None and (tolerance or time_limit)
+        return Solution(board.scores()[0], replace(run, effort="adaptive") if adaptive else run)
+
+
+def compare(
+    env: EnvLike,
+    agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str,
+    *,
+    seed: int = 0,
+    effort: Effort = "medium",
+    jobs: int | None = None,
+    paths: int | None = None,
+    steps: int | None = None,
+) -> Comparison:
+    """Score agents on the same fresh paths, after fitting those that are not fitted yet.
+
+    `steps` limits the simulator steps that each may use in training.
+    """
+    problem = as_problem(env)
+    named = {name: Handler(agent) for name, agent in lineup(agents, problem).items()}
+    steps = checked_steps(steps)
+    with Workers(jobs) as workers:
+        arena = Arena(problem, seed, effort, paths, workers)
+        for handler in named.values():
+            arena.admit(handler)
+        for handler in named.values():
+            arena.prepare(handler, steps)
+        board = arena.board(named, arena.martingale(), arena.sizes.evaluation_inner)
+        board.run(arena.sizes.evaluation_paths)
+        run, scores = arena.record(board), board.scores()
+        return Comparison(scores, scores[0].upper, run, problem)
+
+
+def evaluate(
+    env: EnvLike,
+    agent: AgentLike,
+    *,
+    seed: int = 0,
+    effort: Effort = "medium",
+    jobs: int | None = None,
+    paths: int | None = None,
+) -> Score:
+    """Score one agent. An `Agent` object must be fitted; one given by name is fitted here."""
+    if isinstance(agent, Agent) and agent.needs_fitting:
+        simulator_of(agent)  # raises if it is not fitted
+    return compare(env, [agent], seed=seed, effort=effort, jobs=jobs, paths=paths).agents[0]

@@ -1,0 +1,163 @@
+"""`expand`: the paper's series by the exact, the nested or the fitted method."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
+from typing import Literal
+
+import numpy as np
+
+from stopenv.environments.making import EnvLike
+from stopenv.errors import StopEnvError, unknown
+from stopenv.expansion.exact.induction import optimum
+from stopenv.expansion.exact.tree import Tree
+from stopenv.expansion.fitted import projection
+from stopenv.expansion.fitted.backward import backward_pass
+from stopenv.expansion.fitted.martingale import accumulated
+from stopenv.expansion.nested import recursion, schedule
+from stopenv.expansion.nested.guarantee import Guarantee, to_unit
+from stopenv.expansion.nested.recursion import approve
+from stopenv.harness.arena import Arena
+from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.series import Series
+from stopenv.problems import effort as efforts
+from stopenv.problems.effort import Effort
+from stopenv.runtime import limits, progress
+from stopenv.runtime.estimates import Estimate, Tally
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+
+_DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
+
+
+def expand(
+    env: EnvLike,
+    depth: int | None = None,
+    method: Literal["exact", "nested", "fitted"] = "fitted",
+    *,
+    seed: int = 0,
+    effort: Effort = "medium",
+    jobs: int | None = None,
+    paths: int | None = None,
+    inner: int | None = None,
+    guarantee: Guarantee | None = None,
+    budget: int | None = None,
+    count_only: bool = False,
+) -> Series:
+    """The terms and partial sums to `depth`. Each partial sum bounds the optimum from above.
+
+    For the nested method, which is Algorithm A: a `guarantee` asks for the paper's own depth and
+    sample sizes, `budget` limits the simulator calls, and `count_only` counts them without a run.
+    """
+    if not isinstance(method, str) or method not in _DEFAULT_DEPTHS:
+        raise unknown("method", method, _DEFAULT_DEPTHS)
+    if method != "nested" and (guarantee or count_only or budget is not None):
+        raise StopEnvError("A guarantee, a budget and a count belong to the nested method. Use it.")
+    if guarantee and (depth, paths, inner) != (None, None, None):
+        raise StopEnvError("A guarantee sets the depth and the sample sizes. Leave them out.")
+    depth = limits.whole(
+        "depth", _DEFAULT_DEPTHS[method] if depth is None else depth, 1, limits.DEPTH
+    )
+    inner = None if inner is None else limits.whole("inner", inner, 1, limits.INNER)
+    with Workers(jobs) as workers:
+        arena = Arena(env, seed, effort, paths, workers)
+        arena.plain.require_look_ahead("The expansion's series")
+        blank = Series(arena.name, method, depth, [], [], 0)
+        if method == "exact":
+            return _exact(arena, blank)
+        if method == "fitted":
+            return _fitted(arena, blank, inner or arena.sizes.evaluation_inner)
+        if guarantee:
+            return _guaranteed(arena, blank, guarantee, budget, count_only)
+        return _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
+
+
+def _exact(arena: Arena, blank: Series) -> Series:
+    terms = Tree(arena.plain.problem).terms(blank.depth)
+    return replace(
+        blank,
+        terms=[Estimate(term, 0.0) for term in terms.tolist()],
+        partial_sums=[Estimate(total, 0.0) for total in np.cumsum(terms).tolist()],
+        optimum=optimum(arena.plain.problem),
+    )
+
+
+def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -> Series:
+    simulator, depth = arena.plain, blank.depth
+    affordable = 0.4 * efforts.allowance(arena.effort) / efforts.step_seconds(simulator)
+    affordable = min(affordable, budget or affordable)
+    usual = arena.sizes.evaluation_paths
+    nested = recursion.affordable(simulator, depth, affordable, blank.paths or usual // 8)
+    nested = replace(nested, inner=blank.inner or nested.inner)
+    per_path = nested.calls_per_path(depth)
+    paths = blank.paths or min(max(int(affordable) // max(per_path, 1), 100), 2 * usual)
+    blank = replace(blank, calls=paths * per_path, paths=paths, inner=nested.inner)
+    if count_only:
+        return blank
+    approve(simulator, blank.calls, budget, depth)
+    size = min(recursion.chunk_paths(nested, depth), -(-paths // 8))
+
+    def sums(start: int) -> Array:
+        rng = arena.seed.rng("evaluation", "nested", start)
+        return np.cumsum(nested.along_fresh_paths(depth, min(size, paths - start), rng)[2], axis=0)
+
+    starts = range(0, paths, size)
+    return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
+
+
+def _guaranteed(
+    arena: Arena, blank: Series, guarantee: Guarantee, budget: int | None, count_only: bool
+) -> Series:
+    unit = to_unit(arena.plain, guarantee, arena.seed)
+    calls = unit.count.a(unit.epsilon, unit.delta)
+    blank = replace(blank, depth=schedule.depth_of_a(unit.epsilon), calls=calls)
+    if count_only:
+        return blank
+    approve(arena.plain, calls, budget, blank.depth)
+    trials = unit.span * schedule.algorithm_a(
+        unit.simulator, unit.epsilon, unit.delta, arena.seed.child("evaluation"), arena.workers
+    )
+    trials[0] += unit.offset
+    medians = np.median(trials, axis=1)
+    variances = np.pi / 2 * trials.var(axis=1, ddof=1) / trials.shape[1]  # of a median of normals
+    return replace(
+        blank,
+        terms=list(map(Estimate, medians.tolist(), np.sqrt(variances).tolist())),
+        partial_sums=list(
+            map(Estimate, np.cumsum(medians).tolist(), np.sqrt(np.cumsum(variances)).tolist())
+        ),
+    )
+
+
+def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
+    """The series from `M = 0`, fitted on training paths and measured on fresh ones."""
+    training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
+    sample = backward_pass(training, arena.sizes)
+    series = projection.terms(
+        sample.rewards, sample.increments, np.zeros(sample.increments.shape[:2])
+    )
+    weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
+
+    def sums(rows: range) -> Array:
+        chunk = Chunk.drawn(training.simulator, arena.seed, rows)
+        rewards = chunk.rewards()
+        increments = sample.features.increments(chunk.path, inner, chunk.seed.rng("inner"))
+        return np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
+
+    spans, count = chunk_spans(simulator, paths)
+    result = _averaged(blank, arena.workers.stream(sums, spans), count)
+    return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
+
+
+def _averaged(blank: Series, chunks: Iterable[Array], count: int) -> Series:
+    """`chunks` hold the partial sums on each path, shape (depth, n)."""
+    terms, totals = ([Tally() for _ in range(blank.depth)] for _ in range(2))
+    for sums in progress.track(chunks, "Expanding", count):
+        for k, term in enumerate(np.diff(sums, axis=0, prepend=0.0)):
+            terms[k].add(term)
+            totals[k].add(sums[k])
+    return replace(
+        blank,
+        terms=[tally.estimate() for tally in terms],
+        partial_sums=[tally.estimate() for tally in totals],
+    )

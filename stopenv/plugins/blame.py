@@ -1,0 +1,34 @@
+"""Any exception as one line that names the cause, and the user's own line if there is one."""
+
+import sysconfig
+import traceback
+from pathlib import Path
+
+from stopenv.errors import StopEnvError
+from stopenv.plugins.addresses import FILE_MODULE
+
+_OURS = {"stopenv", "stopenv_agents", "stopenv_envs"}
+
+
+def describe(error: BaseException) -> str | None:
+    """The line to show, or None for a fault in stopenv itself, which deserves its traceback."""
+    if isinstance(error, StopEnvError):
+        return str(error)
+    summary = f"{type(error).__name__}: {error}"
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}. Mend that line."
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
+    for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
+        file, module = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
+        theirs = module.startswith(FILE_MODULE) or (
+            file.endswith(".py")
+            and Path(file).is_file()
+            and not any(Path(file).is_relative_to(folder) for folder in libraries)
+            and str(frame.f_globals.get("__package__")).partition(".")[0] not in _OURS
+        )
+        if theirs:
+            line = traceback.FrameSummary(file, number, "").line
+            return f"{file}, line {number}, in {frame.f_code.co_name}: {summary} (at `{line}`)"
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower the effort, the number of jobs or the size of the problem."
+    return f"{summary}. Check the path and the disk." if isinstance(error, OSError) else None

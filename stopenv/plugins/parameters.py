@@ -1,0 +1,145 @@
+"""Parameters of problems and settings of agents: checked against their names and annotations."""
+
+import dataclasses
+import inspect
+import json
+import math
+import typing
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from stopenv.errors import StopEnvError, unknown
+from stopenv.runtime import limits
+
+Built = TypeVar("Built")
+
+Positive = Annotated[float, Field(gt=0, le=1e15)]
+NonNegative = Annotated[float, Field(ge=0, le=1e15)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Horizon = Annotated[int, Field(ge=0, le=limits.HORIZON)]
+Dates = Annotated[int, Field(ge=1, le=limits.HORIZON + 1)]
+Depth = Annotated[int, Field(ge=1, le=limits.DEPTH)]
+Inner = Annotated[int, Field(ge=1, le=limits.INNER)]
+Share = Annotated[float, Field(ge=1e-12, lt=1)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+PathCount = Annotated[int, Field(ge=2, le=limits.PATHS)]
+
+_STRICT = pydantic.ConfigDict(strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+
+
+class Checked:
+    """Makes a dataclass check its fields against their annotations when it is created."""
+
+    def __post_init__(self) -> None:
+        hints = typing.get_type_hints(type(self), include_extras=True)
+        for name, value in values(self).items():
+            setattr(self, name, validated(f"{type(self).__name__}: {name}", hints[name], value))
+
+
+def validated(label: str, annotation: Any, value: Any) -> Any:
+    value = plain(value)
+    try:
+        return pydantic.TypeAdapter(annotation, config=_STRICT).validate_python(value)
+    except pydantic.ValidationError as error:
+        # Of a union's complaints, one about the value says more than one about the type.
+        faults = sorted(error.errors(), key=lambda fault: fault["type"].endswith("_type"))
+        rule = faults[0]["msg"].removeprefix("Input ")
+        raise StopEnvError(f"{label} {rule}; got {value!r:.80}.") from None
+
+
+def plain(value: Any) -> Any:
+    """numpy's numbers and arrays, and tuples, as the values that JSON and TOML have."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def values(instance: Any) -> dict[str, Any]:
+    """The arguments that a dataclass was made with; nothing for other objects."""
+    if not dataclasses.is_dataclass(instance):
+        return {}
+    return {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance) if f.init}
+
+
+def jsonable(value: Any) -> Any:
+    """`value` for a record: what JSON cannot hold appears as its text."""
+    value = plain(value)
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else repr(value)
+
+
+def defaults(factory: Callable[..., Any]) -> dict[str, Any]:
+    return {
+        name: None if parameter.default is parameter.empty else parameter.default
+        for name, parameter in _named(factory).items()
+    }
+
+
+def build(factory: Callable[..., Built], given: Mapping[str, Any]) -> Built:
+    """`factory(**given)`, with a clear error for a wrong name, a wrong type or a gap."""
+    owner = getattr(factory, "__name__", "the problem")
+    named = _named(factory)
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in _signature(factory).values())
+    for name, value in given.items():
+        if name not in named and not open_ended:
+            raise unknown(f"parameter of {owner}", name, named)
+        # A user's unchecked class: text where the default is a number is surely a slip.
+        default = named[name].default if name in named else None
+        checks_itself = isinstance(factory, type) and issubclass(factory, Checked)
+        if isinstance(value, str) and type(default) in (int, float) and not checks_itself:
+            raise StopEnvError(f"{owner}: {name} should be a number; got {value!r}.")
+    for name, parameter in named.items():
+        if parameter.default is parameter.empty and name not in given:
+            raise StopEnvError(f"{owner} needs its parameter {name!r}. Give it a value.")
+    if inspect.isabstract(factory):
+        missing = ", ".join(sorted(factory.__abstractmethods__))  # type: ignore[attr-defined]
+        raise StopEnvError(f"{owner} lacks {missing}. Define what is missing.")
+    return factory(**given)
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """`name=value`, where the value is a number, a list, true, false, none, or else text."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not name:
+        raise StopEnvError(f"Cannot read {text!r}. Write name=value, or name=[0.1,0.2] for a list.")
+    return name, _parse_value(value)
+
+
+def _parse_value(text: str) -> Any:
+    words = {"true": True, "false": False, "none": None, "null": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for reader in (int, float, json.loads):
+        try:
+            return reader(text)
+        except ValueError:
+            continue
+    if text.startswith("["):
+        raise StopEnvError(f"Cannot read the list {text!r}. Write it like [0.1,0.2].")
+    return text
+
+
+def _signature(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    if isinstance(factory, type):
+        initialiser = inspect.getattr_static(factory, "__init__")
+        if initialiser is object.__init__:
+            return {}
+        return dict(list(inspect.signature(initialiser).parameters.items())[1:])
+    return inspect.signature(factory).parameters
+
+
+def _named(factory: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    return {
+        name: parameter
+        for name, parameter in _signature(factory).items()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    }

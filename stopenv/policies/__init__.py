@@ -1,0 +1,1 @@
+"""The contract of an agent, and how one is trained, played and stored."""

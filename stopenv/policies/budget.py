@@ -1,0 +1,35 @@
+"""The check that every run which looks ahead passes before it starts."""
+
+import math
+
+from stopenv.errors import StopEnvError
+from stopenv.problems.effort import step_seconds
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits
+
+_DEFAULT_SECONDS = 600  # of one core
+
+
+def in_words(calls: int) -> str:
+    if calls < 10**15:
+        return f"{calls:,}"
+    exponent = math.floor(math.log10(calls))
+    return f"{calls / 10**exponent:.1f}e+{exponent}"
+
+
+def approve(
+    simulator: Simulator, calls: int, budget: int | None, what: str, at_least: bool = False
+) -> None:
+    """Refuse a run of more than `budget` simulator calls. A call is one path advanced one date."""
+    cost = step_seconds(simulator)
+    allowed = int(_DEFAULT_SECONDS / cost) if budget is None else budget
+    if calls <= limits.whole("budget", allowed, 0, 10**30):
+        return
+    seconds = calls * round(cost * 1e9) // 10**9
+    units = ((31_557_600, "years"), (3_600, "hours"), (1, "seconds"))
+    size, unit = next((pair for pair in units if seconds >= 2 * pair[0]), units[-1])
+    raise StopEnvError(
+        f"{what} needs {'at least ' * at_least}{in_words(calls)} simulator calls (about "
+        f"{in_words(seconds // size)} {unit} on one core). The budget is {in_words(allowed)} "
+        "calls. Use the fitted method, fewer paths or continuations, or a larger budget."
+    )

@@ -1,0 +1,41 @@
+"""A plain function as an agent."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.policies.agent import Agent
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.training import Training
+from stopenv.runtime.states import Array
+
+
+class FunctionAgent(Agent):
+    """`function(date, observation)` says whether to stop. It may be written for a batch."""
+
+    needs_fitting = False
+
+    def __init__(self, function: Callable[[int, Array], Any]) -> None:
+        self._function = function
+        Handler(self).note(name=getattr(function, "__name__", "The function"))
+
+    def learn(self, training: Training) -> None:
+        """There is nothing to learn."""
+
+    def stops(self, t: int, observations: Array) -> Array:
+        try:
+            first = self._function(t, observations[0])
+        except Exception:  # it may be written for a batch
+            with suppress(Exception):
+                if np.shape(together := self._function(t, observations)) == (len(observations),):
+                    return np.asarray(together)
+            raise
+        if np.size(first) != 1:
+            return np.asarray(self._function(t, observations))
+        decisions = [first, *(self._function(t, row) for row in observations[1:])]
+        if any(decision is None for decision in decisions):
+            raise StopEnvError(f"{Handler(self).name} gave None at date {t}. Return True or False.")
+        return np.ravel(decisions)

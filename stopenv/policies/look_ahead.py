@@ -1,0 +1,174 @@
+"""A planner's view of the future: seeded, counted, and branched only from dates already past."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from stopenv.policies import budget as budgets
+from stopenv.policies.playing import checked
+from stopenv.problems.paths import Paths, continued
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import Workers, spans
+
+_TRIAL_EPISODES = 12
+_BATCH_ENTRIES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Branches(Paths):
+    """Paths whose own branches are seeded and counted too."""
+
+    _charge: Callable[[int, int], None]  # is told of the paths and the steps that they will take
+    _stream: Callable[[int | None], np.random.Generator]
+
+    def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Branches":
+        date = limits.whole("date", date, 0, len(self.states) - 1)
+        paths = len(self) * limits.whole("n", n, 1, 10**18)
+        self._charge(paths, paths * (self._simulator.horizon - date))
+        branched = continued(self._simulator, self.states[: date + 1], n, self._stream(seed))
+        return Branches(self._simulator, branched, self._charge, self._stream)
+
+
+@dataclass(frozen=True)
+class History(Branches):
+    """The episodes still under way, from date 0 to today.
+
+    What a planner puts in `kept` at date 0, as arrays with a row to an episode, comes back at each
+    later date as it left it. `seed` and `workers` serve those that drive `simulator` themselves.
+    """
+
+    kept: dict[str, Array]
+    seed: Seed
+    workers: Workers
+
+    @property
+    def simulator(self) -> Simulator:
+        return self._simulator
+
+
+class LooksAhead:
+    """Marks a `Planner`, for the modules under it."""
+
+
+class LookAhead:
+    """One planner's allowance, and the size of the batches that it can branch at once."""
+
+    def __init__(self, name: str, planner: Any) -> None:
+        self.name, self._planner = name, planner
+        self.paths_per_episode = 0.0  # the most that one branching has asked for
+        self.steps_per_episode = 0.0
+
+    def approve(self, simulator: Simulator, episodes: int) -> int:
+        """Refuse `episodes` that would pass the budget. Gives the count at which it is spent."""
+        per_episode = self._planner.steps_per_episode()
+        if per_episode is None:
+            trials, start = min(_TRIAL_EPISODES, episodes), simulator.steps
+            rng = Seed(0).rng("trial episodes")
+            for i in range(trials):
+                path, rows = simulator.plain.again().path(1, rng), np.zeros(1, int)
+                seed = Seed(0).child("trial", i)
+                player = Planning(self, simulator, 1, seed, Workers(), start, episodes / trials)
+                for t, state in enumerate(path[:-1]):
+                    if player(t, rows, np.empty(0), state)[0]:
+                        break
+            per_episode = -(-(simulator.steps - start) // trials)
+        self.steps_per_episode = per_episode
+        self.require(simulator, per_episode * episodes)
+        return simulator.steps
+
+    def decide(self, t: int, history: History) -> Array:
+        return checked(self._planner.decide(t, history), len(history), lambda: self.name)
+
+    def require(self, simulator: Simulator, steps: int, at_least: bool = False) -> None:
+        budgets.approve(
+            simulator, steps, self._planner.budget, f"The look-ahead of {self.name}", at_least
+        )
+
+
+class Planning:
+    """A planner at play on `n` episodes. It holds their past, and is never handed a later date."""
+
+    def __init__(
+        self,
+        look_ahead: LookAhead,
+        simulator: Simulator,
+        n: int,
+        seed: Seed,
+        workers: Workers,
+        start: int,
+        scale: float = 1.0,
+    ) -> None:
+        """The simulator's steps since `start`, times `scale`, must stay within the budget."""
+        self._look_ahead, self._simulator, self._n = look_ahead, simulator, n
+        self._seed, self._workers = seed, workers
+        self._past: list[tuple[Array, State]] = []  # the episodes under way, and their states
+        self._kept: dict[str, Array] = {}
+        self._start, self._scale = start, scale
+
+    def __call__(self, t: int, rows: Array, observations: Array, state: State) -> Array:
+        self._note(t, rows, state)
+        simulator = self._simulator
+        each = self._look_ahead.paths_per_episode * (simulator.horizon + 1) * simulator.width
+        parts = spans(len(rows), int(_BATCH_ENTRIES / each) if each else len(rows))
+        return np.concatenate([self._decide(t, rows[part], part.start) for part in parts])
+
+    def catch_up(self, t: int, rows: Array, state: State) -> None:
+        """A date that is already decided. Only a planner that keeps something must see it."""
+        if self._kept or not t:
+            self(t, rows, np.empty(0), state)
+        else:
+            self._note(t, rows, state)
+
+    def _note(self, t: int, rows: Array, state: State) -> None:
+        before = _Past(self._past, rows)[-1] if t else None
+        self._past.append((rows, self._simulator.lifted(t, state, before)))
+
+    def _decide(self, t: int, rows: Array, first: int) -> Array:
+        look_ahead, simulator, calls = self._look_ahead, self._simulator, count()
+        seed = self._seed.child("batch", first) if first else self._seed
+
+        def charge(paths: int, steps: int) -> None:
+            look_ahead.paths_per_episode = max(look_ahead.paths_per_episode, paths / len(rows))
+            spent = simulator.steps - self._start + steps
+            look_ahead.require(simulator, int(spent * self._scale), at_least=True)
+
+        def stream(given: int | None) -> np.random.Generator:
+            return seed.rng(
+                t, *(("call", next(calls)) if given is None else ("seed", Seed.of(given)))
+            )
+
+        kept = {name: values[rows] for name, values in self._kept.items()}
+        past: Any = _Past(self._past[:], rows)
+        stop = look_ahead.decide(
+            t, History(simulator, past, charge, stream, kept, seed, self._workers)
+        )
+        for name, values in kept.items():
+            values = np.asarray(values)
+            if name not in self._kept:
+                self._kept[name] = np.zeros((self._n, *values.shape[1:]), values.dtype)
+            self._kept[name][rows] = values
+        look_ahead.require(simulator, int((simulator.steps - self._start) * self._scale), True)
+        return stop
+
+
+@dataclass(frozen=True)
+class _Past(Sequence[State]):
+    """The states of some episodes at each date, copied out only when they are asked for."""
+
+    _dates: list[tuple[Array, State]]
+    _rows: Array
+
+    def __len__(self) -> int:
+        return len(self._dates)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[t] for t in range(len(self))[index]]
+        alive, state = self._dates[index]
+        return states.take(state, np.searchsorted(alive, self._rows))

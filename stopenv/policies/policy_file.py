@@ -1,0 +1,141 @@
+"""A fitted agent to its file, and back. The file never names code to run."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stopenv.environments.making import as_problem
+from stopenv.errors import StopEnvError, UnlistedStateError, unknown
+from stopenv.plugins import parameters, registry
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.training import Fitting, require_same_shape
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import archive
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.sight.learning import learn_view
+from stopenv.sight.view import View
+
+FORMAT, VERSION = "stopenv-policy", 2  # 2 adds the view, and a planner's seed
+
+
+def write(path: Path, handler: Handler) -> None:
+    agent, fitting = handler.agent, handler.fitting
+    policy = agent.export()
+    simulator, name = fitting.simulator.plain, registry.name_in(registry.agents, agent)
+    if name is None:
+        raise StopEnvError(
+            f"{type(agent).__name__} is not registered, so it could not be loaded again. "
+            "Call stopenv.register_agent first."
+        )
+    own_features = simulator.features(0, simulator.seen(0, simulator.specimen)) is not None
+    content = {
+        "agent": name,
+        "settings": parameters.jsonable(parameters.values(agent)),
+        "problem": {
+            "name": simulator.name,
+            "id": _id_that_rebuilds(simulator),
+            "params": parameters.jsonable(parameters.values(simulator.problem)),
+            "horizon": simulator.horizon,
+            "observation_size": simulator.observation_size,
+            "needed": own_features or handler.plans,
+        },
+        "training": {"seconds": fitting.seconds, "steps": fitting.steps, "seed": fitting.seed},
+        "policy": policy,
+    }
+    if fitting.view:
+        content["view"] = fitting.view.export()
+    # The first version where it will do, since earlier releases can read that too.
+    archive.write(path, FORMAT, VERSION if fitting.view or handler.plans else 1, content)
+
+
+def read(path: Path, given: Simulator | None) -> Any:
+    """The agent. If a simulator is `given`, the agent must fit it."""
+    content = archive.read(path, FORMAT, VERSION)
+    try:
+        fitted, training = content["problem"], content["training"]
+        shape = fitted["horizon"], fitted["observation_size"]
+        if given:
+            require_same_shape(str(path), shape, given)
+        simulator = _simulator_for(path, fitted, given)
+        require_same_shape(str(path), shape, simulator)
+        if content["agent"] not in registry.agents:
+            raise unknown(
+                f"agent (is its plugin installed?) in {path}:", content["agent"], registry.agents
+            )
+        agent = parameters.build(registry.agents[content["agent"]].load(), content["settings"])
+        view = View.restored(content["view"]) if "view" in content else None
+        handler = Handler(agent)
+        simulator = handler.seeing(simulator, view)
+        if view is None and given and not given.problem.reward_is_seen:
+            view = learn_view(given, "low", Seed(0))  # for the controller of an older policy
+        # The first release kept the seed only in the policy of its one planner.
+        seed = training.get("seed", content["policy"].get("seed", 0) if handler.plans else 0)
+        cost = float(training["seconds"]), int(training["steps"])
+        handler.note(fitting=Fitting(simulator, view, int(seed), *cost))
+        agent.restore(content["policy"])
+        _try_every_date(handler, simulator)
+    except StopEnvError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise archive.damaged(path, FORMAT, error) from None
+    return agent
+
+
+def _id_that_rebuilds(simulator: Simulator) -> str | None:
+    """The problem's id, if that and its parameters give back a problem that behaves the same."""
+
+    def sample(source: Simulator) -> list[Any]:
+        paths = source.observations(3, np.random.default_rng(0))
+        features = [source.features(t, rows[:, 2:]) for t, rows in enumerate(paths[:-1])]
+        return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
+
+    id = registry.name_in(registry.problems, simulator.problem)
+    if id is None:
+        return None
+    params = parameters.jsonable(parameters.values(simulator.problem))
+    try:
+        rebuilt = sample(Simulator(as_problem(id, params)))
+    except Exception:  # such as a parameter that JSON cannot hold
+        return None
+    return id if rebuilt == sample(Simulator(simulator.problem)) else None
+
+
+def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator:
+    if fitted["id"] in registry.problems:
+        return Simulator(as_problem(fitted["id"], fitted["params"]))
+    if not fitted["needed"]:
+        return Simulator(_ShapeOnly(fitted["horizon"], fitted["observation_size"] - 2))
+    if given is None:
+        raise StopEnvError(
+            f"{path} needs the code of {fitted['name']} to decide. Call stopenv.load(path, env)."
+        )
+    return given
+
+
+def _try_every_date(handler: Handler, simulator: Simulator) -> None:
+    """A file with parts missing must fail now, not on the day when that part is needed."""
+    if handler.plans:
+        return
+    for t, state in enumerate(simulator.path(1, np.random.default_rng(0))[:-1]):
+        with suppress(UnlistedStateError):  # a stand-in's states are not the problem's
+            handler.decide(t, simulator.observation(t, state))
+
+
+class _ShapeOnly(Problem):
+    """Stands in for a problem whose code a policy does not need."""
+
+    def __init__(self, horizon: int, width: int) -> None:
+        self.horizon, self._width = horizon, width
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return np.zeros((n, self._width))
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        return state
+
+    def reward(self, t: int, state: Array) -> Array:
+        return np.zeros(len(state))

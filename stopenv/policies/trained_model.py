@@ -1,0 +1,266 @@
+"""A model trained elsewhere, scored as Stable-Baselines3's `evaluate_policy` would play it."""
+
+import pickle
+import warnings
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.errors import StopEnvError, StopEnvWarning, unknown
+from stopenv.plugins import addresses
+from stopenv.policies.agent import Agent
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.playing import CONTINUE, OwnPlayer, Player, checked
+from stopenv.policies.training import Training
+from stopenv.problems.simulator import SEEN
+from stopenv.runtime.states import Array, State
+
+_KNOWN_WRAPPERS = ("VecCheckNan", "VecFrameStack", "VecMonitor", "VecNormalize", "VecVideoRecorder")
+_GIVE_STATISTICS = (
+    "Give those that VecNormalize.save wrote: stopenv.make_agent(model, statistics=...), or "
+    "--agent-set statistics=FILE. If its observations were not normalised, give statistics=false."
+)
+
+
+def model_agent(model: Any, settings: dict[str, Any]) -> "ModelAgent":
+    """`model` has a `predict`, or is the path of a file that Stable-Baselines3 saved."""
+    for name in settings.keys() - {"statistics", "unpickle"}:
+        raise unknown("setting of a trained model", name, ("statistics", "unpickle"))
+    statistics = settings.get("statistics")
+    files = [str(x) for x in (model, statistics) if isinstance(x, str | Path)]
+    if files and settings.get("unpickle") is not True:
+        what = "a model of Stable-Baselines3" if files[0] == str(model) else "a saved VecNormalize"
+        raise StopEnvError(
+            f"{files[0]} is {what}. It holds pickles, which can run any code as they load. If you "
+            "trust it, add --agent-set unpickle=true, or call stopenv.make_agent(..., "
+            "unpickle=True). For a model trained under VecNormalize, add statistics=FILE likewise."
+        )
+    if isinstance(statistics, str | Path):
+        statistics = _unpickled_statistics(Path(statistics).expanduser())
+    if statistics and not hasattr(statistics, "normalize_obs"):
+        raise StopEnvError(
+            f"statistics must be a VecNormalize or its file; got {statistics!r:.60}."
+        )
+    return ModelAgent(
+        _SavedModel(Path(model)) if isinstance(model, str | Path) else model, statistics
+    )
+
+
+def is_model_file(path: Path) -> bool:
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        return {"data", "policy.pth"} <= set(archive.namelist())
+    return False
+
+
+class ModelAgent(Agent, OwnPlayer):
+    """A trained Stable-Baselines3 model, or anything else with its `predict`."""
+
+    needs_fitting = False
+
+    def __init__(self, model: Any, statistics: Any = None) -> None:
+        self._model, self._name = model, getattr(model, "name", type(model).__name__)
+        Handler(self).note(name=self._name)
+        if statistics is None:
+            statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
+        self._statistics = statistics  # False where the user says that there are none
+        self._space: Any = getattr(model, "observation_space", None)
+        self._episodes = self._overruled = 0
+
+    def learn(self, training: Training) -> None:
+        problem, size, space = training.problem, training.simulator.observation_size, self._space
+        self.chooses, self._episodes, self._overruled = False, 0, 0
+        if isinstance(problem, OrdinaryProblem) and space is not None:
+            # It may have been trained on the env's own observations and actions, and not on ours.
+            self.chooses, self._dialect = _size(space) == problem.driver.width, problem.dialect()
+        if space is not None and not self.chooses and not _is_ours(space, training):
+            own = (
+                f"{problem.driver.width} of the env's own, or "
+                if isinstance(problem, OrdinaryProblem)
+                else ""
+            )
+            raise StopEnvError(
+                f"The model takes observations in {space}, but this problem's have {own}{size} "
+                "numbers as stopenv.make(env) gives them. Give the env the wrappers that the model "
+                'was trained with; for VecFrameStack, FrameStackObservation(padding_type="zero") '
+                "and FlattenObservation."
+            )
+        wrapper = getattr(self._model, "env", None)
+        while hasattr(wrapper, "venv"):
+            if type(wrapper).__name__ not in _KNOWN_WRAPPERS:
+                raise StopEnvError(
+                    f"{self._name} was trained under {type(wrapper).__name__}, which may change "
+                    "what it sees. Put that change into a Gymnasium wrapper of the env, and pass "
+                    "the model as it loads from its file, with no env."
+                )
+            wrapper = wrapper.venv  # type: ignore[union-attr]
+        if (
+            self._statistics is None
+            and getattr(self._model, "_last_original_obs", None) is not None
+        ):
+            self._require_no_statistics(training)
+
+    def stops(self, t: int, observations: Array) -> Array:
+        actions = self._predict(observations, None, True)[0]
+        return actions != self._dialect["proceed"] if self.chooses else actions
+
+    def predict(self, observation: Any, state: Any = None, *args: Any, **options: Any) -> Any:
+        if self.chooses or Handler(self).record.fitting is None or not self._is_recurrent():
+            return super().predict(observation, state)
+        return self._model.predict(self._normalised(observation), state, *args, deterministic=True)
+
+    def player(self, n: int) -> Player:
+        memory: list[Array] = []  # a recurrent model's, each (layers, episodes, units)
+        horizon = Handler(self).fitting.simulator.horizon
+        self._episodes += n
+
+        def play(t: int, rows: Array, observations: Array, state: State) -> Array:
+            before = tuple(part[:, rows] for part in memory) or None
+            actions, after = self._predict(observations, before, not t)
+            if after is not None and not memory:
+                memory.extend(np.zeros((len(x), n, *x.shape[2:]), x.dtype) for x in after)
+            for part, new in zip(memory, after or (), strict=True):
+                part[:, rows] = new
+            if not self.chooses:
+                return checked(actions, len(rows), lambda: self._name)
+            ways = self._ways(actions)
+            if t == horizon and not self._dialect["runs_out"]:
+                self._overruled += int(np.sum(ways == CONTINUE))
+            return ways
+
+        return play
+
+    def doubts(self) -> list[str]:
+        if self._overruled <= self._episodes / 200:
+            return []
+        return [
+            f"{self._name} would have gone on at the horizon in "
+            f"{self._overruled / self._episodes:.1%} of episodes, and was stopped there, so "
+            "evaluate_policy may give another score. Set a later --horizon."
+        ]
+
+    def _predict(self, observations: Array, state: Any, first: bool) -> tuple[Array, Any]:
+        shown = observations
+        if self.chooses:
+            shown = _unflattened(self._space, observations[:, SEEN])[0]
+        extra = {"state": state, "episode_start": np.full(len(observations), first)}
+        actions, state = self._model.predict(
+            self._normalised(shown), deterministic=True, **(extra if state is not None else {})
+        )
+        return np.asarray(actions), state
+
+    def _normalised(self, shown: Any) -> Any:
+        return self._statistics.normalize_obs(shown) if self._statistics else shown
+
+    def _is_recurrent(self) -> bool:
+        return (
+            self._predict(
+                np.zeros((1, Handler(self).fitting.simulator.observation_size)), None, True
+            )[1]
+            is not None
+        )
+
+    def _ways(self, actions: Array) -> Array:
+        known = np.ravel([self._dialect["proceed"], *self._dialect["stops"]])
+        matches = actions.reshape(-1, 1) == known
+        if not matches.any(axis=1).all():
+            raise StopEnvError(f"{self._name} takes actions that are not among {known.tolist()}.")
+        return matches.argmax(axis=1) + CONTINUE
+
+    def _require_no_statistics(self, training: Training) -> None:
+        """Stable-Baselines3 keeps a second, raw observation if it was trained under VecNormalize,
+        but its algorithms with a replay buffer keep one always."""
+        model, last = self._model, getattr(self._model, "_last_obs", None)
+        certain = not hasattr(model, "buffer_size")
+        if not certain and last is not None:
+            if getattr(model, "env", None) is not None:
+                return
+            sample = training.sample(training.affordable(300))
+            sample = sample.reshape(-1, sample.shape[-1])[:, SEEN if self.chooses else slice(None)]
+            parts = last.values() if isinstance(last, dict) else [last]
+            last = np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
+            low, high = (end(sample[:, : last.shape[1]], axis=0) for end in (np.min, np.max))
+            slack = 0.2 * (high - low) + 1e-6
+            certain = bool(((last < low - slack) | (last > high + slack)).any())
+        if certain:
+            raise StopEnvError(
+                f"{self._name} was trained under VecNormalize, and its statistics are missing. "
+                + _GIVE_STATISTICS
+            )
+        warnings.warn(
+            f"If {self._name} was trained under VecNormalize, its score is wrong without the "
+            f"statistics. {_GIVE_STATISTICS}",
+            StopEnvWarning,
+            stacklevel=2,
+        )
+
+
+class _SavedModel:
+    """The policy in a file of Stable-Baselines3, whichever algorithm wrote it."""
+
+    def __init__(self, path: Path) -> None:
+        addresses.import_extra("stable_baselines3")
+        from stable_baselines3.common.save_util import load_from_zip_file
+
+        try:
+            data, parameters, _ = load_from_zip_file(path, device="cpu")
+            assert data is not None
+            policy = data["policy_class"](
+                data["observation_space"],
+                data["action_space"],
+                lambda _: 0.0,
+                **data["policy_kwargs"],
+            )
+            policy.load_state_dict(parameters["policy"])
+        except Exception as error:
+            raise StopEnvError(
+                f"Cannot load the model in {path} ({type(error).__name__}: {error}). Install the "
+                "packages that trained it, in the same versions."
+            ) from None
+        kept = ("observation_space", "buffer_size", "_last_obs", "_last_original_obs")
+        vars(self).update({key: data[key] for key in kept if key in data})
+        self.name, self.predict = path.name, policy.predict
+
+
+def _unpickled_statistics(path: Path) -> Any:
+    addresses.import_extra("stable_baselines3")
+    try:
+        return pickle.loads(path.read_bytes())
+    except Exception as error:
+        raise StopEnvError(
+            f"Cannot load statistics from {path} ({type(error).__name__}: {error}). Give the file "
+            "that VecNormalize.save wrote."
+        ) from None
+
+
+def _is_ours(space: Any, training: Training) -> bool:
+    """Stacked frames of an ordinary env may have the size of our observations, but not the date."""
+    if space.shape != (training.simulator.observation_size,):
+        return False
+    dated = (
+        (space.low[0], space.high[0]) == (0, max(training.horizon, 1))
+        if isinstance(space, spaces.Box)
+        else True
+    )
+    return bool(dated or not training.simulator.episodic)
+
+
+def _size(space: Any) -> int:
+    if isinstance(space, spaces.Dict):
+        return sum(map(_size, space.values()))
+    return int(np.prod(space.shape or ()))
+
+
+def _unflattened(space: spaces.Space[Any], columns: Array) -> tuple[Any, Array]:
+    """A batch of observations in `space`, and the columns left over."""
+    if isinstance(space, spaces.Dict):
+        parts = {}
+        for key, part in space.items():
+            parts[key], columns = _unflattened(part, columns)
+        return parts, columns
+    shape, size = space.shape or (), _size(space)
+    return columns[:, :size].reshape(-1, *shape).astype(space.dtype), columns[:, size:]

@@ -1,0 +1,181 @@
+"""What a user can do with any agent."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import gymnasium
+import numpy as np
+
+from stopenv.environments.making import EnvLike, as_problem, live_env
+from stopenv.errors import StopEnvError
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.controller import Controller, LaneController, ViewController
+from stopenv.policies.lanes import PlanningLanes, state_finder
+from stopenv.policies.look_ahead import Planning
+from stopenv.policies.playing import CONTINUE, Player
+from stopenv.policies.training import Trainings, checked_steps
+from stopenv.problems.effort import Effort
+from stopenv.problems.simulator import DATE, Simulator
+from stopenv.runtime import limits
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+
+if TYPE_CHECKING:
+    from stopenv.sight.view import View
+
+
+class Usable:
+    """The methods that every `Agent` inherits."""
+
+    def fit(
+        self,
+        env: EnvLike,
+        *,
+        seed: int = 0,
+        effort: Effort = "medium",
+        jobs: int | None = None,
+        steps: int | None = None,
+    ) -> Self:
+        """Train on `env`, within `steps` steps of its simulator if that is given."""
+        steps, plain = checked_steps(steps), Simulator(as_problem(env))
+        with Workers(jobs) as workers:
+            Handler(self).train(Trainings(plain, Seed.of(seed), effort, workers).new(steps))
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Any]:
+        """The action for one observation or a batch, in the form of Stable-Baselines3."""
+        handler = Handler(self)
+        if not handler.plans:
+            return _by_date(handler, handler.decide, observation, np.int64, at_horizon=1), state
+        given = as_observations(observation, handler.fitting.simulator)
+        handler.note(lanes=(lanes := handler.record.lanes or _planning_lanes(handler, None)))
+        actions = np.array([lanes.action(*lane) for lane in enumerate(np.atleast_2d(given))])
+        return actions[0] if given.ndim == 1 else actions, state
+
+    def margin(self, observation: Any) -> Any:
+        """`margins` for one observation or a batch; infinite at the horizon."""
+        handler = Handler(self)
+        return _by_date(handler, handler.agent.margins, observation, np.float64, at_horizon=np.inf)
+
+    def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
+        """The action where `env` stands, from its whole history. `seed` fixes any look-ahead."""
+        handler, live = Handler(self), live_env(env)
+        if live._date("act") == live.horizon:
+            return 1
+        simulator, rows = live._simulator, np.zeros(1, int)
+        if handler.agent.needs_fitting or handler.plans:
+            handler.fitting.require_same_shape(handler.name, simulator)
+        view = handler.record.fitting and handler.fitting.view
+        if not handler.plans and not (view and len(view.memory.picked)):
+            return int(self.predict(live._observe())[0])
+        player = handler.player(1, Seed.of(seed).child("look-ahead"), Workers())
+        if isinstance(player, Planning):
+            simulator.require_look_ahead(handler.name)
+            *past, today = map(simulator.inner, live._history)
+            for t, state in enumerate(past):
+                player.catch_up(t, rows, state)
+            return int(player(len(past), rows, np.empty(0), today)[0])
+        assert view
+        play = handler.play(player, view, live.horizon, 1)
+        ways = [play.ways(t, rows, simulator.seen(t, s)) for t, s in enumerate(live._history)]
+        return int(ways[-1][0] != CONTINUE)
+
+    def controller(self, env: Any = None) -> Controller:
+        """Plays the env that the agent was fitted to, in that env's observations and actions.
+
+        A planner branches from the state of `env`, where observations do not give it. By default
+        that is the very env that it was fitted to.
+        """
+        handler = Handler(self)
+        needed = handler.agent.needs_fitting or handler.plans
+        fitting = handler.fitting if needed else handler.record.fitting
+        if fitting and fitting.view:
+            return view_controller(handler, fitting.view, fitting.simulator.horizon, env)
+        if not fitting or not handler.plans:
+            return LaneController(lambda observation: self.predict(observation)[0])
+        lanes, simulator = _planning_lanes(handler, env), fitting.simulator
+        return LaneController(lambda seen: lanes.action(0, as_observations(seen, simulator)))
+
+    def save(self, path: str | Path) -> None:
+        """Store the fitted agent in one file, for `stopenv.load`."""
+        from stopenv.policies import policy_file
+
+        policy_file.write(Path(path), Handler(self))
+
+
+def view_controller(handler: Handler, view: "View", horizon: int, env: Any) -> Controller:
+    """`view` serves an agent with none of its own."""
+    fitting = handler.fitting
+    return ViewController(
+        lambda episode: handler.play(_player_of(handler, episode), view, horizon, 1),
+        fitting.view or view,
+        horizon,
+        handler.chooses,
+        state_finder(fitting.simulator, env) if handler.plans else None,
+    )
+
+
+def _player_of(handler: Handler, episode: int) -> Player:
+    return handler.player(1, Seed(handler.fitting.seed).child("look-ahead", episode), Workers())
+
+
+def _planning_lanes(handler: Handler, env: Any) -> PlanningLanes:
+    simulator = handler.fitting.simulator
+    state_at = state_finder(simulator, env, from_observations=env is None)
+    return PlanningLanes(partial(_player_of, handler), simulator.horizon, state_at)
+
+
+def _by_date(
+    handler: Handler,
+    rule: Callable[[int, Array], Array],
+    observation: Any,
+    dtype: type,
+    at_horizon: float,
+) -> Any:
+    bound = handler.agent.needs_fitting or handler.record.fitting
+    simulator = handler.fitting.simulator if bound else None
+    horizon = simulator.horizon if simulator else limits.HORIZON
+    given = as_observations(observation, simulator)
+    rows = given.reshape(-1, given.shape[-1])
+    dates = rows[:, DATE]
+    distinct = dates[:1] if len(rows) == 1 or (dates == dates[:1]).all() else np.unique(dates)
+    for date in distinct.tolist():
+        if not 0 <= date <= horizon or date % 1:
+            raise StopEnvError(
+                f"An observation starts with its date, from 0 to {horizon}; got {date:g}."
+            )
+    if simulator and simulator.view and not handler.plans:
+        from stopenv.sight.recall import Recall
+
+        handler.note(lanes=(recall := handler.record.lanes or Recall(simulator.view)))
+        rows = recall.complete(rows)[:, : simulator.observation_size]
+    result: Array = np.full(len(rows), at_horizon, dtype)
+    for date in distinct.tolist():
+        if date < horizon:
+            chosen = slice(None) if len(distinct) == 1 else dates == date
+            result[chosen] = rule(int(date), rows[chosen])
+    return result[0] if given.ndim == 1 else result
+
+
+def as_observations(observation: Any, simulator: Simulator | None) -> Array:
+    """One observation or a batch as floats, checked against the problem if there is one."""
+    try:
+        given = np.asarray(observation, dtype=np.float64)
+    except (TypeError, ValueError):
+        given = np.empty(())
+    size = simulator.shape[1] if simulator else max(given.shape[-1:], default=2)
+    if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
+        raise StopEnvError(
+            f"An observation is {size} finite numbers, [date, reward of stopping now, *observed], "
+            f"as the envs of stopenv.make give them; got {observation!r:.80}."
+        )
+    return given

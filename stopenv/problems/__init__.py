@@ -1,0 +1,1 @@
+"""The contract of a problem, its kinds, and the one simulator that runs them."""

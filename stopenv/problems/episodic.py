@@ -1,0 +1,59 @@
+"""Problems made from episodes, which pay as they go and may end by themselves."""
+
+from abc import abstractmethod
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from stopenv.problems.problem import Problem
+from stopenv.runtime.states import Array, State
+
+# Whom the upper bound holds for. None where there is no bound.
+UpperKind: TypeAlias = Literal["observed", "informed", "hindsight"] | None
+WHOSE: dict[UpperKind, str] = {
+    "observed": "what no policy can beat",
+    "informed": "for someone who knows the hidden cause",
+    "hindsight": "for someone who sees the whole episode",
+}
+
+PAID, ENDED = -2, -1
+
+
+class EpisodicProblem(Problem):
+    """What is observed ends with two columns: the rewards paid so far, and whether it has ended.
+
+    An episode that has ended keeps its total to the horizon. There may be several ways to stop;
+    `reward` is the best of them, and only the upper bound counts on finding it.
+    """
+
+    reward_is_seen = False
+    upper_kind: UpperKind
+    notes: list[str]  # what a reader of the results should know
+    reward_is_settled: bool  # whether checks found that what is seen settles the reward
+    entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
+
+    @abstractmethod
+    def payoffs(self, t: int, state: State) -> Array:
+        """The whole reward for each way to stop, shape (n, ways)."""
+
+    @abstractmethod
+    def costs(self) -> tuple[float, float]:
+        """The processor seconds to advance one state, and to find its payoffs."""
+
+    @abstractmethod
+    def dialect(self) -> dict[str, Any]:
+        """Plain data from which a controller speaks to the env itself."""
+
+    @abstractmethod
+    def state_of(self, env: Any, seen: Array) -> State:
+        """The state of one episode that stands where `env` does. None means its own env."""
+
+    def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        """What `n` episodes show and pay, if whole paths do not give their payoffs.
+
+        The shapes are (dates, n, observed) and (dates, n, ways), with NaN for what is unknown.
+        """
+        return None
+
+    def reward(self, t: int, state: State) -> Array:
+        return self.payoffs(t, state).max(axis=1)

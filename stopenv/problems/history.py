@@ -1,0 +1,96 @@
+"""The paper's own form: a function that continues a history, and a reward of the history."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.problems.problem import Problem, Traits
+from stopenv.runtime import limits
+from stopenv.runtime.states import Array
+
+_LEADERS = 4
+_RECENT = 256  # numbers of the history that enter a regression
+
+
+class HistoryProblem(Problem):
+    """A problem from `extend(history, rng)` and `reward(history)`.
+
+    A history has shape (dates so far,), or (dates so far, dimension). `extend` gets one, empty at
+    first, and gives it back longer, by one date or all the way to the horizon. `reward` gives the
+    payoff of stopping at its last date. With `batched`, both have the path as a first axis.
+    """
+
+    def __init__(
+        self,
+        extend: Callable[[Array, np.random.Generator], Any],
+        reward: Callable[[Array], Any],
+        horizon: int,
+        *,
+        dimension: int | None = None,
+        batched: bool = False,
+    ) -> None:
+        if not callable(extend) or not callable(reward):
+            raise StopEnvError("HistoryProblem needs two functions, extend and reward.")
+        self.horizon = limits.whole("horizon", horizon, 0, limits.HORIZON)
+        self._extend, self._reward, self._batched = extend, reward, batched
+        self._point = (
+            () if dimension is None else (limits.whole("dimension", dimension, 1, limits.WIDTH),)
+        )
+        if not batched:
+            self.traits = Traits(step_seconds=2e-5, one_at_a_time=True)
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return self.advance(-1, np.zeros((n, self.horizon + 1, *self._point)), rng)
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        past = state[:, : t + 1]
+        if self._batched:
+            state[:, t + 1] = self._next(past, self._extend(past.copy(), rng))
+            return state
+        from stopenv.problems.sampling.rows import RowGenerator
+
+        rows = RowGenerator(rng, len(state))
+        longer = [self._extend(history, rows.at(i)) for i, history in enumerate(past.copy())]
+        try:
+            longer = [np.asarray(path)[: t + 2] for path in longer]
+        except (IndexError, ValueError):
+            longer = []
+        state[:, t + 1] = self._next(past, longer)
+        return state
+
+    def reward(self, t: int, state: Array) -> Any:
+        histories = state[:, : t + 1].copy()
+        return self._reward(histories) if self._batched else list(map(self._reward, histories))
+
+    def features(self, t: int, seen: Array) -> Array:
+        """The history with the latest date first, its extremes, and today's order statistics."""
+        history = seen.reshape(len(seen), self.horizon + 1, -1)
+        past, lags = history[:, t::-1], max(_RECENT // history.shape[2], 1)
+        recent = np.zeros_like(history[:, :lags])
+        recent[:, : t + 1] = past[:, :lags]
+        columns = [past.max(axis=1), past.min(axis=1), recent.reshape(len(seen), -1)]
+        if history.shape[2] > 1:
+            ranked = np.sort(history[:, t], axis=1)
+            columns += [ranked[:, -_LEADERS:], ranked[:, :_LEADERS]]
+        return np.hstack(columns)
+
+    def _next(self, past: Array, longer: Any) -> Array:
+        n, dates = past.shape[:2]
+        try:
+            paths = np.asarray(longer, dtype=float)
+        except (TypeError, ValueError):
+            paths = np.empty(0)
+        if (
+            paths.ndim != past.ndim
+            or len(paths) != n
+            or paths.shape[2:] != self._point
+            or (paths.shape[1] <= dates or not np.allclose(paths[:, :dates], past, equal_nan=True))
+        ):
+            shape = past.shape[0 if self._batched else 1 :]
+            raise StopEnvError(
+                f"extend got a history of shape {shape}. It must give back that history followed "
+                "by at least one new date. If a date holds several numbers, set `dimension`."
+            )
+        return paths[:, dates]

@@ -1,0 +1,60 @@
+"""Whole paths that can be branched at any date: the paper's oracle B."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A batch of paths. `states[t]` is the batch of states at date `t`."""
+
+    _simulator: Simulator
+    states: list[State]
+
+    def __len__(self) -> int:
+        return states.count(self.states[0])
+
+    @cached_property
+    def rewards(self) -> Array:
+        """Shape (paths, dates)."""
+        return np.stack([self._simulator.earned(*step) for step in enumerate(self.states)], 1)
+
+    @cached_property
+    def observations(self) -> Array:
+        """Shape (paths, dates, observation size)."""
+        return np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
+
+    def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
+        """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""
+        date = limits.whole("date", date, 0, self._simulator.horizon)
+        return branch(self._simulator, self.states[: date + 1], n, seed)
+
+
+def branch(simulator: Simulator, history: list[State], n: int, seed: int | None) -> Paths:
+    """`n` independent continuations of each path in `history`."""
+    simulator.require_look_ahead("clone_and_continue")
+    n = limits.whole("n", n, 1, limits.PATHS)
+    # A stream of its own, so that the seed given to `reset` does not replay the real future,
+    # nor the seed of an earlier branching that one's.
+    parents, today = states.count(history[0]), len(history) - 1
+    fingerprint = simulator.reward(today, history[-1])[:8].tobytes().hex()
+    rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
+    return Paths(simulator, continued(simulator, history, n, rng))
+
+
+def continued(
+    simulator: Simulator, history: list[State], n: int, rng: np.random.Generator
+) -> list[State]:
+    parents = states.count(history[0])
+    entries = parents * n * (simulator.horizon + 1) * simulator.width
+    limits.refuse_to_hold(entries, f"{parents * n:,} paths", "Ask for fewer at a time.")
+    rows = np.repeat(np.arange(parents), n)
+    past = [states.take(state, rows) for state in history]
+    return past[:-1] + [state for _, state in simulator.walk(len(past) - 1, past[-1], rng)]

@@ -1,0 +1,148 @@
+"""Quantiles with no closed form, from tables or short sums. scipy's own are far slower."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+
+_REACH = 8.4  # past the largest normal that a 53-bit uniform gives
+_KNOTS = 1_201
+_SPACING = 2 * _REACH / (_KNOTS - 1)
+_MOST_COUNTS = 200
+
+
+def is_round(shapes: tuple[float, ...]) -> bool:
+    """Whether the shapes are halves or wholes, one up to 32 or two that sum to at most 16.
+
+    These make 624 tables in all, which the cache holds, so that none is built twice.
+    """
+    return sum(shapes) * len(shapes) <= 32 and shapes[0] % 0.5 == shapes[-1] % 0.5 == 0
+
+
+def log_gamma(z: Any, shape: float) -> Any:
+    return _look_up(_table("gamma", shape), z)
+
+
+def arcsinh_student(z: Any, df: float) -> Any:
+    return _look_up(_table("student", df), z)
+
+
+def logit_beta(z: Any, a: float, b: float) -> Any:
+    return _look_up(_table("beta", a, b), z)
+
+
+@lru_cache(maxsize=1_024)  # 38 kB each
+def _table(law: str, *shapes: float) -> Array:
+    """Cubics for the quantile at a normal score, on a scale where it is smooth.
+
+    Each tail comes from its own probability.
+    """
+    from scipy import interpolate, special
+
+    z = np.linspace(-_REACH, _REACH, _KNOTS)
+    left, right = special.ndtr(z[z < 0]), special.ndtr(-z[z >= 0])
+    if law == "gamma":
+        lower = np.log(special.gammaincinv(*shapes, left))
+        upper = np.log(special.gammainccinv(*shapes, right))
+    elif law == "student":
+        lower = np.arcsinh(special.stdtrit(*shapes, left))
+        upper = -np.arcsinh(special.stdtrit(*shapes, right))
+    else:
+        lower = special.logit(special.betaincinv(*shapes, left))
+        upper = -special.logit(special.betaincinv(*shapes[::-1], right))
+    return np.ascontiguousarray(interpolate.CubicSpline(z, np.concatenate([lower, upper])).c.T)
+
+
+def _look_up(table: Array, z: Any) -> Any:
+    return _cubic(table, z) if type(z) is float else _each(_cubics, table, z, np.float64)
+
+
+@kernel
+def _cubic(table: Array, z: float) -> float:
+    cell = min(max(int((z + _REACH) / _SPACING), 0), len(table) - 1)
+    x = z - (cell * _SPACING - _REACH)
+    return ((table[cell, 0] * x + table[cell, 1]) * x + table[cell, 2]) * x + table[cell, 3]
+
+
+@kernel
+def _cubics(table: Array, z: Array, out: Array) -> None:
+    for i in range(len(z)):
+        out[i] = _cubic(table, z[i])
+
+
+def _each(fill: Any, table: Array, draws: Array, dtype: type) -> Array:
+    """A kernel's value for each draw, in the memory layout of `draws`."""
+    out: Array = np.empty_like(draws, dtype)
+    fill(table, draws.ravel("K"), out.ravel("K"))
+    return out
+
+
+@kernel
+def binomial_count(u: float, n: int, p: float) -> int:
+    mirrored = p > 0.5  # counts the rarer outcome, lest the first mass underflow
+    if mirrored:
+        u, p = 1.0 - u, 1.0 - p
+    k, odds, mass = 0, p / (1.0 - p), (1.0 - p) ** n
+    while u > mass and k < n:
+        u -= mass
+        k += 1
+        mass *= odds * (n - k + 1) / k
+    return n - k if mirrored else k
+
+
+@kernel
+def poisson_count(u: float, lam: float) -> int:
+    k, mass = 0, math.exp(-lam)
+    while u > mass and k < _MOST_COUNTS:
+        u -= mass
+        k += 1
+        mass *= lam / k
+    return k
+
+
+def binomial_counts(u: Array, n: int, p: float) -> Array:
+    return _each(_scan, _binomial_masses(n, p), u, np.int64)
+
+
+def poisson_counts(u: Array, lam: float) -> Array:
+    return _each(_scan, _poisson_masses(lam), u, np.int64)
+
+
+@kernel
+def _binomial_masses(n: int, p: float) -> Array:
+    masses, ways = np.empty(n), 1.0
+    for k in range(n):
+        masses[k] = ways * p**k * (1.0 - p) ** (n - k)
+        ways *= (n - k) / (k + 1)
+    return masses
+
+
+@kernel
+def _poisson_masses(lam: float) -> Array:
+    masses, mass = np.empty(_MOST_COUNTS), math.exp(-lam)
+    for k in range(_MOST_COUNTS):
+        masses[k] = mass
+        mass = mass * lam / (k + 1) if mass > 1e-30 else 0.0  # subnormal numbers are slow
+    return masses
+
+
+@kernel
+def _scan(masses: Array, u: Array, out: Array) -> None:
+    """The quantiles of a law on 0, 1, 2, ...: a pass without a branch for each value reached."""
+    lowest, highest, level, first = 1.0, 0.0, 0.0, 0
+    for i in range(len(u)):
+        lowest, highest = min(lowest, u[i]), max(highest, u[i])
+    while first < len(masses) and level + masses[first] < lowest:
+        level += masses[first]
+        first += 1
+    out[:] = first
+    for mass in masses[first:]:
+        level += mass
+        if level >= highest:
+            break
+        for i in range(len(u)):
+            out[i] += u[i] > level

@@ -1,0 +1,91 @@
+"""A generator that spreads each parent's continuations evenly, with no change to a problem."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stopenv.problems.sampling import lattice
+from stopenv.problems.sampling.inversion import InvertingGenerator, Shape
+from stopenv.runtime.states import Array
+
+
+class SiblingGenerator(InvertingGenerator):
+    """Draws for `states.tile(parents, siblings)`: a lattice over the siblings of each parent.
+
+    Each parent and each column has a random shift of its own, so any one row has exactly the
+    law of plain draws, and different parents are independent. Only draws whose first axis is
+    the batch are spread. Siblings' draws depend on each other, so two of them must never reach
+    one path: where the first axis may have the batch's length by chance, the draw is plain.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, parents: int, siblings: int, column_major: bool = False
+    ) -> None:
+        super().__init__(rng.bit_generator)
+        self._parents, self._siblings, self._batch = parents, siblings, parents * siblings
+        self._column_major, self._dimensions_used = column_major, 0
+        self._spreading = siblings % 2 == 0
+
+    def _serves(self, shape: Shape, normal: bool) -> bool:
+        # If two axes have the batch's length, either may be the paths'.
+        return shape[:1] == (self._batch,) and shape.count(self._batch) == 1 and self._spreading
+
+    def _source(self, shape: Shape, normal: bool) -> Array:
+        columns = math.prod(shape[1:])
+        shifts = self._plain.random((columns, self._parents))
+        draws = lattice.spread(shifts, self._dimensions_used, self._siblings, normal)
+        self._dimensions_used += columns
+        if self._column_major:
+            return draws.reshape(shape)
+        draws = np.ascontiguousarray(draws)
+        draws.resize(shape, refcheck=False)  # in place: numpy's results own their memory
+        return draws
+
+    def _counted(self, counts: Any) -> Any:
+        """Stops spreading if a later `size=counts.sum()` would pass for the batch, to its harm.
+
+        Siblings lie `parents` apart, so it takes a longer run than that to hold two.
+        """
+        if (
+            type(counts) is np.ndarray
+            and counts.size >= self._batch
+            and counts.sum() == self._batch
+            and counts.max() > self._parents
+        ):
+            self._spreading = False
+        return counts
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        return self._counted(InvertingGenerator.poisson(self, lam, size))
+
+    def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._counted(InvertingGenerator.binomial(self, n, p, size))
+
+    def choice(
+        self,
+        a: Any,
+        size: Any = None,
+        replace: Any = True,
+        p: Any = None,
+        axis: Any = 0,
+        shuffle: Any = True,
+    ) -> Any:
+        # Without replacement, the draws make one sample, not one for each path.
+        choose = super().choice if replace else self._plain.choice
+        return choose(a, size, replace, p, axis, shuffle)
+
+    def multivariate_normal(
+        self,
+        mean: Any,
+        cov: Any,
+        size: Any = None,
+        check_valid: Any = "warn",
+        tol: Any = 1e-8,
+        *,
+        method: Any = "svd",
+    ) -> Any:
+        # numpy asks `self.standard_normal` for (*size, len(mean)). Alone, that axis is no batch.
+        single = size is None or (isinstance(size, (tuple, list)) and not size)
+        draw = self._plain.multivariate_normal if single else super().multivariate_normal
+        return draw(mean, cov, size, check_valid, tol, method=method)

@@ -1,0 +1,265 @@
+"""The one simulator: every call to a problem passes through it, is checked, and is counted."""
+
+import copy
+import threading
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.problems.episodic import EpisodicProblem, UpperKind
+from stopenv.problems.finite import lists_transitions
+from stopenv.problems.problem import Problem, Traits
+from stopenv.runtime import limits, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import spans
+
+# An observation is the row [date, reward of stopping now, what `Problem.observe` gives].
+DATE, REWARD, SEEN = 0, 1, slice(2, None)
+
+
+class Simulator:
+    """A problem behind checks on all that it returns. `steps` counts the states it advanced."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        # A problem from before there were traits may use that name for something else.
+        self.traits = problem.traits if isinstance(problem.traits, Traits) else Traits()
+        self.name = self.traits.name or type(problem).__name__
+        if not hasattr(problem, "horizon"):
+            raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
+        self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
+        self.column_major = self.traits.column_major and "traits" in vars(type(problem))
+        self.lists_transitions = lists_transitions(problem)
+        self.episodic = problem if isinstance(problem, EpisodicProblem) else None
+        self.upper_kind: UpperKind = "observed" if problem.reward_is_seen else "informed"
+        if self.episodic:
+            self.upper_kind = self.episodic.upper_kind
+        self.steps = 0
+        self.costs: tuple[float, float] | None = None  # see `effort.costs`
+
+    _counting = threading.Lock()
+    view: Any = None  # the `View` of a `ViewingSimulator`
+
+    @property
+    def plain(self) -> "Simulator":
+        """The simulator of the problem itself, with no view of it between."""
+        return self
+
+    def inner(self, state: State) -> State:
+        """The state of `plain`."""
+        return state
+
+    def lifted(self, t: int, state: State, before: State | None) -> State:
+        """The inverse of `inner`, given this simulator's state at the date before."""
+        return state
+
+    def again(self) -> "Simulator":
+        """The same, with a count of steps of its own."""
+        twin = copy.copy(self)
+        twin.steps = 0
+        return twin
+
+    @property
+    def continues(self) -> bool:
+        """Whether advancing a state twice gives two futures."""
+        return self.upper_kind in ("observed", "informed")
+
+    def require_look_ahead(self, what: str) -> None:
+        if self.upper_kind != "observed":
+            raise StopEnvError(
+                f"{what} looks ahead from the state, but a state of {self.name} "
+                f"{'holds more than has been shown' if self.upper_kind else 'cannot be copied'}. "
+                "Use a method that does not look ahead; `stopenv check` tells the cause."
+            )
+
+    @property
+    def coordinates(self) -> int:
+        """How many of the columns seen are the problem's own. Any others come after them."""
+        return self.observation_size - 2
+
+    def column_names(self) -> list[str]:
+        return [f"observed[{i}]" for i in range(self.coordinates)]
+
+    @cached_property
+    def specimen(self) -> State:
+        """Two initial states, for their structure and size."""
+        specimen = self.initial(2, Seed(0).rng("specimen"))
+        width = states.width(specimen)
+        if width > limits.WIDTH or width * (self.horizon + 1) > limits.PATH_ENTRIES:
+            raise StopEnvError(
+                f"{self.name} has {width:,} numbers in a state and {self.horizon + 1:,} dates. "
+                f"The limits are {limits.WIDTH:,} in a state and {limits.PATH_ENTRIES:,} in a "
+                "whole path. Keep less in the state, or use fewer dates."
+            )
+        return specimen
+
+    @cached_property
+    def observation_size(self) -> int:
+        return 2 + self._matrix("observe", 0, self.problem.observe(0, self.specimen), 2).shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """What a fitted policy depends on: the horizon and the size of an observation."""
+        return self.horizon, self.observation_size
+
+    @cached_property
+    def width(self) -> int:
+        """The numbers that one path needs at one date, for planning time and memory."""
+        held = self.episodic.entries_held if self.episodic else 0
+        return max(states.width(self.specimen), self.observation_size - 2) + held
+
+    @property
+    def batch_rows(self) -> int:
+        """States per call: few enough for the cache, enough to hide Python's cost."""
+        return int(
+            np.clip(
+                400_000 // (self.width + 4), min(2_048, 4_000_000 // max(self.width, 1)), 65_536
+            )
+        )
+
+    def families(self, parents: int, siblings: int) -> list[slice]:
+        """The parents in groups whose continuations fill one batch."""
+        limits.refuse_to_hold(
+            4 * siblings * self.width, f"{siblings:,} continuations", "Use fewer."
+        )
+        return spans(parents, self.batch_rows // siblings)
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self._batch("initial", self.problem.initial(n, rng), n)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self.consume(t, states.copy(state), rng)
+
+    def count(self, steps: int) -> None:
+        with self._counting:
+            self.steps += steps
+
+    def consume(self, t: int, state: State, rng: np.random.Generator) -> State:
+        """`advance`, for a state that the caller will not use again."""
+        n = states.count(state)
+        self.count(n)
+        return self._batch("advance", self.problem.advance(t, state, rng), n)
+
+    def walk(self, t: int, state: State, rng: np.random.Generator) -> Iterator[tuple[int, State]]:
+        """The date and the states, from date `t` to the horizon."""
+        yield t, state
+        for date in range(t, self.horizon):
+            state = self.advance(date, state, rng)
+            yield date + 1, state
+
+    def path(self, n: int, rng: np.random.Generator) -> list[State]:
+        """The states of `n` fresh paths at every date."""
+        return [state for _, state in self.walk(0, self.initial(n, rng), rng)]
+
+    def reward(self, t: int, state: State) -> Array:
+        n = states.count(state)
+        reward = self._numbers("reward", t, self.problem.reward(t, state))
+        if reward.shape != (n,):
+            raise StopEnvError(
+                f"{self.name}.reward gave shape {reward.shape} for {n} paths at date {t}. "
+                f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
+            )
+        return self.finite("reward", t, reward)
+
+    def payoffs(self, t: int, state: State) -> Array:
+        """The reward of each way to stop, shape (n, ways)."""
+        if self.episodic:
+            return self.finite("reward", t, self.episodic.payoffs(t, state))
+        return self.reward(t, state)[:, None]
+
+    def shown(self, t: int, state: State) -> Array:
+        """The reward as an observation gives it."""
+        return self.reward(t, state)
+
+    def earned(self, t: int, state: State) -> Array:
+        """The reward of the way to stop that looks best."""
+        return self.reward(t, state)
+
+    def ended(self, seen: Array) -> Array | None:
+        """Which episodes have ended by themselves, if any can."""
+        return None
+
+    def seen(self, t: int, state: State) -> Array:
+        seen = self._matrix("observe", t, self.problem.observe(t, state), states.count(state))
+        if seen.shape[1] + 2 != self.observation_size:
+            raise StopEnvError(
+                f"{self.name} shows {seen.shape[1]} numbers at date {t}, but "
+                f"{self.observation_size - 2} at date 0. Keep the state's shape the same at every "
+                "date, or define `observe` to give a fixed number of columns."
+            )
+        return seen
+
+    def features(self, t: int, seen: Array) -> Array | None:
+        features = self.problem.features(t, seen)
+        return None if features is None else self._matrix("features", t, features, len(seen))
+
+    def observation(self, t: int, state: State, out: Array | None = None) -> Array:
+        seen = self.finite("state (or observe)", t, self.seen(t, state))
+        observation = np.empty((len(seen), self.observation_size)) if out is None else out
+        observation[:, DATE] = t
+        observation[:, REWARD] = self.shown(t, state)
+        observation[:, SEEN] = seen
+        return observation
+
+    def observations(
+        self,
+        n: int,
+        rng: np.random.Generator,
+        out: Array | None = None,
+        earned: Array | None = None,
+    ) -> Array:
+        """`n` fresh whole paths, shape (horizon + 1, n, observation_size).
+
+        `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay.
+        """
+        shape = (self.horizon + 1, n, self.observation_size)
+        limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
+        result = np.empty(shape) if out is None else out
+        for t, state in self.walk(0, self.initial(n, rng), rng):
+            self.observation(t, state, out=result[t])
+            if earned is not None:
+                earned[t] = self.earned(t, state)
+        return result
+
+    def finite(self, method: str, t: int, values: Array) -> Array:
+        if not np.isfinite(values).all():
+            fault = "NaN" if np.isnan(values).any() else "an infinite value"
+            raise StopEnvError(
+                f"{self.name}.{method} gave {fault} at date {t}. Every value must be finite: look "
+                "for an overflow, a division by zero, or the log or root of a negative number."
+            )
+        return values
+
+    def _numbers(self, method: str, t: int, values: Any) -> Array:
+        try:
+            if values is None or np.iscomplexobj(values):
+                raise TypeError
+            return np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise StopEnvError(
+                f"{self.name}.{method} gave {type(values).__name__} at date {t}. "
+                "Return an array of real numbers."
+            ) from None
+
+    def _matrix(self, method: str, t: int, values: Any, n: int) -> Array:
+        matrix = self._numbers(method, t, values)
+        if matrix.shape[:1] != (n,):
+            raise StopEnvError(
+                f"{self.name}.{method} gave shape {matrix.shape} for {n} paths at date {t}. "
+                "Return one row per path."
+            )
+        return matrix if matrix.ndim == 2 else matrix.reshape(n, -1)
+
+    def _batch(self, method: str, state: State, n: int) -> State:
+        for leaf in states.leaves(state) or [state]:
+            if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (n,):
+                found = f"shape {leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__
+                raise StopEnvError(
+                    f"{self.name}.{method} gave {found} for {n} paths. Return a numpy array whose "
+                    f"first axis is the path, shape ({n}, ...), or a tuple or dict of such arrays."
+                )
+        return state

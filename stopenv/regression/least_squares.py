@@ -1,0 +1,175 @@
+"""The one regression: fit a `Surface` to targets, starting from the neighbouring date's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stopenv.regression.hinges import Block, Hinges, descend, refit_heights
+from stopenv.regression.surface import Surface, hashes, with_tamed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers, spans
+
+_BLOCK = 4_096
+_PROBE = 2_000
+_HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.48
+_MOST_TAMED = 16
+_PATHS_PER_HINGE = 60
+_COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
+_NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
+
+
+@dataclass
+class Regression:
+    """Fits one date after another. Each fit starts from the knots and directions of the last."""
+
+    hinges: int
+    iterations: int
+    rng: np.random.Generator
+    workers: Workers
+    _previous: Surface | None = None
+
+    def fit(self, inputs: Array, targets: Array) -> Surface:
+        """The surface for `inputs`, shape (k, n), and `targets`, shape (n,)."""
+        given, (centre, inverse_scale) = inputs, standardiser(inputs)
+        tamed = self._heavy_tails(inputs, inverse_scale)
+        if len(tamed):
+            inputs = with_tamed(given, tamed)
+            centre, inverse_scale = standardiser(inputs)
+        k, n = inputs.shape
+        (level,), (inverse_spread,) = standardiser(targets[None])
+        least, greatest = targets.min(), targets.max()
+        margin = greatest - least
+        flat = Surface(
+            tamed,
+            centre,
+            inverse_scale,
+            np.zeros((1, k + 1), np.float32),
+            np.ones(1, np.float32),
+            np.array([level, 0.0, least - 0.1 * margin, greatest + margin]),
+            _NO_KEYS,
+            _NO_CORRECTIONS,
+        )
+        if not inverse_spread or not inverse_scale.any():
+            return flat
+
+        parts = spans(n, _BLOCK)
+        standard = self.workers.map(
+            lambda rows: (inputs[:, rows] - centre[:, None]) * inverse_scale[:, None], parts
+        )
+        whiten, colour = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
+        y = ((targets - level) * inverse_spread).astype(np.float32)
+
+        def whitened(index: int) -> Block:
+            x = np.ones((len(whiten), standard[index].shape[1]), np.float32)
+            x[:-1] = whiten[:-1, :-1] @ standard[index]
+            return Block(x, y[parts[index]])
+
+        hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, colour)
+        surface = replace(
+            flat,
+            weights=(hinges.weights @ whiten).astype(np.float32),
+            heights=hinges.heights,
+            output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
+        )
+        self._previous = surface
+        return _with_table(surface, inputs, targets, given)
+
+    def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
+        """An input once tamed stays so, or the next fit could not start from this one."""
+        sample = np.sort(inputs[:, :_PROBE], axis=1)
+        low, middle, high = sample[:, (sample.shape[1] * np.array([0.15, 0.5, 0.85])).astype(int)].T
+        deviation = _reciprocal(inverse_scale)
+        heavy = (deviation > _HEAVY * (high - low)) & (high - low > 1e-9 * np.abs(middle))
+        if self._previous is not None and len(self._previous.centre) - len(
+            self._previous.tamed
+        ) == len(heavy):
+            heavy[self._previous.tamed[:, 0].astype(int)] = True
+        scale = np.where(high > low, (high - low) / 2, np.where(deviation > 0, deviation, 1.0))
+        return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_TAMED]
+
+    def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
+        count = min(self.hinges, sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE)
+        previous, iterations = self._previous, self.iterations
+        if previous is not None and previous.weights.shape == (1 + count, len(colour)):
+            weights = _reframed(previous, frame) @ colour
+        else:
+            weights = _scattered(count, blocks[0], colour, self.rng)
+            iterations *= _COLD_ITERATIONS
+        weights[0] = 0
+        heights = np.zeros(1 + count, np.float32)
+        heights[0] = 1
+        hinges = Hinges(weights.astype(np.float32), heights)
+        if not count:
+            return refit_heights(hinges, blocks, self.workers)
+        cut = len(blocks[0].y) // 8
+        held_out = Block(
+            np.ascontiguousarray(np.hstack([block.x[:, :cut] for block in blocks])),
+            np.concatenate([block.y[:cut] for block in blocks]),
+        )
+        kept = [Block(block.x[:, cut:].copy(), block.y[cut:]) for block in blocks]
+        hinges = refit_heights(hinges, kept, self.workers)
+        hinges = descend(hinges, kept, held_out, iterations, self.workers)
+        return refit_heights(hinges, blocks, self.workers)
+
+
+def standardiser(rows: Array) -> tuple[Array, Array]:
+    """Each row's mean and inverse deviation; 0 for the latter where only rounding varies."""
+    centre, deviation = rows.mean(axis=1), rows.std(axis=1)
+    varies = deviation > 1e-13 * np.abs(centre) + 1e-150
+    return centre, _reciprocal(deviation * varies)
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
+
+
+def _whitening(correlation: Array) -> tuple[Array, Array]:
+    """The map to uncorrelated coordinates, and back. Both pass the appended 1 through."""
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > 1e-7 * values[-1]  # drops constant and duplicate inputs
+    roots = np.sqrt(values[kept] + 1e-3)
+    whiten = np.zeros((len(roots) + 1, len(values) + 1))
+    colour = whiten.T.copy()
+    whiten[:-1, :-1], colour[:-1, :-1] = (vectors[:, kept] / roots).T, vectors[:, kept] * roots
+    whiten[-1, -1] = colour[-1, -1] = 1
+    return whiten, colour
+
+
+def _reframed(surface: Surface, frame: Surface) -> Array:
+    """The weights that give `surface`'s hinges under the standardisation of `frame`."""
+    raw = surface.weights[:, :-1] * surface.inverse_scale
+    bias = surface.weights[:, -1] + raw @ (frame.centre - surface.centre)
+    return np.column_stack([raw * _reciprocal(frame.inverse_scale), bias])
+
+
+def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:
+    """First weights: directions that favour inputs related to the target, knots at data points."""
+    standard = colour[:-1] @ block.x
+    centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
+    relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
+    relevance = relevance / (relevance.max() + 1e-30) + 0.1 / len(relevance)
+    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
+    weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
+    levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
+    for row, z, level in zip(weights, weights @ block.x, levels, strict=True):
+        row[-1] = -np.quantile(z, level)
+    return np.asarray(weights)
+
+
+def _with_table(surface: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
+    """Where inputs recur, as discrete states do, correct each by its own mean residual."""
+    probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), surface.centre, surface.inverse_scale)
+    if len(np.unique(probe)) > 0.95 * len(probe):
+        return surface
+    found = hashes(inputs, surface.centre, surface.inverse_scale)
+    keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)
+    residual = targets - surface(given)
+    means = np.bincount(group, residual) / counts
+    noise = np.sum((residual - means[group]) ** 2) / (len(targets) - len(keys))
+    # Shrink each mean by the share of its variance that is not noise.
+    signal = np.mean((means**2 - noise / counts)[group])
+    if signal <= 0:
+        return surface
+    shrunk = means * signal / (signal + noise / counts)
+    kept = counts > (len(keys) > len(targets) / 4)  # lone inputs among many will not be met again
+    return replace(surface, keys=keys[kept], corrections=shrunk[kept])

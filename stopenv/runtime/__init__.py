@@ -1,0 +1,1 @@
+"""What everything runs on: seeds, threads, kernels, arrays, statistics, limits and files."""

@@ -1,0 +1,106 @@
+"""Statistics for the checks. Thresholds are set so that a correct problem all but never fails."""
+
+import math
+
+import numpy as np
+
+from stopenv.runtime.states import Array
+
+_FALSE_ALARM = 1e-9  # for each column compared
+
+
+def same(one: Array, other: Array) -> bool:
+    """Equal but for rounding, which may depend on a row's place in its batch."""
+    if one.shape != other.shape:
+        return False
+    if not one.size or one.dtype.kind != "f":
+        return bool(one.dtype.kind == "O" or np.array_equal(one, other))
+    scale = np.abs(np.nan_to_num(one, posinf=0, neginf=0)).max(axis=0)
+    return bool(np.isclose(one, other, rtol=1e-5, atol=1e-6 * scale, equal_nan=True).all())
+
+
+def varies(rows: Array) -> Array:
+    """Which columns hold more than rounding."""
+    return np.ptp(rows, axis=0) > 1e-6 * np.abs(rows).max(axis=0)
+
+
+def laws_differ(one: Array, other: Array) -> bool:
+    """Kolmogorov and Smirnov's test on each column. Near ties count as ties."""
+    n, m = len(one), len(other)
+    critical = math.sqrt(math.log(2 / _FALSE_ALARM) / 2 * (n + m) / (n * m))
+    for a, b in zip(np.sort(one.T), np.sort(other.T), strict=True):
+        slack = 1e-6 * (np.abs(a[n // 2]) + np.abs(b[m // 2])) + 1e-12 * (a[-1] - a[0])
+        for lower, upper in ((a, b), (b, a)):
+            ahead = np.arange(1, len(lower) + 1) / len(lower)
+            if (
+                np.max(ahead - np.searchsorted(upper, lower + slack, "right") / len(upper))
+                > critical
+            ):
+                return True
+    return False
+
+
+def batches_are_dependent(batches: Array) -> bool:
+    """Whether the means of `batches`, (40 or more, rows, columns), vary far more or less than
+    those of independent rows would: a shared draw, or draws made to cancel."""
+    count, rows, _ = batches.shape
+    flat = batches.reshape(count * rows, -1)
+    for column in flat.T[varies(flat)]:
+        ranks = np.searchsorted(np.sort(column), column)
+        raw, ranked = (
+            rows * x.reshape(count, rows).mean(axis=1).var() / x.var() for x in (column, ranks)
+        )
+        if ranked > 4.5 or raw < 0.1:
+            return True
+    return False
+
+
+def unexplained(inputs: Array, targets: Array) -> Array:
+    """The share of each target's variance that neither a plane nor a near neighbour explains."""
+    return np.minimum(*_shares(inputs, targets)[:2])
+
+
+def hidden_column(shown: Array, columns: Array) -> Array | None:
+    """One of `columns` that what is `shown` does not settle, if there is evidence of one."""
+    # One or two odd values are no evidence, unless there is nothing at all to explain them by.
+    odd = np.sum(columns != np.median(columns, axis=0), axis=0)
+    columns = columns[:, varies(columns) & (odd >= (3 if varies(shown).any() else 1))]
+    if not columns.size:
+        return None
+    columns = np.unique(columns, axis=1)
+    moving = int(varies(shown).sum())
+    if moving > 1:
+        shown = np.hstack([shown, np.sort(shown[:, varies(shown)], axis=1)[:, [0, -1]]])
+    plane, near, errors = _shares(shown, columns)
+    share = np.minimum(plane, near)
+    # A curve is told from noise by whether neighbours explain what a plane does not.
+    noise = (share > 0.01) & (near > 0.7 * plane) | (share > 0.03) & (moving == 1)
+    spread_out = np.sum(errors**2, axis=0) ** 2 >= 20 * np.sum(errors**4, axis=0)
+    hidden = (share > 0.6) | noise & spread_out
+    return columns[:, np.argmax(share * hidden)] if hidden.any() else None
+
+
+def _shares(inputs: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """The shares of variance left by a plane and by the best neighbour, and the latter's errors."""
+    n, known = len(inputs), inputs[:, varies(inputs)]
+    centred = (targets - targets.mean(axis=0)) / targets.std(axis=0)
+    if not known.shape[1]:
+        return np.ones(targets.shape[1]), np.ones(targets.shape[1]), centred
+    known = (known - known.mean(axis=0)) / known.std(axis=0)
+    solution, _, rank, _ = np.linalg.lstsq(known, centred, rcond=1e-9)
+    residual = centred - known @ solution
+    errors = []
+    for view in (known, *known.T[:12, :, None]):
+        lengths = np.sum(view**2, axis=1)
+        distances = lengths[:, None] + lengths - 2 * view @ view.T + np.diag(np.full(n, np.inf))
+        nearest = distances.argmin(axis=1)
+        errors += [(values - values[nearest]) / math.sqrt(2) for values in (centred, residual)]
+    best = np.mean(np.square(errors), axis=1).argmin(axis=0)
+    least = np.array(errors)[best, :, np.arange(len(best))].T
+    return np.sum(residual**2, axis=0) / max(n - 1 - rank, 1), np.mean(least**2, axis=0), least
+
+
+def common(column: Array) -> bool:
+    """Whether enough values differ from the median for `unexplained` to be trusted."""
+    squares = (column - column.mean()) ** 2
+    return bool(varies(column[:, None])[0] and squares.sum() ** 2 >= 10 * (squares @ squares))

@@ -1,0 +1,37 @@
+"""Limits on size, set above real use, so that a slip is refused before it takes the machine."""
+
+from numbers import Integral
+
+from stopenv.errors import StopEnvError
+
+HORIZON = 20_000
+WIDTH = 100_000  # entries in one path's state
+PATH_ENTRIES = 5_000_000  # entries in one whole path: dates times width
+HELD_ENTRIES = 250_000_000  # entries held at once, 2 GB
+INPUTS = 2_000  # of a regression, whose cost is cubic in them
+PATHS = 1_000_000_000
+INNER = 65_536
+DEPTH = 10_000
+STEPS = 10**15  # of a training
+JOBS = 1_024
+
+
+def whole(name: str, value: object, least: int, most: int) -> int:
+    """`value` as an int, or an error that states the range."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise StopEnvError(
+            f"{name} must be a whole number from {least:,} to {most:,}; got {value!r}."
+        )
+    return int(value)
+
+
+def refuse_to_hold(entries: int, what: str, remedy: str) -> None:
+    if entries > HELD_ENTRIES:
+        raise StopEnvError(
+            f"{what} would take {entries * 8 / 1e9:,.1f} GB, over the limit of "
+            f"{HELD_ENTRIES * 8 / 1e9:.0f} GB. {remedy}"
+        )

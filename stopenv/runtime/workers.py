@@ -1,0 +1,97 @@
+"""Threads for chunks of work. Results come in order, so they never depend on `jobs`."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Self, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stopenv.runtime import limits
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def job_count(jobs: int | None) -> int:
+    """The number of workers meant by `jobs`; None and -1 mean every core."""
+    if jobs is None or jobs == -1:
+        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        return len(usable) if usable else os.cpu_count() or 1
+    return limits.whole("jobs", jobs, 1, limits.JOBS)
+
+
+def spans(n: int, size: int) -> list[slice]:
+    """`range(n)` in near-equal slices of at most `size`; an even number, to balance the cores."""
+    pieces = -(-n // max(size, 1))
+    pieces = min(n, pieces + pieces % 2) if pieces > 1 else 1
+    return [slice(n * i // pieces, n * (i + 1) // pieces) for i in range(pieces)]
+
+
+class Workers:
+    """A pool of threads, open inside a `with` block. Outside one, work runs in the caller."""
+
+    def __init__(self, jobs: int | None = 1) -> None:
+        self.jobs = job_count(jobs)
+        self._pool: ThreadPoolExecutor | None = None
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        # One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+        self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+        # Freeing one large block makes glibc keep freed memory for reuse. Otherwise it maps and
+        # unmaps each temporary array, and the page faults cost more than the arithmetic.
+        np.empty(30_000_000, np.uint8)
+        if self.jobs > 1:
+            self._pool = ThreadPoolExecutor(self.jobs)
+            self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool = None
+        self._stack.close()
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """The caller takes a share too, since waking a thread costs as much as a small item."""
+        work = list(items)
+        if self._pool is None or len(work) < 2:
+            return [function(item) for item in work]
+        waiting, results = deque(enumerate(work)), {}
+
+        def drain() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                waiting.clear()  # after a failure or Ctrl-C, the others stop too
+
+        helpers = [self._pool.submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
+        drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[index] for index in range(len(work))]
+
+    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """A lazy `map` that holds only a few results at a time."""
+        if self._pool is None:
+            yield from map(function, items)
+            return
+        pending: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(function, item))
+                if len(pending) > self.jobs:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()

@@ -1,0 +1,119 @@
+"""The parts that the built-in agents and problems are made of, for any plugin to use.
+
+docs/toolkit.md describes each. They load on first use, since some bring in numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stopenv.errors import UnlistedStateError, unknown
+    from stopenv.expansion.exact.induction import solved_states
+    from stopenv.expansion.fitted.backward import fit_expansion
+    from stopenv.expansion.fitted.rule import Rule, margins
+    from stopenv.expansion.nested.policy import GuaranteedPolicy, NestedPolicy
+    from stopenv.plugins.addresses import import_extra
+    from stopenv.plugins.parameters import (
+        Checked,
+        Dates,
+        Depth,
+        Horizon,
+        Inner,
+        NonNegative,
+        Pair,
+        PathCount,
+        Positive,
+        Probability,
+        Share,
+    )
+    from stopenv.policies.bookkeeping import name_as, simulator_of
+    from stopenv.policies.look_ahead import History
+    from stopenv.policies.training import sizes_for
+    from stopenv.problems.problem import Traits
+    from stopenv.problems.simulator import REWARD, Simulator
+    from stopenv.regression.inputs import input_names, largest, observed_inputs
+    from stopenv.regression.least_squares import Regression, standardiser
+    from stopenv.regression.surface import Surface
+    from stopenv.runtime.kernels import kernel
+    from stopenv.runtime.progress import stage, track
+    from stopenv.runtime.states import Array
+
+__all__ = [
+    "REWARD",
+    "Array",
+    "Checked",
+    "Dates",
+    "Depth",
+    "GuaranteedPolicy",
+    "History",
+    "Horizon",
+    "Inner",
+    "NestedPolicy",
+    "NonNegative",
+    "Pair",
+    "PathCount",
+    "Positive",
+    "Probability",
+    "Regression",
+    "Rule",
+    "Share",
+    "Simulator",
+    "Surface",
+    "Traits",
+    "UnlistedStateError",
+    "fit_expansion",
+    "import_extra",
+    "input_names",
+    "kernel",
+    "largest",
+    "margins",
+    "name_as",
+    "observed_inputs",
+    "simulator_of",
+    "sizes_for",
+    "solved_states",
+    "stage",
+    "standardiser",
+    "track",
+    "unknown",
+]
+
+_HOMES = {
+    "errors": ("UnlistedStateError", "unknown"),
+    "expansion.exact.induction": ("solved_states",),
+    "expansion.fitted.backward": ("fit_expansion",),
+    "expansion.fitted.rule": ("Rule", "margins"),
+    "expansion.nested.policy": ("GuaranteedPolicy", "NestedPolicy"),
+    "plugins.addresses": ("import_extra",),
+    "plugins.parameters": (
+        "Checked",
+        "Dates",
+        "Depth",
+        "Horizon",
+        "Inner",
+        "NonNegative",
+        "Pair",
+        "PathCount",
+        "Positive",
+        "Probability",
+        "Share",
+    ),
+    "policies.bookkeeping": ("name_as", "simulator_of"),
+    "policies.look_ahead": ("History",),
+    "policies.training": ("sizes_for",),
+    "problems.problem": ("Traits",),
+    "problems.simulator": ("REWARD", "Simulator"),
+    "regression.inputs": ("input_names", "largest", "observed_inputs"),
+    "regression.least_squares": ("Regression", "standardiser"),
+    "regression.surface": ("Surface",),
+    "runtime.kernels": ("kernel",),
+    "runtime.progress": ("stage", "track"),
+    "runtime.states": ("Array",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"stopenv.{module}"), name)
+    raise AttributeError(f"module 'stopenv.toolkit' has no attribute {name!r}")

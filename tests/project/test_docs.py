@@ -1,0 +1,50 @@
+"""Every example, and every Python block of the docs, runs."""
+
+import re
+
+import pytest
+
+import stopenv
+import stopenv.toolkit
+from helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_a_pages_blocks_run_in_order(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page)), "utf-8")
+    result = python("page.py", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_an_example_runs(example, tmp_path):
+    result = python(example, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            text = linked.read_text("utf-8").lower().replace(",", "").replace("'", "")
+            assert f"# {anchor.replace('-', ' ')}\n" in text
+
+
+def test_the_docs_name_every_problem_parameter_agent_and_public_name():
+    listing, text = stopenv.available(), {page.stem: page.read_text("utf-8") for page in PAGES}
+    for env in listing["envs"]:
+        _, found, entry = text["catalogue"].partition(f"### {env['id'].removeprefix('stopenv/')}\n")
+        assert found
+        assert all(f"{name}=" in entry.partition("###")[0] for name in env["params"]), env["id"]
+    assert all(f"`{agent['name']}`" in text["agents"] for agent in listing["agents"])
+    assert all(f"`{name}" in text["toolkit"] for name in stopenv.toolkit.__all__)
+    assert all(f"`{name}`" in text["architecture"] for name in stopenv.__all__)
