@@ -1,18 +1,41 @@
-"""How often a fixed policy's 95% interval holds its exact value."""
+"""How often the 95% interval misses the optimum, on unlike problems with exact values.
+
+Arguments: a number of seeds, and the names of some problems.
+"""
+
+import sys
+import warnings
 
 import numpy as np
+from joblib import Parallel, delayed
+
+from common import ARGUMENTS, ROOT, header, row, size
+
+sys.path.insert(0, str(ROOT / "tests"))
 
 import stopenv
-from common import size
+from rare_problems import UNLIKE
+
+AT_DEFAULT_EFFORT = ("discrete", "far put")
 
 
-def above_seven_tenths(t, observations):
-    return observations[:, 1] > 0.7
+def intervals(name: str, effort: str, seeds: range) -> list[tuple[float, float]]:
+    warnings.simplefilter("ignore", stopenv.StopEnvWarning)
+    problem = UNLIKE[name][0]()
+    return [stopenv.solve(problem, seed=seed, effort=effort, jobs=1).interval for seed in seeds]
 
 
 if __name__ == "__main__":
-    env, truth = stopenv.make("Offers-v0", draws=2), 0.7 * 0.5 + 0.3 * 0.85
-    seeds = range(size(1_000, 5))
-    held = [stopenv.evaluate(env, above_seven_tenths, seed=s).value.covers(truth) for s in seeds]
-    fifths = ", ".join(f"{part.mean():.1%}" for part in np.array_split(held, 5))
-    print(f"{np.mean(held):.1%} of {len(seeds):,} seeds; by fifths, {fifths}")
+    count = int(ARGUMENTS[0]) if ARGUMENTS else size(400, 2)
+    names = ARGUMENTS[1:] or size(list(UNLIKE), ["put"])
+    header("problem", "effort", "seeds", "above the optimum", "below it", "median width")
+    with Parallel(size(2, 1), backend="multiprocessing") as parallel:
+        for name in names:
+            optimum = UNLIKE[name][1]()
+            for effort in ("low", "medium")[: 1 + (name in AT_DEFAULT_EFFORT)]:
+                parts = parallel(
+                    delayed(intervals)(name, effort, range(i, count, 2)) for i in (0, 1)
+                )
+                low, high = np.concatenate(parts).T
+                shares = (f"{np.mean(missed):.2%}" for missed in (low > optimum, high < optimum))
+                row(name, effort, count, *shares, f"{np.median(high - low) / abs(optimum):.3%}")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import QuantLib as ql
-from scipy import stats
+from scipy import integrate, stats
 
 
 def heston_bermudan(spot, dates=50, grid=(200, 400, 100)):
@@ -57,3 +57,41 @@ def two_asset_max_call(spot, points=1201):
     for _ in range(9):
         value = np.maximum(payoff, np.exp(-0.05 / 3) * moves @ value @ moves.T)
     return value[points // 2, points // 2]
+
+
+def heston_european_put(terms):
+    """By Lewis's integral of the characteristic function, whose equations are solved by steps.
+
+    That form has no division by a parameter, so it holds where one is 0.
+    """
+    u = np.concatenate([np.linspace(0, 10, 401)[:-1], np.linspace(10, 600, 1181)])
+    z = u - 0.5j
+    pull, source = terms.kappa - 1j * terms.rho * terms.vol_of_vol * z, -(z * z + 1j * z) / 2
+
+    def slopes(_, y):
+        b = y[: len(u)]
+        return np.append(
+            source - pull * b + terms.vol_of_vol**2 * b * b / 2, terms.kappa * terms.theta * b
+        )
+
+    start = np.zeros(2 * len(u), complex)
+    end = integrate.solve_ivp(
+        slopes, (0, terms.maturity), start, t_eval=[terms.maturity], rtol=1e-7
+    )
+    b, a = end.y[:, -1].reshape(2, -1)
+    strike = terms.strike * np.exp(-terms.rate * terms.maturity)
+    wave = np.exp(1j * u * np.log(terms.spot / strike) + a + b * terms.v0).real / (u * u + 0.25)
+    return strike - np.sqrt(terms.spot * strike) / np.pi * integrate.simpson(wave, x=u)
+
+
+def european_payer_swaption(terms):
+    """Exercised at `first_exercise`, by quadrature under that date's forward measure."""
+    a, start, period = max(terms.mean_reversion, 1e-9), terms.first_exercise, 0.5
+    waits = np.arange(period, terms.maturity - start + 1e-9, period)
+    spreads = -np.expm1(-a * waits) / a * terms.volatility
+    spreads *= np.sqrt(-np.expm1(-2 * a * start) / (2 * a))
+    z = np.linspace(-9, 9, 18_001)
+    bonds = np.exp(-terms.rate * waits - spreads * z[:, None] - spreads**2 / 2)
+    swap = 1 - bonds[:, -1] - terms.fixed_rate * period * bonds.sum(axis=1)
+    mean = np.maximum(swap, 0) @ stats.norm.pdf(z) * (z[1] - z[0])
+    return terms.notional * np.exp(-terms.rate * start) * mean

@@ -45,7 +45,9 @@ class DOSAgent(Checked, Agent):
         from torch import nn
 
         wanted = self.paths or training.affordable(training.by_effort(40_000, 300_000, 1_500_000))
-        observations = training.sample(training.within_budget(wanted, training.horizon))
+        observations, allowed = training.sample_with_mask(
+            training.within_budget(wanted, training.horizon)
+        )
         rewards, rng = observations[..., REWARD], training.rng("batches")
         self._encoder = Encoder.fitted(training.simulator, observations)
         self._floor = float(rewards[-1].min())
@@ -64,7 +66,8 @@ class DOSAgent(Checked, Agent):
             )
             for t in track(range(training.horizon - 1, -1, -1), "Training dos"):
                 encoded = self._encoder(training.simulator, t, observations[t])
-                gain = (rewards[t] - earned) * (rewards[t] > self._floor)
+                free = allowed[t] & (rewards[t] > self._floor)
+                gain = (rewards[t] - earned) * free
                 x = torch.from_numpy(encoded)
                 gains = torch.from_numpy(gain / (gain.std() or np.abs(gain).max() or 1)).float()
                 optimiser = torch.optim.Adam(net.parameters(), self.learning_rate)
@@ -84,7 +87,7 @@ class DOSAgent(Checked, Agent):
                     loss.backward()
                     optimiser.step()
                 self._networks.insert(0, Network.of(net))
-                stop = (self._networks[0](encoded) > 0) & (rewards[t] > self._floor)
+                stop = (self._networks[0](encoded) > 0) & free
                 earned = np.where(stop, rewards[t], earned)
 
     def stops(self, t: int, observations: Array) -> Array:

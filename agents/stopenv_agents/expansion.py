@@ -1,6 +1,7 @@
 """Policy A' of Chen and Goldberg's expansion, fitted or nested."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -51,19 +52,17 @@ class ExpansionAgent(Checked, Agent):
 
     remembers = True
 
-    def __new__(cls, *arguments: Any, **settings: Any) -> Any:
-        is_nested, method = issubclass(cls, Planner), settings.get("method")
-        if method == "fitted" and cls is NestedExpansionAgent:
-            agent = ExpansionAgent(**settings)
-            name_as(agent, "expansion-nested")
-            return agent
-        if method != "nested" or is_nested:
-            return super().__new__(cls)
-        if cls is not ExpansionAgent:  # a user's subclass
-            return super().__new__(type(cls.__name__, (cls, NestedExpansionAgent), {}))
-        agent = super().__new__(NestedExpansionAgent)
-        name_as(agent, "expansion")
-        return agent
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "method":
+            _follow_method(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (_BASES.get(type(self), type(self)),), vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _follow_method(self)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -152,3 +151,34 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
             raise StopEnvError("The nested method needs a depth of 2 or more, and has no hinges.")
         if self.epsilon and (self.depth or self.inner or self.paths or self.threshold != "tuned"):
             raise StopEnvError("epsilon sets depth, sample sizes and threshold. Leave them out.")
+
+
+_BASES: dict[type, type] = {}  # the user's subclass behind each class that `_variant` has made
+
+
+def _follow_method(agent: ExpansionAgent) -> None:
+    """Give the agent the class that its `method` names, under the name that it was made with."""
+    made_as = type(agent)
+    if agent.method not in ("fitted", "nested") or (agent.method == "nested") == isinstance(
+        agent, Planner
+    ):
+        return
+    if made_as in (ExpansionAgent, NestedExpansionAgent):
+        name_as(agent, "expansion" if made_as is ExpansionAgent else "expansion-nested")
+    agent.__class__ = _variant(made_as)
+
+
+@cache
+def _variant(kind: type) -> type:
+    """The class for the other method."""
+    if kind is ExpansionAgent:
+        return NestedExpansionAgent
+    if kind is NestedExpansionAgent or kind in _BASES:
+        return _BASES.get(kind, ExpansionAgent)
+    if issubclass(kind, Planner):
+        raise StopEnvError(
+            f"{kind.__name__} is nested. For method='fitted', subclass ExpansionAgent."
+        )
+    nested = type(kind.__name__, (kind, NestedExpansionAgent), {"__module__": kind.__module__})
+    _BASES[nested] = kind
+    return nested

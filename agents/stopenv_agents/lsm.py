@@ -26,7 +26,9 @@ from stopenv.toolkit import (
 _FEWEST_IN_THE_MONEY = 50
 
 
-def backward_induction(rewards: Array, regress: Callable[[int, Array, Array], Array]) -> Array:
+def backward_induction(
+    rewards: Array, regress: Callable[[int, Array, Array], Array], allowed: Array | None = None
+) -> Array:
     """What each path earns. `regress(t, rows, targets)` gives the fitted values on those rows.
 
     As in the paper, only the paths in the money enter a regression: here, those whose reward is
@@ -34,10 +36,12 @@ def backward_induction(rewards: Array, regress: Callable[[int, Array, Array], Ar
     """
     earned, floor = rewards[-1].copy(), rewards[-1].min()
     for t in track(range(len(rewards) - 2, -1, -1), "Regressing"):
-        rows = np.flatnonzero(rewards[t] > floor)
+        free = np.ones(len(earned), bool) if allowed is None else allowed[t]
+        rows = np.flatnonzero(free & (rewards[t] > floor))
         if len(rows) < min(_FEWEST_IN_THE_MONEY, len(earned) / 4):
             rows = np.arange(len(earned))
         stopped = rows[margins(rewards[t, rows], regress(t, rows, earned[rows]), floor) > 0]
+        stopped = stopped[free[stopped]]
         earned[stopped] = rewards[t, stopped]
     return earned
 
@@ -54,7 +58,9 @@ class LSMAgent(Checked, Agent):
     def learn(self, training: Training) -> None:
         sizes = sizes_for(training)
         wanted = self.paths or training.affordable(8 * sizes.paths)
-        observations = training.sample(training.within_budget(wanted, training.horizon))
+        observations, allowed = training.sample_with_mask(
+            training.within_budget(wanted, training.horizon)
+        )
         # Realised rewards are noisy targets, which support fewer hinges.
         hinges = sizes.hinges // 2 if self.hinges is None else self.hinges
         regression = Regression(hinges, sizes.iterations, training.rng("hinges"), training.workers)
@@ -66,7 +72,7 @@ class LSMAgent(Checked, Agent):
             return continuation[t](inputs)
 
         rewards = observations[..., REWARD]
-        backward_induction(rewards, regress)
+        backward_induction(rewards, regress, allowed)
         self._rule = Rule(continuation, np.zeros(training.horizon), float(rewards[-1].min()))
 
     def margins(self, t: int, observations: Array) -> Array:

@@ -23,7 +23,9 @@ class RLSMAgent(Checked, Agent):
 
     def learn(self, training: Training) -> None:
         wanted = self.paths or training.affordable(training.by_effort(30_000, 130_000, 600_000))
-        observations = training.sample(training.within_budget(wanted, training.horizon))
+        observations, allowed = training.sample_with_mask(
+            training.within_budget(wanted, training.horizon)
+        )
         self._encoder = Encoder.fitted(training.simulator, observations)
         inputs, rng = len(self._encoder.centre), training.rng("layer")
         self._layer = rng.standard_normal((inputs + 1, self.width))
@@ -40,7 +42,7 @@ class RLSMAgent(Checked, Agent):
             return hidden @ slopes + level
 
         self._floor = float(observations[-1, :, REWARD].min())
-        backward_induction(observations[..., REWARD], regress)
+        backward_induction(observations[..., REWARD], regress, allowed)
 
     def margins(self, t: int, observations: Array) -> Array:
         waiting = (

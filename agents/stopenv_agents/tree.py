@@ -41,7 +41,9 @@ class TreeAgent(Checked, Agent):
     def learn(self, training: Training) -> None:
         rows = training.by_effort(100_000, 400_000, 2_000_000)
         wanted = self.paths or training.affordable(max(rows // (training.horizon + 1), 1_000))
-        observations = training.sample(training.within_budget(wanted, training.horizon))
+        observations, allowed = training.sample_with_mask(
+            training.within_budget(wanted, training.horizon)
+        )
         self._root: Node = {"stop": False}
         self._names = ["date", *input_names(training.simulator)][:_VARIABLES]
         if not training.horizon:
@@ -50,7 +52,7 @@ class TreeAgent(Checked, Agent):
         rewards = observations[..., REWARD]
         value = rewards[-1].mean()
         for _ in track(range(self.splits), "Growing the tree"):
-            leaves = list(_leaves(self._root, x, np.ones(x.shape[1:], bool)))
+            leaves = list(_leaves(self._root, x, allowed[:-1]))
             stopping = _stopping(leaves)
             options = [
                 (*best, leaf)

@@ -9,7 +9,7 @@ from pydantic import Field
 from stopenv import Problem
 from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Traits, kernel
 
-Hazard = Annotated[float, Field(gt=0, lt=1)]
+Hazard = Annotated[float, Field(ge=0, le=1)]
 Signal = Annotated[float, Field(ge=0, le=10)]
 
 
@@ -94,7 +94,7 @@ class ChangePoint(Checked, Problem):
         return state[:, 1] - 1 - self.delay_cost * state[:, 0]
 
     def features(self, t: int, seen: Array) -> Array:
-        return np.array([seen[:, 1], np.log(seen[:, 1] + self.hazard)]).T
+        return np.array([seen[:, 1], np.log(seen[:, 1] + (self.hazard or 1))]).T
 
 
 @dataclass
@@ -137,4 +137,4 @@ class Seizure(Checked, Problem):
         """The beliefs hold all that the channels say about the future."""
         beliefs = seen[:, 1 : 1 + self.foci]
         total = beliefs.sum(axis=1)
-        return np.array([total, np.log(total + self.hazard), beliefs.max(axis=1)]).T
+        return np.array([total, np.log(total + (self.hazard or 1)), beliefs.max(axis=1)]).T

@@ -10,7 +10,7 @@ from stopenv.toolkit import Array
 Rate = Annotated[float, Field(ge=-1, le=1)]
 Volatility = Annotated[float, Field(ge=0, le=5)]
 Correlation = Annotated[float, Field(ge=-1, le=1)]
-Years = Annotated[float, Field(ge=1e-6, le=100)]
+Years = Annotated[float, Field(ge=0, le=100)]
 Kind = Literal["put", "call"]
 
 

@@ -29,7 +29,7 @@ class RoughBergomi(Checked, Problem):
     hurst: Annotated[float, Field(gt=0, le=0.5)] = 0.07
     eta: Volatility = 1.9
     rho: Correlation = -0.9
-    xi: Annotated[float, Field(gt=0, le=25)] = 0.09
+    xi: Annotated[float, Field(ge=0, le=25)] = 0.09
     maturity: Years = 1.0
     horizon: Annotated[int, Field(ge=0, le=_MOST_STEPS)] = 12
     substeps: Annotated[int, Field(ge=1, le=_MOST_STEPS)] = 10

@@ -12,6 +12,11 @@ from stopenv.toolkit import Array, Checked, NonNegative, Positive
 from stopenv_envs.markets import Rate, Years
 
 
+def _relative_growth(x: Array) -> Array:
+    """`(exp(x) - 1) / x`, which is 1 at 0."""
+    return np.divide(np.expm1(x), x, out=np.ones_like(x), where=x != 0)
+
+
 @dataclass
 class Swaption(Checked, Problem):
     """The right to enter a swap at one of its payment dates, under Hull-White on a flat curve.
@@ -21,7 +26,7 @@ class Swaption(Checked, Problem):
     """
 
     kind: Literal["payer", "receiver"] = "payer"
-    mean_reversion: Annotated[float, Field(ge=1e-6, le=1)] = 0.03
+    mean_reversion: Annotated[float, Field(ge=0, le=1)] = 0.03
     volatility: Annotated[float, Field(ge=0, le=0.2)] = 0.01
     rate: Rate = 0.01
     fixed_rate: Rate = 0.011
@@ -43,8 +48,9 @@ class Swaption(Checked, Problem):
                 f"so at most {self._times[-2]:g} with these payments_per_year."
             )
         # Measured from the maturity, which makes the last bond the numeraire.
-        self._loadings = (np.exp(-a * self.maturity) - np.exp(-a * self._times)) / a
-        self._variances = self.volatility**2 * np.expm1(2 * a * self._times) / (2 * a)
+        left = self.maturity - self._times
+        self._loadings = -np.exp(-a * self._times) * left * _relative_growth(-a * left)
+        self._variances = self.volatility**2 * self._times * _relative_growth(2 * a * self._times)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return np.zeros((n, 1))

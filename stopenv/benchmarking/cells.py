@@ -7,13 +7,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, replace
+from functools import cache
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 
 import stopenv
 from stopenv.benchmarking import insights
-from stopenv.benchmarking.shipping import Source
+from stopenv.benchmarking.shipping import Source, package_fingerprint
 from stopenv.environments.making import as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
@@ -29,6 +31,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
 from stopenv.runtime.workers import Workers
 
+_PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 # Stable-Baselines3 uses global generators, so cells must not share a process at one time.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -65,8 +68,7 @@ def attempt(cell: Cell) -> dict[str, Any]:
     """The cell's result, or {"error": why}."""
     with _ONE_AT_A_TIME, redirect_stdout(sys.stderr), progress.silenced(), Workers(1) as workers:
         try:
-            if stopenv.__version__ != cell.context["stopenv"]:
-                raise StopEnvError(f"A worker has stopenv {stopenv.__version__}. Install the same.")
+            _require_same_software(cell.context)
             problem = as_problem(cell.problem.here(), cell.problem.arguments)
             if isinstance(problem, OrdinaryProblem) and cell.horizon is not None:
                 problem.source.horizon = cell.horizon
@@ -81,9 +83,31 @@ def attempt(cell: Cell) -> dict[str, Any]:
             return {"error": blame.describe(error) or f"{type(error).__name__}: {error}"}
 
 
+def software() -> dict[str, str]:
+    """The versions, and the code of stopenv, that the numbers depend on."""
+    return versions() | {"code": package_fingerprint("stopenv")}
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"stopenv": stopenv.__version__}
+    for package in _PACKAGES:
+        for distribution in metadata.distributions(name=package):
+            found.setdefault(package, distribution.version)
+    return found
+
+
+def _require_same_software(planned: dict[str, str]) -> None:
+    """A worker may lack a package that its cell does not need, but not have another version."""
+    for name, version in software().items():
+        if planned.get(name, version).partition("+")[0] != version.partition("+")[0]:
+            what = "other code of stopenv" if name == "code" else f"{name} {version}"
+            raise StopEnvError(f"A worker has {what}. Install the same on every machine.")
+
+
 def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
     spans, _ = chunk_spans(arena.plain, arena.sizes.evaluation_paths)
-    return (Chunk.drawn(simulator, arena.seed, rows) for rows in spans)
+    return (Chunk.drawn(simulator, arena.seed, rows, arena.trainings.tails()) for rows in spans)
 
 
 def _yardstick(arena: Arena) -> dict[str, Any]:
@@ -99,6 +123,8 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
         "typical": measured[0].typical,
         "paths": fingerprints,
         "inner": inner,
+        "tails": arena.trainings.tails().matter,
+        "draws": bool(arena.trainings.tails().draws),
         "convergence": insights.convergence(arena.plain, arena.seed.root),
         "warnings": arena.late_doubts(),
     }
@@ -110,13 +136,16 @@ def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
     arena.prepare(handler, cell.steps, cell.repeat)
     handler.approve(arena.sizes.evaluation_paths)
     simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
+    usual = []
     for chunk in _chunks(arena, simulator):
+        usual.append(chunk.usual)
         played.append(chunk.play(handler, arena.workers))
         fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
     looked = handler.look_ahead_steps()
     real = real_value(simulator, handler, arena.real_seconds, arena.seed.rng("real"))
     return {
         "dates": np.concatenate([part.dates for part in played]).astype(np.int16),
+        "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
         "paths": fingerprints,
         "playing_seconds": sum(part.seconds for part in played),

@@ -1,10 +1,12 @@
 """Running cells in other processes: this machine's, or a Dask cluster's."""
 
+import importlib
 import os
 import signal
+import sys
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from typing import Any
 
@@ -25,6 +27,7 @@ def on_this_machine(cells: list[Cell], jobs: int) -> Finished:
 
     def new_pool() -> Any:
         single = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS}
+        single["VECLIB_MAXIMUM_THREADS"] = "1"
         return ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=single)
 
     waiting, pools = cells[::-1], [new_pool() for _ in range(min(jobs, len(cells)))]
@@ -51,9 +54,19 @@ def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it, even if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
+    # loky would take the memory of importing torch for a leak, and restart the worker noisily.
+    vars(importlib.import_module("joblib.externals.loky.process_executor"))["_USE_PSUTIL"] = False
+
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        if sys.platform == "win32":  # where `getppid` keeps a dead parent's id
+            import _winapi
+
+            _winapi.WaitForSingleObject(
+                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+            )
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.2)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -69,12 +82,8 @@ def on_cluster(cells: list[Cell], scheduler: str) -> Finished:
             f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one."
         ) from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
-        except TimeoutError:
-            raise StopEnvError(f"The scheduler at {scheduler} has no workers. Start one.") from None
         futures = {client.submit(attempt, cell, pure=False): cell for cell in cells}
-        for future in distributed.as_completed(list(futures), loop=client.loop):
+        for future in _as_finished(client, futures, scheduler):
             try:
                 result = future.result()
             except distributed.KilledWorker:
@@ -83,3 +92,17 @@ def on_cluster(cells: list[Cell], scheduler: str) -> Finished:
                 result = {"error": f"The cluster could not run this cell: {error!r}"}
             yield futures.pop(future), result
             future.release()
+
+
+def _as_finished(client: Any, futures: dict[Any, Cell], scheduler: str) -> Iterator[Any]:
+    """Dask itself would wait for ever once every worker is lost."""
+    while futures:
+        try:
+            client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
+        except TimeoutError:
+            raise StopEnvError(
+                f"The scheduler at {scheduler} has no workers. Start one; finished cells are kept."
+            ) from None
+        if not (done := [future for future in futures if future.done()]):
+            time.sleep(0.1)
+        yield from done

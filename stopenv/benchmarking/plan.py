@@ -2,14 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import stopenv
-from stopenv.benchmarking.cells import Cell
+from stopenv.benchmarking.cells import Cell, software
 from stopenv.benchmarking.finished import Store
-from stopenv.benchmarking.shipping import Source, package_fingerprint
+from stopenv.benchmarking.shipping import Source
 from stopenv.benchmarking.suite import AgentEntry, ProblemEntry, Suite
 from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError
@@ -22,8 +20,6 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
-
-_PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 
 
 @dataclass(frozen=True)
@@ -39,14 +35,6 @@ class ProblemPlan:
     @property
     def cells(self) -> list[Cell]:
         return [self.yardstick, *(cell for cells in self.agents.values() for cell in cells)]
-
-
-def versions() -> dict[str, str]:
-    found = {"stopenv": stopenv.__version__}
-    for package in _PACKAGES:
-        for distribution in metadata.distributions(name=package):
-            found.setdefault(package, distribution.version)
-    return found
 
 
 def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
@@ -75,10 +63,7 @@ def _plan_problem(
     limits.refuse_to_hold(4 * entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
     sample = _sample(arena.plain)
-    context = versions() | {
-        "code": package_fingerprint("stopenv"),
-        "sample": hashlib.sha256(sample).hexdigest(),
-    }
+    context = software() | {"sample": hashlib.sha256(sample).hexdigest()}
     yardstick = Cell(source, suite.seed, suite.effort, suite.paths, context)
     # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
     yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)

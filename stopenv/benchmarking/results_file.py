@@ -46,7 +46,12 @@ class Benchmark:
                 *leaderboard.footnotes(problem),
             ]
             parts.append("\n".join(lines))
-        return "\n\n".join([*parts, "± is half of a 95% interval over paths and training seeds."])
+        over = "paths and training seeds."
+        if self._content["suite"]["seeds"] == 1:
+            over = (
+                "paths. With one seed it leaves out the noise of training, which may be far larger."
+            )
+        return "\n\n".join([*parts, f"± is half of a 95% interval over {over}"])
 
 
 def write_results(benchmark: Benchmark, folder: Path) -> None:

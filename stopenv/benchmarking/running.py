@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from stopenv.benchmarking import executors
+from stopenv.benchmarking.cells import versions
 from stopenv.benchmarking.finished import Store
-from stopenv.benchmarking.plan import plan_suite, versions
+from stopenv.benchmarking.plan import plan_suite
 from stopenv.benchmarking.results_file import FORMAT, VERSION, Benchmark, write_results
 from stopenv.benchmarking.suite import locate, read_suite
 from stopenv.benchmarking.summary import summarise
@@ -79,7 +80,7 @@ def benchmark(
             "version": 1 if all(p["upper_kind"] == "observed" for p in problems) else VERSION,
             "ok": all(agent["status"] == "ok" for p in problems for agent in p["agents"]),
             "suite": parameters.jsonable(chosen.model_dump()),
-            "versions": versions(),
+            "versions": dict(versions()),
             "problems": problems,
         }
     )

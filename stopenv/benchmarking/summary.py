@@ -10,20 +10,20 @@ from scipy.special import stdtrit
 from stopenv.benchmarking.plan import ProblemPlan
 from stopenv.harness.chunks import Played, decisions
 from stopenv.harness.reality import disagreement
-from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning
+from stopenv.runtime.estimates import Z_95, Estimate, Tally, few_paths_warning, unseen_size
 from stopenv.runtime.states import Array
 
 Record = dict[str, Any]
 
 
-def interval(samples: Array) -> dict[str, float]:
+def interval(samples: Array, unseen: float = 0.0) -> dict[str, float]:
     """The mean of `samples`, (training seeds, paths), its standard error and 95% interval.
 
     All seeds meet the same paths, so the two sources of noise add. Satterthwaite's degrees of
     freedom widen the interval where a few seeds make most of the error.
     """
     seeds, paths = samples.shape
-    over_paths = _tally(samples.mean(axis=0)).estimate()
+    over_paths = _tally(samples.mean(axis=0)).estimate(unseen)
     over_seeds = _tally(samples.mean(axis=1)).estimate()
     stderr = math.hypot(over_paths.stderr, over_seeds.stderr)
     half = 0.0
@@ -32,7 +32,14 @@ def interval(samples: Array) -> dict[str, float]:
         freedom = 1 / sum((part / stderr) ** 4 / max(count - 1, 1) for part, count in parts)
         half = float(stdtrit(freedom, 0.975)) * stderr
     mean = over_paths.mean
-    return {"mean": mean, "stderr": stderr, "low": mean - half, "high": mean + half}
+    (low, high), normal = over_paths.interval, Z_95 * over_paths.stderr
+    # What skew or an unseen event adds on the paths comes on top.
+    return {
+        "mean": mean,
+        "stderr": stderr,
+        "low": low + normal - half,
+        "high": high - normal + half,
+    }
 
 
 def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
@@ -58,7 +65,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             agents.append(_failed(name, runs) | {"seeds": seeds})
             continue
         values[name] = np.array([_net(run, yardstick) for run in runs])
-        tallies += [_tally(values[name][0]), _tally(runs[0]["rewards"])]
+        tallies += [_tally(values[name][0]), _tally(runs[0]["rewards"])][: 2 - yardstick["tails"]]
         doubts += [doubt for run in runs for doubt in _doubts(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
     best = max(values, key=lambda name: values[name].mean(), default="")
@@ -67,10 +74,11 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             agent["difference"] = interval(values[agent["name"]] - values[best])
             agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
     maxima = yardstick["maxima"]
+    scored = [results[plan.agents[name][0].key] for name in values]
     tallies = tallies if maxima is None else [_tally(maxima), *tallies]
     few = few_paths_warning(tallies[0], tallies[1:], yardstick["typical"]) if tallies else []
     return record | {
-        "upper": None if maxima is None else interval(maxima[None]),
+        "upper": None if maxima is None else interval(maxima[None], _unseen(scored, yardstick)),
         "paths": yardstick["martingale"].shape[1],
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
@@ -87,6 +95,11 @@ def _tally(samples: Array) -> Tally:
     tally = Tally()
     tally.add(samples)
     return tally
+
+
+def _unseen(runs: list[Record], yardstick: Record) -> float:
+    plain = [_tally(run["rewards"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
+    return unseen_size(plain, yardstick["martingale"].shape[1], yardstick["draws"])
 
 
 def _net(run: Record, yardstick: Record) -> Array:
@@ -119,18 +132,18 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
         "value": _tally(net).estimate().to_dict(),
         "regret": None if maxima is None else _tally(maxima - net).estimate().to_dict(),
         "real_value": run["real"],
-        "stopping_date": float(run["dates"].mean()),
+        "stopping_date": float(run["dates"][run["usual"]].mean()),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
     }
 
 
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
-    dates = np.array([run["dates"] for run in runs])
+    dates = np.array([run["dates"][run["usual"]] for run in runs])
     counts = np.bincount(dates.ravel(), minlength=len(yardstick["martingale"]))
     return {
         "name": name,
         "status": "ok",
-        "value": interval(values),
+        "value": interval(values, _unseen(runs, yardstick)),
         "regret": None if yardstick["maxima"] is None else interval(yardstick["maxima"] - values),
         "stopping_date": float(dates.mean()),
         "stopping_counts": counts.tolist(),

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from stopenv.benchmarking import insights
-from stopenv.benchmarking.plan import versions
+from stopenv.benchmarking.cells import versions
 from stopenv.benchmarking.results_file import Benchmark
 from stopenv.benchmarking.summary import Record, verdict
 from stopenv.display.report import write_page
@@ -12,7 +12,7 @@ from stopenv.errors import StopEnvError
 from stopenv.harness.results import Comparison
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime.estimates import Z_95, Estimate
+from stopenv.runtime.estimates import Estimate
 
 
 def write_report(result: Benchmark | Comparison, path: str | Path) -> None:
@@ -52,5 +52,4 @@ def _as_results(comparison: Comparison) -> Record:
 def _interval(estimate: Estimate | None) -> Record | None:
     if estimate is None:
         return None
-    half = Z_95 * estimate.stderr
-    return estimate.to_dict() | {"low": estimate.mean - half, "high": estimate.mean + half}
+    return estimate.to_dict() | dict(zip(("low", "high"), estimate.interval, strict=True))

@@ -43,7 +43,10 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
         for path in filter(None, map(given.get, ("save", "report", "plot"))):
             require_writable(path)
         with redirect_stdout(sys.stderr):  # a user's own prints must not spoil the JSON
-            result, write = function(**given)
+            try:
+                result, write = function(**given)
+            except EOFError as error:  # which Typer would take for the user's Ctrl-D
+                raise stopenv.StopEnvError(blame.describe(error) or f"EOFError: {error}") from error
         print(json.dumps(result.to_dict(), indent=2) if given["as_json"] else result, flush=True)
         if write:
             with redirect_stdout(sys.stderr):
@@ -68,6 +71,7 @@ def solve(
     time_limit: Annotated[
         float | None, Option(help="Give the best bracket after these seconds.")
     ] = None,
+    inner: options.Inner = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -80,6 +84,7 @@ def solve(
         paths=paths,
         tolerance=tolerance,
         time_limit=time_limit,
+        inner=inner,
     )
     return solution, (lambda: solution.agent.save(save)) if save else None
 
@@ -126,7 +131,7 @@ def expand(
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
     paths: options.Paths = None,
-    inner: Annotated[int | None, Option(help="Continuations of each state.")] = None,
+    inner: options.Inner = None,
     epsilon: Annotated[
         float | None, Option(help="Use the paper's schedule, for this error.")
     ] = None,

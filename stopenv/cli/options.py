@@ -36,6 +36,7 @@ Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
 IgnoredEffort = Annotated[str, Option(hidden=True)]
 IgnoredJobs = Annotated[int | None, Option(hidden=True)]
 Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
+Inner = Annotated[int | None, Option(help="Continuations of each state. Default: by effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 

@@ -119,10 +119,15 @@ def make_vec(
     num_envs: int = 1,
     *,
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
     **params: Any,
 ) -> StoppingVectorEnv:
     """The natively batched vector env of any problem."""
-    return StoppingVectorEnv(as_problem(env, params), num_envs, autoreset_mode)
+    if params.pop("render_mode", None) is not None:
+        raise StopEnvError("The vector env does not render. Use stopenv.make, with a render_mode.")
+    if isinstance(env, str) and env in gymnasium.registry and not registry.find_problem(env):
+        params |= {"max_episode_steps": max_episode_steps} if max_episode_steps else {}
+    return StoppingVectorEnv(as_problem(env, params), num_envs, autoreset_mode, max_episode_steps)
 
 
 def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None = None) -> Paths:

@@ -17,7 +17,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
 BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
-_UNBOUNDED = 1e300  # Gymnasium's checker warns of infinite bounds
+_UNBOUNDED = 1e38  # Gymnasium's checker warns of infinite bounds, and its wrappers need a float32
 _views: dict[int, Any] = {}
 
 
@@ -25,11 +25,25 @@ class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
     """There is no episode under way."""
 
 
+class _Box(spaces.Box):
+    """Equal also to the first release's, whose bounds were wider, so that its models still load."""
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, spaces.Box) or other.dtype != self.dtype:
+            return False
+        low, high = (end.clip(-_UNBOUNDED, _UNBOUNDED) for end in (other.low, other.high))
+        return np.array_equal(low, self.low) and np.array_equal(high, self.high)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a plain Box, so that a model saved with it opens without stopenv."""
+        return object.__new__, (spaces.Box,), vars(self)
+
+
 def observation_space(simulator: Simulator) -> spaces.Box:
     high = np.full(simulator.observation_size, _UNBOUNDED)
     low = -high
     low[0], high[0] = 0, max(simulator.horizon, 1)
-    return spaces.Box(low, high, dtype=np.float64)
+    return _Box(low, high, dtype=np.float64)
 
 
 def playable(plain: Simulator) -> Simulator:
@@ -82,7 +96,8 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         # A stream per episode: how long one lasts has no effect on the next.
-        self._episode_rng = np.random.default_rng(self.np_random.integers(2**63, size=2))
+        self._episode = self.np_random.integers(2**63, size=2).tolist()
+        self._episode_rng = np.random.default_rng(np.array(self._episode))
         self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
         return self._observe(), {}
 
@@ -92,13 +107,18 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
             raise ResetNeeded("The episode has ended. Call reset before the next step.")
         if np.size(action) != 1 or action not in (0, 1):
             raise StopEnvError(BAD_ACTION.format(action))
-        if action or t == self.horizon:
+        if (action and self.action_masks()[1]) or t == self.horizon:
             self._ended, observation = True, self._observe()
             if not self.problem.reward_is_seen:
                 self._reward = float(self._simulator.earned(t, self._history[-1])[0])
             return observation, self._reward, True, False, {}
         self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
         return self._observe(), 0.0, False, False, {}
+
+    def action_masks(self) -> Array:
+        """Whether continuing and stopping are allowed now. A stop that is not continues."""
+        t = self._date("action_masks")
+        return np.array([True, self._simulator.allowed(t, self._history[-1])[0]])
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.

@@ -29,7 +29,11 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         problem: Problem,
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
     ) -> None:
+        self._limit = max_episode_steps and limits.whole(
+            "max_episode_steps", max_episode_steps, 1, 10**18
+        )
         if autoreset_mode not in (*AutoresetMode, *(mode.value for mode in AutoresetMode)):
             raise unknown("autoreset mode", autoreset_mode, (m.value for m in AutoresetMode))
         self.problem, self._simulator = problem, playable(Simulator(problem))
@@ -58,6 +62,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             # The first n episodes are those under way at the last refill; the rest wait their turn.
             self._episodes = np.zeros((dates, n + self._batch, size))
             self._earned = np.zeros((dates, n + self._batch))  # kept where the reward is not seen
+            self._allowed = np.ones((dates, n + self._batch), bool)  # and where stops are limited
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
             self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:
@@ -77,6 +82,8 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             raise StopEnvError(BAD_ACTION.format(actions[~valid].tolist()[0]))
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
+        if self._simulator.restricts:
+            stop &= self.action_masks()[:, 1]
         terminated = (stop | (self._dates == self.horizon)) & ~self._ended
         self._dates += ~terminated
         self._restart(self._ended)
@@ -84,17 +91,27 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         seen = self.problem.reward_is_seen
         earned = observations[:, REWARD] if seen else self._earned[self._dates, self._playing]
         rewards = np.where(terminated, earned, 0.0)
-        self._ended = terminated.copy()
+        truncated = np.zeros(self.num_envs, bool)
+        if self._limit:
+            truncated = (self._dates >= self._limit) & ~terminated
+        self._ended = ended = terminated | truncated
         info: dict[str, Any] = {}
-        if self._mode is AutoresetMode.SAME_STEP and terminated.any():
+        if self._mode is AutoresetMode.SAME_STEP and ended.any():
             final = np.full(self.num_envs, None)
-            for lane in np.flatnonzero(terminated):
+            for lane in np.flatnonzero(ended):
                 final[lane] = observations[lane]
-            info = {"final_obs": final, "_final_obs": terminated.copy()}
-            info |= {"final_info": {}, "_final_info": terminated.copy()}
-            self._restart(terminated)
+            info = {"final_obs": final, "_final_obs": ended.copy()}
+            info |= {"final_info": {}, "_final_info": ended.copy()}
+            self._restart(ended)
             observations = self._observe()
-        return observations, rewards, terminated, np.zeros(self.num_envs, bool), info
+        return observations, rewards, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """Whether continuing and stopping are allowed now, shape (envs, 2)."""
+        if not self._started:
+            raise ResetNeeded("Call reset before action_masks.")
+        allowed = self._allowed[self._dates, self._playing]
+        return np.column_stack([np.ones_like(allowed), allowed])
 
     def _restart(self, mask: Array) -> None:
         lanes, end = np.flatnonzero(mask), self.num_envs + self._batch
@@ -112,11 +129,13 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         n, simulator = self.num_envs, self._simulator
         rng = QuickGenerator(self.np_random, simulator.column_major)
         self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
-        earned = None
+        earned = allowed = None
+        if simulator.restricts:
+            self._allowed[:, :n], allowed = self._allowed[:, self._playing], self._allowed[:, n:]
         if not self.problem.reward_is_seen:
             self._earned[:, :n], earned = self._earned[:, self._playing], self._earned[:, n:]
         self._playing = np.arange(n)
-        simulator.observations(self._batch, rng, self._episodes[:, n:], earned)
+        simulator.observations(self._batch, rng, self._episodes[:, n:], earned, allowed)
         self._next = n
 
     def _observe(self) -> Array:

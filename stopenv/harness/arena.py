@@ -83,7 +83,9 @@ class Arena:
         self, agents: dict[str, Handler], martingale: Martingale | None, inner: int, *names: object
     ) -> Scoreboard:
         seed = self.seed.child(*names)
-        return Scoreboard(agents, self.simulator, martingale, inner, seed, self.workers)
+        return Scoreboard(
+            agents, self.simulator, self.trainings.tails(), martingale, inner, seed, self.workers
+        )
 
     @property
     def real_seconds(self) -> float:

@@ -14,6 +14,7 @@ from stopenv.harness.reality import plays_for_real, real_episodes
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.playing import CONTINUE
 from stopenv.problems.simulator import REWARD, SEEN, Simulator
+from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -58,16 +59,20 @@ class Chunk:
     seed: Seed
     size: int
     path: list[State]  # empty where only real episodes are played
+    weights: Array | None  # (dates, n): likelihood ratios, where the paths lean to the tails
+    usual: Array  # (n,): the paths that have the problem's own law
     _observations: dict[int, Array] = field(default_factory=dict)
 
     @classmethod
-    def drawn(cls, simulator: Simulator, seed: Seed, rows: range) -> "Chunk":
-        stream = seed.child("evaluation", rows.start)
-        path = simulator.path(len(rows), stream.rng("outer")) if simulator.upper_kind else []
-        return cls(simulator, stream, len(rows), path)
+    def drawn(cls, simulator: Simulator, seed: Seed, rows: range, tails: Tails) -> "Chunk":
+        stream, n = seed.child("evaluation", rows.start), len(rows)
+        if tails.matter:
+            return cls(simulator, stream, n, *tails.draw(simulator, n, stream.rng("outer"))[:3])
+        path = simulator.path(n, stream.rng("outer")) if simulator.upper_kind else []
+        return cls(simulator, stream, n, path, None, np.ones(n, bool))
 
     def rewards(self) -> Array:
-        return np.stack([self.simulator.reward(*step) for step in enumerate(self.path)])
+        return np.stack([self.simulator.available(*step) for step in enumerate(self.path)])
 
     def measure(self, martingale: Martingale | None, inner: int) -> Measured:
         along = np.zeros((self.simulator.horizon + 1, self.size))
@@ -75,9 +80,12 @@ class Chunk:
             return Measured(along, None, 0.0)
         rewards = worthwhile = self.rewards()
         if martingale:
-            along = martingale.along(self.path, inner, self.seed.rng("inner"))
+            along = martingale.along(self.path, inner, self.seed.rng("inner"), self.weights)
             worthwhile = worth_stopping(rewards, martingale.floor)
-        typical = float(np.median(np.abs(rewards - along)[:, :64]))
+        if self.weights is not None:  # the same problem, under the law that drew the paths
+            worthwhile = worthwhile * np.where(np.isinf(worthwhile), 1, self.weights)
+        sample = rewards[:, :64] - (along[:, :64] if self.weights is None else 0)
+        typical = float(np.median(np.abs(sample[np.isfinite(sample)])))
         return Measured(along, np.max(worthwhile - along, axis=0), typical)
 
     def play(self, handler: Handler, workers: Workers) -> Played:
@@ -103,15 +111,21 @@ class Chunk:
                 ways = np.zeros(len(rows), int)
             seconds += time.perf_counter() - start
             stop = ways != CONTINUE
+            if simulator.restricts:
+                stop &= simulator.allowed(t, whole)[rows]
             if stop.any():
                 dates[rows[stop]] = t
                 payoffs = simulator.payoffs(t, whole) if play else self._shown(t)[:, REWARD, None]
                 rewards[rows[stop]] = payoffs[rows[stop], ways[stop]]
+                if self.weights is not None:
+                    rewards[rows[stop]] *= self.weights[t, rows[stop]]
             if not len(rows := rows[~stop]):
                 return Played(dates, rewards, seconds, on_the_paths=True)
         assert isinstance(problem, OrdinaryProblem)
         dates[rows] = horizon
         rewards[rows] = problem.running_out(states.take(simulator.inner(whole), rows))
+        if self.weights is not None:
+            rewards[rows] *= self.weights[horizon, rows]
         return Played(dates, rewards, seconds, on_the_paths=True)
 
     def fingerprint(self) -> str:

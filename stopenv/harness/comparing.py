@@ -8,6 +8,7 @@ from dataclasses import replace
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.harness.adaptive import Search, fitted_board, stderr
+from stopenv.harness.advice import about_the_width
 from stopenv.harness.arena import Arena
 from stopenv.harness.results import Comparison, Score, Solution
 from stopenv.plugins.parameters import Positive, validated
@@ -16,6 +17,7 @@ from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.policies.lineup import AgentLike, lineup
 from stopenv.policies.training import checked_steps
 from stopenv.problems.effort import Effort, allowance
+from stopenv.runtime import limits
 from stopenv.runtime.workers import Workers
 
 
@@ -28,15 +30,19 @@ def solve(
     paths: int | None = None,
     tolerance: float | None = None,
     time_limit: float | None = None,
+    inner: int | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
-    The work is set by `effort` (default medium) and `paths`; or it grows until both standard
-    errors are at most `tolerance`, or until `time_limit` seconds have passed.
+    The work is set by `effort` (default medium), `paths` and their `inner` continuations; or it
+    grows until both standard errors are at most `tolerance`, or until `time_limit` seconds
+    have passed.
     """
     start = time.monotonic()
     tolerance = validated("tolerance", Positive | None, tolerance)
     time_limit = validated("time_limit", Positive | None, time_limit)
+    if inner is not None and (tolerance or time_limit):
+        raise StopEnvError("A tolerance or a time limit sets the continuations. Leave inner out.")
     if paths is not None and (tolerance or time_limit):
         raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
     with Workers(jobs) as workers:
@@ -48,6 +54,9 @@ def solve(
                 arena, tolerance, start + (time_limit or math.inf), effort is not None
             ).run()
         else:
+            if inner is not None:
+                inner = limits.whole("inner", inner, 1, limits.INNER)
+                arena.sizes = replace(arena.sizes, evaluation_inner=inner)
             board = fitted_board(arena, arena.sizes)
             board.run(arena.sizes.evaluation_paths)
         notes = []
@@ -56,6 +65,7 @@ def solve(
                 f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
             ]
         run = arena.record(board, *notes)
+        run = replace(run, notes=[*run.notes, *about_the_width(board)])
         adaptive = effort is None and (tolerance or time_limit)
         return Solution(board.scores()[0], replace(run, effort="adaptive") if adaptive else run)
 

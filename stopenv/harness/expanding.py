@@ -22,6 +22,7 @@ from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.series import Series
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
+from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Estimate, Tally
 from stopenv.runtime.states import Array
@@ -132,14 +133,14 @@ def _guaranteed(
 def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
     """The series from `M = 0`, fitted on training paths and measured on fresh ones."""
     training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
-    sample = backward_pass(training, arena.sizes)
+    sample = backward_pass(training, arena.sizes, Tails())
     series = projection.terms(
         sample.rewards, sample.increments, np.zeros(sample.increments.shape[:2])
     )
     weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
 
     def sums(rows: range) -> Array:
-        chunk = Chunk.drawn(training.simulator, arena.seed, rows)
+        chunk = Chunk.drawn(training.simulator, arena.seed, rows, Tails())
         rewards = chunk.rewards()
         increments = sample.features.increments(chunk.path, inner, chunk.seed.rng("inner"))
         return np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])

@@ -9,7 +9,7 @@ from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
 from stopenv.problems.episodic import WHOSE, UpperKind
 from stopenv.problems.problem import Problem
-from stopenv.runtime.estimates import Z_95, Estimate
+from stopenv.runtime.estimates import Estimate, span_text
 
 _NO_UPPER = "upper bound   none"
 
@@ -115,10 +115,8 @@ class Solution:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Holds the optimal value with a confidence of at least 95%, by the normal law."""
-        lower, upper = self.lower, self.upper
-        high = upper.mean + Z_95 * upper.stderr if upper else math.inf
-        return lower.mean - Z_95 * lower.stderr, high
+        """Holds the optimal value with a confidence of at least 95%."""
+        return self.lower.interval[0], self.upper.interval[1] if self.upper else math.inf
 
     def __str__(self) -> str:
         return _solution_text(self)
@@ -171,7 +169,7 @@ def _solution_text(solution: Solution) -> str:
         f"lower bound   {solution.lower}  (what the fitted policy earns)",
         _upper_line(solution.score),
         f"gap           {solution.score.regret or 'none'}{share}",
-        f"95% interval  {low:.6g} " + (f"to {high:.6g}" if solution.upper else "or more"),
+        "95% interval  " + (span_text(low, high) if solution.upper else f"{low:.6g} or more"),
     ]
     if solution.score.real_value:
         lines.append(f"real episodes {solution.score.real_value}  (the policy on the env itself)")

@@ -13,8 +13,9 @@ from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results import Score
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress
-from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning
+from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, unseen_size
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
@@ -26,32 +27,33 @@ class Scoreboard:
         self,
         agents: dict[str, Handler],
         simulator: Simulator,
+        tails: Tails,
         martingale: Martingale | None,
         inner: int,
         seed: Seed,
         workers: Workers,
     ) -> None:
-        self._agents, self._martingale, self.inner = agents, martingale, inner
-        self._seed, self._workers = seed, workers
-        self._simulator, self.paths = simulator, 0
+        self.agents, self.martingale, self.inner = agents, martingale, inner
+        self.seed, self.workers = seed, workers
+        self.simulator, self.tails, self.paths = simulator, tails, 0
         self._upper, self._typical = Tally() if simulator.upper_kind else None, 0.0
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
-        self._counts = {name: np.zeros(self._simulator.horizon + 1, int) for name in agents}
+        self._counts = {name: np.zeros(self.simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
 
     def run(self, paths: int, deadline: float = math.inf) -> None:
         """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
-        for handler in self._agents.values():
+        for handler in self.agents.values():
             handler.approve(paths)
 
         def measured(rows: range) -> tuple[Chunk, Measured]:
-            chunk = Chunk.drawn(self._simulator, self._seed, rows)
-            return chunk, chunk.measure(self._martingale, self.inner)
+            chunk = Chunk.drawn(self.simulator, self.seed, rows, self.tails)
+            return chunk, chunk.measure(self.martingale, self.inner)
 
-        spans, count = chunk_spans(self._simulator, paths, self.paths)
-        for done in progress.track(self._workers.stream(measured, spans), "Scoring", count):
+        spans, count = chunk_spans(self.simulator, paths, self.paths)
+        for done in progress.track(self.workers.stream(measured, spans), "Scoring", count):
             self._add(*done)
             if time.monotonic() > deadline and self.paths >= 30:
                 break
@@ -63,34 +65,47 @@ class Scoreboard:
         if self._upper and measured.maxima is not None:
             self._upper.add(measured.maxima)
         values = {}
-        for name, handler in self._agents.items():
-            played = chunk.play(handler, self._workers)
+        for name, handler in self.agents.items():
+            played = chunk.play(handler, self.workers)
             values[name] = played.values(measured.martingale)
             self._tallies["value", name].add(values[name])
             self._tallies["plain", name].add(played.rewards)
             if measured.maxima is not None:
                 self._tallies["regret", name].add(measured.maxima - values[name])
-            self._tallies["date", name].add(played.dates)
-            self._counts[name] += np.bincount(played.dates, minlength=len(measured.martingale))
+            dates = played.dates[chunk.usual if chunk.usual.any() else slice(1)]
+            self._tallies["date", name].add(dates)
+            self._counts[name] += np.bincount(dates, minlength=len(measured.martingale))
             self._seconds[name] += played.seconds
             self._looked[name] = handler.look_ahead_steps()
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
 
     def scores(self) -> list[Score]:
-        best = max(self._agents, key=lambda name: self._tallies["value", name].estimate().mean)
-        return [self._score(name, best) for name in self._agents]
+        best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
+        return [self._score(name, best) for name in self.agents]
+
+    def unseen(self) -> float:
+        """The size of an event that every path may have missed; 0 if the problem draws nothing."""
+        plain = [self._tallies["plain", name].estimate() for name in self.agents]
+        return unseen_size(plain, self.paths, bool(self.tails.draws))
+
+    def all_agree(self) -> bool:
+        """Whether a random problem gave every path the same figures."""
+        size, values = self.unseen(), [self._tallies["value", name] for name in self.agents]
+        return size > 0 and all(tally.is_constant(size) for tally in values)
 
     def warnings(self) -> list[str]:
-        own = [self._tallies[kind, name] for kind in ("value", "plain") for name in self._agents]
-        doubts = [doubt for handler in self._agents.values() for doubt in handler.doubts()]
+        # A rare event in the plain rewards is a worry only where the tails were not found.
+        kinds = ("value",) if self.tails.matter else ("value", "plain")
+        own = [self._tallies[kind, name] for kind in kinds for name in self.agents]
+        doubts = [doubt for handler in self.agents.values() for doubt in handler.doubts()]
         return few_paths_warning(self._upper or own[0], own, self._typical) + doubts
 
     def confront(self, seconds: float) -> list[str]:
         """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
         messages = []
-        for name, handler in self._agents.items():
-            if found := real_value(self._simulator, handler, seconds, self._seed.rng("real")):
+        for name, handler in self.agents.items():
+            if found := real_value(self.simulator, handler, seconds, self.seed.rng("real")):
                 self._real[name] = found[0]
                 value, plain = (self._tallies[key, name].estimate() for key in ("value", "plain"))
                 messages += disagreement(name, value, plain.stderr * math.sqrt(self.paths), *found)
@@ -105,14 +120,14 @@ class Scoreboard:
         return Estimate(0.0 - reverse.mean, reverse.stderr)
 
     def _score(self, name: str, best: str) -> Score:
-        handler, counts = self._agents[name], self._counts[name]
+        handler, counts = self.agents[name], self._counts[name]
         return Score(
             name=name,
-            value=self._tallies["value", name].estimate(),
+            value=self._tallies["value", name].estimate(self.unseen()),
             plain_value=self._tallies["plain", name].estimate(),
             regret=self._tallies["regret", name].estimate() if self._upper else None,
             difference=self._difference(name, best),
-            upper=self._upper.estimate() if self._upper else None,
+            upper=self._upper.estimate(self.unseen()) if self._upper else None,
             stopping_date=self._tallies["date", name].estimate(),
             stopping_counts=counts.tolist(),
             fit_seconds=handler.fitting.seconds,
@@ -120,7 +135,7 @@ class Scoreboard:
             decision_seconds=self._seconds[name] / decisions(counts),
             rule=handler.agent.describe(),
             agent=handler.agent,
-            upper_kind=self._simulator.upper_kind,
+            upper_kind=self.simulator.upper_kind,
             real_value=self._real.get(name),
             look_ahead_steps=self._looked[name],
         )

@@ -31,5 +31,5 @@ def approve(
     raise StopEnvError(
         f"{what} needs {'at least ' * at_least}{in_words(calls)} simulator calls (about "
         f"{in_words(seconds // size)} {unit} on one core). The budget is {in_words(allowed)} "
-        "calls. Use the fitted method, fewer paths or continuations, or a larger budget."
+        "calls. Use fewer paths or continuations, a larger budget, or the fitted method."
     )

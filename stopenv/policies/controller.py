@@ -66,7 +66,7 @@ class ViewController(Controller):
         t, dialect = self._t, self._dialect
         if self._stopped and dialect["insists"]:
             return self._stopped[0]
-        if self._stopped or t > self._horizon:
+        if (self._stopped and self._view.dialect) or t > self._horizon:
             raise StopEnvError("This episode has stopped. Call controller.reset() for the next.")
         if t:
             self._paid += float(np.asarray(reward).item())

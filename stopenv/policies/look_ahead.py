@@ -116,7 +116,8 @@ class Planning:
         simulator = self._simulator
         each = self._look_ahead.paths_per_episode * (simulator.horizon + 1) * simulator.width
         parts = spans(len(rows), int(_BATCH_ENTRIES / each) if each else len(rows))
-        return np.concatenate([self._decide(t, rows[part], part.start) for part in parts])
+        stop = np.concatenate([self._decide(t, rows[part], part.start) for part in parts])
+        return stop & simulator.plain.allowed(t, state)
 
     def catch_up(self, t: int, rows: Array, state: State) -> None:
         """A date that is already decided. Only a planner that keeps something must see it."""

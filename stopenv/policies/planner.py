@@ -1,6 +1,7 @@
 """The contract of an agent that looks ahead."""
 
 from abc import abstractmethod
+from typing import Any
 
 from stopenv.errors import StopEnvError
 from stopenv.policies.agent import Agent
@@ -18,6 +19,11 @@ class Planner(Agent, LooksAhead):
 
     budget: int | None = None
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "needs_fitting" not in vars(cls):
+            cls.needs_fitting = cls.learn is not Planner.learn
+
     def learn(self, training: Training) -> None:
         """A planner may have nothing to learn."""
 
@@ -28,6 +34,13 @@ class Planner(Agent, LooksAhead):
     def steps_per_episode(self) -> int | None:
         """The most simulator steps that one episode needs. None has a few trial episodes tell."""
         return None
+
+    def export(self) -> dict[str, Any]:
+        return super().export() if self.needs_fitting else {}
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        if self.needs_fitting:
+            super().restore(stored)
 
     def stops(self, t: int, observations: Array) -> Array:
         raise StopEnvError("A planner needs the history. Use predict, act or controller.")

@@ -19,7 +19,7 @@ from stopenv.runtime.states import Array
 from stopenv.sight.learning import learn_view
 from stopenv.sight.view import View
 
-FORMAT, VERSION = "stopenv-policy", 2  # 2 adds the view, and a planner's seed
+FORMAT, VERSION = "stopenv-policy", 2
 
 
 def write(path: Path, handler: Handler) -> None:
@@ -32,7 +32,7 @@ def write(path: Path, handler: Handler) -> None:
             "Call stopenv.register_agent first."
         )
     own_features = simulator.features(0, simulator.seen(0, simulator.specimen)) is not None
-    content = {
+    content: dict[str, Any] = {
         "agent": name,
         "settings": parameters.jsonable(parameters.values(agent)),
         "problem": {
@@ -41,15 +41,14 @@ def write(path: Path, handler: Handler) -> None:
             "params": parameters.jsonable(parameters.values(simulator.problem)),
             "horizon": simulator.horizon,
             "observation_size": simulator.observation_size,
-            "needed": own_features or handler.plans,
+            "needed": own_features or handler.plans or simulator.restricts,
         },
         "training": {"seconds": fitting.seconds, "steps": fitting.steps, "seed": fitting.seed},
         "policy": policy,
     }
     if fitting.view:
         content["view"] = fitting.view.export()
-    # The first version where it will do, since earlier releases can read that too.
-    archive.write(path, FORMAT, VERSION if fitting.view or handler.plans else 1, content)
+    archive.write(path, FORMAT, VERSION, content)
 
 
 def read(path: Path, given: Simulator | None) -> Any:

@@ -1,5 +1,6 @@
 """What an agent is given to learn from, and the record of what it used."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,6 +17,7 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
 if TYPE_CHECKING:
+    from stopenv.problems.tails.plan import Tails
     from stopenv.sight.view import View
 
 Choice = TypeVar("Choice")
@@ -39,6 +41,7 @@ class Training:
     steps: int | None
     workers: Workers
     curve: list[tuple[int, float]] = field(default_factory=list)
+    _tails: Callable[[], Any] = lambda: None  # how to sample the problem's rare events
     _expansions: dict[Any, Any] = field(default_factory=dict)  # those fitted on this seed so far
 
     @property
@@ -80,17 +83,22 @@ class Training:
 
         Another `name` gives independent paths.
         """
+        return self.sample_with_mask(paths, name)[0]
+
+    def sample_with_mask(self, paths: int, name: str = "paths") -> tuple[Array, Array]:
+        """The same, and where a stop is allowed: booleans, shape (horizon + 1, paths)."""
         paths = limits.whole("paths", paths, 1, limits.PATHS)
         shape = (self.horizon + 1, paths, self.simulator.observation_size)
         limits.refuse_to_hold(shape[0] * paths * shape[2], f"{paths:,} paths", "Train on fewer.")
-        result = np.empty(shape)
+        result, allowed = np.empty(shape), np.ones(shape[:2], bool)
 
         def fill(rows: slice) -> None:
             rng = self.rng("sample", name, rows.start)
-            result[:, rows] = self.simulator.observations(rows.stop - rows.start, rng)
+            mask = allowed[:, rows] if self.simulator.restricts else None
+            self.simulator.observations(rows.stop - rows.start, rng, result[:, rows], allowed=mask)
 
         self.workers.map(fill, spans(paths, _CHUNK))
-        return result
+        return result, allowed
 
 
 def sizes_for(training: Training) -> Sizes:
@@ -110,7 +118,17 @@ class Trainings:
         self.view_effort = self.effort
         # An ordinary env gains nothing from threads, and its episodes may depend on their order.
         self.workers = Workers() if plain.episodic else workers
+        self._tails: Tails | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
+
+    def tails(self) -> "Tails":
+        """One plan for every training, and for the paths that score them."""
+        from stopenv.problems.tails.search import find_tails
+
+        if self._tails is None:
+            sizes = efforts.plan(self._plain, self.view_effort)
+            self._tails = find_tails(self._plain, sizes, self._seed.child("tails"))
+        return self._tails
 
     def new(self, steps: int | None = None, repeat: int = 0) -> Training:
         from stopenv.sight.learning import seen_through_view
@@ -119,7 +137,9 @@ class Trainings:
         if repeat not in self._shared:
             self._shared[repeat] = seen_through_view(self._plain, self.view_effort, stream), {}
         simulator, expansions = self._shared[repeat]
-        return Training(simulator.again(), stream, self.effort, steps, self.workers, [], expansions)
+        return Training(
+            simulator.again(), stream, self.effort, steps, self.workers, [], self.tails, expansions
+        )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from stopenv.environments.making import EnvLike, as_problem, live_env
 from stopenv.errors import StopEnvError
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.controller import Controller, LaneController, ViewController
-from stopenv.policies.lanes import PlanningLanes, state_finder
+from stopenv.policies.lanes import PlanningLanes, may_stop, state_finder
 from stopenv.policies.look_ahead import Planning
 from stopenv.policies.playing import CONTINUE, Player
 from stopenv.policies.training import Trainings, checked_steps
@@ -67,17 +67,26 @@ class Usable:
         return _by_date(handler, handler.agent.margins, observation, np.float64, at_horizon=np.inf)
 
     def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
-        """The action where `env` stands, from its whole history. `seed` fixes any look-ahead."""
+        """The action where `env` stands, from its whole history. `seed` seeds any look-ahead."""
         handler, live = Handler(self), live_env(env)
         if live._date("act") == live.horizon:
             return 1
         simulator, rows = live._simulator, np.zeros(1, int)
-        if handler.agent.needs_fitting or handler.plans:
+        if not live.action_masks()[1]:
+            return 0
+        if handler.plans and not handler.agent.needs_fitting:
+            fitting = handler.record.fitting
+            if fitting is None or fitting.simulator.problem is not live.problem:
+                self.fit(live, effort="low")
+        if handler.agent.needs_fitting:
             handler.fitting.require_same_shape(handler.name, simulator)
         view = handler.record.fitting and handler.fitting.view
         if not handler.plans and not (view and len(view.memory.picked)):
             return int(self.predict(live._observe())[0])
-        player = handler.player(1, Seed.of(seed).child("look-ahead"), Workers())
+        stream = Seed.of(handler.fitting.seed if seed is None else seed).child("look-ahead")
+        if seed is None:  # other episodes get other draws
+            stream = stream.child(live._observe().tobytes().hex(), live._episode)
+        player = handler.player(1, stream, Workers())
         if isinstance(player, Planning):
             simulator.require_look_ahead(handler.name)
             *past, today = map(simulator.inner, live._history)
@@ -163,6 +172,9 @@ def _by_date(
         if date < horizon:
             chosen = slice(None) if len(distinct) == 1 else dates == date
             result[chosen] = rule(int(date), rows[chosen])
+            if simulator and simulator.restricts:
+                allowed = may_stop(simulator, int(date), rows[chosen])
+                result[chosen] = np.where(allowed, result[chosen], -np.inf if at_horizon > 1 else 0)
     return result[0] if given.ndim == 1 else result
 
 

@@ -31,6 +31,11 @@ class Paths:
         """Shape (paths, dates, observation size)."""
         return np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
 
+    @cached_property
+    def may_stop(self) -> Array:
+        """Booleans, shape (paths, dates)."""
+        return np.stack([self._simulator.allowed(*step) for step in enumerate(self.states)], 1)
+
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
         """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""
         date = limits.whole("date", date, 0, self._simulator.horizon)

@@ -52,6 +52,10 @@ class Problem(ABC):
     def reward(self, t: int, state: State) -> Any:
         """`Z_t`, shape (n,): the whole, already discounted, payoff of stopping at `t`."""
 
+    def may_stop(self, t: int, state: State) -> Any:
+        """Which paths may stop at `t`: booleans, shape (n,). Not asked at the horizon."""
+        return np.ones(states.count(state), bool)
+
     def observe(self, t: int, state: State) -> Array:
         """What an agent sees besides the date and the reward, shape (n, d) at every date."""
         return states.flatten(state)

@@ -1,6 +1,7 @@
 """The one simulator: every call to a problem passes through it, is checked, and is counted."""
 
 import copy
+import math
 import threading
 from collections.abc import Iterator
 from functools import cached_property
@@ -34,6 +35,7 @@ class Simulator:
         self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
         self.column_major = self.traits.column_major and "traits" in vars(type(problem))
         self.lists_transitions = lists_transitions(problem)
+        self.restricts = getattr(problem.may_stop, "__func__", None) is not Problem.may_stop
         self.episodic = problem if isinstance(problem, EpisodicProblem) else None
         self.upper_kind: UpperKind = "observed" if problem.reward_is_seen else "informed"
         if self.episodic:
@@ -112,6 +114,24 @@ class Simulator:
         held = self.episodic.entries_held if self.episodic else 0
         return max(states.width(self.specimen), self.observation_size - 2) + held
 
+    @cached_property
+    def regular_draws(self) -> float:
+        """How many of a step's first calls to the generator have the path as their first axis.
+
+        A later one might have the length of some batch by chance, and must not be spread.
+        """
+        from stopenv.problems.sampling.siblings import Listener
+
+        if self.plain is not self:
+            return self.plain.regular_draws
+        probe, rng, heard = self.again(), Seed(0).rng("regular draws"), [math.inf]
+        for n in () if self.episodic or self.traits.one_at_a_time else (7, 11):
+            state = probe.initial(n, rng)
+            for t in range(min(self.horizon, 16)):
+                state = probe.consume(t, state, listener := Listener(rng, n))
+                heard.append(listener.regular)
+        return min(heard)
+
     @property
     def batch_rows(self) -> int:
         """States per call: few enough for the cache, enough to hide Python's cost."""
@@ -165,6 +185,24 @@ class Simulator:
             )
         return self.finite("reward", t, reward)
 
+    def allowed(self, t: int, state: State) -> Array:
+        """Which paths may stop."""
+        n = states.count(state)
+        if not self.restricts or t == self.horizon:
+            return np.ones(n, bool)
+        allowed = np.asarray(self.problem.may_stop(t, self.inner(state)))
+        if allowed.dtype != bool or allowed.shape not in ((n,), ()):
+            raise StopEnvError(
+                f"{self.name}.may_stop gave {allowed.dtype} of shape {allowed.shape} for {n} paths "
+                f"at date {t}. Return one True or False for each path."
+            )
+        return np.broadcast_to(allowed, n)
+
+    def available(self, t: int, state: State) -> Array:
+        """`Z_t` for bounds and exact methods: the reward, or -inf where no stop is allowed."""
+        reward = self.reward(t, state)
+        return np.where(self.allowed(t, state), reward, -np.inf) if self.restricts else reward
+
     def payoffs(self, t: int, state: State) -> Array:
         """The reward of each way to stop, shape (n, ways)."""
         if self.episodic:
@@ -211,10 +249,12 @@ class Simulator:
         rng: np.random.Generator,
         out: Array | None = None,
         earned: Array | None = None,
+        allowed: Array | None = None,
     ) -> Array:
         """`n` fresh whole paths, shape (horizon + 1, n, observation_size).
 
-        `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay.
+        `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay, and `allowed`
+        with whether it may be taken.
         """
         shape = (self.horizon + 1, n, self.observation_size)
         limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
@@ -223,6 +263,8 @@ class Simulator:
             self.observation(t, state, out=result[t])
             if earned is not None:
                 earned[t] = self.earned(t, state)
+            if allowed is not None:
+                allowed[t] = self.allowed(t, state)
         return result
 
     def finite(self, method: str, t: int, values: Array) -> Array:
@@ -231,6 +273,8 @@ class Simulator:
             raise StopEnvError(
                 f"{self.name}.{method} gave {fault} at date {t}. Every value must be finite: look "
                 "for an overflow, a division by zero, or the log or root of a negative number."
+                + " To forbid a stop, define may_stop."
+                * (method == "reward" and -np.inf in values)
             )
         return values
 

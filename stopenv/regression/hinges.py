@@ -21,7 +21,10 @@ _STRIP = 512
 
 
 class Block(NamedTuple):
-    """Some paths' whitened inputs with a row of ones appended, (k + 1, n), and their targets."""
+    """Some paths' whitened inputs with a row of ones appended, (k + 1, n), and their targets.
+
+    To weight a path, scale its whole column and its target: the hinges are homogeneous.
+    """
 
     x: Array
     y: Array
@@ -155,11 +158,11 @@ def _product(matrix: Array, x: Array) -> Array:
 def _forward(weights: Array, heights: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
     values = _product(weights, x)
     slopes, residual = np.empty_like(values), y - values[0]
-    slopes[0] = 1
+    slopes[0], ones = 1, x[-1]
     for h in range(1, len(weights)):
         height, value, slope = heights[h], values[h], slopes[h]
         for i in range(len(y)):
-            root = np.sqrt(np.float32(1) + value[i] * value[i])
+            root = np.sqrt(ones[i] * ones[i] + value[i] * value[i])
             slope[i] = height * value[i] / root
             value[i] = root
             residual[i] -= height * root

@@ -15,6 +15,7 @@ _HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.4
 _MOST_TAMED = 16
 _PATHS_PER_HINGE = 60
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
+_FAR, _FAR_WEIGHT = 4.0, 0.3  # standard deviations out to which an unusual row has this weight
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
 
 
@@ -26,17 +27,33 @@ class Regression:
     iterations: int
     rng: np.random.Generator
     workers: Workers
+    spans_magnitudes: bool = False  # whether small values of a heavy-tailed input matter too
     _previous: Surface | None = None
 
-    def fit(self, inputs: Array, targets: Array) -> Surface:
-        """The surface for `inputs`, shape (k, n), and `targets`, shape (n,)."""
-        given, (centre, inverse_scale) = inputs, standardiser(inputs)
-        tamed = self._heavy_tails(inputs, inverse_scale)
+    def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
+        """The surface for `inputs`, shape (k, n), and `targets`, shape (n,).
+
+        Rows after the first `usual` lie further out. They count for less, and less the further.
+        """
+        given, usual = inputs, usual or len(targets)
+        centre, inverse_scale = standardiser(inputs[:, :usual])
+        tamed = self._heavy_tails(inputs[:, :usual], inverse_scale)
         if len(tamed):
             inputs = with_tamed(given, tamed)
-            centre, inverse_scale = standardiser(inputs)
+            centre, inverse_scale = standardiser(inputs[:, :usual])
         k, n = inputs.shape
-        (level,), (inverse_spread,) = standardiser(targets[None])
+        (level,), (inverse_spread,) = standardiser(targets[None, :usual])
+        weights = np.ones(n)
+        if usual < n:
+            # What varies only further out takes its scale from there.
+            whole = standardiser(np.vstack([inputs, targets]))[1]
+            inverse_scale = np.where(inverse_scale > 0, inverse_scale, whole[:-1])
+            inverse_spread = inverse_spread or whole[-1]
+            reach = np.abs((inputs[:, usual:] - centre[:, None]) * inverse_scale[:, None]).max(
+                axis=0
+            )
+            reach = np.maximum(reach, np.abs(targets[usual:] - level) * inverse_spread)
+            weights[usual:] = np.maximum(_FAR_WEIGHT / np.maximum(reach / _FAR, 1) ** 2, 1e-15)
         least, greatest = targets.min(), targets.max()
         margin = greatest - least
         flat = Surface(
@@ -54,14 +71,17 @@ class Regression:
 
         parts = spans(n, _BLOCK)
         standard = self.workers.map(
-            lambda rows: (inputs[:, rows] - centre[:, None]) * inverse_scale[:, None], parts
+            lambda rows: (
+                (inputs[:, rows] - centre[:, None]) * inverse_scale[:, None] * weights[rows]
+            ),
+            parts,
         )
         whiten, colour = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
-        y = ((targets - level) * inverse_spread).astype(np.float32)
+        y = ((targets - level) * inverse_spread * weights).astype(np.float32)
 
         def whitened(index: int) -> Block:
-            x = np.ones((len(whiten), standard[index].shape[1]), np.float32)
-            x[:-1] = whiten[:-1, :-1] @ standard[index]
+            x = np.empty((len(whiten), standard[index].shape[1]), np.float32)
+            x[:-1], x[-1] = whiten[:-1, :-1] @ standard[index], weights[parts[index]]
             return Block(x, y[parts[index]])
 
         hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, colour)
@@ -85,6 +105,11 @@ class Regression:
         ) == len(heavy):
             heavy[self._previous.tamed[:, 0].astype(int)] = True
         scale = np.where(high > low, (high - low) / 2, np.where(deviation > 0, deviation, 1.0))
+        if self.spans_magnitudes:
+            middle = sample[:, 0]
+            above = np.where(sample > middle[:, None], sample - middle[:, None], np.nan)
+            above[:, -1] = scale
+            scale = np.nanquantile(above, 0.1, axis=1)
         return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_TAMED]
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:

@@ -1,13 +1,15 @@
 """Means with standard errors, accumulated in constant memory."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stopenv.runtime.states import Array
 
 Z_95 = 1.959964
+RULED_OUT = 3.69  # an event that n samples all miss has a chance under this over n, at 97.5%
+_ROUNDING = 1e-14
 _FEW_PATHS = 20
 
 
@@ -17,19 +19,27 @@ class Estimate:
 
     mean: float
     stderr: float
+    # What the 95% interval needs below and above, beyond the normal law's.
+    _allowance: tuple[float, float] = field(default=(0.0, 0.0), repr=False, compare=False)
 
     def __str__(self) -> str:
-        if not self.stderr > 1e-9 * abs(self.mean):
-            return f"{self.mean:.7g} ± {self.stderr:.1g}"
+        if not self.stderr > _ROUNDING * abs(self.mean):
+            return f"{self.mean:.12g} ± {self.stderr:.1g}"
         decimals = 1 - math.floor(math.log10(self.stderr))
         if not -3 <= decimals <= 9:
             exponent = math.floor(math.log10(max(abs(self.mean), self.stderr)))
             return f"{self.mean:.{max(exponent + decimals, 1)}e} ± {self.stderr:.1e}"
         return f"{self.mean:.{max(decimals, 0)}f} ± {self.stderr:.{max(decimals, 0)}f}"
 
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval. It allows for skew, and for a variance that rests on few samples."""
+        below, above = (Z_95 * self.stderr + extra for extra in self._allowance)
+        return self.mean - below, self.mean + above
+
     def covers(self, value: float) -> bool:
         """Whether `value` is in the 95% interval."""
-        return abs(self.mean - value) <= Z_95 * self.stderr
+        return self.interval[0] <= value <= self.interval[1]
 
     def to_dict(self) -> dict[str, float]:
         return {"mean": self.mean, "stderr": self.stderr}
@@ -52,16 +62,50 @@ class Tally:
         self._sums += (x.sum(), squares.sum(), (squares * x).sum(), (squares * squares).sum())
         self.count += len(samples)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, unseen: float = 0.0) -> Estimate:
+        """`unseen` is the size of an event that the samples may all have missed, if they agree."""
+        m1, m2, m3, _ = self._sums / self.count
+        variance, mean = max(m2 - m1**2, 0.0), float(self._origin + self._unit * m1)
+        stderr = self._unit * math.sqrt(variance / max(self.count - 1, 1))
+        if self.is_constant(unseen):
+            return Estimate(mean, stderr, (RULED_OUT / self.count * unseen,) * 2)
+        # Student's law by its first terms, then Hall's (1992) cubic, which takes out the skew.
+        freedom = min(2 * self.carriers(), self.count - 1)
+        z = Z_95 + 2.372 / freedom + 2.822 / freedom**2
+        skew = (m3 - 3 * m1 * m2 + 2 * m1**3) / variance**1.5 / math.sqrt(self.count)
+        ends = np.array([z, -z])
+        if abs(skew) > 1e-6:
+            ends = 3 / skew * (np.cbrt(1 + skew * (ends - skew / 6)) - 1)
+        below, above = (np.maximum(np.abs(ends), z) - Z_95) * stderr
+        return Estimate(mean, stderr, (float(below), float(above)))
+
+    def is_constant(self, size: float = 0.0) -> bool:
+        """Whether the samples differ only by the rounding of numbers of their own or this size."""
         first, second = self._sums[:2] / self.count
-        variance = max(second - first**2, 0.0) / max(self.count - 1, 1)
-        return Estimate(float(self._origin + self._unit * first), self._unit * math.sqrt(variance))
+        deviation = self._unit * math.sqrt(max(second - first**2, 0.0))
+        return bool(deviation <= 10 * _ROUNDING * max(abs(self._origin), size) + 1e-30 * self._unit)
 
     def carriers(self) -> float:
         """About how many samples make up the variance."""
         m1, m2, m3, m4 = self._sums / self.count
         fourth = m4 - 4 * m3 * m1 + 6 * m2 * m1**2 - 3 * m1**4
         return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else self.count
+
+
+def unseen_size(plain: list[Estimate], paths: int, draws: bool) -> float:
+    """The deviation of the `plain` rewards; or if paths draw and yet agree, their size or 1."""
+    deviation, size = (
+        max(e.stderr for e in plain) * math.sqrt(paths),
+        max(abs(e.mean) for e in plain),
+    )
+    return deviation if deviation > 1e-12 * size else (size or 1.0) * draws
+
+
+def span_text(low: float, high: float) -> str:
+    """With enough digits to tell the two apart."""
+    ratio = max(abs(low), abs(high)) / (high - low) if high > low else 1.0
+    digits = min(max(math.ceil(math.log10(ratio)) + 2, 6), 16)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def few_paths_warning(upper: Tally, others: list[Tally], typical: float) -> list[str]:

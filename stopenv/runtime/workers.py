@@ -1,6 +1,7 @@
 """Threads for chunks of work. Results come in order, so they never depend on `jobs`."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -38,10 +39,11 @@ class Workers:
         self.jobs = job_count(jobs)
         self._pool: ThreadPoolExecutor | None = None
         self._stack = ExitStack()
+        self._modules: int | None = None  # imported when BLAS was last limited
 
     def __enter__(self) -> Self:
-        # One BLAS thread each: no oversubscription, and sums in the same order on any machine.
-        self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+        self._modules = 0
+        self._limit_blas()
         # Freeing one large block makes glibc keep freed memory for reuse. Otherwise it maps and
         # unmaps each temporary array, and the page faults cost more than the arithmetic.
         np.empty(30_000_000, np.uint8)
@@ -51,11 +53,21 @@ class Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool = None
+        self._pool = self._modules = None
         self._stack.close()
+
+    def _limit_blas(self) -> None:
+        """One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+
+        A problem's own imports may load another BLAS later.
+        """
+        if self._modules not in (None, len(sys.modules)):
+            self._modules = len(sys.modules)
+            self._stack.enter_context(threadpool_limits(1, user_api="blas"))
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """The caller takes a share too, since waking a thread costs as much as a small item."""
+        self._limit_blas()
         work = list(items)
         if self._pool is None or len(work) < 2:
             return [function(item) for item in work]
@@ -81,6 +93,7 @@ class Workers:
 
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """A lazy `map` that holds only a few results at a time."""
+        self._limit_blas()
         if self._pool is None:
             yield from map(function, items)
             return

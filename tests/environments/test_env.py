@@ -194,3 +194,11 @@ def test_same_step_mode_reports_the_final_observation():
     assert info["_final_obs"].tolist() == [True, False]
     np.testing.assert_array_equal(info["final_obs"][0], before[0])
     assert after[:, 0].tolist() == [0, 1]
+
+
+def test_gymnasiums_usual_options():
+    env = gymnasium.wrappers.DtypeObservation(gymnasium.make("stopenv/Offers-v0"), np.float32)
+    assert env.observation_space.contains(env.reset(seed=0)[0])
+    many = gymnasium.make_vec("stopenv/Offers-v0", 2, render_mode=None, max_episode_steps=3)
+    many.reset(seed=0)
+    assert [many.step(np.zeros(2, int))[3].all() for _ in range(3)] == [False, False, True]

@@ -108,7 +108,7 @@ def test_plain_counts_are_exact():
     env = stopenv.make(problem)
     env.reset(seed=0)
     env.step(0)
-    estimate_z(env, 1)
+    estimate_z(env, 2)  # the first use also probes the problem
     problem.calls = 0
     estimate_z(env, 3, inner=4, replicates=20)
     assert problem.calls == 20 * simulator_calls(env, 3, inner=4)

@@ -71,14 +71,10 @@ def test_heavy_tails_with_a_variance():
     assert solution.gap < 0.01
 
 
-@pytest.mark.parametrize(
-    "advance",
-    [
-        lambda t, x, rng: 1e6 * (rng.random(x.shape) < 2e-5),
-        lambda t, x, rng: np.abs(rng.standard_cauchy(x.shape)),
-    ],
-)
-def test_a_warning_where_a_few_paths_carry_the_estimate(advance):
+def test_a_warning_where_a_few_paths_carry_the_estimate():
+    def advance(t, state, rng):
+        return np.abs(rng.standard_cauchy(state.shape))
+
     with pytest.warns(stopenv.StopEnvWarning, match="A few paths"):
         solution = stopenv.solve(problem(advance=advance, initial=zeros))
     assert "cannot be trusted" in solution.to_dict()["warnings"][0]

@@ -77,6 +77,14 @@ def test_a_run_over_the_budget_is_refused_before_it_starts():
         OFFERS.reset(seed=0), Hopeful(10**12).fit(OFFERS).act(OFFERS)
 
 
+def test_one_that_learns_nothing_acts_at_once_and_repeats():
+    def actions():
+        return [Hopeful(1).act(OFFERS) for seed in range(40) if OFFERS.reset(seed=seed)]
+
+    assert actions() == actions()
+    assert 10 < sum(actions()) < 30
+
+
 def test_branches_of_branches_count_too():
     class Deep(stopenv.Planner):
         def decide(self, t, history):
@@ -153,6 +161,15 @@ def test_the_method_setting_still_picks_the_policy():
     assert not isinstance(fitted, stopenv.Planner)
     result = stopenv.compare(OFFERS, [*nested, fitted], effort="low", paths=200)
     assert [score.name for score in result.agents] == ["expansion", "Own", "expansion-nested"]
+
+    class Deep(ExpansionAgent):
+        def __init__(self):
+            super().__init__(method="nested", inner=4)
+
+    changed = ExpansionAgent(method="nested")
+    changed.method = "fitted"
+    assert isinstance(copy.copy(Deep()), stopenv.Planner)
+    assert type(changed) is ExpansionAgent
     assert copy.deepcopy(nested[0]).predict([0, 1, 1])[0] == 1
 
 

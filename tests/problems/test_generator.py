@@ -17,7 +17,8 @@ from stopenv.problems.sampling import quantiles
 from stopenv.problems.sampling.inversion import InvertingGenerator
 from stopenv.problems.sampling.quick import QuickGenerator
 from stopenv.problems.sampling.rows import RowGenerator
-from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.sampling.siblings import Listener, SiblingGenerator
+from stopenv.problems.tails.bending import BentGenerator
 
 try:
     from pandas import Series
@@ -29,7 +30,10 @@ KINDS = {
     RowGenerator: lambda rng: RowGenerator(rng, 1).at(0),
     SiblingGenerator: lambda rng: SiblingGenerator(rng, BATCH // 2, 2),
     QuickGenerator: lambda rng: QuickGenerator(rng, False),
+    Listener: lambda rng: Listener(rng, BATCH),
+    BentGenerator: lambda rng: BentGenerator(rng, BATCH, math.inf, lambda scores, first: None),
 }
+COPYABLE = [kind for kind in KINDS if kind is not BentGenerator]  # see test_tails.py
 OVERRIDDEN = {
     name: getattr(kind, name)
     for kind in KINDS
@@ -160,7 +164,7 @@ def agree(name, arguments, keywords):
 
 
 def test_every_generator_is_tested():
-    assert set(InvertingGenerator.__subclasses__()) == set(KINDS)
+    assert set(InvertingGenerator.__subclasses__()) <= set(KINDS)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -267,7 +271,7 @@ def test_a_cached_table_changes_no_draw(kind):
     np.testing.assert_array_equal(draws(), draws())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", COPYABLE)
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_draws_what_the_original_does(kind, duplicate):
     rng = KINDS[kind](np.random.default_rng(0))
@@ -277,7 +281,7 @@ def test_a_copy_draws_what_the_original_does(kind, duplicate):
         np.testing.assert_array_equal(twin.normal(size=size), rng.normal(size=size))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", COPYABLE)
 def test_reseeded_copies_have_futures_of_their_own(kind):
     rng = KINDS[kind](np.random.default_rng(0))
     twins = [copy.deepcopy(rng) for _ in range(2)]

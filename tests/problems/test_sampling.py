@@ -4,8 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import stopenv
+from helpers import assert_brackets, assert_mean, problem, uniform_offers
 from stopenv.problems.sampling import lattice, quantiles
 from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.simulator import Simulator
 
 PARENTS, SIBLINGS = 3000, 16
 ROWS = PARENTS * SIBLINGS
@@ -126,3 +129,32 @@ def test_one_sample_as_long_as_the_batch_is_plain():
     ):
         ours = SiblingGenerator(np.random.default_rng(0), 2, 4)
         np.testing.assert_array_equal(draw(ours), draw(np.random.default_rng(0)))
+
+
+def test_draws_whose_first_axis_is_as_long_as_the_batch_by_chance():
+    def advance(t, state, rng):
+        return state + rng.normal(size=(256, len(state))).sum(axis=0)[:, None] / 16
+
+    walk = problem(lambda t, x: x[:, 0] ** 2, advance, lambda n, rng: np.zeros((n, 1)))
+    assert_brackets(stopenv.solve(walk, effort="low", paths=64), 3)
+
+
+def test_compound_sums_over_one_parent():
+    def advance(t, state, rng):
+        counts = rng.poisson(1.0, len(state))
+        owners = np.repeat(np.arange(len(state)), counts)
+        return np.bincount(owners, rng.exponential(size=counts.sum()), len(state))[:, None]
+
+    simulator = Simulator(problem(advance=advance))
+    rng, regular = np.random.default_rng(0), simulator.regular_draws
+    sums = [
+        simulator.advance(0, np.zeros((512, 1)), SiblingGenerator(rng, 1, 512, False, regular))
+        for _ in range(400)
+    ]
+    assert_mean(np.mean(sums, axis=(1, 2)), 1)
+
+
+def test_draws_through_a_spawned_child():
+    env = problem(advance=lambda t, x, rng: rng.spawn(1)[0].random(x.shape))
+    assert stopenv.check(env).ok
+    assert_brackets(stopenv.solve(env, effort="low"), uniform_offers(4))

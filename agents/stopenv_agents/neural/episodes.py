@@ -23,9 +23,10 @@ class TrainingEpisodes(VecEnv):
     reward_scale = 1.0  # the deviation of a step's reward
 
     def __init__(
-        self, encoded: Array, rewards: Array, lanes: int, rng: np.random.Generator
+        self, encoded: Array, rewards: Array, allowed: Array, lanes: int, rng: np.random.Generator
     ) -> None:
         self._encoded, self._rng, self._horizon = encoded, rng, len(encoded) - 1
+        self._allowed = allowed
         changes = np.diff(rewards, axis=0)
         self._changes = (changes / (changes.std() or np.abs(changes).max() or 1)).astype(np.float32)
         self._dates, self._paths = np.zeros(lanes, int), np.zeros(lanes, int)
@@ -37,7 +38,7 @@ class TrainingEpisodes(VecEnv):
         return self._encoded[self._dates, self._paths]
 
     def step_async(self, actions: Array) -> None:
-        self._stop = actions == 1
+        self._stop = (actions == 1) & self._allowed[self._dates, self._paths]
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         rewards = self._changes[self._dates, self._paths] * ~self._stop * self.reward_scale

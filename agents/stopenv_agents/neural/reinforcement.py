@@ -50,18 +50,24 @@ class ReinforcementAgent(Checked, Agent):
         if not horizon:
             return
         timesteps = self.timesteps or training.by_effort(*self._default_timesteps)
-        observations = training.sample(training.affordable(max(timesteps // horizon, 2)))
+        observations, allowed = training.sample_with_mask(
+            training.affordable(max(timesteps // horizon, 2))
+        )
         self._encoder = Encoder.fitted(training.simulator, observations)
         encoded = self._encoder.paths(training.simulator, observations)
         rewards = observations[..., REWARD]
         self._floor = float(rewards[-1].min())
-        episodes = TrainingEpisodes(encoded, rewards, self._lanes, training.rng("episodes"))
+        episodes = TrainingEpisodes(
+            encoded, rewards, allowed, self._lanes, training.rng("episodes")
+        )
         seed = int(training.rng("model").integers(2**31))
         checked = slice(max(_CHECKED_ROWS // horizon, 100))
 
         def checkpoint() -> None:
             policy = self._snapshot(model)
-            earned = self._earned(policy, encoded[:, checked], rewards[:, checked])
+            earned = self._earned(
+                policy, encoded[:, checked], np.where(allowed, rewards, -np.inf)[:, checked]
+            )
             if all(earned >= earlier for _, earlier in training.curve):
                 self._policy = policy
             training.curve.append((int(model.num_timesteps), earned))

@@ -56,7 +56,7 @@ def layers(simulator: Simulator) -> list[Layer]:
                 "Use the fitted method."
             )
         distinct = states.take(reached, first)
-        rewards = simulator.reward(t, distinct)
+        rewards = simulator.available(t, distinct)
         result.append(
             Layer(distinct, rewards, sources, targets.ravel(), chances[branches, sources])
         )
@@ -78,7 +78,8 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
     """For each date before the horizon, every state's observation and its value of waiting."""
     graph = layers(simulator.plain)
     observations = [simulator.observation(t, layer.states) for t, layer in enumerate(graph[:-1])]
-    return observations, continuation_values(graph)[1:]
+    waiting = zip(graph, continuation_values(graph)[1:], strict=False)
+    return observations, [np.where(np.isinf(layer.rewards), np.inf, w) for layer, w in waiting]
 
 
 def optimum(env: EnvLike) -> float:

@@ -59,7 +59,8 @@ class Tree:
 
         The default is the paper's `U / k`, with `U` the range of the rewards.
         """
-        span = float(np.ptp(np.concatenate(self.rewards)))
+        rewards = np.concatenate(self.rewards)
+        span = float(np.ptp(rewards[np.isfinite(rewards)]))
         limit = span / limits.whole("k", k, 1, limits.DEPTH) if threshold is None else threshold
         return [-z <= limit + 1e-13 * span for z in self.z(k + 1)]
 
@@ -68,7 +69,11 @@ class Tree:
         process = self.rewards if process is None else process
         values = process[-1]
         for t in reversed(range(len(process) - 1)):
-            values = np.where(policy[t], process[t], self._expectation(t + 1, values))
+            values = np.where(
+                policy[t] & np.isfinite(self.rewards[t]),
+                process[t],
+                self._expectation(t + 1, values),
+            )
         return float(self._expectation(0, values)[0])
 
     def _levels(self) -> Iterator[tuple[list[Array], float]]:

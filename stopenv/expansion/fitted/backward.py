@@ -16,18 +16,18 @@ from stopenv.expansion.fitted.martingale import (
     difference,
     worth_stopping,
 )
-from stopenv.expansion.fitted.rule import Rule, margins
+from stopenv.expansion.fitted.rule import Rule, fit_waiting, margins
+from stopenv.expansion.fitted.training_paths import training_paths
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
+from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import input_names, inputs
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.threshold import tuned_threshold
 from stopenv.runtime import limits, progress
 from stopenv.runtime.states import Array, State
-from stopenv.runtime.workers import spans
 
 DEPTH = 30
-_CHUNK = 4_096
 
 
 class OutOfTime(Exception):
@@ -71,17 +71,22 @@ def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
 
 
 def _fitted(training: Training, sizes: Sizes, depth: int, deadline: float) -> Expansion:
-    sample = backward_pass(training, sizes, deadline)
+    tails = training._tails()
+    sample = backward_pass(training, sizes, tails, deadline)
     if not training.simulator.continues:
         return Expansion(sample.rule, None)
     informed = training.simulator.upper_kind == "informed"
-    floor = -np.inf if informed else float(sample.rewards[-1].min())
+    floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
     rewards = worth_stopping(sample.rewards, floor)
+    # The series is fitted on unweighted paths, which say nothing of the tails.
+    depth, informed = (1, False) if tails.matter else (depth, informed)
     weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
     return Expansion(sample.rule, Martingale(sample.features, weights, floor))
 
 
-def backward_pass(training: Training, sizes: Sizes, deadline: float = math.inf) -> Sample:
+def backward_pass(
+    training: Training, sizes: Sizes, tails: Tails, deadline: float = math.inf
+) -> Sample:
     """Policy A', restarted at each date, from the horizon back.
 
     A' waits for `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. Under the value's own martingale that
@@ -94,16 +99,13 @@ def backward_pass(training: Training, sizes: Sizes, deadline: float = math.inf) 
     limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
     if horizon:  # too many inputs should show before any simulation
         input_names(simulator)
-    chunks = spans(n, min(_CHUNK, -(-n // 2)))
-
-    def simulate(rows: slice) -> list[State]:
-        return simulator.path(rows.stop - rows.start, training.rng("outer", rows.start))
-
-    paths = list(zip(chunks, workers.map(simulate, chunks), strict=True))
-    features = ValueFeatures(simulator, {})
-    regression = Regression(sizes.hinges, sizes.iterations, training.rng("hinges"), workers)
+    paths, usual = training_paths(training, n, tails)
+    features = ValueFeatures(simulator, {}, tails)
+    regression = Regression(
+        sizes.hinges, sizes.iterations, training.rng("hinges"), workers, bool(tails.unit)
+    )
     rewards, increments = np.empty((horizon + 1, n)), np.empty((horizon + 1, FEATURES, n))
-    expected, paid, running = np.empty(n), np.empty(n), np.ones(n, bool)
+    (expected, paid), (running, allowed) = np.empty((2, n)), np.ones((2, n), bool)
 
     def look_ahead(t: int, chunk: tuple[slice, list[State]]) -> Array:
         """Fill in date `t + 1`'s increments, and give the inputs at date `t`."""
@@ -113,20 +115,22 @@ def backward_pass(training: Training, sizes: Sizes, deadline: float = math.inf) 
         mean = actual = features.at(t + 1, following)
         if simulator.continues:
             mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
-            rewards[t + 1, rows] = simulator.reward(t + 1, following)
+            rewards[t + 1, rows] = simulator.available(t + 1, following)
         increments[t + 1, :, rows], expected[rows] = difference(actual, mean), mean[VALUE]
         if t < 0:
             return np.empty(0)
         seen = simulator.finite("state (or observe)", t, simulator.seen(t, path[t]))
         if (ended := simulator.ended(seen)) is not None:
             running[rows] = ~ended
-        paid[rows] = pay(t, path[t])
+        paid[rows], allowed[rows] = pay(t, path[t]), simulator.allowed(t, path[t])
         return simulator.finite(
             "features", t, inputs(simulator, t, simulator.shown(t, path[t]), seen)
         )
 
     pay = simulator.earned if simulator.continues else simulator.shown
     floor = float(min(simulator.shown(horizon, path[-1]).min() for _, path in paths))
+    is_usual = np.arange(n) < usual
+    tuned = is_usual & (not tails.matter)  # unweighted paths say nothing of the tails
     earned = np.concatenate([pay(horizon, path[-1]) for _, path in paths])
     thresholds, stops = np.zeros(horizon), (np.full(n, horizon), earned.copy())
     for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
@@ -136,14 +140,16 @@ def backward_pass(training: Training, sizes: Sizes, deadline: float = math.inf) 
         x = np.hstack(parts)
         earned -= increments[t + 1, VALUE]
         rows = running if running.any() and not running.all() else slice(None)
-        surface = regression.fit(np.ascontiguousarray(x[:, rows]), expected[rows])
+        known = np.ascontiguousarray(x[:, rows]), expected[rows]
+        surface = fit_waiting(regression, *known, int(is_usual[rows].sum()), tails)
         features.continuation[t] = surface
         reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
-        if (free := running & (reward > floor)).any():
+        if (free := tuned & running & allowed & (reward > floor)).any():
             thresholds[t] = tuned_threshold((waiting - reward)[free], (paid - earned)[free])
-        stop = running & (margins(reward, waiting - thresholds[t], floor) > 0)
+        stop = running & allowed & (margins(reward, waiting - thresholds[t], floor) > 0)
         earned[stop] = stops[1][stop] = paid[stop]
         stops[0][stop] = t
     workers.map(partial(look_ahead, -1), paths)
     rule = Rule(features.continuation, thresholds, floor)
-    return Sample(features, rule, rewards, increments, stops)
+    dates, earnings = (part[:usual] for part in stops)
+    return Sample(features, rule, rewards[:, :usual], increments[..., :usual], (dates, earnings))

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stopenv.expansion.fitted.rule import Waiting
 from stopenv.problems import finite
-from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.bending import StretchedGenerator
+from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import inputs
 from stopenv.regression.surface import Surface
 from stopenv.runtime import states
@@ -14,7 +16,7 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array, State
 
 FEATURES = 3
-VALUE = 0  # the row of `ValueFeatures.at` that holds the value function
+VALUE, WAITING = 0, 2  # rows of `ValueFeatures.at`
 
 
 @dataclass(frozen=True)
@@ -22,26 +24,38 @@ class ValueFeatures:
     """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t` as shown, and the continuation value."""
 
     simulator: Simulator
-    continuation: dict[int, Surface]  # for each date before the horizon
+    continuation: dict[int, Surface | Waiting]  # for each date before the horizon
+    tails: Tails
 
     def at(self, t: int, state: State) -> Array:
         """Shape (FEATURES, n)."""
-        return self._mean(t, state, 1)
+        return _mean_features(*(values[None] for values in self._values(t, state)))
 
-    def _mean(self, t: int, state: State, siblings: int) -> Array:
-        """The mean of `phi_t` over each parent's siblings."""
+    def _values(self, t: int, state: State) -> tuple[Array, Array]:
         reward = waiting = np.ascontiguousarray(self.simulator.shown(t, state))
         if t < self.simulator.horizon:
             seen = self.simulator.seen(t, state)
             waiting = self.continuation[t](inputs(self.simulator, t, reward, seen))
             if (ended := self.simulator.ended(seen)) is not None:
                 waiting[ended] = reward[ended]
-        return _mean_features(reward.reshape(siblings, -1), waiting.reshape(siblings, -1))
+            if self.simulator.restricts:
+                reward = np.where(self.simulator.allowed(t, state), reward, waiting)
+        return reward, waiting
 
     def expected(
-        self, t: int, parents: State | None, n: int, siblings: int, rng: np.random.Generator
+        self,
+        t: int,
+        parents: State | None,
+        n: int,
+        siblings: int,
+        rng: np.random.Generator,
+        guess: Array | None = None,
     ) -> Array:
-        """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0)."""
+        """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0).
+
+        Weighted continuations are measured from a `guess` at it. With none their weights are
+        normalised, which is a little biased, and serves only to train.
+        """
         problem = self.simulator.problem
         if parents is not None and self.simulator.lists_transitions:
             one = states.copy(states.take(parents, slice(1)))
@@ -50,7 +64,15 @@ class ValueFeatures:
         result = np.empty((FEATURES, n))
         for rows in self.simulator.families(n, siblings):
             size = rows.stop - rows.start
-            spread = SiblingGenerator(rng, size, siblings, self.simulator.column_major)
+            stretches = {} if parents is None else self.tails.stretches
+            spread = StretchedGenerator(
+                rng,
+                size,
+                siblings,
+                self.simulator.column_major,
+                self.simulator.regular_draws,
+                stretches,
+            )
             if parents is None:
                 children = self.simulator.initial(size * siblings, spread)
             else:
@@ -58,7 +80,17 @@ class ValueFeatures:
                     states.take(parents, rows), siblings, self.simulator.column_major
                 )
                 children = self.simulator.consume(t - 1, copies, spread)
-            result[:, rows] = self._mean(t, children, siblings)
+            reward, waiting = (x.reshape(siblings, size) for x in self._values(t, children))
+            if not stretches:
+                result[:, rows] = _mean_features(reward, waiting)
+                continue
+            weights = spread.weights.reshape(siblings, size)
+            features = np.array([np.maximum(reward, waiting), reward, waiting])
+            origin = features[:, 0] if guess is None else np.tile(guess[rows], (FEATURES, 1))
+            total = weights.sum(axis=0) if guess is None else siblings
+            result[:, rows] = (
+                origin + np.einsum("fsn,sn->fn", features - origin[:, None], weights) / total
+            )
         return self.simulator.finite("state (or features)", t, result)
 
     def _exactly_expected(self, t: int, parents: State) -> Array:
@@ -69,15 +101,26 @@ class ValueFeatures:
         values[:, possible] = self.at(t, states.take(children, possible))
         return np.einsum("fon,on->fn", values.reshape(FEATURES, *chances.shape), chances)
 
-    def increments(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
-        """`D`, (dates, FEATURES, n). Its conditional mean is 0 for any fit and any `siblings`."""
+    def increments(
+        self,
+        path: list[State],
+        siblings: int,
+        rng: np.random.Generator,
+        weights: Array | None = None,
+    ) -> Array:
+        """`D`, (dates, FEATURES, n). Its conditional mean is 0 for any fit and any `siblings`.
+
+        On paths drawn from another law, with likelihood ratios `weights`, it is so under that law.
+        """
         n, parents = states.count(path[0]), [None, *path]
-        return np.array(
-            [
-                difference(self.at(t, state), self.expected(t, parents[t], n, siblings, rng))
-                for t, state in enumerate(path)
-            ]
-        )
+        result, guess = np.empty((len(path), FEATURES, n)), None
+        for t, state in enumerate(path):
+            actual, mean = self.at(t, state), self.expected(t, parents[t], n, siblings, rng, guess)
+            guess = actual[WAITING]
+            if weights is not None and t:
+                actual, mean = actual * weights[t], mean * weights[t - 1]
+            result[t] = difference(actual, mean)
+        return result
 
 
 @kernel
@@ -109,9 +152,11 @@ class Martingale:
     weights: Array  # (horizon + 1, FEATURES)
     floor: float
 
-    def along(self, path: list[State], siblings: int, rng: np.random.Generator) -> Array:
+    def along(
+        self, path: list[State], siblings: int, rng: np.random.Generator, weights: Array | None
+    ) -> Array:
         """`M`, shape (horizon + 1, n), on a batch of paths."""
-        return accumulated(self.weights, self.features.increments(path, siblings, rng))
+        return accumulated(self.weights, self.features.increments(path, siblings, rng, weights))
 
 
 def accumulated(weights: Array, increments: Array) -> Array:

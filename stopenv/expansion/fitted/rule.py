@@ -1,21 +1,44 @@
 """A policy that compares the reward with a fitted continuation value."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import observed_inputs
+from stopenv.regression.least_squares import Regression
 from stopenv.regression.surface import Surface
 from stopenv.runtime.states import Array
+
+
+@dataclass(frozen=True)
+class Waiting:
+    """The value of waiting, fitted on a scale that suits it.
+
+    With a `unit` that is `asinh((value - level) / unit)`, for values of many magnitudes. If it is
+    `relative`, the reward is taken off first, for rewards that jump far more than the two differ.
+    """
+
+    surface: Surface
+    relative: bool = False
+    level: float = 0.0
+    unit: float = 0.0
+
+    def __call__(self, inputs: Array) -> Array:
+        values = self.surface(inputs)
+        if self.unit:
+            values = self.level + self.unit * np.sinh(values)
+        return values + inputs[0] if self.relative else values
 
 
 @dataclass(frozen=True)
 class Rule:
     """Stop when `Z_t` is above `floor` and within `thresholds[t]` of the continuation value."""
 
-    continuation: dict[int, Surface]
+    continuation: Mapping[int, Surface | Waiting]
     thresholds: Array
     floor: float
 
@@ -24,15 +47,38 @@ class Rule:
         return margins(observations[:, REWARD], waiting - self.thresholds[t], self.floor)
 
     def export(self) -> dict[str, Any]:
-        surfaces = [vars(self.continuation[t]) for t in range(len(self.continuation))]
+        surfaces = [
+            vars(fit) | {"surface": vars(fit.surface)} if isinstance(fit, Waiting) else vars(fit)
+            for _, fit in sorted(self.continuation.items())
+        ]
         return {"continuation": surfaces, "thresholds": self.thresholds, "floor": self.floor}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
-        surfaces = {t: Surface(**arrays) for t, arrays in enumerate(stored["continuation"])}
+        surfaces = {
+            t: Waiting(**fit | {"surface": Surface(**fit["surface"])})
+            if "surface" in fit
+            else Surface(**fit)
+            for t, fit in enumerate(stored["continuation"])
+        }
         return cls(surfaces, stored["thresholds"], float(stored["floor"]))
 
 
 def margins(rewards: Array, waiting: Array, floor: float) -> Array:
     """The reward less the value of waiting, which is never under the least final reward."""
     return rewards - np.maximum(waiting, floor)
+
+
+def fit_waiting(
+    regression: Regression, inputs: Array, values: Array, usual: int, tails: Tails
+) -> Surface | Waiting:
+    """The value of waiting, on the scale that suits the tails. See `Regression.fit` for `usual`."""
+    if tails.unit:
+        scaled = np.arcsinh((values - tails.level) / tails.unit)
+        surface = regression.fit(inputs, scaled, usual)
+        ends = np.minimum(surface.output[2:], np.max(scaled) + 1)  # a step up is a factor here
+        surface = replace(surface, output=np.append(surface.output[:2], ends))
+        return Waiting(surface, level=float(tails.level), unit=float(tails.unit))
+    if tails.stretches and np.std(values - inputs[0]) < np.std(values) / 4:
+        return Waiting(regression.fit(inputs, values - inputs[0]), relative=True)
+    return regression.fit(inputs, values, usual)

@@ -65,6 +65,9 @@ class Shifted(Problem):
     def reward(self, t: int, state: State) -> Array:
         return np.maximum(self._base.reward(t, state[0]) - state[2], 0.0)  # but for rounding
 
+    def may_stop(self, t: int, state: State) -> Array:
+        return self._base.allowed(t, state[0])
+
     def observe(self, t: int, state: State) -> Array:
         return self._base.seen(t, state[0])
 
@@ -99,7 +102,8 @@ class Rescaled(Problem):
                 f"A reward of {reward[outside][0]:g} at date {t} is outside the range that the "
                 "guarantee assumes. Give a reward_range that holds every reward."
             )
-        return unit.clip(0, 1)
+        # With no reward under 0, a stop that pays 0 is as good as forbidden.
+        return unit.clip(0, 1) * self._base.allowed(t, state)
 
     def observe(self, t: int, state: State) -> Array:
         return self._base.seen(t, state)

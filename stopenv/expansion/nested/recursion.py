@@ -28,7 +28,7 @@ class Nested:
 
     def levels(self, t: int, state: State, maxima: Array, rng: np.random.Generator) -> Array:
         """`B^k`: the estimate of `Z^k_t`, with `k = len(maxima)`. Brings `maxima` up to date."""
-        z = self.simulator.reward(t, state)
+        z = self.simulator.available(t, state)
         np.maximum(maxima[0], z, out=maxima[0])
         for k in range(1, len(maxima)):
             z = z - self._expected_maximum(t, state, maxima[:k], rng)
@@ -44,7 +44,7 @@ class Nested:
         """
         maxima, rewards, z = no_maxima(depth, n), [], []
         for t, state in self.simulator.walk(0, self.simulator.initial(n, rng), rng):
-            rewards.append(self.simulator.reward(t, state))
+            rewards.append(self.simulator.available(t, state))
             z.append(self.levels(t, state, maxima, rng))
         return np.array(rewards), np.array(z), maxima
 
@@ -57,12 +57,16 @@ class Nested:
         result = np.empty(maxima.shape[1])
         for rows in self.simulator.families(len(result), self.inner):
             spread = SiblingGenerator(
-                rng, rows.stop - rows.start, self.inner, self.simulator.column_major
+                rng,
+                rows.stop - rows.start,
+                self.inner,
+                self.simulator.column_major,
+                self.simulator.regular_draws,
             )
             future = states.tile(states.take(state, rows), self.inner, self.simulator.column_major)
             future_maxima = np.tile(maxima[:, rows], self.inner)
             for date in range(t, self.simulator.horizon):
-                future = self.simulator.consume(date, future, spread)
+                future = self.simulator.consume(date, future, spread.for_next_step())
                 self.levels(date + 1, future, future_maxima, rng)
             result[rows] = future_maxima[-1].reshape(self.inner, -1).mean(axis=0)
         return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -148,7 +149,10 @@ class BatchChecks:
             rng = self._seed.rng("laws", t)
             usual = self._view(t, draw(n, rng))
             spread = draw(
-                n, SiblingGenerator(rng, n // _SIBLINGS, _SIBLINGS, simulator.column_major)
+                n,
+                SiblingGenerator(
+                    rng, n // _SIBLINGS, _SIBLINGS, simulator.column_major, simulator.regular_draws
+                ),
             )
             rivals = {"takes each draw apart along other axes than the path's": spread}
             if t:
@@ -177,8 +181,9 @@ class BatchChecks:
     def the_future_is_not_in_the_state(self) -> None:
         simulator, rng = self._simulator, self._seed.rng("replay")
         start, untouched = self._path[0], rng.bit_generator.state
+        seeds: Any = rng.bit_generator.seed_seq
         for _ in simulator.walk(0, start, rng):
-            if rng.bit_generator.state != untouched:
+            if rng.bit_generator.state != untouched or seeds.n_children_spawned:
                 return
         path = simulator.path(300, rng)
         drawn = evidence.varies(states.flatten(path[0])).sum()
@@ -219,7 +224,9 @@ class BatchChecks:
             return np.zeros(states.count(state)) if found is None else found
 
         valuations = {"reward": partial(simulator.reward, t), "observe": partial(simulator.seen, t)}
-        return {**valuations, "features": features} if t < simulator.horizon else dict(valuations)
+        if t == simulator.horizon:
+            return dict(valuations)
+        return {**valuations, "features": features, "may_stop": partial(simulator.allowed, t)}
 
     def _view(self, t: int, state: State) -> Array:
         """The reward and some of what is seen."""

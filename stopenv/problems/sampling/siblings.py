@@ -20,27 +20,44 @@ class SiblingGenerator(InvertingGenerator):
     """
 
     def __init__(
-        self, rng: np.random.Generator, parents: int, siblings: int, column_major: bool = False
+        self,
+        rng: np.random.Generator,
+        parents: int,
+        siblings: int,
+        column_major: bool = False,
+        regular: float = math.inf,
     ) -> None:
+        """Only a step's first `regular` calls are known to have the path as their first axis."""
         super().__init__(rng.bit_generator)
         self._parents, self._siblings, self._batch = parents, siblings, parents * siblings
         self._column_major, self._dimensions_used = column_major, 0
         self._spreading = siblings % 2 == 0
+        self._regular, self._calls = regular, 0
+
+    def for_next_step(self) -> "SiblingGenerator":
+        self._calls = 0
+        return self
 
     def _serves(self, shape: Shape, normal: bool) -> bool:
+        self._calls += 1
+        if self._calls > self._regular:
+            return False
         # If two axes have the batch's length, either may be the paths'.
         return shape[:1] == (self._batch,) and shape.count(self._batch) == 1 and self._spreading
 
     def _source(self, shape: Shape, normal: bool) -> Array:
         columns = math.prod(shape[1:])
         shifts = self._plain.random((columns, self._parents))
-        draws = lattice.spread(shifts, self._dimensions_used, self._siblings, normal)
+        draws = self._points(shifts, normal)
         self._dimensions_used += columns
         if self._column_major:
             return draws.reshape(shape)
         draws = np.ascontiguousarray(draws)
         draws.resize(shape, refcheck=False)  # in place: numpy's results own their memory
         return draws
+
+    def _points(self, shifts: Array, normal: bool) -> Array:
+        return lattice.spread(shifts, self._dimensions_used, self._siblings, normal)
 
     def _counted(self, counts: Any) -> Any:
         """Stops spreading if a later `size=counts.sum()` would pass for the batch, to its harm.
@@ -89,3 +106,17 @@ class SiblingGenerator(InvertingGenerator):
         single = size is None or (isinstance(size, (tuple, list)) and not size)
         draw = self._plain.multivariate_normal if single else super().multivariate_normal
         return draw(mean, cov, size, check_valid, tol, method=method)
+
+
+class Listener(InvertingGenerator):
+    """Plain draws. It notes the first call whose first axis is not the batch."""
+
+    def __init__(self, rng: np.random.Generator, batch: int) -> None:
+        super().__init__(rng.bit_generator)
+        self._batch, self._calls, self.regular = batch, 0, math.inf
+
+    def _serves(self, shape: Shape, normal: bool) -> bool:
+        if shape and shape[0] != self._batch:
+            self.regular = min(self.regular, self._calls)
+        self._calls += 1
+        return False

@@ -1,0 +1,122 @@
+"""Generators that bend some of a step's draws. A draw is known by its place in the step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from stopenv.problems.sampling import lattice
+from stopenv.problems.sampling.inversion import Shape
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+
+_FARTHEST = 8.0  # standard deviations; the normal law is still under 1 there in double precision
+
+
+class BentGenerator(SiblingGenerator):
+    """Independent draws for `n` paths. `bend` may change their normal scores in place.
+
+    It gets them with shape (n, columns), and the place of the first column.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, n: int, regular: float, bend: Callable[[Array, int], None]
+    ) -> None:
+        super().__init__(rng, n, 1, regular=regular)
+        self._bend, self._spreading = bend, True
+
+    def __reduce__(self) -> NoReturn:
+        """A copy's draws would spoil the weights, so a problem that makes one is not bent."""
+        raise TypeError("A generator that weights its draws cannot be copied.")
+
+    def _source(self, shape: Shape, normal: bool) -> Array:
+        scores = self._plain.standard_normal(shape)
+        flat = scores.reshape(shape[0], -1)
+        self._bend(flat, self._dimensions_used)
+        self._dimensions_used += flat.shape[1]
+        if not normal:
+            _normal_law(scores.reshape(-1))
+        return scores.clip(-_FARTHEST, _FARTHEST, out=scores)
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A map of the unit interval that gives each end a `share` of the points, on a log scale down
+    to its `depth`. The weight is the map's slope, so it has no jump."""
+
+    shares: tuple[float, float]
+    depths: tuple[float, float]
+
+    @cached_property
+    def _shape(self) -> tuple[Array, Array, float]:
+        """Where each end's log scale begins, the length that it takes, and the whole length."""
+        shares, depths, knees = np.array(self.shares), np.array(self.depths), np.full(2, 0.05)
+        for _ in range(12):
+            density = (1 - shares.sum()) / (1 - knees[shares > 0].sum())
+            knees = np.maximum(shares / density / (1 + np.log(knees / depths)), depths)
+        knees *= shares > 0
+        masses = knees * (1 + np.log(np.maximum(knees, depths) / depths))
+        return knees, masses, 1 - knees.sum() + masses.sum()
+
+    def density(self, scores: Array) -> Array:
+        """Of the points that it gives, against the uniform law, at these normal scores."""
+        (knees, _, total), tail = self._shape, -np.abs(scores)
+        _normal_law(tail)
+        end = (scores > 0).astype(int)
+        return np.maximum(knees[end] / np.maximum(tail, np.take(self.depths, end)), 1) / total
+
+    def __call__(self, v: Array) -> tuple[Array, Array]:
+        """The uniforms that evenly spread `v` stand for, and their weights."""
+        (knees, masses, total), depths = self._shape, self.depths
+        x = v * total
+        u, weights = x - masses[0] + knees[0], np.full(len(v), total)
+        for end, distance in enumerate((x, total - x)):
+            inside = np.flatnonzero(distance < masses[end])
+            steps = distance[inside] / knees[end]
+            slope = depths[end] * np.exp(np.maximum(steps - 1, 0))
+            tail = np.maximum(slope * np.minimum(steps, 1), 2.0**-53)
+            u[inside], weights[inside] = 1 - tail if end else tail, total * slope / knees[end]
+        return u, weights
+
+
+class StretchedGenerator(SiblingGenerator):
+    """A `SiblingGenerator` that stretches some draws. `weights` undo that, row by row."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        parents: int,
+        siblings: int,
+        column_major: bool,
+        regular: float,
+        stretches: dict[int, Stretch],
+    ) -> None:
+        super().__init__(rng, parents, siblings, column_major, regular)
+        self._stretches, self.weights = stretches, np.ones(parents * siblings)
+
+    def _points(self, shifts: Array, normal: bool) -> Array:
+        draws, first = super()._points(shifts, normal), self._dimensions_used
+        for place, stretch in self._stretches.items():
+            if 0 <= (column := place - first) < len(shifts):
+                even = lattice.spread(shifts[column : column + 1], place, self._siblings, False)
+                u, weights = stretch(even[:, 0])
+                draws[:, column] = normal_scores(u) if normal else u
+                self.weights *= weights
+        return draws
+
+
+def normal_scores(u: Array) -> Array:
+    scores = np.empty(len(u))
+    lattice.normal_quantiles(np.ascontiguousarray(u), scores)
+    return scores
+
+
+@kernel
+def _normal_law(scores: Array) -> None:
+    for i in range(len(scores)):
+        z = min(max(scores[i], -_FARTHEST), _FARTHEST)
+        scores[i] = 0.5 * math.erfc(-z / math.sqrt(2.0))

@@ -1,0 +1,118 @@
+"""How to sample a problem's tails, and the paths that follow."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.bending import BentGenerator, Stretch, normal_scores
+from stopenv.runtime.states import Array, State
+
+_JUMPING = (0.1, 0.3)  # the share of paths that take stretched draws, with drifts and without
+_WIDENINGS = (1.7, 2.5)
+_WIDENED_DRAWS = 3  # of each step, on average, where a step has more
+
+
+class Drawn(NamedTuple):
+    path: list[State]
+    weights: Array  # (dates, n): the likelihood ratio of each path so far
+    usual: Array  # (n,): which paths have the problem's own law
+    scores: Array  # (n, draws): the sums over dates of each draw's normal score
+
+
+@dataclass(frozen=True)
+class Drifts:
+    """A mixture of laws for whole paths. Each adds its `shifts` to every step's normal scores.
+
+    The first is the problem's own law, so no weight is over the inverse of its share.
+    """
+
+    shifts: Array  # (laws, draws)
+    shares: Array  # (laws,)
+
+    def likelihoods(self, sums: Array, counts: Array | int) -> Array:
+        """Of each law against the problem's own, shape (n, laws)."""
+        return np.exp((sums @ self.shifts.T - np.sum(counts * self.shifts**2, 1) / 2).clip(max=600))
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Any plan gives valid bounds. A good one gives narrow ones."""
+
+    draws: int = 0  # that a path takes in a step
+    stretches: dict[int, Stretch] = field(default_factory=dict)  # of continuations, by place
+    drifts: Drifts | None = None
+    # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
+    level: float = 0.0
+    unit: float = 0.0
+
+    @property
+    def matter(self) -> bool:
+        return bool(self.stretches or self.drifts)
+
+    def draw(self, simulator: Simulator, n: int, rng: np.random.Generator) -> Drawn:
+        """Weighted paths. Some drift, and some now and then take a stretched draw."""
+        drifts = self.drifts or Drifts(np.zeros((1, self.draws)), np.ones(1))
+        jumping = _JUMPING[self.drifts is None] * bool(self.stretches)
+        shares = np.append((1 - jumping) * drifts.shares, jumping)
+        laws, chance = rng.choice(len(shares), size=n, p=shares), self._chance(simulator)
+        shifts = np.vstack([drifts.shifts, np.zeros(self.draws)])[laws]
+        sums, counts, jumps = np.zeros((n, self.draws)), np.zeros(self.draws), np.ones(n)
+
+        def bend(scores: Array, first: int) -> None:
+            places = slice(first, first + scores.shape[1])
+            own = scores[:, : len(counts[places])]
+            own += shifts[:, places]
+            for stretch, column in self._jump(
+                scores, first, chance * (laws == len(shares) - 1), rng
+            ):
+                jumps[:] *= 1 - chance + chance * stretch.density(column)
+            sums[:, places] += own
+            counts[places] += 1
+
+        path, weights = [], []
+        for state in bent_walk(simulator, n, rng, bend):
+            path.append(state)
+            weights.append(1 / (drifts.likelihoods(sums, counts) @ shares[:-1] + jumping * jumps))
+        return Drawn(path, np.array(weights), laws == 0, sums)
+
+    def widened(self, simulator: Simulator, n: int, rng: np.random.Generator) -> list[State]:
+        """Paths that go further out than the problem's do, to train on. They carry no weights."""
+        chosen = rng.random((n, self.draws)) * self.draws < _WIDENED_DRAWS
+        factors = np.where(chosen, rng.choice(_WIDENINGS, size=(n, 1)), 1.0)
+        factors[:, list(self.stretches)] = 1.0  # or a rare end would come at once
+
+        def bend(scores: Array, first: int) -> None:
+            own = factors[:, first : first + scores.shape[1]]
+            scores[:, : own.shape[1]] *= own
+            self._jump(scores, first, self._chance(simulator), rng)
+
+        return list(bent_walk(simulator, n, rng, bend))
+
+    def _chance(self, simulator: Simulator) -> float:
+        """That a step takes one of the stretched draws, so that a path takes about two."""
+        return min(2 / (simulator.horizon * max(len(self.stretches), 1)), 0.5)
+
+    def _jump(
+        self, scores: Array, first: int, chance: Array | float, rng: np.random.Generator
+    ) -> list[tuple[Stretch, Array]]:
+        """Stretch some of `scores`. Gives each column that may have been, with its stretch."""
+        found = []
+        for place, stretch in self.stretches.items():
+            if 0 <= place - first < scores.shape[1]:
+                rows, column = rng.random(len(scores)) < chance, scores[:, place - first]
+                column[rows] = normal_scores(stretch(rng.random(rows.sum()))[0])
+                found.append((stretch, column))
+        return found
+
+
+def bent_walk(
+    simulator: Simulator, n: int, rng: np.random.Generator, bend: Callable[[Array, int], None]
+) -> Iterator[State]:
+    state = simulator.initial(n, rng)
+    yield state
+    for t in range(simulator.horizon):
+        state = simulator.advance(t, state, BentGenerator(rng, n, simulator.regular_draws, bend))
+        yield state

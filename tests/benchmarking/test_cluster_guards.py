@@ -1,0 +1,31 @@
+"""A cluster whose workers differ from the client, or are all lost."""
+
+from dataclasses import replace
+from unittest.mock import Mock
+
+import pytest
+
+import stopenv
+from stopenv.benchmarking import executors
+from stopenv.benchmarking.cells import attempt, software
+
+SUITE = 'agents = ["last"]\nseeds = 1\neffort = "low"\n[[problems]]\nenv = "HardInstance-v0"'
+
+
+@pytest.mark.parametrize(("name", "words"), [("numpy", "has numpy"), ("code", "other code")])
+def test_a_worker_with_other_software_is_refused(tmp_path, monkeypatch, name, words):
+    def elsewhere(cells, scheduler):
+        for cell in cells:
+            assert software().items() <= cell.context.items()
+            yield cell, attempt(replace(cell, context=cell.context | {name: "0"}))
+
+    monkeypatch.setattr(executors, "on_cluster", elsewhere)
+    (suite := tmp_path / "suite.toml").write_text(SUITE)
+    result = stopenv.benchmark(suite, out=tmp_path / "out", scheduler="a mock")
+    assert words in result.to_dict()["problems"][0]["error"]
+
+
+def test_losing_every_worker_ends_the_wait():
+    client = Mock(wait_for_workers=Mock(side_effect=[None, TimeoutError]))
+    with pytest.raises(stopenv.StopEnvError, match="no workers"):
+        next(executors._as_finished(client, {Mock(done=lambda: False): None}, "a mock"))

@@ -1,0 +1,118 @@
+"""Rare losses and prizes are found and weighted, with no help from the problem."""
+
+import copy
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rare_problems
+import stopenv
+from helpers import assert_brackets, assert_mean, assert_near, problem, uniform_offers
+from rare_problems import RARE, Jackpot, Loan, Machine, Purchase, grid_value
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.bending import Stretch
+from stopenv.problems.tails.plan import Drifts, Tails
+
+
+def test_the_listed_optima_by_other_means():
+    assert Purchase().exact() == pytest.approx(-0.798256, abs=2e-6)
+    for name, (make, optimum) in RARE.items():
+        if name.startswith("put"):
+            assert grid_value(make()) == pytest.approx(optimum, rel=0.005)
+        elif not name.startswith("call"):
+            assert make().exact() == pytest.approx(optimum, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "widest"),
+    [
+        ("loan", 0.04),
+        ("machine", 0.02),
+        ("finite machine", 0.02),
+        ("put, strike 60", 0.15),
+        ("put, strike 50", 0.6),
+        ("put, spot 95, strike 40", 0.05),
+        ("call, volatility 1, 30 years", 0.05),
+    ],
+)
+def test_a_rare_event_gets_a_narrow_and_valid_bracket(name, widest):
+    make, optimum = RARE[name]
+    solution = stopenv.solve(make(), effort="low")
+    assert_brackets(solution, optimum, rounding=0.005 * optimum * (optimum < 1e-5))
+    assert np.ptp(solution.interval) <= widest * optimum
+
+
+@pytest.mark.parametrize(("draw", "idle"), [("normal", 40), ("binomial", 0)])
+def test_any_kind_of_draw_among_idle_ones(draw, idle):
+    loan = Loan(8, draw, idle)
+    solution = stopenv.solve(loan, effort="low")
+    assert_brackets(solution, loan.exact())
+    assert np.ptp(solution.interval) <= 0.03 * loan.exact()
+
+
+def test_a_prize_that_no_plain_path_would_meet():
+    env = problem(
+        advance=lambda t, x, rng: 1e8 * (rng.random(x.shape) < 1e-8),
+        initial=lambda n, rng: np.zeros((n, 1)),
+    )
+    solution = stopenv.solve(env, effort="low")
+    assert_brackets(solution, 3, rounding=1e-6)
+    assert solution.lower.stderr < 0.03
+
+
+def test_weighted_paths_score_any_agent_and_count_its_usual_dates():
+    chances = [Machine().hazard(t) for t in range(60)]
+    alive = np.cumprod(1 - np.array(chances))
+    last = stopenv.compare(Machine, ["last"], effort="low")["last"]
+    assert_near(last.value, alive.sum() - 5000 * (1 - alive[-1]))
+    assert_near(last.plain_value, alive.sum() - 5000 * (1 - alive[-1]))
+    assert_near(stopenv.solve(Jackpot, effort="low").score.stopping_date, 5, rounding=1.2)
+
+
+@given(st.floats(0, 0.35), st.floats(0, 0.35), st.floats(-12, -3), st.floats(-12, -3))
+def test_a_stretch_and_its_weights_give_the_uniform_law(low, high, first, second):
+    stretch = Stretch((round(low, 2), round(high, 2)), (10**first, 10**second))
+    u, weights = stretch((np.arange(100_000) + 0.5) / 100_000)
+    assert (np.diff(u) >= 0).all()
+    for power in (0, 1, 3):
+        assert np.mean(weights * u**power) == pytest.approx(1 / (power + 1), abs=1e-4)
+
+
+def test_any_plan_keeps_the_law_of_the_paths():
+    walk = problem(advance=lambda t, x, rng: x + rng.normal(size=x.shape), horizon=4)
+    drifts = Drifts(np.array([[0.0], [1.0], [-2.0]]), np.array([0.3, 0.4, 0.3]))
+    tails = Tails(1, {0: Stretch((0.3, 0.1), (1e-6, 1e-4))}, drifts)
+    drawn = tails.draw(Simulator(walk), 100_001, np.random.default_rng(0))
+    for t in (2, 4):
+        assert_mean(drawn.weights[t], 1)
+        assert_mean(drawn.weights[t] * (drawn.path[t] - drawn.path[0])[:, 0] ** 2, t)
+
+
+def test_a_problem_that_fails_on_extreme_draws_is_solved_without_them():
+    def advance(t, state, rng):
+        if np.abs(z := rng.normal(size=state.shape)).max() > 6:
+            raise OverflowError
+        return z
+
+    env = problem(advance=advance, initial=lambda n, rng: np.full((n, 1), -9.0), horizon=2)
+    assert_brackets(stopenv.solve(env, effort="low"), (2 * np.pi) ** -0.5)
+
+
+def test_so_is_one_that_copies_its_generator():
+    def advance(t, state, rng):
+        twin = copy.deepcopy(rng)
+        return (twin.random(state.shape) + rng.random(state.shape)) / 2
+
+    assert_brackets(stopenv.solve(problem(advance=advance), effort="low"), uniform_offers(4))
+
+
+def test_a_policy_for_a_far_put_is_stored_whole(tmp_path):
+    env = rare_problems.option(strike=55, horizon=4)
+    agent = stopenv.solve(env, effort="low").agent
+    agent.save(tmp_path / "policy")
+    prices = np.linspace(20, 100, 200)
+    seen = np.column_stack([np.full(200, 2), np.maximum(55 - prices, 0) * np.exp(-0.025), prices])
+    assert 0 < agent.predict(seen)[0].mean() < 1
+    assert (stopenv.load(tmp_path / "policy").predict(seen)[0] == agent.predict(seen)[0]).all()
