@@ -8,6 +8,7 @@ import numpy as np
 
 from stopenv.errors import StopEnvError
 from stopenv.problems.problem import Problem
+from stopenv.problems.sampling.outcomes import rare_first
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
@@ -30,8 +31,11 @@ class FiniteProblem(Problem):
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
         chances, options = outcomes(self, t, state)
         n = chances.shape[1]
+        paths, order = np.arange(n), rare_first(chances)
+        chances = chances if order is None else chances[order, paths]
         chosen = (rng.random(n) >= np.cumsum(chances[:-1], axis=0)).sum(axis=0)
-        return states.take(options, chosen * n + np.arange(n))
+        chosen = chosen if order is None else order[chosen, paths]
+        return states.take(options, chosen * n + paths)
 
 
 def lists_transitions(problem: Problem) -> bool:
@@ -123,8 +127,12 @@ class MarkovChain(FiniteProblem):
         self._start = distribution("start", start)
         if self._start.shape != (k,):
             raise StopEnvError(f"start needs {k} probabilities; got shape {self._start.shape}.")
+        self._order = rare_first(self._matrix.T)
+        rows = self._matrix
+        if self._order is not None:
+            rows = np.take_along_axis(rows, self._order.T, axis=1)
         # Row i's cumulative chances, raised by i, so that one search serves every row.
-        self._ladder = (np.arange(k)[:, None] + np.cumsum(self._matrix, axis=1).clip(0, 1)).ravel()
+        self._ladder = (np.arange(k)[:, None] + np.cumsum(rows, axis=1).clip(0, 1)).ravel()
 
     def starts(self) -> tuple[Array, Array]:
         return self._start, np.arange(len(self._start))
@@ -135,7 +143,8 @@ class MarkovChain(FiniteProblem):
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
         k = len(self._start)
         found = np.searchsorted(self._ladder, state + rng.random(len(state)), side="right")
-        return np.clip(found - k * state, 0, k - 1)
+        chosen = np.clip(found - k * state, 0, k - 1)
+        return chosen if self._order is None else self._order[chosen, state]
 
     def reward(self, t: int, state: Array) -> Array:
         return self._rewards[t, state]

@@ -26,7 +26,7 @@ class Estimate:
         if not self.stderr > _ROUNDING * abs(self.mean):
             return f"{self.mean:.12g} ± {self.stderr:.1g}"
         decimals = 1 - math.floor(math.log10(self.stderr))
-        if not -3 <= decimals <= 9:
+        if not -3 <= decimals <= (9 if abs(self.mean) < 0.01 else 15):
             exponent = math.floor(math.log10(max(abs(self.mean), self.stderr)))
             return f"{self.mean:.{max(exponent + decimals, 1)}e} ± {self.stderr:.1e}"
         return f"{self.mean:.{max(decimals, 0)}f} ± {self.stderr:.{max(decimals, 0)}f}"
@@ -83,7 +83,9 @@ class Tally:
         """Whether the samples differ only by the rounding of numbers of their own or this size."""
         first, second = self._sums[:2] / self.count
         deviation = self._unit * math.sqrt(max(second - first**2, 0.0))
-        return bool(deviation <= 10 * _ROUNDING * max(abs(self._origin), size) + 1e-30 * self._unit)
+        return bool(
+            deviation <= 1e3 * _ROUNDING * max(abs(self._origin), size) + 1e-30 * self._unit
+        )
 
     def carriers(self) -> float:
         """About how many samples make up the variance."""

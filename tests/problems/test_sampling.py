@@ -102,6 +102,8 @@ def test_counts_match_scipy(n, p, lam):
     np.testing.assert_array_equal(quantiles.binomial_counts(u, n, p), binomial)
     np.testing.assert_array_equal([quantiles.binomial_count(x, n, p) for x in u], binomial)
     np.testing.assert_array_equal(quantiles.poisson_counts(u, lam), poisson)
+    np.testing.assert_array_equal(quantiles.poisson_counts(u, np.array([lam])), poisson)
+    np.testing.assert_array_equal(quantiles.binomial_counts(u, n, np.array([p])), binomial)
     np.testing.assert_array_equal([quantiles.poisson_count(x, lam) for x in u], poisson)
 
 

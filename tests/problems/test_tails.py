@@ -11,6 +11,7 @@ import rare_problems
 import stopenv
 from helpers import assert_brackets, assert_mean, assert_near, problem, uniform_offers
 from rare_problems import RARE, Jackpot, Loan, Machine, Purchase, grid_value
+from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import Stretch
 from stopenv.problems.tails.plan import Drifts, Tails
@@ -62,6 +63,62 @@ def test_a_prize_that_no_plain_path_would_meet():
     assert solution.lower.stderr < 0.03
 
 
+def walk(step):
+    return problem(
+        advance=lambda t, x, rng: x + step(rng, len(x))[:, None],
+        initial=lambda n, rng: np.zeros((n, 1)),
+    )
+
+
+class Buried(stopenv.FiniteProblem):
+    horizon = 3
+
+    def starts(self):
+        return [1.0], np.zeros(1)
+
+    def transitions(self, t, x):
+        return [(0.5, x + 2), (1e-6, x - 5e5), (0.5 - 1e-6, x)]
+
+    def reward(self, t, x):
+        return x
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        walk(lambda rng, n: 1 - 5e5 * (rng.random(n) < 1e-6)),
+        walk(lambda rng, n: rng.choice([2, -5e5, 0], n, p=[0.5, 1e-6, 0.5 - 1e-6])),
+        walk(lambda rng, n: 1 - 5e5 * rng.poisson(np.full(n, 1e-6))),
+        walk(lambda rng, n: 1 - 5e5 * rng.binomial(1_000, 1e-9, n)),
+        walk(lambda rng, n: 1 - 5e5 * rng.binomial(10, np.full(n, 1e-7))),
+        Buried(),
+    ],
+)
+def test_a_loss_of_one_in_a_million_takes_half_of_the_gains(env):
+    solution = stopenv.solve(env, effort="low")
+    assert_brackets(solution, 1.5, rounding=1e-5)
+    assert np.ptp(solution.interval) < 0.05
+
+
+def test_a_rare_state_of_a_chain():
+    moves = [[0.5, 1e-6, 0.5 - 1e-6], [0, 1, 0], [0, 0, 1]]
+    chain = stopenv.MarkovChain(moves, rewards=[0, 1e6, 0], horizon=3)
+    assert_near(stopenv.evaluate(chain, "last", effort="low").plain_value, 1.75)
+
+
+def test_moving_a_rare_outcome_keeps_numpys_law_and_types():
+    p, plain = [0.3, 0.003, 0.5, 0.001, 0.196], np.random.default_rng(0)
+    rng = SiblingGenerator(plain, 100_000, 2)
+    for outcome, chance in enumerate(p):
+        assert_mean(rng.choice(5, 200_000, p=p) == outcome, chance)
+    for a in (5, list("abcde"), np.eye(5)):
+        for size in (None, (), 3):
+            ours, theirs = rng.choice(a, size, p=p), plain.choice(a, size, p=p)
+            assert (type(ours), np.shape(ours)) == (type(theirs), np.shape(theirs))
+    with pytest.raises(ValueError, match="same size"):
+        rng.choice(6, p=p)
+
+
 def test_weighted_paths_score_any_agent_and_count_its_usual_dates():
     chances = [Machine().hazard(t) for t in range(60)]
     alive = np.cumprod(1 - np.array(chances))
@@ -81,10 +138,10 @@ def test_a_stretch_and_its_weights_give_the_uniform_law(low, high, first, second
 
 
 def test_any_plan_keeps_the_law_of_the_paths():
-    walk = problem(advance=lambda t, x, rng: x + rng.normal(size=x.shape), horizon=4)
+    env = problem(advance=lambda t, x, rng: x + rng.normal(size=x.shape), horizon=4)
     drifts = Drifts(np.array([[0.0], [1.0], [-2.0]]), np.array([0.3, 0.4, 0.3]))
     tails = Tails(1, {0: Stretch((0.3, 0.1), (1e-6, 1e-4))}, drifts)
-    drawn = tails.draw(Simulator(walk), 100_001, np.random.default_rng(0))
+    drawn = tails.draw(Simulator(env), 100_001, np.random.default_rng(0))
     for t in (2, 4):
         assert_mean(drawn.weights[t], 1)
         assert_mean(drawn.weights[t] * (drawn.path[t] - drawn.path[0])[:, 0] ** 2, t)

@@ -8,6 +8,7 @@ import numpy as np
 
 from stopenv.problems.sampling import laws, quantiles
 from stopenv.problems.sampling.laws import Law
+from stopenv.problems.sampling.outcomes import RARE, rare_first
 from stopenv.runtime.states import Array
 
 Shape = tuple[int, ...]
@@ -155,6 +156,12 @@ class InvertingGenerator(np.random.Generator):
             listed = items.ndim == 1 and len(items) and items.dtype.kind != "V"
             if listed and (size is None or _shape(size)):
                 return items[self.integers(len(items), None, size)]
+        if replace is True and type(axis) is int and axis == 0 and (order := _order(p)) is not None:
+            self._plain.choice(a, 0, True, p)  # for numpy's own errors
+            items = np.asarray(a)
+            items = items[order] if items.ndim else order
+            chosen = super().choice(items, size, True, np.asarray(p)[order], 0, shuffle)
+            return int(chosen) if size is None and items is order else chosen
         # numpy draws the indices from `self.integers`, or with `p` from `self.random`.
         return super().choice(a, size, replace, p, axis, shuffle)
 
@@ -226,6 +233,16 @@ class InvertingGenerator(np.random.Generator):
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
         x = self._spread(laws.BETA, size, a, b)
         return self._plain.beta(a, b, size) if x is None else x
+
+
+def _order(p: Any) -> Array | None:
+    if type(p) is not np.ndarray:
+        if type(p) not in (list, tuple) or not set(map(type, p)) <= NUMBERS or len(p) < 3:
+            return None
+        if not 0 <= min(p[1:-1]) < RARE * max(p) <= 1:  # far quicker than numpy for a short list
+            return None
+        p = np.array(p, float)
+    return rare_first(p) if p.ndim == 1 and p.dtype.kind == "f" else None
 
 
 def fits_int64(start: int, stop: int) -> bool:

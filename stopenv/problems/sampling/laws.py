@@ -98,11 +98,9 @@ INDEX = Law(lambda f, u, count: f.whole(u * count), lambda count: 0 < count < MO
 BERNOULLI = Law(lambda f, u, p: f.whole(u < p), lambda p: _within(p, 0.0, 1.0))
 BINOMIAL = Law(
     lambda f, u, n, p: f.binomial(u, int(n), p),
-    lambda n, p: 0 < n <= MOST_TRIALS and _shared(p, 0.0, 1.0),
+    lambda n, p: 0 < n < 2**53 and _within(p, 0.0, 1.0 if n <= MOST_TRIALS else MOST_EVENTS / n),
 )
-POISSON = Law(
-    lambda f, u, lam: f.poisson(u, lam), lambda lam: _shared(lam, math.ulp(0), MOST_EVENTS)
-)
+POISSON = Law(lambda f, u, lam: f.poisson(u, lam), lambda lam: _within(lam, 0.0, MOST_EVENTS))
 GEOMETRIC = Law(
     lambda f, u, p: f.whole(f.ceil(f.log(u) / f.log1p(-p))), lambda p: _within(p, 1e-9, 1 - 1e-9)
 )

@@ -86,8 +86,8 @@ def binomial_count(u: float, n: int, p: float) -> int:
     mirrored = p > 0.5  # counts the rarer outcome, lest the first mass underflow
     if mirrored:
         u, p = 1.0 - u, 1.0 - p
-    k, odds, mass = 0, p / (1.0 - p), (1.0 - p) ** n
-    while u > mass and k < n:
+    k, odds, mass = 0, p / (1.0 - p), math.exp(n * math.log1p(-p))
+    while u > mass and k < min(n, _MOST_COUNTS):
         u -= mass
         k += 1
         mass *= odds * (n - k + 1) / k
@@ -104,12 +104,30 @@ def poisson_count(u: float, lam: float) -> int:
     return k
 
 
-def binomial_counts(u: Array, n: int, p: float) -> Array:
+def binomial_counts(u: Array, n: int, p: float | Array) -> Array:
+    if isinstance(p, np.ndarray) or n > _MOST_COUNTS:
+        return _counts(u, n, p)
     return _each(_scan, _binomial_masses(n, p), u, np.int64)
 
 
-def poisson_counts(u: Array, lam: float) -> Array:
+def poisson_counts(u: Array, lam: float | Array) -> Array:
+    if isinstance(lam, np.ndarray):
+        return _counts(u, 0, lam)
     return _each(_scan, _poisson_masses(lam), u, np.int64)
+
+
+def _counts(u: Array, trials: int, parameters: float | Array) -> Array:
+    """Binomial, or with no `trials` Poisson, with a parameter for each draw."""
+    out = np.empty(u.shape, np.int64)
+    _count_each(u.flatten(), trials, np.broadcast_to(parameters, u.shape).flatten(), out.ravel())
+    return out
+
+
+@kernel
+def _count_each(u: Array, trials: int, parameters: Array, out: Array) -> None:
+    for i in range(len(u)):
+        x = parameters[i]
+        out[i] = binomial_count(u[i], trials, x) if trials else poisson_count(u[i], x)
 
 
 @kernel

@@ -145,19 +145,24 @@ def _with_drifts(tails: Tails, simulator: Simulator, n: int, rng: np.random.Gene
     extremes = _extremes(simulator, drawn)
     levels = np.median(extremes[:, drawn.usual], axis=1, keepdims=True)
     for final in (False, True):
-        weights, excess = drawn.weights[-1], np.maximum((extremes - levels) * [[1], [-1]], 0)
+        weights, excess = drawn.weights[-1], _excess(extremes, levels)
         mean, square = (np.mean(weights * excess**power, axis=1) for power in (1, 2))
         rare = (square > _RARE * mean**2) & (square > levels[:, 0] ** 2 / 4)
         if not rare.any():
             return tails
-        gain = square / np.mean((weights * excess) ** 2, axis=1)
+        noise = np.mean((weights * excess) ** 2, axis=1)
         importance = (weights * excess[rare] / mean[rare, None]).sum(axis=0)
         drifts = _fitted_drifts(drawn.scores, importance, axes, horizon)
         if not final:
             drawn = Tails(tails.draws, drifts=drifts).draw(simulator, 2 * n | 1, rng)
             extremes = _extremes(simulator, drawn)
-    if gain[rare].max() < 5:
+    if (square / noise)[rare].max() < 5:
         return tails
+    if tails.stretches:  # where one draw decides, they do better alone
+        drawn = tails.draw(simulator, n | 1, rng)
+        found = drawn.weights[-1] * _excess(_extremes(simulator, drawn), levels)
+        if np.all((np.mean(found**2, axis=1) / found.mean(axis=1) ** 2 < noise / mean**2)[rare]):
+            return tails
     # The same drift makes a step's own tail heavy.
     lead = drifts.shares @ drifts.shifts * math.sqrt(horizon)
     depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
@@ -165,6 +170,10 @@ def _with_drifts(tails: Tails, simulator: Simulator, n: int, rng: np.random.Gene
     side = int(np.argmax(rare))
     unit = 0.1 * mean[side] + 1e-3 * abs(levels[0, 0])
     return replace(tails, stretches=stretches, drifts=drifts, level=levels[0, 0], unit=unit)
+
+
+def _excess(extremes: Array, levels: Array) -> Array:
+    return np.maximum((extremes - levels) * [[1], [-1]], 0)
 
 
 def _extremes(simulator: Simulator, drawn: Drawn) -> Array:
