@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from stopenv.expansion.fitted.backward import fit_expansion
     from stopenv.expansion.fitted.rule import Rule, margins
     from stopenv.expansion.nested.policy import GuaranteedPolicy, NestedPolicy
+    from stopenv.expansion.nested.restarted import RestartedPolicy
     from stopenv.plugins.addresses import import_extra
     from stopenv.plugins.parameters import (
         Checked,
@@ -55,6 +56,7 @@ __all__ = [
     "Positive",
     "Probability",
     "Regression",
+    "RestartedPolicy",
     "Rule",
     "Share",
     "Simulator",
@@ -84,6 +86,7 @@ _HOMES = {
     "expansion.fitted.backward": ("fit_expansion",),
     "expansion.fitted.rule": ("Rule", "margins"),
     "expansion.nested.policy": ("GuaranteedPolicy", "NestedPolicy"),
+    "expansion.nested.restarted": ("RestartedPolicy",),
     "plugins.addresses": ("import_extra",),
     "plugins.parameters": (
         "Checked",

@@ -18,6 +18,7 @@ from stopenv.toolkit import (
     NestedPolicy,
     Pair,
     PathCount,
+    RestartedPolicy,
     Rule,
     Share,
     fit_expansion,
@@ -49,6 +50,7 @@ class ExpansionAgent(Checked, Agent):
     reward_range: Pair | None = None
     moments: Pair | None = None
     budget: Budget | None = None
+    start: Literal["zero", "fitted"] | None = None
 
     remembers = True
 
@@ -69,16 +71,7 @@ class ExpansionAgent(Checked, Agent):
         self._check_settings()
 
     def learn(self, training: Training) -> None:
-        sizes = sizes_for(training)
-        if training.steps is not None:
-            # On a tight budget, paths are worth more than continuations.
-            per_date = training.steps // max(training.horizon, 1)
-            while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
-                sizes = replace(sizes, inner=sizes.inner // 2)
-        chosen = {"paths": self.paths, "inner": self.inner, "hinges": self.hinges}
-        sizes = replace(sizes, **{key: size for key, size in chosen.items() if size is not None})
-        per_path = training.horizon * (sizes.inner + 1)
-        sizes = replace(sizes, paths=training.within_budget(sizes.paths, per_path))
+        sizes = _sizes(training, paths=self.paths, inner=self.inner, hinges=self.hinges)
         self._rule = fit_expansion(training, sizes, self.depth).rule
 
     def margins(self, t: int, observations: Array) -> Array:
@@ -95,10 +88,11 @@ class ExpansionAgent(Checked, Agent):
         self._rule = Rule.restored(stored)
 
     def _check_settings(self) -> None:
-        nested_only = (self.epsilon, self.reward_range, self.moments, self.budget)
-        if (self.threshold, *nested_only) != ("tuned", *[None] * 4):
+        nested_only = (self.epsilon, self.reward_range, self.moments, self.budget, self.start)
+        if (self.threshold, *nested_only) != ("tuned", *[None] * 5):
             raise StopEnvError(
-                "threshold, epsilon, reward_range, moments and budget belong to method='nested'."
+                "start, threshold, epsilon, reward_range, moments and budget belong to "
+                "method='nested'."
             )
 
 
@@ -106,7 +100,8 @@ class ExpansionAgent(Checked, Agent):
 class NestedExpansionAgent(Planner, ExpansionAgent):
     """Policy A' by nested simulation, deciding online from the history so far.
 
-    It stops when `-Z^depth` is at most `threshold`. `epsilon` asks instead for the paper's schedule
+    It stops when `-Z^depth` is at most `threshold`. The series has its `start` at a fitted
+    martingale, or at zero if a threshold is given. `epsilon` asks instead for the paper's schedule
     (see `Guarantee`), and `budget` limits the simulator calls.
     """
 
@@ -116,15 +111,17 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
     remembers = False
 
     def learn(self, training: Training) -> None:
-        self._policy = self._guaranteed() or NestedPolicy.learned(
-            training,
-            self.depth or 2,
-            self.inner,
-            self.paths,
-            self.threshold,
-            self.reward_range,
-            self.budget,
-        )
+        depth, tuning = self.depth or 2, (self.inner, self.paths, self.threshold)
+        limits = self.reward_range, self.budget
+        self._policy: GuaranteedPolicy | NestedPolicy | RestartedPolicy
+        if self._starts_fitted():
+            half = None if training.steps is None else training.steps // 2
+            sizes = _sizes(replace(training, steps=half), hinges=self.hinges)
+            self._policy = RestartedPolicy.learned(training, sizes, depth, *tuning, *limits)
+        else:
+            self._policy = self._guaranteed() or NestedPolicy.learned(
+                training, depth, *tuning, *limits
+            )
         self._policy.approve(training.simulator, self.budget)
 
     def decide(self, t: int, history: History) -> Array:
@@ -134,11 +131,20 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
         return self._policy.steps_per_episode(simulator_of(self))
 
     def export(self) -> dict[str, Any]:
+        if isinstance(self._policy, RestartedPolicy):
+            return {"restarted": self._policy.export()}
         return {"nested": None if self.epsilon else vars(self._policy)}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._policy = self._guaranteed() or NestedPolicy(**stored["nested"])
+        if "restarted" in stored:
+            self._policy = RestartedPolicy.restored(stored["restarted"])
+        else:
+            self._policy = self._guaranteed() or NestedPolicy(**stored["nested"])
         self._policy.approve(simulator_of(self), self.budget)
+
+    def _starts_fitted(self) -> bool:
+        by_default = self.threshold == "tuned" and not self.epsilon
+        return self.start == "fitted" if self.start else by_default
 
     def _guaranteed(self) -> GuaranteedPolicy | None:
         if not self.epsilon:
@@ -147,10 +153,27 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
         return GuaranteedPolicy(simulator_of(self), guarantee)
 
     def _check_settings(self) -> None:
-        if self.depth == 1 or self.hinges is not None:
-            raise StopEnvError("The nested method needs a depth of 2 or more, and has no hinges.")
+        if self.depth == 1:
+            raise StopEnvError("The nested method needs a depth of 2 or more.")
+        if self.epsilon and self.start == "fitted":
+            raise StopEnvError("epsilon is for the paper's schedule, which needs start='zero'.")
+        if self.hinges is not None and not self._starts_fitted():
+            raise StopEnvError("From start='zero' the nested method has no hinges.")
         if self.epsilon and (self.depth or self.inner or self.paths or self.threshold != "tuned"):
             raise StopEnvError("epsilon sets depth, sample sizes and threshold. Leave them out.")
+
+
+def _sizes(training: Training, **chosen: int | None) -> Any:
+    """Of the fit: those `chosen`, and else the effort's, within the training's budget."""
+    sizes = sizes_for(training)
+    if training.steps is not None:
+        # On a tight budget, paths are worth more than continuations.
+        per_date = training.steps // max(training.horizon, 1)
+        while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
+            sizes = replace(sizes, inner=sizes.inner // 2)
+    sizes = replace(sizes, **{key: size for key, size in chosen.items() if size is not None})
+    per_path = training.horizon * (sizes.inner + 1)
+    return replace(sizes, paths=training.within_budget(sizes.paths, per_path))
 
 
 _BASES: dict[type, type] = {}  # the user's subclass behind each class that `_variant` has made

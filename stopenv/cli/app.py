@@ -72,6 +72,9 @@ def solve(
         float | None, Option(help="Give the best bracket after these seconds.")
     ] = None,
     inner: options.Inner = None,
+    terms: Annotated[
+        int | None, Option(help="Terms of the upper bound. Default: those that pay.")
+    ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -85,6 +88,7 @@ def solve(
         tolerance=tolerance,
         time_limit=time_limit,
         inner=inner,
+        terms=terms,
     )
     return solution, (lambda: solution.agent.save(save)) if save else None
 
@@ -125,8 +129,12 @@ def expand(
     chosen: options.Chosen,
     depth: Annotated[int | None, Option(help="Terms. Default: 10, or 2 if nested.")] = None,
     method: Annotated[
-        str | None, Option(metavar="exact|nested|fitted", help="Default: fitted.")
+        str | None,
+        Option(metavar="exact|nested|fitted", help="Default: fitted; nested from a fitted start."),
     ] = None,
+    start: Annotated[
+        str, Option(metavar="zero|fitted", help="The martingale that the series starts from.")
+    ] = "zero",
     seed: options.Seed = 0,
     effort: options.Effort = "medium",
     jobs: options.Jobs = None,
@@ -155,7 +163,8 @@ def expand(
         from stopenv.display.plot_style import format_of
 
         format_of(plot)
-    kind: Any = method or ("nested" if guarantee or count else "fitted")
+    kind: Any = method or ("nested" if guarantee or count or start == "fitted" else "fitted")
+    origin: Any = start
     calls: Any = int(budget) if budget is not None and budget.is_integer() else budget
     series = stopenv.expand(
         chosen.problem(),
@@ -169,6 +178,7 @@ def expand(
         guarantee=guarantee,
         budget=calls,
         count_only=count,
+        start=origin,
     )
     return series, (lambda: series.plot(plot)) if plot else None
 

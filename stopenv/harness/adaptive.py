@@ -2,13 +2,15 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from stopenv.errors import StopEnvError
 from stopenv.expansion.fitted.backward import OutOfTime, fit_expansion
 from stopenv.harness.arena import Arena
+from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.budget import OverBudget
 from stopenv.policies.lineup import make_agent
 from stopenv.policies.training import Training
 from stopenv.problems import effort
@@ -35,6 +37,22 @@ def fitted_board(
     return arena.board({"expansion": handler}, fitted[0].martingale, sizes.evaluation_inner, *names)
 
 
+def add_terms(later: LaterTerms, terms: int | None) -> list[str]:
+    """`terms` in all, or those that pay. Gives a warning if some had to be left out."""
+    if terms is None:
+        later.while_they_pay()
+        return []
+    try:
+        later.up_to(terms)
+    except OverBudget as error:
+        return [f"The series stops after {len(later.board.series())} terms. {error.need}"]
+    return []
+
+
+def planned_seconds(arena: Arena, sizes: Sizes) -> float:
+    return sizes.seconds(arena.plain.horizon + 1, *effort.costs(arena.plain))
+
+
 def stderr(board: Scoreboard) -> float:
     score = board.scores()[0]
     return max(score.value.stderr, (score.upper or score.value).stderr)
@@ -48,6 +66,8 @@ class Search:
     tolerance: float | None
     deadline: float
     fixed_effort: bool  # the user chose the fit, and only the paths may grow
+    terms: int | None = None
+    doubts: list[str] = field(default_factory=list)
 
     def run(self) -> Scoreboard:
         timed = math.isfinite(self.deadline)
@@ -62,7 +82,7 @@ class Search:
                 break
             board.run(sizes.evaluation_paths // (1 if self.tolerance is None else 3), self.deadline)
             if best is None or not timed or _width(board) <= _width(best):
-                best = board
+                best, best_sizes = board, sizes
             growth = min(8, 0.6 * (self.deadline - time.monotonic()) / (time.monotonic() - start))
             larger = self._sizes(scale * max(growth, 1))
             if (
@@ -73,8 +93,23 @@ class Search:
                 break
             scale *= growth
         assert best is not None
+        if self.tolerance is not None and not (timed and self.terms):
+            self._add_paths(best)
+        self._add_terms(best, replace(best_sizes, evaluation_paths=best.paths))
         self._add_paths(best)
         return best
+
+    def _add_terms(self, board: Scoreboard, sizes: Sizes) -> None:
+        """They may have half of the time that is left. A tolerance needs none under a tight gap."""
+        if self.terms is None and self.tolerance is not None and _gap(board) <= 4 * self.tolerance:
+            return
+        later = LaterTerms(
+            board,
+            planned_seconds(self.arena, sizes),
+            tolerance=self.tolerance,
+            deadline=(time.monotonic() + self.deadline) / 2,
+        )
+        self.doubts += add_terms(later, self.terms)
 
     def _first_scale(self) -> float:
         if self.fixed_effort:

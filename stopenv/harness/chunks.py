@@ -24,10 +24,15 @@ _CHUNK_ENTRIES = 8_000_000
 _CHUNK_PATHS = 2_048
 
 
+def most_paths(simulator: Simulator) -> int:
+    """That a chunk may hold."""
+    entries = (simulator.horizon + 1) * (simulator.width + 6)
+    return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries))
+
+
 def chunk_spans(simulator: Simulator, paths: int, first: int = 0) -> tuple[Iterator[range], int]:
     """The paths to hold at once, and how many such chunks. Neither depends on the cores."""
-    entries = (simulator.horizon + 1) * (simulator.width + 6)
-    size = max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, -(-paths // 8)))
+    size = max(1, min(most_paths(simulator), -(-paths // 8)))
     starts = range(first, first + paths, size)
     return (range(start, min(start + size, starts.stop)) for start in starts), len(starts)
 

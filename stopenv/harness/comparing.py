@@ -7,9 +7,11 @@ from dataclasses import replace
 
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
-from stopenv.harness.adaptive import Search, fitted_board, stderr
+from stopenv.expansion.nested.recursion import COUNTED_DEPTH
+from stopenv.harness.adaptive import Search, add_terms, fitted_board, planned_seconds, stderr
 from stopenv.harness.advice import about_the_width
 from stopenv.harness.arena import Arena
+from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.results import Comparison, Score, Solution
 from stopenv.plugins.parameters import Positive, validated
 from stopenv.policies.agent import Agent
@@ -31,43 +33,48 @@ def solve(
     tolerance: float | None = None,
     time_limit: float | None = None,
     inner: int | None = None,
+    terms: int | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
     The work is set by `effort` (default medium), `paths` and their `inner` continuations; or it
     grows until both standard errors are at most `tolerance`, or until `time_limit` seconds
-    have passed.
+    have passed. The upper bound sums so many `terms` of the series, or by default those that pay.
     """
     start = time.monotonic()
     tolerance = validated("tolerance", Positive | None, tolerance)
     time_limit = validated("time_limit", Positive | None, time_limit)
+    terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
     if inner is not None and (tolerance or time_limit):
         raise StopEnvError("A tolerance or a time limit sets the continuations. Leave inner out.")
     if paths is not None and (tolerance or time_limit):
         raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
     with Workers(jobs) as workers:
         arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
+        if terms and terms > 1 and not arena.plain.continues:
+            arena.plain.require_look_ahead("A later term")
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
         if tolerance or time_limit:
-            board = Search(
-                arena, tolerance, start + (time_limit or math.inf), effort is not None
-            ).run()
+            deadline = start + (time_limit or math.inf)
+            search = Search(arena, tolerance, deadline, effort is not None, terms)
+            board, notes = search.run(), search.doubts
         else:
             if inner is not None:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
             board = fitted_board(arena, arena.sizes)
             board.run(arena.sizes.evaluation_paths)
-        notes = []
+            notes = add_terms(LaterTerms(board, planned_seconds(arena, arena.sizes)), terms)
         if tolerance and stderr(board) > tolerance:
-            notes = [
+            notes.append(
                 f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
-            ]
+            )
         run = arena.record(board, *notes)
         run = replace(run, notes=[*run.notes, *about_the_width(board)])
         adaptive = effort is None and (tolerance or time_limit)
-        return Solution(board.scores()[0], replace(run, effort="adaptive") if adaptive else run)
+        run = replace(run, effort="adaptive") if adaptive else run
+        return Solution(board.scores()[0], run, board.series())
 
 
 def compare(

@@ -13,22 +13,25 @@ from stopenv.expansion.exact.induction import optimum
 from stopenv.expansion.exact.tree import Tree
 from stopenv.expansion.fitted import projection
 from stopenv.expansion.fitted.backward import backward_pass
-from stopenv.expansion.fitted.martingale import accumulated
+from stopenv.expansion.fitted.martingale import VALUE, accumulated
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import approve
+from stopenv.harness.adaptive import fitted_board, planned_seconds
 from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.series import Series
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import limits, progress
-from stopenv.runtime.estimates import Estimate, Tally
+from stopenv.runtime.estimates import Estimate, Tally, total
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
 _DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
+_STARTS = ("zero", "fitted")
 
 
 def expand(
@@ -44,14 +47,23 @@ def expand(
     guarantee: Guarantee | None = None,
     budget: int | None = None,
     count_only: bool = False,
+    start: Literal["zero", "fitted"] = "zero",
 ) -> Series:
     """The terms and partial sums to `depth`. Each partial sum bounds the optimum from above.
 
+    With `start="fitted"` it is the series of `Z - M`, for the martingale `M` that `solve` fits.
     For the nested method, which is Algorithm A: a `guarantee` asks for the paper's own depth and
     sample sizes, `budget` limits the simulator calls, and `count_only` counts them without a run.
     """
     if not isinstance(method, str) or method not in _DEFAULT_DEPTHS:
         raise unknown("method", method, _DEFAULT_DEPTHS)
+    if not isinstance(start, str) or start not in _STARTS:
+        raise unknown("start", start, _STARTS)
+    if start == "fitted" and (guarantee or count_only):
+        raise StopEnvError(
+            "A guarantee and a count need start='zero': from a fitted start, the range of the "
+            "rewards and the number of calls depend on the fit."
+        )
     if method != "nested" and (guarantee or count_only or budget is not None):
         raise StopEnvError("A guarantee, a budget and a count belong to the nested method. Use it.")
     if guarantee and (depth, paths, inner) != (None, None, None):
@@ -63,22 +75,32 @@ def expand(
     with Workers(jobs) as workers:
         arena = Arena(env, seed, effort, paths, workers)
         arena.plain.require_look_ahead("The expansion's series")
-        blank = Series(arena.name, method, depth, [], [], 0)
+        blank = Series(arena.name, method, depth, [], [], 0, start=start)
         if method == "exact":
             return _exact(arena, blank)
         if method == "fitted":
             return _fitted(arena, blank, inner or arena.sizes.evaluation_inner)
+        if start == "fitted":
+            return _from_the_fit(arena, replace(blank, paths=paths, inner=inner or INNER), budget)
         if guarantee:
             return _guaranteed(arena, blank, guarantee, budget, count_only)
         return _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
 
 
 def _exact(arena: Arena, blank: Series) -> Series:
-    terms = Tree(arena.plain.problem).terms(blank.depth)
+    tree = Tree(arena.plain.problem)
+    if blank.start == "fitted":
+        martingale = arena.martingale()
+        assert martingale is not None
+        values = [martingale.features.at(t, tree.states(t)) for t in range(len(tree.rewards))]
+        tree = tree.less_martingale_of(
+            [w @ v for w, v in zip(martingale.weights, values, strict=True)]
+        )
+    terms = tree.terms(blank.depth)
     return replace(
         blank,
         terms=[Estimate(term, 0.0) for term in terms.tolist()],
-        partial_sums=[Estimate(total, 0.0) for total in np.cumsum(terms).tolist()],
+        partial_sums=[Estimate(so_far, 0.0) for so_far in np.cumsum(terms).tolist()],
         optimum=optimum(arena.plain.problem),
     )
 
@@ -106,6 +128,21 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
     return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
 
 
+def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
+    board = fitted_board(arena, arena.sizes)
+    board.run(arena.sizes.evaluation_paths)
+    later = LaterTerms(board, planned_seconds(arena, arena.sizes), blank.inner or INNER)
+    later.up_to(blank.depth, blank.paths, budget)
+    terms = [term.value for term in board.series()]
+    return replace(
+        blank,
+        terms=terms,
+        partial_sums=[total(terms[: k + 1]) for k in range(len(terms))],
+        calls=sum(term.calls for term in board.series()),
+        paths=board.paths,
+    )
+
+
 def _guaranteed(
     arena: Arena, blank: Series, guarantee: Guarantee, budget: int | None, count_only: bool
 ) -> Series:
@@ -131,12 +168,12 @@ def _guaranteed(
 
 
 def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
-    """The series from `M = 0`, fitted on training paths and measured on fresh ones."""
+    """The series fitted on training paths and measured on fresh ones."""
     training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
     sample = backward_pass(training, arena.sizes, Tails())
-    series = projection.terms(
-        sample.rewards, sample.increments, np.zeros(sample.increments.shape[:2])
-    )
+    first = np.zeros(sample.increments.shape[:2])
+    first[:, VALUE] = blank.start == "fitted"
+    series = projection.terms(sample.rewards, sample.increments, first)
     weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
 
     def sums(rows: range) -> Array:

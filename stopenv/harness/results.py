@@ -44,6 +44,15 @@ class Score:
 
 
 @dataclass(frozen=True)
+class Term:
+    """One term of the series from the fitted martingale, measured on paths of its own."""
+
+    value: Estimate
+    paths: int
+    calls: int  # of the simulator
+
+
+@dataclass(frozen=True)
 class Run:
     """What was run, in enough detail to run it again."""
 
@@ -89,6 +98,7 @@ class Solution:
 
     score: Score
     run: Run
+    terms: list[Term] = field(default_factory=list)  # their sum is `upper`
 
     @property
     def agent(self) -> Agent:
@@ -127,6 +137,7 @@ class Solution:
             **_bound(self.score),
             "gap": self.gap,
             "interval": [end if math.isfinite(end) else None for end in self.interval],
+            "terms": [vars(term) | {"value": term.value.to_dict()} for term in self.terms],
             "policy": self.score.to_dict(),
             **asdict(self.run),
         }
@@ -168,6 +179,10 @@ def _solution_text(solution: Solution) -> str:
     lines = [
         f"lower bound   {solution.lower}  (what the fitted policy earns)",
         _upper_line(solution.score),
+        *(
+            f"{f'  term {k}':<14}{term.value}  ({term.paths:,} paths)"
+            for k, term in enumerate(solution.terms if solution.terms[1:] else [], 1)
+        ),
         f"gap           {solution.score.regret or 'none'}{share}",
         "95% interval  " + (span_text(low, high) if solution.upper else f"{low:.6g} or more"),
     ]

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import defaultdict
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -10,12 +11,12 @@ import numpy as np
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness.chunks import Chunk, Measured, chunk_spans, decisions
 from stopenv.harness.reality import disagreement, real_value
-from stopenv.harness.results import Score
+from stopenv.harness.results import Score, Term
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress
-from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, unseen_size
+from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, total, unseen_size
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
@@ -37,6 +38,7 @@ class Scoreboard:
         self.seed, self.workers = seed, workers
         self.simulator, self.tails, self.paths = simulator, tails, 0
         self._upper, self._typical = Tally() if simulator.upper_kind else None, 0.0
+        self.terms: list[Term] = []  # after the first; see `LaterTerms`
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
@@ -84,6 +86,23 @@ class Scoreboard:
         best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
         return [self._score(name, best) for name in self.agents]
 
+    def series(self) -> list[Term]:
+        """The terms whose sum is the upper bound."""
+        if not self._upper:
+            return []
+        steps = self.paths * self.simulator.horizon * (self.inner + 1)
+        series = [Term(self._upper.estimate(self.unseen()), self.paths, steps)]
+        gap = max(self.first_gap().mean, 0.0)
+        for term in self.terms:  # noise must not take the bound under what the policy earns
+            mean = max(term.value.mean, -gap)
+            series.append(replace(term, value=replace(term.value, mean=mean)))
+            gap += mean
+        return series
+
+    def first_gap(self) -> Estimate:
+        """Between the first term and the first agent's value."""
+        return self._tallies["regret", next(iter(self.agents))].estimate()
+
     def unseen(self) -> float:
         """The size of an event that every path may have missed; 0 if the problem draws nothing."""
         plain = [self._tallies["plain", name].estimate() for name in self.agents]
@@ -121,13 +140,16 @@ class Scoreboard:
 
     def _score(self, name: str, best: str) -> Score:
         handler, counts = self.agents[name], self._counts[name]
+        series = [term.value for term in self.series()]
         return Score(
             name=name,
             value=self._tallies["value", name].estimate(self.unseen()),
             plain_value=self._tallies["plain", name].estimate(),
-            regret=self._tallies["regret", name].estimate() if self._upper else None,
+            regret=total([self._tallies["regret", name].estimate(), *series[1:]])
+            if series
+            else None,
             difference=self._difference(name, best),
-            upper=self._upper.estimate(self.unseen()) if self._upper else None,
+            upper=total(series) if series else None,
             stopping_date=self._tallies["date", name].estimate(),
             stopping_counts=counts.tolist(),
             fit_seconds=handler.fitting.seconds,

@@ -23,10 +23,13 @@ class Series:
     paths: int | None = None
     inner: int | None = None
     optimum: float | None = None  # where the method is exact
+    start: str = "zero"  # or "fitted", for the series of `Z - M`
 
     def __str__(self) -> str:
         floor = "at least " if self.method == "nested" and self.depth > COUNTED_DEPTH else ""
         title = f"{self.env}: {self.method} expansion to depth {self.depth:,}"
+        if self.start == "fitted":
+            title += " from the fitted martingale"
         if self.paths:
             title += f", {self.paths:,} paths, {self.inner:,} inner samples"
         if self.calls:

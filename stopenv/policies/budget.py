@@ -10,6 +10,10 @@ from stopenv.runtime import limits
 _DEFAULT_SECONDS = 600  # of one core
 
 
+class OverBudget(StopEnvError):
+    need = ""  # the message without its advice
+
+
 def in_words(calls: int) -> str:
     if calls < 10**15:
         return f"{calls:,}"
@@ -28,8 +32,12 @@ def approve(
     seconds = calls * round(cost * 1e9) // 10**9
     units = ((31_557_600, "years"), (3_600, "hours"), (1, "seconds"))
     size, unit = next((pair for pair in units if seconds >= 2 * pair[0]), units[-1])
-    raise StopEnvError(
+    need = (
         f"{what} needs {'at least ' * at_least}{in_words(calls)} simulator calls (about "
-        f"{in_words(seconds // size)} {unit} on one core). The budget is {in_words(allowed)} "
-        "calls. Use fewer paths or continuations, a larger budget, or the fitted method."
+        f"{in_words(seconds // size)} {unit} on one core). The budget is {in_words(allowed)} calls."
     )
+    error = OverBudget(
+        f"{need} Use fewer paths or continuations, a larger budget, or the fitted method."
+    )
+    error.need = need
+    raise error

@@ -1,6 +1,7 @@
 """Means with standard errors, accumulated in constant memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,6 +44,18 @@ class Estimate:
 
     def to_dict(self) -> dict[str, float]:
         return {"mean": self.mean, "stderr": self.stderr}
+
+
+def total(parts: Sequence[Estimate]) -> Estimate:
+    """The sum of independent estimates. Their margins on each side add as deviations do."""
+    if len(parts) == 1:
+        return parts[0]
+    stderr = math.hypot(*(part.stderr for part in parts))
+    below, above = (
+        math.hypot(*(Z_95 * part.stderr + part._allowance[side] for part in parts)) - Z_95 * stderr
+        for side in (0, 1)
+    )
+    return Estimate(sum(part.mean for part in parts), stderr, (below, above))
 
 
 class Tally:

@@ -56,7 +56,9 @@ def test_blackjack_on_the_command_line(cli, tmp_path):
     result = cli("compare", "Blackjack-v1", *agents, "--effort", "low", "--json", *report)
     compared = json.loads(result.stdout)
     assert compared["upper_kind"] == "informed"
-    assert all(-0.11 < score["value"]["mean"] < -0.01 for score in compared["agents"])
+    for value in (score["value"] for score in compared["agents"]):
+        assert value["mean"] + 4 * value["stderr"] > -0.08  # always standing earns -0.18
+        assert value["mean"] - 4 * value["stderr"] < found_envs.OPTIMA["blackjack"][1]
     assert "hides `dealer`" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -104,7 +104,7 @@ def test_a_model_that_is_cut_short_is_told_so():
 def test_statistics_of_vec_normalize_and_saved_files(algorithm, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     env = VecNormalize(lanes(offers), norm_reward=False)
-    options = {"n_steps": 50, "batch_size": 100} if algorithm is PPO else {}
+    options = {"seed": 0} | ({"n_steps": 50, "batch_size": 100} if algorithm is PPO else {})
     model = algorithm("MlpPolicy", env, policy_kwargs={"net_arch": []}, device="cpu", **options)
     model.learn(1_000)
     head = model.policy.action_net if algorithm is PPO else model.policy.q_net.q_net[0]

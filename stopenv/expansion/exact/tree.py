@@ -1,5 +1,6 @@
 """The expansion computed exactly, on the whole tree of a finite problem (the paper's section 3)."""
 
+import copy
 from collections.abc import Iterator
 from itertools import islice
 
@@ -44,6 +45,15 @@ class Tree:
     def states(self, t: int) -> State:
         """The problem's state at each node of date `t`."""
         return states.take(self._graph[t].states, self._merged[t])
+
+    def less_martingale_of(self, process: list[Array]) -> "Tree":
+        """The tree of `Z - M`, where `M` sums the surprises of `process`."""
+        reduced, along = copy.copy(self), np.zeros(1)
+        reduced.rewards = []
+        for t, values in enumerate(process):
+            along = (along - self._expectation(t, values))[self.parents[t]] + values
+            reduced.rewards.append(self.rewards[t] - along)
+        return reduced
 
     def z(self, k: int) -> list[Array]:
         """`Z^k`."""

@@ -55,7 +55,7 @@ def fit_expansion(
     training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
 ) -> Expansion:
     """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
-    expansion = _fitted(training, sizes, depth or DEPTH, deadline)
+    expansion = fitted(training, sizes, depth or DEPTH, deadline)
     training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
     return expansion
 
@@ -70,7 +70,8 @@ def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
     return fit, depth, training.seed, training.simulator.observation_size
 
 
-def _fitted(training: Training, sizes: Sizes, depth: int, deadline: float) -> Expansion:
+def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.inf) -> Expansion:
+    """A fit that the harness does not share."""
     tails = training._tails()
     sample = backward_pass(training, sizes, tails, deadline)
     if not training.simulator.continues:

@@ -44,10 +44,8 @@ class NestedPolicy:
             paths = training.within_budget(paths or usual, per_path)
             approve(training.simulator, paths * per_path, budget, depth)
             return cls._tuned(training, nested, depth, paths)
-        if threshold == "paper":
-            seen = reward_range or training.sample(training.affordable(10_000))[..., REWARD]
-            threshold = float(np.ptp(seen)) / (depth - 1)
-        return cls(depth, nested.inner, np.full(training.horizon, threshold))
+        level = fixed_threshold(training, depth, threshold, reward_range)
+        return cls(depth, nested.inner, np.full(training.horizon, level))
 
     @classmethod
     def _tuned(cls, training: Training, nested: Nested, depth: int, paths: int) -> "NestedPolicy":
@@ -124,6 +122,16 @@ class GuaranteedPolicy:
         )
         history.simulator.count(unit.simulator.steps - before)
         return stop
+
+
+def fixed_threshold(
+    training: Training, depth: int, threshold: str | float, reward_range: list[float] | None
+) -> float:
+    """A number itself, or that of Corollary 1 for "paper"."""
+    if threshold != "paper":
+        return float(threshold)
+    seen = reward_range or training.sample(training.affordable(10_000))[..., REWARD]
+    return float(np.ptp(seen)) / (depth - 1)
 
 
 def _default_sizes(training: Training, depth: int) -> tuple[Nested, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Drifts:
     shifts: Array  # (laws, draws)
     shares: Array  # (laws,)
 
-    def likelihoods(self, sums: Array, counts: Array | int) -> Array:
+    def likelihoods(self, sums: Array, counts: int) -> Array:
         """Of each law against the problem's own, shape (n, laws)."""
         return np.exp((sums @ self.shifts.T - np.sum(counts * self.shifts**2, 1) / 2).clip(max=600))
 
@@ -52,31 +53,65 @@ class Tails:
     def matter(self) -> bool:
         return bool(self.stretches or self.drifts)
 
-    def draw(self, simulator: Simulator, n: int, rng: np.random.Generator) -> Drawn:
-        """Weighted paths. Some drift, and some now and then take a stretched draw."""
+    @cached_property
+    def _laws(self) -> Drifts:
+        """The mixture that draws paths. Its last law does not drift, but takes stretched draws."""
         drifts = self.drifts or Drifts(np.zeros((1, self.draws)), np.ones(1))
         jumping = _JUMPING[self.drifts is None] * bool(self.stretches)
         shares = np.append((1 - jumping) * drifts.shares, jumping)
-        laws, chance = rng.choice(len(shares), size=n, p=shares), self._chance(simulator)
-        shifts = np.vstack([drifts.shifts, np.zeros(self.draws)])[laws]
-        sums, counts, jumps = np.zeros((n, self.draws)), np.zeros(self.draws), np.ones(n)
+        return Drifts(np.vstack([drifts.shifts, np.zeros(self.draws)]), shares)
+
+    def draw(self, simulator: Simulator, n: int, rng: np.random.Generator) -> Drawn:
+        """Weighted paths. Some drift, and some now and then take a stretched draw."""
+        laws = rng.choice(len(self._laws.shares), size=n, p=self._laws.shares)
+        evidence, sums = self.no_evidence(n), np.zeros((n, self.draws))
+        path, weights = [], []
+        for state in bent_walk(simulator, n, rng, self._bend(simulator, laws, evidence, sums, rng)):
+            path.append(state)
+            weights.append(self.weights(evidence))
+        return Drawn(path, np.array(weights), laws == 0, sums)
+
+    def advance(
+        self, simulator: Simulator, t: int, state: State, evidence: Array, rng: np.random.Generator
+    ) -> tuple[State, Array]:
+        """One step of `draw`'s paths, given their past. Also gives the new `evidence`."""
+        odds = np.cumsum(np.exp(evidence.clip(max=600)) * self._laws.shares, axis=1)
+        n, evidence = len(odds), evidence.copy()
+        laws = np.sum(odds[:, :-1] < rng.random((n, 1)) * odds[:, -1:], axis=1)
+        bend = self._bend(simulator, laws, evidence, np.zeros((n, self.draws)), rng)
+        bent = BentGenerator(rng, n, simulator.regular_draws, bend)
+        return simulator.advance(t, state, bent), evidence
+
+    def no_evidence(self, n: int) -> Array:
+        """A path's evidence is the log likelihood of each law, against the problem's own."""
+        return np.zeros((n, len(self._laws.shares)))
+
+    def weights(self, evidence: Array) -> Array:
+        return 1 / (np.exp(evidence.clip(max=600)) @ self._laws.shares)
+
+    def _bend(
+        self,
+        simulator: Simulator,
+        laws: Array,
+        evidence: Array,
+        sums: Array,
+        rng: np.random.Generator,
+    ) -> Callable[[Array, int], None]:
+        """Bends each path's draws by its law, and keeps `evidence` and `sums` up to date."""
+        shifts, chance = self._laws.shifts, self._chance(simulator)
+        own_shifts, jumping = shifts[laws], chance * (laws == len(shifts) - 1)
 
         def bend(scores: Array, first: int) -> None:
             places = slice(first, first + scores.shape[1])
-            own = scores[:, : len(counts[places])]
-            own += shifts[:, places]
-            for stretch, column in self._jump(
-                scores, first, chance * (laws == len(shares) - 1), rng
-            ):
-                jumps[:] *= 1 - chance + chance * stretch.density(column)
+            here = shifts[:, places]
+            own = scores[:, : here.shape[1]]
+            own += own_shifts[:, places]
+            for stretch, column in self._jump(scores, first, jumping, rng):
+                evidence[:, -1] += np.log(1 - chance + chance * stretch.density(column))
+            evidence[:] += own @ here.T - np.sum(here**2, axis=1) / 2
             sums[:, places] += own
-            counts[places] += 1
 
-        path, weights = [], []
-        for state in bent_walk(simulator, n, rng, bend):
-            path.append(state)
-            weights.append(1 / (drifts.likelihoods(sums, counts) @ shares[:-1] + jumping * jumps))
-        return Drawn(path, np.array(weights), laws == 0, sums)
+        return bend
 
     def widened(self, simulator: Simulator, n: int, rng: np.random.Generator) -> list[State]:
         """Paths that go further out than the problem's do, to train on. They carry no weights."""

@@ -1,0 +1,170 @@
+"""The paper's recursion on `Z - M`, which looks ahead only where the fit leaves a doubt.
+
+The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in three ways:
+
+- The running maximum of `Z^1` counts the forecast less the band as reached, and that of each later
+  level counts minus a part of it. The terms pay for what that adds.
+- `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. A date on which this shows that no later
+  level can set a record needs no continuations.
+- A continuation ends once the forecast plus the band is under its running maximum. That can only
+  lower a mean which is taken off, and so raise the bound.
+
+So a band that is too narrow loosens the bound, and never breaks it.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.expansion.nested.reduced import Point, Reduced
+from stopenv.runtime import states
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
+
+SECONDS_PER_BATCH = 3e-4  # that Python takes for a step of any number of paths
+_BAND = 4.0  # root mean squares of the forecast's error
+_LATER_BAND = 0.3  # of the widest
+_HELD_ENTRIES = 8_000_000
+
+
+class Calls(NamedTuple):
+    """Points of one date that may be branched."""
+
+    point: Point
+    rows: Array  # which paths they are on
+    maxima: Array  # (n, levels): the running maxima, today's included
+    z: Array  # of the last of those levels
+
+
+Dated = dict[int, Calls]
+
+
+@dataclass
+class CloseCalls:
+    """One stream of paths. It counts the simulator's `steps`, and the `batches` they came in."""
+
+    reduced: Reduced
+    inner: int
+    bands: Array  # for each date
+    rng: np.random.Generator
+    steps: int = field(default=0, init=False)
+    batches: int = field(default=0, init=False)
+
+    def along_fresh_paths(self, depth: int, n: int) -> Array:
+        """The maxima of every level, shape (depth, n). The mean of row `k` estimates `L_k`."""
+        point = self.reduced.initial(n, self.rng)
+        start = self._calls_at(point, depth)
+        maxima, reached = self._maxima({0: start}, n, whole=True)
+        if depth > 1:
+            maxima[:, 1] += maxima[:, 0] - reached
+        maxima[:, 0] = reached
+        return maxima.T
+
+    def waiting(self, points: dict[int, Point], depth: int, inner: int) -> Array:
+        """`E_{depth-1}` of the problem that begins a date after each point. The dates must rise."""
+        calls = {t: self._calls_at(point, depth - 1) for t, point in points.items()}
+        return self._continued(calls, inner).sum(axis=2).mean(axis=1)
+
+    def levels(self, t: int, point: Point, depth: int, inner: int) -> Array:
+        """`Z^depth_t` of the problem that begins at `point`."""
+        z, maxima = point.z, np.empty((len(point.z), 0))
+        for _ in range(1, depth):
+            maxima = np.column_stack([maxima, z])
+            calls = Calls(point, np.arange(len(z)), maxima, z)
+            z = z - self._continued({t: calls}, inner)[..., -1].mean(axis=1)
+        return z
+
+    def _calls_at(self, point: Point, levels: int) -> Calls:
+        maxima = np.full((len(point.z), levels), -_LATER_BAND * self.bands.max())
+        maxima[:, 0] = -np.inf
+        return Calls(point, np.arange(len(maxima)), maxima, point.z)
+
+    def _continued(self, calls: Dated, inner: int) -> Array:
+        """The maxima of `inner` continuations of every call, shape (calls, inner, levels)."""
+        simulator = self.reduced.simulator
+        counts = [len(each.rows) for each in calls.values()]
+        ends, levels = np.cumsum(counts), next(iter(calls.values())).maxima.shape[1]
+        held = (simulator.width + 10) * (1 if levels == 1 else simulator.horizon + 1)
+        result = np.empty((ends[-1], inner, levels))
+        for part in spans(ends[-1], _HELD_ENTRIES // (held * inner)):
+            starts, n = {}, 0
+            for (t, each), count, end in zip(calls.items(), counts, ends, strict=True):
+                own = np.arange(max(part.start, end - count), min(part.stop, end)) - (end - count)
+                if size := len(own) * inner:
+                    copies = states.take(each, np.repeat(own, inner))
+                    starts[t], n = copies._replace(rows=np.arange(n, n + size)), n + size
+            result[part] = self._maxima(starts, n)[0].reshape(-1, inner, levels)
+        return result
+
+    def _maxima(self, starts: Dated, n: int, whole: bool = False) -> tuple[Array, Array]:
+        """Each path's maxima at its end, (n, levels), and the greatest `Z^1` that it met.
+
+        Paths that are `whole` count the date that they start on, and are never cut short.
+        """
+        maxima = np.concatenate([start.maxima for start in starts.values()])
+        calls, reached = self._sweep(starts, maxima, whole)
+        for k in range(1, maxima.shape[1]):
+            calls = self._next_level(calls, maxima, k)
+        return maxima, reached
+
+    def _sweep(self, starts: Dated, maxima: Array, whole: bool) -> tuple[Dated, Array]:
+        """Walk all paths as one batch, and bring the first level of `maxima` up to date."""
+        best, later = maxima[:, 0], maxima[:, 1:].sum(axis=1)
+        calls, reached = {}, np.full(len(best), -np.inf)
+        point, rows = states.take(starts[min(starts)][:2], slice(0))
+        for t in range(min(starts), self.reduced.simulator.horizon + 1):
+            if whole and t in starts:
+                point, rows = starts[t][:2]
+            if len(rows):
+                reached[rows] = np.maximum(reached[rows], point.z)
+                best[rows] = np.maximum(
+                    best[rows], np.maximum(point.z, point.ahead - self.bands[t])
+                )
+                if maxima.shape[1] > 1 and (close := point.z - best[rows] > later[rows]).any():
+                    own = rows[close]
+                    calls[t] = Calls(
+                        states.take(point, close), own, maxima[own, :1], point.z[close]
+                    )
+            if not whole and t in starts:
+                joined = [(point, rows), starts[t][:2]]
+                point, rows = states.concatenate(joined) if len(rows) else joined[1]
+            going = point.ahead > (-np.inf if whole else best[rows] - self.bands[t])
+            if not going.all():
+                point, rows = states.take((point, rows), going)
+            if len(rows):
+                point = self.reduced.advance(t, point, self.rng)
+                self.steps += len(rows) * (self.reduced.siblings + 1)
+                self.batches += 1
+        return calls, reached
+
+    def _next_level(self, calls: Dated, maxima: Array, k: int) -> Dated:
+        """From the calls with `Z^k`, those with `Z^{k+1}`. Brings level `k` of `maxima` along."""
+        if not calls:
+            return {}
+        means = self._continued(calls, self.inner)[..., -1].mean(axis=1)
+        parts = np.split(means, np.cumsum([len(each.rows) for each in calls.values()])[:-1])
+        following = {}
+        for (t, each), mean in zip(calls.items(), parts, strict=True):
+            z, rows = each.z - mean, each.rows
+            maxima[rows, k] = best = np.maximum(maxima[rows, k], z)
+            close = z - best > maxima[rows, k + 1 :].sum(axis=1)
+            if k + 1 < maxima.shape[1] and close.any():
+                running = np.column_stack([each.maxima, best])
+                following[t] = states.take(Calls(each.point, rows, running, z), close)
+        return following
+
+
+def bands_of(reduced: Reduced, n: int, rng: np.random.Generator) -> Array:
+    """For each date, how far the best `Z - M` to come may lie from its forecast."""
+    point, horizon = reduced.initial(n, rng), reduced.simulator.horizon
+    z, ahead = np.empty((2, horizon + 1, n))
+    for t in range(horizon + 1):
+        z[t], ahead[t] = point.z, point.ahead
+        if t < horizon:
+            point = reduced.advance(t, point, rng)
+    to_come = np.maximum.accumulate(z[::-1])[::-1]
+    going = np.isfinite(ahead[:-1])
+    errors = np.subtract(to_come[1:], ahead[:-1], out=np.zeros((horizon, n)), where=going)
+    squares = np.sum(errors**2, axis=1) / np.maximum(going.sum(axis=1), 1)
+    return np.append(_BAND * np.sqrt(squares), 0.0)

@@ -1,0 +1,219 @@
+"""Algorithm A' on `Z - M`, restarted at each date. The fit settles all but the close calls."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stopenv.expansion.fitted.backward import DEPTH, fitted
+from stopenv.expansion.fitted.martingale import Martingale, ValueFeatures
+from stopenv.expansion.fitted.rule import Rule, margins
+from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
+from stopenv.expansion.nested.policy import fixed_threshold
+from stopenv.expansion.nested.recursion import approve
+from stopenv.expansion.nested.reduced import Point, Reduced
+from stopenv.policies.look_ahead import History
+from stopenv.policies.training import Training
+from stopenv.problems import effort
+from stopenv.problems.effort import Sizes
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.bending import Stretch
+from stopenv.problems.tails.plan import Tails
+from stopenv.runtime import progress, states
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
+
+_WIDEST = 0.5  # bands; no look-ahead overturns a greater margin
+_DEEPER_INNER = 4
+_MOST_INNER = 64
+_PILOT, _BATCH_ROWS = 64, 4_096
+
+
+@dataclass(frozen=True)
+class RestartedPolicy:
+    """Stops when `Z_t` is over the value of waiting, `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
+
+    Continuations estimate that with noise, and from above. So the fit's value moves only a share
+    `trust` of the way to it, and by `offset` bands. A `threshold` on `-Z^depth` replaces both.
+    """
+
+    rule: Rule
+    weights: Array  # of the martingale, as are the next three
+    floor: float
+    stretches: dict[int, Stretch]
+    siblings: int
+    depth: int
+    inner: int
+    bands: Array
+    reach: float = _WIDEST  # bands; a margin under it is a close call
+    trust: float = 0.0
+    offset: float = 0.0
+    threshold: float | None = None
+    steps: int = 0  # that an episode was measured to take
+
+    @classmethod
+    def learned(
+        cls,
+        training: Training,
+        sizes: Sizes,
+        depth: int,
+        inner: int | None = None,
+        paths: int | None = None,
+        threshold: str | float = "tuned",
+        reward_range: list[float] | None = None,
+        budget: int | None = None,
+    ) -> "RestartedPolicy":
+        """`sizes` are those of the fit. The rest is as for `NestedPolicy.learned`."""
+        simulator, start = training.simulator, training.simulator.steps
+        level = (
+            None
+            if threshold == "tuned"
+            else fixed_threshold(training, depth, threshold, reward_range)
+        )
+        expansion = fitted(training, sizes, DEPTH)
+        martingale = expansion.martingale
+        assert martingale is not None
+        fit = martingale.weights, martingale.floor, martingale.features.tails.stretches
+        policy = cls(
+            expansion.rule, *fit, 2 * sizes.inner, depth, 2, np.zeros(training.horizon + 1)
+        )
+
+        def affordable(wanted: int, steps_each: float) -> int:
+            if training.steps is None:
+                return wanted
+            left = training.steps - (simulator.steps - start)
+            return min(wanted, int(left / 3 / max(steps_each, 1)))
+
+        walk = training.horizon * (policy.siblings + 1)
+        if not walk or not (n := affordable(max(sizes.paths // 32, 32), walk)):
+            return replace(policy, threshold=level)
+        bands = bands_of(policy.reduced(simulator), n, training.rng("bands"))
+        policy = replace(policy, bands=bands, threshold=level)
+        if level is not None:
+            policy = replace(policy, reach=1.0)
+
+        # A continuation's own cost, with the least that can be asked of it.
+        per_inner = float(walk * training.horizon)
+        if n := affordable(min(_PILOT, n), walk + 2 * per_inner):
+            approve(simulator, int(_DEEPER_INNER ** min(depth - 2, 64)) * walk, budget, depth)
+            per_inner = policy._trial(training, n, "pilot")[1] / 2
+        episodes = sizes.evaluation_paths
+        allowed = effort.allowance(training.effort) / effort.step_seconds(simulator)
+        fitting = np.clip(
+            min(allowed, budget or allowed) / episodes / max(per_inner, 1), 2, _MOST_INNER
+        )
+        policy = replace(policy, inner=inner or 2 ** int(np.log2(fitting)))
+        per_path = walk + policy.inner * per_inner
+        if level is None:
+            n = affordable(paths or episodes // 4, per_path)
+            approve(simulator, int(n * per_path), budget, depth)
+            policy = policy._tuned(training, n)
+        return replace(policy, steps=int(policy.inner * per_inner * min(policy.reach / _WIDEST, 1)))
+
+    def _tuned(self, training: Training, paths: int) -> "RestartedPolicy":
+        """Regress what waiting went on to earn on what the continuations said of it."""
+        chunks = spans(paths, min(-(-paths // 4), 512)) if paths else []
+        done = training.workers.stream(
+            lambda rows: self._trial(training, rows.stop - rows.start, rows.start)[0], chunks
+        )
+        said, earned = np.hstack([np.empty((2, 0)), *progress.track(done, "Tuning", len(chunks))])
+        if len(said) < 30 or not (spread := said.std()):
+            return replace(self, reach=0.0)
+        slope = np.mean((said - said.mean()) * earned) / spread**2
+        residuals = earned - earned.mean() - slope * (said - said.mean())
+        trust = min(max(_believed(slope, (said - said.mean()) * residuals / spread**2), 0.0), 1.0)
+        shift = _believed(earned.mean(), residuals)
+        return replace(
+            self,
+            trust=float(trust),
+            offset=float(shift - trust * said.mean()),
+            reach=float(min(abs(shift) + 2.5 * trust * spread, _WIDEST)),
+        )
+
+    def _trial(self, training: Training, n: int, name: object) -> tuple[Array, float]:
+        """The close calls of `n` episodes of the fitted rule, and a path's steps of look-ahead.
+
+        For each, in bands over the fit's value of waiting: the estimate, and what waiting earned.
+        """
+        calls = self._close_calls(training.simulator, training.rng("tuning", name))
+        reduced, horizon = calls.reduced, training.horizon
+        point, running = reduced.initial(n, calls.rng), np.ones(n, bool)
+        z, stops, close = np.empty((horizon + 1, n)), np.ones((horizon + 1, n), bool), {}
+        for t in range(horizon):
+            margin = self._margins(t, point)
+            z[t], stops[t] = point.z, margin > 0
+            if len(rows := np.flatnonzero(running & self._is_close(t, margin))):
+                close[t] = states.take(point, rows), rows, margin[rows]
+            running &= ~stops[t]
+            point = reduced.advance(t, point, calls.rng)
+        z[-1] = point.z
+        if not close:
+            return np.empty((2, 0)), 0.0
+        said = calls.waiting({t: each[0] for t, each in close.items()}, self.depth, self.inner)
+        for t in reversed(range(horizon)):
+            z[t] = np.where(stops[t], z[t], z[t + 1])
+        fit = np.concatenate([point.z - margin for point, _, margin in close.values()])
+        earned = np.concatenate([z[t + 1, rows] for t, (_, rows, _) in close.items()])
+        bands = np.concatenate([np.full(len(each[1]), self.bands[t]) for t, each in close.items()])
+        return (np.array([said, earned]) - fit) / bands, calls.steps / n
+
+    def decide(self, t: int, history: History) -> Array:
+        point = self.reduced(history.simulator).restarted(t, history.states[t])
+        margin = self._margins(t, point)
+
+        def settled(part: slice) -> Array:
+            calls = self._close_calls(history.simulator, history.seed.rng(t, part.start))
+            own, fit = states.take(point, rows[part]), margin[rows[part]]
+            if self.threshold is not None:
+                return calls.levels(t, own, self.depth, self.inner) >= -self.threshold
+            surprise = calls.waiting({t: own}, self.depth, self.inner) - (own.z - fit)
+            return fit > self.trust * surprise + self.offset * self.bands[t]
+
+        stop = margin > 0 if self.threshold is None else (margin >= 0) & (self.threshold >= 0)
+        if len(rows := np.flatnonzero(self._is_close(t, margin))):
+            parts = spans(len(rows), _BATCH_ROWS // self.inner)
+            stop[rows] = np.concatenate(history.workers.map(settled, parts))
+        return stop
+
+    def _margins(self, t: int, point: Point) -> Array:
+        """By the fit alone: -inf where no stop is worth taking, inf where the episode is over."""
+        slack = self.rule.thresholds[t] if self.threshold is None else self.threshold
+        found = margins(point.z + point.martingale, point.waiting - slack, self.rule.floor)
+        return np.where(np.isfinite(point.ahead), found, np.inf)
+
+    def _is_close(self, t: int, margin: Array) -> Array:
+        return np.abs(margin) < self.reach * self.bands[t]
+
+    def reduced(self, simulator: Simulator) -> Reduced:
+        tails = Tails(stretches=self.stretches)
+        features = ValueFeatures(simulator, dict(self.rule.continuation), tails)
+        return Reduced(Martingale(features, self.weights, self.floor), self.siblings)
+
+    def _close_calls(self, simulator: Simulator, rng: np.random.Generator) -> CloseCalls:
+        return CloseCalls(self.reduced(simulator), _DEEPER_INNER, self.bands, rng)
+
+    def steps_per_episode(self, simulator: Simulator) -> int:
+        return self.steps
+
+    def approve(self, simulator: Simulator, budget: int | None) -> None:
+        """Refuse a policy that cannot play even one episode."""
+        approve(simulator, self.steps, budget, self.depth)
+
+    def export(self) -> dict[str, Any]:
+        stretches = [{"place": place, **asdict(each)} for place, each in self.stretches.items()]
+        return vars(self) | {"rule": self.rule.export(), "stretches": stretches}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "RestartedPolicy":
+        stretches = {
+            each["place"]: Stretch(tuple(each["shares"]), tuple(each["depths"]))
+            for each in stored["stretches"]
+        }
+        rule = Rule.restored(stored["rule"])
+        return replace(cls(**stored), rule=rule, stretches=stretches)
+
+
+def _believed(estimate: float, influences: Array) -> float:
+    """An estimate, less the part of it that its noise would explain."""
+    noise = np.mean(influences**2) / len(influences)
+    return estimate * max(1 - noise / estimate**2, 0.0) if estimate else 0.0

@@ -1,0 +1,149 @@
+"""The terms after the first: the nested series from the fitted martingale."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from stopenv.expansion.nested.close_calls import SECONDS_PER_BATCH, CloseCalls, bands_of
+from stopenv.expansion.nested.reduced import Reduced
+from stopenv.harness.chunks import most_paths
+from stopenv.harness.results import Term
+from stopenv.harness.scoreboard import Scoreboard
+from stopenv.policies import budget as budgets
+from stopenv.problems import effort
+from stopenv.runtime import limits, progress
+from stopenv.runtime.estimates import Z_95, Tally
+from stopenv.runtime.states import Array
+
+INNER = 8  # more continuations hardly deepen a term: the martingale has taken their noise
+_FEWEST, _FEWEST_UNASKED = 32, 200
+_CHUNKS = 4
+_PILOT_SHARE = 0.02  # of the time so far, as are the next
+_SHARES = (0.1, 0.2, 0.35, 0.5)
+_ASKED_SHARE = 2.0
+_OTHERWISE = 0.6  # the width falls as this power of the time spent on the fit and the paths
+_RESOLUTION = 20  # a term that was asked for is measured to this part of its size
+_SPREAD = 0.4  # a term's deviation from path to path, as a share of the one before
+
+
+class _Forecast(NamedTuple):
+    gain: float
+    deviation: float
+    steps: float  # for each path
+    batches: float  # for each chunk
+
+
+@dataclass
+class LaterTerms:
+    """Sizes come from a pilot whose paths are not used again, so no choice biases a term."""
+
+    board: Scoreboard
+    spent: float  # the processor seconds that the plan gave to the fit and the first term
+    inner: int = INNER
+    tolerance: float | None = None
+    deadline: float = math.inf
+    _bands: Array | None = field(default=None, init=False)
+    _costs: list[float] = field(default_factory=list, init=False)  # steps a path, term by term
+
+    def while_they_pay(self) -> None:
+        """Take each term that narrows the interval more than its time would if spent otherwise."""
+        board = self.board
+        while board.simulator.upper_kind == "observed" and time.monotonic() < self.deadline:
+            if self._advantage(self._expected(), math.inf, _SHARES[0]) <= 0:
+                return
+            forecast = self._forecast()
+            fewest = max(_FEWEST_UNASKED, self._for_the_tolerance(forecast))
+            options = [
+                (self._advantage(forecast, paths, share), paths, share)
+                for share in _SHARES
+                if (paths := self._affordable(forecast, share)) >= fewest
+            ]
+            if not options or max(options)[0] <= 0:
+                return
+            _, paths, share = max(options)
+            self._take(paths)
+            self.spent *= 1 + share
+
+    def up_to(self, terms: int, paths: int | None = None, budget: int | None = None) -> None:
+        """Take `terms` in all. One over the `budget` is refused, and the earlier ones stay."""
+        board = self.board
+        for k in range(2, terms + 1):
+            what = f"Term {k}"
+            growth = self._costs[-1] / self._costs[-2] if len(self._costs) > 1 else 1.0
+            least = int(_FEWEST * growth * (self._costs or [0])[-1])
+            budgets.approve(board.simulator, least, budget, what, at_least=True)
+            forecast = self._forecast()
+            wanted = (_RESOLUTION * forecast.deviation / forecast.gain) ** 2 if forecast.gain else 0
+            usual = min(wanted, self._affordable(forecast, _ASKED_SHARE), board.paths)
+            if budget is not None:
+                usual = min(usual, budget / forecast.steps)
+            chosen = paths or int(max(usual, _FEWEST, self._for_the_tolerance(forecast)))
+            budgets.approve(board.simulator, int(chosen * forecast.steps), budget, what)
+            self._take(chosen)
+
+    def _advantage(self, forecast: _Forecast, paths: float, share: float) -> float:
+        score = self.board.scores()[0]
+        assert score.upper is not None
+        width, error = score.upper.interval[1] - score.value.interval[0], score.upper.stderr
+        noise = Z_95 * (math.hypot(error, forecast.deviation / math.sqrt(paths)) - error)
+        return forecast.gain - noise - width * (1 - (1 + share) ** -_OTHERWISE)
+
+    def _affordable(self, forecast: _Forecast, share: float) -> int:
+        overhead, simulator = forecast.batches * SECONDS_PER_BATCH, self.board.simulator
+        each = forecast.steps * effort.step_seconds(simulator) + overhead / most_paths(simulator)
+        return min(int((share * self.spent - _CHUNKS * overhead) / each), limits.PATHS)
+
+    def _for_the_tolerance(self, forecast: _Forecast) -> float:
+        """Term `k` may add `1 / (3 (k - 1))` of the tolerance, which leaves most to the first."""
+        if self.tolerance is None:
+            return 0
+        return min(3 * (len(self.board.terms) + 1) * forecast.deviation / self.tolerance, 1e9) ** 2
+
+    def _expected(self) -> _Forecast:
+        """What a term is found to give on most problems, as a share of the gap that is left."""
+        k, board = len(self.board.terms) + 2, self.board
+        gap, first = board.scores()[0].regret, board.first_gap()
+        assert gap is not None
+        deviation = _SPREAD ** (k - 1) * first.stderr * math.sqrt(board.paths)
+        return _Forecast(
+            0.0 if board.all_agree() else max(gap.mean, 0) / (k + 0.5), deviation, 0, 0
+        )
+
+    def _forecast(self) -> _Forecast:
+        """A pilot gives the cost. A few paths carry a term, so it only corrects the usual gain."""
+        expected, tally, steps, size = self._expected(), Tally(), 0, 8
+        seconds = effort.step_seconds(self.board.simulator)
+        while not tally.count or (steps * seconds < _PILOT_SHARE * self.spent and size <= 512):
+            samples, calls = self._sample(size, "pilot", size)
+            tally.add(samples)
+            steps, size = steps + calls.steps, 4 * size
+        seen = tally.estimate()
+        deviation = max(expected.deviation, seen.stderr * math.sqrt(tally.count))
+        doubt, noise = (expected.gain / 2) ** 2, deviation**2 / tally.count
+        trust = doubt / (doubt + noise) if doubt else 0.0
+        gain = max(expected.gain + trust * (-seen.mean - expected.gain), 0.0)
+        self._costs.append(max(steps / tally.count, 1.0))
+        return _Forecast(gain, deviation, self._costs[-1], calls.batches)
+
+    def _sample(self, n: int, *names: object) -> tuple[Array, CloseCalls]:
+        board, k = self.board, len(self.board.terms) + 2
+        assert board.martingale is not None
+        reduced = Reduced(board.martingale, board.inner, board.tails.matter)
+        if self._bands is None:
+            paths = min(max(board.paths // 48, _FEWEST), 512)
+            self._bands = bands_of(reduced, paths, board.seed.rng("bands"))
+        calls = CloseCalls(reduced, self.inner, self._bands, board.seed.rng("term", k, *names))
+        return calls.along_fresh_paths(k, n)[-1], calls
+
+    def _take(self, paths: int) -> None:
+        board, tally, steps = self.board, Tally(), 0
+        size = min(most_paths(board.simulator), -(-paths // _CHUNKS))
+        starts = range(0, paths, size)
+        done = board.workers.stream(lambda at: self._sample(min(size, paths - at), at), starts)
+        for samples, calls in progress.track(done, f"Term {len(board.terms) + 2}", len(starts)):
+            tally.add(samples)
+            steps += calls.steps
+            if time.monotonic() > self.deadline and tally.count >= _FEWEST:
+                break
+        board.terms.append(Term(tally.estimate(), tally.count, steps))
