@@ -174,7 +174,7 @@ def test_the_shift_of_ec6():
         "expand MaxCall-v0 --epsilon 0.1 --moments 37,2000",
         "expand Bermudan-v0 --method nested --depth 9",
         "expand Offers-v0 --method nested --budget 10",
-        "evaluate Offers-v0 --agent expansion-nested --agent-set depth=9 --effort low",
+        "evaluate Offers-v0 --agent expansion-nested --agent-set depth=9 --agent-set start=zero",
         "evaluate Offers-v0 --agent expansion-nested --agent-set epsilon=0.5 --effort low",
     ],
 )

@@ -21,7 +21,7 @@ def test_jobs_and_company_change_no_number():
     alone = stopenv.compare("MaxCall-v0", ["lsm"], effort="low", jobs=1)
     together = stopenv.compare("MaxCall-v0", "last,expansion,lsm", effort="low", jobs=3)
     assert numbers(alone["lsm"]) == numbers(together["lsm"])
-    assert numbers(stopenv.solve("MaxCall-v0", effort="low").score) == numbers(
+    assert numbers(stopenv.solve("MaxCall-v0", effort="low", terms=1).score) == numbers(
         together["expansion"]
     )
     assert stopenv.solve("MaxCall-v0", effort="low", seed=1).upper != alone.upper

@@ -2,8 +2,9 @@
 
 The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in three ways:
 
-- The running maximum of `Z^1` counts the forecast less the band as reached, and that of each later
-  level counts minus a part of it. The terms pay for what that adds.
+- The running maximum of each later level starts just under 0, at its slack. That of `Z^1` counts
+  the forecast less the band as reached, up to all the slack over today's `Z^1`. The terms pay for
+  what either adds.
 - `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. A date on which this shows that no later
   level can set a record needs no continuations.
 - A continuation ends once the forecast plus the band is under its running maximum. That can only
@@ -24,7 +25,7 @@ from stopenv.runtime.workers import spans
 
 SECONDS_PER_BATCH = 3e-4  # that Python takes for a step of any number of paths
 _BAND = 4.0  # root mean squares of the forecast's error
-_LATER_BAND = 0.3  # of the widest
+_SLACK = 0.6  # of the widest band, in all; each later level takes half of what is left
 _HELD_ENTRIES = 8_000_000
 
 
@@ -76,7 +77,7 @@ class CloseCalls:
         return z
 
     def _calls_at(self, point: Point, levels: int) -> Calls:
-        maxima = np.full((len(point.z), levels), -_LATER_BAND * self.bands.max())
+        maxima = np.tile(-_SLACK * self.bands.max() / 2 ** np.arange(levels), (len(point.z), 1))
         maxima[:, 0] = -np.inf
         return Calls(point, np.arange(len(maxima)), maxima, point.z)
 
@@ -111,17 +112,16 @@ class CloseCalls:
     def _sweep(self, starts: Dated, maxima: Array, whole: bool) -> tuple[Dated, Array]:
         """Walk all paths as one batch, and bring the first level of `maxima` up to date."""
         best, later = maxima[:, 0], maxima[:, 1:].sum(axis=1)
-        calls, reached = {}, np.full(len(best), -np.inf)
+        calls, reached, slack = {}, np.full(len(best), -np.inf), _SLACK * self.bands.max()
         point, rows = states.take(starts[min(starts)][:2], slice(0))
         for t in range(min(starts), self.reduced.simulator.horizon + 1):
             if whole and t in starts:
                 point, rows = starts[t][:2]
             if len(rows):
                 reached[rows] = np.maximum(reached[rows], point.z)
-                best[rows] = np.maximum(
-                    best[rows], np.maximum(point.z, point.ahead - self.bands[t])
-                )
-                if maxima.shape[1] > 1 and (close := point.z - best[rows] > later[rows]).any():
+                likely = np.minimum(point.ahead - self.bands[t], point.z + slack)
+                best[rows] = np.maximum(best[rows], np.maximum(point.z, likely))
+                if maxima.shape[1] > 1 and (close := point.z > best[rows] + later[rows]).any():
                     own = rows[close]
                     calls[t] = Calls(
                         states.take(point, close), own, maxima[own, :1], point.z[close]
