@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from stopenv.errors import UnlistedStateError, unknown
     from stopenv.expansion.exact.induction import solved_states
-    from stopenv.expansion.fitted.backward import fit_expansion
+    from stopenv.expansion.fitted.fitting import fit_expansion
     from stopenv.expansion.fitted.rule import Rule, margins
     from stopenv.expansion.nested.policy import GuaranteedPolicy, NestedPolicy
     from stopenv.expansion.nested.restarted import RestartedPolicy
@@ -83,7 +83,7 @@ __all__ = [
 _HOMES = {
     "errors": ("UnlistedStateError", "unknown"),
     "expansion.exact.induction": ("solved_states",),
-    "expansion.fitted.backward": ("fit_expansion",),
+    "expansion.fitted.fitting": ("fit_expansion",),
     "expansion.fitted.rule": ("Rule", "margins"),
     "expansion.nested.policy": ("GuaranteedPolicy", "NestedPolicy"),
     "expansion.nested.restarted": ("RestartedPolicy",),

@@ -171,7 +171,9 @@ def _sizes(training: Training, **chosen: int | None) -> Any:
         per_date = training.steps // max(training.horizon, 1)
         while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
             sizes = replace(sizes, inner=sizes.inner // 2)
-    sizes = replace(sizes, **{key: size for key, size in chosen.items() if size is not None})
+    given = {key: size for key, size in chosen.items() if size is not None}
+    if given or training.steps is not None:
+        sizes = replace(sizes, growth=0.0, **given)
     per_path = training.horizon * (sizes.inner + 1)
     return replace(sizes, paths=training.within_budget(sizes.paths, per_path))
 

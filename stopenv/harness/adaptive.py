@@ -5,7 +5,8 @@ import time
 from dataclasses import dataclass, field, replace
 
 from stopenv.errors import StopEnvError
-from stopenv.expansion.fitted.backward import OutOfTime, fit_expansion
+from stopenv.expansion.fitted.backward import OutOfTime
+from stopenv.expansion.fitted.fitting import fit_expansion
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.scoreboard import Scoreboard
@@ -24,8 +25,11 @@ _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 
 def fitted_board(
     arena: Arena, sizes: Sizes, *names: object, deadline: float = math.inf
-) -> Scoreboard:
-    """The fitted expansion's policy, ready to be scored against its own martingale."""
+) -> tuple[Scoreboard, int]:
+    """The fitted policy, ready to be scored against its own martingale, and the paths to take.
+
+    The fit may trade paths for continuations, unless the user chose either.
+    """
     handler, fitted = Handler(make_agent("expansion")), []
 
     def learn(training: Training) -> None:
@@ -34,7 +38,10 @@ def fitted_board(
         handler.agent.restore(fitted[0].rule.export())
 
     handler.train(arena.trainings.new(), learn)
-    return arena.board({"expansion": handler}, fitted[0].martingale, sizes.evaluation_inner, *names)
+    paths, inner = sizes.evaluation_paths, sizes.evaluation_inner
+    if not arena.sizes_are_given:
+        paths, inner = fitted[0].evaluation(sizes)
+    return arena.board({"expansion": handler}, fitted[0].martingale, inner, *names), paths
 
 
 def add_terms(later: LaterTerms, terms: int | None) -> list[str]:
@@ -49,8 +56,10 @@ def add_terms(later: LaterTerms, terms: int | None) -> list[str]:
     return []
 
 
-def planned_seconds(arena: Arena, sizes: Sizes) -> float:
-    return sizes.seconds(arena.plain.horizon + 1, *effort.costs(arena.plain))
+def planned_seconds(board: Scoreboard, sizes: Sizes) -> float:
+    """Of the fit and the paths so far."""
+    done = replace(sizes, evaluation_paths=board.paths, evaluation_inner=board.inner)
+    return done.seconds(board.simulator.horizon + 1, *effort.costs(board.simulator))
 
 
 def stderr(board: Scoreboard) -> float:
@@ -75,12 +84,12 @@ class Search:
         while True:
             start, sizes = time.monotonic(), self._sizes(scale)
             try:  # the first run always finishes, so that there is a bracket to give
-                board = fitted_board(
+                board, paths = fitted_board(
                     self.arena, sizes, scale, deadline=self.deadline if best else math.inf
                 )
             except OutOfTime:
                 break
-            board.run(sizes.evaluation_paths // (1 if self.tolerance is None else 3), self.deadline)
+            board.run(paths // (1 if self.tolerance is None else 3), self.deadline)
             if best is None or not timed or _width(board) <= _width(best):
                 best, best_sizes = board, sizes
             growth = min(8, 0.6 * (self.deadline - time.monotonic()) / (time.monotonic() - start))
@@ -95,7 +104,7 @@ class Search:
         assert best is not None
         if self.tolerance is not None and not (timed and self.terms):
             self._add_paths(best)
-        self._add_terms(best, replace(best_sizes, evaluation_paths=best.paths))
+        self._add_terms(best, best_sizes)
         self._add_paths(best)
         return best
 
@@ -105,7 +114,7 @@ class Search:
             return
         later = LaterTerms(
             board,
-            planned_seconds(self.arena, sizes),
+            planned_seconds(board, sizes),
             tolerance=self.tolerance,
             deadline=(time.monotonic() + self.deadline) / 2,
         )
@@ -120,9 +129,9 @@ class Search:
         return scale
 
     def _sizes(self, scale: float) -> Sizes:
-        return effort.plan(
-            self.arena.plain, self.arena.effort if self.fixed_effort else "high", scale
-        )
+        level = self.arena.effort if self.fixed_effort else "high"
+        sizes, left = effort.plan(self.arena.plain, level, scale), self.deadline - time.monotonic()
+        return replace(sizes, growth=min(sizes.growth, max(left / 2, 0)))
 
     def _worth(self, board: Scoreboard, scale: float, larger: Sizes) -> bool:
         """Whether a better fit would serve better than more paths."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError, StopEnvWarning
-from stopenv.expansion.fitted.backward import fitted_once
+from stopenv.expansion.fitted.fitting import fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness.checks.conformance import INFORMED, require_conformance
 from stopenv.harness.results import Run
@@ -44,6 +44,7 @@ class Arena:
         self.name = registry.name_in(registry.problems, self.plain.problem) or self.plain.name
         self.doubts = require_conformance(self.plain)
         self.sizes = plan(self.plain, self.effort)
+        self.sizes_are_given = paths is not None
         if paths is not None:
             self.sizes = replace(self.sizes, evaluation_paths=paths)
 

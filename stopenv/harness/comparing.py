@@ -63,9 +63,10 @@ def solve(
             if inner is not None:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
-            board = fitted_board(arena, arena.sizes)
-            board.run(arena.sizes.evaluation_paths)
-            notes = add_terms(LaterTerms(board, planned_seconds(arena, arena.sizes)), terms)
+                arena.sizes_are_given = True
+            board, paths = fitted_board(arena, arena.sizes)
+            board.run(paths)
+            notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
         if tolerance and stderr(board) > tolerance:
             notes.append(
                 f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."

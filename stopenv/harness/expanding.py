@@ -129,9 +129,9 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
 
 
 def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
-    board = fitted_board(arena, arena.sizes)
-    board.run(arena.sizes.evaluation_paths)
-    later = LaterTerms(board, planned_seconds(arena, arena.sizes), blank.inner or INNER)
+    board, paths = fitted_board(arena, arena.sizes)
+    board.run(paths)
+    later = LaterTerms(board, planned_seconds(board, arena.sizes), blank.inner or INNER)
     later.up_to(blank.depth, blank.paths, budget)
     terms = [term.value for term in board.series()]
     return replace(

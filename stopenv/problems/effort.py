@@ -16,6 +16,7 @@ Effort: TypeAlias = Literal["low", "medium", "high"]
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real episodes
+_GROWTH_SECONDS = 24.0  # at the default effort
 _TRAINING_ENTRIES = 160_000_000
 _SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
@@ -38,6 +39,7 @@ class Sizes:
     iterations: int
     evaluation_paths: int
     evaluation_inner: int
+    growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
 
     @classmethod
     def at(cls, scale: float) -> "Sizes":
@@ -87,21 +89,27 @@ def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
     """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
     scale, dates = min(most, _LEVELS[effort][0]), simulator.horizon + 1
     seconds = allowance(effort) * (_EPISODIC_SHARE if simulator.episodic else 1)
-    most_paths = _TRAINING_ENTRIES / (dates * (simulator.width + 5))
+    most_paths = most_training_paths(simulator)
     if not simulator.continues:  # all the work goes into paths, and only scoring needs rewards
         sizes, (step, reward) = Sizes.at(scale), costs(simulator)
         paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
         scored = min(4 * sizes.evaluation_paths, 0.6 * seconds / (dates * (step + reward)))
         hinges = Sizes.at(min(scale, (paths / 16_384) ** 2)).hinges
         return Sizes(max(int(paths), 40), 0, hinges, sizes.iterations, max(int(scored), 40), 0)
+    growth = _GROWTH_SECONDS * scale * (scale >= 1 and simulator.upper_kind == "observed")
     while True:
         sizes = Sizes.at(scale)
         if simulator.upper_kind == "informed":
             sizes = sizes.thinned()
-        fits = sizes.seconds(dates, *costs(simulator)) <= seconds and sizes.paths <= most_paths
-        if fits or sizes.paths <= 40:
-            return sizes
+        left = seconds - sizes.seconds(dates, *costs(simulator))
+        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
+            # At high effort growth has an allowance of its own.
+            return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9
+
+
+def most_training_paths(simulator: Simulator) -> int:
+    return _TRAINING_ENTRIES // ((simulator.horizon + 1) * (simulator.width + 5))
 
 
 def step_seconds(simulator: Simulator) -> float:

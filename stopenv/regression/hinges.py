@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.regression.surface import sine
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_DIRECTIONS = 8
+DIRECTIONS, GROWN_DIRECTIONS = 8, 10
 _NEW_DIRECTIONS = 2
 _TRIES = 6
 _STRIP = 512
@@ -36,20 +37,25 @@ class Hinges:
 
     weights: Array
     heights: Array
+    waves: int = 0
+
+    @property
+    def first_wave(self) -> int:
+        return len(self.heights) - self.waves
 
     def forward(self, block: Block) -> tuple[Array, Array, Array]:
         """Each hinge's value and slope, (units, n), and the residual."""
-        return _forward(self.weights, self.heights, block.x, block.y)
+        return _forward(self.weights, self.heights, self.first_wave, block.x, block.y)
 
     def loss(self, block: Block) -> float:
-        return _loss(self.weights, self.heights, block.x, block.y)
+        return _loss(self.weights, self.heights, self.first_wave, block.x, block.y)
 
 
 def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hinges:
     """The best plane and heights for fixed knots and directions: a linear problem."""
 
     def moments(block: Block) -> Array:
-        rows = _linear_rows(hinges.weights, hinges.heights, block.x, block.y)
+        rows = _linear_rows(hinges.weights, hinges.heights, hinges.first_wave, block.x, block.y)
         return np.asarray(rows @ rows.T)
 
     gram = np.sum(workers.map(moments, blocks), axis=0)
@@ -58,18 +64,23 @@ def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hing
     weights, heights = hinges.weights.copy(), hinges.heights.copy()
     weights[0] += step[: weights.shape[1]]
     heights[1:] += step[weights.shape[1] :]
-    return Hinges(weights, heights)
+    return Hinges(weights, heights, hinges.waves)
 
 
 def descend(
-    hinges: Hinges, blocks: list[Block], held_out: Block, iterations: int, workers: Workers
+    hinges: Hinges,
+    blocks: list[Block],
+    held_out: Block,
+    iterations: int,
+    workers: Workers,
+    directions: int = DIRECTIONS,
 ) -> Hinges:
     """The best on `held_out` of up to `iterations` Levenberg-Marquardt steps from `hinges`."""
     n = sum(len(block.y) for block in blocks)
     best, least = hinges, hinges.loss(held_out)
     damping, stalls = 1e-4, 0
     for _ in range(iterations):
-        basis = _basis(hinges, blocks, workers)
+        basis = _basis(hinges, blocks, workers, directions)
         gram = _normal_equations(hinges, basis, blocks, workers)
         square, gradient, loss = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
         if loss < 1e-11 * n:  # as near as single precision comes
@@ -95,10 +106,10 @@ def descend(
     return best
 
 
-def _basis(hinges: Hinges, blocks: list[Block], workers: Workers) -> Array:
+def _basis(hinges: Hinges, blocks: list[Block], workers: Workers, count: int) -> Array:
     """Orthonormal rows, (r + 1, k + 1): the directions in which weights may move, and the bias."""
     k = hinges.weights.shape[1] - 1
-    if k <= _DIRECTIONS:
+    if k <= count:
         return np.eye(k + 1, dtype=np.float32)
 
     def moments(block: Block) -> Array:
@@ -110,7 +121,7 @@ def _basis(hinges: Hinges, blocks: list[Block], workers: Workers) -> Array:
     values, vectors = np.linalg.eigh(slope_moments)
     roots = np.sqrt(np.maximum(values, 1e-6 * values[-1]))[:, None]
     used = np.linalg.svd(roots * (vectors.T @ hinges.weights[:, :k]), full_matrices=False)[2]
-    used = used[: _DIRECTIONS - _NEW_DIRECTIONS]
+    used = used[: count - _NEW_DIRECTIONS]
     wanted = vectors.T @ gradient / roots
     wanted = np.linalg.svd(wanted - wanted @ used.T @ used, full_matrices=False)[2]
     directions = np.vstack([used, wanted[:_NEW_DIRECTIONS]])
@@ -123,7 +134,7 @@ def _normal_equations(hinges: Hinges, basis: Array, blocks: list[Block], workers
     """The Gram matrix of the Jacobian, with the residual as its last row and column."""
 
     def gram(block: Block) -> Array:
-        rows = _jacobian(hinges.weights, hinges.heights, basis, block.x, block.y)
+        rows = _jacobian(hinges.weights, hinges.heights, hinges.first_wave, basis, block.x, block.y)
         return np.asarray(rows @ rows.T)
 
     return np.asarray(np.sum(workers.map(gram, blocks), axis=0, dtype=np.float64))
@@ -134,7 +145,7 @@ def _move(hinges: Hinges, basis: Array, step: Array) -> Hinges:
     turn, rise = np.split(step.astype(np.float32), [units * len(basis)])
     heights = hinges.heights.copy()
     heights[1:] += rise
-    return Hinges(hinges.weights + turn.reshape(units, -1) @ basis, heights)
+    return Hinges(hinges.weights + turn.reshape(units, -1) @ basis, heights, hinges.waves)
 
 
 # Each of these does a whole block in one call: many short calls make threads wait for each other.
@@ -155,32 +166,41 @@ def _product(matrix: Array, x: Array) -> Array:
 
 
 @kernel
-def _forward(weights: Array, heights: Array, x: Array, y: Array) -> tuple[Array, Array, Array]:
+def _forward(
+    weights: Array, heights: Array, first_wave: int, x: Array, y: Array
+) -> tuple[Array, Array, Array]:
     values = _product(weights, x)
     slopes, residual = np.empty_like(values), y - values[0]
     slopes[0], ones = 1, x[-1]
-    for h in range(1, len(weights)):
+    for h in range(1, first_wave):
         height, value, slope = heights[h], values[h], slopes[h]
         for i in range(len(y)):
             root = np.sqrt(ones[i] * ones[i] + value[i] * value[i])
             slope[i] = height * value[i] / root
             value[i] = root
             residual[i] -= height * root
+    for h in range(first_wave, len(weights)):
+        height, value, slope = heights[h], values[h], slopes[h]
+        for i in range(len(y)):
+            angle = value[i] / ones[i]
+            slope[i] = height * sine(angle + np.float32(np.pi / 2))
+            value[i] = ones[i] * sine(angle)
+            residual[i] -= height * value[i]
     return values, slopes, residual
 
 
 @kernel
-def _loss(weights: Array, heights: Array, x: Array, y: Array) -> float:
+def _loss(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) -> float:
     total = 0.0
-    for residual in _forward(weights, heights, x, y)[2]:
+    for residual in _forward(weights, heights, first_wave, x, y)[2]:
         total += residual * residual
     return total
 
 
 @kernel
-def _linear_rows(weights: Array, heights: Array, x: Array, y: Array) -> Array:
+def _linear_rows(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) -> Array:
     """The inputs, the hinges and the residual, in double precision."""
-    values, _, residual = _forward(weights, heights, x, y)
+    values, _, residual = _forward(weights, heights, first_wave, x, y)
     rows = np.empty((len(x) + len(values), len(y)))
     for j in range(len(rows)):
         source = x[j] if j < len(x) else residual if j == len(rows) - 1 else values[j - len(x) + 1]
@@ -190,8 +210,10 @@ def _linear_rows(weights: Array, heights: Array, x: Array, y: Array) -> Array:
 
 
 @kernel
-def _jacobian(weights: Array, heights: Array, basis: Array, x: Array, y: Array) -> Array:
-    values, slopes, residual = _forward(weights, heights, x, y)
+def _jacobian(
+    weights: Array, heights: Array, first_wave: int, basis: Array, x: Array, y: Array
+) -> Array:
+    values, slopes, residual = _forward(weights, heights, first_wave, x, y)
     along = _product(basis, x)
     units, turns = len(weights), len(weights) * len(basis)
     rows = np.empty((turns + units, len(y)), np.float32)

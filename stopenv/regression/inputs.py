@@ -10,6 +10,8 @@ from stopenv.runtime.states import Array
 
 _RANKS = 6  # order statistics kept at each end
 _BLOCK = 256
+_POOLED_LEVELS = (0.0, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96)
+POOLS = len(_POOLED_LEVELS)
 
 
 def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
@@ -52,6 +54,37 @@ def input_names(simulator: Simulator) -> list[str]:
 
 def _ranked(coordinates: int) -> int:
     return min(coordinates, 2 * _RANKS) if coordinates > 1 else 0
+
+
+def pooling_knots(coordinates: Array) -> Array:
+    """Levels among the values of all the coordinates; none if they are too few to need pooling."""
+    if coordinates.shape[1] <= _RANKS:
+        return np.zeros(0)
+    return np.asarray(
+        np.quantile(np.unique(coordinates[: 1 + 20_000 // coordinates.shape[1]]), _POOLED_LEVELS)
+    )
+
+
+def pooled(coordinates: Array, knots: Array) -> Array:
+    """How far the coordinates pass each knot, in sum, shape (knots, n).
+
+    A plane in these is a sum of any one curve over the coordinates, however many they are.
+    """
+    result = np.zeros((len(knots), len(coordinates)))
+    _pool(np.ascontiguousarray(coordinates.T), knots, result)
+    return result
+
+
+@kernel
+def _pool(rows: Array, knots: Array, out: Array) -> None:
+    for start in range(0, rows.shape[1], _BLOCK):
+        for d in range(len(rows)):
+            source = rows[d, start : start + _BLOCK]
+            for k in range(len(knots)):
+                knot, total = knots[k], out[k, start : start + _BLOCK]
+                for i in range(len(source)):
+                    over = source[i] - knot
+                    total[i] += over if over > 0 else 0.0
 
 
 def largest(values: Array, count: int) -> Array:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stopenv.regression.hinges import Block, Hinges, descend, refit_heights
+from stopenv.regression.hinges import GROWN_DIRECTIONS, Block, Hinges, descend, refit_heights
+from stopenv.regression.renewal import renewed
 from stopenv.regression.surface import Surface, hashes, with_tamed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
@@ -29,6 +30,7 @@ class Regression:
     workers: Workers
     spans_magnitudes: bool = False  # whether small values of a heavy-tailed input matter too
     _previous: Surface | None = None
+    most_units: int = 0  # that it may grow to, from `hinges`, by hinges and waves
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
         """The surface for `inputs`, shape (k, n), and `targets`, shape (n,).
@@ -89,6 +91,7 @@ class Regression:
             flat,
             weights=(hinges.weights @ whiten).astype(np.float32),
             heights=hinges.heights,
+            waves=hinges.waves,
             output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
         )
         self._previous = surface
@@ -114,16 +117,17 @@ class Regression:
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
         count = min(self.hinges, sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE)
-        previous, iterations = self._previous, self.iterations
+        previous, repeats, waves = self._previous, 1, 0
+        if previous is not None and self.most_units and previous.weights.shape[1] == len(colour):
+            count = len(previous.heights) - 1
         if previous is not None and previous.weights.shape == (1 + count, len(colour)):
-            weights = _reframed(previous, frame) @ colour
+            weights, waves = _reframed(previous, frame) @ colour, previous.waves
         else:
-            weights = _scattered(count, blocks[0], colour, self.rng)
-            iterations *= _COLD_ITERATIONS
+            weights, repeats = _scattered(count, blocks[0], colour, self.rng), _COLD_ITERATIONS
         weights[0] = 0
         heights = np.zeros(1 + count, np.float32)
         heights[0] = 1
-        hinges = Hinges(weights.astype(np.float32), heights)
+        hinges = Hinges(weights.astype(np.float32), heights, waves)
         if not count:
             return refit_heights(hinges, blocks, self.workers)
         cut = len(blocks[0].y) // 8
@@ -133,8 +137,22 @@ class Regression:
         )
         kept = [Block(block.x[:, cut:].copy(), block.y[cut:]) for block in blocks]
         hinges = refit_heights(hinges, kept, self.workers)
-        hinges = descend(hinges, kept, held_out, iterations, self.workers)
+        if not self.most_units:
+            hinges = descend(hinges, kept, held_out, repeats * self.iterations, self.workers)
+        for _ in range(repeats if self.most_units else 0):
+            hinges = self._grown(
+                hinges, kept, held_out, colour, self.most_units // (4 if repeats > 1 else 8)
+            )
         return refit_heights(hinges, blocks, self.workers)
+
+    def _grown(
+        self, hinges: Hinges, blocks: list[Block], held_out: Block, colour: Array, change: int
+    ) -> Hinges:
+        block = blocks[self.rng.integers(max(len(blocks) - 1, 1))]  # the last may be short
+        new = renewed(hinges, block, colour, self.most_units, change, self.rng)
+        new = refit_heights(new, blocks, self.workers)
+        new = descend(new, blocks, held_out, self.iterations, self.workers, GROWN_DIRECTIONS)
+        return min(hinges, new, key=lambda each: each.loss(held_out))
 
 
 def standardiser(rows: Array) -> tuple[Array, Array]:

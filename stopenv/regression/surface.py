@@ -1,6 +1,7 @@
-"""A fitted function of the inputs: a plane, smooth hinges, and a table for discrete states."""
+"""A fitted function of the inputs: a plane, hinges, waves, and a table for discrete states."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ class Surface:
     """`level + spread * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2)) + table(x)`.
 
     `x` is the standardised input with a 1 appended, and `w_h` is row `h` of `weights`.
-    The hinges are straight far from their knots, so the surface extrapolates gently.
+    The hinges are straight far from their knots, so the surface extrapolates gently. In the last
+    `waves` rows, a sine takes the place of the root.
     """
 
     tamed: Array  # (heavy-tailed inputs, 3); see `with_tamed`
@@ -28,6 +30,7 @@ class Surface:
     output: Array  # level, spread, least value, greatest value
     keys: Array  # sorted hashes of the inputs in the table
     corrections: Array  # what the table adds for each
+    waves: int = 0
 
     def __post_init__(self) -> None:
         # The kernel checks no index, and these arrays may come from a file.
@@ -42,7 +45,8 @@ class Surface:
             (known,),
             (known,),
         ]
-        if [array.shape for array in vars(self).values()] != shapes or not units:
+        arrays = list(vars(self).values())[:-1]
+        if [array.shape for array in arrays] != shapes or self.waves not in range(units):
             raise ValueError("the arrays of a surface do not fit together")
 
     def __call__(self, inputs: Array) -> Array:
@@ -53,9 +57,8 @@ class Surface:
                 f"{len(inputs)}. Keep its features as they were, or fit again."
             )
         inputs, values = with_tamed(inputs, self.tamed), np.empty(inputs.shape[1])
-        _evaluate(
-            inputs, self.centre, self.inverse_scale, self.weights, self.heights, self.output, values
-        )
+        frame, first_wave = (self.centre, self.inverse_scale), len(self.heights) - self.waves
+        _evaluate(inputs, *frame, self.weights, self.heights, first_wave, self.output, values)
         if len(self.keys):
             found = hashes(inputs, self.centre, self.inverse_scale)
             place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
@@ -72,6 +75,16 @@ def with_tamed(inputs: Array, tamed: Array) -> Array:
         return inputs
     copies = (inputs[tamed[:, 0].astype(int)] - tamed[:, 1:2]) / tamed[:, 2:]
     return np.vstack([inputs, np.arcsinh(copies, out=copies)])
+
+
+@kernel
+def sine(angle: Any) -> Any:
+    """To within 2e-5, in single precision, by a polynomial that runs on many paths at once."""
+    turns = angle * np.float32(0.5 / np.pi)
+    u = turns - np.floor(turns + np.float32(0.5))
+    s = u * u
+    tail = np.float32(-16.198216) + s * (np.float32(16.560257) + s * np.float32(-8.154503))
+    return u * (np.float32(1) - np.float32(4) * s) * (np.float32(6.283043) + s * tail)
 
 
 @kernel
@@ -92,6 +105,7 @@ def _evaluate(
     inverse_scale: Array,
     weights: Array,
     heights: Array,
+    first_wave: int,
     output: Array,
     values: Array,
 ) -> None:
@@ -124,9 +138,12 @@ def _evaluate(
             if h == 0:
                 for i in range(size):
                     total[i] = z[i]
-            else:
+            elif h < first_wave:
                 for i in range(size):
                     total[i] += height * np.sqrt(np.float32(1) + z[i] * z[i])
+            else:
+                for i in range(size):
+                    total[i] += height * sine(z[i])
         out = values[start:]
         for i in range(size):
             value = level + spread * total[i]

@@ -2,19 +2,16 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from stopenv.expansion.fitted import projection
 from stopenv.expansion.fitted.martingale import (
     FEATURES,
     VALUE,
-    Martingale,
     ValueFeatures,
     difference,
-    worth_stopping,
 )
 from stopenv.expansion.fitted.rule import Rule, fit_waiting, margins
 from stopenv.expansion.fitted.training_paths import training_paths
@@ -26,8 +23,6 @@ from stopenv.regression.least_squares import Regression
 from stopenv.regression.threshold import tuned_threshold
 from stopenv.runtime import limits, progress
 from stopenv.runtime.states import Array, State
-
-DEPTH = 30
 
 
 class OutOfTime(Exception):
@@ -43,46 +38,7 @@ class Sample:
     rewards: Array  # (horizon + 1, n)
     increments: Array  # (horizon + 1, FEATURES, n)
     stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
-
-
-@dataclass(frozen=True)
-class Expansion:
-    rule: Rule
-    martingale: Martingale | None  # None where a state has no continuations
-
-
-def fit_expansion(
-    training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
-) -> Expansion:
-    """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
-    expansion = fitted(training, sizes, depth or DEPTH, deadline)
-    training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
-    return expansion
-
-
-def fitted_once(training: Training, sizes: Sizes) -> Expansion:
-    """The same, but an agent's fit will do if it was this very one."""
-    return training._expansions.get(_key(training, sizes, DEPTH)) or fit_expansion(training, sizes)
-
-
-def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
-    fit = replace(sizes, evaluation_paths=0, evaluation_inner=0)
-    return fit, depth, training.seed, training.simulator.observation_size
-
-
-def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.inf) -> Expansion:
-    """A fit that the harness does not share."""
-    tails = training._tails()
-    sample = backward_pass(training, sizes, tails, deadline)
-    if not training.simulator.continues:
-        return Expansion(sample.rule, None)
-    informed = training.simulator.upper_kind == "informed"
-    floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
-    rewards = worth_stopping(sample.rewards, floor)
-    # The series is fitted on unweighted paths, which say nothing of the tails.
-    depth, informed = (1, False) if tails.matter else (depth, informed)
-    weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
-    return Expansion(sample.rule, Martingale(sample.features, weights, floor))
+    residual: float  # the variance of the regressions' residuals, summed over the dates
 
 
 def backward_pass(
@@ -133,6 +89,7 @@ def backward_pass(
     is_usual = np.arange(n) < usual
     tuned = is_usual & (not tails.matter)  # unweighted paths say nothing of the tails
     earned = np.concatenate([pay(horizon, path[-1]) for _, path in paths])
+    residual = 0.0
     thresholds, stops = np.zeros(horizon), (np.full(n, horizon), earned.copy())
     for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
         if time.monotonic() > deadline:
@@ -145,6 +102,7 @@ def backward_pass(
         surface = fit_waiting(regression, *known, int(is_usual[rows].sum()), tails)
         features.continuation[t] = surface
         reward, waiting = x[0], np.concatenate(workers.map(surface, parts))
+        residual += float(np.mean((running * (expected - waiting))[:usual] ** 2))
         if (free := tuned & running & allowed & (reward > floor)).any():
             thresholds[t] = tuned_threshold((waiting - reward)[free], (paid - earned)[free])
         stop = running & allowed & (margins(reward, waiting - thresholds[t], floor) > 0)
@@ -153,4 +111,6 @@ def backward_pass(
     workers.map(partial(look_ahead, -1), paths)
     rule = Rule(features.continuation, thresholds, floor)
     dates, earnings = (part[:usual] for part in stops)
-    return Sample(features, rule, rewards[:, :usual], increments[..., :usual], (dates, earnings))
+    return Sample(
+        features, rule, rewards[:, :usual], increments[..., :usual], (dates, earnings), residual
+    )

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv.expansion.fitted.rule import Waiting
+from stopenv.expansion.fitted.rule import Waiting, value_of_waiting
 from stopenv.problems import finite
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import StretchedGenerator
 from stopenv.problems.tails.plan import Tails
-from stopenv.regression.inputs import inputs
 from stopenv.regression.surface import Surface
 from stopenv.runtime import states
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array, State
 
 FEATURES = 3
-VALUE, WAITING = 0, 2  # rows of `ValueFeatures.at`
+VALUE, REWARD, WAITING = 0, 1, 2  # rows of `ValueFeatures.at`
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class ValueFeatures:
         reward = waiting = np.ascontiguousarray(self.simulator.shown(t, state))
         if t < self.simulator.horizon:
             seen = self.simulator.seen(t, state)
-            waiting = self.continuation[t](inputs(self.simulator, t, reward, seen))
+            waiting = value_of_waiting(self.continuation[t], self.simulator, t, reward, seen)
             if (ended := self.simulator.ended(seen)) is not None:
                 waiting[ended] = reward[ended]
             if self.simulator.restricts:

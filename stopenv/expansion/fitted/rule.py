@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.simulator import REWARD, SEEN, Simulator
 from stopenv.problems.tails.plan import Tails
-from stopenv.regression.inputs import observed_inputs
+from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.surface import Surface
 from stopenv.runtime.states import Array
@@ -20,18 +20,29 @@ class Waiting:
 
     With a `unit` that is `asinh((value - level) / unit)`, for values of many magnitudes. If it is
     `relative`, the reward is taken off first, for rewards that jump far more than the two differ.
+    With `knots`, the surface also takes the coordinates pooled at them.
     """
 
     surface: Surface
     relative: bool = False
     level: float = 0.0
     unit: float = 0.0
+    knots: Array | None = None
 
     def __call__(self, inputs: Array) -> Array:
         values = self.surface(inputs)
         if self.unit:
             values = self.level + self.unit * np.sinh(values)
         return values + inputs[0] if self.relative else values
+
+
+def value_of_waiting(
+    fit: Surface | Waiting, simulator: Simulator, t: int, reward: Array, seen: Array
+) -> Array:
+    x = inputs(simulator, t, reward, seen)
+    if isinstance(fit, Waiting) and fit.knots is not None:
+        x = np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
+    return fit(x)
 
 
 @dataclass(frozen=True)
@@ -43,8 +54,9 @@ class Rule:
     floor: float
 
     def margins(self, simulator: Simulator, t: int, observations: Array) -> Array:
-        waiting = self.continuation[t](observed_inputs(simulator, t, observations))
-        return margins(observations[:, REWARD], waiting - self.thresholds[t], self.floor)
+        reward, seen = observations[:, REWARD], observations[:, SEEN]
+        waiting = value_of_waiting(self.continuation[t], simulator, t, reward, seen)
+        return margins(reward, waiting - self.thresholds[t], self.floor)
 
     def export(self) -> dict[str, Any]:
         surfaces = [

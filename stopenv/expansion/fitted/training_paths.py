@@ -1,14 +1,20 @@
 """The paths that the expansion is fitted on: where paths usually go, and further out."""
 
+import numpy as np
+
+from stopenv.expansion.fitted.martingale import REWARD, WAITING, ValueFeatures
 from stopenv.policies.training import Training
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.search import tentatively
-from stopenv.runtime.states import State
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import spans
 
 _CHUNK = 4_096
 _FAR_SHARE = 0.125
 _FEWEST_TO_WIDEN = 400
+_SETTLED_SHARE = 0.25
+_BINS = 16
 
 
 def training_paths(
@@ -38,3 +44,39 @@ def training_paths(
         return simulator.path(size, rng)
 
     return list(zip(chunks, training.workers.map(simulate, chunks), strict=True)), n - far
+
+
+def decisive_states(
+    training: Training, features: ValueFeatures, band: float, n: int, scanned: int
+) -> list[list[State]]:
+    """Chunks of `n` states at each date before the horizon, picked from `scanned` times as many.
+
+    A path is settled once the stops that it has passed up cost more than `band`. Few of those are
+    kept. Among the others, rare margins are favoured: a path may cross the boundary in a moment.
+    """
+    simulator = training.simulator
+
+    def pick(rows: slice) -> list[State]:
+        size, rng = rows.stop - rows.start, training.rng("decisive", rows.start)
+        passed_up, picked = np.zeros(size * scanned), []
+        for t, state in simulator.walk(0, simulator.initial(size * scanned, rng), rng):
+            if t == simulator.horizon:
+                break
+            values = features.at(t, state)
+            margin = values[REWARD] - values[WAITING]
+            keys = rng.exponential(size=len(margin)) / _importance(margin, passed_up <= band)
+            picked.append(states.take(state, np.sort(np.argpartition(keys, size)[:size])))
+            passed_up += np.maximum(margin, 0)
+        return picked
+
+    return training.workers.map(pick, spans(n, min(_CHUNK // 4, -(-n // 2))))
+
+
+def _importance(margin: Array, open_: Array) -> Array:
+    result = np.full(len(margin), _SETTLED_SHARE / max(len(margin) - open_.sum(), 1))
+    if open_.any():
+        own = margin[open_] - margin[open_].min()
+        bins = (own / (own.max() or 1) * _BINS).astype(int)
+        rarity = np.bincount(bins)[bins] ** -0.5
+        result[open_] = (1 - _SETTLED_SHARE) * rarity / rarity.sum()
+    return result

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.expansion.fitted.backward import DEPTH, fitted
+from stopenv.expansion.fitted.fitting import DEPTH, fitted
 from stopenv.expansion.fitted.martingale import Martingale, ValueFeatures
 from stopenv.expansion.fitted.rule import Rule, margins
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of

@@ -1,0 +1,48 @@
+"""What a fit's gap is made of: the fit's own error, or the noise of the continuations."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
+from stopenv.policies.training import Training
+from stopenv.problems.effort import Sizes
+from stopenv.runtime.estimates import Z_95
+
+_NOISE_PATHS = 48
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Each step adds a variance to `Z - M`, and the gap grows about as their sum does."""
+
+    gap: float  # on training paths, as are the next two
+    deviation: float  # of the policy's `Z - M`
+    residual: float  # the variance of the regression's residuals, summed over the dates
+
+    def is_wide(self, sizes: Sizes) -> bool:
+        """Whether the gap would make up most of the interval."""
+        return self._leads(1.0, 1.0, sizes) and self.gap > 1e-9 * math.sqrt(self.residual)
+
+    def causes(
+        self, training: Training, features: ValueFeatures, sizes: Sizes
+    ) -> tuple[bool, bool]:
+        """Whether, in an evaluation, the fit would widen it much, and whether the noise would."""
+        path = training.simulator.path(_NOISE_PATHS, training.rng("noise"))
+
+        def noise(inner: int) -> float:
+            rng = training.rng("noise", inner)
+            one, other = (features.increments(path, inner, rng)[1:, VALUE] for _ in range(2))
+            return float(np.sum(np.mean((one - other) ** 2, axis=1))) / 2 / self.residual
+
+        trained, scored = training.workers.map(noise, [sizes.inner, sizes.evaluation_inner])
+        misfit = max(1 - trained, 0.0)
+        return self._leads(misfit, misfit + scored, sizes), self._leads(
+            scored, misfit + scored, sizes
+        )
+
+    def _leads(self, share: float, total: float, sizes: Sizes) -> bool:
+        """Whether a `share` of the gap passes the sampling error of a `total` share."""
+        stderr = self.deviation * math.sqrt(total / sizes.evaluation_paths)
+        return share * self.gap > 2 * Z_95 * stderr

@@ -1,0 +1,122 @@
+"""The fitted expansion: a backward pass, its martingale, and a larger fit if the gap asks."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stopenv.expansion.fitted import projection
+from stopenv.expansion.fitted.backward import backward_pass
+from stopenv.expansion.fitted.diagnosis import Diagnosis
+from stopenv.expansion.fitted.growth import Growth, slowdown
+from stopenv.expansion.fitted.martingale import (
+    VALUE,
+    Martingale,
+    accumulated,
+    worth_stopping,
+)
+from stopenv.expansion.fitted.rule import Rule
+from stopenv.policies.training import Training
+from stopenv.problems.effort import Sizes
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
+
+DEPTH = 30
+_FEWEST_SCORED = 1_000
+
+
+@dataclass(frozen=True)
+class Expansion:
+    rule: Rule
+    martingale: Martingale | None  # None where a state has no continuations
+    noisy: bool = False  # whether an evaluation's continuations would widen the gap much
+    slowdown: float = 1.0  # of a step, by the growth of the fit
+
+    def evaluation(self, sizes: Sizes) -> tuple[int, int]:
+        """The paths and continuations that make best use of the time that `sizes` plan for."""
+        shift = 4 if self.noisy else 1
+        fewest = min(sizes.evaluation_paths, _FEWEST_SCORED)
+        paths = max(round(sizes.evaluation_paths / self.slowdown / shift), fewest)
+        return paths, sizes.evaluation_inner * (shift if paths > fewest else 1)
+
+
+def fit_expansion(
+    training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
+) -> Expansion:
+    """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
+    expansion = fitted(training, sizes, depth or DEPTH, deadline)
+    training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
+    return expansion
+
+
+def fitted_once(training: Training, sizes: Sizes) -> Expansion:
+    """The same, but an agent's fit will do if it was this very one."""
+    return training._expansions.get(_key(training, sizes, DEPTH)) or fit_expansion(training, sizes)
+
+
+def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
+    fit = replace(sizes, evaluation_paths=0, evaluation_inner=0)
+    return fit, depth, training.seed, training.simulator.observation_size
+
+
+def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.inf) -> Expansion:
+    """A fit that the harness does not share."""
+    tails = training._tails()
+    sample = backward_pass(training, sizes, tails, deadline)
+    if not training.simulator.continues:
+        return Expansion(sample.rule, None)
+    informed = training.simulator.upper_kind == "informed"
+    floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
+    rewards = worth_stopping(sample.rewards, floor)
+    # The series is fitted on unweighted paths, which say nothing of the tails.
+    depth, informed = (1, False) if tails.matter else (depth, informed)
+    weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
+    martingale = Martingale(sample.features, weights, floor)
+    first = Expansion(sample.rule, martingale)
+    if not sizes.growth or tails.matter or not sample.residual:
+        return first
+    along, (dates, earned) = accumulated(weights, sample.increments), sample.stops
+    values = earned - along[dates, np.arange(len(dates))]
+    gap = np.mean(np.max(rewards - along, axis=0) - values)
+    diagnosis = Diagnosis(float(gap), float(values.std()), sample.residual)
+    if not diagnosis.is_wide(sizes):
+        return first
+    del sample, rewards, along  # the larger fit needs their memory
+    too_small, noisy = diagnosis.causes(training, martingale.features, sizes)
+    first = replace(first, noisy=noisy)
+    if not too_small or not (growth := Growth.within(training, sizes)):
+        return first
+    band = 3 * math.sqrt(diagnosis.residual)
+    features = growth.fit(training, martingale.features, band, sizes.hinges, deadline)
+    if features is None:
+        return first
+    own = np.zeros_like(weights)
+    own[:, VALUE] = 1
+    grown = Expansion(
+        Rule(features.continuation, np.zeros(training.horizon), first.rule.floor),
+        Martingale(features, own, floor),
+        noisy,
+        slowdown(features),
+    )
+    return min(first, grown, key=partial(_fresh_gap, training, sizes))
+
+
+def _fresh_gap(training: Training, sizes: Sizes, expansion: Expansion) -> float:
+    """On paths that no fit has seen, the same for each."""
+    simulator, martingale = training.simulator, expansion.martingale
+    assert martingale is not None
+
+    def gaps(rows: slice) -> Array:
+        n, rng = rows.stop - rows.start, training.rng("validation", rows.start)
+        path = simulator.path(n, rng)
+        along = martingale.along(path, sizes.evaluation_inner // 2, rng, None)
+        rewards = np.stack([simulator.available(*step) for step in enumerate(path)])
+        earned = rewards[-1] - along[-1]
+        for t in reversed(range(simulator.horizon)):
+            stop = expansion.rule.margins(simulator, t, simulator.observation(t, path[t])) > 0
+            earned = np.where(stop & np.isfinite(rewards[t]), rewards[t] - along[t], earned)
+        return np.max(worth_stopping(rewards, martingale.floor) - along, axis=0) - earned
+
+    n = max(sizes.evaluation_paths // 8, 40)
+    return float(np.concatenate(training.workers.map(gaps, spans(n, min(n // 2, 1_024)))).mean())

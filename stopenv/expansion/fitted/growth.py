@@ -1,0 +1,112 @@
+"""A second, larger fit, for where the first one's gap says that it was too small."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
+from stopenv.expansion.fitted.rule import Waiting
+from stopenv.expansion.fitted.training_paths import decisive_states
+from stopenv.policies.training import Training
+from stopenv.problems import effort
+from stopenv.problems.effort import Sizes
+from stopenv.problems.simulator import Simulator
+from stopenv.regression.hinges import GROWN_DIRECTIONS
+from stopenv.regression.inputs import POOLS, input_names, inputs, pooled, pooling_knots
+from stopenv.regression.least_squares import Regression
+from stopenv.runtime import progress, states
+from stopenv.runtime.states import Array, State
+
+_UNITS = (128, 96, 64, 48, 32, 24)
+_PLANNED_UNITS = 16  # that a step's planned cost allows for
+_ROWS_PER_PARAMETER = 20
+_SCANNED = 8  # paths for each state that is kept
+_ITERATIONS = 3
+_POOLING_GAIN = 0.2  # of the residual's variance
+_SECONDS_PER_PRODUCT = 2.5e-11  # in a Gram matrix
+_SECONDS_PER_WEIGHT = 1e-10  # to value one state
+_SECONDS_PER_DATE = 0.03
+
+
+@dataclass(frozen=True)
+class Growth:
+    units: int
+    rows: int
+    inner: int
+
+    @classmethod
+    def within(cls, training: Training, sizes: Sizes) -> "Growth | None":
+        """The largest that fits in `sizes.growth` seconds, if any does."""
+        simulator, k = training.simulator, len(input_names(training.simulator))
+        for units in _UNITS:
+            parameters = units * (min(k, GROWN_DIRECTIONS) + 2)
+            rows = min(_ROWS_PER_PARAMETER * parameters, effort.most_training_paths(simulator))
+            step = _step_seconds(simulator, units)
+            each = (sizes.inner + _SCANNED) * step
+            each += _ITERATIONS * parameters**2 * _SECONDS_PER_PRODUCT
+            seconds = training.horizon * (rows * each + _SECONDS_PER_DATE)
+            if seconds <= sizes.growth and rows >= 8 * parameters:
+                return cls(units, rows, sizes.inner)
+        return None
+
+    def fit(
+        self, training: Training, first: ValueFeatures, band: float, hinges: int, deadline: float
+    ) -> ValueFeatures | None:
+        """From the horizon back, on states that `first` finds decisive. None if time runs out."""
+        simulator, workers = training.simulator, training.workers
+        chunks = decisive_states(training, first, band, self.rows, _SCANNED)
+        features = replace(first, continuation={})
+        rng = training.rng("growth")
+        regression = Regression(hinges, _ITERATIONS, rng, workers, most_units=self.units)
+
+        def look_ahead(t: int, chunk: tuple[int, list[State]]) -> tuple[Array, Array, Array]:
+            state, rng = chunk[1].pop(), training.rng("growth", t, chunk[0])
+            targets = features.expected(t + 1, state, states.count(state), self.inner, rng)[VALUE]
+            seen = simulator.seen(t, state)
+            ended = simulator.ended(seen)
+            rows = slice(None) if ended is None or ended.all() else ~ended
+            return simulator.shown(t, state)[rows], seen[rows], targets[rows]
+
+        pools = False
+        for t in progress.track(range(training.horizon - 1, -1, -1), "Growing the fit"):
+            if time.monotonic() > deadline:
+                return None
+            parts = workers.map(partial(look_ahead, t), list(enumerate(chunks)))
+            reward, seen, targets = states.concatenate(parts)
+            own, x = seen[:, : simulator.coordinates], inputs(simulator, t, reward, seen)
+            knots = pooling_knots(own)
+            if not pools:
+                fitted = Waiting(regression.fit(x, targets))
+                pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
+            if pools:  # and so at every earlier date, for each fit starts from the last
+                fitted = Waiting(
+                    regression.fit(np.vstack([x, pooled(own, knots)]), targets), knots=knots
+                )
+            features.continuation[t] = fitted
+        return features
+
+
+def slowdown(grown: ValueFeatures) -> float:
+    """How many times the plan's seconds a step takes with this fit."""
+    surfaces = [fit.surface for fit in grown.continuation.values() if isinstance(fit, Waiting)]
+    units = float(np.mean([len(surface.heights) for surface in surfaces]))
+    return _step_seconds(grown.simulator, units) / effort.step_seconds(grown.simulator)
+
+
+def _step_seconds(simulator: Simulator, units: float) -> float:
+    weights = max(units - _PLANNED_UNITS, 0) * (len(input_names(simulator)) + 10)
+    return effort.step_seconds(simulator) + weights * _SECONDS_PER_WEIGHT
+
+
+def _explains(new: Array, old: Array, residual: Array) -> bool:
+    """Whether the `new` inputs take much of the residual that the `old` ones leave."""
+    both = np.vstack([old, new])[:, :4_096]
+    both = both - both.mean(axis=1, keepdims=True)
+    both /= np.linalg.norm(both, axis=1, keepdims=True) + 1e-300
+    y = residual[:4_096] - residual[:4_096].mean()
+    left = [
+        np.sum((y - np.linalg.lstsq(x.T, y, rcond=1e-8)[0] @ x) ** 2) for x in (both[:-POOLS], both)
+    ]
+    return bool(left[1] < (1 - _POOLING_GAIN) * left[0])
