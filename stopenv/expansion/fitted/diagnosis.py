@@ -11,19 +11,22 @@ from stopenv.problems.effort import Sizes
 from stopenv.runtime.estimates import Z_95
 
 _NOISE_PATHS = 48
+_WIDE = 0.002  # of the spread. Rare errors swell the standard error too, which would hide them
 
 
 @dataclass(frozen=True)
 class Diagnosis:
     """Each step adds a variance to `Z - M`, and the gap grows about as their sum does."""
 
-    gap: float  # on training paths, as are the next two
+    gap: float  # on training paths, as are the others
     deviation: float  # of the policy's `Z - M`
+    spread: float  # the deviation of its `Z`
     residual: float  # the variance of the regression's residuals, summed over the dates
 
     def is_wide(self, sizes: Sizes) -> bool:
-        """Whether the gap would make up most of the interval."""
-        return self._leads(1.0, 1.0, sizes) and self.gap > 1e-9 * math.sqrt(self.residual)
+        """Whether the gap would make up most of the interval, or is large in itself."""
+        wide = self._leads(1.0, 1.0, sizes) or self.is_large(self.gap)
+        return wide and self.gap > 1e-9 * math.sqrt(self.residual)
 
     def causes(
         self, training: Training, features: ValueFeatures, sizes: Sizes
@@ -38,9 +41,11 @@ class Diagnosis:
 
         trained, scored = training.workers.map(noise, [sizes.inner, sizes.evaluation_inner])
         misfit = max(1 - trained, 0.0)
-        return self._leads(misfit, misfit + scored, sizes), self._leads(
-            scored, misfit + scored, sizes
-        )
+        too_small = self._leads(misfit, misfit + scored, sizes)
+        return too_small, self._leads(scored, misfit + scored, sizes)
+
+    def is_large(self, gap: float) -> bool:
+        return gap > _WIDE * self.spread > 0
 
     def _leads(self, share: float, total: float, sizes: Sizes) -> bool:
         """Whether a `share` of the gap passes the sampling error of a `total` share."""

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -79,13 +78,16 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     along, (dates, earned) = accumulated(weights, sample.increments), sample.stops
     values = earned - along[dates, np.arange(len(dates))]
     gap = np.mean(np.max(rewards - along, axis=0) - values)
-    diagnosis = Diagnosis(float(gap), float(values.std()), sample.residual)
+    diagnosis = Diagnosis(float(gap), float(values.std()), float(earned.std()), sample.residual)
     if not diagnosis.is_wide(sizes):
         return first
     del sample, rewards, along  # the larger fit needs their memory
     too_small, noisy = diagnosis.causes(training, martingale.features, sizes)
     first = replace(first, noisy=noisy)
-    if not too_small or not (growth := Growth.within(training, sizes)):
+    if not (growth := Growth.within(training, sizes, noisy)):
+        return first
+    fresh = _fresh_gap(training, sizes, first)  # a fit on few paths flatters itself on them
+    if not too_small and not diagnosis.is_large(fresh):
         return first
     band = 3 * math.sqrt(diagnosis.residual)
     features = growth.fit(training, martingale.features, band, sizes.hinges, deadline)
@@ -99,7 +101,7 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
         noisy,
         slowdown(features),
     )
-    return min(first, grown, key=partial(_fresh_gap, training, sizes))
+    return grown if _fresh_gap(training, sizes, grown) < fresh else first
 
 
 def _fresh_gap(training: Training, sizes: Sizes, expansion: Expansion) -> float:

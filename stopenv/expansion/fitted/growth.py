@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -37,18 +38,19 @@ class Growth:
     inner: int
 
     @classmethod
-    def within(cls, training: Training, sizes: Sizes) -> "Growth | None":
-        """The largest that fits in `sizes.growth` seconds, if any does."""
+    def within(cls, training: Training, sizes: Sizes, noisy: bool) -> "Growth | None":
+        """The largest that fits in `sizes.growth` seconds, if any. `noisy` targets come first."""
         simulator, k = training.simulator, len(input_names(training.simulator))
-        for units in _UNITS:
+        inners = [sizes.inner * 4, sizes.inner * 2] * noisy + [sizes.inner]
+        for inner, units in product(inners, _UNITS):
             parameters = units * (min(k, GROWN_DIRECTIONS) + 2)
             rows = min(_ROWS_PER_PARAMETER * parameters, effort.most_training_paths(simulator))
             step = _step_seconds(simulator, units)
-            each = (sizes.inner + _SCANNED) * step
+            each = (inner + _SCANNED) * step
             each += _ITERATIONS * parameters**2 * _SECONDS_PER_PRODUCT
             seconds = training.horizon * (rows * each + _SECONDS_PER_DATE)
             if seconds <= sizes.growth and rows >= 8 * parameters:
-                return cls(units, rows, sizes.inner)
+                return cls(units, rows, inner)
         return None
 
     def fit(
