@@ -10,7 +10,7 @@ OWN = f"{ROOT}/tests/user_problems.py"
 
 
 def gap(most: float, problem: str) -> Row:
-    return problem, f"gap {most:.1%}", lambda result: result["gap"] <= most
+    return problem, f"gap {100 * most:g}%", lambda result: result["gap"] <= most
 
 
 def max_calls(most: float) -> Iterator[Row]:
@@ -65,6 +65,11 @@ def high() -> Iterator[Row]:
             f"over {low}, gap 1%",
             lambda r, low=low: r["lower"]["mean"] >= low and r["gap"] <= 0.01,
         )
+    yield gap(0.001, "Robbins-v0 draws=30")
+    yield gap(0.0075, "Robbins-v0 draws=100")
+    yield gap(0.0015, "RoughBergomi-v0")
+    yield gap(0.002, "Seizure-v0")
+    yield gap(0.0005, f"{OWN}:Waves")
     yield gap(0.003, f"{OWN}:FiveAssetCall")
     yield gap(0.001, "MaxCall-v0 volatility=[0.08,0.16,0.24,0.32,0.4]")
     yield gap(0.001, "MaxCall-v0 correlation=0.5 spot=[80,90,100,110,120] horizon=18")

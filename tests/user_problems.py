@@ -141,3 +141,38 @@ class Target(stopenv.Problem):
                 value = (np.roll(value, 1, axis) + value + np.roll(value, -1, axis)) / 3
             value = np.maximum(value, self.reward(t, grid).reshape(41, 41))
         return value[20, 20]
+
+
+class Waves(stopenv.Problem):
+    """Normal walks, of which three make the reward. Any others are idle."""
+
+    def __init__(self, walks=3, horizon=20):
+        self.walks, self.horizon = walks, horizon
+
+    def initial(self, n, rng):
+        return rng.standard_normal((n, self.walks))
+
+    def advance(self, t, state, rng):
+        return state + 0.3 * rng.standard_normal(state.shape)
+
+    def reward(self, t, state):
+        x, y, z = state[:, -3:].T
+        return np.sin(2 * x) * np.cos(2 * y) + 0.5 * np.sin(3 * z) - 0.02 * t
+
+    def exact(self):
+        """On a grid over one period of each walk, where a step is a circular convolution."""
+        periods, size = np.array([np.pi, np.pi, 2 * np.pi / 3]), 96
+        grid = np.stack(np.meshgrid(*(p * np.arange(size) / size for p in periods), indexing="ij"))
+        speeds = np.meshgrid(
+            *(2 * np.pi * np.fft.fftfreq(size, p / size) for p in periods), indexing="ij"
+        )
+        squares, points = sum(speed**2 for speed in speeds), grid.reshape(3, -1).T
+
+        def smoothed(values, variance):
+            return np.fft.ifftn(np.fft.fftn(values) * np.exp(-variance * squares / 2)).real
+
+        reward = self.reward(0, points).reshape(squares.shape)
+        value = reward - 0.02 * self.horizon
+        for t in reversed(range(self.horizon)):
+            value = np.maximum(reward - 0.02 * t, smoothed(value, 0.09))
+        return float(smoothed(value, 1.0)[0, 0, 0])

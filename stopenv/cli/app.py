@@ -75,6 +75,9 @@ def solve(
     terms: Annotated[
         int | None, Option(help="Terms of the upper bound. Default: those that pay.")
     ] = None,
+    hinges: Annotated[
+        int | None, Option(help="Fix the size of each date's fit. 0 is a plane.")
+    ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -89,6 +92,7 @@ def solve(
         time_limit=time_limit,
         inner=inner,
         terms=terms,
+        hinges=hinges,
     )
     return solution, (lambda: solution.agent.save(save)) if save else None
 

@@ -76,6 +76,7 @@ class Search:
     deadline: float
     fixed_effort: bool  # the user chose the fit, and only the paths may grow
     terms: int | None = None
+    hinges: int | None = None
     doubts: list[str] = field(default_factory=list)
 
     def run(self) -> Scoreboard:
@@ -131,7 +132,7 @@ class Search:
     def _sizes(self, scale: float) -> Sizes:
         level = self.arena.effort if self.fixed_effort else "high"
         sizes, left = effort.plan(self.arena.plain, level, scale), self.deadline - time.monotonic()
-        return replace(sizes, growth=min(sizes.growth, max(left / 2, 0)))
+        return replace(sizes, growth=min(sizes.growth, max(left / 2, 0))).with_hinges(self.hinges)
 
     def _worth(self, board: Scoreboard, scale: float, larger: Sizes) -> bool:
         """Whether a better fit would serve better than more paths."""

@@ -34,17 +34,20 @@ def solve(
     time_limit: float | None = None,
     inner: int | None = None,
     terms: int | None = None,
+    hinges: int | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
     The work is set by `effort` (default medium), `paths` and their `inner` continuations; or it
     grows until both standard errors are at most `tolerance`, or until `time_limit` seconds
     have passed. The upper bound sums so many `terms` of the series, or by default those that pay.
+    `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
     """
     start = time.monotonic()
     tolerance = validated("tolerance", Positive | None, tolerance)
     time_limit = validated("time_limit", Positive | None, time_limit)
     terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
+    hinges = None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES)
     if inner is not None and (tolerance or time_limit):
         raise StopEnvError("A tolerance or a time limit sets the continuations. Leave inner out.")
     if paths is not None and (tolerance or time_limit):
@@ -57,14 +60,14 @@ def solve(
             arena.trainings.view_effort = "low"
         if tolerance or time_limit:
             deadline = start + (time_limit or math.inf)
-            search = Search(arena, tolerance, deadline, effort is not None, terms)
+            search = Search(arena, tolerance, deadline, effort is not None, terms, hinges)
             board, notes = search.run(), search.doubts
         else:
             if inner is not None:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
                 arena.sizes_are_given = True
-            board, paths = fitted_board(arena, arena.sizes)
+            board, paths = fitted_board(arena, arena.sizes.with_hinges(hinges))
             board.run(paths)
             notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
         if tolerance and stderr(board) > tolerance:

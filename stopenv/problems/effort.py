@@ -57,6 +57,10 @@ class Sizes:
             evaluation_inner=power_of_two(128 * scale**0.5),
         )
 
+    def with_hinges(self, hinges: int | None) -> "Sizes":
+        """A size that the user chose does not grow."""
+        return self if hinges is None else replace(self, hinges=hinges, growth=0.0)
+
     def thinned(self) -> "Sizes":
         """The same work on more paths: continuations cannot average a hidden cause away."""
         inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)

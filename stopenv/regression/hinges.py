@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.regression.surface import sine
-from stopenv.runtime.kernels import kernel
+from stopenv.regression import units
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
 DIRECTIONS, GROWN_DIRECTIONS = 8, 10
 _NEW_DIRECTIONS = 2
 _TRIES = 6
-_STRIP = 512
 
 
 class Block(NamedTuple):
@@ -45,17 +43,19 @@ class Hinges:
 
     def forward(self, block: Block) -> tuple[Array, Array, Array]:
         """Each hinge's value and slope, (units, n), and the residual."""
-        return _forward(self.weights, self.heights, self.first_wave, block.x, block.y)
+        return units.forward(self.weights, self.heights, self.first_wave, block.x, block.y)
 
     def loss(self, block: Block) -> float:
-        return _loss(self.weights, self.heights, self.first_wave, block.x, block.y)
+        return units.loss(self.weights, self.heights, self.first_wave, block.x, block.y)
 
 
 def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hinges:
     """The best plane and heights for fixed knots and directions: a linear problem."""
 
     def moments(block: Block) -> Array:
-        rows = _linear_rows(hinges.weights, hinges.heights, hinges.first_wave, block.x, block.y)
+        rows = units.linear_rows(
+            hinges.weights, hinges.heights, hinges.first_wave, block.x, block.y
+        )
         return np.asarray(rows @ rows.T)
 
     gram = np.sum(workers.map(moments, blocks), axis=0)
@@ -134,95 +134,17 @@ def _normal_equations(hinges: Hinges, basis: Array, blocks: list[Block], workers
     """The Gram matrix of the Jacobian, with the residual as its last row and column."""
 
     def gram(block: Block) -> Array:
-        rows = _jacobian(hinges.weights, hinges.heights, hinges.first_wave, basis, block.x, block.y)
+        rows = units.jacobian(
+            hinges.weights, hinges.heights, hinges.first_wave, basis, block.x, block.y
+        )
         return np.asarray(rows @ rows.T)
 
     return np.asarray(np.sum(workers.map(gram, blocks), axis=0, dtype=np.float64))
 
 
 def _move(hinges: Hinges, basis: Array, step: Array) -> Hinges:
-    units = len(hinges.heights)
-    turn, rise = np.split(step.astype(np.float32), [units * len(basis)])
+    count = len(hinges.heights)
+    turn, rise = np.split(step.astype(np.float32), [count * len(basis)])
     heights = hinges.heights.copy()
     heights[1:] += rise
-    return Hinges(hinges.weights + turn.reshape(units, -1) @ basis, heights, hinges.waves)
-
-
-# Each of these does a whole block in one call: many short calls make threads wait for each other.
-
-
-@kernel
-def _product(matrix: Array, x: Array) -> Array:
-    result = np.zeros((len(matrix), x.shape[1]), np.float32)
-    for start in range(0, x.shape[1], _STRIP):
-        for h in range(len(matrix)):
-            row = result[h, start : start + _STRIP]
-            for j in range(len(x)):
-                weight, source = matrix[h, j], x[j, start : start + _STRIP]
-                if weight:
-                    for i in range(len(row)):
-                        row[i] += weight * source[i]
-    return result
-
-
-@kernel
-def _forward(
-    weights: Array, heights: Array, first_wave: int, x: Array, y: Array
-) -> tuple[Array, Array, Array]:
-    values = _product(weights, x)
-    slopes, residual = np.empty_like(values), y - values[0]
-    slopes[0], ones = 1, x[-1]
-    for h in range(1, first_wave):
-        height, value, slope = heights[h], values[h], slopes[h]
-        for i in range(len(y)):
-            root = np.sqrt(ones[i] * ones[i] + value[i] * value[i])
-            slope[i] = height * value[i] / root
-            value[i] = root
-            residual[i] -= height * root
-    for h in range(first_wave, len(weights)):
-        height, value, slope = heights[h], values[h], slopes[h]
-        for i in range(len(y)):
-            angle = value[i] / ones[i]
-            slope[i] = height * sine(angle + np.float32(np.pi / 2))
-            value[i] = ones[i] * sine(angle)
-            residual[i] -= height * value[i]
-    return values, slopes, residual
-
-
-@kernel
-def _loss(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) -> float:
-    total = 0.0
-    for residual in _forward(weights, heights, first_wave, x, y)[2]:
-        total += residual * residual
-    return total
-
-
-@kernel
-def _linear_rows(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) -> Array:
-    """The inputs, the hinges and the residual, in double precision."""
-    values, _, residual = _forward(weights, heights, first_wave, x, y)
-    rows = np.empty((len(x) + len(values), len(y)))
-    for j in range(len(rows)):
-        source = x[j] if j < len(x) else residual if j == len(rows) - 1 else values[j - len(x) + 1]
-        for i in range(len(y)):
-            rows[j, i] = source[i]
-    return rows
-
-
-@kernel
-def _jacobian(
-    weights: Array, heights: Array, first_wave: int, basis: Array, x: Array, y: Array
-) -> Array:
-    values, slopes, residual = _forward(weights, heights, first_wave, x, y)
-    along = _product(basis, x)
-    units, turns = len(weights), len(weights) * len(basis)
-    rows = np.empty((turns + units, len(y)), np.float32)
-    for h in range(units):
-        for j in range(len(basis)):
-            row = rows[h * len(basis) + j]
-            for i in range(len(y)):
-                row[i] = slopes[h, i] * along[j, i]
-        source = values[h + 1] if h + 1 < units else residual
-        for i in range(len(y)):
-            rows[turns + h, i] = source[i]
-    return rows
+    return Hinges(hinges.weights + turn.reshape(count, -1) @ basis, heights, hinges.waves)

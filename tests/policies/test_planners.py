@@ -9,7 +9,7 @@ import pytest
 
 import ordinary_envs
 import stopenv
-import stopenv.expansion.fitted.backward as backward
+import stopenv.expansion.fitted.fitting as fitting
 from helpers import assert_mean, assert_near, play_by_hand, uniform_offers
 from stopenv.problems import effort
 from stopenv_agents import ExpansionAgent
@@ -174,8 +174,8 @@ def test_the_method_setting_still_picks_the_policy():
 
 
 def test_compare_fits_the_expansion_once(monkeypatch):
-    passes, real = [], backward.backward_pass
-    monkeypatch.setattr(backward, "backward_pass", lambda *given: passes.append(1) or real(*given))
+    passes, real = [], fitting.backward_pass
+    monkeypatch.setattr(fitting, "backward_pass", lambda *given: passes.append(1) or real(*given))
     scored("expansion")
     assert len(passes) == 1
     assert isinstance(stopenv.solve(OFFERS, effort="low").agent, ExpansionAgent)

@@ -1,0 +1,46 @@
+"""What the paper's series, the regression and the two together give, as shares of the value."""
+
+import sys
+
+from common import ROOT, header, row, size
+
+sys.path.insert(0, str(ROOT / "tests"))
+
+import stopenv
+from stopenv_agents import ExpansionAgent
+from user_problems import Waves
+
+EFFORT = size("medium", "low")
+ROWS = {
+    "five-asset call, a plane": ("MaxCall-v0", 0),
+    "five-asset call": ("MaxCall-v0", None),
+    "Heston put": ("Heston-v0", None),
+    "rough Bergomi put": ("RoughBergomi-v0", None),
+    "waves, 16 hinges": (Waves, 16),
+    "waves": (Waves, None),
+    "Robbins, 30 draws, 16 hinges": (stopenv.make("Robbins-v0", draws=30), 16),
+    "Robbins, 30 draws": (stopenv.make("Robbins-v0", draws=30), None),
+}
+
+
+def cells(env: object, hinges: int | None) -> list[str]:
+    solution = stopenv.solve(env, effort=EFFORT, hinges=hinges, terms=3)
+    lower, (_, second, third) = solution.lower.mean, solution.terms
+    zero = stopenv.expand(env, 2, "nested", effort=EFFORT).partial_sums[1]
+    agents = {
+        "zero": ExpansionAgent(method="nested", start="zero"),
+        "fit": ExpansionAgent(hinges=hinges),
+        "nested": ExpansionAgent(method="nested", hinges=hinges),
+    }
+    scores = stopenv.compare(env, agents, effort=EFFORT)
+    gaps = [zero.mean - lower, solution.terms[0].value.mean - lower]
+    gaps += [gaps[1] + second.value.mean, gaps[1] + second.value.mean + third.value.mean]
+    regrets = [scores[name].regret.mean for name in agents]
+    return [f"{100 * figure / abs(lower):.2g}%" for figure in gaps + regrets]
+
+
+if __name__ == "__main__":
+    gaps = ("gap: 2 terms from zero", "the fit", "2 terms", "3 terms")
+    header("problem", *gaps, "regret: A' from zero", "the fit", "A' from the fit")
+    for name, (env, hinges) in size(ROWS, {"offers": ("BestChoice-v0", 0)}).items():
+        row(name, *cells(env, hinges))
