@@ -115,8 +115,7 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
         limits = self.reward_range, self.budget
         self._policy: GuaranteedPolicy | NestedPolicy | RestartedPolicy
         if self._starts_fitted():
-            half = None if training.steps is None else training.steps // 2
-            sizes = _sizes(replace(training, steps=half), hinges=self.hinges)
+            sizes = _sizes(training, parts=2, hinges=self.hinges)
             self._policy = RestartedPolicy.learned(training, sizes, depth, *tuning, *limits)
         else:
             self._policy = self._guaranteed() or NestedPolicy.learned(
@@ -163,18 +162,18 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
             raise StopEnvError("epsilon sets depth, sample sizes and threshold. Leave them out.")
 
 
-def _sizes(training: Training, **chosen: int | None) -> Any:
-    """Of the fit: those `chosen`, and else the effort's, within the training's budget."""
+def _sizes(training: Training, parts: int = 1, **chosen: int | None) -> Any:
+    """Of the fit: those `chosen`, and else the effort's, within one of a budget's `parts`."""
     sizes = sizes_for(training)
     if training.steps is not None:
         # On a tight budget, paths are worth more than continuations.
-        per_date = training.steps // max(training.horizon, 1)
+        per_date = training.steps // parts // max(training.horizon, 1)
         while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
             sizes = replace(sizes, inner=sizes.inner // 2)
     given = {key: size for key, size in chosen.items() if size is not None}
     if given or training.steps is not None:
         sizes = replace(sizes, growth=0.0, **given)
-    per_path = training.horizon * (sizes.inner + 1)
+    per_path = parts * training.horizon * (sizes.inner + 1)
     return replace(sizes, paths=training.within_budget(sizes.paths, per_path))
 
 

@@ -38,9 +38,9 @@ def fitted_board(
         handler.agent.restore(fitted[0].rule.export())
 
     handler.train(arena.trainings.new(), learn)
-    paths, inner = sizes.evaluation_paths, sizes.evaluation_inner
-    if not arena.sizes_are_given:
-        paths, inner = fitted[0].evaluation(sizes)
+    paths, inner = fitted[0].evaluation(sizes)
+    if arena.sizes is not arena.planned:
+        paths, inner = arena.sizes.evaluation_paths, arena.sizes.evaluation_inner
     return arena.board({"expansion": handler}, fitted[0].martingale, inner, *names), paths
 
 
@@ -49,11 +49,13 @@ def add_terms(later: LaterTerms, terms: int | None) -> list[str]:
     if terms is None:
         later.while_they_pay()
         return []
+    cause = "Time ran out."
     try:
         later.up_to(terms)
     except OverBudget as error:
-        return [f"The series stops after {len(later.board.series())} terms. {error.need}"]
-    return []
+        cause = error.need
+    taken = 1 + len(later.board.terms)
+    return [f"The series stops after term {taken}. {cause}"] if taken < terms else []
 
 
 def planned_seconds(board: Scoreboard, sizes: Sizes) -> float:
@@ -93,7 +95,8 @@ class Search:
             board.run(paths // (1 if self.tolerance is None else 3), self.deadline)
             if best is None or not timed or _width(board) <= _width(best):
                 best, best_sizes = board, sizes
-            growth = min(8, 0.6 * (self.deadline - time.monotonic()) / (time.monotonic() - start))
+            share = 0.6 if (self.terms or 1) == 1 else 0.3  # of the time left, for a larger run
+            growth = min(8, share * (self.deadline - time.monotonic()) / (time.monotonic() - start))
             larger = self._sizes(scale * max(growth, 1))
             if (
                 growth < 2.5
@@ -110,14 +113,14 @@ class Search:
         return best
 
     def _add_terms(self, board: Scoreboard, sizes: Sizes) -> None:
-        """They may have half of the time that is left. A tolerance needs none under a tight gap."""
+        """A tolerance needs none while the gap is within its own noise."""
         if self.terms is None and self.tolerance is not None and _gap(board) <= 4 * self.tolerance:
             return
         later = LaterTerms(
             board,
             planned_seconds(board, sizes),
             tolerance=self.tolerance,
-            deadline=(time.monotonic() + self.deadline) / 2,
+            deadline=self.deadline,
         )
         self.doubts += add_terms(later, self.terms)
 

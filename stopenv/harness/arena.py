@@ -43,8 +43,8 @@ class Arena:
         self.effort, self.workers, self.plain.costs = effort, self.trainings.workers, costs
         self.name = registry.name_in(registry.problems, self.plain.problem) or self.plain.name
         self.doubts = require_conformance(self.plain)
-        self.sizes = plan(self.plain, self.effort)
-        self.sizes_are_given = paths is not None
+        # A fit is made for the planned evaluation, so asking for more paths does not change it.
+        self.planned = self.sizes = plan(self.plain, self.effort)
         if paths is not None:
             self.sizes = replace(self.sizes, evaluation_paths=paths)
 
@@ -78,7 +78,7 @@ class Arena:
         """The yardstick. It depends on the seed and the effort, never on the agents."""
         if not self.plain.continues:
             return None
-        return fitted_once(self.trainings.new(), self.sizes).martingale
+        return fitted_once(self.trainings.new(), self.planned).martingale
 
     def board(
         self, agents: dict[str, Handler], martingale: Martingale | None, inner: int, *names: object

@@ -66,8 +66,7 @@ def solve(
             if inner is not None:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
-                arena.sizes_are_given = True
-            board, paths = fitted_board(arena, arena.sizes.with_hinges(hinges))
+            board, paths = fitted_board(arena, arena.planned.with_hinges(hinges))
             board.run(paths)
             notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
         if tolerance and stderr(board) > tolerance:

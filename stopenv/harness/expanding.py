@@ -31,6 +31,7 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
 _DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
+_LEVEL_PATHS = 40
 _STARTS = ("zero", "fitted")
 
 
@@ -115,6 +116,7 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
     per_path = nested.calls_per_path(depth)
     paths = blank.paths or min(max(int(affordable) // max(per_path, 1), 100), 2 * usual)
     blank = replace(blank, calls=paths * per_path, paths=paths, inner=nested.inner)
+    tails, level = _tails_and_level(arena)
     if count_only:
         return blank
     approve(simulator, blank.calls, budget, depth)
@@ -122,14 +124,19 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
 
     def sums(start: int) -> Array:
         rng = arena.seed.rng("evaluation", "nested", start)
-        return np.cumsum(nested.along_fresh_paths(depth, min(size, paths - start), rng)[2], axis=0)
+        n = min(size, paths - start)
+        if not tails.matter:
+            return np.cumsum(nested.along_fresh_paths(depth, n, rng)[2], axis=0)
+        path, weights = tails.draw(simulator, n, rng)[:2]
+        maxima = nested.along(enumerate(path), depth, n, rng)[2]
+        return level + weights[-1] * (np.cumsum(maxima, axis=0) - level)
 
     starts = range(0, paths, size)
     return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
 
 
 def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
-    board, paths = fitted_board(arena, arena.sizes)
+    board, paths = fitted_board(arena, arena.planned)
     board.run(paths)
     later = LaterTerms(board, planned_seconds(board, arena.sizes), blank.inner or INNER)
     later.up_to(blank.depth, blank.paths, budget)
@@ -170,21 +177,32 @@ def _guaranteed(
 def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
     """The series fitted on training paths and measured on fresh ones."""
     training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
-    sample = backward_pass(training, arena.sizes, Tails())
+    tails, level = _tails_and_level(arena)
+    sample = backward_pass(training, arena.sizes, tails if tails.matter else Tails())
     first = np.zeros(sample.increments.shape[:2])
     first[:, VALUE] = blank.start == "fitted"
     series = projection.terms(sample.rewards, sample.increments, first)
     weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
 
     def sums(rows: range) -> Array:
-        chunk = Chunk.drawn(training.simulator, arena.seed, rows, Tails())
+        chunk = Chunk.drawn(training.simulator, arena.seed, rows, tails)
         rewards = chunk.rewards()
         increments = sample.features.increments(chunk.path, inner, chunk.seed.rng("inner"))
-        return np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
+        found = np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
+        return found if chunk.weights is None else level + chunk.weights[-1] * (found - level)
 
     spans, count = chunk_spans(simulator, paths)
     result = _averaged(blank, arena.workers.stream(sums, spans), count)
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
+
+
+def _tails_and_level(arena: Arena) -> tuple[Tails, float]:
+    """Weighted paths are measured from a typical best reward, or the weights would add noise."""
+    tails, simulator = arena.trainings.tails(), arena.plain
+    if not tails.matter:
+        return tails, 0.0
+    path = simulator.path(_LEVEL_PATHS, arena.seed.rng("level"))
+    return tails, float(np.median(np.max([simulator.available(*s) for s in enumerate(path)], 0)))
 
 
 def _averaged(blank: Series, chunks: Iterable[Array], count: int) -> Series:

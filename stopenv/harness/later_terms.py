@@ -69,6 +69,8 @@ class LaterTerms:
         """Take `terms` in all. One over the `budget` is refused, and the earlier ones stay."""
         board = self.board
         for k in range(2, terms + 1):
+            if time.monotonic() > self.deadline:
+                return
             what = f"Term {k}"
             growth = self._costs[-1] / self._costs[-2] if len(self._costs) > 1 else 1.0
             least = int(_FEWEST * growth * (self._costs or [0])[-1])
@@ -95,10 +97,10 @@ class LaterTerms:
         return min(int((share * self.spent - _CHUNKS * overhead) / each), limits.PATHS)
 
     def _for_the_tolerance(self, forecast: _Forecast) -> float:
-        """Term `k` may add `1 / (3 (k - 1))` of the tolerance, which leaves most to the first."""
+        """Term `k` may add `2^-k` of the variance allowed, which leaves half to the first."""
         if self.tolerance is None:
             return 0
-        return min(3 * (len(self.board.terms) + 1) * forecast.deviation / self.tolerance, 1e9) ** 2
+        return 2 ** (len(self.board.terms) + 2) * min(forecast.deviation / self.tolerance, 1e9) ** 2
 
     def _expected(self) -> _Forecast:
         """What a term is found to give on most problems, as a share of the gap that is left."""
@@ -139,11 +141,11 @@ class LaterTerms:
     def _take(self, paths: int) -> None:
         board, tally, steps = self.board, Tally(), 0
         size = min(most_paths(board.simulator), -(-paths // _CHUNKS))
-        starts = range(0, paths, size)
+        starts, halfway = range(0, paths, size), (time.monotonic() + self.deadline) / 2
         done = board.workers.stream(lambda at: self._sample(min(size, paths - at), at), starts)
         for samples, calls in progress.track(done, f"Term {len(board.terms) + 2}", len(starts)):
             tally.add(samples)
             steps += calls.steps
-            if time.monotonic() > self.deadline and tally.count >= _FEWEST:
+            if time.monotonic() > halfway and tally.count >= _FEWEST:
                 break
         board.terms.append(Term(tally.estimate(), tally.count, steps))

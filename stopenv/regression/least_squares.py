@@ -116,10 +116,12 @@ class Regression:
         return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_TAMED]
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
-        count = min(self.hinges, sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE)
+        supported = sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE
+        count, most = min(self.hinges, supported), min(self.most_units, supported)
         previous, repeats, waves = self._previous, 1, 0
-        if previous is not None and self.most_units and previous.weights.shape[1] == len(colour):
-            count = len(previous.heights) - 1
+        if previous is not None and previous.weights.shape[1] == len(colour):
+            grown = len(previous.heights) - 1
+            count = grown if count < grown <= most else count
         if previous is not None and previous.weights.shape == (1 + count, len(colour)):
             weights, waves = _reframed(previous, frame) @ colour, previous.waves
         else:
@@ -137,19 +139,24 @@ class Regression:
         )
         kept = [Block(block.x[:, cut:].copy(), block.y[cut:]) for block in blocks]
         hinges = refit_heights(hinges, kept, self.workers)
-        if not self.most_units:
+        if most <= self.hinges:
             hinges = descend(hinges, kept, held_out, repeats * self.iterations, self.workers)
-        for _ in range(repeats if self.most_units else 0):
-            hinges = self._grown(
-                hinges, kept, held_out, colour, self.most_units // (4 if repeats > 1 else 8)
-            )
+        else:
+            for _ in range(repeats):
+                hinges = self._grown(hinges, kept, held_out, colour, most, cold=repeats > 1)
         return refit_heights(hinges, blocks, self.workers)
 
     def _grown(
-        self, hinges: Hinges, blocks: list[Block], held_out: Block, colour: Array, change: int
+        self,
+        hinges: Hinges,
+        blocks: list[Block],
+        held_out: Block,
+        colour: Array,
+        most: int,
+        cold: bool,
     ) -> Hinges:
         block = blocks[self.rng.integers(max(len(blocks) - 1, 1))]  # the last may be short
-        new = renewed(hinges, block, colour, self.most_units, change, self.rng)
+        new = renewed(hinges, block, colour, most, most // (4 if cold else 8), self.rng)
         new = refit_heights(new, blocks, self.workers)
         new = descend(new, blocks, held_out, self.iterations, self.workers, GROWN_DIRECTIONS)
         return min(hinges, new, key=lambda each: each.loss(held_out))

@@ -148,6 +148,29 @@ def test_expand_starts_from_zero_unless_asked(method):
     assert_near(fitted.partial_sums[1], best_value(root), rounding=1e-5)
 
 
+class RarePrize(stopenv.Problem):
+    """A prize that stays once it is won, and nothing else: a prophet gains nothing."""
+
+    horizon = 3
+
+    def initial(self, n, rng):
+        return np.zeros(n)
+
+    def advance(self, t, state, rng):
+        return np.maximum(state, rng.random(len(state)) < 1e-6)
+
+    def reward(self, t, state):
+        return 1 + 1e5 * state
+
+
+@pytest.mark.parametrize("method", ["nested", "fitted"])
+@pytest.mark.parametrize("start", ["zero", "fitted"])
+def test_expand_weights_a_rare_prize(method, start):
+    first = stopenv.expand(RarePrize, 2, method, start=start, effort="low").terms[0]
+    assert_near(first, 1 + 1e5 * (1 - (1 - 1e-6) ** 3), rounding=2e-3)
+    assert first.stderr < 0.05
+
+
 def test_later_terms_on_an_ordinary_env():
     solution = stopenv.solve(found_envs.UniformOffers, effort="low", terms=2, hinges=0)
     assert len(solution.terms) == 2

@@ -55,8 +55,7 @@ def fitted_once(training: Training, sizes: Sizes) -> Expansion:
 
 
 def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
-    fit = replace(sizes, evaluation_paths=0, evaluation_inner=0)
-    return fit, depth, training.seed, training.simulator.observation_size
+    return sizes, depth, training.seed, training.simulator.observation_size
 
 
 def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.inf) -> Expansion:
@@ -82,6 +81,15 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     if not diagnosis.is_wide(sizes):
         return first
     del sample, rewards, along  # the larger fit needs their memory
+    return _improved(training, sizes, first, diagnosis, deadline)
+
+
+def _improved(
+    training: Training, sizes: Sizes, first: Expansion, diagnosis: Diagnosis, deadline: float
+) -> Expansion:
+    """The `first` fit with the cause of its gap, or a larger fit if that does better."""
+    martingale = first.martingale
+    assert martingale is not None
     too_small, noisy = diagnosis.causes(training, martingale.features, sizes)
     first = replace(first, noisy=noisy)
     if not (growth := Growth.within(training, sizes, noisy)):
@@ -93,11 +101,11 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     features = growth.fit(training, martingale.features, band, sizes.hinges, deadline)
     if features is None:
         return first
-    own = np.zeros_like(weights)
+    own = np.zeros_like(martingale.weights)
     own[:, VALUE] = 1
     grown = Expansion(
         Rule(features.continuation, np.zeros(training.horizon), first.rule.floor),
-        Martingale(features, own, floor),
+        Martingale(features, own, martingale.floor),
         noisy,
         slowdown(features),
     )

@@ -4,6 +4,7 @@ Means are plain, and a level has the same sample size wherever it occurs. The su
 maxima along one path is then an upper bound in expectation, at any sample size.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -42,8 +43,15 @@ class Nested:
 
         Algorithm A's estimate of `L_k` is the mean of row `k` of the maxima.
         """
+        return self.along(
+            self.simulator.walk(0, self.simulator.initial(n, rng), rng), depth, n, rng
+        )
+
+    def along(
+        self, path: Iterable[tuple[int, State]], depth: int, n: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
         maxima, rewards, z = no_maxima(depth, n), [], []
-        for t, state in self.simulator.walk(0, self.simulator.initial(n, rng), rng):
+        for t, state in path:
             rewards.append(self.simulator.available(t, state))
             z.append(self.levels(t, state, maxima, rng))
         return np.array(rewards), np.array(z), maxima

@@ -1,5 +1,6 @@
 """Algorithm A' on `Z - M`, restarted at each date. The fit settles all but the close calls."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from stopenv.expansion.fitted.martingale import Martingale, ValueFeatures
 from stopenv.expansion.fitted.rule import Rule, margins
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
 from stopenv.expansion.nested.policy import fixed_threshold
-from stopenv.expansion.nested.recursion import approve
+from stopenv.expansion.nested.recursion import COUNTED_DEPTH, approve
 from stopenv.expansion.nested.reduced import Point, Reduced
 from stopenv.policies.look_ahead import History
 from stopenv.policies.training import Training
@@ -25,7 +26,7 @@ from stopenv.runtime.workers import spans
 
 _WIDEST = 0.5  # bands; no look-ahead overturns a greater margin
 _DEEPER_INNER = 4
-_MOST_INNER = 64
+_LEAST_INNER, _MOST_INNER = 2, 64
 _PILOT, _BATCH_ROWS = 64, 4_096
 
 
@@ -64,55 +65,63 @@ class RestartedPolicy:
         budget: int | None = None,
     ) -> "RestartedPolicy":
         """`sizes` are those of the fit. The rest is as for `NestedPolicy.learned`."""
-        simulator, start = training.simulator, training.simulator.steps
-        level = (
-            None
-            if threshold == "tuned"
-            else fixed_threshold(training, depth, threshold, reward_range)
-        )
+        limit, level = training.simulator.steps + (training.steps or math.inf), None
+        if threshold != "tuned":
+            level = fixed_threshold(training, depth, threshold, reward_range)
         expansion = fitted(training, sizes, DEPTH)
         martingale = expansion.martingale
         assert martingale is not None
-        fit = martingale.weights, martingale.floor, martingale.features.tails.stretches
         policy = cls(
-            expansion.rule, *fit, 2 * sizes.inner, depth, 2, np.zeros(training.horizon + 1)
+            expansion.rule,
+            martingale.weights,
+            martingale.floor,
+            martingale.features.tails.stretches,
+            siblings=2 * sizes.inner,
+            depth=depth,
+            inner=_LEAST_INNER,
+            bands=np.zeros(training.horizon + 1),
+            reach=_WIDEST if level is None else 1.0,
+            threshold=level,
         )
+        return policy._sized(training, sizes, inner, paths, budget, limit)
+
+    def _sized(
+        self,
+        training: Training,
+        sizes: Sizes,
+        inner: int | None,
+        paths: int | None,
+        budget: int | None,
+        limit: float,
+    ) -> "RestartedPolicy":
+        """With its bands, continuations and tuning. The simulator's count stays under `limit`."""
+        simulator, walk = training.simulator, training.horizon * (self.siblings + 1)
 
         def affordable(wanted: int, steps_each: float) -> int:
-            if training.steps is None:
-                return wanted
-            left = training.steps - (simulator.steps - start)
-            return min(wanted, int(left / 3 / max(steps_each, 1)))
+            return int(min(wanted, (limit - simulator.steps) / 3 / steps_each))
 
-        walk = training.horizon * (policy.siblings + 1)
-        if not walk or not (n := affordable(max(sizes.paths // 32, 32), walk)):
-            return replace(policy, threshold=level)
-        bands = bands_of(policy.reduced(simulator), n, training.rng("bands"))
-        policy = replace(policy, bands=bands, threshold=level)
-        if level is not None:
-            policy = replace(policy, reach=1.0)
-
-        # A continuation's own cost, with the least that can be asked of it.
-        per_inner = float(walk * training.horizon)
-        if n := affordable(min(_PILOT, n), walk + 2 * per_inner):
-            approve(simulator, int(_DEEPER_INNER ** min(depth - 2, 64)) * walk, budget, depth)
-            per_inner = policy._trial(training, n, "pilot")[1] / 2
-        episodes = sizes.evaluation_paths
+        if not walk or (n := affordable(max(sizes.paths // 32, 32), walk)) <= 0:
+            return self
+        policy = replace(self, bands=bands_of(self.reduced(simulator), n, training.rng("bands")))
+        per_inner = float(walk * training.horizon)  # of an episode, at worst
+        if n := affordable(min(_PILOT, n), walk + _LEAST_INNER * per_inner):
+            deeper = _DEEPER_INNER ** min(self.depth - 2, COUNTED_DEPTH)
+            approve(simulator, deeper * walk, budget, self.depth)
+            per_inner = policy._trial(training, n, "pilot")[1] / _LEAST_INNER
         allowed = effort.allowance(training.effort) / effort.step_seconds(simulator)
-        fitting = np.clip(
-            min(allowed, budget or allowed) / episodes / max(per_inner, 1), 2, _MOST_INNER
-        )
-        policy = replace(policy, inner=inner or 2 ** int(np.log2(fitting)))
-        per_path = walk + policy.inner * per_inner
-        if level is None:
-            n = affordable(paths or episodes // 4, per_path)
-            approve(simulator, int(n * per_path), budget, depth)
+        most = min(allowed, budget or allowed) / sizes.evaluation_paths / max(per_inner, 1)
+        usual = 2 ** int(math.log2(min(max(most, _LEAST_INNER), _MOST_INNER)))
+        policy = replace(policy, inner=inner or usual)
+        per_episode = policy.inner * per_inner
+        if self.threshold is None:
+            n = affordable(paths or sizes.evaluation_paths // 4, walk + per_episode)
+            approve(simulator, int(n * (walk + per_episode)), budget, self.depth)
             policy = policy._tuned(training, n)
-        return replace(policy, steps=int(policy.inner * per_inner * min(policy.reach / _WIDEST, 1)))
+        return replace(policy, steps=int(per_episode * policy.reach / self.reach))
 
     def _tuned(self, training: Training, paths: int) -> "RestartedPolicy":
         """Regress what waiting went on to earn on what the continuations said of it."""
-        chunks = spans(paths, min(-(-paths // 4), 512)) if paths else []
+        chunks = spans(paths, min(-(-paths // 4), 512)) if paths > 0 else []
         done = training.workers.stream(
             lambda rows: self._trial(training, rows.stop - rows.start, rows.start)[0], chunks
         )
