@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -48,22 +49,37 @@ class LaterTerms:
 
     def while_they_pay(self) -> None:
         """Take each term that narrows the interval more than its time would if spent otherwise."""
-        board = self.board
-        while board.simulator.upper_kind == "observed" and time.monotonic() < self.deadline:
-            if self._advantage(self._expected(), math.inf, _SHARES[0]) <= 0:
-                return
-            forecast = self._forecast()
-            fewest = max(_FEWEST_UNASKED, self._for_the_tolerance(forecast))
-            options = [
-                (self._advantage(forecast, paths, share), paths, share)
-                for share in _SHARES
-                if (paths := self._affordable(forecast, share)) >= fewest
-            ]
-            if not options or max(options)[0] <= 0:
-                return
-            _, paths, share = max(options)
-            self._take(paths)
-            self.spent *= 1 + share
+        with suppress(budgets.OverBudget):
+            while self._may_pay() and self._take_if_it_pays():
+                pass
+
+    def _may_pay(self) -> bool:
+        """Without a pilot: at its usual gain, and at twice the cost of the term before."""
+        least = _FEWEST_UNASKED * 2 * (self._costs or [0])[-1]
+        return (
+            self.board.simulator.upper_kind == "observed"
+            and time.monotonic() < self.deadline
+            and least < self._steps(_SHARES[-1])
+            and self._advantage(self._expected(), math.inf, _SHARES[0]) > 0
+        )
+
+    def _take_if_it_pays(self) -> bool:
+        forecast = self._forecast(self._steps(_SHARES[0]))
+        fewest = max(_FEWEST_UNASKED, self._for_the_tolerance(forecast))
+        options = [
+            (self._advantage(forecast, paths, share), paths, share)
+            for share in _SHARES
+            if (paths := self._affordable(forecast, share)) >= fewest
+        ]
+        if not options or max(options)[0] <= 0:
+            return False
+        _, paths, share = max(options)
+        self._take(paths, self._steps(share))
+        self.spent *= 1 + share
+        return True
+
+    def _steps(self, share: float) -> int:
+        return int(share * self.spent / effort.step_seconds(self.board.simulator))
 
     def up_to(self, terms: int, paths: int | None = None, budget: int | None = None) -> None:
         """Take `terms` in all. One over the `budget` is refused, and the earlier ones stay."""
@@ -75,14 +91,14 @@ class LaterTerms:
             growth = self._costs[-1] / self._costs[-2] if len(self._costs) > 1 else 1.0
             least = int(_FEWEST * growth * (self._costs or [0])[-1])
             budgets.approve(board.simulator, least, budget, what, at_least=True)
-            forecast = self._forecast()
+            forecast = self._forecast(budget)
             wanted = (_RESOLUTION * forecast.deviation / forecast.gain) ** 2 if forecast.gain else 0
             usual = min(wanted, self._affordable(forecast, _ASKED_SHARE), board.paths)
             if budget is not None:
                 usual = min(usual, budget / forecast.steps)
             chosen = paths or int(max(usual, _FEWEST, self._for_the_tolerance(forecast)))
             budgets.approve(board.simulator, int(chosen * forecast.steps), budget, what)
-            self._take(chosen)
+            self._take(chosen, budget)
 
     def _advantage(self, forecast: _Forecast, paths: float, share: float) -> float:
         score = self.board.scores()[0]
@@ -112,12 +128,12 @@ class LaterTerms:
             0.0 if board.all_agree() else max(gap.mean, 0) / (k + 0.5), deviation, 0, 0
         )
 
-    def _forecast(self) -> _Forecast:
+    def _forecast(self, budget: int | None) -> _Forecast:
         """A pilot gives the cost. A few paths carry a term, so it only corrects the usual gain."""
         expected, tally, steps, size = self._expected(), Tally(), 0, 8
         seconds = effort.step_seconds(self.board.simulator)
         while not tally.count or (steps * seconds < _PILOT_SHARE * self.spent and size <= 512):
-            samples, calls = self._sample(size, "pilot", size)
+            samples, calls = self._sample(size, budget, "pilot", size)
             tally.add(samples)
             steps, size = steps + calls.steps, 4 * size
         seen = tally.estimate()
@@ -128,21 +144,25 @@ class LaterTerms:
         self._costs.append(max(steps / tally.count, 1.0))
         return _Forecast(gain, deviation, self._costs[-1], calls.batches)
 
-    def _sample(self, n: int, *names: object) -> tuple[Array, CloseCalls]:
+    def _sample(self, n: int, budget: int | None, *names: object) -> tuple[Array, CloseCalls]:
         board, k = self.board, len(self.board.terms) + 2
         assert board.martingale is not None
         reduced = Reduced(board.martingale, board.inner, board.tails.matter)
         if self._bands is None:
             paths = min(max(board.paths // 48, _FEWEST), 512)
             self._bands = bands_of(reduced, paths, board.seed.rng("bands"))
-        calls = CloseCalls(reduced, self.inner, self._bands, board.seed.rng("term", k, *names))
+        rng = board.seed.rng("term", k, *names)
+        calls = CloseCalls(reduced, self.inner, self._bands, rng, budget)
         return calls.along_fresh_paths(k, n)[-1], calls
 
-    def _take(self, paths: int) -> None:
+    def _take(self, paths: int, budget: int | None) -> None:
+        """No one chunk may pass the `budget`."""
         board, tally, steps = self.board, Tally(), 0
         size = min(most_paths(board.simulator), -(-paths // _CHUNKS))
         starts, halfway = range(0, paths, size), (time.monotonic() + self.deadline) / 2
-        done = board.workers.stream(lambda at: self._sample(min(size, paths - at), at), starts)
+        done = board.workers.stream(
+            lambda at: self._sample(min(size, paths - at), budget, at), starts
+        )
         for samples, calls in progress.track(done, f"Term {len(board.terms) + 2}", len(starts)):
             tally.add(samples)
             steps += calls.steps

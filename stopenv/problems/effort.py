@@ -124,7 +124,7 @@ def step_seconds(simulator: Simulator) -> float:
 def costs(simulator: Simulator) -> tuple[float, float]:
     """The processor time to advance one state, and what finding its true reward adds.
 
-    This is a formula in the state's width, so that a seed fixes the numbers on any machine.
+    This is a formula in a state's width and draws, so that a seed fixes the numbers on any machine.
     Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
     """
     plain = simulator.plain
@@ -133,18 +133,19 @@ def costs(simulator: Simulator) -> tuple[float, float]:
     if plain.costs is None:
         # Generic inputs cost more than the step itself: they sort and weigh every coordinate.
         generic = type(plain.problem).features is Problem.features
-        by_width = 30e-9 + (12e-9 if generic else 6e-9) * plain.width
+        measured, draws = _measured(plain)
+        by_width = 30e-9 + (12e-9 if generic else 6e-9) * max(plain.width, draws)
         nominal = plain.traits.step_seconds or by_width
-        slowdown = _measured(plain) / nominal
+        slowdown = measured / nominal
         step = nominal * (2 ** round(math.log2(slowdown)) if slowdown > _SLOW else 1)
         plain.costs = step + (0 if plain.problem.reward_is_seen else _SECONDS_PER_VIEW), 0.0
     return plain.costs
 
 
-def _measured(simulator: Simulator) -> float:
-    """Seconds per state, from batches that grow until their size shows in their time."""
+def _measured(simulator: Simulator) -> tuple[float, int]:
+    """Seconds and draws per state, from batches that grow until their size shows in their time."""
     if not simulator.horizon:
-        return 0.0
+        return 0.0, 0
     from stopenv.problems.sampling.siblings import SiblingGenerator
 
     rng, n, before = Seed(0).rng("timing"), 4, math.inf
@@ -160,5 +161,5 @@ def _measured(simulator: Simulator) -> float:
         least = min(times)
         full = n * max(simulator.width, 2) >= 32_768  # never more rows than a solve's batches
         if full or least > 0.1 or least > max(5e-3, 4 * before):
-            return least / n
+            return least / n, spread.dimensions_used
         n, before = 8 * n, least

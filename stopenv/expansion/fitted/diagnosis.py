@@ -49,5 +49,9 @@ class Diagnosis:
 
     def _leads(self, share: float, total: float, sizes: Sizes) -> bool:
         """Whether a `share` of the gap passes the sampling error of a `total` share."""
-        stderr = self.deviation * math.sqrt(total / sizes.evaluation_paths)
-        return share * self.gap > 2 * Z_95 * stderr
+        return leads(share * self.gap, self.deviation * math.sqrt(total), sizes)
+
+
+def leads(gap: float, deviation: float, sizes: Sizes) -> bool:
+    """Whether a gap would make up over half of the interval."""
+    return gap > 2 * Z_95 * deviation / math.sqrt(sizes.evaluation_paths)

@@ -7,7 +7,7 @@ import numpy as np
 
 from stopenv.expansion.fitted import projection
 from stopenv.expansion.fitted.backward import backward_pass
-from stopenv.expansion.fitted.diagnosis import Diagnosis
+from stopenv.expansion.fitted.diagnosis import Diagnosis, leads
 from stopenv.expansion.fitted.growth import Growth, slowdown
 from stopenv.expansion.fitted.martingale import (
     VALUE,
@@ -72,32 +72,46 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
     martingale = Martingale(sample.features, weights, floor)
     first = Expansion(sample.rule, martingale)
-    if not sizes.growth or tails.matter or not sample.residual:
+    # Where values span many magnitudes, a larger fit can err hugely on paths that no check meets.
+    if not sizes.growth or not sample.residual or tails.drifts:
         return first
+    band = 3 * math.sqrt(sample.residual)
+    if tails.matter:  # only fresh, weighted paths can tell the gap
+        del sample, rewards
+        if not (growth := Growth.within(training, sizes, noisy=False)):
+            return first
+        gap, deviation = _fresh_gap(training, sizes, first)
+        wide = leads(gap, deviation, sizes)
+        return _grown(training, sizes, first, gap, growth, band, deadline) if wide else first
     along, (dates, earned) = accumulated(weights, sample.increments), sample.stops
     values = earned - along[dates, np.arange(len(dates))]
-    gap = np.mean(np.max(rewards - along, axis=0) - values)
-    diagnosis = Diagnosis(float(gap), float(values.std()), float(earned.std()), sample.residual)
+    gap = float(np.mean(np.max(rewards - along, axis=0) - values))
+    diagnosis = Diagnosis(gap, float(values.std()), float(earned.std()), sample.residual)
     if not diagnosis.is_wide(sizes):
         return first
     del sample, rewards, along  # the larger fit needs their memory
-    return _improved(training, sizes, first, diagnosis, deadline)
-
-
-def _improved(
-    training: Training, sizes: Sizes, first: Expansion, diagnosis: Diagnosis, deadline: float
-) -> Expansion:
-    """The `first` fit with the cause of its gap, or a larger fit if that does better."""
-    martingale = first.martingale
-    assert martingale is not None
     too_small, noisy = diagnosis.causes(training, martingale.features, sizes)
     first = replace(first, noisy=noisy)
     if not (growth := Growth.within(training, sizes, noisy)):
         return first
-    fresh = _fresh_gap(training, sizes, first)  # a fit on few paths flatters itself on them
-    if not too_small and not diagnosis.is_large(fresh):
+    gap, _ = _fresh_gap(training, sizes, first)  # a fit on few paths flatters itself on them
+    if not too_small and not diagnosis.is_large(gap):
         return first
-    band = 3 * math.sqrt(diagnosis.residual)
+    return _grown(training, sizes, first, gap, growth, band, deadline)
+
+
+def _grown(
+    training: Training,
+    sizes: Sizes,
+    first: Expansion,
+    gap: float,
+    growth: Growth,
+    band: float,
+    deadline: float,
+) -> Expansion:
+    """A larger fit, if it does better than the `first` one's `gap`."""
+    martingale = first.martingale
+    assert martingale is not None
     features = growth.fit(training, martingale.features, band, sizes.hinges, deadline)
     if features is None:
         return first
@@ -106,27 +120,34 @@ def _improved(
     grown = Expansion(
         Rule(features.continuation, np.zeros(training.horizon), first.rule.floor),
         Martingale(features, own, martingale.floor),
-        noisy,
+        first.noisy,
         slowdown(features),
     )
-    return grown if _fresh_gap(training, sizes, grown) < fresh else first
+    return grown if _fresh_gap(training, sizes, grown)[0] < gap else first
 
 
-def _fresh_gap(training: Training, sizes: Sizes, expansion: Expansion) -> float:
-    """On paths that no fit has seen, the same for each."""
+def _fresh_gap(training: Training, sizes: Sizes, expansion: Expansion) -> tuple[float, float]:
+    """With the deviation of the policy's `Z - M`, on paths that no fit has seen."""
     simulator, martingale = training.simulator, expansion.martingale
     assert martingale is not None
 
     def gaps(rows: slice) -> Array:
         n, rng = rows.stop - rows.start, training.rng("validation", rows.start)
-        path = simulator.path(n, rng)
-        along = martingale.along(path, sizes.evaluation_inner // 2, rng, None)
+        tails = martingale.features.tails
+        path, weights = (
+            tails.draw(simulator, n, rng)[:2] if tails.matter else (simulator.path(n, rng), None)
+        )
+        along = martingale.along(path, sizes.evaluation_inner // 2, rng, weights)
         rewards = np.stack([simulator.available(*step) for step in enumerate(path)])
+        scale = 1.0 if weights is None else weights + 1e-300
+        best = np.max(scale * worth_stopping(rewards, martingale.floor) - along, axis=0)
+        rewards = scale * rewards
         earned = rewards[-1] - along[-1]
         for t in reversed(range(simulator.horizon)):
             stop = expansion.rule.margins(simulator, t, simulator.observation(t, path[t])) > 0
             earned = np.where(stop & np.isfinite(rewards[t]), rewards[t] - along[t], earned)
-        return np.max(worth_stopping(rewards, martingale.floor) - along, axis=0) - earned
+        return np.array([best - earned, earned])
 
     n = max(sizes.evaluation_paths // 8, 40)
-    return float(np.concatenate(training.workers.map(gaps, spans(n, min(n // 2, 1_024)))).mean())
+    gap, earned = np.hstack(training.workers.map(gaps, spans(n, min(n // 2, 1_024))))
+    return float(gap.mean()), float(earned.std())

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
-from stopenv.expansion.fitted.rule import Waiting
+from stopenv.expansion.fitted.rule import Waiting, fit_waiting
 from stopenv.expansion.fitted.training_paths import decisive_states
 from stopenv.policies.training import Training
 from stopenv.problems import effort
@@ -58,10 +58,14 @@ class Growth:
     ) -> ValueFeatures | None:
         """From the horizon back, on states that `first` finds decisive. None if time runs out."""
         simulator, workers = training.simulator, training.workers
-        chunks = decisive_states(training, first, band, self.rows, _SCANNED)
+        chunks, usual_chunks = decisive_states(training, first, band, self.rows, _SCANNED)
         features = replace(first, continuation={})
         rng = training.rng("growth")
         regression = Regression(hinges, _ITERATIONS, rng, workers, most_units=self.units)
+
+        def fit(x: Array, targets: Array, usual: int) -> Waiting:
+            found = fit_waiting(regression, x, targets, usual, first.tails)
+            return found if isinstance(found, Waiting) else Waiting(found)
 
         def look_ahead(t: int, chunk: tuple[int, list[State]]) -> tuple[Array, Array, Array]:
             state, rng = chunk[1].pop(), training.rng("growth", t, chunk[0])
@@ -77,14 +81,15 @@ class Growth:
                 return None
             parts = workers.map(partial(look_ahead, t), list(enumerate(chunks)))
             reward, seen, targets = states.concatenate(parts)
+            usual = sum(len(part[0]) for part in parts[:usual_chunks])
             own, x = seen[:, : simulator.coordinates], inputs(simulator, t, reward, seen)
             knots = pooling_knots(own)
             if not pools:
-                fitted = Waiting(regression.fit(x, targets))
+                fitted = fit(x, targets, usual)
                 pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
             if pools:  # and so at every earlier date, for each fit starts from the last
-                fitted = Waiting(
-                    regression.fit(np.vstack([x, pooled(own, knots)]), targets), knots=knots
+                fitted = replace(
+                    fit(np.vstack([x, pooled(own, knots)]), targets, usual), knots=knots
                 )
             features.continuation[t] = fitted
         return features

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stopenv.expansion.nested.reduced import Point, Reduced
+from stopenv.policies.budget import approve
 from stopenv.runtime import states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
@@ -49,6 +50,7 @@ class CloseCalls:
     inner: int
     bands: Array  # for each date
     rng: np.random.Generator
+    budget: int | None = None  # a few paths that tie from date to date can cost far more than most
     steps: int = field(default=0, init=False)
     batches: int = field(default=0, init=False)
 
@@ -133,9 +135,10 @@ class CloseCalls:
             if not going.all():
                 point, rows = states.take((point, rows), going)
             if len(rows):
-                point = self.reduced.advance(t, point, self.rng)
                 self.steps += len(rows) * (self.reduced.siblings + 1)
                 self.batches += 1
+                approve(self.reduced.simulator, self.steps, self.budget, "The look-ahead", True)
+                point = self.reduced.advance(t, point, self.rng)
         return calls, reached
 
     def _next_level(self, calls: Dated, maxima: Array, k: int) -> Dated:

@@ -27,6 +27,7 @@ from stopenv.runtime.workers import spans
 _WIDEST = 0.5  # bands; no look-ahead overturns a greater margin
 _DEEPER_INNER = 4
 _LEAST_INNER, _MOST_INNER = 2, 64
+_NO_BUDGET = 10**30  # the harness keeps a planner's own
 _PILOT, _BATCH_ROWS = 64, 4_096
 
 
@@ -199,7 +200,7 @@ class RestartedPolicy:
         return Reduced(Martingale(features, self.weights, self.floor), self.siblings)
 
     def _close_calls(self, simulator: Simulator, rng: np.random.Generator) -> CloseCalls:
-        return CloseCalls(self.reduced(simulator), _DEEPER_INNER, self.bands, rng)
+        return CloseCalls(self.reduced(simulator), _DEEPER_INNER, self.bands, rng, _NO_BUDGET)
 
     def steps_per_episode(self, simulator: Simulator) -> int:
         return self.steps

@@ -30,7 +30,7 @@ class SiblingGenerator(InvertingGenerator):
         """Only a step's first `regular` calls are known to have the path as their first axis."""
         super().__init__(rng.bit_generator)
         self._parents, self._siblings, self._batch = parents, siblings, parents * siblings
-        self._column_major, self._dimensions_used = column_major, 0
+        self._column_major, self.dimensions_used = column_major, 0
         self._spreading = siblings % 2 == 0
         self._regular, self._calls = regular, 0
 
@@ -49,7 +49,7 @@ class SiblingGenerator(InvertingGenerator):
         columns = math.prod(shape[1:])
         shifts = self._plain.random((columns, self._parents))
         draws = self._points(shifts, normal)
-        self._dimensions_used += columns
+        self.dimensions_used += columns
         if self._column_major:
             return draws.reshape(shape)
         draws = np.ascontiguousarray(draws)
@@ -57,7 +57,7 @@ class SiblingGenerator(InvertingGenerator):
         return draws
 
     def _points(self, shifts: Array, normal: bool) -> Array:
-        return lattice.spread(shifts, self._dimensions_used, self._siblings, normal)
+        return lattice.spread(shifts, self.dimensions_used, self._siblings, normal)
 
     def _counted(self, counts: Any) -> Any:
         """Stops spreading if a later `size=counts.sum()` would pass for the batch, to its harm.

@@ -36,8 +36,8 @@ class BentGenerator(SiblingGenerator):
     def _source(self, shape: Shape, normal: bool) -> Array:
         scores = self._plain.standard_normal(shape)
         flat = scores.reshape(shape[0], -1)
-        self._bend(flat, self._dimensions_used)
-        self._dimensions_used += flat.shape[1]
+        self._bend(flat, self.dimensions_used)
+        self.dimensions_used += flat.shape[1]
         if not normal:
             _normal_law(scores.reshape(-1))
         return scores.clip(-_FARTHEST, _FARTHEST, out=scores)
@@ -99,7 +99,7 @@ class StretchedGenerator(SiblingGenerator):
         self._stretches, self.weights = stretches, np.ones(parents * siblings)
 
     def _points(self, shifts: Array, normal: bool) -> Array:
-        draws, first = super()._points(shifts, normal), self._dimensions_used
+        draws, first = super()._points(shifts, normal), self.dimensions_used
         for place, stretch in self._stretches.items():
             if 0 <= (column := place - first) < len(shifts):
                 even = lattice.spread(shifts[column : column + 1], place, self._siblings, False)
