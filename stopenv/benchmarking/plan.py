@@ -58,7 +58,8 @@ def _plan_problem(
         id = registry.find_problem(entry.env) or entry.env
         source = Source.registered(id, registry.problems.get(id), entry.params)
     problem = as_problem(source.here(), entry.params)
-    arena = Arena(problem, suite.seed, suite.effort, suite.paths, Workers())
+    with Workers() as workers:  # the simulator is timed as it will run, on one thread of BLAS
+        arena = Arena(problem, suite.seed, suite.effort, suite.paths, workers)
     entries = arena.sizes.evaluation_paths * (problem.horizon + 1)
     limits.refuse_to_hold(4 * entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.

@@ -42,7 +42,8 @@ class Diagnosis:
         trained, scored = training.workers.map(noise, [sizes.inner, sizes.evaluation_inner])
         misfit = max(1 - trained, 0.0)
         too_small = self._leads(misfit, misfit + scored, sizes)
-        return too_small, self._leads(scored, misfit + scored, sizes)
+        noisy = self._leads(scored, misfit + scored, sizes) or self.is_large(scored * self.gap)
+        return too_small, noisy
 
     def is_large(self, gap: float) -> bool:
         return gap > _WIDE * self.spread > 0
