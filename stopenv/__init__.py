@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stopenv.environments.making import clone_and_continue, make, make_vec
+from stopenv.environments.making import MultipleStopping, clone_and_continue, make, make_vec
 from stopenv.environments.single import StoppingEnv
 from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError, StopEnvWarning
@@ -41,6 +41,7 @@ __all__ = [
     "FiniteProblem",
     "HistoryProblem",
     "MarkovChain",
+    "MultipleStopping",
     "Paths",
     "Planner",
     "Problem",

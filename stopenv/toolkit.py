@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         Checked,
         Dates,
         Depth,
+        Hinges,
         Horizon,
         Inner,
         NonNegative,
@@ -31,9 +32,11 @@ if TYPE_CHECKING:
     from stopenv.policies.look_ahead import History
     from stopenv.policies.training import sizes_for
     from stopenv.problems.problem import Traits
+    from stopenv.problems.rights import Rights
     from stopenv.problems.simulator import REWARD, Simulator
     from stopenv.regression.inputs import input_names, largest, observed_inputs
     from stopenv.regression.least_squares import Regression, standardiser
+    from stopenv.regression.shared import SharedRegression
     from stopenv.regression.surface import Surface
     from stopenv.runtime.kernels import kernel
     from stopenv.runtime.progress import stage, track
@@ -46,6 +49,7 @@ __all__ = [
     "Dates",
     "Depth",
     "GuaranteedPolicy",
+    "Hinges",
     "History",
     "Horizon",
     "Inner",
@@ -57,8 +61,10 @@ __all__ = [
     "Probability",
     "Regression",
     "RestartedPolicy",
+    "Rights",
     "Rule",
     "Share",
+    "SharedRegression",
     "Simulator",
     "Surface",
     "Traits",
@@ -92,6 +98,7 @@ _HOMES = {
         "Checked",
         "Dates",
         "Depth",
+        "Hinges",
         "Horizon",
         "Inner",
         "NonNegative",
@@ -105,9 +112,11 @@ _HOMES = {
     "policies.look_ahead": ("History",),
     "policies.training": ("sizes_for",),
     "problems.problem": ("Traits",),
+    "problems.rights": ("Rights",),
     "problems.simulator": ("REWARD", "Simulator"),
     "regression.inputs": ("input_names", "largest", "observed_inputs"),
     "regression.least_squares": ("Regression", "standardiser"),
+    "regression.shared": ("SharedRegression",),
     "regression.surface": ("Surface",),
     "runtime.kernels": ("kernel",),
     "runtime.progress": ("stage", "track"),

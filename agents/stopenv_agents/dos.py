@@ -35,6 +35,7 @@ class DOSAgent(Checked, Agent):
     learning_rate: Annotated[float, Field(gt=0, le=1)] = 5e-3
 
     remembers = True
+    several_stops = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -17,13 +17,19 @@ class ExactAgent(Agent):
         self._known, self._waiting = solved_states(training.simulator)
         self._indexes: dict[int, Any] = {}
         for t, (known, waiting) in enumerate(zip(self._known, self._waiting, strict=True)):
-            if (self.stops(t, known) != (known[:, REWARD] > waiting)).any():
+            stops = known[:, REWARD] > waiting
+            if (stops[..., self._nearest(t, known)] != stops).any():
                 raise StopEnvError(
                     f"States that call for different actions look the same at date {t}. "
                     f"Let {training.simulator.name}.observe show the whole state."
                 )
 
     def margins(self, t: int, observations: Array) -> Array:
+        nearest = self._nearest(t, observations[:, : self._known[t].shape[1]])
+        margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._waiting[t])[:, nearest]
+        return simulator_of(self).rights.at_level(margins, observations)
+
+    def _nearest(self, t: int, observations: Array) -> Array:
         from scipy.spatial import KDTree
 
         name = simulator_of(self).name
@@ -38,7 +44,7 @@ class ExactAgent(Agent):
                 f"{name}.transitions never lists {observations[distance.argmax()].tolist()}. "
                 "Make it agree with `advance`, or leave `advance` to FiniteProblem."
             )
-        return self._known[t][nearest, REWARD] - self._waiting[t][nearest]
+        return np.asarray(nearest)
 
     def stops(self, t: int, observations: Array) -> Array:
         return self.margins(t, observations) > 0

@@ -13,6 +13,7 @@ from stopenv.toolkit import (
     Checked,
     Depth,
     GuaranteedPolicy,
+    Hinges,
     History,
     Inner,
     NestedPolicy,
@@ -44,7 +45,7 @@ class ExpansionAgent(Checked, Agent):
     depth: Depth | None = None
     paths: PathCount | None = None
     inner: Inner | None = None
-    hinges: Annotated[int, Field(ge=0, le=128)] | None = None
+    hinges: Hinges | None = None
     threshold: Literal["tuned", "paper"] | float = "tuned"
     epsilon: Share | None = None
     reward_range: Pair | None = None

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from stopenv import Agent, Training
-from stopenv.toolkit import Array
+from stopenv.toolkit import Array, Rights, simulator_of
 
 
 class FirstAgent(Agent):
-    """Stops at date 0."""
+    """Stops at date 0, or uses each right as soon as it may."""
 
     needs_fitting = False
 
@@ -27,7 +27,18 @@ class FirstAgent(Agent):
 
 
 class LastAgent(FirstAgent):
-    """Waits until the horizon."""
+    """Waits until the horizon, or until the last dates on which its rights still fit."""
+
+    _rights: Rights | None = None
+
+    def learn(self, training: Training) -> None:
+        self._rights = training.simulator.rights
 
     def stops(self, t: int, observations: Array) -> Array:
-        return np.zeros(len(observations), bool)
+        if self._rights is None:
+            return np.zeros(len(observations), bool)
+        left, latest = self._rights.held(observations)[:, 0], np.array(self._rights.latest)
+        return t >= latest[np.minimum(left, len(latest)) - 1]
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        self._rights = simulator_of(self).rights

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from stopenv import Agent, Training
 from stopenv.toolkit import (
     REWARD,
     Array,
     Checked,
+    Hinges,
     PathCount,
     Regression,
+    Rights,
     Rule,
+    SharedRegression,
     Surface,
-    margins,
     observed_inputs,
     simulator_of,
     sizes_for,
@@ -27,23 +28,35 @@ _FEWEST_IN_THE_MONEY = 50
 
 
 def backward_induction(
-    rewards: Array, regress: Callable[[int, Array, Array], Array], allowed: Array | None = None
+    rewards: Array,
+    regress: Callable[[int, Array, Array], Array],
+    allowed: Array | None = None,
+    rights: Rights | None = None,
 ) -> Array:
     """What each path earns. `regress(t, rows, targets)` gives the fitted values on those rows.
 
     As in the paper, only the paths in the money enter a regression: here, those whose reward is
-    above the least final one.
+    above the least final one, or above 0 if a right may lapse. Several stops have a row of
+    targets for each mode.
     """
-    earned, floor = rewards[-1].copy(), rewards[-1].min()
-    for t in track(range(len(rewards) - 2, -1, -1), "Regressing"):
-        free = np.ones(len(earned), bool) if allowed is None else allowed[t]
-        rows = np.flatnonzero(free & (rewards[t] > floor))
-        if len(rows) < min(_FEWEST_IN_THE_MONEY, len(earned) / 4):
-            rows = np.arange(len(earned))
-        stopped = rows[margins(rewards[t, rows], regress(t, rows, earned[rows]), floor) > 0]
-        stopped = stopped[free[stopped]]
-        earned[stopped] = rewards[t, stopped]
-    return earned
+    horizon, n = len(rewards) - 1, rewards.shape[1]
+    rights = rights or Rights.one(horizon)
+    earned, floor = np.zeros((rights.modes, n)), _floor(rewards, rights)
+    earned = rights.followed(rewards[-1], earned, rewards[-1] > rights.prices(horizon, earned))
+    for t in track(range(horizon - 1, -1, -1), "Regressing"):
+        free = np.ones(n, bool) if allowed is None else allowed[t]
+        rows = np.flatnonzero(free & (rewards[t] > rights.floors(floor).min()))
+        if len(rows) < min(_FEWEST_IN_THE_MONEY, n / 4):
+            rows = np.arange(n)
+        waiting = regress(t, rows, earned[:, rows] if rights.several else earned[0, rows])
+        uses = np.zeros((rights.levels, n), bool)
+        uses[:, rows] = rewards[t, rows] > rights.prices(t, np.atleast_2d(waiting), floor)
+        earned = rights.followed(rewards[t], earned, uses & free)
+    return earned[0]
+
+
+def _floor(rewards: Array, rights: Rights) -> float:
+    return -np.inf if rights.several else float(rewards[-1].min())
 
 
 @dataclass(eq=False, kw_only=True)
@@ -51,29 +64,31 @@ class LSMAgent(Checked, Agent):
     """Least-squares Monte Carlo, on the expansion agent's features and regression."""
 
     paths: PathCount | None = None
-    hinges: Annotated[int, Field(ge=0, le=128)] | None = None
+    hinges: Hinges | None = None
 
     remembers = True
 
     def learn(self, training: Training) -> None:
         sizes = sizes_for(training)
-        wanted = self.paths or training.affordable(8 * sizes.paths)
+        rights = training.simulator.rights
+        wanted = self.paths or training.affordable(8 * sizes.paths // max(rights.modes // 8, 1))
         observations, allowed = training.sample_with_mask(
             training.within_budget(wanted, training.horizon)
         )
         # Realised rewards are noisy targets, which support fewer hinges.
         hinges = sizes.hinges // 2 if self.hinges is None else self.hinges
         regression = Regression(hinges, sizes.iterations, training.rng("hinges"), training.workers)
+        shared = SharedRegression(regression, rights.levels)
         continuation: dict[int, Surface] = {}
 
         def regress(t: int, rows: Array, targets: Array) -> Array:
             inputs = observed_inputs(training.simulator, t, observations[t, rows])
-            continuation[t] = regression.fit(inputs, targets)
+            continuation[t] = shared.fit(inputs, np.atleast_2d(targets))
             return continuation[t](inputs)
 
         rewards = observations[..., REWARD]
-        backward_induction(rewards, regress, allowed)
-        self._rule = Rule(continuation, np.zeros(training.horizon), float(rewards[-1].min()))
+        backward_induction(rewards, regress, allowed, rights)
+        self._rule = Rule(continuation, np.zeros(training.horizon), _floor(rewards, rights))
 
     def margins(self, t: int, observations: Array) -> Array:
         simulator = simulator_of(self)

@@ -20,6 +20,7 @@ class RLSMAgent(Checked, Agent):
     width: Annotated[int, Field(ge=1, le=1_024)] = 40
 
     remembers = True
+    several_stops = False
 
     def learn(self, training: Training) -> None:
         wanted = self.paths or training.affordable(training.by_effort(30_000, 130_000, 600_000))

@@ -37,6 +37,7 @@ class TreeAgent(Checked, Agent):
     tolerance: Annotated[float, Field(ge=0, le=1)] = 5e-4
 
     remembers = True
+    several_stops = False
 
     def learn(self, training: Training) -> None:
         rows = training.by_effort(100_000, 400_000, 2_000_000)

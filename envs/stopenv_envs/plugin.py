@@ -17,6 +17,7 @@ _PROBLEMS = {
     "Heston": "heston",
     "Asian": "options",
     "Swaption": "swaption",
+    "Swing": "swing",
     "ChangePoint": "detection",
     "Seizure": "detection",
     "Statins": "statins",

@@ -27,6 +27,7 @@ from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for
 from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import UpperKind
+from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
 from stopenv.runtime.workers import Workers
@@ -70,12 +71,12 @@ def attempt(cell: Cell) -> dict[str, Any]:
         try:
             _require_same_software(cell.context)
             problem = as_problem(cell.problem.here(), cell.problem.arguments)
-            if isinstance(problem, OrdinaryProblem) and cell.horizon is not None:
-                problem.source.horizon = cell.horizon
-                if problem.upper_kind != cell.upper_kind:
+            if isinstance(env := underlying(problem), OrdinaryProblem) and cell.horizon is not None:
+                env.source.horizon = cell.horizon
+                if env.upper_kind != cell.upper_kind:
                     raise StopEnvError(
                         f"The env allowed the bound {cell.upper_kind!r} in planning, "
-                        f"and {problem.upper_kind!r} here. Let the seed fix every draw."
+                        f"and {env.upper_kind!r} here. Let the seed fix every draw."
                     )
             arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
             return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
@@ -118,7 +119,7 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
         fingerprints.append(chunk.fingerprint())
     maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
-        "martingale": np.hstack([part.martingale for part in measured]),
+        "martingale": np.dstack([part.martingale for part in measured]),
         "maxima": np.hstack(maxima) if maxima else None,
         "typical": measured[0].typical,
         "paths": fingerprints,
@@ -131,24 +132,26 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
 
 
 def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
-    handler = Handler(agent_for(arena.plain.problem, source.here(), source.arguments))
+    handler = Handler(agent_for(arena.plain.stated, source.here(), source.arguments))
     arena.admit(handler)
     arena.prepare(handler, cell.steps, cell.repeat)
     handler.approve(arena.sizes.evaluation_paths)
     simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
-    usual = []
+    usual, seconds = [], 0.0
     for chunk in _chunks(arena, simulator):
-        usual.append(chunk.usual)
-        played.append(chunk.play(handler, arena.workers))
+        part, spent = chunk.play(handler, arena.workers)
+        usual.append(chunk.trial.usual)
+        played.append(part)
+        seconds += spent
         fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
     looked = handler.look_ahead_steps()
     real = real_value(simulator, handler, arena.real_seconds, arena.seed.rng("real"))
     return {
-        "dates": np.concatenate([part.dates for part in played]).astype(np.int16),
+        "dates": np.hstack([part.dates for part in played]).astype(np.int16),
         "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
         "paths": fingerprints,
-        "playing_seconds": sum(part.seconds for part in played),
+        "playing_seconds": seconds,
         "look_ahead_steps": looked,
         "real": real and {**real[0].to_dict(), "episodes": real[1]},
         "warnings": handler.doubts(),

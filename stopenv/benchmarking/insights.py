@@ -21,7 +21,7 @@ _MOST_DATES = 100
 
 
 def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
-    if simulator.upper_kind != "observed":
+    if simulator.upper_kind != "observed" or simulator.rights.several:
         return []
     series = expand(simulator.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
     return [total.to_dict() for total in series.partial_sums]
@@ -43,7 +43,7 @@ def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
 
     `rows` runs up the vertical axis: "#" is stop, "-" continue, " " never visited.
     """
-    if handler.plans or not simulator.horizon or simulator.shape[1] > 6:
+    if handler.plans or not simulator.horizon or simulator.shape[1] - simulator.rights.columns > 6:
         return None
     if view := handler.fitting.view:
         if len(view.memory.picked):  # the observation alone does not settle its decisions
@@ -66,6 +66,8 @@ def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
         )
     else:
         return None
+    if simulator.rights.several:
+        title = f"{title} with every right left".strip()
     try:
         stops = np.concatenate([handler.decide(int(t), paths[t].copy()) for t in dates])
     except StopEnvError:  # a picture must not cost an agent its score

@@ -14,8 +14,10 @@ from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
 from stopenv.plugins import addresses, parameters, registry
 from stopenv.plugins.known_values import KnownValue, known_value
+from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
-from stopenv.problems.problem import Problem
+from stopenv.problems.rights import Rights
+from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
@@ -29,6 +31,7 @@ class ProblemPlan:
     params: dict[str, Any]
     known: KnownValue | None
     notes: list[str]
+    rights: Rights
     yardstick: Cell
     agents: dict[str, list[Cell]]  # one for each training seed
 
@@ -60,17 +63,21 @@ def _plan_problem(
     problem = as_problem(source.here(), entry.params)
     with Workers() as workers:  # the simulator is timed as it will run, on one thread of BLAS
         arena = Arena(problem, suite.seed, suite.effort, suite.paths, workers)
-    entries = arena.sizes.evaluation_paths * (problem.horizon + 1)
-    limits.refuse_to_hold(4 * entries, "A benchmark with so many paths", "Lower `paths`.")
+    rights, paths = arena.plain.rights, suite.paths
+    entries = 4 * (problem.horizon + 1) * rights.modes  # a path's martingale is kept whole
+    if paths is None and rights.several:
+        paths = min(arena.sizes.evaluation_paths, limits.HELD_ENTRIES // entries)
+    entries *= paths or arena.sizes.evaluation_paths
+    limits.refuse_to_hold(entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
     sample = _sample(arena.plain)
     context = software() | {"sample": hashlib.sha256(sample).hexdigest()}
-    yardstick = Cell(source, suite.seed, suite.effort, suite.paths, context)
+    yardstick = Cell(source, suite.seed, suite.effort, paths, context)
     # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
     yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)
     costs = store.remembered(yardstick.key, arena.plain.costs)
     yardstick = replace(yardstick, costs=tuple(costs))
-    lineup = [*suite.agents, *entry.extra_agents]
+    lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
     agents = {
         agent_name: [
             replace(yardstick, agent=agent, repeat=repeat, steps=suite.steps)
@@ -78,14 +85,13 @@ def _plan_problem(
         ]
         for agent_name, agent in zip(
             distinct(agent.name or label(agent.agent) for agent in lineup),
-            [_agent_source(agent, folder, problem) for agent in lineup],
+            [_agent_source(agent, folder, arena.plain) for agent in lineup],
             strict=True,
         )
     }
-    params = parameters.jsonable(parameters.values(problem) or entry.params)
-    return ProblemPlan(
-        name, entry.env, params, known_value(problem), arena.notes(), yardstick, agents
-    )
+    registered, params = identity(problem)
+    shown, known = parameters.jsonable(entry.params | params), known_value(registered, params)
+    return ProblemPlan(name, entry.env, shown, known, arena.notes(), rights, yardstick, agents)
 
 
 def _sample(plain: Simulator) -> bytes:
@@ -94,7 +100,7 @@ def _sample(plain: Simulator) -> bytes:
     return plain.observations(4, Seed(0).rng("fingerprint")).astype("f4").tobytes()
 
 
-def _agent_source(entry: AgentEntry, folder: Path, problem: Problem) -> Source:
+def _agent_source(entry: AgentEntry, folder: Path, plain: Simulator) -> Source:
     if addresses.file_of(entry.agent) or is_saved_policy(entry.agent):
         source = Source.in_file(entry.agent, folder, entry.settings)
         if isinstance(statistics := entry.settings.get("statistics"), str) and not source.target:
@@ -106,7 +112,8 @@ def _agent_source(entry: AgentEntry, folder: Path, problem: Problem) -> Source:
     else:
         source = Source.registered(entry.agent, registry.agents.get(entry.agent), entry.settings)
     try:
-        agent_for(problem, source.here(), source.arguments)
+        if not (agent := agent_for(plain.stated, source.here(), source.arguments)).several_stops:
+            Handler(agent).admit_to(plain)
     except StopEnvError:
         raise
     except Exception:  # the agent's own code fails: that costs its cells, not the suite

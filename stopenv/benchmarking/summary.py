@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
-from stopenv.harness.chunks import Played, decisions
+from stopenv.expansion.fitted.trial import Played
 from stopenv.harness.reality import disagreement
 from stopenv.runtime.estimates import Z_95, Estimate, Tally, few_paths_warning, unseen_size
 from stopenv.runtime.states import Array
@@ -43,7 +43,7 @@ def interval(samples: Array, unseen: float = 0.0) -> dict[str, float]:
 
 
 def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
-    yardstick = results[plan.yardstick.key]
+    yardstick: Record = results[plan.yardstick.key] | {"rights": plan.rights}
     record: Record = {
         "name": plan.name,
         "env": plan.env,
@@ -79,7 +79,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     few = few_paths_warning(tallies[0], tallies[1:], yardstick["typical"]) if tallies else []
     return record | {
         "upper": None if maxima is None else interval(maxima[None], _unseen(scored, yardstick)),
-        "paths": yardstick["martingale"].shape[1],
+        "paths": yardstick["martingale"].shape[-1],
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
         "warnings": [*dict.fromkeys(doubts), *few],
@@ -99,13 +99,20 @@ def _tally(samples: Array) -> Tally:
 
 def _unseen(runs: list[Record], yardstick: Record) -> float:
     plain = [_tally(run["rewards"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
-    return unseen_size(plain, yardstick["martingale"].shape[1], yardstick["draws"])
+    return unseen_size(plain, yardstick["martingale"].shape[-1], yardstick["draws"])
+
+
+def _played(run: Record, yardstick: Record) -> Played:
+    """The martingale is a control only on its own paths."""
+    return Played(run["dates"], run["rewards"], run["paths"] == yardstick["paths"])
 
 
 def _net(run: Record, yardstick: Record) -> Array:
-    """The martingale is a control only on its own paths."""
-    played = Played(run["dates"], run["rewards"], 0.0, run["paths"] == yardstick["paths"])
-    return played.values(yardstick["martingale"])
+    return _played(run, yardstick).values(yardstick["rights"], yardstick["martingale"])
+
+
+def _stopping_date(run: Record, yardstick: Record) -> float:
+    return float(_played(run, yardstick).mean_dates(yardstick["rights"])[run["usual"]].mean())
 
 
 def _doubts(name: str, run: Record, yardstick: Record) -> list[str]:
@@ -132,24 +139,25 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
         "value": _tally(net).estimate().to_dict(),
         "regret": None if maxima is None else _tally(maxima - net).estimate().to_dict(),
         "real_value": run["real"],
-        "stopping_date": float(run["dates"][run["usual"]].mean()),
+        "stopping_date": _stopping_date(run, yardstick),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
     }
 
 
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
-    dates = np.array([run["dates"][run["usual"]] for run in runs])
-    counts = np.bincount(dates.ravel(), minlength=len(yardstick["martingale"]))
+    rights, played = yardstick["rights"], [_played(run, yardstick) for run in runs]
+    counts = [each.counts(rights, run["usual"]) for each, run in zip(played, runs, strict=True)]
+    decisions = max(sum(each.decisions(rights) for each in played), 1)
     return {
         "name": name,
         "status": "ok",
         "value": interval(values, _unseen(runs, yardstick)),
         "regret": None if yardstick["maxima"] is None else interval(yardstick["maxima"] - values),
-        "stopping_date": float(dates.mean()),
-        "stopping_counts": counts.tolist(),
+        "stopping_date": float(np.mean([_stopping_date(run, yardstick) for run in runs])),
+        "stopping_counts": np.sum(counts, axis=0).tolist(),
         "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),
         "fit_steps": round(np.mean([run["fit_steps"] for run in runs])),
-        "decision_seconds": sum(run["playing_seconds"] for run in runs) / decisions(counts),
+        "decision_seconds": sum(run["playing_seconds"] for run in runs) / decisions,
         **{key: runs[0][key] for key in ("settings", "rule", "regions")},
         "seeds": [_seed(i, run, yardstick) for i, run in enumerate(runs)],
     }

@@ -190,7 +190,10 @@ def expand(
 @command
 def benchmark(
     suite: Annotated[
-        str, Argument(metavar="SUITE", help="A TOML file, or quick, classic, finance, long-memory.")
+        str,
+        Argument(
+            metavar="SUITE", help="A TOML file, or quick, classic, finance, long-memory, swing."
+        ),
     ],
     out: Annotated[Path, Option(help="The folder for results. A second run resumes.")] = Path(
         "results"

@@ -13,6 +13,7 @@ from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.effort import checked_effort
 from stopenv.problems.problem import Problem
+from stopenv.problems.several import TERMS
 
 Env = Annotated[
     str, Argument(metavar="ENV", help="An id, path/to/file.py:Name or package.module:Name.")
@@ -60,9 +61,14 @@ class Chosen(Group):
     assignments: Set = None
     horizon: Horizon = None
     continue_action: ContinueAction = None
+    rights: Annotated[int | None, Option(help="Allow this many stops in place of one.")] = None
+    refraction: Annotated[
+        int | None, Option(help="The least dates from one use to the next. Default: 1.")
+    ] = None
+    at_least: Annotated[int | None, Option(help="Rights that may not lapse. Default: 0.")] = None
 
     def params(self) -> dict[str, Any]:
-        own = {"horizon": self.horizon, "continue_action": self.continue_action}
+        own = {name: getattr(self, name) for name in ("horizon", "continue_action", *TERMS)}
         return params_from(self.assignments) | {k: v for k, v in own.items() if v is not None}
 
     def problem(self) -> Problem:

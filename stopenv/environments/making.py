@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import gymnasium
+import numpy as np
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode
 
@@ -17,9 +18,49 @@ from stopenv.errors import StopEnvError
 from stopenv.plugins import addresses, registry
 from stopenv.problems.paths import Paths
 from stopenv.problems.problem import Problem
+from stopenv.problems.several import TERMS, WithRights, underlying
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
 
 EnvLike: TypeAlias = "str | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
+
+
+class MultipleStopping(WithRights):
+    """Any problem, with `rights` stops in place of one. Each use earns the reward of its date.
+
+    After a use at `t`, the next is at `t + refraction` or later. Rights beyond `at_least` may
+    lapse; a use that `at_least` needs is made on the last date that leaves room for the others.
+    """
+
+    def __init__(
+        self, problem: EnvLike, rights: int, refraction: int = 1, at_least: int = 0
+    ) -> None:
+        self.rights = limits.whole("rights", rights, 1, limits.PATHS)
+        self.refraction = limits.whole("refraction", refraction, 1, limits.PATHS)
+        self.at_least = limits.whole("at_least", at_least, 0, limits.PATHS)
+        self.problem = underlying(as_problem(problem))
+        simulator = Simulator(self.problem)
+        self.horizon, self.reward_is_seen = simulator.horizon, self.problem.reward_is_seen
+        if simulator.upper_kind is None:
+            raise StopEnvError(
+                f"{simulator.name} cannot be copied or replayed, so an episode of it shows what "
+                "only one stop pays. `stopenv check` tells the cause."
+            )
+        self.open_dates = _open_dates(simulator) if simulator.restricts else None
+        self.terms()
+
+    def __repr__(self) -> str:
+        terms = ", ".join(f"{name}={getattr(self, name)}" for name in TERMS)
+        return f"MultipleStopping({self.problem!r}, {terms})"
+
+
+def _open_dates(simulator: Simulator) -> Array:
+    rng = Seed(0).rng("open dates")
+    walk = simulator.walk(0, simulator.initial(min(simulator.batch_rows, 512), rng), rng)
+    allowed = (simulator.allowed(*step) for step in walk)
+    return np.array([int(paths.any()) + int(paths.all()) for paths in allowed])
 
 
 def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
@@ -38,6 +79,13 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
         for name in ("horizon", "continue_action")
         if name in params and name not in taken and not is_problem
     }
+    terms = {name: params.pop(name) for name in TERMS if name in params and name not in taken}
+    if terms := {name: value for name, value in terms.items() if value is not None}:
+        problem = as_problem(found, params | ours)
+        own = {name: getattr(problem, name) for name in TERMS if isinstance(problem, WithRights)}
+        if "rights" not in own | terms:
+            raise StopEnvError(f"{' and '.join(terms)} go with rights. Give that too.")
+        return MultipleStopping(problem, **own | terms)
     if to_build:
         # A class that draws as it is built must be the same env in every process.
         with Streams().isolated(0) if _is_env(found) or not is_problem else nullcontext():
@@ -109,6 +157,7 @@ def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> S
     """The Gymnasium env of any problem, with `params` passed to its class.
 
     For an ordinary env, `horizon` and `continue_action` override what would be found.
+    `rights`, `refraction` and `at_least` make it a `MultipleStopping`.
     """
     return StoppingEnv(as_problem(env, params), render_mode)
 

@@ -12,6 +12,7 @@ from gymnasium import spaces
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems.paths import Paths, branch
 from stopenv.problems.problem import Problem
+from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -40,10 +41,18 @@ class _Box(spaces.Box):
 
 
 def observation_space(simulator: Simulator) -> spaces.Box:
-    high = np.full(simulator.observation_size, _UNBOUNDED)
+    high, rights = np.full(simulator.shape[1], _UNBOUNDED), simulator.rights
     low = -high
     low[0], high[0] = 0, max(simulator.horizon, 1)
+    if rights.several:
+        low[-2:], high[-2:] = 0, (rights.count, max(rights.refraction - 1, 1))
     return _Box(low, high, dtype=np.float64)
+
+
+def masks(rights: Rights, dates: int | Array, held: Array, allowed: Array) -> Array:
+    """Whether continuing and stopping are allowed, shape (n, 2)."""
+    must = rights.uses(dates, held, np.zeros(len(held), bool)) & rights.several
+    return np.column_stack([~must, rights.uses(dates, held, allowed)])
 
 
 def playable(plain: Simulator) -> Simulator:
@@ -72,6 +81,9 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
 
     An observation is `[date, reward of stopping now, *problem.observe(...)]`. Where the reward is
     not seen, the observation holds an estimate of it.
+
+    With several stops, action 1 uses a right and pays, and the episode goes on while there are
+    rights and dates. The observation then ends with the rights left and the dates to wait.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -85,6 +97,8 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         self.observation_space = observation_space(self._plain)
         self.action_space = spaces.Discrete(2)
         self._history: list[State] = []
+        self._uses: tuple[int, ...] = ()
+        self._rights = self._plain.rights
         self._reward, self._ended = 0.0, False
 
     @cached_property
@@ -99,6 +113,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         self._episode = self.np_random.integers(2**63, size=2).tolist()
         self._episode_rng = np.random.default_rng(np.array(self._episode))
         self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
+        self._held, self._uses = self._rights.fresh(1), ()
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -107,18 +122,23 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
             raise ResetNeeded("The episode has ended. Call reset before the next step.")
         if np.size(action) != 1 or action not in (0, 1):
             raise StopEnvError(BAD_ACTION.format(action))
-        if (action and self.action_masks()[1]) or t == self.horizon:
-            self._ended, observation = True, self._observe()
+        uses = self._rights.uses(t, self._held, np.array([action and self.action_masks()[1]], bool))
+        reward = 0.0
+        if uses[0]:
+            reward, self._uses = self._reward, (*self._uses, t)
             if not self.problem.reward_is_seen:
-                self._reward = float(self._simulator.earned(t, self._history[-1])[0])
-            return observation, self._reward, True, False, {}
-        self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
-        return self._observe(), 0.0, False, False, {}
+                reward = float(self._simulator.earned(t, self._history[-1])[0])
+        if self._rights.several:
+            self._held = self._rights.after(self._held, uses)
+        self._ended = len(self._uses) == self._rights.count or t == self.horizon
+        if not self._ended:
+            self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
+        return self._observe(), reward, self._ended, False, {}
 
     def action_masks(self) -> Array:
-        """Whether continuing and stopping are allowed now. A stop that is not continues."""
+        """Whether continuing and stopping are allowed now. One that is not does as the other."""
         t = self._date("action_masks")
-        return np.array([True, self._simulator.allowed(t, self._history[-1])[0]])
+        return masks(self._rights, t, self._held, self._simulator.allowed(t, self._history[-1]))[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.
@@ -126,7 +146,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         The env and its generator are left untouched.
         """
         self._date("clone_and_continue")
-        return branch(self._simulator, self._history, n, seed)
+        return branch(self._simulator, self._history, n, seed, self._uses)
 
     def render(self) -> Any:
         """The path so far: a table for the mode `ansi`, a chart for `rgb_array`."""
@@ -135,7 +155,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         from stopenv.environments import render_modes
 
         self._date("render")
-        path = Paths(self._simulator, self._history).observations[0]
+        path = Paths(self._simulator, self._history, _uses=self._uses).observations[0]
         draw = render_modes.as_text if self.render_mode == "ansi" else render_modes.as_image
         return draw(self._simulator.name, path, self.horizon, self._ended)
 
@@ -145,6 +165,6 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         return len(self._history) - 1
 
     def _observe(self) -> Array:
-        observation = self._simulator.observation(len(self._history) - 1, self._history[-1])[0]
-        self._reward = float(observation[REWARD])
-        return observation
+        observation = self._simulator.observation(len(self._history) - 1, self._history[-1])
+        self._reward = float(observation[0, REWARD])
+        return self._rights.shown(observation, self._held)[0]

@@ -7,9 +7,10 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from stopenv.environments.single import BAD_ACTION, ResetNeeded, observation_space, playable
+from stopenv.environments.single import BAD_ACTION, ResetNeeded, masks, observation_space, playable
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.problem import Problem
+from stopenv.problems.rights import LEFT
 from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
@@ -37,7 +38,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if autoreset_mode not in (*AutoresetMode, *(mode.value for mode in AutoresetMode)):
             raise unknown("autoreset mode", autoreset_mode, (m.value for m in AutoresetMode))
         self.problem, self._simulator = problem, playable(Simulator(problem))
-        self.horizon = self._simulator.horizon
+        self.horizon, self._rights = self._simulator.horizon, self._simulator.rights
         self.num_envs = limits.whole("num_envs", num_envs, 1, limits.PATHS)
         entries = (self.horizon + 1) * self._simulator.observation_size
         limits.refuse_to_hold(2 * num_envs * entries, f"{num_envs:,} envs", "Use fewer.")
@@ -64,6 +65,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             self._earned = np.zeros((dates, n + self._batch))  # kept where the reward is not seen
             self._allowed = np.ones((dates, n + self._batch), bool)  # and where stops are limited
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
+            self._held = self._rights.fresh(n)
             self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:
             self._next = n + self._batch
@@ -83,14 +85,17 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
         if self._simulator.restricts:
-            stop &= self.action_masks()[:, 1]
-        terminated = (stop | (self._dates == self.horizon)) & ~self._ended
+            stop &= self._allowed[self._dates, self._playing]
+        uses = terminated = self._rights.uses(self._dates, self._held, stop) & ~self._ended
+        earned = self._episodes[..., REWARD] if self.problem.reward_is_seen else self._earned
+        rewards, lanes = np.zeros(self.num_envs), np.flatnonzero(uses)
+        rewards[lanes] = earned[self._dates[lanes], self._playing[lanes]]
+        if self._rights.several:
+            self._held = self._rights.after(self._held, uses)
+            terminated = ((self._held[:, LEFT] == 0) | (self._dates == self.horizon)) & ~self._ended
         self._dates += ~terminated
         self._restart(self._ended)
         observations = self._observe()
-        seen = self.problem.reward_is_seen
-        earned = observations[:, REWARD] if seen else self._earned[self._dates, self._playing]
-        rewards = np.where(terminated, earned, 0.0)
         truncated = np.zeros(self.num_envs, bool)
         if self._limit:
             truncated = (self._dates >= self._limit) & ~terminated
@@ -111,11 +116,13 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if not self._started:
             raise ResetNeeded("Call reset before action_masks.")
         allowed = self._allowed[self._dates, self._playing]
-        return np.column_stack([np.ones_like(allowed), allowed])
+        return masks(self._rights, self._dates, self._held, allowed)
 
     def _restart(self, mask: Array) -> None:
         lanes, end = np.flatnonzero(mask), self.num_envs + self._batch
         self._dates[lanes], self._ended[lanes] = 0, False
+        if self._rights.several:
+            self._held[lanes] = self._rights.fresh(1)
         while len(lanes):
             if self._next == end:
                 self._refill()
@@ -140,4 +147,5 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
 
     def _observe(self) -> Array:
         _, episodes, size = self._episodes.shape
-        return self._episodes.reshape(-1, size).take(self._dates * episodes + self._playing, axis=0)
+        rows = self._episodes.reshape(-1, size).take(self._dates * episodes + self._playing, axis=0)
+        return self._rights.shown(rows, self._held)

@@ -61,7 +61,7 @@ def add_terms(later: LaterTerms, terms: int | None) -> list[str]:
 def planned_seconds(board: Scoreboard, sizes: Sizes) -> float:
     """Of the fit and the paths so far."""
     done = replace(sizes, evaluation_paths=board.paths, evaluation_inner=board.inner)
-    return done.seconds(board.simulator.horizon + 1, *effort.costs(board.simulator))
+    return done.seconds(board.simulator.horizon + 1, *effort.valued_costs(board.simulator))
 
 
 def stderr(board: Scoreboard) -> float:

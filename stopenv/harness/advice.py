@@ -35,9 +35,11 @@ def _inner_noise_leads(board: Scoreboard) -> bool:
     """Whether four times the continuations take much off the gap, on a few paths."""
     rows = range(min(max(board.paths // 24, 16), 256))
     chunk = Chunk.drawn(board.simulator, board.seed.child("advice"), rows, board.tails)
-    played, gaps = chunk.play(next(iter(board.agents.values())), board.workers), []
+    played, gaps = chunk.play(next(iter(board.agents.values())), board.workers)[0], []
     for inner in (board.inner, 4 * board.inner):
         measured = chunk.measure(board.martingale, inner)
         assert measured.maxima is not None
-        gaps.append(np.mean(measured.maxima - played.values(measured.martingale)))
+        gaps.append(
+            np.mean(measured.maxima - played.values(board.simulator.rights, measured.martingale))
+        )
     return bool(gaps[1] < 0.6 * gaps[0])

@@ -12,17 +12,22 @@ from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness.checks.conformance import INFORMED, require_conformance
 from stopenv.harness.results import Run
 from stopenv.harness.scoreboard import Scoreboard
-from stopenv.plugins import parameters, registry
+from stopenv.plugins import parameters
 from stopenv.plugins.known_values import known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.training import Trainings
 from stopenv.problems.effort import Effort, allowance, plan
+from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
+_EACH_USE = (
+    "Each use earns all that one episode would pay if stopped then, running rewards included; "
+    "after an episode has ended by itself, that is its total."
+)
 
 
 class Arena:
@@ -41,7 +46,8 @@ class Arena:
         self.plain = Simulator(as_problem(env))
         self.trainings = Trainings(self.plain, self.seed, effort, workers)
         self.effort, self.workers, self.plain.costs = effort, self.trainings.workers, costs
-        self.name = registry.name_in(registry.problems, self.plain.problem) or self.plain.name
+        self._id, self._params = identity(self.plain.stated)
+        self.name = self._id or self.plain.name
         self.doubts = require_conformance(self.plain)
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
         self.planned = self.sizes = plan(self.plain, self.effort)
@@ -56,8 +62,7 @@ class Arena:
     def admit(self, handler: Handler) -> None:
         """Refuse, before any training, an agent that cannot play this problem."""
         name = handler.name
-        if handler.plans:
-            self.plain.require_look_ahead(name)
+        handler.admit_to(self.plain)
         if not handler.is_ready:
             return
         handler.fitting.require_same_shape(name, self.plain)
@@ -95,9 +100,11 @@ class Arena:
 
     def notes(self) -> list[str]:
         """What the upper bound means, and what was chosen for the user."""
-        if self.plain.episodic:
-            return self.plain.episodic.notes
-        return [] if self.plain.problem.reward_is_seen else [INFORMED]
+        plain = self.plain
+        notes = [f"Terms: {plain.rights}."] * plain.rights.several
+        if not plain.episodic:
+            return notes if plain.problem.reward_is_seen else [*notes, INFORMED]
+        return [*plain.episodic.notes, *(f"{note} {_EACH_USE}" for note in notes)]
 
     def late_doubts(self) -> list[str]:
         problem = self.plain.problem
@@ -105,20 +112,19 @@ class Arena:
 
     def record(self, board: Scoreboard, *doubts: str) -> Run:
         """Ends the run. Take the board's scores after this, for their real values."""
-        problem = self.plain.problem
         messages = board.confront(self.real_seconds)
         messages += [*self.late_doubts(), *board.warnings(), *doubts]
         for message in messages:
             warnings.warn(message, StopEnvWarning, stacklevel=3)
         return Run(
             env=self.name,
-            params=parameters.jsonable(parameters.values(problem)),
+            params=parameters.jsonable(self._params),
             seed=self.seed.root,
             effort=self.effort,
             paths=board.paths,
             inner=board.inner,
             seconds=time.perf_counter() - self._start,
-            known=known_value(problem),
+            known=known_value(self._id, self._params),
             warnings=messages,
             notes=self.notes(),
         )

@@ -54,8 +54,10 @@ def solve(
         raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
     with Workers(jobs) as workers:
         arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
-        if terms and terms > 1 and not arena.plain.continues:
-            arena.plain.require_look_ahead("A later term")
+        if terms and terms > 1:
+            arena.plain.require_one_stop("A later term")
+            if not arena.plain.continues:
+                arena.plain.require_look_ahead("A later term")
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
         if tolerance or time_limit:

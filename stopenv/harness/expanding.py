@@ -75,6 +75,7 @@ def expand(
     inner = None if inner is None else limits.whole("inner", inner, 1, limits.INNER)
     with Workers(jobs) as workers:
         arena = Arena(env, seed, effort, paths, workers)
+        arena.plain.require_one_stop("The expansion's series")
         arena.plain.require_look_ahead("The expansion's series")
         blank = Series(arena.name, method, depth, [], [], 0, start=start)
         if method == "exact":
@@ -186,10 +187,11 @@ def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
 
     def sums(rows: range) -> Array:
         chunk = Chunk.drawn(training.simulator, arena.seed, rows, tails)
-        rewards = chunk.rewards()
-        increments = sample.features.increments(chunk.path, inner, chunk.seed.rng("inner"))
+        rewards = chunk.trial.rewards
+        increments = sample.features.increments(chunk.trial.path, inner, chunk.seed.rng("inner"))
         found = np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
-        return found if chunk.weights is None else level + chunk.weights[-1] * (found - level)
+        ratios = chunk.trial.weights
+        return found if ratios is None else level + ratios[-1] * (found - level)
 
     spans, count = chunk_spans(simulator, paths)
     result = _averaged(blank, arena.workers.stream(sums, spans), count)

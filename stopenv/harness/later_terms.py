@@ -58,6 +58,7 @@ class LaterTerms:
         least = _FEWEST_UNASKED * 2 * (self._costs or [0])[-1]
         return (
             self.board.simulator.upper_kind == "observed"
+            and not self.board.simulator.rights.several
             and time.monotonic() < self.deadline
             and least < self._steps(_SHARES[-1])
             and self._advantage(self._expected(), math.inf, _SHARES[0]) > 0

@@ -58,7 +58,7 @@ def real_value(
 
     None where there is no real env, or the score is already real.
     """
-    problem = simulator.problem
+    problem = simulator.stated
     if not isinstance(problem, OrdinaryProblem) or plays_for_real(problem, handler):
         return None
     each = SECONDS_PER_DECISION * (1 + 3 * handler.chooses) + costs(simulator)[0]

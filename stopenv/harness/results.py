@@ -25,7 +25,7 @@ class Score:
     difference: Estimate  # from the best agent compared, path by path
     upper: Estimate | None
     stopping_date: Estimate
-    stopping_counts: list[int] = field(repr=False)  # paths stopped at each date
+    stopping_counts: list[int] = field(repr=False)  # paths stopped, or rights used, at each date
     fit_seconds: float
     fit_steps: int
     decision_seconds: float

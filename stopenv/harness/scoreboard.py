@@ -9,7 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from stopenv.expansion.fitted.martingale import Martingale
-from stopenv.harness.chunks import Chunk, Measured, chunk_spans, decisions
+from stopenv.expansion.fitted.trial import Measured
+from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results import Score, Term
 from stopenv.policies.bookkeeping import Handler
@@ -44,6 +45,7 @@ class Scoreboard:
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
         self._counts = {name: np.zeros(self.simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
+        self._decisions = dict.fromkeys(agents, 0)
 
     def run(self, paths: int, deadline: float = math.inf) -> None:
         """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
@@ -63,21 +65,22 @@ class Scoreboard:
     def _add(self, chunk: Chunk, measured: Measured) -> None:
         if not self.paths:
             self._typical = measured.typical
-        self.paths += chunk.size
+        self.paths += chunk.trial.size
         if self._upper and measured.maxima is not None:
             self._upper.add(measured.maxima)
-        values = {}
+        values, rights = {}, self.simulator.rights
+        usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
         for name, handler in self.agents.items():
-            played = chunk.play(handler, self.workers)
-            values[name] = played.values(measured.martingale)
+            played, seconds = chunk.play(handler, self.workers)
+            values[name] = played.values(rights, measured.martingale)
             self._tallies["value", name].add(values[name])
             self._tallies["plain", name].add(played.rewards)
             if measured.maxima is not None:
                 self._tallies["regret", name].add(measured.maxima - values[name])
-            dates = played.dates[chunk.usual if chunk.usual.any() else slice(1)]
-            self._tallies["date", name].add(dates)
-            self._counts[name] += np.bincount(dates, minlength=len(measured.martingale))
-            self._seconds[name] += played.seconds
+            self._tallies["date", name].add(played.mean_dates(rights)[usual])
+            self._counts[name] += played.counts(rights, usual)
+            self._seconds[name] += seconds
+            self._decisions[name] += played.decisions(rights)
             self._looked[name] = handler.look_ahead_steps()
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
@@ -154,7 +157,7 @@ class Scoreboard:
             stopping_counts=counts.tolist(),
             fit_seconds=handler.fitting.seconds,
             fit_steps=handler.fitting.steps,
-            decision_seconds=self._seconds[name] / decisions(counts),
+            decision_seconds=self._seconds[name] / max(self._decisions[name], 1),
             rule=handler.agent.describe(),
             agent=handler.agent,
             upper_kind=self.simulator.upper_kind,

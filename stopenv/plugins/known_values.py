@@ -36,10 +36,8 @@ def known_values(id: str) -> list[tuple[dict[str, object], KnownValue]]:
     ]
 
 
-def known_value(problem: object) -> KnownValue | None:
-    id = registry.name_in(registry.problems, problem)
-    actual, defaults = parameters.values(problem), parameters.defaults(type(problem))
-    matches = (
-        (known for params, known in known_values(id) if defaults | params == actual) if id else ()
-    )
-    return next(iter(matches), None)
+def known_value(id: str | None, params: dict[str, object]) -> KnownValue | None:
+    if id is None:
+        return None
+    defaults = parameters.defaults(registry.problems[id].load())
+    return next((known for own, known in known_values(id) if defaults | own == params), None)

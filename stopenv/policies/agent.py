@@ -19,6 +19,9 @@ class Agent(Usable, ABC):
     needs_fitting: ClassVar[bool] = True
     # Whether observations end with summaries of the episode, where the past of an env matters.
     remembers: ClassVar[bool] = False
+    # Whether it can play a `MultipleStopping`. Observations then end with the rights left and the
+    # dates to wait, and it is asked at the horizon too.
+    several_stops: ClassVar[bool] = True
 
     @abstractmethod
     def learn(self, training: Training) -> None:

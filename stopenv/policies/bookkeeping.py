@@ -78,11 +78,17 @@ class Handler:
 
         return ViewingSimulator(plain, view, self.agent.remembers, blind=self.plans)
 
+    def admit_to(self, simulator: Simulator) -> None:
+        """Refuse a problem of a kind that the agent cannot play."""
+        if not self.agent.several_stops:
+            simulator.require_one_stop(f"The agent {self.name}")
+        if self.plans:
+            simulator.require_look_ahead(self.name)
+
     def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:
         """`learn` stands in for the agent's own."""
         given = training.simulator
-        if self.plans:
-            given.require_look_ahead(self.name)
+        self.admit_to(given)
         simulator = self.seeing(given.plain, given.view)
         start, steps_before = time.perf_counter(), simulator.steps
         fitting = Fitting(simulator, given.view, training.seed.root, curve=training.curve)
@@ -117,10 +123,10 @@ class Handler:
         look_ahead, start = run or (LookAhead(self.name, self.agent), simulator.steps)
         return Planning(look_ahead, simulator, n, seed, workers, start)
 
-    def play(self, player: Player, view: "View", horizon: int, n: int) -> Play:
+    def play(self, player: Player, view: "View", n: int) -> Play:
         """On a problem whose reward is not seen. `view` serves an agent with none of its own."""
-        shape = horizon, self.fitting.simulator.observation_size
-        return Play(player, self.fitting.view or view, n, shape, self.chooses)
+        simulator, view = self.fitting.simulator, self.fitting.view or view
+        return Play(player, view, n, simulator.rights, simulator.observation_size, self.chooses)
 
     def decide(self, t: int, observations: Array) -> Array:
         return checked(self.agent.stops(t, observations), len(observations), lambda: self.name)

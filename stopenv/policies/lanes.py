@@ -36,10 +36,9 @@ def state_finder(simulator: Simulator, env: Any, from_observations: bool = False
 def may_stop(simulator: Simulator, t: int, observations: Array) -> Array:
     """Which rows may stop, as far as observations tell. The env ignores any other stop."""
     plain = simulator.plain
-    if type(plain.problem).observe is not Problem.observe:
+    if not plain.restricts or type(plain.problem).observe is not Problem.observe:
         return np.ones(len(observations), bool)
-    seen = observations[:, 2 : plain.observation_size]
-    return plain.allowed(t, states.unflatten(seen, plain.specimen))
+    return plain.allowed(t, states.unflatten(plain.seen_in(observations), plain.specimen))
 
 
 def _copier_of(simulator: Simulator, env: Any) -> StateAt:

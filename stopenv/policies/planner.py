@@ -18,6 +18,7 @@ class Planner(Agent, LooksAhead):
     """
 
     budget: int | None = None
+    several_stops = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from stopenv.errors import StopEnvError
+from stopenv.problems.rights import Rights
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -47,30 +48,43 @@ def checked(given: Any, n: int, name: Callable[[], str]) -> Array:
     return decisions.astype(bool, copy=False)
 
 
+def asked(
+    player: Player, rights: Rights, t: int, rows: Array, shown: Array, state: State, held: Array
+) -> Array:
+    """Which episodes use a right, once the terms have overruled the player."""
+    if t == rights.decisions:
+        return np.ones(len(rows), bool)
+    return rights.uses(t, held, player(t, rows, rights.shown(shown, held), state))
+
+
 class Play:
     """A player behind a view. It is handed what the episodes have shown, and nothing else."""
 
     def __init__(
-        self, player: Player, view: "View", n: int, shape: tuple[int, int], chooses: bool
+        self, player: Player, view: "View", n: int, rights: Rights, size: int, chooses: bool
     ) -> None:
-        """`shape` is the horizon and the size of the observations that the player takes."""
+        """`size` is that of the observations which the player takes, before any rights."""
         from stopenv.sight.view import Follower
 
         self._player, self._view, self._follower = player, view, Follower(view, n)
-        (self._horizon, self._size), self._chooses = shape, chooses
+        self._rights, self._size, self._chooses = rights, size, chooses
 
-    def ways(self, t: int, rows: Array, seen: Array, state: State = None) -> Array:
+    def ways(
+        self, t: int, rows: Array, seen: Array, state: State = None, held: Array | None = None
+    ) -> Array:
         """For each row `CONTINUE`, or the way in which it stops."""
-        observations, ways = self._follower.observe(t, rows, seen)
-        asked = np.flatnonzero(~self._view.ended(seen))
-        if not len(asked) or (t == self._horizon and not self._chooses):
+        (observations, ways), rights = self._follower.observe(t, rows, seen), self._rights
+        going = np.flatnonzero(~self._view.ended(seen) | rights.several)
+        if not len(going):
             return ways
-        state = None if state is None else states.take(state, asked)
-        answers = self._player(t, rows[asked], observations[asked, : self._size], state)
+        state = None if state is None else states.take(state, going)
+        shown = t, rows[going], observations[going, : self._size], state
         if not self._chooses:
-            ways[asked[~answers]] = CONTINUE
-        elif t < self._horizon or (self._view.dialect or {}).get("runs_out"):
-            ways[asked] = answers
+            held = rights.fresh(len(going)) if held is None else held[going]
+            ways[going[~asked(self._player, rights, *shown, held)]] = CONTINUE
+        elif t < rights.horizon or (self._view.dialect or {}).get("runs_out"):
+            ways[going] = self._player(*shown)
         else:
-            ways[asked] = np.where(answers == CONTINUE, ways[asked], answers)
+            answers = self._player(*shown)
+            ways[going] = np.where(answers == CONTINUE, ways[going], answers)
         return ways

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.environments.making import as_problem
+from stopenv.environments.making import MultipleStopping, as_problem
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.plugins import parameters, registry
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.training import Fitting, require_same_shape
 from stopenv.problems.problem import Problem
-from stopenv.problems.simulator import Simulator
+from stopenv.problems.several import TERMS, identity
+from stopenv.problems.simulator import SEEN, Simulator
 from stopenv.runtime import archive
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -38,14 +39,16 @@ def write(path: Path, handler: Handler) -> None:
         "problem": {
             "name": simulator.name,
             "id": _id_that_rebuilds(simulator),
-            "params": parameters.jsonable(parameters.values(simulator.problem)),
+            "params": parameters.jsonable(identity(simulator.stated)[1]),
             "horizon": simulator.horizon,
-            "observation_size": simulator.observation_size,
+            "observation_size": simulator.shape[1],
             "needed": own_features or handler.plans or simulator.restricts,
         },
         "training": {"seconds": fitting.seconds, "steps": fitting.steps, "seed": fitting.seed},
         "policy": policy,
     }
+    if simulator.rights.several:
+        content["problem"]["terms"] = {name: getattr(simulator.stated, name) for name in TERMS}
     if fitting.view:
         content["view"] = fitting.view.export()
     archive.write(path, FORMAT, VERSION, content)
@@ -57,10 +60,11 @@ def read(path: Path, given: Simulator | None) -> Any:
     try:
         fitted, training = content["problem"], content["training"]
         shape = fitted["horizon"], fitted["observation_size"]
+        stand_in = _stand_in(fitted)
         if given:
-            require_same_shape(str(path), shape, given)
-        simulator = _simulator_for(path, fitted, given)
-        require_same_shape(str(path), shape, simulator)
+            require_same_shape(str(path), shape, str(stand_in.rights), given)
+        simulator = _simulator_for(path, fitted, given) or stand_in
+        require_same_shape(str(path), shape, str(stand_in.rights), simulator)
         if content["agent"] not in registry.agents:
             raise unknown(
                 f"agent (is its plugin installed?) in {path}:", content["agent"], registry.agents
@@ -89,25 +93,25 @@ def _id_that_rebuilds(simulator: Simulator) -> str | None:
 
     def sample(source: Simulator) -> list[Any]:
         paths = source.observations(3, np.random.default_rng(0))
-        features = [source.features(t, rows[:, 2:]) for t, rows in enumerate(paths[:-1])]
+        features = [source.features(t, rows[:, SEEN]) for t, rows in enumerate(paths[:-1])]
         return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
 
-    id = registry.name_in(registry.problems, simulator.problem)
+    id, params = identity(simulator.stated)
     if id is None:
         return None
-    params = parameters.jsonable(parameters.values(simulator.problem))
     try:
-        rebuilt = sample(Simulator(as_problem(id, params)))
+        rebuilt = sample(Simulator(as_problem(id, parameters.jsonable(params))))
     except Exception:  # such as a parameter that JSON cannot hold
         return None
     return id if rebuilt == sample(Simulator(simulator.problem)) else None
 
 
-def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator:
+def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator | None:
+    """None where a stand-in will do."""
     if fitted["id"] in registry.problems:
         return Simulator(as_problem(fitted["id"], fitted["params"]))
     if not fitted["needed"]:
-        return Simulator(_ShapeOnly(fitted["horizon"], fitted["observation_size"] - 2))
+        return None
     if given is None:
         raise StopEnvError(
             f"{path} needs the code of {fitted['name']} to decide. Call stopenv.load(path, env)."
@@ -115,13 +119,20 @@ def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) 
     return given
 
 
+def _stand_in(fitted: dict[str, Any]) -> Simulator:
+    terms = fitted.get("terms")
+    problem = _ShapeOnly(fitted["horizon"], fitted["observation_size"] - (4 if terms else 2))
+    return Simulator(MultipleStopping(problem, **terms) if terms else problem)
+
+
 def _try_every_date(handler: Handler, simulator: Simulator) -> None:
     """A file with parts missing must fail now, not on the day when that part is needed."""
     if handler.plans:
         return
-    for t, state in enumerate(simulator.path(1, np.random.default_rng(0))[:-1]):
+    rights = simulator.rights
+    for t, state in enumerate(simulator.path(1, np.random.default_rng(0))[: rights.decisions]):
         with suppress(UnlistedStateError):  # a stand-in's states are not the problem's
-            handler.decide(t, simulator.observation(t, state))
+            handler.decide(t, rights.shown(simulator.observation(t, state), rights.fresh(1)))
 
 
 class _ShapeOnly(Problem):

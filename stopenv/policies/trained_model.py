@@ -72,7 +72,7 @@ class ModelAgent(Agent, OwnPlayer):
         self._episodes = self._overruled = 0
 
     def learn(self, training: Training) -> None:
-        problem, size, space = training.problem, training.simulator.observation_size, self._space
+        problem, size, space = training.problem, training.simulator.shape[1], self._space
         self.chooses, self._episodes, self._overruled = False, 0, 0
         if isinstance(problem, OrdinaryProblem) and space is not None:
             # It may have been trained on the env's own observations and actions, and not on ours.
@@ -158,9 +158,7 @@ class ModelAgent(Agent, OwnPlayer):
 
     def _is_recurrent(self) -> bool:
         return (
-            self._predict(
-                np.zeros((1, Handler(self).fitting.simulator.observation_size)), None, True
-            )[1]
+            self._predict(np.zeros((1, Handler(self).fitting.simulator.shape[1])), None, True)[1]
             is not None
         )
 
@@ -239,7 +237,7 @@ def _unpickled_statistics(path: Path) -> Any:
 
 def _is_ours(space: Any, training: Training) -> bool:
     """Stacked frames of an ordinary env may have the size of our observations, but not the date."""
-    if space.shape != (training.simulator.observation_size,):
+    if space.shape != (training.simulator.shape[1],):
         return False
     dated = (
         (space.low[0], space.high[0]) == (0, max(training.horizon, 1))

@@ -46,7 +46,7 @@ class Training:
 
     @property
     def problem(self) -> Problem:
-        return self.simulator.problem
+        return self.simulator.stated
 
     @property
     def horizon(self) -> int:
@@ -81,21 +81,25 @@ class Training:
     def sample(self, paths: int, name: str = "paths") -> Array:
         """The observations of whole paths, shape (horizon + 1, paths, observation size).
 
-        Another `name` gives independent paths.
+        Another `name` gives independent paths. With several stops, no right is used on them.
         """
         return self.sample_with_mask(paths, name)[0]
 
     def sample_with_mask(self, paths: int, name: str = "paths") -> tuple[Array, Array]:
         """The same, and where a stop is allowed: booleans, shape (horizon + 1, paths)."""
         paths = limits.whole("paths", paths, 1, limits.PATHS)
-        shape = (self.horizon + 1, paths, self.simulator.observation_size)
+        simulator, size = self.simulator, self.simulator.observation_size
+        shape = (self.horizon + 1, paths, size + simulator.rights.columns)
         limits.refuse_to_hold(shape[0] * paths * shape[2], f"{paths:,} paths", "Train on fewer.")
         result, allowed = np.empty(shape), np.ones(shape[:2], bool)
+        result[..., size:] = simulator.rights.shown(np.empty((1, 0)), simulator.rights.fresh(1))
 
         def fill(rows: slice) -> None:
             rng = self.rng("sample", name, rows.start)
-            mask = allowed[:, rows] if self.simulator.restricts else None
-            self.simulator.observations(rows.stop - rows.start, rng, result[:, rows], allowed=mask)
+            mask = allowed[:, rows] if simulator.restricts else None
+            simulator.observations(
+                rows.stop - rows.start, rng, result[:, rows, :size], allowed=mask
+            )
 
         self.workers.map(fill, spans(paths, _CHUNK))
         return result, allowed
@@ -154,11 +158,18 @@ class Fitting:
     curve: list[tuple[int, float]] = field(default_factory=list)
 
     def require_same_shape(self, name: str, other: Simulator) -> None:
-        require_same_shape(name, self.simulator.shape, other)
+        require_same_shape(name, self.simulator.shape, str(self.simulator.rights), other)
 
 
-def require_same_shape(name: str, fitted: tuple[int, int], simulator: Simulator) -> None:
+def require_same_shape(
+    name: str, fitted: tuple[int, int], terms: str, simulator: Simulator
+) -> None:
     """`fitted` is the horizon and the observation size that an agent was made for."""
+    if terms != str(simulator.rights):
+        raise StopEnvError(
+            f"{name} was fitted to a problem with {terms}, but {simulator.name} has "
+            f"{simulator.rights}. Use the same terms, or fit it again."
+        )
     if fitted != simulator.shape:
         raise StopEnvError(
             f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "

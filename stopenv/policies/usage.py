@@ -9,6 +9,7 @@ import gymnasium
 import numpy as np
 
 from stopenv.environments.making import EnvLike, as_problem, live_env
+from stopenv.environments.single import masks
 from stopenv.errors import StopEnvError
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.controller import Controller, LaneController, ViewController
@@ -17,6 +18,7 @@ from stopenv.policies.look_ahead import Planning
 from stopenv.policies.playing import CONTINUE, Player
 from stopenv.policies.training import Trainings, checked_steps
 from stopenv.problems.effort import Effort
+from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import DATE, Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
@@ -55,28 +57,28 @@ class Usable:
         """The action for one observation or a batch, in the form of Stable-Baselines3."""
         handler = Handler(self)
         if not handler.plans:
-            return _by_date(handler, handler.decide, observation, np.int64, at_horizon=1), state
+            return _by_date(handler, handler.decide, observation, np.int64, 0, 1), state
         given = as_observations(observation, handler.fitting.simulator)
         handler.note(lanes=(lanes := handler.record.lanes or _planning_lanes(handler, None)))
         actions = np.array([lanes.action(*lane) for lane in enumerate(np.atleast_2d(given))])
         return actions[0] if given.ndim == 1 else actions, state
 
     def margin(self, observation: Any) -> Any:
-        """`margins` for one observation or a batch; infinite at the horizon."""
+        """`margins` for one observation or a batch; infinite where there is no choice."""
         handler = Handler(self)
-        return _by_date(handler, handler.agent.margins, observation, np.float64, at_horizon=np.inf)
+        return _by_date(handler, handler.agent.margins, observation, np.float64, -np.inf, np.inf)
 
     def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
         """The action where `env` stands, from its whole history. `seed` seeds any look-ahead."""
         handler, live = Handler(self), live_env(env)
-        if live._date("act") == live.horizon:
-            return 1
         simulator, rows = live._simulator, np.zeros(1, int)
-        if not live.action_masks()[1]:
-            return 0
-        if handler.plans and not handler.agent.needs_fitting:
+        if live._date("act") == simulator.rights.decisions:
+            return 1
+        if not (masks := live.action_masks()).all():
+            return int(masks[1])
+        if (handler.plans or simulator.rights.several) and not handler.agent.needs_fitting:
             fitting = handler.record.fitting
-            if fitting is None or fitting.simulator.problem is not live.problem:
+            if fitting is None or fitting.simulator.stated is not live.problem:
                 self.fit(live, effort="low")
         if handler.agent.needs_fitting:
             handler.fitting.require_same_shape(handler.name, simulator)
@@ -94,8 +96,11 @@ class Usable:
                 player.catch_up(t, rows, state)
             return int(player(len(past), rows, np.empty(0), today)[0])
         assert view
-        play = handler.play(player, view, live.horizon, 1)
-        ways = [play.ways(t, rows, simulator.seen(t, s)) for t, s in enumerate(live._history)]
+        play = handler.play(player, view, 1)
+        ways = [
+            play.ways(t, rows, simulator.seen(t, state), held=live._held)
+            for t, state in enumerate(live._history)
+        ]
         return int(ways[-1][0] != CONTINUE)
 
     def controller(self, env: Any = None) -> Controller:
@@ -107,7 +112,7 @@ class Usable:
         handler = Handler(self)
         needed = handler.agent.needs_fitting or handler.plans
         fitting = handler.fitting if needed else handler.record.fitting
-        if fitting and fitting.view:
+        if fitting and fitting.view and not fitting.simulator.rights.several:
             return view_controller(handler, fitting.view, fitting.simulator.horizon, env)
         if not fitting or not handler.plans:
             return LaneController(lambda observation: self.predict(observation)[0])
@@ -125,7 +130,7 @@ def view_controller(handler: Handler, view: "View", horizon: int, env: Any) -> C
     """`view` serves an agent with none of its own."""
     fitting = handler.fitting
     return ViewController(
-        lambda episode: handler.play(_player_of(handler, episode), view, horizon, 1),
+        lambda episode: handler.play(_player_of(handler, episode), view, 1),
         fitting.view or view,
         horizon,
         handler.chooses,
@@ -148,8 +153,10 @@ def _by_date(
     rule: Callable[[int, Array], Array],
     observation: Any,
     dtype: type,
-    at_horizon: float,
+    go: float,
+    stop: float,
 ) -> Any:
+    """`go` and `stop` are the results where there is no choice."""
     bound = handler.agent.needs_fitting or handler.record.fitting
     simulator = handler.fitting.simulator if bound else None
     horizon = simulator.horizon if simulator else limits.HORIZON
@@ -162,19 +169,23 @@ def _by_date(
             raise StopEnvError(
                 f"An observation starts with its date, from 0 to {horizon}; got {date:g}."
             )
+    rights = simulator.rights if simulator else Rights.one(horizon)
+    held = rights.held(rows)
     if simulator and simulator.view and not handler.plans:
         from stopenv.sight.recall import Recall
 
         handler.note(lanes=(recall := handler.record.lanes or Recall(simulator.view)))
-        rows = recall.complete(rows)[:, : simulator.observation_size]
-    result: Array = np.full(len(rows), at_horizon, dtype)
-    for date in distinct.tolist():
-        if date < horizon:
+        rows = recall.complete(rows[:, : 2 + simulator.view.width])
+        rows = rights.shown(rows[:, : simulator.observation_size], held)
+    result: Array = np.full(len(rows), stop, dtype)
+    for date in map(int, distinct.tolist()):
+        if date < rights.decisions:
             chosen = slice(None) if len(distinct) == 1 else dates == date
-            result[chosen] = rule(int(date), rows[chosen])
-            if simulator and simulator.restricts:
-                allowed = may_stop(simulator, int(date), rows[chosen])
-                result[chosen] = np.where(allowed, result[chosen], -np.inf if at_horizon > 1 else 0)
+            result[chosen] = rule(date, rows[chosen])
+            if simulator and (simulator.restricts or rights.several):
+                allowed = may_stop(simulator, date, rows[chosen])
+                goes, stops = masks(rights, date, held[chosen], allowed).T
+                result[chosen] = np.where(stops, np.where(goes, result[chosen], stop), go)
     return result[0] if given.ndim == 1 else result
 
 

@@ -16,10 +16,12 @@ Effort: TypeAlias = Literal["low", "medium", "high"]
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real episodes
+_SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
 _TRAINING_ENTRIES = 160_000_000
 _SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
+_SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9
 _SECONDS_PER_VIEW = 2e-7  # to remember one state, and estimate its reward
 
 
@@ -93,6 +95,7 @@ def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
     """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
     scale, dates = min(most, _LEVELS[effort][0]), simulator.horizon + 1
     seconds = allowance(effort) * (_EPISODIC_SHARE if simulator.episodic else 1)
+    seconds *= _SEVERAL_SHARE if simulator.rights.modes > 1 else 1
     most_paths = most_training_paths(simulator)
     if not simulator.continues:  # all the work goes into paths, and only scoring needs rewards
         sizes, (step, reward) = Sizes.at(scale), costs(simulator)
@@ -105,7 +108,7 @@ def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
         sizes = Sizes.at(scale)
         if simulator.upper_kind == "informed":
             sizes = sizes.thinned()
-        left = seconds - sizes.seconds(dates, *costs(simulator))
+        left = seconds - sizes.seconds(dates, *valued_costs(simulator))
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
@@ -118,7 +121,15 @@ def most_training_paths(simulator: Simulator) -> int:
 
 def step_seconds(simulator: Simulator) -> float:
     """The processor time to advance one state and value it."""
-    return sum(costs(simulator))
+    return sum(valued_costs(simulator))
+
+
+def valued_costs(simulator: Simulator) -> tuple[float, float]:
+    """`costs`, with a value for each mode of the rights, on up to three times the hinges."""
+    (step, reward), rights = costs(simulator), simulator.rights
+    if rights.modes > 1:
+        step += min(rights.levels, 3) * _SECONDS_PER_LEADER + rights.modes * _SECONDS_PER_MODE
+    return step, reward
 
 
 def costs(simulator: Simulator) -> tuple[float, float]:

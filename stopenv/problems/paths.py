@@ -1,6 +1,6 @@
 """Whole paths that can be branched at any date: the paper's oracle B."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,8 @@ class Paths:
 
     _simulator: Simulator
     states: list[State]
+    # The dates on which the real episode used a right.
+    _uses: tuple[int, ...] = field(default=(), kw_only=True)
 
     def __len__(self) -> int:
         return states.count(self.states[0])
@@ -28,8 +30,13 @@ class Paths:
 
     @cached_property
     def observations(self) -> Array:
-        """Shape (paths, dates, observation size)."""
-        return np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
+        """Shape (paths, dates, observation size). No right is used after the branching."""
+        simulator, rights = self._simulator, self._simulator.rights
+        held, rows = rights.fresh(len(self)), []
+        for t, state in enumerate(self.states):
+            rows.append(rights.shown(simulator.observation(t, state), held))
+            held = rights.after(held, np.full(len(held), t in self._uses))
+        return np.stack(rows, 1)
 
     @cached_property
     def may_stop(self) -> Array:
@@ -39,10 +46,13 @@ class Paths:
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
         """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""
         date = limits.whole("date", date, 0, self._simulator.horizon)
-        return branch(self._simulator, self.states[: date + 1], n, seed)
+        uses = tuple(t for t in self._uses if t < date)
+        return branch(self._simulator, self.states[: date + 1], n, seed, uses)
 
 
-def branch(simulator: Simulator, history: list[State], n: int, seed: int | None) -> Paths:
+def branch(
+    simulator: Simulator, history: list[State], n: int, seed: int | None, uses: tuple[int, ...] = ()
+) -> Paths:
     """`n` independent continuations of each path in `history`."""
     simulator.require_look_ahead("clone_and_continue")
     n = limits.whole("n", n, 1, limits.PATHS)
@@ -51,7 +61,7 @@ def branch(simulator: Simulator, history: list[State], n: int, seed: int | None)
     parents, today = states.count(history[0]), len(history) - 1
     fingerprint = simulator.reward(today, history[-1])[:8].tobytes().hex()
     rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
-    return Paths(simulator, continued(simulator, history, n, rng))
+    return Paths(simulator, continued(simulator, history, n, rng), _uses=uses)
 
 
 def continued(

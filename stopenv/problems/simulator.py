@@ -13,26 +13,33 @@ from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
 from stopenv.problems.problem import Problem, Traits
+from stopenv.problems.rights import Rights
+from stopenv.problems.several import WithRights, underlying, unsure_deadline
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import spans
 
 # An observation is the row [date, reward of stopping now, what `Problem.observe` gives].
+# With several stops, agents and envs also get `Rights.columns` after these.
 DATE, REWARD, SEEN = 0, 1, slice(2, None)
+_VALUES = 500_000  # in one batch, over all modes of the rights
 
 
 class Simulator:
     """A problem behind checks on all that it returns. `steps` counts the states it advanced."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.stated, self.problem = problem, underlying(problem)
+        problem = self.problem
         # A problem from before there were traits may use that name for something else.
         self.traits = problem.traits if isinstance(problem.traits, Traits) else Traits()
         self.name = self.traits.name or type(problem).__name__
         if not hasattr(problem, "horizon"):
             raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
         self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
+        stated = self.stated
+        self.rights = stated.terms() if isinstance(stated, WithRights) else Rights.one(self.horizon)
         self.column_major = self.traits.column_major and "traits" in vars(type(problem))
         self.lists_transitions = lists_transitions(problem)
         self.restricts = getattr(problem.may_stop, "__func__", None) is not Problem.may_stop
@@ -78,6 +85,13 @@ class Simulator:
                 "Use a method that does not look ahead; `stopenv check` tells the cause."
             )
 
+    def require_one_stop(self, what: str) -> None:
+        if self.rights.several:
+            raise StopEnvError(
+                f"{what} is for one stop, but this problem has {self.rights}. Several stops work "
+                "with `solve`, and with agents such as expansion, lsm and ppo."
+            )
+
     @property
     def coordinates(self) -> int:
         """How many of the columns seen are the problem's own. Any others come after them."""
@@ -106,7 +120,10 @@ class Simulator:
     @property
     def shape(self) -> tuple[int, int]:
         """What a fitted policy depends on: the horizon and the size of an observation."""
-        return self.horizon, self.observation_size
+        return self.horizon, self.observation_size + self.rights.columns
+
+    def seen_in(self, observations: Array) -> Array:
+        return observations[:, 2 : self.observation_size]
 
     @cached_property
     def width(self) -> int:
@@ -146,7 +163,8 @@ class Simulator:
         limits.refuse_to_hold(
             4 * siblings * self.width, f"{siblings:,} continuations", "Use fewer."
         )
-        return spans(parents, self.batch_rows // siblings)
+        rows = min(self.batch_rows, max(_VALUES // self.rights.modes, 8_192))
+        return spans(parents, rows // siblings)
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         return self._batch("initial", self.problem.initial(n, rng), n)
@@ -196,6 +214,8 @@ class Simulator:
                 f"{self.name}.may_stop gave {allowed.dtype} of shape {allowed.shape} for {n} paths "
                 f"at date {t}. Return one True or False for each path."
             )
+        if self.rights.several and t in self.rights.deadlines and not allowed.all():
+            raise unsure_deadline(self.rights.at_least, t)
         return np.broadcast_to(allowed, n)
 
     def available(self, t: int, state: State) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stopenv.errors import StopEnvError
-from stopenv.problems.simulator import REWARD, SEEN, Simulator
+from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
@@ -39,7 +39,7 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
 
 
 def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
-    return inputs(simulator, t, observation[:, REWARD], observation[:, SEEN])
+    return inputs(simulator, t, observation[:, REWARD], simulator.seen_in(observation))
 
 
 def input_names(simulator: Simulator) -> list[str]:

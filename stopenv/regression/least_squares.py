@@ -45,26 +45,20 @@ class Regression:
             centre, inverse_scale = standardiser(inputs[:, :usual])
         k, n = inputs.shape
         (level,), (inverse_spread,) = standardiser(targets[None, :usual])
-        weights = np.ones(n)
         if usual < n:
             # What varies only further out takes its scale from there.
             whole = standardiser(np.vstack([inputs, targets]))[1]
             inverse_scale = np.where(inverse_scale > 0, inverse_scale, whole[:-1])
             inverse_spread = inverse_spread or whole[-1]
-            reach = np.abs((inputs[:, usual:] - centre[:, None]) * inverse_scale[:, None]).max(
-                axis=0
-            )
-            reach = np.maximum(reach, np.abs(targets[usual:] - level) * inverse_spread)
-            weights[usual:] = np.maximum(_FAR_WEIGHT / np.maximum(reach / _FAR, 1) ** 2, 1e-15)
-        least, greatest = targets.min(), targets.max()
-        margin = greatest - least
+        surprises = np.abs(targets - level) * inverse_spread
+        weights = row_weights(inputs, centre, inverse_scale, surprises, usual)
         flat = Surface(
             tamed,
             centre,
             inverse_scale,
             np.zeros((1, k + 1), np.float32),
             np.ones(1, np.float32),
-            np.array([level, 0.0, least - 0.1 * margin, greatest + margin]),
+            np.array([level, 0.0, *limits_of(targets)]),
             _NO_KEYS,
             _NO_CORRECTIONS,
         )
@@ -95,7 +89,7 @@ class Regression:
             output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
         )
         self._previous = surface
-        return _with_table(surface, inputs, targets, given)
+        return with_table(surface, inputs, targets, given)
 
     def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
         """An input once tamed stays so, or the next fit could not start from this one."""
@@ -162,6 +156,24 @@ class Regression:
         return min(hinges, new, key=lambda each: each.loss(held_out))
 
 
+def row_weights(
+    inputs: Array, centre: Array, inverse_scale: Array, surprises: Array, usual: int
+) -> Array:
+    """1 for the first `usual` rows. `surprises` are the targets' distances, in deviations."""
+    weights = np.ones(len(surprises))
+    if usual < len(weights):
+        reach = np.abs((inputs[:, usual:] - centre[:, None]) * inverse_scale[:, None]).max(axis=0)
+        reach = np.maximum(reach, surprises[usual:])
+        weights[usual:] = np.maximum(_FAR_WEIGHT / np.maximum(reach / _FAR, 1) ** 2, 1e-15)
+    return weights
+
+
+def limits_of(targets: Array) -> tuple[Array, Array]:
+    """How far a surface may extrapolate."""
+    least, greatest = targets.min(axis=-1), targets.max(axis=-1)
+    return least - 0.1 * (greatest - least), greatest + (greatest - least)
+
+
 def standardiser(rows: Array) -> tuple[Array, Array]:
     """Each row's mean and inverse deviation; 0 for the latter where only rounding varies."""
     centre, deviation = rows.mean(axis=1), rows.std(axis=1)
@@ -206,20 +218,25 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
     return np.asarray(weights)
 
 
-def _with_table(surface: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
+def with_table(surface: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
     """Where inputs recur, as discrete states do, correct each by its own mean residual."""
     probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), surface.centre, surface.inverse_scale)
     if len(np.unique(probe)) > 0.95 * len(probe):
         return surface
     found = hashes(inputs, surface.centre, surface.inverse_scale)
     keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)
-    residual = targets - surface(given)
-    means = np.bincount(group, residual) / counts
-    noise = np.sum((residual - means[group]) ** 2) / (len(targets) - len(keys))
-    # Shrink each mean by the share of its variance that is not noise.
-    signal = np.mean((means**2 - noise / counts)[group])
-    if signal <= 0:
+    residuals = np.atleast_2d(targets - surface(given))
+    shrunk = np.array([_shrunk_means(residual, group, counts) for residual in residuals])
+    if not shrunk.any():
         return surface
-    shrunk = means * signal / (signal + noise / counts)
-    kept = counts > (len(keys) > len(targets) / 4)  # lone inputs among many will not be met again
-    return replace(surface, keys=keys[kept], corrections=shrunk[kept])
+    kept = counts > (len(keys) > len(group) / 4)  # lone inputs among many will not be met again
+    corrections = shrunk[:, kept].reshape(*targets.shape[:-1], -1)
+    return replace(surface, keys=keys[kept], corrections=corrections)
+
+
+def _shrunk_means(residual: Array, group: Array, counts: Array) -> Array:
+    """Each group's mean, shrunk by the share of its variance that is not noise."""
+    means = np.bincount(group, residual) / counts
+    noise = np.sum((residual - means[group]) ** 2) / (len(group) - len(counts))
+    signal = np.mean((means**2 - noise / counts)[group])
+    return means * signal / (signal + noise / counts) if signal > 0 else 0 * means

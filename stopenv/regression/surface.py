@@ -1,13 +1,16 @@
 """A fitted function of the inputs: a plane, hinges, waves, and a table for discrete states."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stopenv.errors import StopEnvError
-from stopenv.regression.units import FARTHEST, evaluate
+from stopenv.regression.units import FARTHEST, basis, evaluate, rescale
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
+
+_CACHED_ENTRIES = 200_000
 
 
 @dataclass(frozen=True)
@@ -31,20 +34,16 @@ class Surface:
 
     def __post_init__(self) -> None:
         # The kernel checks no index, and these arrays may come from a file.
-        k, units, known = len(self.centre), len(self.heights), len(self.keys)
-        shapes = [
-            (len(self.tamed), 3),
-            (k,),
-            (k,),
-            (units, k + 1),
-            (units,),
-            (4,),
-            (known,),
-            (known,),
-        ]
+        k, known = len(self.centre), len(self.keys)
+        weights, heights, outputs = self._shapes(k)
+        frame = [(len(self.tamed), 3), (k,), (k,)]
+        shapes = [*frame, weights, heights, (4, *outputs), (known,), (*outputs, known)]
         arrays = list(vars(self).values())[:-1]
-        if [array.shape for array in arrays] != shapes or self.waves not in range(units):
+        if [array.shape for array in arrays] != shapes or self.waves not in range(heights[-1]):
             raise ValueError("the arrays of a surface do not fit together")
+
+    def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
+        return (len(self.heights), k + 1), (len(self.heights),), ()
 
     def __call__(self, inputs: Array) -> Array:
         """The values, shape (n,), at `inputs`, shape (k, n)."""
@@ -53,14 +52,43 @@ class Surface:
                 f"The policy was fitted on {expected} inputs, but the problem now gives "
                 f"{len(inputs)}. Keep its features as they were, or fit again."
             )
-        inputs, values = with_tamed(inputs, self.tamed), np.empty(inputs.shape[1])
-        frame, first_wave = (self.centre, self.inverse_scale), len(self.heights) - self.waves
-        evaluate(inputs, *frame, self.weights, self.heights, first_wave, self.output, values)
+        inputs = with_tamed(inputs, self.tamed)
+        values = self._smooth(inputs)
         if len(self.keys):
             found = hashes(inputs, self.centre, self.inverse_scale)
             place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
-            values += np.where(self.keys[place] == found, self.corrections[place], 0.0)
+            values += np.where(self.keys[place] == found, self.corrections[..., place], 0.0)
         return values
+
+    def _smooth(self, inputs: Array) -> Array:
+        values, first_wave = np.empty(inputs.shape[1]), len(self.heights) - self.waves
+        frame = self.centre, self.inverse_scale
+        evaluate(inputs, *frame, self.weights, self.heights, first_wave, self.output, values)
+        return values
+
+
+class Surfaces(Surface):
+    """Several on the same hinges, whose values have shape (outputs, n).
+
+    `weights` has no plane. Each row of `heights` weighs the inputs, a 1 and the hinges.
+    """
+
+    def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
+        hinges, outputs = len(self.weights), len(self.heights)
+        return (hinges, k + 1), (outputs, k + 1 + hinges), (outputs,)
+
+    def _smooth(self, inputs: Array) -> Array:
+        values = np.empty((len(self.heights), inputs.shape[1]))
+        size = max(_CACHED_ENTRIES // sum(self.heights.shape), 256)
+        for start in range(0, inputs.shape[1], size):
+            own = np.ascontiguousarray(inputs[:, start : start + size])
+            rows = basis(own, self.centre, self.inverse_scale, self.weights)
+            rescale(self.heights @ rows, self.output, values, start)
+        return values
+
+
+def restored_surface(arrays: dict[str, Any]) -> Surface:
+    return (Surfaces if arrays["heights"].ndim == 2 else Surface)(**arrays)
 
 
 def with_tamed(inputs: Array, tamed: Array) -> Array:

@@ -77,6 +77,44 @@ def evaluate(
             out[i] = least if value < least else value
 
 
+def basis(inputs: Array, centre: Array, inverse_scale: Array, hinges: Array) -> Array:
+    """The standardised inputs, a row of ones, and the hinges, in single precision."""
+    k = len(inputs)
+    rows = np.empty((k + 1 + len(hinges), inputs.shape[1]), np.float32)
+    _standardise(inputs, centre, inverse_scale, rows)
+    _bend(np.matmul(hinges, rows[: k + 1], out=rows[k + 1 :]).reshape(-1))
+    return rows
+
+
+@kernel
+def _standardise(inputs: Array, centre: Array, inverse_scale: Array, rows: Array) -> None:
+    for j in range(len(inputs)):
+        source, row, middle, factor = inputs[j], rows[j], centre[j], inverse_scale[j]
+        for i in range(len(source)):
+            value = (source[i] - middle) * factor
+            value = FARTHEST if value > FARTHEST else value
+            row[i] = -FARTHEST if value < -FARTHEST else value
+    rows[len(inputs)] = 1
+
+
+@kernel
+def _bend(z: Array) -> None:
+    for i in range(len(z)):
+        z[i] = np.sqrt(np.float32(1) + z[i] * z[i])
+
+
+@kernel
+def rescale(standard: Array, output: Array, values: Array, start: int) -> None:
+    """Each row of `standard`, in its own units and limits, into `values` from column `start`."""
+    for row in range(len(standard)):
+        level, spread, least, greatest = output[:, row]
+        source, out = standard[row], values[row, start:]
+        for i in range(len(source)):
+            value = level + spread * source[i]
+            value = greatest if value > greatest else value
+            out[i] = least if value < least else value
+
+
 @kernel
 def _product(matrix: Array, x: Array) -> Array:
     result = np.zeros((len(matrix), x.shape[1]), np.float32)

@@ -11,6 +11,7 @@ HELD_ENTRIES = 250_000_000  # entries held at once, 2 GB
 INPUTS = 2_000  # of a regression, whose cost is cubic in them
 PATHS = 1_000_000_000
 INNER = 65_536
+MODE_DATES = 2_000_000  # rights times refraction times dates
 HINGES = 128
 DEPTH = 10_000
 STEPS = 10**15  # of a training

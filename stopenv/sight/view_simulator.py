@@ -36,7 +36,7 @@ class ViewingSimulator(Simulator):
         exact: bool = False,
         blind: bool = False,
     ) -> None:
-        super().__init__(plain.problem)
+        super().__init__(plain.stated)
         self._plain, self.view, self.remembering = plain, view, remembering
         self._blind = blind
         self.column_major = self.lists_transitions = False
@@ -52,7 +52,7 @@ class ViewingSimulator(Simulator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.horizon, 2 + self.view.width
+        return self.horizon, 2 + self.view.width + self.rights.columns
 
     @property
     def coordinates(self) -> int:
@@ -98,7 +98,8 @@ class ViewingSimulator(Simulator):
         return np.concatenate([state.seen, self.view.memory.shown(state.memory)], axis=1)
 
     def ended(self, seen: Array) -> Array | None:
-        return self.view.ended(seen) if self.view.dialect else None
+        over = self.view.dialect and not self.rights.several  # other rights outlive the end
+        return self.view.ended(seen) if over else None
 
     def _estimates(self, t: int, state: Viewed) -> Array:
         return self.view.estimates(t, state.seen, self.view.memory.shown(state.memory))

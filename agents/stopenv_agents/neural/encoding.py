@@ -4,10 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stopenv.toolkit import Array, Simulator, observed_inputs, standardiser
+from stopenv.toolkit import Array, Rights, Simulator, observed_inputs, standardiser
 
 _CLIP = 10.0
 _PATHS = 2_000
+
+
+def with_rights(encoded: Array, rights: Rights, t: int | Array, held: Array) -> Array:
+    """With several stops, also the rights left, their number against the room, and the wait."""
+    if not rights.several:
+        return encoded
+    left, wait = (rights.levels - rights.level(held), held[:, 1])
+    room = (rights.horizon - t) / rights.refraction + 1
+    own = [3 * left / rights.levels - 1.5, np.log(left / room) / 2 + 1, wait / rights.refraction]
+    return np.hstack([encoded, np.transpose([*own, wait > 0])], dtype=np.float32)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from stopenv import Agent, Training
 from stopenv.toolkit import REWARD, Array, Checked, import_extra, simulator_of, stage
-from stopenv_agents.neural.encoding import Encoder
+from stopenv_agents.neural.encoding import Encoder, with_rights
 from stopenv_agents.neural.network import Network, reproducible_torch
 
 _CHECKPOINTS = 16
@@ -46,8 +46,8 @@ class ReinforcementAgent(Checked, Agent):
 
         from stopenv_agents.neural.episodes import TrainingEpisodes
 
-        horizon = training.horizon
-        if not horizon:
+        rights = training.simulator.rights
+        if not (horizon := rights.decisions):
             return
         timesteps = self.timesteps or training.by_effort(*self._default_timesteps)
         observations, allowed = training.sample_with_mask(
@@ -56,9 +56,9 @@ class ReinforcementAgent(Checked, Agent):
         self._encoder = Encoder.fitted(training.simulator, observations)
         encoded = self._encoder.paths(training.simulator, observations)
         rewards = observations[..., REWARD]
-        self._floor = float(rewards[-1].min())
+        self._floor = -np.inf if rights.several else float(rewards[-1].min())
         episodes = TrainingEpisodes(
-            encoded, rewards, allowed, self._lanes, training.rng("episodes")
+            encoded, rewards, allowed, rights, self._lanes, training.rng("episodes")
         )
         seed = int(training.rng("model").integers(2**31))
         checked = slice(max(_CHECKED_ROWS // horizon, 100))
@@ -80,18 +80,23 @@ class ReinforcementAgent(Checked, Agent):
 
         with reproducible_torch(seed), stage(f"Training {type(self).__name__}") as report:
             # Rewards are already discounted: any gamma under 1 would discount them again.
-            model = self._algorithm(episodes, horizon, gamma=1.0, seed=seed, device="cpu")
+            model = self._algorithm(
+                episodes, horizon // rights.levels, gamma=1.0, seed=seed, device="cpu"
+            )
             model.set_logger(Logger(None, []))  # the default logger makes a folder
             model.learn(timesteps, callback=after_step)
             checkpoint()
 
     def stops(self, t: int, observations: Array) -> Array:
         simulator = simulator_of(self)
-        encoded = self._encoder(simulator, t, observations)
-        return (self._policy(encoded) > 0) & (observations[:, REWARD] > self._floor)
+        encoded, held = (
+            self._encoder(simulator, t, observations),
+            simulator.rights.held(observations),
+        )
+        return self._wants(self._policy, t, encoded, observations[:, REWARD], held)
 
     def export(self) -> dict[str, Any]:
-        if not simulator_of(self).horizon:
+        if not simulator_of(self).rights.decisions:
             return {}
         return {
             "encoder": asdict(self._encoder),
@@ -100,15 +105,23 @@ class ReinforcementAgent(Checked, Agent):
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        if simulator_of(self).horizon:
+        if simulator_of(self).rights.decisions:
             self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
             self._policy = Network(**stored["network"])
 
+    def _wants(self, policy: Any, t: int, encoded: Array, rewards: Array, held: Array) -> Array:
+        rights = simulator_of(self).rights
+        floors = rights.floors(self._floor)[rights.level(held)]
+        return (policy(with_rights(encoded, rights, t, held)) > 0) & (rewards > floors)
+
     def _earned(self, policy: Any, encoded: Array, rewards: Array) -> float:
-        earned = rewards[-1]
-        for t in range(len(rewards) - 2, -1, -1):
-            stop = (policy(encoded[t]) > 0) & (rewards[t] > self._floor)
-            earned = np.where(stop, rewards[t], earned)
+        rights, n = simulator_of(self).rights, rewards.shape[1]
+        earned, held = np.zeros(n), rights.fresh(n)
+        for t, reward in enumerate(rewards):
+            wanted = self._wants(policy, t, encoded[t], reward, held)
+            uses = rights.uses(t, held, wanted) & (held[:, 0] > 0)
+            earned[uses] += reward[uses]
+            held = rights.after(held, uses)
         return float(earned.mean())
 
     def _decaying(self, default: float) -> Any:

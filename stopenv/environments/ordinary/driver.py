@@ -127,7 +127,9 @@ class Driver:
             f"In {self.name} the episode goes on after more than one action "
             f"({', '.join(map(str, actions))}). That is a control problem, not a stopping problem: "
             "stopenv needs one action that continues, and every other to end the episode. If the "
-            "others are ways to stop that take a while, name the one with --continue-action."
+            "others are ways to stop that take a while, name the one with --continue-action. "
+            "If one uses a right and pays, as in selling one of several items, let it end the "
+            "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
         )
 
     @contextmanager

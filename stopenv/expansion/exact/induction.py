@@ -8,8 +8,9 @@ import numpy as np
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.problems import finite
+from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import states
+from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
 _MOST_EDGES = 30_000_000
@@ -55,6 +56,9 @@ def layers(simulator: Simulator) -> list[Layer]:
                 f"so far; the limits are {_MOST_STATES:,} and {_MOST_EDGES:,}. "
                 "Use the fitted method."
             )
+        limits.refuse_to_hold(
+            edges * simulator.rights.modes, "Its values", "Use the fitted method."
+        )
         distinct = states.take(reached, first)
         rewards = simulator.available(t, distinct)
         result.append(
@@ -63,25 +67,31 @@ def layers(simulator: Simulator) -> list[Layer]:
     return result
 
 
-def continuation_values(graph: list[Layer]) -> list[Array]:
-    """The value of waiting: before date 0 (the optimum), then in each state before the horizon."""
-    values, result = graph[-1].rewards, []
-    for t in reversed(range(len(graph))):
-        layer = graph[t]
-        result.append(np.bincount(layer.sources, layer.chances * values[layer.targets]))
-        if t:
-            values = np.maximum(graph[t - 1].rewards, result[-1])
+def continuation_values(graph: list[Layer], rights: Rights) -> list[Array]:
+    """The value of waiting in each mode: before date 0, then in each state of each date."""
+    result = [np.zeros((rights.modes, len(graph[-1].rewards)))]
+    for t, layer in reversed(list(enumerate(graph))):
+        uses = layer.rewards > rights.prices(t, result[-1])
+        values = rights.followed(layer.rewards, result[-1], uses)[:, layer.targets]
+        result.append(np.array([np.bincount(layer.sources, layer.chances * v) for v in values]))
     return result[::-1]
 
 
 def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
-    """For each date before the horizon, every state's observation and its value of waiting."""
-    graph = layers(simulator.plain)
-    observations = [simulator.observation(t, layer.states) for t, layer in enumerate(graph[:-1])]
-    waiting = zip(graph, continuation_values(graph)[1:], strict=False)
-    return observations, [np.where(np.isinf(layer.rewards), np.inf, w) for layer, w in waiting]
+    """For each date with a decision, every state's observation and its value of waiting.
+
+    With several stops, the latter is what a use gives up, with a row for each number of uses made.
+    """
+    graph, rights = layers(simulator.plain), simulator.rights
+    observations, prices = [], []
+    for t, waiting in enumerate(continuation_values(graph, rights)[1 : 1 + rights.decisions]):
+        observations.append(simulator.observation(t, graph[t].states))
+        price = np.where(np.isinf(graph[t].rewards), np.inf, rights.prices(t, waiting))
+        prices.append(price if rights.several else price[0])
+    return observations, prices
 
 
 def optimum(env: EnvLike) -> float:
     """`OPT` of a finite problem."""
-    return float(continuation_values(layers(Simulator(as_problem(env))))[0][0])
+    simulator = Simulator(as_problem(env))
+    return float(continuation_values(layers(simulator), simulator.rights)[0][0, 0])

@@ -24,7 +24,9 @@ class Tree:
     """
 
     def __init__(self, env: EnvLike) -> None:
-        self._graph = layers(Simulator(as_problem(env)))
+        simulator = Simulator(as_problem(env))
+        simulator.require_one_stop("The expansion's series")
+        self._graph = layers(simulator)
         _require_small(self._graph)
         self.parents: list[Array] = []
         self.chances: list[Array] = []

@@ -8,16 +8,16 @@ import numpy as np
 from stopenv.expansion.fitted import projection
 from stopenv.expansion.fitted.backward import backward_pass
 from stopenv.expansion.fitted.diagnosis import Diagnosis, leads
+from stopenv.expansion.fitted.duality import worth_stopping
 from stopenv.expansion.fitted.growth import Growth, slowdown
-from stopenv.expansion.fitted.martingale import (
-    VALUE,
-    Martingale,
-    accumulated,
-    worth_stopping,
-)
+from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
 from stopenv.expansion.fitted.rule import Rule
+from stopenv.expansion.fitted.trial import Trial
+from stopenv.policies.playing import CONTINUE, asked
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
+from stopenv.runtime import states
+from stopenv.runtime.estimates import Z_95
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
@@ -64,6 +64,9 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     sample = backward_pass(training, sizes, tails, deadline)
     if not training.simulator.continues:
         return Expansion(sample.rule, None)
+    if training.simulator.rights.several:  # the series and the growth are for one stop
+        first = Expansion(sample.rule, Martingale(sample.features, np.empty(0), -np.inf))
+        return replace(first, noisy=_wants_continuations(training, sizes, first))
     informed = training.simulator.upper_kind == "informed"
     floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
     rewards = worth_stopping(sample.rewards, floor)
@@ -126,28 +129,40 @@ def _grown(
     return grown if _fresh_gap(training, sizes, grown)[0] < gap else first
 
 
-def _fresh_gap(training: Training, sizes: Sizes, expansion: Expansion) -> tuple[float, float]:
-    """With the deviation of the policy's `Z - M`, on paths that no fit has seen."""
+def _wants_continuations(training: Training, sizes: Sizes, expansion: Expansion) -> bool:
+    """Whether four times as many, on a quarter of the paths, would give a narrower interval."""
+    n, widths = sizes.evaluation_paths, []
+    for shift in (1, 4):
+        pilot = max(n // 96, 24), shift * sizes.evaluation_inner
+        gap, deviation = _fresh_gap(training, sizes, expansion, pilot)
+        widths.append(gap + 2 * Z_95 * deviation * math.sqrt(shift / n))
+    return widths[1] < widths[0]
+
+
+def _fresh_gap(
+    training: Training, sizes: Sizes, expansion: Expansion, sample: tuple[int, int] | None = None
+) -> tuple[float, float]:
+    """With the deviation of the policy's `Z - M`, on a `sample` of new paths and continuations."""
+    n, inner = sample or (max(sizes.evaluation_paths // 8, 40), sizes.evaluation_inner // 2)
     simulator, martingale = training.simulator, expansion.martingale
     assert martingale is not None
 
-    def gaps(rows: slice) -> Array:
-        n, rng = rows.stop - rows.start, training.rng("validation", rows.start)
-        tails = martingale.features.tails
-        path, weights = (
-            tails.draw(simulator, n, rng)[:2] if tails.matter else (simulator.path(n, rng), None)
-        )
-        along = martingale.along(path, sizes.evaluation_inner // 2, rng, weights)
-        rewards = np.stack([simulator.available(*step) for step in enumerate(path)])
-        scale = 1.0 if weights is None else weights + 1e-300
-        best = np.max(scale * worth_stopping(rewards, martingale.floor) - along, axis=0)
-        rewards = scale * rewards
-        earned = rewards[-1] - along[-1]
-        for t in reversed(range(simulator.horizon)):
-            stop = expansion.rule.margins(simulator, t, simulator.observation(t, path[t])) > 0
-            earned = np.where(stop & np.isfinite(rewards[t]), rewards[t] - along[t], earned)
-        return np.array([best - earned, earned])
+    def decide(t: int, rows: Array, observations: Array, state: None) -> Array:
+        return expansion.rule.margins(simulator, t, observations) > 0
 
-    n = max(sizes.evaluation_paths // 8, 40)
+    def gaps(rows: slice) -> Array:
+        rng, tails = training.rng("validation", rows.start), martingale.features.tails
+        trial = Trial.drawn(simulator, rows.stop - rows.start, tails, rng)
+        measured = trial.measure(martingale, inner, rng)
+
+        def ways(t: int, rows: Array, held: Array) -> Array:
+            state, rights = states.take(trial.path[t], rows), simulator.rights
+            shown = simulator.observation(t, state)
+            stop = asked(decide, rights, t, rows, shown, None, held)
+            return np.where(stop, simulator.payoffs(t, state).argmax(axis=1), CONTINUE)
+
+        earned = trial.play(ways).values(simulator.rights, measured.martingale)
+        return np.array([measured.maxima - earned, earned])
+
     gap, earned = np.hstack(training.workers.map(gaps, spans(n, min(n // 2, 1_024))))
     return float(gap.mean()), float(earned.std())

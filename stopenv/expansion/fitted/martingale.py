@@ -6,6 +6,7 @@ import numpy as np
 
 from stopenv.expansion.fitted.rule import Waiting, value_of_waiting
 from stopenv.problems import finite
+from stopenv.problems.rights import BARRED, DONE
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import StretchedGenerator
 from stopenv.problems.tails.plan import Tails
@@ -16,30 +17,57 @@ from stopenv.runtime.states import Array, State
 
 FEATURES = 3
 VALUE, REWARD, WAITING = 0, 1, 2  # rows of `ValueFeatures.at`
+_ONE_STOP = np.array([[0, BARRED, 0], [DONE, DONE, BARRED]])  # their branches, as in `Rights`
+_UNWEIGHTED = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
 class ValueFeatures:
-    """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t` as shown, and the continuation value."""
+    """`phi_t`: the value `max(Z_t, C_t)`, the reward `Z_t` as shown, and the continuation value.
+
+    With several stops they are the values alone, one for each mode of the rights.
+    """
 
     simulator: Simulator
     continuation: dict[int, Surface | Waiting]  # for each date before the horizon
     tails: Tails
 
+    @property
+    def count(self) -> int:
+        return self.simulator.rights.modes if self.simulator.rights.several else FEATURES
+
     def at(self, t: int, state: State) -> Array:
-        """Shape (FEATURES, n)."""
-        return _mean_features(*(values[None] for values in self._values(t, state)))
+        """Shape (count, n)."""
+        return self._mean(t, *self._values(t, state), 1)
 
     def _values(self, t: int, state: State) -> tuple[Array, Array]:
-        reward = waiting = np.ascontiguousarray(self.simulator.shown(t, state))
-        if t < self.simulator.horizon:
-            seen = self.simulator.seen(t, state)
-            waiting = value_of_waiting(self.continuation[t], self.simulator, t, reward, seen)
-            if (ended := self.simulator.ended(seen)) is not None:
-                waiting[ended] = reward[ended]
-            if self.simulator.restricts:
-                reward = np.where(self.simulator.allowed(t, state), reward, waiting)
+        """The reward, (n,), and the value of waiting in each mode, (modes, n)."""
+        simulator, rights = self.simulator, self.simulator.rights
+        reward = np.ascontiguousarray(simulator.shown(t, state))
+        if t == simulator.horizon:
+            return reward, np.zeros((rights.modes, len(reward))) if rights.several else reward[None]
+        seen = simulator.seen(t, state)
+        waiting = np.atleast_2d(value_of_waiting(self.continuation[t], simulator, t, reward, seen))
+        if (ended := simulator.ended(seen)) is not None:
+            waiting[0, ended] = reward[ended]
+        if simulator.restricts:
+            barred = -np.inf if rights.several else waiting[0]
+            reward = np.where(simulator.allowed(t, state), reward, barred)
         return reward, waiting
+
+    def _mean(
+        self,
+        t: int,
+        reward: Array,
+        waiting: Array,
+        siblings: int,
+        weights: Array = _UNWEIGHTED,
+        origins: Array = _UNWEIGHTED,
+    ) -> Array:
+        rights = self.simulator.rights
+        branches = rights.branches(t) if rights.several else _ONE_STOP
+        waiting = waiting.reshape(len(waiting), siblings, -1)
+        return _mean_features(reward.reshape(siblings, -1), waiting, branches, weights, origins)
 
     def expected(
         self,
@@ -52,15 +80,15 @@ class ValueFeatures:
     ) -> Array:
         """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0).
 
-        Weighted continuations are measured from a `guess` at it. With none their weights are
-        normalised, which is a little biased, and serves only to train.
+        Weighted continuations are measured from a `guess` at it, the parents' value of waiting.
+        With none their weights are normalised, which is a little biased, and serves only to train.
         """
         problem = self.simulator.problem
         if parents is not None and self.simulator.lists_transitions:
             one = states.copy(states.take(parents, slice(1)))
             if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
                 return self._exactly_expected(t, parents)
-        result = np.empty((FEATURES, n))
+        result = np.empty((self.count, n))
         for rows in self.simulator.families(n, siblings):
             size = rows.stop - rows.start
             stretches = {} if parents is None else self.tails.stretches
@@ -79,26 +107,23 @@ class ValueFeatures:
                     states.take(parents, rows), siblings, self.simulator.column_major
                 )
                 children = self.simulator.consume(t - 1, copies, spread)
-            reward, waiting = (x.reshape(siblings, size) for x in self._values(t, children))
-            if not stretches:
-                result[:, rows] = _mean_features(reward, waiting)
-                continue
-            weights = spread.weights.reshape(siblings, size)
-            features = np.array([np.maximum(reward, waiting), reward, waiting])
-            origin = features[:, 0] if guess is None else np.tile(guess[rows], (FEATURES, 1))
-            total = weights.sum(axis=0) if guess is None else siblings
-            result[:, rows] = (
-                origin + np.einsum("fsn,sn->fn", features - origin[:, None], weights) / total
-            )
+            weights = origins = _UNWEIGHTED
+            if stretches:
+                weights = spread.weights.reshape(siblings, size)
+                if guess is None:
+                    weights = weights / weights.mean(axis=0)
+                else:
+                    origins = np.ascontiguousarray(np.atleast_2d(guess)[:, rows])
+            result[:, rows] = self._mean(t, *self._values(t, children), siblings, weights, origins)
         return self.simulator.finite("state (or features)", t, result)
 
     def _exactly_expected(self, t: int, parents: State) -> Array:
         chances, children = finite.outcomes(self.simulator.problem, t - 1, states.copy(parents))
         self.simulator.count(chances.size)
         possible = np.flatnonzero(chances)  # an impossible outcome need not be a valid state
-        values = np.zeros((FEATURES, chances.size))
+        values = np.zeros((self.count, chances.size))
         values[:, possible] = self.at(t, states.take(children, possible))
-        return np.einsum("fon,on->fn", values.reshape(FEATURES, *chances.shape), chances)
+        return np.einsum("fon,on->fn", values.reshape(self.count, *chances.shape), chances)
 
     def increments(
         self,
@@ -107,15 +132,16 @@ class ValueFeatures:
         rng: np.random.Generator,
         weights: Array | None = None,
     ) -> Array:
-        """`D`, (dates, FEATURES, n). Its conditional mean is 0 for any fit and any `siblings`.
+        """`D`, (dates, count, n). Its conditional mean is 0 for any fit and any `siblings`.
 
         On paths drawn from another law, with likelihood ratios `weights`, it is so under that law.
         """
         n, parents = states.count(path[0]), [None, *path]
-        result, guess = np.empty((len(path), FEATURES, n)), None
+        result, guess = np.empty((len(path), self.count, n)), None
         for t, state in enumerate(path):
-            actual, mean = self.at(t, state), self.expected(t, parents[t], n, siblings, rng, guess)
-            guess = actual[WAITING]
+            mean = self.expected(t, parents[t], n, siblings, rng, guess)
+            reward, guess = self._values(t, state)
+            actual = self._mean(t, reward, guess, 1)
             if weights is not None and t:
                 actual, mean = actual * weights[t], mean * weights[t - 1]
             result[t] = difference(actual, mean)
@@ -123,24 +149,41 @@ class ValueFeatures:
 
 
 @kernel
-def _mean_features(rewards: Array, waiting: Array) -> Array:
+def _mean_features(
+    rewards: Array, waiting: Array, branches: Array, weights: Array, origins: Array
+) -> Array:
+    """Each feature is the better of two branches: to wait, or to take the reward and then wait.
+
+    Siblings are summed as offsets from `origins`, or else from the first sibling, so that equal
+    siblings have exactly their own mean.
+    """
     siblings, parents = rewards.shape
-    total = np.zeros((FEATURES, parents))
-    value, reward, continuation = total[0], total[1], total[2]
-    # Summed as offsets from the first sibling, so that equal siblings have exactly their own mean.
-    first_reward, first_waiting = rewards[0], waiting[0]
-    first_value = np.maximum(first_reward, first_waiting)
-    for j in range(1, siblings):
+    result, values = np.zeros((branches.shape[1], parents)), np.empty(parents)
+    origin = np.empty(parents)
+    for feature in range(len(result)):
+        keep, use, total = branches[0, feature], branches[1, feature], result[feature]
+        for j in range(siblings):
+            if use == BARRED:
+                for i in range(parents):
+                    values[i] = waiting[keep, j, i]
+            else:
+                for i in range(parents):
+                    values[i] = rewards[j, i] + (0.0 if use == DONE else waiting[use, j, i])
+                if keep != BARRED:
+                    for i in range(parents):
+                        kept = waiting[keep, j, i]
+                        values[i] = values[i] if values[i] > kept else kept
+            if j == 0:
+                origin[:] = origins[feature % len(origins)] if len(origins) else values
+            if len(weights):
+                for i in range(parents):
+                    total[i] += weights[j, i] * (values[i] - origin[i])
+            else:
+                for i in range(parents):
+                    total[i] += values[i] - origin[i]
         for i in range(parents):
-            z, c = rewards[j, i], waiting[j, i]
-            value[i] += (z if z > c else c) - first_value[i]
-            reward[i] += z - first_reward[i]
-            continuation[i] += c - first_waiting[i]
-    for i in range(parents):
-        value[i] = first_value[i] + value[i] / siblings
-        reward[i] = first_reward[i] + reward[i] / siblings
-        continuation[i] = first_waiting[i] + continuation[i] / siblings
-    return total
+            total[i] = origin[i] + total[i] / siblings
+    return result
 
 
 @dataclass(frozen=True)
@@ -148,14 +191,17 @@ class Martingale:
     """`M_t = sum_{s <= t} weights[s] . D_s`, and the floor that goes with its upper bound."""
 
     features: ValueFeatures
-    weights: Array  # (horizon + 1, FEATURES)
+    weights: Array  # (horizon + 1, FEATURES); with several stops, each mode takes its own value's
     floor: float
 
     def along(
         self, path: list[State], siblings: int, rng: np.random.Generator, weights: Array | None
     ) -> Array:
-        """`M`, shape (horizon + 1, n), on a batch of paths."""
-        return accumulated(self.weights, self.features.increments(path, siblings, rng, weights))
+        """`M`, shape (horizon + 1, modes, n), on a batch of paths."""
+        increments = self.features.increments(path, siblings, rng, weights)
+        if self.features.simulator.rights.several:
+            return np.cumsum(increments, axis=0, out=increments)
+        return accumulated(self.weights, increments)[:, None]
 
 
 def accumulated(weights: Array, increments: Array) -> Array:
@@ -167,16 +213,4 @@ def difference(actual: Array, expected: Array) -> Array:
     """`actual - expected`, and exactly 0 where they differ only by the rounding of a mean."""
     result = actual - expected
     result[np.abs(result) < 1e-14 * np.abs(actual)] = 0.0
-    return result
-
-
-def worth_stopping(rewards: Array, floor: float) -> Array:
-    """The rewards, shape (horizon + 1, n), that enter the upper bound's maximum.
-
-    Raise the last reward to at least `floor`. That can only raise the optimum, and then no best
-    policy needs to stop early on `floor` or less, so those dates drop out. The bound holds for
-    any `floor`; with the least reward seen at the horizon it costs next to nothing.
-    """
-    result = np.where(rewards > floor, rewards, -np.inf)
-    result[-1] = np.maximum(rewards[-1], floor)
     return result

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.problems.simulator import REWARD, SEEN, Simulator
+from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
-from stopenv.regression.surface import Surface
+from stopenv.regression.shared import SharedRegression
+from stopenv.regression.surface import Surface, restored_surface
 from stopenv.runtime.states import Array
 
 
@@ -47,16 +48,24 @@ def value_of_waiting(
 
 @dataclass(frozen=True)
 class Rule:
-    """Stop when `Z_t` is above `floor` and within `thresholds[t]` of the continuation value."""
+    """Stop when `Z_t` is above `floor` and within `thresholds[t]` of the continuation value.
+
+    With several rights, that is the continuation value which a use gives up.
+    """
 
     continuation: Mapping[int, Surface | Waiting]
     thresholds: Array
     floor: float
 
     def margins(self, simulator: Simulator, t: int, observations: Array) -> Array:
-        reward, seen = observations[:, REWARD], observations[:, SEEN]
-        waiting = value_of_waiting(self.continuation[t], simulator, t, reward, seen)
-        return margins(reward, waiting - self.thresholds[t], self.floor)
+        reward, rights = observations[:, REWARD], simulator.rights
+        if t < simulator.horizon:
+            seen = simulator.seen_in(observations)
+            waiting = value_of_waiting(self.continuation[t], simulator, t, reward, seen)
+            prices = rights.prices(t, np.atleast_2d(waiting), self.floor, self.thresholds[t])
+        else:
+            prices = rights.prices(t, np.zeros((rights.modes, len(reward))), self.floor)
+        return reward - rights.at_level(prices, observations)
 
     def export(self) -> dict[str, Any]:
         surfaces = [
@@ -68,9 +77,9 @@ class Rule:
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
         surfaces = {
-            t: Waiting(**fit | {"surface": Surface(**fit["surface"])})
+            t: Waiting(**fit | {"surface": restored_surface(fit["surface"])})
             if "surface" in fit
-            else Surface(**fit)
+            else restored_surface(fit)
             for t, fit in enumerate(stored["continuation"])
         }
         return cls(surfaces, stored["thresholds"], float(stored["floor"]))
@@ -82,15 +91,23 @@ def margins(rewards: Array, waiting: Array, floor: float) -> Array:
 
 
 def fit_waiting(
-    regression: Regression, inputs: Array, values: Array, usual: int, tails: Tails
+    regression: Regression | SharedRegression,
+    inputs: Array,
+    values: Array,
+    usual: int,
+    tails: Tails,
 ) -> Surface | Waiting:
     """The value of waiting, on the scale that suits the tails. See `Regression.fit` for `usual`."""
     if tails.unit:
         scaled = np.arcsinh((values - tails.level) / tails.unit)
         surface = regression.fit(inputs, scaled, usual)
         ends = np.minimum(surface.output[2:], np.max(scaled) + 1)  # a step up is a factor here
-        surface = replace(surface, output=np.append(surface.output[:2], ends))
+        surface = replace(surface, output=np.concatenate([surface.output[:2], ends]))
         return Waiting(surface, level=float(tails.level), unit=float(tails.unit))
-    if tails.stretches and np.std(values - inputs[0]) < np.std(values) / 4:
+    if (
+        tails.stretches
+        and values.size == len(inputs[0])
+        and np.std(values - inputs[0]) < np.std(values) / 4
+    ):
         return Waiting(regression.fit(inputs, values - inputs[0]), relative=True)
     return regression.fit(inputs, values, usual)

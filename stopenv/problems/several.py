@@ -1,0 +1,97 @@
+"""A problem with several stops: another problem's paths and rewards, and terms for their use."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.plugins import registry
+from stopenv.problems.problem import Problem
+from stopenv.problems.rights import Rights
+from stopenv.runtime import limits
+from stopenv.runtime.states import Array, State
+
+TERMS = {"rights": None, "refraction": 1, "at_least": 0}  # with their defaults
+
+
+class WithRights(Problem):
+    """What a `Simulator` takes apart again. Its own methods are those of `problem`."""
+
+    problem: Problem
+    rights: int
+    refraction: int
+    at_least: int
+    open_dates: Array | None  # for each date: may every path stop (2), some (1) or none (0)
+
+    def terms(self) -> Rights:
+        """Raises if they cannot be met."""
+        horizon, apart, latest = self.problem.horizon, self.refraction, list[int]()
+        chances = np.full(horizon + 1, 2) if self.open_dates is None else self.open_dates
+        for t in np.flatnonzero(chances)[::-1].tolist():
+            if len(latest) < self.rights and (not latest or t <= latest[-1] - apart):
+                latest.append(t)
+        if self.at_least > self.rights:
+            raise StopEnvError(f"at_least is {self.at_least}, but rights only {self.rights}.")
+        if self.at_least > len(latest):
+            causes = [f"a refraction of {apart}"] * (apart > 1) + ["may_stop"] * (0 in chances)
+            raise StopEnvError(
+                f"at_least is {self.at_least}, but at most {len(latest)} uses fit in dates 0 to "
+                f"{horizon}{' with ' * bool(causes)}{' and '.join(causes)}."
+            )
+        if unsure := [t for t in latest[: self.at_least] if chances[t] < 2]:
+            raise unsure_deadline(self.at_least, unsure[0])
+        terms = Rights(horizon, self.rights, apart, self.at_least, tuple(latest))
+        if terms.modes * (horizon + 1) > limits.MODE_DATES:
+            raise StopEnvError(
+                f"Rights times refraction times dates make {terms.modes * (horizon + 1):,}, and "
+                f"the limit is {limits.MODE_DATES:,}. Use fewer rights or dates."
+            )
+        return terms
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self.problem.initial(n, rng)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self.problem.advance(t, state, rng)
+
+    def reward(self, t: int, state: State) -> Any:
+        return self.problem.reward(t, state)
+
+    def may_stop(self, t: int, state: State) -> Any:
+        return self.problem.may_stop(t, state)
+
+    def observe(self, t: int, state: State) -> Array:
+        return self.problem.observe(t, state)
+
+    def features(self, t: int, seen: Array) -> Array | None:
+        return self.problem.features(t, seen)
+
+    def starts(self) -> tuple[Any, State]:
+        return self.problem.starts()
+
+    def transitions(self, t: int, state: State) -> Sequence[tuple[Any, State]]:
+        return self.problem.transitions(t, state)
+
+
+def unsure_deadline(at_least: int, t: int) -> StopEnvError:
+    return StopEnvError(
+        f"at_least is {at_least}, which may need a use at date {t}, but may_stop forbids that on "
+        "some paths. Lower at_least, or let may_stop depend on the date alone."
+    )
+
+
+def underlying(problem: Problem) -> Problem:
+    return problem.problem if isinstance(problem, WithRights) else problem
+
+
+def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:
+    """The registered id, if any, and the parameters with which `make` gives this problem."""
+    from stopenv.plugins import parameters
+
+    id = registry.name_in(registry.problems, problem)
+    if id or not isinstance(problem, WithRights):
+        return id, parameters.values(problem)
+    id, params = identity(problem.problem)
+    terms = {name: getattr(problem, name) for name in TERMS}
+    return id, params | {name: value for name, value in terms.items() if value != TERMS[name]}

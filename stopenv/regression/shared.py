@@ -1,0 +1,63 @@
+"""Many targets on one set of hinges: a few lead the search, and the rest are linear fits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stopenv.regression.least_squares import Regression, limits_of, row_weights, with_table
+from stopenv.regression.surface import Surface, Surfaces, with_tamed
+from stopenv.regression.units import basis
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
+
+LEADERS = 3
+_BLOCK = 4_096
+
+
+@dataclass
+class SharedRegression:
+    """As `Regression`, for targets of shape (outputs, n). The first `leading` rows may lead."""
+
+    regression: Regression
+    leading: int
+
+    def __post_init__(self) -> None:
+        rows = np.unique(np.linspace(0, self.leading - 1, LEADERS).round().astype(int))
+        self._leaders = {row: replace(self.regression) for row in rows.tolist()}
+
+    def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
+        led = [each.fit(inputs, targets[row], usual) for row, each in self._leaders.items()]
+        if len(targets) == 1:
+            return led[0]
+        frame = max(led, key=lambda surface: len(surface.weights))
+        hinges = np.vstack([s.weights[1:] for s in led if _same_frame(s, frame)])
+        x, usual = with_tamed(inputs, frame.tamed), usual or targets.shape[1]
+        levels = targets[:, :usual].mean(axis=1)
+        spreads = targets.std(axis=1)
+        y = (targets - levels[:, None]) / np.where(spreads > 0, spreads, 1)[:, None]
+        weights = row_weights(x, frame.centre, frame.inverse_scale, np.abs(y).max(axis=0), usual)
+
+        def moments(rows: slice) -> Array:
+            own = np.ascontiguousarray(x[:, rows])
+            columns = basis(own, frame.centre, frame.inverse_scale, hinges) * weights[rows]
+            return np.hstack([columns @ columns.T, columns @ (y[:, rows] * weights[rows]).T])
+
+        both = np.sum(self.regression.workers.map(moments, spans(len(weights), _BLOCK)), axis=0)
+        gram, wanted = np.split(both, [len(both)], axis=1)
+        heights = np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-30), wanted)
+        surfaces = Surfaces(
+            frame.tamed,
+            frame.centre,
+            frame.inverse_scale,
+            hinges,
+            np.ascontiguousarray(heights.T, np.float32),
+            np.array([levels, spreads, *limits_of(targets)]),
+            frame.keys[:0],
+            np.zeros((len(targets), 0)),
+        )
+        return with_table(surfaces, x, targets, inputs)
+
+
+def _same_frame(one: Surface, other: Surface) -> bool:
+    parts = ("tamed", "centre", "inverse_scale")
+    return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
