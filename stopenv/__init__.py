@@ -16,6 +16,7 @@ from stopenv.problems.finite import FiniteProblem, MarkovChain, ScenarioTree
 from stopenv.problems.history import HistoryProblem
 from stopenv.problems.paths import Paths
 from stopenv.problems.problem import Problem
+from stopenv.records.recorded import Recorded
 from stopenv.runtime.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from stopenv.harness.results import Comparison, Score, Solution
     from stopenv.harness.series import Series
     from stopenv.plugins.listing import available
+    from stopenv.policies.deciding import decide
     from stopenv.policies.lineup import load, make_agent
 
 __version__ = "0.1.0"
@@ -45,6 +47,7 @@ __all__ = [
     "Paths",
     "Planner",
     "Problem",
+    "Recorded",
     "ScenarioTree",
     "Score",
     "Series",
@@ -60,6 +63,7 @@ __all__ = [
     "check",
     "clone_and_continue",
     "compare",
+    "decide",
     "evaluate",
     "expand",
     "load",
@@ -84,6 +88,7 @@ _LAZY = {
     "harness.results": ("Comparison", "Score", "Solution"),
     "harness.series": ("Series",),
     "plugins.listing": ("available",),
+    "policies.deciding": ("decide",),
     "policies.lineup": ("load", "make_agent"),
 }
 

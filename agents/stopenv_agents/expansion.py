@@ -171,9 +171,9 @@ def _sizes(training: Training, parts: int = 1, **chosen: int | None) -> Any:
         per_date = training.steps // parts // max(training.horizon, 1)
         while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
             sizes = replace(sizes, inner=sizes.inner // 2)
-    given = {key: size for key, size in chosen.items() if size is not None}
+    given: dict[str, Any] = {key: size for key, size in chosen.items() if size is not None}
     if given or training.steps is not None:
-        sizes = replace(sizes, growth=0.0, **given)
+        sizes = replace(sizes, growth=0.0, **given).with_hinges(chosen.get("hinges"))
     per_path = parts * training.horizon * (sizes.inner + 1)
     return replace(sizes, paths=training.within_budget(sizes.paths, per_path))
 

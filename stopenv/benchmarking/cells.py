@@ -113,10 +113,14 @@ def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
 
 def _yardstick(arena: Arena) -> dict[str, Any]:
     martingale, inner = arena.martingale(), arena.sizes.evaluation_inner
-    measured, fingerprints = [], []
+    measured, fingerprints, fixed = [], [], []
+    replayed = arena.plain.replayed
+    dates = replayed.fixed_dates(arena.plain.rights) if replayed else None
     for chunk in _chunks(arena, arena.simulator):
         measured.append(chunk.measure(martingale, inner))
         fingerprints.append(chunk.fingerprint())
+        if dates is not None:
+            fixed.append(chunk.trial.rewards[dates].sum(axis=0))
     maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
         "martingale": np.dstack([part.martingale for part in measured]),
@@ -124,6 +128,7 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
         "typical": measured[0].typical,
         "paths": fingerprints,
         "inner": inner,
+        "fixed": {"dates": dates, "rewards": np.concatenate(fixed)} if fixed else None,
         "tails": arena.trainings.tails().matter,
         "draws": bool(arena.trainings.tails().draws),
         "convergence": insights.convergence(arena.plain, arena.seed.root),

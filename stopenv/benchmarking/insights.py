@@ -52,15 +52,17 @@ def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
     elif not simulator.problem.reward_is_seen:
         return None
     sampler = Training(simulator, Seed(0).child("regions"), "low", None, Workers())
-    paths = sampler.sample(sampler.affordable(max(600_000 // simulator.horizon, 8_000)))[:-1]
+    n = sampler.affordable(max(600_000 // simulator.horizon, 8_000))
+    paths, allowed = (part[:-1] for part in sampler.sample_with_mask(n))
     varying = np.flatnonzero(np.ptp(paths[..., SEEN], axis=(0, 1))[: simulator.coordinates] > 0)
+    labels = simulator.column_names()
     if len(varying) == 1:
         dates = np.arange(0, len(paths), -(-len(paths) // _MOST_DATES))
-        names, columns, title = ["date", f"observed[{varying[0]}]"], [0, 2 + varying[0]], ""
+        names, columns, title = ["date", labels[varying[0]]], [0, 2 + varying[0]], ""
     elif len(varying) == 2:
         dates = np.array([2 * len(paths) // 3])
         names, columns, title = (
-            [f"observed[{i}]" for i in varying],
+            [labels[i] for i in varying],
             list(2 + varying),
             f"date {dates[0]}",
         )
@@ -68,11 +70,14 @@ def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
         return None
     if simulator.rights.several:
         title = f"{title} with every right left".strip()
+    batches = {int(t): paths[t, allowed[t]] for t in dates if allowed[t].any()}
+    if not batches:
+        return None
     try:
-        stops = np.concatenate([handler.decide(int(t), paths[t].copy()) for t in dates])
+        stops = np.concatenate([handler.decide(t, batch.copy()) for t, batch in batches.items()])
     except StopEnvError:  # a picture must not cost an agent its score
         return None
-    rows = paths[dates].reshape(len(stops), -1)
+    rows = np.concatenate(list(batches.values()))
     if (ended := simulator.ended(rows[:, SEEN])) is not None:
         rows, stops = rows[~ended], stops[~ended]
     if not len(rows):

@@ -16,6 +16,7 @@ from stopenv.plugins import addresses, parameters, registry
 from stopenv.plugins.known_values import KnownValue, known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
+from stopenv.problems.effort import costs
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
@@ -32,6 +33,7 @@ class ProblemPlan:
     known: KnownValue | None
     notes: list[str]
     rights: Rights
+    overlap: int  # see `Replayed`
     yardstick: Cell
     agents: dict[str, list[Cell]]  # one for each training seed
 
@@ -55,7 +57,7 @@ def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
 def _plan_problem(
     name: str, entry: ProblemEntry, suite: Suite, folder: Path, store: Store
 ) -> ProblemPlan:
-    if addresses.file_of(entry.env):
+    if addresses.file_of(entry.env) or addresses.is_table(str(folder / entry.env)):
         source = Source.in_file(entry.env, folder, entry.params)
     else:
         id = registry.find_problem(entry.env) or entry.env
@@ -67,7 +69,7 @@ def _plan_problem(
     entries = 4 * (problem.horizon + 1) * rights.modes  # a path's martingale is kept whole
     if paths is None and rights.several:
         paths = min(arena.sizes.evaluation_paths, limits.HELD_ENTRIES // entries)
-    entries *= paths or arena.sizes.evaluation_paths
+    entries *= min(paths or limits.PATHS, arena.sizes.evaluation_paths)
     limits.refuse_to_hold(entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
     sample = _sample(arena.plain)
@@ -75,8 +77,8 @@ def _plan_problem(
     yardstick = Cell(source, suite.seed, suite.effort, paths, context)
     # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
     yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)
-    costs = store.remembered(yardstick.key, arena.plain.costs)
-    yardstick = replace(yardstick, costs=tuple(costs))
+    remembered = store.remembered(yardstick.key, costs(arena.plain))
+    yardstick = replace(yardstick, costs=tuple(remembered))
     lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
     agents = {
         agent_name: [
@@ -89,9 +91,12 @@ def _plan_problem(
             strict=True,
         )
     }
+    overlap = arena.plain.replayed.overlap if arena.plain.replayed else 1
     registered, params = identity(problem)
     shown, known = parameters.jsonable(entry.params | params), known_value(registered, params)
-    return ProblemPlan(name, entry.env, shown, known, arena.notes(), rights, yardstick, agents)
+    return ProblemPlan(
+        name, entry.env, shown, known, arena.notes(), rights, overlap, yardstick, agents
+    )
 
 
 def _sample(plain: Simulator) -> bytes:

@@ -1,7 +1,5 @@
 """A benchmark's results, and the files that they are written to."""
 
-import csv
-import io
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,6 +8,7 @@ from typing import Any
 
 from stopenv.display import leaderboard
 from stopenv.display.report import write_page
+from stopenv.display.spreadsheet import write_csv
 from stopenv.display.tables import table
 from stopenv.errors import StopEnvError
 from stopenv.runtime import archive
@@ -57,11 +56,7 @@ class Benchmark:
 def write_results(benchmark: Benchmark, folder: Path) -> None:
     content = benchmark.to_dict()
     write_atomically(folder / "results.json", json.dumps(content, indent=1).encode())
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _COLUMNS.split(), extrasaction="ignore")
-    writer.writeheader()
-    writer.writerows(_rows(content))
-    write_atomically(folder / "results.csv", text.getvalue().encode())
+    write_csv(folder / "results.csv", _COLUMNS.split(), _rows(content))
     write_page(content, folder / "report.html")
 
 
@@ -94,12 +89,4 @@ def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
                 for key in ("value", "regret", "upper"):
                     if estimate := row.get(key):
                         row[key], row[f"{key}_stderr"] = estimate["mean"], estimate["stderr"]
-                yield {key: _as_text(value) for key, value in row.items()}
-
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a name that starts like a formula; an apostrophe stops that."""
-    risky = isinstance(value, str) and (
-        value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
-    )
-    return f"'{value}" if risky else value
+                yield row

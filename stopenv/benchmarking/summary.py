@@ -10,20 +10,28 @@ from scipy.special import stdtrit
 from stopenv.benchmarking.plan import ProblemPlan
 from stopenv.expansion.fitted.trial import Played
 from stopenv.harness.reality import disagreement
-from stopenv.runtime.estimates import Z_95, Estimate, Tally, few_paths_warning, unseen_size
+from stopenv.harness.results import about_the_lead
+from stopenv.runtime.estimates import (
+    Z_95,
+    Estimate,
+    Tally,
+    few_paths_warning,
+    tally_for,
+    unseen_size,
+)
 from stopenv.runtime.states import Array
 
 Record = dict[str, Any]
 
 
-def interval(samples: Array, unseen: float = 0.0) -> dict[str, float]:
+def interval(samples: Array, unseen: float = 0.0, overlap: int = 1) -> dict[str, float]:
     """The mean of `samples`, (training seeds, paths), its standard error and 95% interval.
 
     All seeds meet the same paths, so the two sources of noise add. Satterthwaite's degrees of
     freedom widen the interval where a few seeds make most of the error.
     """
     seeds, paths = samples.shape
-    over_paths = _tally(samples.mean(axis=0)).estimate(unseen)
+    over_paths = _tally(samples.mean(axis=0), overlap).estimate(unseen)
     over_seeds = _tally(samples.mean(axis=1)).estimate()
     stderr = math.hypot(over_paths.stderr, over_seeds.stderr)
     half = 0.0
@@ -43,7 +51,10 @@ def interval(samples: Array, unseen: float = 0.0) -> dict[str, float]:
 
 
 def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
-    yardstick: Record = results[plan.yardstick.key] | {"rights": plan.rights}
+    yardstick: Record = results[plan.yardstick.key] | {
+        "rights": plan.rights,
+        "overlap": plan.overlap,
+    }
     record: Record = {
         "name": plan.name,
         "env": plan.env,
@@ -71,14 +82,26 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     best = max(values, key=lambda name: values[name].mean(), default="")
     for agent in agents:
         if agent["name"] in values:
-            agent["difference"] = interval(values[agent["name"]] - values[best])
+            agent["difference"] = interval(values[agent["name"]] - values[best], 0.0, plan.overlap)
             agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
+    if fixed := yardstick["fixed"]:
+        value = interval(fixed["rewards"][None], 0.0, plan.overlap)
+        leads = {
+            name: interval(v - fixed["rewards"], 0.0, plan.overlap) for name, v in values.items()
+        }
+        record["fixed_date"] = {"dates": fixed["dates"], "value": value}
+        record["notes"] = [
+            about_the_lead(name, Estimate(lead["mean"], lead["stderr"]), lead["low"] > 0)
+            for name, lead in leads.items()
+        ] + plan.notes
     maxima = yardstick["maxima"]
     scored = [results[plan.agents[name][0].key] for name in values]
     tallies = tallies if maxima is None else [_tally(maxima), *tallies]
     few = few_paths_warning(tallies[0], tallies[1:], yardstick["typical"]) if tallies else []
     return record | {
-        "upper": None if maxima is None else interval(maxima[None], _unseen(scored, yardstick)),
+        "upper": None
+        if maxima is None
+        else interval(maxima[None], _unseen(scored, yardstick), plan.overlap),
         "paths": yardstick["martingale"].shape[-1],
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
@@ -91,8 +114,8 @@ def verdict(difference: dict[str, float], is_best: bool) -> str:
     return "best" if is_best else "tie" if difference["high"] >= 0 else "behind"
 
 
-def _tally(samples: Array) -> Tally:
-    tally = Tally()
+def _tally(samples: Array, overlap: int = 1) -> Tally:
+    tally = tally_for(overlap)
     tally.add(samples)
     return tally
 
@@ -132,12 +155,12 @@ def _failed(name: str, runs: list[Record]) -> Record:
 def _seed(index: int, run: Record, yardstick: Record) -> Record:
     if "error" in run:
         return {"seed": index, "status": "failed", "error": run["error"]}
-    net, maxima = _net(run, yardstick), yardstick["maxima"]
+    net, maxima, overlap = _net(run, yardstick), yardstick["maxima"], yardstick["overlap"]
     return {
         "seed": index,
         "status": "ok",
-        "value": _tally(net).estimate().to_dict(),
-        "regret": None if maxima is None else _tally(maxima - net).estimate().to_dict(),
+        "value": _tally(net, overlap).estimate().to_dict(),
+        "regret": None if maxima is None else _tally(maxima - net, overlap).estimate().to_dict(),
         "real_value": run["real"],
         "stopping_date": _stopping_date(run, yardstick),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
@@ -147,12 +170,13 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
     rights, played = yardstick["rights"], [_played(run, yardstick) for run in runs]
     counts = [each.counts(rights, run["usual"]) for each, run in zip(played, runs, strict=True)]
+    maxima, overlap = yardstick["maxima"], yardstick["overlap"]
     decisions = max(sum(each.decisions(rights) for each in played), 1)
     return {
         "name": name,
         "status": "ok",
-        "value": interval(values, _unseen(runs, yardstick)),
-        "regret": None if yardstick["maxima"] is None else interval(yardstick["maxima"] - values),
+        "value": interval(values, _unseen(runs, yardstick), overlap),
+        "regret": None if maxima is None else interval(maxima - values, 0.0, overlap),
         "stopping_date": float(np.mean([_stopping_date(run, yardstick) for run in runs])),
         "stopping_counts": np.sum(counts, axis=0).tolist(),
         "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),

@@ -45,6 +45,8 @@ def _as_results(comparison: Comparison) -> Record:
         "convergence": insights.convergence(simulator, run.seed),
         "agents": agents,
     }
+    if fixed := best.fixed_date:
+        problem["fixed_date"] = {"dates": fixed.dates, "value": _interval(fixed.value)}
     suite = {"name": run.env, "seed": run.seed, "seeds": 1, "effort": run.effort, "steps": None}
     return {"ok": True, "suite": suite, "versions": versions(), "problems": [problem]}
 

@@ -227,6 +227,32 @@ def benchmark(
 
 
 @command
+def decide(
+    policy: Annotated[Path, Argument(metavar="POLICY", help="A saved policy.")],
+    episodes: Annotated[
+        Path, Argument(metavar="FILE", help="Running episodes, each from its first date on.")
+    ],
+    assignments: options.Set = None,
+    save: Annotated[Path | None, Option(help="Write the decisions to this CSV file.")] = None,
+    as_json: options.Json = False,
+) -> Outcome:
+    """Say for each running episode whether to stop now, and by what margin."""
+    from stopenv.display.spreadsheet import write_csv
+    from stopenv.display.tables import table
+    from stopenv.plugins import parameters
+
+    if save and save.resolve() in (policy.resolve(), episodes.resolve()):
+        raise stopenv.StopEnvError(f"--save would overwrite {save}. Name another file.")
+    given = params_from(assignments) | {"policy": policy, "table": episodes}
+    frame = parameters.build(stopenv.decide, given)
+    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    cells = [[*row[:-1], f"{row[-1]:.4g}".replace("nan", "")] for row in frame.to_numpy()]
+    text = table(list(frame), cells, left=frame.shape[1] - 1)
+    printed = options.Printed(text, {"episodes": parameters.jsonable(rows)})
+    return printed, (lambda: write_csv(save, list(frame), rows)) if save else None
+
+
+@command
 def check(
     chosen: options.Chosen,
     seed: options.Seed = 0,

@@ -16,7 +16,10 @@ from stopenv.problems.problem import Problem
 from stopenv.problems.several import TERMS
 
 Env = Annotated[
-    str, Argument(metavar="ENV", help="An id, path/to/file.py:Name or package.module:Name.")
+    str,
+    Argument(
+        metavar="ENV", help="An id, file.py:Name, package.module:Name, or a CSV or Parquet file."
+    ),
 ]
 Set = Annotated[
     list[str] | None,

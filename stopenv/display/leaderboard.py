@@ -50,9 +50,14 @@ def leaderboard_row(agent: Record) -> list[str]:
 
 def footnotes(problem: Record) -> list[str]:
     notes, kind = [], problem.get("upper_kind", "observed")
+    if fixed := problem.get("fixed_date"):
+        dates = ", ".join(map(str, fixed["dates"])) or "never"
+        notes.append(f"Best fixed date in training ({dates}): {with_interval(fixed['value'])}")
     if problem.get("upper"):
         whose = "" if kind == "observed" else f" ({WHOSE[kind]})"
-        notes.append(f"Upper bound: {with_interval(problem['upper'])}{whose}")
+        notes.append(
+            f"{'Hindsight' if fixed else 'Upper bound'}: {with_interval(problem['upper'])}{whose}"
+        )
     notes += problem.get("notes", [])
     if problem["known"]:
         notes.append(f"Known value: {KnownValue(**problem['known'])}")

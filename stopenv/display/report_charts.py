@@ -136,7 +136,7 @@ def learning_curves(problem: Record, looks: Styles) -> Any:
 def stopping_dates(problem: Record, looks: Styles) -> Any:
     axes, handles = new_axes(), {}
     for agent in _scored(problem):
-        shares = np.cumsum(agent["stopping_counts"]) / sum(agent["stopping_counts"])
+        shares = np.cumsum(agent["stopping_counts"]) / max(sum(agent["stopping_counts"]), 1)
         dates, colour = [0, *range(len(shares))], looks[agent["name"]]["color"]
         handles[agent["name"]] = axes.step(dates, [0, *shares], where="post", color=colour, lw=1.2)[
             0

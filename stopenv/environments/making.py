@@ -1,8 +1,10 @@
 """From whatever names a problem (an id, a file, a class, an env) to the problem itself."""
 
+import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import gymnasium
@@ -24,7 +26,7 @@ from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
-EnvLike: TypeAlias = "str | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
+EnvLike: TypeAlias = "str | Path | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
 
 
 class MultipleStopping(WithRights):
@@ -32,6 +34,7 @@ class MultipleStopping(WithRights):
 
     After a use at `t`, the next is at `t + refraction` or later. Rights beyond `at_least` may
     lapse; a use that `at_least` needs is made on the last date that leaves room for the others.
+    These terms replace any that the problem has.
     """
 
     def __init__(
@@ -46,8 +49,18 @@ class MultipleStopping(WithRights):
         if simulator.upper_kind is None:
             raise StopEnvError(
                 f"{simulator.name} cannot be copied or replayed, so an episode of it shows what "
-                "only one stop pays. `stopenv check` tells the cause."
+                "only one stop pays. `stopenv check` on it, without rights, tells the cause."
             )
+        if simulator.episodic and simulator.episodic.dialect()["insists"]:
+            raise StopEnvError(
+                f"A stop does not always end an episode of {simulator.name} at once, so two rights "
+                "could collect one payoff. Write it as a stopenv.Problem, with may_stop."
+            )
+        if (replayed := simulator.replayed) and replayed.lengths.min() <= self.horizon:
+            if at_least:
+                raise StopEnvError("at_least cannot be met where episodes differ in length.")
+            self.problem = lapsing = copy.copy(replayed)
+            lapsing.lapses = True
         self.open_dates = _open_dates(simulator) if simulator.restricts else None
         self.terms()
 
@@ -67,7 +80,11 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
     from stopenv.plugins import parameters
 
     params = dict(params or {})
-    found: Any = _look_up(env) if isinstance(env, str) else env
+    found: Any = _look_up(str(env)) if isinstance(env, str | Path) else env
+    if isinstance(found, Path) or hasattr(found, "__arrow_c_stream__"):
+        from stopenv.records.recorded import reader_of
+
+        found = reader_of(found, params)
     if isinstance(found, gymnasium.envs.registration.EnvSpec):
         found = _maker(found)
     to_build = callable(found) and (isinstance(found, type) or not _is_env(found))
@@ -84,7 +101,10 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
         problem = as_problem(found, params | ours)
         own = {name: getattr(problem, name) for name in TERMS if isinstance(problem, WithRights)}
         if "rights" not in own | terms:
-            raise StopEnvError(f"{' and '.join(terms)} go with rights. Give that too.")
+            remedy = "Give that too"
+            if "rights" in taken:
+                remedy = "This problem takes `rights` itself, so use stopenv.MultipleStopping"
+            raise StopEnvError(f"{next(iter(terms))} goes with rights. {remedy}.")
         return MultipleStopping(problem, **own | terms)
     if to_build:
         # A class that draws as it is built must be the same env in every process.
@@ -127,6 +147,8 @@ def _look_up(name: str) -> Any:
         return registry.problems[id].load()
     if name in gymnasium.registry:
         return gymnasium.spec(name)
+    if addresses.is_table(name):
+        return Path(name).expanduser()
     if addresses.is_address(name):
         module, _, id = name.partition(":")
         addresses.import_named(module)  # as in Gymnasium, `module:Id-v0` may register the id

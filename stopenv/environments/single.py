@@ -49,10 +49,14 @@ def observation_space(simulator: Simulator) -> spaces.Box:
     return _Box(low, high, dtype=np.float64)
 
 
-def masks(rights: Rights, dates: int | Array, held: Array, allowed: Array) -> Array:
+def masks(
+    rights: Rights, dates: int | Array, held: Array, allowed: Array, ended: Array | None = None
+) -> Array:
     """Whether continuing and stopping are allowed, shape (n, 2)."""
-    must = rights.uses(dates, held, np.zeros(len(held), bool)) & rights.several
-    return np.column_stack([~must, rights.uses(dates, held, allowed)])
+    goes = np.ones(len(held), bool) if ended is None else ~ended
+    if not rights.several:
+        return np.array([goes, allowed]).T
+    return np.array([~rights.uses(dates, held, ~goes), rights.uses(dates, held, allowed)]).T
 
 
 def playable(plain: Simulator) -> Simulator:
@@ -122,7 +126,8 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
             raise ResetNeeded("The episode has ended. Call reset before the next step.")
         if np.size(action) != 1 or action not in (0, 1):
             raise StopEnvError(BAD_ACTION.format(action))
-        uses = self._rights.uses(t, self._held, np.array([action and self.action_masks()[1]], bool))
+        goes, stops = self.action_masks()
+        uses = np.array([(stops and action) or not goes or t == self._rights.decisions], bool)
         reward = 0.0
         if uses[0]:
             reward, self._uses = self._reward, (*self._uses, t)
@@ -138,7 +143,9 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
     def action_masks(self) -> Array:
         """Whether continuing and stopping are allowed now. One that is not does as the other."""
         t = self._date("action_masks")
-        return masks(self._rights, t, self._held, self._simulator.allowed(t, self._history[-1]))[0]
+        simulator, state = self._simulator, self._history[-1]
+        ended = simulator.must_stop(t, state)
+        return masks(self._rights, t, self._held, simulator.allowed(t, state), ended)[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.

@@ -65,6 +65,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             self._earned = np.zeros((dates, n + self._batch))  # kept where the reward is not seen
             self._allowed = np.ones((dates, n + self._batch), bool)  # and where stops are limited
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
+            self._last = np.zeros((dates, n + self._batch), bool)  # and of recorded episodes
             self._held = self._rights.fresh(n)
             self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:
@@ -86,6 +87,8 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
         if self._simulator.restricts:
             stop &= self._allowed[self._dates, self._playing]
+        if self._simulator.replayed:
+            stop |= self._last[self._dates, self._playing]
         uses = terminated = self._rights.uses(self._dates, self._held, stop) & ~self._ended
         earned = self._episodes[..., REWARD] if self.problem.reward_is_seen else self._earned
         rewards, lanes = np.zeros(self.num_envs), np.flatnonzero(uses)
@@ -115,8 +118,8 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         """Whether continuing and stopping are allowed now, shape (envs, 2)."""
         if not self._started:
             raise ResetNeeded("Call reset before action_masks.")
-        allowed = self._allowed[self._dates, self._playing]
-        return masks(self._rights, self._dates, self._held, allowed)
+        here = self._dates, self._playing
+        return masks(self._rights, self._dates, self._held, self._allowed[here], self._last[here])
 
     def _restart(self, mask: Array) -> None:
         lanes, end = np.flatnonzero(mask), self.num_envs + self._batch
@@ -136,13 +139,21 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         n, simulator = self.num_envs, self._simulator
         rng = QuickGenerator(self.np_random, simulator.column_major)
         self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
-        earned = allowed = None
-        if simulator.restricts:
-            self._allowed[:, :n], allowed = self._allowed[:, self._playing], self._allowed[:, n:]
-        if not self.problem.reward_is_seen:
-            self._earned[:, :n], earned = self._earned[:, self._playing], self._earned[:, n:]
+
+        def carried(table: Array, needed: object) -> Array | None:
+            """The part of `table` to fill, once the episodes under way have moved to its front."""
+            if not needed:
+                return None
+            table[:, :n] = table[:, self._playing]
+            return table[:, n:]
+
+        earned = carried(self._earned, not self.problem.reward_is_seen)
+        tables = (
+            carried(self._allowed, simulator.restricts),
+            carried(self._last, simulator.replayed),
+        )
         self._playing = np.arange(n)
-        simulator.observations(self._batch, rng, self._episodes[:, n:], earned, allowed)
+        simulator.observations(self._batch, rng, self._episodes[:, n:], earned, *tables)
         self._next = n
 
     def _observe(self) -> Array:

@@ -52,6 +52,7 @@ class Arena:
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
         self.planned = self.sizes = plan(self.plain, self.effort)
         if paths is not None:
+            paths = min(paths, self.sizes.evaluation_paths) if self.plain.replayed else paths
             self.sizes = replace(self.sizes, evaluation_paths=paths)
 
     @property
@@ -66,6 +67,17 @@ class Arena:
         if not handler.is_ready:
             return
         handler.fitting.require_same_shape(name, self.plain)
+        replayed, sketch = self.plain.replayed, handler.fitting.sketch
+        if (
+            replayed
+            and sketch
+            and sketch != replayed.sketch
+            and replayed.marks(replayed.scored) & {*sketch}
+        ):
+            raise StopEnvError(
+                f"{name} has learned from episodes that {self.name} holds out for scoring. Hold "
+                "out only later ones, or fit it again."
+            )
         own = handler.fitting.view.dialect if handler.fitting.view else None
         given = self.plain.episodic.dialect() if self.plain.episodic else {"stops": [1]}
         if own and own["stops"] != given["stops"]:
@@ -102,12 +114,16 @@ class Arena:
         """What the upper bound means, and what was chosen for the user."""
         plain = self.plain
         notes = [f"Terms: {plain.rights}."] * plain.rights.several
+        if plain.replayed:
+            return [*plain.replayed.notes, *notes]
         if not plain.episodic:
             return notes if plain.problem.reward_is_seen else [*notes, INFORMED]
         return [*plain.episodic.notes, *(f"{note} {_EACH_USE}" for note in notes)]
 
     def late_doubts(self) -> list[str]:
         problem = self.plain.problem
+        if self.plain.replayed:
+            return self.plain.replayed.doubts
         return self.doubts + (problem.late_doubts() if isinstance(problem, OrdinaryProblem) else [])
 
     def record(self, board: Scoreboard, *doubts: str) -> Run:
@@ -126,5 +142,5 @@ class Arena:
             seconds=time.perf_counter() - self._start,
             known=known_value(self._id, self._params),
             warnings=messages,
-            notes=self.notes(),
+            notes=[*board.notes(), *self.notes()],
         )

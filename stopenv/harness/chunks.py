@@ -13,7 +13,7 @@ from stopenv.expansion.fitted.trial import Measured, Played, Trial
 from stopenv.harness.reality import plays_for_real, real_episodes
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.playing import CONTINUE, asked
-from stopenv.problems.simulator import SEEN, Simulator
+from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
@@ -50,7 +50,10 @@ class Chunk:
     @classmethod
     def drawn(cls, simulator: Simulator, seed: Seed, rows: range, tails: Tails) -> "Chunk":
         stream = seed.child("evaluation", rows.start)
-        return cls(Trial.drawn(simulator, len(rows), tails, stream.rng("outer")), stream)
+        rng = stream.rng("outer")
+        if replayed := simulator.replayed:
+            return cls(Trial.replayed(simulator, replayed.scored[rows], rng), stream)
+        return cls(Trial.drawn(simulator, len(rows), tails, rng), stream)
 
     def measure(self, martingale: Martingale | None, inner: int) -> Measured:
         return self.trial.measure(martingale, inner, self.seed.rng("inner"))
@@ -72,7 +75,7 @@ class Chunk:
             state = states.take(simulator.inner(trial.path[t]), rows) if plans else None
             shown, start = self._shown(t)[rows], time.perf_counter()
             if play:
-                ways = play.ways(t, rows, shown[:, SEEN], state, held)
+                ways = play.ways(t, rows, shown[:, play.columns], state, held)
             else:
                 ways = np.where(asked(player, rights, t, rows, shown, state, held), 0, CONTINUE)
             seconds += time.perf_counter() - start
@@ -99,5 +102,7 @@ class Chunk:
             if simulator is simulator.plain:
                 self._observations[t] = simulator.observation(t, state)
             else:
-                self._observations[t] = np.pad(state.seen, ((0, 0), (2, 0)))
+                self._observations[t] = np.pad(
+                    state.seen, ((0, 0), (simulator.view.columns.start, 0))
+                )
         return self._observations[t]

@@ -60,20 +60,21 @@ def solve(
                 arena.plain.require_look_ahead("A later term")
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
-        if tolerance or time_limit:
-            deadline = start + (time_limit or math.inf)
+        deadline = start + (time_limit or math.inf)
+        if (tolerance or time_limit) and not arena.plain.replayed:
             search = Search(arena, tolerance, deadline, effort is not None, terms, hinges)
             board, notes = search.run(), search.doubts
         else:
-            if inner is not None:
+            if inner is not None and not arena.plain.replayed:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
-            board, paths = fitted_board(arena, arena.planned.with_hinges(hinges))
+            board, paths = fitted_board(arena, arena.planned.with_hinges(hinges), deadline=deadline)
             board.run(paths)
             notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
         if tolerance and stderr(board) > tolerance:
+            cause = "The episodes" if arena.plain.replayed else "Time"
             notes.append(
-                f"Time ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
+                f"{cause} ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
             )
         run = arena.record(board, *notes)
         run = replace(run, notes=[*run.notes, *about_the_width(board)])

@@ -15,6 +15,30 @@ _NO_UPPER = "upper bound   none"
 
 
 @dataclass(frozen=True)
+class FixedDate:
+    """The dates that did best on a record's training episodes, and what they earn on the others."""
+
+    dates: list[int]  # one, unless there are several stops
+    value: Estimate
+    lead: Estimate  # of the agent over them, episode by episode
+
+    def __str__(self) -> str:
+        dates = ", ".join(map(str, self.dates)) or "never"
+        return f"fixed date    {self.value}  (the best in training: {dates})"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"dates": self.dates, "value": self.value.to_dict(), "lead": self.lead.to_dict()}
+
+
+def about_the_lead(name: str, lead: Estimate, beats: bool) -> str:
+    if not lead.mean and not lead.stderr:
+        return f"{name} does not beat the best fixed date: it earns just the same."
+    if beats:
+        return f"{name} beats the best fixed date by {lead}."
+    return f"{name} does not beat the best fixed date: the difference is {lead}."
+
+
+@dataclass(frozen=True)
 class Score:
     """One agent on the evaluation paths."""
 
@@ -34,10 +58,11 @@ class Score:
     upper_kind: UpperKind = "observed"
     real_value: Estimate | None = None  # on real episodes of an ordinary env
     look_ahead_steps: int = 0  # of the simulator, that a planner took on all the paths
+    fixed_date: FixedDate | None = None  # for recorded episodes
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            name: value.to_dict() if isinstance(value, Estimate) else value
+            name: value.to_dict() if isinstance(value, Estimate | FixedDate) else value
             for name, value in vars(self).items()
             if name != "agent"
         }
@@ -148,6 +173,8 @@ def _bound(score: Score) -> dict[str, Any]:
 
 
 def _upper_line(score: Score) -> str:
+    if score.fixed_date:
+        return f"{score.fixed_date}\nhindsight     {score.upper}  (the upper bound)"
     return f"upper bound   {score.upper}  ({WHOSE[score.upper_kind]})" if score.upper else _NO_UPPER
 
 
@@ -176,6 +203,9 @@ def _comparison_text(comparison: Comparison) -> str:
 def _solution_text(solution: Solution) -> str:
     low, high = solution.interval
     share = "" if solution.gap is None else f"  ({solution.gap:.3%} of the lower bound)"
+    if solution.score.fixed_date:
+        own = f"policy        {solution.lower}  (95%: {span_text(*solution.lower.interval)})"
+        return _framed(solution.run, [own, _upper_line(solution.score)])
     lines = [
         f"lower bound   {solution.lower}  (what the fitted policy earns)",
         _upper_line(solution.score),

@@ -4,6 +4,7 @@ import math
 import time
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -12,12 +13,19 @@ from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured
 from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.reality import disagreement, real_value
-from stopenv.harness.results import Score, Term
+from stopenv.harness.results import FixedDate, Score, Term, about_the_lead
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress
-from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, total, unseen_size
+from stopenv.runtime.estimates import (
+    Estimate,
+    Tally,
+    few_paths_warning,
+    tally_for,
+    total,
+    unseen_size,
+)
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
@@ -38,11 +46,14 @@ class Scoreboard:
         self.agents, self.martingale, self.inner = agents, martingale, inner
         self.seed, self.workers = seed, workers
         self.simulator, self.tails, self.paths = simulator, tails, 0
-        self._upper, self._typical = Tally() if simulator.upper_kind else None, 0.0
+        replayed = simulator.replayed
+        self._fixed = replayed.fixed_dates(simulator.rights) if replayed else None
+        tally = partial(tally_for, replayed.overlap if replayed else 1)
+        self._upper, self._typical = tally() if simulator.upper_kind else None, 0.0
         self.terms: list[Term] = []  # after the first; see `LaterTerms`
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
-        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(Tally)
+        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
         self._counts = {name: np.zeros(self.simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
         self._decisions = dict.fromkeys(agents, 0)
@@ -82,6 +93,10 @@ class Scoreboard:
             self._seconds[name] += seconds
             self._decisions[name] += played.decisions(rights)
             self._looked[name] = handler.look_ahead_steps()
+        if self._fixed is not None:
+            self._tallies["fixed",].add(fixed := chunk.trial.rewards[self._fixed].sum(axis=0))
+            for name in values:
+                self._tallies["lead", name].add(values[name] - fixed)
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
 
@@ -123,6 +138,10 @@ class Scoreboard:
         doubts = [doubt for handler in self.agents.values() for doubt in handler.doubts()]
         return few_paths_warning(self._upper or own[0], own, self._typical) + doubts
 
+    def notes(self) -> list[str]:
+        leads = {s.name: s.fixed_date.lead for s in self.scores() if s.fixed_date}
+        return [about_the_lead(name, lead, lead.interval[0] > 0) for name, lead in leads.items()]
+
     def confront(self, seconds: float) -> list[str]:
         """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
         messages = []
@@ -163,4 +182,11 @@ class Scoreboard:
             upper_kind=self.simulator.upper_kind,
             real_value=self._real.get(name),
             look_ahead_steps=self._looked[name],
+            fixed_date=self._fixed_date(name),
         )
+
+    def _fixed_date(self, name: str) -> FixedDate | None:
+        if self._fixed is None:
+            return None
+        value, lead = (self._tallies[key].estimate() for key in (("fixed",), ("lead", name)))
+        return FixedDate(self._fixed, value, lead)

@@ -24,6 +24,12 @@ def file_of(address: str) -> Path | None:
     return Path(path).expanduser() if path.endswith(".py") else None
 
 
+def is_table(name: str) -> bool:
+    """Whether `name` is that of a file of recorded episodes."""
+    tables = (".csv", ".tsv", ".txt", ".parquet", ".pq")
+    return not file_of(name) and (name.lower().endswith(tables) or os.path.isfile(name))  # noqa: PTH113
+
+
 def is_address(name: str) -> bool:
     """Whether `name` has the form `package.module:Name`."""
     place, _, member = name.partition(":")

@@ -1,9 +1,11 @@
 """Parameters of problems and settings of agents: checked against their names and annotations."""
 
 import dataclasses
+import datetime
 import inspect
 import json
 import math
+import re
 import typing
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar
@@ -75,6 +77,8 @@ def jsonable(value: Any) -> Any:
         return [jsonable(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return value if isinstance(value, str | int | float | None) else repr(value)
 
 
@@ -124,6 +128,10 @@ def _parse_value(text: str) -> Any:
             return reader(text)
         except ValueError:
             continue
+    if re.fullmatch(
+        r"\[[^\[\]\"]*[a-zA-Z][^\[\]\"]*\]", text
+    ):  # of names, whose quotes a shell takes
+        return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
     if text.startswith("["):
         raise StopEnvError(f"Cannot read the list {text!r}. Write it like [0.1,0.2].")
     return text

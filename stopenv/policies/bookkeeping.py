@@ -92,6 +92,8 @@ class Handler:
         simulator = self.seeing(given.plain, given.view)
         start, steps_before = time.perf_counter(), simulator.steps
         fitting = Fitting(simulator, given.view, training.seed.root, curve=training.curve)
+        if replayed := simulator.replayed:
+            fitting = replace(fitting, layout=replayed.layout, sketch=replayed.sketch)
         self.note(fitting=fitting, lanes=None, run=None)
         try:
             (learn or self.agent.learn)(replace(training, simulator=simulator))

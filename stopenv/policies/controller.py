@@ -10,7 +10,6 @@ from stopenv.environments.ordinary.layout import flatten
 from stopenv.errors import StopEnvError
 from stopenv.policies.lanes import StateAt
 from stopenv.policies.playing import CONTINUE, Play
-from stopenv.problems.simulator import SEEN
 from stopenv.runtime.states import Array
 
 if TYPE_CHECKING:
@@ -88,7 +87,7 @@ class ViewController(Controller):
     def _seen(self, numbers: list[float]) -> Array:
         view = self._view
         expected = view.coordinates if view.dialect else 2 + view.width
-        seen = np.array([[*numbers, self._paid, 0.0] if view.dialect else numbers[SEEN]])
+        seen = np.array([[*numbers, self._paid, 0.0] if view.dialect else numbers[view.columns]])
         if len(numbers) != expected or not np.isfinite(seen).all():
             raise StopEnvError(
                 f"The controller takes the env's own observations, of {expected} finite numbers, "

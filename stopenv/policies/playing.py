@@ -67,6 +67,7 @@ class Play:
         from stopenv.sight.view import Follower
 
         self._player, self._view, self._follower = player, view, Follower(view, n)
+        self.columns = view.columns
         self._rights, self._size, self._chooses = rights, size, chooses
 
     def ways(

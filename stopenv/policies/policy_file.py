@@ -49,6 +49,8 @@ def write(path: Path, handler: Handler) -> None:
     }
     if simulator.rights.several:
         content["problem"]["terms"] = {name: getattr(simulator.stated, name) for name in TERMS}
+    if fitting.layout or fitting.sketch:
+        content["recorded"] = {"layout": fitting.layout, "sketch": fitting.sketch}
     if fitting.view:
         content["view"] = fitting.view.export()
     archive.write(path, FORMAT, VERSION, content)
@@ -78,7 +80,9 @@ def read(path: Path, given: Simulator | None) -> Any:
         # The first release kept the seed only in the policy of its one planner.
         seed = training.get("seed", content["policy"].get("seed", 0) if handler.plans else 0)
         cost = float(training["seconds"]), int(training["steps"])
-        handler.note(fitting=Fitting(simulator, view, int(seed), *cost))
+        handler.note(
+            fitting=Fitting(simulator, view, int(seed), *cost, **content.get("recorded", {}))
+        )
         agent.restore(content["policy"])
         _try_every_date(handler, simulator)
     except StopEnvError:

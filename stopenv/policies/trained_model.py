@@ -87,7 +87,7 @@ class ModelAgent(Agent, OwnPlayer):
                 f"The model takes observations in {space}, but this problem's have {own}{size} "
                 "numbers as stopenv.make(env) gives them. Give the env the wrappers that the model "
                 'was trained with; for VecFrameStack, FrameStackObservation(padding_type="zero") '
-                "and FlattenObservation."
+                "and FlattenObservation. Several stops add two numbers, so train with those."
             )
         wrapper = getattr(self._model, "env", None)
         while hasattr(wrapper, "venv"):

@@ -68,6 +68,8 @@ class Training:
         return self.within_budget(min(paths, max(min(by_time, by_memory), 20)), self.horizon)
 
     def within_budget(self, paths: int, steps_per_path: int) -> int:
+        if replayed := self.simulator.replayed:
+            paths = min(paths, len(replayed.trained))
         if self.steps is None or not steps_per_path:
             return paths
         left = self.steps - self.simulator.steps
@@ -82,11 +84,15 @@ class Training:
         """The observations of whole paths, shape (horizon + 1, paths, observation size).
 
         Another `name` gives independent paths. With several stops, no right is used on them.
+        Recorded episodes come in turn, and again once all have come.
         """
         return self.sample_with_mask(paths, name)[0]
 
     def sample_with_mask(self, paths: int, name: str = "paths") -> tuple[Array, Array]:
-        """The same, and where a stop is allowed: booleans, shape (horizon + 1, paths)."""
+        """The same, and where a stop is allowed: booleans, shape (horizon + 1, paths).
+
+        A recorded episode that has ended keeps its last reward, and may stop only at the horizon.
+        """
         paths = limits.whole("paths", paths, 1, limits.PATHS)
         simulator, size = self.simulator, self.simulator.observation_size
         shape = (self.horizon + 1, paths, size + simulator.rights.columns)
@@ -94,14 +100,22 @@ class Training:
         result, allowed = np.empty(shape), np.ones(shape[:2], bool)
         result[..., size:] = simulator.rights.shown(np.empty((1, 0)), simulator.rights.fresh(1))
 
+        replayed = simulator.replayed
+        episodes = replayed.sample(paths, self.rng("sample", name)) if replayed else None
+
         def fill(rows: slice) -> None:
             rng = self.rng("sample", name, rows.start)
-            mask = allowed[:, rows] if simulator.restricts else None
-            simulator.observations(
-                rows.stop - rows.start, rng, result[:, rows, :size], allowed=mask
-            )
+            n, out = rows.stop - rows.start, result[:, rows, :size]
+            if episodes is None:
+                mask = allowed[:, rows] if simulator.restricts else None
+                simulator.observations(n, rng, out, allowed=mask)
+            else:
+                start = simulator.replaying(episodes[rows])
+                simulator.observations(n, rng, out, ended=allowed[:, rows], start=start)
+                allowed[:-1, rows] ^= True
 
         self.workers.map(fill, spans(paths, _CHUNK))
+        allowed[-1] = True
         return result, allowed
 
 
@@ -156,6 +170,9 @@ class Fitting:
     seconds: float = 0.0
     steps: int = 0
     curve: list[tuple[int, float]] = field(default_factory=list)
+    # Of recorded episodes: how their table was read, and marks of those that it learned from.
+    layout: dict[str, Any] | None = None
+    sketch: list[str] = field(default_factory=list)
 
     def require_same_shape(self, name: str, other: Simulator) -> None:
         require_same_shape(name, self.simulator.shape, str(self.simulator.rights), other)

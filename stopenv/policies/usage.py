@@ -98,7 +98,7 @@ class Usable:
         assert view
         play = handler.play(player, view, 1)
         ways = [
-            play.ways(t, rows, simulator.seen(t, state), held=live._held)
+            play.ways(t, rows, simulator.observation(t, state)[:, view.columns], held=live._held)
             for t, state in enumerate(live._history)
         ]
         return int(ways[-1][0] != CONTINUE)
@@ -195,10 +195,11 @@ def as_observations(observation: Any, simulator: Simulator | None) -> Array:
         given = np.asarray(observation, dtype=np.float64)
     except (TypeError, ValueError):
         given = np.empty(())
+    held = ", rights left, dates to wait" if simulator and simulator.rights.several else ""
     size = simulator.shape[1] if simulator else max(given.shape[-1:], default=2)
     if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
         raise StopEnvError(
-            f"An observation is {size} finite numbers, [date, reward of stopping now, *observed], "
-            f"as the envs of stopenv.make give them; got {observation!r:.80}."
+            f"An observation is {size} finite numbers, [date, reward of stopping now, "
+            f"*observed{held}], as the envs of stopenv.make give them; got {observation!r:.80}."
         )
     return given

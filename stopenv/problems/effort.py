@@ -18,6 +18,7 @@ _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real episodes
 _SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
+_RECORDED_ROWS = 4_000_000  # to train on, at the default effort
 _TRAINING_ENTRIES = 160_000_000
 _SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
@@ -42,6 +43,7 @@ class Sizes:
     evaluation_paths: int
     evaluation_inner: int
     growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
+    is_fixed: bool = False  # whether the user chose the hinges
 
     @classmethod
     def at(cls, scale: float) -> "Sizes":
@@ -61,7 +63,7 @@ class Sizes:
 
     def with_hinges(self, hinges: int | None) -> "Sizes":
         """A size that the user chose does not grow."""
-        return self if hinges is None else replace(self, hinges=hinges, growth=0.0)
+        return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: continuations cannot average a hidden cause away."""
@@ -97,6 +99,9 @@ def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
     seconds = allowance(effort) * (_EPISODIC_SHARE if simulator.episodic else 1)
     seconds *= _SEVERAL_SHARE if simulator.rights.modes > 1 else 1
     most_paths = most_training_paths(simulator)
+    if replayed := simulator.replayed:
+        n = min(len(replayed.trained), int(_RECORDED_ROWS * scale**0.7 / dates), most_paths // 2)
+        return Sizes(max(n, 2), 0, Sizes.at(scale).hinges, 5, len(replayed.scored), 0)
     if not simulator.continues:  # all the work goes into paths, and only scoring needs rewards
         sizes, (step, reward) = Sizes.at(scale), costs(simulator)
         paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
@@ -139,6 +144,8 @@ def costs(simulator: Simulator) -> tuple[float, float]:
     Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
     """
     plain = simulator.plain
+    if plain.replayed:
+        plain.costs = 5e-8 + 1e-8 * plain.width, 0.0
     if plain.costs is None and plain.episodic:
         plain.costs = plain.episodic.costs()
     if plain.costs is None:

@@ -31,17 +31,23 @@ class Paths:
     @cached_property
     def observations(self) -> Array:
         """Shape (paths, dates, observation size). No right is used after the branching."""
-        simulator, rights = self._simulator, self._simulator.rights
-        held, rows = rights.fresh(len(self)), []
-        for t, state in enumerate(self.states):
-            rows.append(rights.shown(simulator.observation(t, state), held))
-            held = rights.after(held, np.full(len(held), t in self._uses))
-        return np.stack(rows, 1)
+        rows = np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
+        return self._simulator.rights.shown(rows, np.tile(self._held(), (len(self), 1, 1)))
 
     @cached_property
     def may_stop(self) -> Array:
         """Booleans, shape (paths, dates)."""
-        return np.stack([self._simulator.allowed(*step) for step in enumerate(self.states)], 1)
+        allowed = np.stack([self._simulator.allowed(*step) for step in enumerate(self.states)], 1)
+        left, wait = self._held().T
+        return allowed & (wait == 0) & (left > 0) if self._simulator.rights.several else allowed
+
+    def _held(self) -> Array:
+        """At each date, shape (dates, 2)."""
+        rights = self._simulator.rights
+        held = [rights.fresh(1)]
+        for t in range(len(self.states) - 1):
+            held.append(rights.after(held[-1], np.array([t in self._uses])))
+        return np.vstack(held)
 
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
         """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""

@@ -38,6 +38,7 @@ class Problem(ABC):
 
     horizon: int
     reward_is_seen: bool = True
+    coordinate_names: Sequence[str] | None = None  # of the columns of `observe`
     traits: Traits = Traits()
 
     @abstractmethod

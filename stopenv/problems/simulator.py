@@ -13,6 +13,7 @@ from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
 from stopenv.problems.problem import Problem, Traits
+from stopenv.problems.replayed import Replayed
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import WithRights, underlying, unsure_deadline
 from stopenv.runtime import limits, states
@@ -47,6 +48,9 @@ class Simulator:
         self.upper_kind: UpperKind = "observed" if problem.reward_is_seen else "informed"
         if self.episodic:
             self.upper_kind = self.episodic.upper_kind
+        self.replayed = problem if isinstance(problem, Replayed) else None
+        if self.replayed:
+            self.upper_kind = "hindsight"
         self.steps = 0
         self.costs: tuple[float, float] | None = None  # see `effort.costs`
 
@@ -78,6 +82,11 @@ class Simulator:
         return self.upper_kind in ("observed", "informed")
 
     def require_look_ahead(self, what: str) -> None:
+        if self.replayed:
+            raise StopEnvError(
+                f"{what} looks ahead from the state, but a recorded episode has only the one "
+                "future. Use a method that does not look ahead, such as expansion or lsm."
+            )
         if self.upper_kind != "observed":
             raise StopEnvError(
                 f"{what} looks ahead from the state, but a state of {self.name} "
@@ -98,7 +107,15 @@ class Simulator:
         return self.observation_size - 2
 
     def column_names(self) -> list[str]:
-        return [f"observed[{i}]" for i in range(self.coordinates)]
+        names = self.problem.coordinate_names
+        if names is None:
+            return [f"observed[{i}]" for i in range(self.coordinates)]
+        if isinstance(names, str) or len(names) != self.coordinates:
+            raise StopEnvError(
+                f"{self.name}.coordinate_names must list a name for each of the "
+                f"{self.coordinates} numbers that it shows; got {names!r:.80}."
+            )
+        return list(map(str, names))
 
     @cached_property
     def specimen(self) -> State:
@@ -168,6 +185,14 @@ class Simulator:
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         return self._batch("initial", self.problem.initial(n, rng), n)
+
+    def replaying(self, episodes: Array) -> State:
+        """The states at date 0 of these episodes of a `Replayed` problem."""
+        return self.lifted(0, episodes, None)
+
+    def must_stop(self, t: int, state: State) -> Array | None:
+        """Which recorded episodes have no later row, if some end before the horizon."""
+        return self.replayed.has_ended(t, self.inner(state)) if self.replayed else None
 
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
         return self.consume(t, states.copy(state), rng)
@@ -270,21 +295,25 @@ class Simulator:
         out: Array | None = None,
         earned: Array | None = None,
         allowed: Array | None = None,
+        ended: Array | None = None,
+        start: State = None,
     ) -> Array:
         """`n` fresh whole paths, shape (horizon + 1, n, observation_size).
 
-        `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay, and `allowed`
-        with whether it may be taken.
+        `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay, `allowed`
+        with whether it may be taken, and `ended` as by `must_stop`. `start` gives the first states.
         """
         shape = (self.horizon + 1, n, self.observation_size)
         limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
         result = np.empty(shape) if out is None else out
-        for t, state in self.walk(0, self.initial(n, rng), rng):
+        for t, state in self.walk(0, self.initial(n, rng) if start is None else start, rng):
             self.observation(t, state, out=result[t])
             if earned is not None:
                 earned[t] = self.earned(t, state)
             if allowed is not None:
                 allowed[t] = self.allowed(t, state)
+            if ended is not None:
+                ended[t] = self.must_stop(t, state)
         return result
 
     def finite(self, method: str, t: int, values: Array) -> Array:

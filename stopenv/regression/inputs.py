@@ -52,6 +52,12 @@ def input_names(simulator: Simulator) -> list[str]:
     return ["reward", *ends[: _ranked(len(own))], *names]
 
 
+def leading_inputs(simulator: Simulator) -> Array:
+    """Which inputs are left without the coordinates themselves, where those are ranked too."""
+    names, own = input_names(simulator), simulator.column_names()[: simulator.coordinates]
+    return ~np.isin(names, own if len(own) > 1 else [])
+
+
 def _ranked(coordinates: int) -> int:
     return min(coordinates, 2 * _RANKS) if coordinates > 1 else 0
 

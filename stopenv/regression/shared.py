@@ -55,7 +55,11 @@ class SharedRegression:
             frame.keys[:0],
             np.zeros((len(targets), 0)),
         )
-        return with_table(surfaces, x, targets, inputs)
+        tabled = with_table(surfaces, x, targets, inputs)
+        if not len(tabled.keys):
+            return tabled
+        # A product's rounding depends on the batch, which would show in a nearly exact result.
+        return replace(tabled, weights=hinges.astype(float), heights=tabled.heights.astype(float))
 
 
 def _same_frame(one: Surface, other: Surface) -> bool:

@@ -78,9 +78,9 @@ def evaluate(
 
 
 def basis(inputs: Array, centre: Array, inverse_scale: Array, hinges: Array) -> Array:
-    """The standardised inputs, a row of ones, and the hinges, in single precision."""
+    """The standardised inputs, a row of ones, and the hinges, in the precision of the last."""
     k = len(inputs)
-    rows = np.empty((k + 1 + len(hinges), inputs.shape[1]), np.float32)
+    rows = np.empty((k + 1 + len(hinges), inputs.shape[1]), hinges.dtype)
     _standardise(inputs, centre, inverse_scale, rows)
     _bend(np.matmul(hinges, rows[: k + 1], out=rows[k + 1 :]).reshape(-1))
     return rows

@@ -107,6 +107,38 @@ class Tally:
         return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else self.count
 
 
+class SerialTally(Tally):
+    """For samples in order, each of which may depend on the `overlap` before it.
+
+    The variance comes from their slowest cosine waves (Lazarus, Lewis, Stock and Watson 2018).
+    """
+
+    def __init__(self, overlap: int) -> None:
+        super().__init__()
+        self._overlap, self._parts = overlap, list[Array]()
+
+    def add(self, samples: Array) -> None:
+        super().add(samples)
+        self._parts.append(samples)
+
+    def estimate(self, unseen: float = 0.0) -> Estimate:
+        """Student's factor for so few waves is part of the standard error."""
+        from scipy.fft import dct
+        from scipy.special import stdtrit
+
+        plain, n = super().estimate(unseen), self.count
+        if self.is_constant(unseen):
+            return plain
+        waves = max(min(int(n / (2.5 * self._overlap)), int(0.4 * n ** (2 / 3))), 1)
+        slow = dct(np.concatenate(self._parts) - plain.mean, norm="ortho")[1 : 1 + waves]
+        factor = float(stdtrit(waves, 0.975)) / Z_95
+        return Estimate(plain.mean, math.sqrt(np.mean(slow**2) / n) * factor)
+
+
+def tally_for(overlap: int) -> Tally:
+    return Tally() if overlap == 1 else SerialTally(overlap)
+
+
 def unseen_size(plain: list[Estimate], paths: int, draws: bool) -> float:
     """The deviation of the `plain` rewards; or if paths draw and yet agree, their size or 1."""
     deviation, size = (

@@ -8,6 +8,7 @@ HORIZON = 20_000
 WIDTH = 100_000  # entries in one path's state
 PATH_ENTRIES = 5_000_000  # entries in one whole path: dates times width
 HELD_ENTRIES = 250_000_000  # entries held at once, 2 GB
+TABLE_BYTES, TABLE_CELLS = 500_000_000, 60_000_000  # of recorded episodes
 INPUTS = 2_000  # of a regression, whose cost is cubic in them
 PATHS = 1_000_000_000
 INNER = 65_536

@@ -1,11 +1,14 @@
 """Learning a view from episodes of its own, which no scoring uses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import ENDED, PAID
-from stopenv.problems.simulator import Simulator
+from stopenv.problems.replayed import Replayed
+from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime import progress
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -40,24 +43,42 @@ def learn_view(plain: Simulator, effort: Effort, seed: Seed) -> View:
         )
         rng = seed.rng("forecast", way)
         forecasts.append(fit_forecast(inputs, gains[when, paths, way], paths, dates, rng))
-    view = View(
-        width,
-        memory,
-        forecasts,
-        np.zeros((dates, width + 2, len(memory.picked))),
-        float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0,
-        episodic.dialect() if episodic else None,
-    )
-    for t in range(dates) if len(memory.picked) else ():
+    spread = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
+    dialect = episodic.dialect() if episodic else None
+    return _completed(View(width, memory, forecasts, np.empty(0), spread, dialect), seen, running)
+
+
+def _recorded_view(plain: Simulator, replayed: Replayed, effort: Effort, seed: Seed) -> View:
+    """A memory alone: of what tells the next reward, the next row, or that there is none."""
+    rng, dates = seed.rng("examples"), plain.horizon + 1
+    rows = min(_ROWS[effort], _ENTRIES // 4 // plain.observation_size)
+    n = min(max(rows // dates, 2), len(replayed.trained))
+    ended = np.empty((dates, n), bool)
+    start = plain.replaying(replayed.sample(n, rng))
+    seen = plain.observations(n, rng, ended=ended, start=start)[..., REWARD:]
+    running = ~ended & (np.arange(dates) < plain.horizon)[:, None]
+    ends_next = np.roll(ended, -1, axis=0)[..., None][..., : int(ended[:-1].any())] * 1.0
+    memory = choose_memory(seen, ends_next, running, seed.rng("memory"), replayed.overlap)
+    return _completed(View(seen.shape[2] - 1, memory, [], np.empty(0), 0.0, None), seen, running)
+
+
+def _completed(view: View, seen: Array, running: Array) -> View:
+    """With its `typical_memory`."""
+    remembered, size = view.memory.along(seen), view.width + 2
+    typical = np.zeros((len(seen), size, remembered.shape[2]))
+    for t in range(len(seen)) if typical.size else ():
         rows = np.flatnonzero(running[t])[:4_000]
-        x = view.observe(t, seen[t, rows], remembered[t, rows])[0][:, : width + 2]
+        x = view.observe(t, seen[t, rows], remembered[t, rows])[0][:, :size]
         x[:, 0] = 1
-        view.typical_memory[t] = np.linalg.lstsq(x, remembered[t, rows], 1e-9)[0]
-    return view
+        typical[t] = np.linalg.lstsq(x, remembered[t, rows], 1e-9)[0]
+    return replace(view, typical_memory=typical)
 
 
 def seen_through_view(plain: Simulator, effort: Effort, seed: Seed) -> Simulator:
-    """The simulator that agents may be shown: `plain` itself only where its reward is seen."""
+    """The simulator that agents may be shown: `plain` itself only where it hides nothing."""
+    if plain.replayed:
+        view = _recorded_view(plain, plain.replayed, effort, seed.child("view"))
+        return ViewingSimulator(plain, view) if len(view.memory.picked) else plain
     if plain.problem.reward_is_seen:
         return plain
     return ViewingSimulator(plain, learn_view(plain, effort, seed.child("view")))

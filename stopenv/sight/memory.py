@@ -16,7 +16,7 @@ _DECAYS = np.array([0.5, 0.75, 0.9])[:, None]
 _MOST_SIGNALS = 32
 _MOST_CATEGORIES = 8
 _MOST_PICKED = 10
-_ROWS = 24_000
+_ROWS, _ENTRIES = 24_000, 300_000
 _HINGES = 32
 _EVIDENCE = 5.0  # standard errors
 
@@ -65,19 +65,22 @@ class Memory:
             result[t] = self.shown(state)
         return result
 
-    def names(self) -> list[str]:
+    def names(self, columns: list[str]) -> list[str]:
         signals = [
-            f"observed[{column}]" + ("" if np.isnan(value) else f"=={value:g}")
+            columns[column] + ("" if np.isnan(value) else f"=={value:g}")
             for column, value in zip(self.columns, self.values, strict=True)
         ]
         return [f"{SUMMARIES[summary]}({signals[signal]})" for summary, signal in self.picked]
 
 
-def choose_memory(seen: Array, gains: Array, running: Array, rng: np.random.Generator) -> Memory:
+def choose_memory(
+    seen: Array, gains: Array, running: Array, rng: np.random.Generator, overlap: int = 1
+) -> Memory:
     """The summaries that help to predict the `gains` of stopping, or what is seen next.
 
     `seen` is (dates, n, observed), `gains` (dates, n, ways) with NaN for the unknown, and
-    `running` (dates, n). A summary that is missed costs accuracy only.
+    `running` (dates, n). Runs of `overlap` paths share rows. A summary that is missed costs
+    accuracy only.
     """
     everything = _candidates(seen, running)
     if not len(everything.picked):
@@ -86,9 +89,10 @@ def choose_memory(seen: Array, gains: Array, running: Array, rng: np.random.Gene
     changes = changes[..., :: -(-changes.shape[2] // _MOST_SIGNALS)]
     later = running & (np.arange(len(seen)) > 0)[:, None]
     groups = [*np.moveaxis(gains, 2, 0)[..., None], changes]
-    samples = [_sample(later & ~np.isnan(group[..., 0]), rng) for group in groups]
+    most = min(_ROWS, max(_ENTRIES // seen.shape[2], _ROWS // 6))
+    samples = [_sample(later & ~np.isnan(group[..., 0]), most, rng) for group in groups]
     tests = [
-        _Test(*rows, seen[rows], group[rows], candidates)
+        _Test(rows[0], rows[1] // overlap, seen[rows], group[rows], candidates)
         for rows, group, candidates in zip(
             samples, groups, _summaries_at(everything, seen, samples), strict=True
         )
@@ -125,9 +129,9 @@ def _candidates(seen: Array, running: Array) -> Memory:
     return Memory(columns.astype(int), values, levels, picked)
 
 
-def _sample(usable: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _sample(usable: Array, rows: int, rng: np.random.Generator) -> tuple[Array, Array]:
     dates, paths = np.nonzero(usable)
-    kept = np.sort(rng.permutation(len(dates))[:_ROWS])
+    kept = np.sort(rng.permutation(len(dates))[:rows])
     return dates[kept], paths[kept]
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from stopenv.errors import StopEnvWarning
-from stopenv.problems.simulator import DATE, REWARD, SEEN
+from stopenv.problems.simulator import DATE, REWARD
 from stopenv.runtime.states import Array
 from stopenv.sight.view import View
 
@@ -21,7 +21,7 @@ class Recall:
     def complete(self, rows: Array) -> Array:
         """`rows` with the view's own estimate of the reward, and with the memory."""
         view, memory = self._view, self._view.memory
-        states = memory.update(0, rows[:, SEEN], None)
+        states = memory.update(0, rows[:, view.columns], None)
         if len(self._rows) != len(rows):
             self._rows, self._states = np.full(rows.shape, np.nan), states
         repeated = (rows == self._rows).all(axis=1)
@@ -31,9 +31,9 @@ class Recall:
         for t in np.unique(rows[:, DATE]).astype(int).tolist():
             now = rows[:, DATE] == t
             if t:
-                states[now] = memory.update(t, rows[now, SEEN], self._states[now])
+                states[now] = memory.update(t, rows[now, view.columns], self._states[now])
                 states[now & repeated] = self._states[now & repeated]
-            result[now] = view.observe(t, rows[now, SEEN], memory.shown(states[now]))[0]
+            result[now] = view.observe(t, rows[now, view.columns], memory.shown(states[now]))[0]
             if (lost := now & ~known).any():
                 typical = view.typical_memory[t]
                 guess = typical[0] + rows[lost, REWARD:] @ typical[1:]

@@ -15,9 +15,12 @@ from stopenv.sight.memory import Memory
 
 @dataclass(frozen=True)
 class View:
-    """An observation is `[date, estimated reward, *seen]`, then the memory for agents that ask."""
+    """An observation is `[date, estimated reward, *seen]`, then the memory for agents that ask.
 
-    width: int  # of what is seen
+    With no `forecasts` the reward is shown, and the view takes it as the first column seen.
+    """
+
+    width: int  # of what is seen, besides any reward
     memory: Memory
     forecasts: list[Forecast]  # for each way to stop
     typical_memory: Array  # (dates, width + 2, k): a plane over the reward and what is seen
@@ -29,11 +32,18 @@ class View:
         """How many of the columns seen are the env's or the problem's own."""
         return self.width - (2 if self.dialect else 0)
 
+    @property
+    def columns(self) -> slice:
+        """Those of a plain observation that it takes."""
+        return SEEN if self.forecasts else slice(REWARD, None)
+
     def ended(self, seen: Array) -> Array:
         return seen[:, self.width + ENDED] != 0 if self.dialect else np.zeros(len(seen), bool)
 
     def estimates(self, t: int, seen: Array, remembered: Array) -> Array:
         """The expected reward of each way to stop, shape (ways, n)."""
+        if not self.forecasts:
+            return seen[None, :, 0]
         x = forecast_inputs(t, seen, remembered, self.coordinates)
         gains = np.array([forecast(t, x) for forecast in self.forecasts])
         return seen[:, PAID] + gains * (seen[:, ENDED] == 0) if self.dialect else gains
@@ -43,7 +53,7 @@ class View:
         estimates = self.estimates(t, seen, remembered)
         observations = np.empty((len(seen), 2 + self.width + remembered.shape[1]))
         observations[:, DATE], observations[:, REWARD] = t, estimates.max(axis=0)
-        observations[:, SEEN] = np.concatenate([seen, remembered], axis=1)
+        observations[:, self.columns] = np.concatenate([seen, remembered], axis=1)
         return observations, estimates.argmax(axis=0)
 
     def export(self) -> dict[str, Any]:

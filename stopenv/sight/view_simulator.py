@@ -59,9 +59,9 @@ class ViewingSimulator(Simulator):
         return self.view.coordinates
 
     def column_names(self) -> list[str]:
-        own = [f"observed[{i}]" for i in range(self.coordinates)]
-        memory = self.view.memory.names() if self.remembering else []
-        return [*own, *(["paid", "ended"] if self.view.dialect else []), *memory]
+        own = [*super().column_names(), *(["paid", "ended"] if self.view.dialect else [])]
+        signals = own if self.view.forecasts else ["reward", *own]
+        return own + self.view.memory.names(signals) * self.remembering
 
     def initial(self, n: int, rng: np.random.Generator) -> Viewed:
         return self.lifted(0, self.plain.initial(n, rng), None)
@@ -93,9 +93,10 @@ class ViewingSimulator(Simulator):
         return np.where(np.abs(reward - estimate) <= _NEAR * self.view.spread, reward, estimate)
 
     def seen(self, t: int, state: Viewed) -> Array:
+        seen = state.seen if self.view.forecasts else state.seen[:, 1:]
         if not self.remembering:
-            return state.seen
-        return np.concatenate([state.seen, self.view.memory.shown(state.memory)], axis=1)
+            return seen
+        return np.concatenate([seen, self.view.memory.shown(state.memory)], axis=1)
 
     def ended(self, seen: Array) -> Array | None:
         over = self.view.dialect and not self.rights.several  # other rights outlive the end
@@ -106,4 +107,6 @@ class ViewingSimulator(Simulator):
 
     def lifted(self, t: int, state: State, before: Viewed | None) -> Viewed:
         seen = self.finite("state (or observe)", t, self.plain.seen(t, state).copy())
+        if not self.view.forecasts:
+            seen = np.column_stack([self.plain.reward(t, state), seen])
         return Viewed(state, seen, self.view.memory.update(t, seen, before and before.memory))

@@ -112,6 +112,7 @@ def test_an_episode_by_hand():
     future = env.clone_and_continue(3, seed=0).observations
     assert future[0, :, -2:].T.tolist() == [[4] + [3] * 7, [0, 1] + [0] * 6]
     assert len(set(future[:, 5, 2])) == 1 < len(set(future[:, 6, 2]))
+    assert env.clone_and_continue(1).may_stop[0].tolist() == [True, False] + [True] * 6
     steps += [env.step(0) for _ in range(3)]
     assert [step[1] for step in steps] == [1, 0, 0, 0, 0, 6, 0, 8]
     assert [step[2] for step in steps] == [False] * 7 + [True]
@@ -228,6 +229,15 @@ def test_an_ordinary_env_is_told_how_and_then_solved():
     assert_brackets(solution, best_sales(5, 2))
     assert solution.gap < 0.02
     assert_mean(play(env, solution.agent.controller().act, range(200)), solution.lower.mean)
+
+
+def test_an_env_that_ignores_some_stops_is_refused():
+    class Locked(Sale):
+        def step(self, action):
+            return super().step(action * (self.t > 1))
+
+    with pytest.raises(StopEnvError, match="two rights could collect one payoff"):
+        MultipleStopping(Locked(), 2)
 
 
 @pytest.mark.parametrize("name", ["rlsm", "dos", "tree", "expansion-nested"])

@@ -70,12 +70,11 @@ def backward_pass(
         rows, path = chunk
         rng, size = training.rng("inner", t, rows.start), rows.stop - rows.start
         following = path.pop()
-        mean = actual = features.at(t + 1, following)
-        if simulator.continues:
-            mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
+        actual = features.at(t + 1, following)
+        mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
         step, expected[:, rows] = difference(actual, mean), mean[:modes]
         earned[:, rows] -= step[:modes]
-        if kept and simulator.continues:
+        if kept:
             rewards[t + 1, rows] = simulator.available(t + 1, following)
             increments[t + 1, :, rows] = step
         if t < 0:
@@ -83,15 +82,14 @@ def backward_pass(
         seen = simulator.finite("state (or observe)", t, simulator.seen(t, path[t]))
         if (ended := simulator.ended(seen)) is not None:
             running[rows] = ~ended
-        paid[rows], allowed[rows] = pay(t, path[t]), simulator.allowed(t, path[t])
+        paid[rows], allowed[rows] = simulator.earned(t, path[t]), simulator.allowed(t, path[t])
         return simulator.finite(
             "features", t, inputs(simulator, t, simulator.shown(t, path[t]), seen)
         )
 
-    pay = simulator.earned if simulator.continues else simulator.shown
     reward, last = (
         np.concatenate([find(horizon, path[-1]) for _, path in paths])
-        for find in (simulator.shown, pay)
+        for find in (simulator.shown, simulator.earned)
     )
     floor = -np.inf if rights.several else float(reward.min())
     is_usual = np.arange(n) < usual

@@ -12,6 +12,7 @@ from stopenv.expansion.fitted.duality import worth_stopping
 from stopenv.expansion.fitted.growth import Growth, slowdown
 from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
 from stopenv.expansion.fitted.rule import Rule
+from stopenv.expansion.fitted.selection import rule_from_episodes
 from stopenv.expansion.fitted.trial import Trial
 from stopenv.policies.playing import CONTINUE, asked
 from stopenv.policies.training import Training
@@ -60,10 +61,10 @@ def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
 
 def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.inf) -> Expansion:
     """A fit that the harness does not share."""
+    if not training.simulator.continues:
+        return Expansion(rule_from_episodes(training, sizes, deadline), None)
     tails = training._tails()
     sample = backward_pass(training, sizes, tails, deadline)
-    if not training.simulator.continues:
-        return Expansion(sample.rule, None)
     if training.simulator.rights.several:  # the series and the growth are for one stop
         first = Expansion(sample.rule, Martingale(sample.features, np.empty(0), -np.inf))
         return replace(first, noisy=_wants_continuations(training, sizes, first))

@@ -21,7 +21,8 @@ class Waiting:
 
     With a `unit` that is `asinh((value - level) / unit)`, for values of many magnitudes. If it is
     `relative`, the reward is taken off first, for rewards that jump far more than the two differ.
-    With `knots`, the surface also takes the coordinates pooled at them.
+    With `knots`, the surface also takes the coordinates pooled at them. It may take only the
+    `chosen` inputs. With a `clock` it serves every date, and takes these measures of time too.
     """
 
     surface: Surface
@@ -29,9 +30,14 @@ class Waiting:
     level: float = 0.0
     unit: float = 0.0
     knots: Array | None = None
+    chosen: Array | None = None
+    clock: Array | None = None
 
     def __call__(self, inputs: Array) -> Array:
-        values = self.surface(inputs)
+        x = inputs if self.chosen is None else inputs[self.chosen]
+        if self.clock is not None:
+            x = np.vstack([x, np.repeat(self.clock[:, None], x.shape[1], axis=1)])
+        values = self.surface(x)
         if self.unit:
             values = self.level + self.unit * np.sinh(values)
         return values + inputs[0] if self.relative else values

@@ -67,6 +67,11 @@ class Trial:
         path = simulator.path(n, rng) if simulator.upper_kind else []
         return cls(simulator, n, path, None, np.ones(n, bool))
 
+    @classmethod
+    def replayed(cls, simulator: Simulator, episodes: Array, rng: np.random.Generator) -> "Trial":
+        path = [state for _, state in simulator.walk(0, simulator.replaying(episodes), rng)]
+        return cls(simulator, len(episodes), path, None, np.ones(len(episodes), bool))
+
     @cached_property
     def rewards(self) -> Array:
         return np.stack([self.simulator.available(*step) for step in enumerate(self.path)])
@@ -93,7 +98,12 @@ class Trial:
         dates, rewards = np.full((rights.levels, n), rights.horizon + 1), np.zeros(n)
         rows, held = np.arange(n), rights.fresh(n)
         for t, whole in enumerate(self.path):
-            ways = ways_of(t, rows, held)
+            if (ended := simulator.must_stop(t, whole)) is None:
+                ways = ways_of(t, rows, held)
+            else:
+                ways, going = np.zeros(len(rows), int), ~ended[rows]
+                if going.any():
+                    ways[going] = ways_of(t, rows[going], held[going])
             uses = ways != CONTINUE
             if simulator.restricts:
                 uses &= np.isfinite(self.rewards[t, rows])

@@ -54,6 +54,8 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
         simulator = Simulator(as_problem(env, params))
     except NonconformingError as error:
         return Conformance([str(error)])
+    if simulator.replayed:
+        return Conformance(simulator.replayed.doubts, simulator.replayed.notes)
     problems = []
     for index, run in enumerate(BatchChecks(simulator, stream, thorough=True).all()):
         try:
@@ -82,7 +84,7 @@ def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
 
 def require_conformance(simulator: Simulator) -> list[str]:
     """Raises for a fault, and gives back any warning."""
-    if simulator.episodic:  # it was examined as it was made
+    if simulator.episodic or simulator.replayed:  # it was examined as it was made
         return []
     for run in BatchChecks(simulator, Seed(0).child("check"), thorough=False).all():
         run()

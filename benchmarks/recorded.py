@@ -1,0 +1,81 @@
+"""Recorded episodes. Arguments: which of `accuracy`, `coverage` and `size` to run."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import stopenv
+from common import ARGUMENTS, command, header, row, size
+
+
+def simulated(problem: stopenv.Problem, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(seed)
+    path = [problem.initial(n, rng)]
+    for t in range(problem.horizon):
+        path.append(problem.advance(t, path[-1].copy(), rng))
+    return np.stack([problem.reward(*step) for step in enumerate(path)], 1), np.stack(path, 1)
+
+
+def accuracy() -> None:
+    header("problem", "episodes", "seed", "held out", "true value", "optimum", "seconds")
+    cases = [("Offers-v0", {"draws": 10}, 500)]
+    cases += [("MaxCall-v0", {"assets": assets}, 40_000) for assets in size((20, 100), ())]
+    for name, params, n in cases:
+        env, agents, found = stopenv.make(name, **params), {}, {}
+        for seed in range(size(3, 1)):
+            arrays, start = simulated(env.problem, n, seed), time.perf_counter()
+            solution = stopenv.solve(stopenv.Recorded(*arrays))
+            agents[str(seed)] = solution.agent
+            found[str(seed)] = solution.lower, f"{time.perf_counter() - start:.1f}"
+        true = stopenv.compare(env, agents, effort=size("medium", "low"))
+        for seed, (held_out, seconds) in found.items():
+            row(f"{name} {params}", n, seed, held_out, true[seed].value, true.upper, seconds)
+
+
+def covers(kind: str, seed: int) -> bool:
+    rng = np.random.default_rng(seed)
+    if kind == "episodes":
+        steps = rng.normal(size=(400, 20))
+        problem = stopenv.Recorded(np.cumsum(steps, axis=1) - steps[:, :1])
+    else:
+        walk = np.cumsum(rng.normal(size=2_500))
+        problem = stopenv.Recorded.from_series(walk, 20, lambda window: window[-1] - window[0])
+    with warnings.catch_warnings(action="ignore"):
+        return stopenv.solve(problem, seed=seed, jobs=1).lower.covers(0)
+
+
+def coverage() -> None:
+    header("random walks as", "seeds", "intervals that hold 0")
+    for kind in ("episodes", "windows"):
+        seeds = range(size(400, 1))
+        held = Parallel(size(-1, 1))(delayed(covers)(kind, seed) for seed in seeds)
+        row(kind, len(seeds), f"{np.mean(held):.1%}")
+
+
+def sizes() -> None:
+    header("rows", "MB", "seconds", "GB")
+    for n in size((5_000, 50_000), (50,)):
+        rng = np.random.default_rng(0)
+        price = 100 + np.cumsum(rng.normal(size=(n, 20)), axis=1)
+        table = {"episode": np.repeat(np.arange(n), 20), "date": np.tile(np.arange(20), n)}
+        table |= {"reward": np.maximum(100 - price, 0).ravel() * 0.99 ** table["date"]}
+        table |= {"price": price.ravel(), "load": rng.random(20 * n)}
+        table |= {"site": rng.choice(["north", "south", "east"], 20 * n)}
+        with tempfile.TemporaryDirectory() as folder:
+            pd.DataFrame(table).to_csv(path := Path(folder, "log.csv"), index=False)
+            _, seconds, memory = command(f"solve {path}")
+            row(
+                f"{20 * n:,}", f"{path.stat().st_size / 1e6:.0f}", f"{seconds:.1f}", f"{memory:.2f}"
+            )
+
+
+if __name__ == "__main__":
+    # Size comes first, since a child's peak memory is never under its parent's.
+    for name, part in {"size": sizes, "accuracy": accuracy, "coverage": coverage}.items():
+        if name in ARGUMENTS or not ARGUMENTS:
+            part()

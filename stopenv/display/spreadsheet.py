@@ -1,0 +1,24 @@
+"""CSV files in which users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from stopenv.runtime.atomic import write_atomically
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, columns, extrasaction="ignore")
+    writer.writeheader()
+    writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name that starts like a formula; an apostrophe stops that."""
+    risky = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value)
+    return f"'{value}" if risky else value

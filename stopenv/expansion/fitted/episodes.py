@@ -1,0 +1,136 @@
+"""Fitting a rule of a given size to whole episodes, where a state has no continuations."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.expansion.fitted.rule import Rule, Waiting
+from stopenv.problems.rights import Rights
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.shared import SharedRegression
+from stopenv.regression.surface import Surface
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+
+_ITERATIONS = 4
+_POOLED_ROWS = 24_000
+_SWEEPS = 4
+_FEWEST = 8  # rows for each input, below which a date keeps the fit of the next
+_FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but more noise
+
+# From a date, the inputs of the episodes with a choice, and what each mode went on to earn.
+WaitingAt = Callable[[int, Array, Array], Surface | Waiting]
+
+
+def _looked_up(fits: Mapping[int, Surface | Waiting]) -> WaitingAt:
+    return lambda t, inputs, targets: fits[t]
+
+
+class Size(NamedTuple):
+    hinges: int
+    inputs: tuple[int, ...]
+    pooled: bool = False  # one surface for all dates, which takes the date as an input
+    relative: bool = False  # it fits what waiting adds to the reward
+
+
+@dataclass(frozen=True)
+class Episodes:
+    rights: Rights
+    inputs: Array  # (dates, k, n); the first is the reward
+    running: Array  # (dates, n): where there is a choice
+
+    def __len__(self) -> int:
+        return self.running.shape[1]
+
+    def take(self, episodes: Array | slice) -> "Episodes":
+        return replace(self, inputs=self.inputs[..., episodes], running=self.running[:, episodes])
+
+    def earnings(self, rule: Rule) -> Array:
+        return self._sweep(_looked_up(rule.continuation), rule.floor)
+
+    def rule(self, size: Size, rng: np.random.Generator, workers: Workers) -> Rule:
+        horizon, fits = self.rights.horizon, dict[int, Waiting]()
+        regression = SharedRegression(
+            Regression(size.hinges, _ITERATIONS, rng, workers), self.rights.levels
+        )
+        used, share = np.array(size.inputs or [0]), _FITTED_SHARE * bool(size.hinges)
+
+        def dated(t: int, x: Array, targets: Array) -> Waiting:
+            blind = size.pooled or not size.inputs  # a pooled fit starts from a constant
+            if t + 1 in fits and x.shape[1] < _FEWEST * (1 + len(used) * (not blind)):
+                return fits.setdefault(t, fits[t + 1])
+            if not x.shape[1]:
+                x, targets = np.zeros((len(x), 1)), np.zeros((len(targets), 1))
+            surface = regression.fit(x[used] * (not blind), targets - size.relative * x[0])
+            return fits.setdefault(t, Waiting(surface, size.relative, chosen=used))
+
+        if not size.pooled:
+            self._sweep(dated, self._floor, share)
+            return Rule(fits, np.zeros(horizon), self._floor)
+        for sweep in range(_SWEEPS):  # each improves on the rule of the one before
+            waiting_at = _looked_up(fits) if sweep else dated
+            x, targets = self._rows(waiting_at, used, share * bool(sweep))
+            if len(rows := rng.permutation(x.shape[1])[:_POOLED_ROWS]):
+                surface = regression.fit(np.ascontiguousarray(x[:, rows]), targets[:, rows])
+                fits.update({t: Waiting(surface, chosen=used, clock=self._clock(t)) for t in fits})
+        return Rule(fits, np.zeros(horizon), self._floor)
+
+    def relevant(self, most: int) -> tuple[int, ...]:
+        """The reward, and the inputs that say most about what waiting earns, one after another."""
+        rule = self.rule(Size(0, ()), np.random.default_rng(0), Workers())
+        x, y = self._rows(_looked_up(rule.continuation), slice(None), 0.0)
+        x, y = (rows[:, :: 1 + rows.shape[1] // _POOLED_ROWS] for rows in (x, y))
+        if not y.size:
+            return (0,)
+        y, x = y[0] - y[0].mean(), x - x.mean(axis=1, keepdims=True)
+        x /= np.linalg.norm(x, axis=1, keepdims=True) + 1e-300
+        terms, k = np.stack([x, np.abs(x) - np.abs(x).mean(axis=1, keepdims=True)]), len(x) - 2
+        chosen = [k, k + 1, 0]
+        while len(chosen) < 2 + min(most, k):
+            basis = np.linalg.qr(terms[:, chosen].reshape(-1, len(y)).T)[0]
+            left = terms[:, :k] - terms[:, :k] @ basis @ basis.T
+            gains = np.sum((left @ y) ** 2 / (np.sum(left**2, axis=2) + 1e-6), axis=0)
+            gains[chosen[2:]] = -1
+            chosen.append(int(gains.argmax()))
+        return tuple(sorted(chosen[2:]))
+
+    @property
+    def _floor(self) -> float:
+        return -math.inf if self.rights.several else float(self.inputs[-1, 0].min())
+
+    def _clock(self, t: int) -> Array:
+        """The second resolves the last few dates, where policies change fastest."""
+        return np.array([t, (self.rights.horizon - t) ** -0.5])
+
+    def _rows(
+        self, waiting_at: WaitingAt, used: Array | slice, share: float
+    ) -> tuple[Array, Array]:
+        """The inputs, with the clock, and the targets of all dates."""
+        xs, ys = [], []
+
+        def noted(t: int, x: Array, targets: Array) -> Surface | Waiting:
+            xs.append(np.vstack([x[used], np.repeat(self._clock(t)[:, None], x.shape[1], axis=1)]))
+            ys.append(targets)
+            return waiting_at(t, x, targets)
+
+        self._sweep(noted, self._floor, share)
+        return np.hstack(xs), np.hstack(ys)
+
+    def _sweep(self, waiting_at: WaitingAt, floor: float, share: float = 0.0) -> Array:
+        """What each episode earns, from the horizon back. A `share` of it is taken as fitted."""
+        rights, rewards = self.rights, self.inputs[:, 0]
+        earned, least = np.zeros((rights.modes, len(self))), rights.floors(floor).min()
+        uses = rewards[-1] > rights.prices(rights.horizon, earned)
+        earned = rights.followed(rewards[-1], earned, uses)
+        for t in reversed(range(rights.horizon)):
+            rows = np.flatnonzero(self.running[t] & (rewards[t] > least))
+            x, later = self.inputs[t].take(rows, axis=1), earned[:, rows]
+            fit = waiting_at(t, x, later)
+            if len(rows):
+                waiting = np.atleast_2d(fit(x))
+                uses = x[0] > rights.prices(t, waiting, floor)
+                earned[:, rows] = rights.followed(x[0], later + share * (waiting - later), uses)
+        return earned[0]

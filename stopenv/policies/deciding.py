@@ -1,0 +1,94 @@
+"""`decide`: a policy's decision for each running episode of a table."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError, StopEnvWarning
+from stopenv.policies.agent import Agent
+from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.lanes import may_stop
+from stopenv.policies.lineup import load
+from stopenv.records.rows import Rows
+from stopenv.runtime.states import Array
+from stopenv.sight.view import Follower
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def decide(
+    policy: Agent | str | Path,
+    table: Any,
+    *,
+    episode: str | None = None,
+    date: str | None = None,
+    reward: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+) -> "pd.DataFrame":
+    """Whether each episode should stop at its last row, and by what margin.
+
+    `table` holds each episode from its first date on, in the columns that the policy learned from.
+    """
+    import pandas as pd
+
+    handler = Handler(policy if isinstance(policy, Agent) else load(policy))
+    simulator, layout = handler.fitting.simulator, handler.fitting.layout or {}
+    simulator.require_one_stop("Deciding on a table")
+    if handler.plans or (simulator.view and simulator.view.forecasts):
+        raise StopEnvError(f"{handler.name} needs more than a table shows. Use its controller.")
+    given = {"episode": episode, "date": date, "reward": reward}
+    roles = {role: name or layout.get(role, role) for role, name in given.items()}
+    optional = ["episode"] * (episode is None and "episode" not in layout)
+    rows = Rows.of(table, roles, optional, encoding, decimal, date_format)
+    _require_whole(rows, layout.get("first_date"))
+    values, names = rows.observed(layout["columns"] if layout else rows.choose(None))
+    if len(names) != simulator.shape[1] - 2:
+        raise StopEnvError(
+            f"{handler.name} takes {simulator.shape[1] - 2} numbers besides the reward, but "
+            f"{rows.sheet.source} has {len(names)}: {', '.join(names)}."
+        )
+    shown = np.column_stack([0 * rows.order, rows.column(rows.roles["reward"]), values])
+    stops, margins = _at_last_rows(handler, shown, rows.firsts, rows.lengths)
+    last = rows.order[rows.firsts + rows.lengths - 1]
+    own = {
+        r: rows.sheet.columns[n].take(last).to_pylist()
+        for r, n in rows.roles.items()
+        if r != "reward"
+    }
+    return pd.DataFrame(own | {"decision": np.where(stops, "stop", "continue"), "margin": margins})
+
+
+def _require_whole(rows: Rows, first_date: float | None) -> None:
+    """A row's date is its place in its episode, so none may be missing."""
+    for doubt in rows.doubts:
+        warnings.warn(doubt, StopEnvWarning, stacklevel=3)
+    if first_date is not None and (late := rows.dates.keys[rows.firsts] != first_date).any():
+        what = f"begins an episode, but those in training began at {first_date:g}. Give every row."
+        raise rows.sheet.fault(rows.roles["date"], rows.order[rows.firsts[late.argmax()]], what)
+
+
+def _at_last_rows(
+    handler: Handler, shown: Array, firsts: Array, lengths: Array
+) -> tuple[Array, Array]:
+    """At the horizon and past it, an episode stops. The margin is NaN if the agent gives none."""
+    agent, simulator, view = handler.agent, handler.fitting.simulator, handler.fitting.view
+    stops, margins = np.ones(len(firsts), bool), np.full(len(firsts), np.inf)
+    follower = view and Follower(view, len(firsts))
+    for t in range(min(lengths.max(), simulator.horizon)):
+        going = np.flatnonzero(lengths > t)
+        observations, last = shown[firsts[going] + t], lengths[going] == t + 1
+        observations[:, 0] = t
+        if follower and view:
+            observations = follower.observe(t, going, observations[:, view.columns])[0]
+        if last.any():
+            own = observations[last, : simulator.observation_size]
+            allowed = may_stop(simulator, t, own)
+            stops[going[last]] = handler.decide(t, own) & allowed
+            margin = np.nan if type(agent).margins is Agent.margins else agent.margins(t, own)
+            margins[going[last]] = np.where(allowed, margin, -np.inf)
+    return stops, margins

@@ -1,0 +1,88 @@
+"""A problem that replays a fixed set of episodes: some to learn from, and others to score."""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stopenv.problems.problem import Problem, Traits
+from stopenv.problems.rights import Rights
+from stopenv.runtime.states import Array
+
+_SKETCH = 48
+
+
+class Replayed(Problem):
+    """A state is the number of an episode. Only the harness ever starts a `scored` one.
+
+    Episode `i` has rows `firsts[i]` on of `rewards`, and `places[i]` on of `values`: windows of one
+    series share those. After its last row it stays as it was there.
+    """
+
+    rewards: Array  # (rows,)
+    values: Array  # (rows, d)
+    firsts: Array
+    places: Array
+    lengths: Array
+    trained: Array
+    scored: Array
+    overlap: int = 1  # an episode shares rows with fewer than this many of those that follow
+    lapses = False  # whether rewards after an episode's end are 0, as several stops need
+    layout: dict[str, Any] | None = None  # how a table's columns became these
+    notes: list[str]
+    doubts: list[str]
+    traits = Traits(one_at_a_time=True)
+
+    def initial(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.choice(self.trained, n)
+
+    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
+        return state
+
+    def reward(self, t: int | Array, state: Array) -> Array:
+        lengths = self.lengths[state]
+        rewards = self.rewards[self.firsts[state] + np.minimum(t, lengths - 1)]
+        return rewards * (t < lengths) if self.lapses else rewards
+
+    def observe(self, t: int | Array, state: Array) -> Array:
+        return self.values[self.places[state] + np.minimum(t, self.lengths[state] - 1)]
+
+    def has_ended(self, t: int, state: Array) -> Array:
+        return (self.lengths[state] <= t + 1) & (not self.lapses)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """Training episodes in their order, with as few repeats as can be."""
+        rounds, rest = divmod(n, len(self.trained))
+        some = np.sort(rng.choice(self.trained, rest, replace=False))
+        return np.concatenate([np.tile(self.trained, rounds), some])
+
+    def fixed_dates(self, rights: Rights) -> list[int]:
+        """The schedule that earns most on the training episodes, among those that never look."""
+        later, plan = np.zeros((rights.modes, 1)), []
+        for t in range(self.horizon, -1, -1):
+            mean = self.reward(t, self.trained).mean(keepdims=True)
+            plan.append(mean >= rights.prices(t, later))
+            later = rights.followed(mean, later, plan[-1])
+        held, dates = rights.fresh(1), list[int]()
+        for t, wanted in enumerate(reversed(plan)):
+            uses = rights.uses(t, held, wanted[rights.level(held), 0]) & (held[:, 0] > 0)
+            held, dates = rights.after(held, uses), dates + [t] * int(uses[0])
+        return dates
+
+    @cached_property
+    def sketch(self) -> list[str]:
+        """Marks of some training episodes, by which to know them again. None if chance repeats."""
+        if len(np.unique(self.rewards[:100_000])) <= min(len(self.firsts), 2_000):
+            return []
+        picks = np.linspace(0, len(self.trained) - 1, _SKETCH).astype(int)
+        return sorted(self.marks(self.trained[picks]))
+
+    def marks(self, episodes: Array) -> set[str]:
+        """Of those with three rewards or more that differ."""
+        rewards = (self.rewards[self.firsts[i] :][: self.lengths[i]] for i in episodes.tolist())
+        return {
+            hashlib.blake2b(own.astype(np.float32).tobytes(), digest_size=8).hexdigest()
+            for own in rewards
+            if len(set(own[:32].tolist())) > 2
+        }

@@ -1,0 +1,136 @@
+"""Columns of numbers, as people write them: decimal commas, thousands, signs and units."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stopenv.errors import StopEnvError
+from stopenv.records.sheet import Column, Sheet, blanks, flags, is_text
+from stopenv.runtime.states import Array
+
+_MISSING = r"(?i)^(na|n/a|#n/a|nan|null|none|nil|<na>|[-–—?.])$"  # noqa: RUF001
+_UNIT = r"\p{Sc}|%"
+_SPELLINGS = (
+    (r"^'|^=\"", ""),  # a spreadsheet's marks of text
+    ("[\u2212\u2013]", "-"),
+    (rf"[\s\p{{Z}}]*({_UNIT})[\s\p{{Z}}]*", ""),
+    (r"^\((.*)\)$|^(.*)-$", r"-\1\2"),
+    *[("([0-9])[\\p{Z}'\u2019]([0-9]{3})", r"\1\2")] * 2,
+    (r"^\+", ""),
+)
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(\{_OTHER[mark]}\d{{2,3}})*\{_OTHER[mark]}\d{{3}}"
+    return rf"^-?((\d+|{grouped})(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class _Text:
+    """A column without its units, and the rows that are numbers under each decimal mark."""
+
+    digits: Column
+    missing: Array
+    fits: dict[str, Array]
+    has_units: bool = False
+
+    @classmethod
+    def of(cls, column: Column) -> "_Text":
+        with suppress(pa.ArrowInvalid):  # plain numbers need no search
+            if np.isfinite(column.cast(pa.float64())).all():
+                fine = np.ones(len(column), bool)
+                comma = flags(pc.match_substring_regex(column, _pattern(",")))
+                return cls(column, ~fine, {".": fine, ",": comma})
+        missing = blanks(column) | flags(pc.match_substring_regex(column, _MISSING))
+        digits, sample = column, column.filter(~missing)[:200]
+        if not flags(pc.match_substring_regex(sample, r"\d")).any():
+            return cls(digits, missing, dict.fromkeys(_OTHER, np.zeros(len(column), bool)))
+        for old, new in _SPELLINGS:
+            if flags(pc.match_substring_regex(digits, old)).any():
+                digits = pc.replace_substring_regex(digits, old, new)
+        fits = {mark: flags(pc.match_substring_regex(digits, _pattern(mark))) for mark in _OTHER}
+        return cls(digits, missing, fits, any(flags(pc.match_substring_regex(column, _UNIT))))
+
+    @property
+    def numbers(self) -> Array:
+        return self.fits["."] | self.fits[","]
+
+    @property
+    def marks(self) -> set[str]:
+        """Those under which all of its numbers can be read."""
+        return {mark for mark, fits in self.fits.items() if (fits == self.numbers).all()}
+
+
+class Numbers:
+    """Reads a sheet's columns. One in which 1.234 could mean two things follows the others."""
+
+    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
+        if decimal not in (None, ".", ","):
+            raise StopEnvError(f"decimal must be '.' or ','; got {decimal!r}.")
+        self._sheet, self._decimal = sheet, decimal
+        self._texts = {name: _Text.of(c) for name, c in sheet.columns.items() if is_text(c)}
+
+    def share(self, name: str) -> float:
+        """Of the column's values, those that are numbers."""
+        if text := self._texts.get(name):
+            return float(text.numbers.sum() / max(np.sum(~text.missing), 1))
+        kinds = (
+            pa.types.is_integer,
+            pa.types.is_floating,
+            pa.types.is_decimal,
+            pa.types.is_boolean,
+        )
+        return float(any(kind(self._sheet.columns[name].type) for kind in kinds))
+
+    def __getitem__(self, name: str) -> Array:
+        sheet, column, text = self._sheet, self._sheet.columns[name], self._texts.get(name)
+        sheet.require_all(name, text.missing if text else None)
+        if text:
+            values = self._parsed(name, text)
+        elif self.share(name):
+            values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            raise sheet.fault(name, 0, "is not a number.")
+        if not (finite := np.isfinite(values)).all():
+            raise sheet.fault(name, finite.argmin(), "is not a finite number.")
+        return np.asarray(values)
+
+    def _parsed(self, name: str, text: _Text) -> Array:
+        if not text.numbers.all():
+            raise self._sheet.fault(name, text.numbers.argmin(), "is not a number.")
+        mark = self._decimal or self._mark(name, text)
+        if not text.fits[mark].all():
+            what = f"is not a number with the decimal mark {mark!r}, as the others are."
+            raise self._sheet.fault(name, text.fits[mark].argmin(), what)
+        plain = pc.replace_substring(pc.replace_substring(text.digits, _OTHER[mark], ""), ",", ".")
+        values = plain.cast(pa.float64()).to_numpy()
+        return self._in_units(name, values) if text.has_units else values
+
+    def _mark(self, name: str, text: _Text) -> str:
+        marked = flags(pc.match_substring_regex(text.digits, "[.,]"))
+        if len(text.marks) < 2 or not marked.any():
+            return max(text.fits, key=lambda mark: text.fits[mark].sum())
+        others = [other.marks for own, other in self._texts.items() if self.share(own) == 1]
+        if len(known := set().union(*(marks for marks in others if len(marks) == 1))) == 1:
+            return known.pop()
+        commas = flags(pc.match_substring(text.digits, ",")).any()
+        if self._sheet.separator == "," and not known and not commas:
+            return "."
+        what = (
+            "may hold a decimal mark or a mark of thousands. Say which with decimal=. or decimal=,"
+        )
+        raise self._sheet.fault(name, marked.argmax(), what)
+
+    def _in_units(self, name: str, values: Array) -> Array:
+        found = pc.extract_regex(self._sheet.columns[name], f"(?P<unit>{_UNIT})")
+        units = pc.struct_field(found, "unit").fill_null("").to_numpy(zero_copy_only=False)
+        unit = units[np.argmax(units != "")]
+        if (odd := (units != unit) & (values != 0) & ((units != "") | (unit == "%"))).any():
+            raise self._sheet.fault(name, odd.argmax(), f"is not in {unit}, as others are.")
+        if unit != "%":
+            return values
+        return np.array([float(f"{value:.15g}") for value in (values / 100).tolist()])
