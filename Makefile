@@ -8,7 +8,7 @@ setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev,peers]"
 	touch $@
 
 demo: $(READY)
@@ -23,6 +23,8 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
+	$(BIN)/python benchmarks/rivals.py
+	$(BIN)/python benchmarks/cores.py
 	$(BIN)/python benchmarks/speed.py
 
 bench-tightness: $(READY)

@@ -1,9 +1,7 @@
-"""Speed and memory, with QuantLib and other yardsticks measured in the same run."""
+"""Speed and memory, with yardsticks measured in the same run."""
 
-import json
 import statistics
 import sys
-import tempfile
 import time
 import timeit
 from concurrent.futures import ThreadPoolExecutor
@@ -14,38 +12,10 @@ import numba
 import numpy as np
 
 import stopenv
-from common import ARGUMENTS, ROOT, STOPENV, TINY, command, estimate, header, row, run, size
+from common import ARGUMENTS, STOPENV, command, header, row, run, size
 from stopenv_agents import ExpansionAgent
 
 CORES = 2
-
-
-def against_quantlib() -> None:
-    for peer, env, error, gap in (
-        ("call", "MaxCall-v0", 0.01, 0.003),
-        ("put", "Bermudan-v0", 0.001, 0.002),
-    )[: size(2, 1)]:
-        theirs = json.loads(
-            run([sys.executable, str(ROOT / "benchmarks/peer.py"), peer, *size([], ["--tiny"])])[0]
-        )
-        needed = theirs["calibration"] + theirs["pricing"] * (theirs["stderr"] / error) ** 2
-        arguments = f"solve {env} --tolerance {error}"
-        with tempfile.TemporaryDirectory() as cache:
-            first = 0 if TINY else command(arguments, NUMBA_CACHE_DIR=cache)[1]
-        runs = [command(arguments) for _ in range(size(5, 1))]
-        ours, seconds = runs[0][0], statistics.median(seconds for _, seconds, _ in runs)
-        accurate = (
-            max(ours["lower"]["stderr"], ours["upper"]["stderr"]) <= error and ours["gap"] <= gap
-        )
-        row(
-            f"`{arguments}`",
-            f"{seconds:.2f} s ({first:.0f} s the first time); "
-            f"{estimate(ours['lower'])}, gap {ours['gap']:.3%}",
-            f"QuantLib {needed:.0f} s, scaled from {estimate(theirs)}",
-            f"1/{needed / seconds:.0f}",
-            "1/30",
-            accurate and needed / seconds >= 30,
-        )
 
 
 @numba.njit(nogil=True)
@@ -116,28 +86,6 @@ def decisions() -> None:
         row(f"a decision {label}", f"{micros:.2g} µs", "", "", f"{target} µs", micros < target)
 
 
-def two_cores() -> None:
-    arguments = f"solve MaxCall-v0 --effort {size('high', 'low')} --jobs"
-
-    def together() -> float:
-        with ThreadPoolExecutor(CORES) as pool:  # the most that this machine's cores can give
-            return max(result[1] for result in pool.map(command, [f"{arguments} 1"] * CORES))
-
-    rounds = [
-        (command(f"{arguments} 1")[1], command(f"{arguments} {CORES}")[1], together())
-        for _ in range(size(3, 1))
-    ]
-    one, two, separate = np.median(rounds, axis=0).tolist()
-    row(
-        f"`{arguments} 2`",
-        f"{two:.1f} s",
-        f"one core {one:.1f} s; two separate processes gain {CORES * one / separate:.2f}",
-        f"{one / two:.2f}",
-        "1.7",
-        one / two >= 1.7,
-    )
-
-
 def start_up() -> None:
     def median(arguments: list[str]) -> float:
         return statistics.median(run(arguments)[1] for _ in range(size(9, 1)))
@@ -198,7 +146,7 @@ def scaling() -> None:
     )
 
 
-PARTS = (against_quantlib, nested_rate, vector_env, decisions, two_cores, start_up, scaling)
+PARTS = (nested_rate, vector_env, decisions, start_up, scaling)
 
 if __name__ == "__main__":
     header("work", "stopenv", "yardstick", "ratio", "target", "met")

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from stopenv.expansion.fitted.rule import Rule, margins
     from stopenv.expansion.nested.policy import GuaranteedPolicy, NestedPolicy
     from stopenv.expansion.nested.restarted import RestartedPolicy
-    from stopenv.plugins.addresses import import_extra
     from stopenv.plugins.parameters import (
         Checked,
         Dates,
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from stopenv.regression.surface import Surface
     from stopenv.runtime.kernels import kernel
     from stopenv.runtime.progress import stage, track
+    from stopenv.runtime.software import import_extra
     from stopenv.runtime.states import Array
 
 __all__ = [
@@ -93,7 +93,6 @@ _HOMES = {
     "expansion.fitted.rule": ("Rule", "margins"),
     "expansion.nested.policy": ("GuaranteedPolicy", "NestedPolicy"),
     "expansion.nested.restarted": ("RestartedPolicy",),
-    "plugins.addresses": ("import_extra",),
     "plugins.parameters": (
         "Checked",
         "Dates",
@@ -120,6 +119,7 @@ _HOMES = {
     "regression.surface": ("Surface",),
     "runtime.kernels": ("kernel",),
     "runtime.progress": ("stage", "track"),
+    "runtime.software": ("import_extra",),
     "runtime.states": ("Array",),
 }
 

@@ -95,3 +95,17 @@ def european_payer_swaption(terms):
     swap = 1 - bonds[:, -1] - terms.fixed_rate * period * bonds.sum(axis=1)
     mean = np.maximum(swap, 0) @ stats.norm.pdf(z) * (z[1] - z[0])
     return terms.notional * np.exp(-terms.rate * start) * mean
+
+
+def hull_white_swaption(a=0.03, sigma=0.01, rate=0.01, fixed=0.011, points=2_001):
+    """The catalogue's, in Hagan's form: a driftless normal state, and deflated bonds."""
+    dates = np.arange(1, 5.5, 0.5)
+    variances, loadings = sigma**2 * np.expm1(2 * a * dates) / (2 * a), -np.expm1(-a * dates) / a
+    x, value = np.linspace(-8, 8, points) * np.sqrt(variances[-1]), np.zeros(points)
+    for i in reversed(range(len(dates) - 1)):
+        h = loadings[i:, None]
+        bonds = np.exp(-rate * dates[i:, None] - h * x - h**2 * variances[i] / 2)
+        value = np.maximum(value, 100 * (bonds[0] - bonds[-1] - fixed / 2 * bonds[1:].sum(axis=0)))
+        step = np.exp(-((x[:, None] - x) ** 2) / 2 / (variances[i] - variances[i - 1] * (i > 0)))
+        value = step @ value / step.sum(axis=1)
+    return value[points // 2]

@@ -7,15 +7,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, replace
-from functools import cache
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-import stopenv
 from stopenv.benchmarking import insights
-from stopenv.benchmarking.shipping import Source, package_fingerprint
+from stopenv.benchmarking.shipping import Source
 from stopenv.environments.making import as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
@@ -29,10 +26,9 @@ from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import UpperKind
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import progress
+from stopenv.runtime import progress, software
 from stopenv.runtime.workers import Workers
 
-_PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
 # Stable-Baselines3 uses global generators, so cells must not share a process at one time.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -69,7 +65,7 @@ def attempt(cell: Cell) -> dict[str, Any]:
     """The cell's result, or {"error": why}."""
     with _ONE_AT_A_TIME, redirect_stdout(sys.stderr), progress.silenced(), Workers(1) as workers:
         try:
-            _require_same_software(cell.context)
+            software.require_same(cell.context)
             problem = as_problem(cell.problem.here(), cell.problem.arguments)
             if isinstance(env := underlying(problem), OrdinaryProblem) and cell.horizon is not None:
                 env.source.horizon = cell.horizon
@@ -84,30 +80,8 @@ def attempt(cell: Cell) -> dict[str, Any]:
             return {"error": blame.describe(error) or f"{type(error).__name__}: {error}"}
 
 
-def software() -> dict[str, str]:
-    """The versions, and the code of stopenv, that the numbers depend on."""
-    return versions() | {"code": package_fingerprint("stopenv")}
-
-
-@cache
-def versions() -> dict[str, str]:
-    found = {"stopenv": stopenv.__version__}
-    for package in _PACKAGES:
-        for distribution in metadata.distributions(name=package):
-            found.setdefault(package, distribution.version)
-    return found
-
-
-def _require_same_software(planned: dict[str, str]) -> None:
-    """A worker may lack a package that its cell does not need, but not have another version."""
-    for name, version in software().items():
-        if planned.get(name, version).partition("+")[0] != version.partition("+")[0]:
-            what = "other code of stopenv" if name == "code" else f"{name} {version}"
-            raise StopEnvError(f"A worker has {what}. Install the same on every machine.")
-
-
 def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
-    spans, _ = chunk_spans(arena.plain, arena.sizes.evaluation_paths)
+    spans = chunk_spans(arena.plain, arena.sizes.evaluation_paths, arena.sizes.evaluation_inner)
     return (Chunk.drawn(simulator, arena.seed, rows, arena.trainings.tails()) for rows in spans)
 
 

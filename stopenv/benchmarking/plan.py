@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from stopenv.benchmarking.cells import Cell, software
+from stopenv.benchmarking.cells import Cell
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.shipping import Source
 from stopenv.benchmarking.suite import AgentEntry, ProblemEntry, Suite
@@ -20,7 +20,7 @@ from stopenv.problems.effort import costs
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import limits
+from stopenv.runtime import limits, software
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
@@ -73,7 +73,7 @@ def _plan_problem(
     limits.refuse_to_hold(entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
     sample = _sample(arena.plain)
-    context = software() | {"sample": hashlib.sha256(sample).hexdigest()}
+    context = software.described() | {"sample": hashlib.sha256(sample).hexdigest()}
     yardstick = Cell(source, suite.seed, suite.effort, paths, context)
     # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
     yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from stopenv.benchmarking import executors
-from stopenv.benchmarking.cells import versions
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.plan import plan_suite
 from stopenv.benchmarking.results_file import FORMAT, VERSION, Benchmark, write_results
@@ -16,6 +15,7 @@ from stopenv.plugins import parameters
 from stopenv.problems.effort import Effort
 from stopenv.runtime import progress
 from stopenv.runtime.atomic import require_writable
+from stopenv.runtime.software import versions
 from stopenv.runtime.workers import job_count
 
 _LOST = {"error": "The stored cell could not be read back. Run the suite again."}

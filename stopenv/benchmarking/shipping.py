@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium
 
 from stopenv.plugins import addresses, registry
+from stopenv.runtime import software
 from stopenv.runtime.atomic import write_atomically
 
 
@@ -84,10 +85,7 @@ def package_fingerprint(package: str) -> str:
         return ""
     if Path(file).name != "__init__.py":
         return addresses.digest(addresses.sources(Path(file)))
-    folder = Path(file).parent
-    return addresses.digest(
-        {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*.py")}
-    )
+    return software.fingerprint(Path(file).parent)
 
 
 def _code_of(target: Any) -> str:

@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 from stopenv.benchmarking import insights
-from stopenv.benchmarking.cells import versions
 from stopenv.benchmarking.results_file import Benchmark
 from stopenv.benchmarking.summary import Record, verdict
 from stopenv.display.report import write_page
@@ -13,6 +12,7 @@ from stopenv.harness.results import Comparison
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.software import versions
 
 
 def write_report(result: Benchmark | Comparison, path: str | Path) -> None:

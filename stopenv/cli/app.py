@@ -78,6 +78,10 @@ def solve(
     hinges: Annotated[
         int | None, Option(help="Fix the size of each date's fit. 0 is a plane.")
     ] = None,
+    gap: Annotated[
+        float | None, Option(help="Work until the 95% interval is this share of the value.")
+    ] = None,
+    scheduler: options.Scheduler = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -93,6 +97,8 @@ def solve(
         inner=inner,
         terms=terms,
         hinges=hinges,
+        gap=gap,
+        scheduler=scheduler,
     )
     return solution, (lambda: solution.agent.save(save)) if save else None
 
@@ -105,11 +111,12 @@ def compare(
         str, Option(help="Names, file.py:Class or saved policies, with commas between.")
     ] = "expansion,lsm,first,last",
     steps: options.Steps = None,
+    scheduler: options.Scheduler = None,
     report: Annotated[Path | None, Option(help="Write an HTML report to this file.")] = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Score several agents on the same paths."""
-    comparison = scoring.compare(chosen, agents.split(","), steps)
+    comparison = scoring.compare(chosen, agents.split(","), steps, scheduler)
     return comparison, (lambda: stopenv.write_report(comparison, report)) if report else None
 
 
@@ -206,9 +213,7 @@ def benchmark(
         str | None, Option(metavar="low|medium|high", help="In place of the suite's.")
     ] = None,
     jobs: options.Jobs = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Run problems x agents x seeds, and write a report. The exit status is 1 if a cell fails."""

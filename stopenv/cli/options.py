@@ -42,6 +42,7 @@ IgnoredJobs = Annotated[int | None, Option(hidden=True)]
 Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
 Inner = Annotated[int | None, Option(help="Continuations of each state. Default: by effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 
@@ -86,7 +87,13 @@ class Scoring(Group):
     jobs: Jobs = None
     paths: Paths = None
 
-    def compare(self, chosen: Chosen, names: list[str], steps: int | None = None) -> Any:
+    def compare(
+        self,
+        chosen: Chosen,
+        names: list[str],
+        steps: int | None = None,
+        scheduler: str | None = None,
+    ) -> Any:
         problem = chosen.problem()
         return stopenv.compare(
             problem,
@@ -96,6 +103,7 @@ class Scoring(Group):
             jobs=self.jobs,
             paths=self.paths,
             steps=steps,
+            scheduler=scheduler,
         )
 
 

@@ -52,7 +52,8 @@ def footnotes(problem: Record) -> list[str]:
     notes, kind = [], problem.get("upper_kind", "observed")
     if fixed := problem.get("fixed_date"):
         dates = ", ".join(map(str, fixed["dates"])) or "never"
-        notes.append(f"Best fixed date in training ({dates}): {with_interval(fixed['value'])}")
+        value = with_interval(fixed["value"])
+        notes.append(f"Best fixed date in training ({dates}, counting from 0): {value}")
     if problem.get("upper"):
         whose = "" if kind == "observed" else f" ({WHOSE[kind]})"
         notes.append(

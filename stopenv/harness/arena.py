@@ -16,7 +16,7 @@ from stopenv.plugins import parameters
 from stopenv.plugins.known_values import known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.training import Trainings
-from stopenv.problems.effort import Effort, allowance, plan
+from stopenv.problems.effort import Effort, allowance, checked_effort, plan
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
@@ -24,6 +24,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
+_STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
 _EACH_USE = (
     "Each use earns all that one episode would pay if stopped then, running rewards included; "
     "after an episode has ended by itself, that is its total."
@@ -44,11 +45,13 @@ class Arena:
         self.seed = Seed.of(seed)
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
         self.plain = Simulator(as_problem(env))
-        self.trainings = Trainings(self.plain, self.seed, effort, workers)
-        self.effort, self.workers, self.plain.costs = effort, self.trainings.workers, costs
+        self.effort, self.plain.costs = checked_effort(effort), costs
         self._id, self._params = identity(self.plain.stated)
         self.name = self._id or self.plain.name
         self.doubts = require_conformance(self.plain)
+        self.trainings = Trainings(self.plain, self.seed, effort, workers)
+        self.workers = self.trainings.workers
+        self._stays = workers.scheduler is not None and not self.workers.crew
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
         self.planned = self.sizes = plan(self.plain, self.effort)
         if paths is not None:
@@ -68,12 +71,7 @@ class Arena:
             return
         handler.fitting.require_same_shape(name, self.plain)
         replayed, sketch = self.plain.replayed, handler.fitting.sketch
-        if (
-            replayed
-            and sketch
-            and sketch != replayed.sketch
-            and replayed.marks(replayed.scored) & {*sketch}
-        ):
+        if replayed and sketch and replayed.marks(replayed.scored) & {*sketch}:
             raise StopEnvError(
                 f"{name} has learned from episodes that {self.name} holds out for scoring. Hold "
                 "out only later ones, or fit it again."
@@ -142,5 +140,5 @@ class Arena:
             seconds=time.perf_counter() - self._start,
             known=known_value(self._id, self._params),
             warnings=messages,
-            notes=[*board.notes(), *self.notes()],
+            notes=[*board.notes(), *self.notes(), *[_STAYS] * self._stays],
         )

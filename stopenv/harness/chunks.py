@@ -2,7 +2,6 @@
 
 import hashlib
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +12,7 @@ from stopenv.expansion.fitted.trial import Measured, Played, Trial
 from stopenv.harness.reality import plays_for_real, real_episodes
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.playing import CONTINUE, asked
+from stopenv.problems import spreading
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import states
@@ -32,11 +32,10 @@ def most_paths(simulator: Simulator) -> int:
     return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, by_modes))
 
 
-def chunk_spans(simulator: Simulator, paths: int, first: int = 0) -> tuple[Iterator[range], int]:
-    """The paths to hold at once, and how many such chunks. Neither depends on the cores."""
-    size = max(1, min(most_paths(simulator), -(-paths // 8)))
-    starts = range(first, first + paths, size)
-    return (range(start, min(start + size, starts.stop)) for start in starts), len(starts)
+def chunk_spans(simulator: Simulator, paths: int, inner: int, first: int = 0) -> list[range]:
+    """The paths to hold at once. They do not depend on the cores."""
+    parts = spreading.chunks(simulator, paths, inner, most_paths(simulator), 8)
+    return [range(first + part.start, first + part.stop) for part in parts]
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,14 @@ from dataclasses import replace
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.harness.adaptive import Search, add_terms, fitted_board, planned_seconds, stderr
 from stopenv.harness.advice import about_the_width
+from stopenv.harness.allocation import Goal
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.results import Comparison, Score, Solution
-from stopenv.plugins.parameters import Positive, validated
+from stopenv.harness.search import Search, missed
+from stopenv.harness.solving import add_terms, fitted_board, planned_seconds
+from stopenv.plugins.parameters import Positive, Share, validated
 from stopenv.policies.agent import Agent
 from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.policies.lineup import AgentLike, lineup
@@ -35,24 +37,32 @@ def solve(
     inner: int | None = None,
     terms: int | None = None,
     hinges: int | None = None,
+    gap: float | None = None,
+    scheduler: str | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
     The work is set by `effort` (default medium), `paths` and their `inner` continuations; or it
-    grows until both standard errors are at most `tolerance`, or until `time_limit` seconds
-    have passed. The upper bound sums so many `terms` of the series, or by default those that pay.
+    grows until both standard errors are at most `tolerance`, until the 95% interval is a share
+    `gap` of the value, or until `time_limit` seconds have passed. `scheduler` is a Dask address.
+    The upper bound sums so many `terms` of the series, or by default those that pay.
     `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
     """
     start = time.monotonic()
-    tolerance = validated("tolerance", Positive | None, tolerance)
+    goal = Goal(
+        validated("tolerance", Positive | None, tolerance), validated("gap", Share | None, gap)
+    )
     time_limit = validated("time_limit", Positive | None, time_limit)
     terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
     hinges = None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES)
-    if inner is not None and (tolerance or time_limit):
-        raise StopEnvError("A tolerance or a time limit sets the continuations. Leave inner out.")
-    if paths is not None and (tolerance or time_limit):
-        raise StopEnvError("A tolerance or a time limit sets the number of paths. Leave it out.")
-    with Workers(jobs) as workers:
+    adaptive = bool(goal or time_limit)
+    if inner is not None and adaptive:
+        raise StopEnvError(
+            "A tolerance, gap or time limit sets the continuations. Leave inner out."
+        )
+    if paths is not None and adaptive:
+        raise StopEnvError("A tolerance, gap or time limit sets the number of paths. Leave it out.")
+    with Workers(jobs, scheduler) as workers:
         arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
         if terms and terms > 1:
             arena.plain.require_one_stop("A later term")
@@ -61,8 +71,8 @@ def solve(
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
         deadline = start + (time_limit or math.inf)
-        if (tolerance or time_limit) and not arena.plain.replayed:
-            search = Search(arena, tolerance, deadline, effort is not None, terms, hinges)
+        if adaptive and not arena.plain.replayed:
+            search = Search(arena, goal, deadline, effort is not None, terms, hinges)
             board, notes = search.run(), search.doubts
         else:
             if inner is not None and not arena.plain.replayed:
@@ -71,15 +81,10 @@ def solve(
             board, paths = fitted_board(arena, arena.planned.with_hinges(hinges), deadline=deadline)
             board.run(paths)
             notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
-        if tolerance and stderr(board) > tolerance:
-            cause = "The episodes" if arena.plain.replayed else "Time"
-            notes.append(
-                f"{cause} ran out at a standard error of {stderr(board):.2g}, over {tolerance:g}."
-            )
+            notes += missed(goal, board, "The episodes ran out")
         run = arena.record(board, *notes)
         run = replace(run, notes=[*run.notes, *about_the_width(board)])
-        adaptive = effort is None and (tolerance or time_limit)
-        run = replace(run, effort="adaptive") if adaptive else run
+        run = replace(run, effort="adaptive") if adaptive and effort is None else run
         return Solution(board.scores()[0], run, board.series())
 
 
@@ -92,15 +97,16 @@ def compare(
     jobs: int | None = None,
     paths: int | None = None,
     steps: int | None = None,
+    scheduler: str | None = None,
 ) -> Comparison:
     """Score agents on the same fresh paths, after fitting those that are not fitted yet.
 
-    `steps` limits the simulator steps that each may use in training.
+    `steps` limits the simulator steps that each may use in training. `scheduler` is a Dask address.
     """
     problem = as_problem(env)
     named = {name: Handler(agent) for name, agent in lineup(agents, problem).items()}
     steps = checked_steps(steps)
-    with Workers(jobs) as workers:
+    with Workers(jobs, scheduler) as workers:
         arena = Arena(problem, seed, effort, paths, workers)
         for handler in named.values():
             arena.admit(handler)

@@ -17,11 +17,11 @@ from stopenv.expansion.fitted.martingale import VALUE, accumulated
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import approve
-from stopenv.harness.adaptive import fitted_board, planned_seconds
 from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.series import Series
+from stopenv.harness.solving import fitted_board, planned_seconds
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
 from stopenv.problems.tails.plan import Tails
@@ -193,8 +193,8 @@ def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
         ratios = chunk.trial.weights
         return found if ratios is None else level + ratios[-1] * (found - level)
 
-    spans, count = chunk_spans(simulator, paths)
-    result = _averaged(blank, arena.workers.stream(sums, spans), count)
+    spans = chunk_spans(simulator, paths, inner)
+    result = _averaged(blank, arena.workers.stream(sums, spans), len(spans))
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
 
 

@@ -2,8 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from stopenv.expansion.nested.close_calls import SECONDS_PER_BATCH, CloseCalls, bands_of
@@ -15,6 +17,7 @@ from stopenv.policies import budget as budgets
 from stopenv.problems import effort
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Z_95, Tally
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
 INNER = 8  # more continuations hardly deepen a term: the martingale has taken their noise
@@ -33,6 +36,21 @@ class _Forecast(NamedTuple):
     deviation: float
     steps: float  # for each path
     batches: float  # for each chunk
+
+
+def _sample(
+    reduced: Reduced,
+    inner: int,
+    bands: Array,
+    budget: int | None,
+    seed: Seed,
+    k: int,
+    n: int,
+    *names: object,
+) -> tuple[Array, int, int]:
+    """Of term `k` on `n` paths, with the steps and the batches that they took."""
+    calls = CloseCalls(reduced, inner, bands, seed.rng("term", k, *names), budget)
+    return calls.along_fresh_paths(k, n)[-1], calls.steps, calls.batches
 
 
 @dataclass
@@ -134,39 +152,38 @@ class LaterTerms:
         expected, tally, steps, size = self._expected(), Tally(), 0, 8
         seconds = effort.step_seconds(self.board.simulator)
         while not tally.count or (steps * seconds < _PILOT_SHARE * self.spent and size <= 512):
-            samples, calls = self._sample(size, budget, "pilot", size)
+            samples, calls, batches = self._sampler(budget)(size, "pilot", size)
             tally.add(samples)
-            steps, size = steps + calls.steps, 4 * size
+            steps, size = steps + calls, 4 * size
         seen = tally.estimate()
         deviation = max(expected.deviation, seen.stderr * math.sqrt(tally.count))
         doubt, noise = (expected.gain / 2) ** 2, deviation**2 / tally.count
         trust = doubt / (doubt + noise) if doubt else 0.0
         gain = max(expected.gain + trust * (-seen.mean - expected.gain), 0.0)
         self._costs.append(max(steps / tally.count, 1.0))
-        return _Forecast(gain, deviation, self._costs[-1], calls.batches)
+        return _Forecast(gain, deviation, self._costs[-1], batches)
 
-    def _sample(self, n: int, budget: int | None, *names: object) -> tuple[Array, CloseCalls]:
+    def _sampler(self, budget: int | None) -> Callable[..., tuple[Array, int, int]]:
         board, k = self.board, len(self.board.terms) + 2
         assert board.martingale is not None
         reduced = Reduced(board.martingale, board.inner, board.tails.matter)
         if self._bands is None:
             paths = min(max(board.paths // 48, _FEWEST), 512)
             self._bands = bands_of(reduced, paths, board.seed.rng("bands"))
-        rng = board.seed.rng("term", k, *names)
-        calls = CloseCalls(reduced, self.inner, self._bands, rng, budget)
-        return calls.along_fresh_paths(k, n)[-1], calls
+        return partial(_sample, reduced, self.inner, self._bands, budget, board.seed, k)
 
     def _take(self, paths: int, budget: int | None) -> None:
         """No one chunk may pass the `budget`."""
         board, tally, steps = self.board, Tally(), 0
         size = min(most_paths(board.simulator), -(-paths // _CHUNKS))
         starts, halfway = range(0, paths, size), (time.monotonic() + self.deadline) / 2
-        done = board.workers.stream(
-            lambda at: self._sample(min(size, paths - at), budget, at), starts
+        sample = self._sampler(budget)
+        done = board.workers.spread_lazily(
+            lambda at: sample(min(size, paths - at), at), starts, board.simulator
         )
-        for samples, calls in progress.track(done, f"Term {len(board.terms) + 2}", len(starts)):
+        for samples, calls, _ in progress.track(done, f"Term {len(board.terms) + 2}", len(starts)):
             tally.add(samples)
-            steps += calls.steps
+            steps += calls
             if time.monotonic() > halfway and tally.count >= _FEWEST:
                 break
         board.terms.append(Term(tally.estimate(), tally.count, steps))

@@ -24,7 +24,7 @@ class FixedDate:
 
     def __str__(self) -> str:
         dates = ", ".join(map(str, self.dates)) or "never"
-        return f"fixed date    {self.value}  (the best in training: {dates})"
+        return f"fixed date    {self.value}  (the best in training: {dates}, counting from 0)"
 
     def to_dict(self) -> dict[str, Any]:
         return {"dates": self.dates, "value": self.value.to_dict(), "lead": self.lead.to_dict()}
@@ -35,7 +35,8 @@ def about_the_lead(name: str, lead: Estimate, beats: bool) -> str:
         return f"{name} does not beat the best fixed date: it earns just the same."
     if beats:
         return f"{name} beats the best fixed date by {lead}."
-    return f"{name} does not beat the best fixed date: the difference is {lead}."
+    surely = " with 95% confidence" * (lead.mean > 0)
+    return f"{name} does not beat the best fixed date{surely}: the difference is {lead}."
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -30,8 +31,14 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
 
+def _measured(
+    draw: Callable[[range], Chunk], martingale: Martingale | None, inner: int, rows: range
+) -> tuple[Chunk, Measured]:
+    return (chunk := draw(rows)), chunk.measure(martingale, inner)
+
+
 class Scoreboard:
-    """Threads measure the chunks. Agents play in the caller's thread, so they need no locks."""
+    """Workers measure the chunks. Agents play in the caller's thread, so they need no locks."""
 
     def __init__(
         self,
@@ -56,6 +63,7 @@ class Scoreboard:
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
         self._counts = {name: np.zeros(self.simulator.horizon + 1, int) for name in agents}
         self._seconds = dict.fromkeys(agents, 0.0)
+        self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
         self._decisions = dict.fromkeys(agents, 0)
 
     def run(self, paths: int, deadline: float = math.inf) -> None:
@@ -63,13 +71,18 @@ class Scoreboard:
         for handler in self.agents.values():
             handler.approve(paths)
 
-        def measured(rows: range) -> tuple[Chunk, Measured]:
-            chunk = Chunk.drawn(self.simulator, self.seed, rows, self.tails)
-            return chunk, chunk.measure(self.martingale, self.inner)
-
-        spans, count = chunk_spans(self.simulator, paths, self.paths)
-        for done in progress.track(self.workers.stream(measured, spans), "Scoring", count):
-            self._add(*done)
+        draw = partial(Chunk.drawn, self.simulator, self.seed, tails=self.tails)
+        measure = partial(_measured, draw, self.martingale, self.inner)
+        spans = chunk_spans(self.simulator, paths, self.inner, self.paths)
+        done = self.workers.spread_lazily(measure, spans, self.simulator)
+        # Copies of an env stay in their process, and these agents need them.
+        again = (
+            self.workers.crew
+            and self.simulator.episodic
+            and any(h.plans or h.chooses for h in self.agents.values())
+        )
+        for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
+            self._add(draw(rows) if again else chunk, measured)
             if time.monotonic() > deadline and self.paths >= 30:
                 break
 
@@ -101,8 +114,10 @@ class Scoreboard:
             self._tallies["difference", one, other].add(values[one] - values[other])
 
     def scores(self) -> list[Score]:
-        best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
-        return [self._score(name, best) for name in self.agents]
+        if self._scores[0] != (now := (self.paths, len(self.terms), len(self._real))):
+            best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
+            self._scores = now, [self._score(name, best) for name in self.agents]
+        return self._scores[1]
 
     def series(self) -> list[Term]:
         """The terms whose sum is the upper bound."""
@@ -116,6 +131,20 @@ class Scoreboard:
             series.append(replace(term, value=replace(term.value, mean=mean)))
             gap += mean
         return series
+
+    def stderr(self) -> float:
+        """The larger of the first agent's and the upper bound's."""
+        score = self.scores()[0]
+        return max(score.value.stderr, (score.upper or score.value).stderr)
+
+    def gap(self) -> float:
+        regret = self.scores()[0].regret
+        return regret.mean if regret else 0.0
+
+    def width(self) -> float:
+        """Of the 95% interval on the optimum."""
+        score = self.scores()[0]
+        return (score.upper.interval[1] if score.upper else math.inf) - score.value.interval[0]
 
     def first_gap(self) -> Estimate:
         """Between the first term and the first agent's value."""

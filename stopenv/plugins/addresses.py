@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from stopenv.errors import StopEnvError, unknown
+from stopenv.runtime.software import import_extra
 
 FILE_MODULE = "_stopenv_file_"  # how the name of a module made from a user's file begins
 _NEVER_BESIDE = {"stopenv", *sys.stdlib_module_names}
-_EXTRAS = {"torch": "rl", "stable_baselines3": "rl", "distributed": "cluster", "dask": "cluster"}
 
 
 def file_of(address: str) -> Path | None:
@@ -66,21 +66,6 @@ def import_named(module: str) -> types.ModuleType:
         raise StopEnvError(
             f"There is no module {error.name!r}. Install its package, or run from the folder that "
             "holds it."
-        ) from None
-
-
-def import_extra(module: str) -> types.ModuleType:
-    """Import `module`, and name the extra to install if it needs one that is missing."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = (error.name or "").partition(".")[0]
-        if package not in _EXTRAS:
-            raise
-        extra = _EXTRAS[package]
-        raise StopEnvError(
-            f"This needs {package}, which comes with the `{extra}` extra. "
-            f'In the stopenv folder, run: pip install ".[{extra}]"'
         ) from None
 
 

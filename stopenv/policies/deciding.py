@@ -45,7 +45,7 @@ def decide(
     roles = {role: name or layout.get(role, role) for role, name in given.items()}
     optional = ["episode"] * (episode is None and "episode" not in layout)
     rows = Rows.of(table, roles, optional, encoding, decimal, date_format)
-    _require_whole(rows, layout.get("first_date"))
+    _require_whole(rows, layout.get("first_date"), layout.get("step"))
     values, names = rows.observed(layout["columns"] if layout else rows.choose(None))
     if len(names) != simulator.shape[1] - 2:
         raise StopEnvError(
@@ -63,13 +63,17 @@ def decide(
     return pd.DataFrame(own | {"decision": np.where(stops, "stop", "continue"), "margin": margins})
 
 
-def _require_whole(rows: Rows, first_date: float | None) -> None:
+def _require_whole(rows: Rows, first_date: float | None, step: float | None) -> None:
     """A row's date is its place in its episode, so none may be missing."""
     for doubt in rows.doubts:
         warnings.warn(doubt, StopEnvWarning, stacklevel=3)
     if first_date is not None and (late := rows.dates.keys[rows.firsts] != first_date).any():
         what = f"begins an episode, but those in training began at {first_date:g}. Give every row."
         raise rows.sheet.fault(rows.roles["date"], rows.order[rows.firsts[late.argmax()]], what)
+    before, steps = rows.steps()
+    if step is not None and (uneven := steps != step).any():
+        what = f"is not {step:g} after the row before, as all were in training. Give every row."
+        raise rows.sheet.fault(rows.roles["date"], rows.order[before[uneven.argmax()] + 1], what)
 
 
 def _at_last_rows(

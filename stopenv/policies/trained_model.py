@@ -12,12 +12,12 @@ from gymnasium import spaces
 
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
-from stopenv.plugins import addresses
 from stopenv.policies.agent import Agent
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.playing import CONTINUE, OwnPlayer, Player, checked
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import SEEN
+from stopenv.runtime.software import import_extra
 from stopenv.runtime.states import Array, State
 
 _KNOWN_WRAPPERS = ("VecCheckNan", "VecFrameStack", "VecMonitor", "VecNormalize", "VecVideoRecorder")
@@ -201,7 +201,7 @@ class _SavedModel:
     """The policy in a file of Stable-Baselines3, whichever algorithm wrote it."""
 
     def __init__(self, path: Path) -> None:
-        addresses.import_extra("stable_baselines3")
+        import_extra("stable_baselines3")
         from stable_baselines3.common.save_util import load_from_zip_file
 
         try:
@@ -225,7 +225,7 @@ class _SavedModel:
 
 
 def _unpickled_statistics(path: Path) -> Any:
-    addresses.import_extra("stable_baselines3")
+    import_extra("stable_baselines3")
     try:
         return pickle.loads(path.read_bytes())
     except Exception as error:

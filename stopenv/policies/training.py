@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort, Sizes
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.spreading import chunks, is_slow, workers_for
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -103,20 +105,32 @@ class Training:
         replayed = simulator.replayed
         episodes = replayed.sample(paths, self.rng("sample", name)) if replayed else None
 
-        def fill(rows: slice) -> None:
-            rng = self.rng("sample", name, rows.start)
-            n, out = rows.stop - rows.start, result[:, rows, :size]
-            if episodes is None:
-                mask = allowed[:, rows] if simulator.restricts else None
-                simulator.observations(n, rng, out, allowed=mask)
-            else:
-                start = simulator.replaying(episodes[rows])
-                simulator.observations(n, rng, out, ended=allowed[:, rows], start=start)
-                allowed[:-1, rows] ^= True
-
-        self.workers.map(fill, spans(paths, _CHUNK))
+        draw = partial(_sampled, simulator, self.seed.child("sample", name), episodes)
+        parts = (
+            chunks(simulator, paths, 0, _CHUNK, 2) if is_slow(simulator) else spans(paths, _CHUNK)
+        )
+        # Only a slow simulator's paths cost more to make than to send.
+        workers = self.workers
+        done = (
+            workers.spread_lazily(draw, parts, simulator)
+            if is_slow(simulator)
+            else workers.stream(draw, parts)
+        )
+        for rows, part in zip(parts, done, strict=True):
+            result[:, rows, :size], allowed[:, rows] = part
         allowed[-1] = True
         return result, allowed
+
+
+def _sampled(
+    simulator: Simulator, seed: Seed, episodes: Array | None, rows: slice
+) -> tuple[Array, Array]:
+    n, rng = rows.stop - rows.start, seed.rng(rows.start)
+    mask = np.ones((simulator.horizon + 1, n), bool)
+    if episodes is None:
+        return simulator.observations(n, rng, allowed=mask if simulator.restricts else None), mask
+    start = simulator.replaying(episodes[rows])
+    return simulator.observations(n, rng, ended=mask, start=start), ~mask
 
 
 def sizes_for(training: Training) -> Sizes:
@@ -134,8 +148,7 @@ class Trainings:
     def __init__(self, plain: Simulator, seed: Seed, effort: Effort, workers: Workers) -> None:
         self._plain, self._seed, self.effort = plain, seed, efforts.checked_effort(effort)
         self.view_effort = self.effort
-        # An ordinary env gains nothing from threads, and its episodes may depend on their order.
-        self.workers = Workers() if plain.episodic else workers
+        self.workers = workers_for(plain, workers)
         self._tails: Tails | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 
@@ -153,7 +166,10 @@ class Trainings:
 
         stream = self._seed.child("training", *([repeat] if repeat else []))
         if repeat not in self._shared:
-            self._shared[repeat] = seen_through_view(self._plain, self.view_effort, stream), {}
+            self._shared[repeat] = (
+                seen_through_view(self._plain, self.view_effort, stream, self.workers),
+                {},
+            )
         simulator, expansions = self._shared[repeat]
         return Training(
             simulator.again(), stream, self.effort, steps, self.workers, [], self.tails, expansions

@@ -19,6 +19,7 @@ _EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real epi
 _SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
 _RECORDED_ROWS = 4_000_000  # to train on, at the default effort
+_LATTICE_DRAWS = 6
 _TRAINING_ENTRIES = 160_000_000
 _SLOW = 5  # times the formula; far enough that a busy machine does not cross it
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
@@ -64,6 +65,23 @@ class Sizes:
     def with_hinges(self, hinges: int | None) -> "Sizes":
         """A size that the user chose does not grow."""
         return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
+
+    def lean(self, draws: int, smooth: bool) -> "Sizes":
+        """More hinges on fewer paths, where a step's few `draws` leave the targets little noise."""
+        if not (0 < draws <= _LATTICE_DRAWS or smooth) or self.paths < 1_600:
+            return self
+        inner = min(self.inner, 16) if draws == 1 else self.inner * 2
+        inner = max(inner, 4 * draws + 2) * (
+            2 if draws > 2 and (self.paths > 10_000 or not smooth) else 1
+        )
+        return replace(
+            self,
+            paths=self.paths // (4 if 1 < draws <= _LATTICE_DRAWS else 3),
+            inner=inner,
+            hinges=min(self.hinges * 7 // 4, 32),
+            iterations=self.iterations - 1,
+            evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
+        )
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: continuations cannot average a hidden cause away."""

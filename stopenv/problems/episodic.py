@@ -30,6 +30,7 @@ class EpisodicProblem(Problem):
     upper_kind: UpperKind
     notes: list[str]  # what a reader of the results should know
     reward_is_settled: bool  # whether checks found that what is seen settles the reward
+    is_portable = False  # whether its episodes come out the same in any order and process
     entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
 
     @abstractmethod

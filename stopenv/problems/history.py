@@ -53,6 +53,7 @@ class HistoryProblem(Problem):
 
         rows = RowGenerator(rng, len(state))
         longer = [self._extend(history, rows.at(i)) for i, history in enumerate(past.copy())]
+        rows.finish()
         try:
             longer = [np.asarray(path)[: t + 2] for path in longer]
         except (IndexError, ValueError):

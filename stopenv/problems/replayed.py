@@ -11,6 +11,7 @@ from stopenv.problems.rights import Rights
 from stopenv.runtime.states import Array
 
 _SKETCH = 48
+_ROWS, _COLUMNS = 100_000, 8  # that are enough to tell episodes apart
 
 
 class Replayed(Problem):
@@ -72,17 +73,29 @@ class Replayed(Problem):
 
     @cached_property
     def sketch(self) -> list[str]:
-        """Marks of some training episodes, by which to know them again. None if chance repeats."""
-        if len(np.unique(self.rewards[:100_000])) <= min(len(self.firsts), 2_000):
-            return []
+        """Marks of some training episodes, by which to know them again."""
         picks = np.linspace(0, len(self.trained) - 1, _SKETCH).astype(int)
         return sorted(self.marks(self.trained[picks]))
 
     def marks(self, episodes: Array) -> set[str]:
-        """Of those with three rewards or more that differ."""
-        rewards = (self.rewards[self.firsts[i] :][: self.lengths[i]] for i in episodes.tolist())
-        return {
-            hashlib.blake2b(own.astype(np.float32).tobytes(), digest_size=8).hexdigest()
-            for own in rewards
-            if len(set(own[:32].tolist())) > 2
-        }
+        """Of an episode's numbers. Where chance could repeat those, of its place in this record."""
+        found = set()
+        for i, n in zip(episodes.tolist(), self.lengths[episodes].tolist(), strict=True):
+            own = self.rewards[self.firsts[i] :][:n], self.values[self.places[i] :][:n, :_COLUMNS]
+            is_unique = self._is_varied and n > 2 and any(np.ptp(x, axis=0).any() for x in own)
+            found.add(_digest(*own) if is_unique else f"{self._whole}:{i}")
+        return found
+
+    @cached_property
+    def _is_varied(self) -> bool:
+        columns = [self.rewards[:_ROWS], *self.values[:_ROWS, :_COLUMNS].T]
+        return max(len(np.unique(column)) for column in columns) > min(len(self.firsts), 2_000)
+
+    @cached_property
+    def _whole(self) -> str:
+        return _digest(self.rewards[:_ROWS], self.lengths)
+
+
+def _digest(*arrays: Array) -> str:
+    data = b"".join(array.astype(np.float32).tobytes() for array in arrays)
+    return hashlib.blake2b(data, digest_size=8).hexdigest()

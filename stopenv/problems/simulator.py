@@ -4,7 +4,9 @@ import copy
 import math
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import WithRights, underlying, unsure_deadline
-from stopenv.runtime import limits, states
+from stopenv.runtime import evidence, limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import spans
@@ -166,14 +168,29 @@ class Simulator:
                 heard.append(listener.regular)
         return min(heard)
 
-    @property
+    @cached_property
     def batch_rows(self) -> int:
         """States per call: few enough for the cache, enough to hide Python's cost."""
-        return int(
-            np.clip(
-                400_000 // (self.width + 4), min(2_048, 4_000_000 // max(self.width, 1)), 65_536
+        fewest = min(2_048, 4_000_000 // max(self.width, 1))
+        return min(max(400_000 // (self.width + 4), fewest), 65_536)
+
+    @cached_property
+    def _reads_columns(self) -> bool:
+        """Whether the methods that only read a state give the same for a column-major one."""
+        if self.plain is not self or self.column_major or self.episodic or self.width < 2:
+            return False
+        probe, rng = self.again(), Seed(0).rng("layout")
+        with suppress(Exception):
+            return all(
+                evidence.same(read(t, state), read(t, states.by_columns(state)))
+                for t, state in islice(probe.walk(0, probe.initial(13, rng), rng), 64)
+                for read in (probe.reward, probe.seen, probe.allowed)
             )
-        )
+        return False
+
+    def to_read(self, state: State) -> State:
+        """A batch for `reward`, `observe` and `may_stop`, on which their reductions run faster."""
+        return states.by_columns(state) if self._reads_columns else state
 
     def families(self, parents: int, siblings: int) -> list[slice]:
         """The parents in groups whose continuations fill one batch."""

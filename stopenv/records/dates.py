@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from stopenv.errors import StopEnvError
 from stopenv.records.numbers import Numbers
@@ -25,16 +26,16 @@ class Dates(NamedTuple):
 
 def read_dates(sheet: Sheet, name: str, numbers: Numbers, date_format: str | None) -> Dates:
     import pandas as pd
-    import pyarrow.compute as pc
 
     sheet.require_all(name)
     column = sheet.columns[name]
     if pa.types.is_temporal(column.type):
         whole = column.cast(pa.int32() if column.type.bit_width == 32 else pa.int64())
-        return Dates(whole.to_numpy(), not pa.types.is_duration(column.type))
+        return Dates(whole.to_numpy(), True)
     if numbers.share(name) > 0.5 and not date_format:
         packed = rf"^((\d?\d\d\d|\d?\d\.){_YEAR}|{_YEAR}\d{{4}})$"
         if not flags(pc.match_substring_regex(column.cast(pa.large_string()), packed)).all():
+            _refuse_months_as_decimals(sheet, name)
             return Dates(numbers[name], False)
     elif not is_text(column) and not numbers.share(name):
         raise sheet.fault(name, 0, f"is not a date. {_SPELL_IT}")
@@ -44,6 +45,8 @@ def read_dates(sheet: Sheet, name: str, numbers: Numbers, date_format: str | Non
     def fault(index: Any, what: str) -> StopEnvError:
         return sheet.fault(name, np.argmax(codes == index), f"{what}. {_SPELL_IT}")
 
+    if texts.str.fullmatch(r"-?\d+ days?,? \+?[\d:.]+").all():
+        return Dates(pd.to_timedelta(texts).dt.total_seconds().to_numpy()[codes], False)
     try:
         readings = [_seconds(texts, date_format)] if date_format else _readings(texts)
     except (ValueError, TypeError, re.error) as error:
@@ -58,6 +61,17 @@ def read_dates(sheet: Sheet, name: str, numbers: Numbers, date_format: str | Non
     if (differs := np.any([rank != ranks[0] for rank in ranks], axis=0)).any():
         raise fault(differs.argmax(), "can be read in two ways, which give the dates two orders")
     return Dates(valid[0][codes], True, all(np.array_equal(keys, valid[0]) for keys in valid))
+
+
+def _refuse_months_as_decimals(sheet: Sheet, name: str) -> None:
+    column = sheet.columns[name]
+    if (
+        is_text(column)
+        and flags(pc.match_substring_regex(column, rf"^{_YEAR}\.([1-9]|1[012])$")).all()
+    ):
+        late = flags(pc.match_substring_regex(column, r"\.\d\d$"))
+        if late.any() and not late.all():
+            raise sheet.fault(name, late.argmax(), "may be a month. If so, give date_format=%Y.%m.")
 
 
 def _seconds(texts: Any, spelling: str) -> Array:
@@ -104,6 +118,13 @@ def _readings(texts: Any) -> list[Array]:
 
 def _counted(texts: Any) -> Array | None:
     """For labels that differ only in their numbers, such as `week 3`, `2024Q1` or `09:30`."""
+    signed = texts.str.extract(r"(?i)^(?:[a-z]+ |[td])([+-]?\d+)$")[0]  # as in a countdown
+    if (
+        signed.notna().all()
+        and texts.str.casefold().str[0].nunique() == 1
+        and signed.str.contains("-").any()
+    ):
+        return np.array(signed, float)
     skeletons = texts.str.casefold().str.replace(r"\s", "", regex=True)
     skeletons = skeletons.str.replace(r"\d+", "#", regex=True)
     if skeletons.nunique() > 1 or "#" not in skeletons[0]:

@@ -8,6 +8,7 @@ from stopenv.runtime.states import Array
 _PAIRS = 6_000
 _FEWEST = 8  # episodes on each side of the pairs that carry the evidence
 _NEAR_PERFECT = 0.03  # the share of pairs that a telling column puts in the wrong order
+_COARSE, _PAIRED = 20, 40  # distinct values; columns
 _LAGS = (2, 3, 4, 5, 7, 10, 20)
 
 
@@ -22,10 +23,18 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
     t, doubts = rng.integers(shorter - 1), dict[str, str]()
     ahead = [_futures(record, episodes, t) for episodes in (one, other)]
     today = np.sign(record.reward(t, one) - record.reward(t, other))
-    signs = np.sign(record.observe(t, one) - record.observe(t, other))
+    shown = [record.observe(t, episodes) for episodes in (one, other)]
+    signs, names = np.sign(shown[0] - shown[1]), list(map(repr, names))
+    coarse = [len(np.unique(column)) <= _COARSE for column in shown[0].T]
+    for i, j in _leaders(record, one, t):  # tomorrow's price tells only beside today's
+        signs = np.column_stack([signs, np.sign(np.subtract(*(x[:, i] - x[:, j] for x in shown)))])
+        names, coarse = [*names, names[i]], [*coarse, False]
     for what in ahead[0]:
         later = np.sign(ahead[0][what] - ahead[1][what])
-        for name, sign in zip(names, signs.T, strict=True):
+        for name, sign, is_coarse in zip(names, signs.T, coarse, strict=True):
+            # A grade may rule a future out and be honest. One made from it ties where that does.
+            if is_coarse and np.sum(sign[later == 0] != 0) > _NEAR_PERFECT * np.sum(sign != 0):
+                continue
             told = np.flatnonzero(sign * later)
             sides = (np.where(sign[told] * side > 0, one[told], other[told]) for side in (1, -1))
             errors = _discord(sign[told], later[told])
@@ -37,10 +46,21 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
                 if usual >= 5 * errors + 10:
                     doubts.setdefault(name, what)
     return [
-        f"The column {name!r} gives away {what}. Unless it is truly known on its row's date, "
+        f"The column {name} gives away {what}. Unless it is truly known on its row's date, "
         "every value here is too high: leave it out, by naming the others with columns=[...]."
         for name, what in doubts.items()
     ]
+
+
+def _leaders(record: Replayed, episodes: Array, t: Array) -> list[tuple[int, int]]:
+    """Pairs of columns of which the first shows today what the second will show later."""
+    found, today = set(), record.observe(t, episodes)[:, :_PAIRED]
+    for lag in (1, *_LAGS):
+        rows = np.flatnonzero(t + lag < record.lengths[episodes])[:100]
+        later = record.observe(t[rows] + lag, episodes[rows])[:, :_PAIRED]
+        equal = np.sum(today[rows, :, None] == later[:, None], axis=0) > 0.9 * max(len(rows), 20)
+        found |= {(i, j) for i, j in np.argwhere(equal & ~equal.diagonal()).tolist()}
+    return sorted(found)
 
 
 def _discord(signs: Array, later: Array) -> float:
@@ -103,14 +123,35 @@ def _alike(one: Array, other: Array) -> Array:
 
 
 def repeated_episodes(record: Replayed) -> list[str]:
-    if not record.sketch:
-        return []
     scored = record.marks(record.scored[:20_000])
     if not (twins := len(scored & record.marks(record.trained[-60_000:]))):
         return []
     return [
         f"{twins:,} of the held-out episodes are copies of training ones, which flatters the "
         "policy. Keep each episode once."
+    ]
+
+
+def shared_stretches(record: Replayed) -> list[str]:
+    """A doubt, if held-out episodes run as training ones did at other dates, but for scale."""
+    dates = np.arange(min(int(np.median(record.lengths)), 40))
+
+    def shapes(episodes: Array) -> Array:
+        changes = np.diff(record.reward(dates, episodes[:, None]))
+        with np.errstate(all="ignore"):
+            turns = np.arctan(changes[:, 1:] / changes[:, :-1]).round(5)
+        return turns[:, :-2] + 1j * (turns[:, 1:-1] + 1e5 * turns[:, 2:])
+
+    if len(dates) < 6:
+        return []
+    scored, trained = shapes(record.scored[:300]), shapes(record.trained[-20_000:])
+    # Chance would repeat a stretch as often at the same date as at any other.
+    by_chance = sum(np.isin(*pair).mean() for pair in zip(scored.T, trained.T, strict=True))
+    if np.isin(scored, trained).mean() < 0.2 + 2 * by_chance:
+        return []
+    return [
+        "Held-out episodes share stretches with training ones, as windows of one series do, which "
+        "flatters the policy. Give the windows oldest first, or use Recorded.from_series."
     ]
 
 

@@ -1,5 +1,6 @@
 """Columns of numbers, as people write them: decimal commas, thousands, signs and units."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -46,14 +47,18 @@ class _Text:
                 comma = flags(pc.match_substring_regex(column, _pattern(",")))
                 return cls(column, ~fine, {".": fine, ",": comma})
         missing = blanks(column) | flags(pc.match_substring_regex(column, _MISSING))
-        digits, sample = column, column.filter(~missing)[:200]
+        digits = _without_a_common_unit(column, missing)
+        if flags(pc.match_substring_regex(column, "(?i)^(true|false)$"))[~missing].all():
+            digits = pc.if_else(pc.match_substring_regex(column, "^[tT]"), "1", "0")
+        sample = digits.filter(~missing)[:200]
         if not flags(pc.match_substring_regex(sample, r"\d")).any():
             return cls(digits, missing, dict.fromkeys(_OTHER, np.zeros(len(column), bool)))
+        has_units = bool(flags(pc.match_substring_regex(digits, _UNIT)).any())
         for old, new in _SPELLINGS:
             if flags(pc.match_substring_regex(digits, old)).any():
                 digits = pc.replace_substring_regex(digits, old, new)
         fits = {mark: flags(pc.match_substring_regex(digits, _pattern(mark))) for mark in _OTHER}
-        return cls(digits, missing, fits, any(flags(pc.match_substring_regex(column, _UNIT))))
+        return cls(digits, missing, fits, has_units)
 
     @property
     def numbers(self) -> Array:
@@ -63,6 +68,17 @@ class _Text:
     def marks(self) -> set[str]:
         """Those under which all of its numbers can be read."""
         return {mark for mark, fits in self.fits.items() if (fits == self.numbers).all()}
+
+
+def _without_a_common_unit(column: Column, missing: Array) -> Column:
+    """Such as `0.4 mm` or `CHF 12`, where every value has the same."""
+    first = next(iter(column.filter(~missing)[:1].to_pylist()), "")
+    if found := re.fullmatch(r"([A-Z]{3} |[A-Z]+\$ ?)?[-\d.,' ]*\d ?([^\W\d]+|°\w?)?", first):
+        before, after = (re.escape((part or "").strip()) for part in found.groups())
+        whole = rf"^{before} ?([-\d.,' ]*\d) ?{after}$"
+        if (before or after) and flags(pc.match_substring_regex(column, whole))[~missing].all():
+            return pc.replace_substring_regex(column, whole, r"\1")
+    return column
 
 
 class Numbers:

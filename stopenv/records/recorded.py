@@ -65,7 +65,7 @@ class Recorded(Replayed):
         self._split(held_out, split)
         begins = np.unique(rows.dates.keys[rows.firsts])
         first = float(begins[0]) if len(begins) == 1 and not rows.dates.is_calendar else None
-        self.layout = {**rows.roles, "columns": chosen, "first_date": first}
+        self.layout = {**rows.roles, "columns": chosen, "first_date": first, "step": rows.step()}
         self.notes += rows.sheet.notes
         self.doubts += rows.doubts
         if rows.dates.is_calendar and self.overlap == 1:
@@ -154,7 +154,7 @@ class Recorded(Replayed):
         order = np.random.default_rng(0).permutation(n) if split == "random" else np.arange(n)
         self.trained, self.scored = np.sort(order[: line - self.overlap + 1]), np.sort(order[line:])
         self._describe(split, "episodes")
-        self.doubts += doubts.repeated_episodes(self)
+        self.doubts += doubts.repeated_episodes(self) or doubts.shared_stretches(self)
 
     def _describe(self, split: Split, kind: str) -> None:
         names = self.coordinate_names or [f"observed[{i}]" for i in range(self.values.shape[1])]

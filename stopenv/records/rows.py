@@ -21,6 +21,7 @@ from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
 _MOST_LABELS = 50
+_DAY = r"\d+[./-]\d+[./-]\d|\d.*[A-Za-z]{3}.*\d|[A-Za-z]{3}.*\d{4}"
 
 
 @dataclass
@@ -51,6 +52,8 @@ class Rows:
             sheet = read_sheet(Path(table).expanduser(), list(roles.values()), encoding)
         else:
             sheet = Sheet.of_frame(table)
+        if "date" in optional and not sheet.has(roles["date"]):
+            roles["date"] = _lone_calendar(sheet) or roles["date"]
         wanted = (pair for pair in roles.items() if pair[0] not in optional or sheet.has(pair[1]))
         roles = {role: sheet.find(name, role) for role, name in wanted}
         if len(set(roles.values())) < len(roles):
@@ -70,6 +73,10 @@ class Rows:
             own = f" of the same {roles['episode']!r}" if "episode" in roles else ""
             what = f"repeats the date of row {sheet.rows[first]}{own}. Keep one of the two rows."
             raise sheet.fault(roles["date"], second, what)
+        if numberings[1:] and episodes.max() < numberings[1].max():
+            sheet.notes.append(
+                "Episodes whose names differ only in case or zeros are taken as one."
+            )
         lengths = np.bincount(episodes[order])
         begins = dates.keys[order][np.cumsum(lengths) - lengths]
         order = order[np.argsort(np.repeat(begins, lengths), kind="stable")]
@@ -130,10 +137,19 @@ class Rows:
             names += [f"{name}={label}" for label in shown]
         return np.ascontiguousarray(np.vstack(parts).T), names
 
+    def steps(self) -> tuple[Array, Array]:
+        """The rows that another of their episode follows, and how much later."""
+        within = np.flatnonzero(~np.isin(np.arange(1, len(self.order)), self.firsts))
+        return within, np.diff(self.dates.keys)[within]
+
+    def step(self) -> float | None:
+        """From one row to the next, if dates are numbers and that is always the same."""
+        steps = np.unique(self.steps()[1])
+        return float(steps[0]) if len(steps) == 1 and not self.dates.is_calendar else None
+
     def _gaps(self) -> list[str]:
         """A doubt, if nearly all rows are evenly spaced and a few are not."""
-        within = np.flatnonzero(~np.isin(np.arange(1, len(self.order)), self.firsts))
-        steps = np.diff(self.dates.keys)[within]
+        within, steps = self.steps()
         if not len(steps) or not self.dates.is_spaced:
             return []
         wide = within[steps > 1.6 * np.median(steps)]
@@ -163,6 +179,11 @@ class Rows:
         return []
 
 
+def _lone_calendar(sheet: Sheet) -> str | None:
+    dated = [name for name, column in sheet.columns.items() if re.match(_DAY, str(column[0]))]
+    return dated[0] if len(dated) == 1 else None
+
+
 def _labels(column: Column) -> tuple[list[str], Array]:
     """The distinct labels in order, whatever their letter case, and each row's."""
     coded = pc.utf8_lower(column).dictionary_encode()
@@ -185,7 +206,7 @@ def _numberings(sheet: Sheet, name: str, numbers: Numbers) -> list[Array]:
         for id in pc.utf8_lower(ids).to_pylist()
     ]
     loose = np.unique(np.array(keys, object), return_inverse=True)[1]
-    if re.search(r"\d[./-]\d+[./-]\d|\d.*[A-Za-z]{3}.*\d|[A-Za-z]{3}.*\d{4}", ids[0].as_py()):
+    if re.search(_DAY, ids[0].as_py()):
         with suppress(StopEnvError):  # episodes that are named by their day
             days = read_dates(sheet, name, numbers, None).keys
             loose[codes] = np.unique(days, return_inverse=True)[1]

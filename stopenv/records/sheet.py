@@ -141,7 +141,12 @@ def _plain(chunks: Any) -> Column:
             text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFC"), r"\p{Cf}", "")
             text = pc.replace_substring_regex(text, r"[\s\p{Z}]+", " ")
         chunks = pc.utf8_trim(text, '" ')
-    return chunks.combine_chunks()
+    column = chunks.combine_chunks()
+    if pa.types.is_duration(column.type):  # in seconds
+        return pc.divide(
+            column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9
+        )
+    return getattr(column, "storage", column)  # pandas stores periods as their numbers
 
 
 def _from_pandas(frame: Any) -> Any:

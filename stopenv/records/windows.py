@@ -62,7 +62,7 @@ class Series:
             reward = rows.column(rows.roles["reward"])
         chosen = rows.choose(columns)
         values, names = rows.observed(chosen)
-        shown = {name: rows.column(name) for name in chosen if chosen[name] is None}
+        shown: Any = {name: rows.column(name) for name in chosen if chosen[name] is None}
         for name in numeric if callable(reward) else ():
             with suppress(StopEnvError):  # a column that is not observed may have gaps
                 shown[name] = rows.column(name)
@@ -70,6 +70,8 @@ class Series:
             rows.sheet.notes.append(
                 "No date=COLUMN was named, so the first row is taken as the oldest."
             )
+        if hasattr(series, "to_frame") and len(shown) == 1:  # one column is shown as an array is
+            shown = next(iter(shown.values()))
         layout = {**rows.roles, "columns": chosen, "first_date": None}
         return cls(values, reward, shown, names, layout, rows.sheet.notes, rows.doubts)
 

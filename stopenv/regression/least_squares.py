@@ -11,6 +11,7 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
 _BLOCK = 4_096
+_MANY_HINGES = 20  # past which even a few paths are worth two threads
 _PROBE = 2_000
 _HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.48
 _MOST_TAMED = 16
@@ -65,7 +66,7 @@ class Regression:
         if not inverse_spread or not inverse_scale.any():
             return flat
 
-        parts = spans(n, _BLOCK)
+        parts = spans(n, _BLOCK if self.hinges <= _MANY_HINGES else min(_BLOCK, -(-n // 2)))
         standard = self.workers.map(
             lambda rows: (
                 (inputs[:, rows] - centre[:, None]) * inverse_scale[:, None] * weights[rows]

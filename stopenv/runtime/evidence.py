@@ -13,8 +13,10 @@ def same(one: Array, other: Array) -> bool:
     """Equal but for rounding, which may depend on a row's place in its batch."""
     if one.shape != other.shape:
         return False
-    if not one.size or one.dtype.kind != "f":
-        return bool(one.dtype.kind == "O" or np.array_equal(one, other))
+    if not one.size or one.dtype.kind == "O" or (one == other).all():
+        return True
+    if one.dtype.kind != "f":
+        return False
     scale = np.abs(np.nan_to_num(one, posinf=0, neginf=0)).max(axis=0)
     return bool(np.isclose(one, other, rtol=1e-5, atol=1e-6 * scale, equal_nan=True).all())
 
@@ -28,7 +30,15 @@ def laws_differ(one: Array, other: Array) -> bool:
     """Kolmogorov and Smirnov's test on each column. Near ties count as ties."""
     n, m = len(one), len(other)
     critical = math.sqrt(math.log(2 / _FALSE_ALARM) / 2 * (n + m) / (n * m))
-    for a, b in zip(np.sort(one.T), np.sort(other.T), strict=True):
+    sorted_one, sorted_other = (np.sort(np.ascontiguousarray(x.T)) for x in (one, other))
+    # Most pairs are so alike that neither ever leads by that much, which needs no search.
+    lead = int(critical * n)
+    if n == m > lead and all(
+        (a[:, lead:] >= b[:, : n - lead]).all()
+        for a, b in ((sorted_one, sorted_other), (sorted_other, sorted_one))
+    ):
+        return False
+    for a, b in zip(sorted_one, sorted_other, strict=True):
         slack = 1e-6 * (np.abs(a[n // 2]) + np.abs(b[m // 2])) + 1e-12 * (a[-1] - a[0])
         for lower, upper in ((a, b), (b, a)):
             ahead = np.arange(1, len(lower) + 1) / len(lower)
@@ -45,14 +55,19 @@ def batches_are_dependent(batches: Array) -> bool:
     those of independent rows would: a shared draw, or draws made to cancel."""
     count, rows, _ = batches.shape
     flat = batches.reshape(count * rows, -1)
-    for column in flat.T[varies(flat)]:
-        ranks = np.searchsorted(np.sort(column), column)
-        raw, ranked = (
-            rows * x.reshape(count, rows).mean(axis=1).var() / x.var() for x in (column, ranks)
-        )
-        if ranked > 4.5 or raw < 0.1:
-            return True
-    return False
+    columns = np.ascontiguousarray(flat.T[varies(flat)])
+    both = np.concatenate([columns, _ranks(columns)])
+    ratios = rows * both.reshape(-1, count, rows).mean(axis=2).var(axis=1) / both.var(axis=1)
+    return bool((ratios[len(columns) :] > 4.5).any() or (ratios[: len(columns)] < 0.1).any())
+
+
+def _ranks(rows: Array) -> Array:
+    """How many of its row each entry exceeds."""
+    order = np.argsort(rows)
+    ordered, ranks = np.take_along_axis(rows, order, 1), np.empty(rows.shape)
+    places = np.arange(rows.shape[1]) * (np.diff(ordered, prepend=-np.inf) > 0)
+    np.put_along_axis(ranks, order, np.maximum.accumulate(places, axis=1), 1)
+    return ranks
 
 
 def unexplained(inputs: Array, targets: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import FunctionCache
 
+from stopenv.runtime import progress
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # All of fast-math but the assumption that values are finite: a NaN must reach the checks.
@@ -22,11 +24,13 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if (found := super().load_overload(sig, target_context)) is not None:
+                return found
         except Exception:
             with suppress(OSError):
                 self.flush()
-            return None
+        progress.say_once("Compiling for this machine. That takes some seconds, and only once.")
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):

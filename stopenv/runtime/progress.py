@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -46,6 +47,12 @@ def stage(description: str) -> Iterator[Callable[[float], None]]:
 
     with ExitStack() as stack, silenced():
         yield report
+
+
+@cache
+def say_once(text: str) -> None:
+    if os.environ.get("STOPENV_PROGRESS") != "0":
+        print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

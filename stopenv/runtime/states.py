@@ -31,7 +31,7 @@ def leaves(state: State) -> list[Array]:
 
 
 def count(state: State) -> int:
-    return len(leaves(state)[0])
+    return len(state if type(state) is np.ndarray else leaves(state)[0])
 
 
 def width(state: State) -> int:
@@ -45,6 +45,14 @@ def take(state: State, rows: Array | slice) -> State:
 
 def copy(state: State) -> State:
     return apply(lambda leaf: leaf.copy(order="K"), state)
+
+
+def by_columns(state: State) -> State:
+    """With each narrow matrix column-major."""
+    narrow = range(2, 33)
+    return apply(
+        lambda x: np.asfortranarray(x) if x.ndim == 2 and x.shape[1] in narrow else x, state
+    )
 
 
 def concatenate(batches: Sequence[State]) -> State:

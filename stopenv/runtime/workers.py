@@ -1,17 +1,21 @@
-"""Threads for chunks of work. Results come in order, so they never depend on `jobs`."""
+"""Threads and processes for chunks of work. Results come in order, and never depend on `jobs`."""
 
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from stopenv.errors import StopEnvError
 from stopenv.runtime import limits
+
+if TYPE_CHECKING:
+    from stopenv.runtime.crew import Counter, Crew
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -33,10 +37,18 @@ def spans(n: int, size: int) -> list[slice]:
 
 
 class Workers:
-    """A pool of threads, open inside a `with` block. Outside one, work runs in the caller."""
+    """A pool of threads, open inside a `with` block. Outside one, work runs in the caller.
 
-    def __init__(self, jobs: int | None = 1) -> None:
-        self.jobs = job_count(jobs)
+    `spread` and `spread_lazily` may use a crew of processes instead.
+    """
+
+    def __init__(self, jobs: int | None = 1, scheduler: str | None = None) -> None:
+        if not isinstance(scheduler, str | None):
+            raise StopEnvError(
+                f"scheduler must be the address of one of Dask's; got {scheduler!r}."
+            )
+        self.jobs, self.scheduler = job_count(jobs), scheduler
+        self.crew: Crew | None = None
         self._pool: ThreadPoolExecutor | None = None
         self._stack = ExitStack()
         self._modules: int | None = None  # imported when BLAS was last limited
@@ -53,8 +65,53 @@ class Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool = self._modules = None
+        self._pool = self._modules = self.crew = None
         self._stack.close()
+
+    def with_crew(
+        self, own: "Workers", known: Sequence[Any], confirm: Callable[[], None]
+    ) -> "Workers":
+        """`own`, with processes that hold the `known` objects, if those can be sent to them."""
+        from stopenv.runtime import parcels, processes
+        from stopenv.runtime.crew import Crew
+
+        try:
+            with parcels.users_code_by_value():
+                cargo = parcels.cargo_of(known, confirm)
+        except Exception as error:
+            if self.scheduler is None:
+                return own
+            raise StopEnvError(
+                f"This problem cannot be sent to a cluster ({error}). Keep open files, locks and "
+                "connections out of it."
+            ) from None
+        team = (
+            processes.Helpers(self.jobs - 1)
+            if self.scheduler is None
+            else processes.Cluster(self.scheduler)
+        )
+        self._stack.callback(team.close)
+        self._stack.callback(setattr, own, "crew", None)
+        own.crew = Crew(team, known, cargo)
+        return own
+
+    def spread(
+        self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
+    ) -> list[Result]:
+        """`map`, for a function whose only effects are its result and the `counter`'s steps."""
+        return self.crew.map(function, items, counter) if self.crew else self.map(function, items)
+
+    def spread_lazily(
+        self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
+    ) -> Iterator[Result]:
+        """The same for `stream`."""
+        if len(items) == 1:
+            return iter(self.spread(function, items, counter))
+        return (
+            self.crew.stream(function, items, counter)
+            if self.crew
+            else self.stream(function, items)
+        )
 
     def _limit_blas(self) -> None:
         """One BLAS thread each: no oversubscription, and sums in the same order on any machine.

@@ -9,10 +9,11 @@ from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import ENDED, PAID
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.spreading import chunks
 from stopenv.runtime import progress
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
-from stopenv.runtime.workers import spans
+from stopenv.runtime.workers import Workers
 from stopenv.sight.forecast import fit_forecast
 from stopenv.sight.memory import choose_memory
 from stopenv.sight.view import View, forecast_inputs
@@ -25,8 +26,10 @@ _ENTRIES = 30_000_000
 _CHUNK = 2_048
 
 
-def learn_view(plain: Simulator, effort: Effort, seed: Seed) -> View:
-    episodic, (seen, gains) = plain.episodic, _examples(plain, effort, seed)
+def learn_view(
+    plain: Simulator, effort: Effort, seed: Seed, workers: Workers | None = None
+) -> View:
+    episodic, (seen, gains) = plain.episodic, _examples(plain, effort, seed, workers or Workers())
     dates, n, width = seen.shape
     running = ~np.isnan(seen[..., 0]) if width else np.ones((dates, n), bool)
     paid = np.zeros((dates, n, 1))
@@ -74,17 +77,19 @@ def _completed(view: View, seen: Array, running: Array) -> View:
     return replace(view, typical_memory=typical)
 
 
-def seen_through_view(plain: Simulator, effort: Effort, seed: Seed) -> Simulator:
+def seen_through_view(plain: Simulator, effort: Effort, seed: Seed, workers: Workers) -> Simulator:
     """The simulator that agents may be shown: `plain` itself only where it hides nothing."""
     if plain.replayed:
         view = _recorded_view(plain, plain.replayed, effort, seed.child("view"))
         return ViewingSimulator(plain, view) if len(view.memory.picked) else plain
     if plain.problem.reward_is_seen:
         return plain
-    return ViewingSimulator(plain, learn_view(plain, effort, seed.child("view")))
+    return ViewingSimulator(plain, learn_view(plain, effort, seed.child("view"), workers))
 
 
-def _examples(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Array]:
+def _examples(
+    plain: Simulator, effort: Effort, seed: Seed, workers: Workers
+) -> tuple[Array, Array]:
     """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
     dates, episodic = plain.horizon + 1, plain.episodic
     share = _SETTLED_SHARE if episodic and episodic.reward_is_settled else _SHARE
@@ -94,7 +99,7 @@ def _examples(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Arra
 
     def sample(chunk: slice) -> tuple[Array, Array]:
         n, rng = chunk.stop - chunk.start, seed.rng("examples", chunk.start)
-        if episodic and (own := episodic.examples(n, rng)):
+        if plain.episodic and (own := plain.episodic.examples(n, rng)):
             return own
         steps = [
             (plain.finite("state (or observe)", t, plain.seen(t, s)).copy(), plain.payoffs(t, s))
@@ -102,7 +107,8 @@ def _examples(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Arra
         ]
         return np.array([step[0] for step in steps]), np.array([step[1] for step in steps])
 
-    chunks = spans(max(int(rows) // dates, 40), min(_CHUNK, plain.batch_rows))
-    parts = [sample(chunk) for chunk in progress.track(chunks, "Learning what stopping pays")]
+    shares = chunks(plain, max(int(rows) // dates, 40), 0, min(_CHUNK, plain.batch_rows), 8)
+    done = workers.spread_lazily(sample, shares, plain)
+    parts = list(progress.track(done, "Learning what stopping pays", len(shares)))
     seen, payoffs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
     return seen, payoffs

@@ -1,10 +1,8 @@
 import csv
 import json
-import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -12,6 +10,7 @@ import psutil
 import pytest
 
 import stopenv
+from cluster import local_cluster, wait_until
 from helpers import ROOT
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.plan import plan_suite
@@ -64,13 +63,6 @@ def write_suite(folder, agents=SLOW):
 def numbers(results):
     problem = results.to_dict()["problems"][0]
     return problem["upper"], [(a["value"], a["difference"]) for a in problem["agents"]]
-
-
-def wait_until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.fixture(scope="module")
@@ -205,30 +197,16 @@ def test_compare_writes_the_same_report(cli, tmp_path):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(reference, tmp_path):
-    suite, meeting = write_suite(tmp_path / "client"), tmp_path / "scheduler.json"
-    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-
-    def start(*arguments, **env):
-        process = subprocess.Popen(
-            [sys.executable, "-m", *map(str, arguments)], cwd=tmp_path, env=os.environ | env
-        )
-        stack.callback(process.wait)
-        stack.callback(process.kill)
-        return process
-
-    with ExitStack() as stack:
-        start("distributed.cli.dask_scheduler", *local, "--port", 0, "--scheduler-file", meeting)
-        wait_until(lambda: meeting.exists() and meeting.read_text().rstrip().endswith("}"))
-        address = json.loads(meeting.read_text())["address"]
-        worker = ("distributed.cli.dask_worker", address, *local, "--nthreads", 1, "--no-nanny")
-        doomed = start(*worker, BUSY=str(tmp_path / "busy"))
-        client = start(
-            "stopenv", "benchmark", suite, "--out", tmp_path / "out", "--scheduler", address
-        )
+    suite = write_suite(tmp_path / "client")
+    with local_cluster(tmp_path) as (address, start_worker), ExitStack() as stack:
+        doomed = start_worker(BUSY=str(tmp_path / "busy"))
+        command = ["stopenv", "benchmark", suite, "--out", tmp_path / "out", "--scheduler", address]
+        client = stack.enter_context(subprocess.Popen([sys.executable, "-m", *command]))
+        stack.callback(client.kill)
         wait_until((tmp_path / "busy").exists)
         for name in ("own.py", "knobs.py"):  # the second worker can only get these from the client
             (suite.parent / name).unlink()
-        start(*worker)
+        start_worker()
         doomed.kill()
         assert client.wait(120) == 0
     assert numbers(stopenv.load_results(tmp_path / "out")) == numbers(reference[0])

@@ -1,13 +1,13 @@
-"""A cluster whose workers differ from the client, or are all lost."""
+"""A cluster whose workers differ from the client."""
 
 from dataclasses import replace
-from unittest.mock import Mock
 
 import pytest
 
 import stopenv
 from stopenv.benchmarking import executors
-from stopenv.benchmarking.cells import attempt, software
+from stopenv.benchmarking.cells import attempt
+from stopenv.runtime import software
 
 SUITE = 'agents = ["last"]\nseeds = 1\neffort = "low"\n[[problems]]\nenv = "HardInstance-v0"'
 
@@ -16,16 +16,10 @@ SUITE = 'agents = ["last"]\nseeds = 1\neffort = "low"\n[[problems]]\nenv = "Hard
 def test_a_worker_with_other_software_is_refused(tmp_path, monkeypatch, name, words):
     def elsewhere(cells, scheduler):
         for cell in cells:
-            assert software().items() <= cell.context.items()
+            assert software.described().items() <= cell.context.items()
             yield cell, attempt(replace(cell, context=cell.context | {name: "0"}))
 
     monkeypatch.setattr(executors, "on_cluster", elsewhere)
     (suite := tmp_path / "suite.toml").write_text(SUITE)
     result = stopenv.benchmark(suite, out=tmp_path / "out", scheduler="a mock")
     assert words in result.to_dict()["problems"][0]["error"]
-
-
-def test_losing_every_worker_ends_the_wait():
-    client = Mock(wait_for_workers=Mock(side_effect=[None, TimeoutError]))
-    with pytest.raises(stopenv.StopEnvError, match="no workers"):
-        next(executors._as_finished(client, {Mock(done=lambda: False): None}, "a mock"))

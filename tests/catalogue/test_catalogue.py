@@ -25,7 +25,6 @@ def test_conforms(id):
         ("Robbins", {}, -1.493298, None, 5e-7),
         ("FractionalBrownian", {}, 1.048, 1.049, 5e-4),
         ("FractionalBrownian", {"hurst": 1}, 0.39495, None, 5e-6),
-        ("Swaption", {}, 1.8892, None, 5e-5),
         ("Offers", {"discount": 0.9}, 0.6964, None, 5e-5),
     ],
 )
@@ -41,8 +40,14 @@ def test_two_asset_max_call_against_quadrature():
     assert_brackets(solution, oracles.two_asset_max_call(90), rounding=2e-4)
 
 
+def test_the_swaption_against_quadrature():
+    solution, value = stopenv.solve("Swaption-v0", effort="low"), oracles.hull_white_swaption()
+    assert_brackets(solution, value, rounding=5e-6)
+    assert solution.run.known.low == pytest.approx(value, abs=2e-4)
+
+
 def test_rough_bergomi():
-    solution = stopenv.solve("RoughBergomi-v0")
+    solution = stopenv.solve("RoughBergomi-v0", effort="low")
     assert_brackets(solution, 13.18, 13.76)
     assert solution.gap <= 0.02
 

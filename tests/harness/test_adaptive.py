@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 import stopenv
-from helpers import assert_brackets, uniform_offers
+from helpers import assert_brackets, problem, uniform_offers
 
 
 @pytest.mark.parametrize("tolerance", [0.02, 0.004])
@@ -39,3 +39,25 @@ def test_more_time_gives_a_narrower_valid_bracket(monkeypatch):
 def test_running_out_of_time_is_reported():
     with pytest.warns(stopenv.StopEnvWarning, match="Time ran out"):
         stopenv.solve("MaxCall-v0", tolerance=1e-9, time_limit=1e-3)
+
+
+@pytest.mark.parametrize(("gap", "hinges"), [(3e-3, None), (3e-4, None), (0.02, 0)])
+def test_a_gap_is_met_and_not_overshot(gap, hinges):
+    solution = stopenv.solve("MaxCall-v0", gap=gap, hinges=hinges)
+    low, high = solution.interval
+    assert gap / 4 < (high - low) / solution.lower.mean <= gap
+    assert_brackets(solution, 26.138, 26.174)
+
+
+@pytest.mark.parametrize(
+    ("env", "options", "cause"),
+    [
+        (stopenv.make("MaxCall-v0", assets=2, horizon=3), {"hinges": 0}, "no longer pay"),
+        (problem(lambda t, x: x[:, 0], lambda t, x, rng: x + rng.normal(size=x.shape),
+                 lambda n, rng: rng.normal(size=(n, 1)) ** 3), {}, "value near 0"),
+        (stopenv.Recorded([[1, 2], [1, 0], [1, 3]] * 9), {}, "no tight upper bound"),
+    ],
+)  # fmt: skip
+def test_a_gap_that_is_out_of_reach_is_reported(env, options, cause):
+    with pytest.warns(stopenv.StopEnvWarning, match=f"out of reach.*{cause}"):
+        stopenv.solve(env, gap=1e-5, effort="low", **options)

@@ -4,7 +4,9 @@ import pytest
 
 from helpers import ROOT, python
 
-SCRIPTS = sorted(path for path in (ROOT / "benchmarks").glob("*.py") if path.stem != "common")
+SCRIPTS = sorted(
+    path for path in (ROOT / "benchmarks").glob("*.py") if path.stem not in ("common", "peers")
+)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)

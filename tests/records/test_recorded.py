@@ -80,7 +80,10 @@ def test_windows_that_the_user_cut_are_recognised():
     windows = np.lib.stride_tricks.sliding_window_view(prices, 12)[::2]
     record = Recorded(windows / windows[:, :1])
     assert (record.overlap, record.scored[0] - record.trained[-1]) == (6, 6)
-    assert Recorded(np.cumsum(offers(), axis=1)).overlap == 1
+    shuffled = np.random.default_rng(0).permutation(windows / windows[:, :1])
+    assert "share stretches" in Recorded(shuffled).doubts[0]
+    for steps in (offers(), np.round(4 * offers()) - 2):
+        assert (Recorded(steps.cumsum(1)).overlap, Recorded(steps.cumsum(1)).doubts) == (1, [])
 
 
 def test_intervals_allow_for_overlap():
@@ -177,6 +180,17 @@ def test_a_column_that_gives_the_future_away(leak):
     assert stopenv.check(Recorded.from_table(table, **ROLES, columns=["wear", "make"]))
 
 
+def test_honest_grades_and_lags_pass_but_tomorrows_price_does_not():
+    table = machines()
+    grades = table.assign(early=table.wear < 0.3, grade=(table.wear // 0.34).map("g{:.0f}".format))
+    assert not Recorded.from_table(grades, **ROLES).doubts
+    prices = pd.Series(100 + np.random.default_rng(0).normal(size=900).cumsum())
+    for shift, doubts in ((-1, 1), (1, 0)):
+        days = pd.DataFrame({"price": prices, "other": prices.shift(shift)}).dropna()
+        record = Recorded.from_series(days, 8, lambda w: w["price"][-1] - w["price"][0])
+        assert ["'other' gives away" in doubt for doubt in record.doubts] == [True] * doubts
+
+
 def test_episodes_that_share_their_data_are_doubted():
     assert "copies of training" in Recorded(np.vstack([offers(50)] * 2)).doubts[0]
     rng = np.random.default_rng(0)
@@ -185,9 +199,11 @@ def test_episodes_that_share_their_data_are_doubted():
         rewards = np.cumsum(market + rng.normal(size=(20, 60)), axis=1).ravel()
         table = {"episode": np.repeat(range(20), 60), "date": np.tile(days, 20), "reward": rewards}
         assert ("move together" in "".join(Recorded.from_table(table).doubts)) == doubted
-    agent = stopenv.make_agent("lsm").fit(Recorded(offers()))
-    with pytest.raises(StopEnvError, match="has learned from episodes that Recorded holds out"):
-        stopenv.evaluate(Recorded(offers(), held_out=0.5), agent)
+    for rewards in (offers(), offers() > 0.5):
+        agent = stopenv.make_agent("lsm").fit(Recorded(rewards))
+        assert stopenv.evaluate(Recorded(rewards, held_out=0.1), agent).value.mean > 0.8
+        with pytest.raises(StopEnvError, match="has learned from episodes that Recorded holds out"):
+            stopenv.evaluate(Recorded(rewards, held_out=0.5), agent)
 
 
 def test_from_a_file_to_decisions_and_a_suite(cli, tmp_path, monkeypatch):
@@ -207,6 +223,8 @@ def test_from_a_file_to_decisions_and_a_suite(cli, tmp_path, monkeypatch):
     assert decided.margin[0] > 0 > decided.margin[1]
     running.groupby("unit").tail(1).to_csv("now.csv", index=False)
     assert "those in training began at 1" in cli("decide", "policy", "now.csv").stderr
+    running.query("week != 2").to_csv("now.csv", index=False)
+    assert "is not 1 after the row before" in cli("decide", "policy", "now.csv").stderr
     params = ", ".join(f'{role} = "{name}"' for role, name in ROLES.items())
     suite = (
         f'agents = ["expansion"]\nseeds = 1\n[[problems]]\nenv = "log.csv"\nparams = {{{params}}}'

@@ -10,6 +10,7 @@ from stopenv.environments.ordinary.driver import Driver, Env, Episode
 from stopenv.environments.ordinary.horizon import choose_horizon
 from stopenv.environments.ordinary.secrets import Secrets
 from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.environments.ordinary.stand_ins import outside_work
 from stopenv.environments.ordinary.survey import Survey
 from stopenv.errors import NonconformingError
 from stopenv.runtime.seeds import Seed
@@ -50,8 +51,7 @@ def adapt(env: Env, horizon: int | None, continue_action: Any, seed: Seed) -> Or
         runs_out, pays_more, _ = survey.running_out(span.horizon)
         replayable = survey.seeds_fix_episodes(span.horizon)
         trials = survey.affordable(2 * span.horizon, 4, 12)
-    for name in copier.changed():
-        del copier.constants[name]
+    copier.unshare_changed()
 
     problem, findings = _by_copies(driver, copier, span.horizon, real[::2], grown, trials, seed)
     if problem is None:
@@ -66,7 +66,11 @@ def adapt(env: Env, horizon: int | None, continue_action: Any, seed: Seed) -> Or
                 Finding("one seed does not give one episode", "let the seed fix every draw")
             )
     else:
+        with outside_work() as events:
+            problem.count_draws(4 * trials)
         findings = _classify(problem, seed)
+        assert isinstance(problem.source, Copies)
+        problem.is_portable = problem.source.is_portable = not (problem.source.played_out or events)
     totals = {episode.total for episode in real[:: 2 * len(driver.stops)]}
     if len(totals) == 1 and all(e.rows == real[0].rows[: len(e.rows)] for e in real):
         findings = _all_the_same(problem, findings, len(real))
@@ -98,8 +102,7 @@ def _keep_constants(survey: Survey, copier: Copier, horizon: int) -> None:
     """A buffer may look unchanged between episodes, so look in the middle of one too."""
     if copier.constants:
         survey.wait(None, horizon // 2)
-        for name in copier.changed():
-            del copier.constants[name]
+        copier.unshare_changed()
 
 
 def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) -> list[str]:

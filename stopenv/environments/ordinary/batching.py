@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,8 +12,9 @@ from stopenv.environments.ordinary.driver import Driver, Row
 from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem, UpperKind
 from stopenv.problems.problem import Traits
-from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.problems.sampling.rows import SPREAD_DRAWS, RowGenerator
 from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.runtime.parcels import Travels
 from stopenv.runtime.states import Array
 
 SECONDS_PER_DECISION = 1e-4  # of a controller
@@ -22,7 +24,7 @@ _COSTED_DATES = 64
 
 
 @dataclass(slots=True, eq=False)
-class Place:
+class Place(Travels):
     """One episode at one date. Its payoffs are found when they are first asked for."""
 
     handle: Any  # what the source needs to go on; None once the episode has ended
@@ -32,6 +34,9 @@ class Place:
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
+
+    def travelling(self) -> tuple[Any, ...]:
+        return Place, (None, self.row, self.seed, self.payoffs)
 
 
 class Episodes(NamedTuple):
@@ -50,6 +55,7 @@ class OrdinaryProblem(EpisodicProblem):
         self.doubts: list[str] = []  # what every run warns of
         self.reward_is_settled = False
         self.runs_out = False  # whether continuing at the horizon ends the episode
+        self.draws = SPREAD_DRAWS  # that are spread evenly, of each step
         self.trials = 1  # of each stop, whose mean is its payoff
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -66,16 +72,19 @@ class OrdinaryProblem(EpisodicProblem):
         return _gather([Place(handle, row, seed) for handle, row in started])
 
     def advance(self, t: int, state: Episodes, rng: np.random.Generator) -> Episodes:
-        seed, rows, places = _peek(rng), RowGenerator(rng, len(state.places)), state.places.tolist()
-        running = np.flatnonzero(state.seen[:, ENDED] == 0).tolist()
-        if not running:
+        seed, rows = _peek(rng), RowGenerator(rng, len(state.places), self.draws)
+        running = np.flatnonzero(state.seen[:, ENDED] == 0)
+        if not len(running):
             return state
+        advance, at, places = self.source.advance, rows.at, state.places[running].tolist()
         with self.source.session(seed):
-            for i in running:
-                handle, row = self.source.advance(places[i].handle, places[i].row, rows.at(i))
-                places[i] = Place(None if row[ENDED] else handle, row, seed)
-        state.places[:] = places
-        state.seen[running] = [places[i].row for i in running]
+            for k, i in enumerate(running.tolist()):
+                handle, row = advance(places[k].handle, places[k].row, at(i))
+                places[k] = Place(None if row[ENDED] else handle, row, seed)
+        rows.finish()
+        state.places[running] = np.fromiter(places, object, len(places))
+        numbers = chain.from_iterable([place.row for place in places])
+        state.seen[running] = np.fromiter(numbers, float).reshape(len(places), -1)
         return state
 
     def observe(self, t: int, state: Episodes) -> Array:
@@ -150,6 +159,20 @@ class OrdinaryProblem(EpisodicProblem):
             sampled = handles[:: 1 + len(handles) // 37]
             each = costs.seconds(pay) / len(sampled) * self.trials
         return stepping, each * len(handles) / (n * walked)
+
+    def count_draws(self, episodes: int) -> None:
+        """Spread no more draws than a few steps take. Any further ones are plain, and as valid."""
+        rng, most = np.random.default_rng(0), 1
+        state = self.initial(episodes, rng)
+        with self.source.session(0):
+            for place in state.places:
+                handle, row = place.handle, place.row
+                rows = RowGenerator(rng, _COSTED_DATES)
+                for t in range(min(self.horizon, _COSTED_DATES)):
+                    if not row[ENDED]:
+                        handle, row = self.source.advance(handle, row, rows.at(t))
+                        most = max(most, SPREAD_DRAWS - rows.left)
+        self.draws = most
 
     def late_doubts(self) -> list[str]:
         """`doubts`, and any that only the end of a run can show."""

@@ -40,6 +40,7 @@ _SHARED = (
 )
 _CSV_WRITER = type(csv.writer(io.StringIO()))
 _LARGE_BYTES = 2_000
+_MOST_PLANS = 1_000
 
 Memo = dict[int, Any]
 
@@ -60,19 +61,23 @@ class Copier:
         self.clones_itself = callable(getattr(type(driver.layers[-1]), "clone_and_continue", None))
         self.constants: dict[str, tuple[Any, bytes]] = {}  # shared by copies; see `share`
         self._rules: dict[type, Callable[[Any, Memo], Any]] = {}
+        self._plans: dict[tuple[Any, ...], tuple[list[Any], list[Any]]] = {}
+        self._known: Memo = {}  # the constants, as a memo
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_rules": {}}
+        return vars(self) | {"_rules": {}, "_plans": {}, "_known": {}}
 
     def __call__(self, env: Env, rng: np.random.Generator | None) -> Env:
         """With no `rng` the copy keeps the env's generators as they stand, and so its future."""
-        memo: Memo = {0: rng}
-        for value, _ in self.constants.values():
-            memo[id(value)] = value
+        if self.constants and not self._known:
+            self._known = {id(value): value for value, _ in self.constants.values()}
+        memo = self._known.copy()
+        memo[0] = rng
         if self.clones_itself and rng is not None:
             inner = wrappers.layers(env)[-1]
             memo[id(inner)] = self._own_clone(inner, rng)
-        return self._copy(env, memo)
+            return self._copy(env, memo)
+        return self._rules.get(type(env), self._copy)(env, memo)
 
     def obstacles(self, env: Env) -> list[str]:
         """The attributes, or else the layers, that cannot be copied."""
@@ -91,6 +96,7 @@ class Copier:
 
     def share(self, env: Env) -> None:
         """From now on copies share the spaces of `env`, and large attributes such as its data."""
+        self._known = {}
         for layer in wrappers.layers(env):
             for name, value in getattr(layer, "__dict__", {}).items():
                 if name != "env" and not streams.is_seedable(value) and not is_fixed_law(value):
@@ -104,6 +110,11 @@ class Copier:
     def changed(self) -> list[str]:
         """The shared attributes that were written to after all."""
         return [name for name, (value, mark) in self.constants.items() if _digest(value) != mark]
+
+    def unshare_changed(self) -> None:
+        for name in self.changed():
+            del self.constants[name]
+        self._known = {}
 
     def footprint(self, env: Env) -> int:
         """About how many bytes a copy takes."""
@@ -140,10 +151,13 @@ class Copier:
         key = id(value)
         if key in memo:
             return memo[key]
-        if kind not in self._rules:
-            self._rules[kind] = self._rule_for(value)
-        twin = memo[key] = self._rules[kind](value, memo)
+        twin = memo[key] = (self._rules.get(kind) or self._rule_of(value))(value, memo)
         return twin
+
+    def _rule_of(self, value: Any) -> Callable[[Any, Memo], Any]:
+        if type(value) not in self._rules:
+            self._rules[type(value)] = self._rule_for(value)
+        return self._rules[type(value)]
 
     def _rule_for(self, value: Any) -> Callable[[Any, Memo], Any]:
         kind = type(value)
@@ -162,7 +176,7 @@ class Copier:
         if kind in by_kind:
             return by_kind[kind]
         if isinstance(value, _SHARED) or is_fixed_law(value):
-            return lambda shared, memo: shared
+            return _itself
         if isinstance(value, streams.GENERATORS):
             return self._generator
         if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
@@ -186,9 +200,31 @@ class Copier:
         return twin
 
     def _instance(self, value: Any, memo: Memo) -> Any:
+        """Attributes of the same names and types need the same work, so that is looked up."""
         twin = memo[id(value)] = object.__new__(type(value))
-        object.__setattr__(twin, "__dict__", self._dict(value.__dict__, memo))
+        own = memo[id(value.__dict__)] = twin.__dict__
+        own.update(value.__dict__)
+        kinds = (*own, *map(type, own.values()))
+        generators, others = self._plans.get(kinds) or self._plan(kinds, own)
+        for name in generators:
+            own[name] = memo[0] if memo[0] is not None else self._copy(own[name], memo)
+        for name in others:
+            own[name] = self._copy(own[name], memo)
         return twin
+
+    def _plan(self, kinds: tuple[Any, ...], own: dict[str, Any]) -> tuple[list[Any], list[Any]]:
+        """The names of numpy's generators, and of all else that is neither an atom nor shared."""
+        generators = [name for name, item in own.items() if isinstance(item, np.random.Generator)]
+        others = [
+            name
+            for name, item in own.items()
+            if type(item) not in _ATOMS
+            and name not in generators
+            and self._rule_of(item) is not _itself
+        ]
+        if len(self._plans) < _MOST_PLANS:
+            self._plans[kinds] = generators, others
+        return generators, others
 
     def _array(self, array: Any, memo: Memo) -> Any:
         return self._by_deepcopy(array, memo) if array.dtype.hasobject else array.copy("K")
@@ -244,6 +280,10 @@ class Copier:
             if streams.is_seedable(memo[key]) or isinstance(memo[key], np.random.BitGenerator):
                 streams.reseed(memo[key], draw_seed(memo[0]))
         return twin
+
+
+def _itself(shared: Any, memo: Memo) -> Any:
+    return shared
 
 
 def _is_plain(value: Any) -> bool:

@@ -1,6 +1,7 @@
 """Speaking to an env in whichever dialect it has: Gymnasium's, the old gym's, or a mixture."""
 
 import inspect
+import math
 from collections.abc import Iterator, Sized
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -76,6 +77,8 @@ class Driver:
         """The env's own observation, the reward, and whether the episode has ended."""
         result = env.step(action)
         try:
+            if len(result) == 5 and type(result[1]) is float:
+                return result[0], result[1], bool(result[2] or result[3])
             observation, reward, *flags = result
             if type(reward) is not float:
                 reward = float(np.asarray(reward).item())
@@ -91,6 +94,14 @@ class Driver:
 
     def advance(self, env: Env, row: Row, action: Any = None) -> Row:
         observation, reward, ended = self.act(env, self.proceed if action is None else action)
+        if (
+            type(observation) is np.ndarray
+            and observation.dtype.char in "df"
+            and observation.shape == (self.width,)
+        ):
+            flat = observation.tolist()  # the usual case, without the calls that others need
+            if math.isfinite(sum(flat)):
+                return [*flat, row[PAID] + reward, 1.0 if ended else 0.0]
         try:
             flat = self._flat(observation)
         except StopEnvError:

@@ -9,6 +9,7 @@ from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
 from stopenv.sight.learning import seen_through_view
 
 _SECONDS = 1.0
@@ -33,7 +34,7 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, 8), most)
     while not problem.reward_is_settled and needed * _SAFETY < most:
         source.horizon = min(max(source.horizon, 32), most)
-        viewing = seen_through_view(Simulator(problem), "low", seed)
+        viewing = seen_through_view(Simulator(problem), "low", seed, Workers())
         shown = viewing.observations(_paths(problem, problem.costs()[0]), seed.rng("estimates"))
         needed = max(needed, _last_paying(shown[..., REWARD]))
         if needed * _SAFETY <= source.horizon:

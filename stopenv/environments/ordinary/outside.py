@@ -1,6 +1,7 @@
 """State that an env keeps on its class or in its module. Each copy carries its own changes."""
 
 import copy
+import dis
 import types
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from stopenv.environments.ordinary.streams import own_classes
 
 KEY = "class or module state"  # among a copy's attributes
 _MOST_ITEMS = 256
+_STORES = ("STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL")
+_INDIRECT = {"setattr", "__setattr__", "globals", "exec", "eval"}
 
 
 class Outside:
@@ -22,9 +25,23 @@ class Outside:
     """
 
     def __init__(self, layers: list[Env]) -> None:
-        self._places = _variables(layers)
+        self._layers = layers
+        self._places, self.is_written = _variables(layers)
         self._changing: dict[int, Any] = {}  # the usual values of those seen to change
         self._usual: list[Any] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_layers": self._layers, "_changing": self._changing}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _usual=[], is_written=True)
+
+    def __getattr__(self, name: str) -> Any:
+        """In another process the variables are found anew, once its classes are whole."""
+        if name != "_places":
+            raise AttributeError(name)
+        self._places, self.is_written = _variables(self._layers)
+        return self._places
 
     @contextmanager
     def session(self) -> Iterator[None]:
@@ -36,6 +53,7 @@ class Outside:
             yield
         finally:
             for index in self._differing(before):
+                self.is_written = True
                 self._write(index, before[index])
 
     def enter(self, env: Env) -> None:
@@ -44,7 +62,7 @@ class Outside:
                 self._write(index, value)
 
     def leave(self, env: Env) -> None:
-        if changed := self._differing(self._usual):
+        if self.is_written and (changed := self._differing(self._usual)):
             self.attach(env, changed)
             for index in changed:
                 self._write(index, self._changing.setdefault(index, self._usual[index]))
@@ -85,8 +103,8 @@ def _equal(one: Any, other: Any) -> bool:
         return False
 
 
-def _variables(layers: list[Env]) -> list[tuple[type | None, Any, str]]:
-    """Each with its class, or None in a module, and the scope that holds it."""
+def _variables(layers: list[Env]) -> tuple[list[tuple[type | None, Any, str]], bool]:
+    """Each with its class, or None in a module, and its scope; and whether any may be written."""
     classes = own_classes(layers)
     members = (member for kind in classes for member in vars(kind).values())
     functions = [f for m in members for f in ([m.fget, m.fset] if isinstance(m, property) else [m])]
@@ -104,7 +122,19 @@ def _variables(layers: list[Env]) -> list[tuple[type | None, Any, str]]:
                         functions.append(scope[name])
     places: list[tuple[type | None, Any, str]] = list(found.values())
     places += [(kind, vars(kind), name) for kind in classes for name in vars(kind) if name in names]
-    return [p for p in places if not p[2].startswith("__") and _size(p[1][p[2]]) <= _MOST_ITEMS]
+    places = [p for p in places if not p[2].startswith("__") and _size(p[1][p[2]]) <= _MOST_ITEMS]
+    stored = {name for function in seen for name in _stored(function.__code__)}
+    fixed = (
+        name not in stored and isinstance(scope[name], int | float | str | None)
+        for _, scope, name in places
+    )
+    return places, bool(places) and (not all(fixed) or bool(names & _INDIRECT))
+
+
+def _stored(code: types.CodeType) -> list[str]:
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    own = (step.argval for step in dis.get_instructions(code) if step.opname in _STORES)
+    return [*own, *(name for part in inner for name in _stored(part))]
 
 
 def _names(code: types.CodeType) -> list[str]:

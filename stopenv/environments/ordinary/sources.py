@@ -1,5 +1,6 @@
 """Where episodes come from: copies of the env, replays of it, or the env alone."""
 
+import gc
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,11 +39,19 @@ class Copies:
         self.chained = True  # whether the next episode follows this one
         self.logs: list[logs.Address] = []  # cleared between episodes
         self.played_out = False  # whether it follows this one's end
+        self.is_portable = False  # whether each session may start from the same env
 
     @contextmanager
     def session(self, seed: int) -> Iterator[None]:
+        first, collects = self.latest, gc.isenabled()
         with self.streams.isolated(seed), self.outside.session(), standing_in():
-            yield
+            try:
+                gc.disable()  # or it would search the new copies for cycles again and again
+                yield
+            finally:
+                if collects:
+                    gc.enable()
+                self.latest = first if self.is_portable else self.latest
 
     def start(self, rng: np.random.Generator) -> tuple[Env, Row]:
         # No stand-ins here: `reset` may seed, and then count on what follows.
@@ -59,9 +68,13 @@ class Copies:
         return env, row
 
     def advance(self, env: Env, row: Row, rng: np.random.Generator) -> tuple[Env, Row]:
-        twin = self._entered(env, rng, rng)
+        twin, outside = self.copier(env, rng), self.outside
+        NUMPY_STAND_IN.row = PYTHON_STAND_IN.row = rng
+        if not outside.is_written:
+            return twin, self.driver.advance(twin, row)
+        outside.enter(twin)
         row = self.driver.advance(twin, row)
-        self.outside.leave(twin)
+        outside.leave(twin)
         return twin, row
 
     def pay(self, env: Env, action: Any, rng: np.random.Generator) -> float:

@@ -9,6 +9,7 @@ import builtins
 import io
 import os
 import random
+import subprocess
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -152,6 +153,30 @@ def _unlogged(original: Callable[..., Any]) -> Callable[..., Any]:
         return original(file, mode, *arguments, **options)
 
     return opened
+
+
+@contextmanager
+def outside_work() -> Iterator[list[str]]:
+    """Lists the files written and the programs run, over which two processes could collide."""
+    events: list[str] = []
+
+    def noting(original: Callable[..., Any], always: bool) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            mode = arguments[1] if len(arguments) > 1 else options.get("mode", "r")
+            events.extend([original.__name__] * (always or bool(set("wx+") & set(str(mode)))))
+            return original(*arguments, **options)
+
+        return call
+
+    watched = [(builtins, "open"), (io, "open"), (os, "system"), (subprocess.Popen, "__init__")]
+    before = [getattr(owner, name) for owner, name in watched]
+    try:
+        for (owner, name), original in zip(watched, before, strict=True):
+            setattr(owner, name, noting(original, name != "open"))
+        yield events
+    finally:
+        for (owner, name), original in zip(watched, before, strict=True):
+            setattr(owner, name, original)
 
 
 @contextmanager

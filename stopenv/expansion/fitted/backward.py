@@ -4,12 +4,13 @@ import math
 import time
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from stopenv.expansion.fitted.martingale import FEATURES, ValueFeatures, difference
 from stopenv.expansion.fitted.rule import Rule, fit_waiting
-from stopenv.expansion.fitted.training_paths import training_paths
+from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
 from stopenv.problems.tails.plan import Tails
@@ -17,8 +18,9 @@ from stopenv.regression.inputs import input_names, inputs
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
 from stopenv.regression.threshold import tuned_threshold
-from stopenv.runtime import limits, progress
-from stopenv.runtime.states import Array, State
+from stopenv.runtime import limits, progress, states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
 
 
 class OutOfTime(Exception):
@@ -35,6 +37,42 @@ class Sample:
     increments: Array  # (horizon + 1, FEATURES, n)
     stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
     residual: float  # the variance of the regressions' residuals, summed over the dates
+
+
+class _Step(NamedTuple):
+    """Some training paths from date `t` to the next. The path is the last axis of each."""
+
+    increments: Array
+    expected: Array  # the mean of the next date's value, in each mode
+    next_rewards: (
+        Array  # as `Simulator.available` gives them; at the horizon, as shown and earned too
+    )
+    inputs: Array
+    paid: Array
+    running: Array
+    allowed: Array
+
+
+def _step(
+    features: ValueFeatures, paths: Chunks, seed: Seed, inner: int, t: int, index: int
+) -> _Step:
+    simulator, rng = features.simulator, seed.rng("inner", t, paths.rows[index].start)
+    is_first = t + 1 == simulator.horizon
+    *past, following = paths.at(index, t + 1, simulator, is_first)
+    n, state = states.count(following), past[t] if past else None
+    mean = features.expected(t + 1, state, n, inner, rng)
+    kinds = (simulator.available, simulator.shown, simulator.earned)[: 3 if is_first else 1]
+    ahead = (
+        difference(features.at(t + 1, following), mean),
+        mean[: simulator.rights.modes],
+        np.array([kind(t + 1, following) for kind in kinds]),
+    )
+    if state is None:
+        return _Step(*ahead, *np.empty((4, 0)))
+    seen = simulator.finite("state (or observe)", t, simulator.seen(t, state))
+    x = simulator.finite("features", t, inputs(simulator, t, simulator.shown(t, state), seen))
+    running = np.ones(n, bool) if (ended := simulator.ended(seen)) is None else ~ended
+    return _Step(*ahead, x, simulator.earned(t, state), running, simulator.allowed(t, state))
 
 
 def backward_pass(
@@ -54,7 +92,7 @@ def backward_pass(
     limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
     if horizon:  # too many inputs should show before any simulation
         input_names(simulator)
-    paths, usual = training_paths(training, n, tails)
+    paths = training_paths(training, n, sizes.inner, tails)
     features = ValueFeatures(simulator, {}, tails)
     regression = SharedRegression(
         Regression(
@@ -63,62 +101,45 @@ def backward_pass(
         rights.levels,
     )
     rewards, increments = np.empty((kept, n)), np.empty((kept, FEATURES, n))
-    expected, paid, (running, allowed) = np.empty((modes, n)), np.empty(n), np.ones((2, n), bool)
-
-    def look_ahead(t: int, chunk: tuple[slice, list[State]]) -> Array:
-        """Take date `t + 1`'s increments, and give the inputs at date `t`."""
-        rows, path = chunk
-        rng, size = training.rng("inner", t, rows.start), rows.stop - rows.start
-        following = path.pop()
-        actual = features.at(t + 1, following)
-        mean = features.expected(t + 1, path[t] if t >= 0 else None, size, sizes.inner, rng)
-        step, expected[:, rows] = difference(actual, mean), mean[:modes]
-        earned[:, rows] -= step[:modes]
-        if kept:
-            rewards[t + 1, rows] = simulator.available(t + 1, following)
-            increments[t + 1, :, rows] = step
-        if t < 0:
-            return np.empty(0)
-        seen = simulator.finite("state (or observe)", t, simulator.seen(t, path[t]))
-        if (ended := simulator.ended(seen)) is not None:
-            running[rows] = ~ended
-        paid[rows], allowed[rows] = simulator.earned(t, path[t]), simulator.allowed(t, path[t])
-        return simulator.finite(
-            "features", t, inputs(simulator, t, simulator.shown(t, path[t]), seen)
-        )
-
-    reward, last = (
-        np.concatenate([find(horizon, path[-1]) for _, path in paths])
-        for find in (simulator.shown, simulator.earned)
-    )
-    floor = -np.inf if rights.several else float(reward.min())
+    usual, own = paths.usual, (np.arange(n) % rights.levels, np.arange(n))  # a level for each path
     is_usual = np.arange(n) < usual
     tuned = is_usual & (not tails.matter)  # unweighted paths say nothing of the tails
-    own = np.arange(n) % rights.levels, np.arange(n)  # each path tunes for one level
-    earned = np.zeros((modes, n))  # `Z - M` under the rule, from the next date on
-    earned = rights.followed(last, earned, reward > rights.prices(horizon, earned))
-    residual, thresholds, stops = 0.0, np.zeros(horizon), (np.full(n, horizon), last)
-    for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
-        if time.monotonic() > deadline:
-            raise OutOfTime
-        parts = workers.map(partial(look_ahead, t), paths)
-        x = np.hstack(parts)
-        rows = running if running.any() and not running.all() else slice(None)
-        known = np.ascontiguousarray(x[:, rows]), expected[:, rows]
-        surface = fit_waiting(regression, *known, int(is_usual[rows].sum()), tails)
-        features.continuation[t] = surface
-        reward, waiting = x[0], np.hstack(workers.map(surface, parts)).reshape(modes, n)
-        residual += float(np.mean((running * (expected[0] - waiting[0]))[:usual] ** 2))
-        prices = rights.given_up(waiting)[own]
-        free = tuned & running & allowed & (reward > rights.floors(floor)[own[0]])
-        if free.any():
-            gains = paid - rights.given_up(earned)[own]
-            thresholds[t] = tuned_threshold((prices - reward)[free], gains[free])
-        uses = running & allowed & (reward > rights.prices(t, waiting, floor, thresholds[t]))
-        earned = rights.followed(paid, earned, uses)
-        stops[0][uses[0]], stops[1][uses[0]] = t, paid[uses[0]]
-    if kept:
-        workers.map(partial(look_ahead, -1), paths)
+
+    def look_ahead(t: int) -> _Step:
+        task = partial(_step, features.of_date(t + 1), paths, training.seed, sizes.inner, t)
+        parts = workers.spread(task, range(len(paths.rows)), simulator)
+        step = _Step(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+        if kept:
+            rewards[t + 1], increments[t + 1] = step.next_rewards[0], step.increments
+        return step
+
+    with paths.made:
+        step = look_ahead(horizon - 1)
+        _, reward, last = step.next_rewards
+        floor = -np.inf if rights.several else float(reward.min())
+        earned = np.zeros((modes, n))  # `Z - M` under the rule, from the next date on
+        earned = rights.followed(last, earned, reward > rights.prices(horizon, earned))
+        residual, thresholds, stops = 0.0, np.zeros(horizon), (np.full(n, horizon), last)
+        for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
+            if time.monotonic() > deadline:
+                raise OutOfTime
+            _, expected, _, x, paid, running, allowed = step
+            earned -= step.increments[:modes]
+            rows = running if running.any() and not running.all() else slice(None)
+            known = np.ascontiguousarray(x[:, rows]), expected[:, rows]
+            surface = fit_waiting(regression, *known, int(is_usual[rows].sum()), tails)
+            features.continuation[t] = surface
+            reward, waiting = x[0], surface(x).reshape(modes, n)
+            residual += float(np.mean((running * (expected[0] - waiting[0]))[:usual] ** 2))
+            if (free := tuned & running & allowed & (reward > rights.floors(floor)[own[0]])).any():
+                shortfalls = rights.given_up(waiting)[own] - reward
+                gains = paid - rights.given_up(earned)[own]
+                thresholds[t] = tuned_threshold(shortfalls[free], gains[free])
+            uses = running & allowed & (reward > rights.prices(t, waiting, floor, thresholds[t]))
+            earned = rights.followed(paid, earned, uses)
+            stops[0][uses[0]], stops[1][uses[0]] = t, paid[uses[0]]
+            if t or kept:
+                step = look_ahead(t - 1)
     rule = Rule(features.continuation, thresholds, floor)
     dates, earnings = (part[:usual] for part in stops)
     return Sample(

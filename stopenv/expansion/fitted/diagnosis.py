@@ -11,6 +11,7 @@ from stopenv.problems.effort import Sizes
 from stopenv.runtime.estimates import Z_95
 
 _NOISE_PATHS = 48
+_SLIGHT = 1e-5  # of the spread; no user would wait for less
 _WIDE = 0.002  # of the spread. Rare errors swell the standard error too, which would hide them
 
 
@@ -26,7 +27,7 @@ class Diagnosis:
     def is_wide(self, sizes: Sizes) -> bool:
         """Whether the gap would make up most of the interval, or is large in itself."""
         wide = self._leads(1.0, 1.0, sizes) or self.is_large(self.gap)
-        return wide and self.gap > 1e-9 * math.sqrt(self.residual)
+        return wide and self.gap > max(1e-9 * math.sqrt(self.residual), _SLIGHT * self.spread)
 
     def causes(
         self, training: Training, features: ValueFeatures, sizes: Sizes

@@ -17,10 +17,10 @@ from stopenv.expansion.fitted.trial import Trial
 from stopenv.policies.playing import CONTINUE, asked
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
+from stopenv.problems.spreading import chunks
 from stopenv.runtime import states
 from stopenv.runtime.estimates import Z_95
 from stopenv.runtime.states import Array
-from stopenv.runtime.workers import spans
 
 DEPTH = 30
 _FEWEST_SCORED = 1_000
@@ -145,14 +145,14 @@ def _fresh_gap(
 ) -> tuple[float, float]:
     """With the deviation of the policy's `Z - M`, on a `sample` of new paths and continuations."""
     n, inner = sample or (max(sizes.evaluation_paths // 8, 40), sizes.evaluation_inner // 2)
-    simulator, martingale = training.simulator, expansion.martingale
+    simulator, seed, martingale = training.simulator, training.seed, expansion.martingale
     assert martingale is not None
 
     def decide(t: int, rows: Array, observations: Array, state: None) -> Array:
         return expansion.rule.margins(simulator, t, observations) > 0
 
     def gaps(rows: slice) -> Array:
-        rng, tails = training.rng("validation", rows.start), martingale.features.tails
+        rng, tails = seed.rng("validation", rows.start), martingale.features.tails
         trial = Trial.drawn(simulator, rows.stop - rows.start, tails, rng)
         measured = trial.measure(martingale, inner, rng)
 
@@ -165,5 +165,6 @@ def _fresh_gap(
         earned = trial.play(ways).values(simulator.rights, measured.martingale)
         return np.array([measured.maxima - earned, earned])
 
-    gap, earned = np.hstack(training.workers.map(gaps, spans(n, min(n // 2, 1_024))))
+    parts = chunks(simulator, n, inner, 1_024, 2)
+    gap, earned = np.hstack(training.workers.spread(gaps, parts, simulator))
     return float(gap.mean()), float(earned.std())

@@ -9,7 +9,7 @@ import numpy as np
 
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
 from stopenv.expansion.fitted.rule import Waiting, fit_waiting
-from stopenv.expansion.fitted.training_paths import decisive_states
+from stopenv.expansion.fitted.training_paths import Chunks, decisive_states
 from stopenv.policies.training import Training
 from stopenv.problems import effort
 from stopenv.problems.effort import Sizes
@@ -18,7 +18,8 @@ from stopenv.regression.hinges import GROWN_DIRECTIONS
 from stopenv.regression.inputs import POOLS, input_names, inputs, pooled, pooling_knots
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime import progress, states
-from stopenv.runtime.states import Array, State
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
 
 _UNITS = (128, 96, 64, 48, 32, 24)
 _PLANNED_UNITS = 16  # that a step's planned cost allows for
@@ -58,7 +59,7 @@ class Growth:
     ) -> ValueFeatures | None:
         """From the horizon back, on states that `first` finds decisive. None if time runs out."""
         simulator, workers = training.simulator, training.workers
-        chunks, usual_chunks = decisive_states(training, first, band, self.rows, _SCANNED)
+        chunks = decisive_states(training, first, band, self.rows, self.inner, _SCANNED)
         features = replace(first, continuation={})
         rng = training.rng("growth")
         regression = Regression(hinges, _ITERATIONS, rng, workers, most_units=self.units)
@@ -67,32 +68,38 @@ class Growth:
             found = fit_waiting(regression, x, targets, usual, first.tails)
             return found if isinstance(found, Waiting) else Waiting(found)
 
-        def look_ahead(t: int, chunk: tuple[int, list[State]]) -> tuple[Array, Array, Array]:
-            state, rng = chunk[1].pop(), training.rng("growth", t, chunk[0])
-            targets = features.expected(t + 1, state, states.count(state), self.inner, rng)[VALUE]
-            seen = simulator.seen(t, state)
-            ended = simulator.ended(seen)
-            rows = slice(None) if ended is None or ended.all() else ~ended
-            return simulator.shown(t, state)[rows], seen[rows], targets[rows]
-
-        pools = False
-        for t in progress.track(range(training.horizon - 1, -1, -1), "Growing the fit"):
-            if time.monotonic() > deadline:
-                return None
-            parts = workers.map(partial(look_ahead, t), list(enumerate(chunks)))
-            reward, seen, targets = states.concatenate(parts)
-            usual = sum(len(part[0]) for part in parts[:usual_chunks])
-            own, x = seen[:, : simulator.coordinates], inputs(simulator, t, reward, seen)
-            knots = pooling_knots(own)
-            if not pools:
-                fitted = fit(x, targets, usual)
-                pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
-            if pools:  # and so at every earlier date, for each fit starts from the last
-                fitted = replace(
-                    fit(np.vstack([x, pooled(own, knots)]), targets, usual), knots=knots
-                )
-            features.continuation[t] = fitted
+        pools, seed = False, training.seed.child("growth")
+        with chunks.made:
+            for t in progress.track(range(training.horizon - 1, -1, -1), "Growing the fit"):
+                if time.monotonic() > deadline:
+                    return None
+                step = partial(_targets, features.of_date(t + 1), chunks, seed, self.inner, t)
+                parts = workers.spread(step, range(len(chunks.rows)), simulator)
+                reward, seen, targets, is_usual = states.concatenate(parts)
+                usual = int(is_usual.sum())
+                own, x = seen[:, : simulator.coordinates], inputs(simulator, t, reward, seen)
+                knots = pooling_knots(own)
+                if not pools:
+                    fitted = fit(x, targets, usual)
+                    pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
+                if pools:  # and so at every earlier date, for each fit starts from the last
+                    x = np.vstack([x, pooled(own, knots)])
+                    fitted = replace(fit(x, targets, usual), knots=knots)
+                features.continuation[t] = fitted
         return features
+
+
+def _targets(
+    features: ValueFeatures, chunks: Chunks, seed: Seed, inner: int, t: int, index: int
+) -> tuple[Array, ...]:
+    """Of running episodes: rewards, what is seen, mean next values, and which are usual."""
+    simulator = features.simulator
+    state = chunks.at(index, t, simulator, t + 1 == simulator.horizon)[t]
+    targets = features.expected(t + 1, state, states.count(state), inner, seed.rng(t, index))[VALUE]
+    seen = simulator.seen(t, state)
+    ended, is_usual = simulator.ended(seen), np.r_[chunks.rows[index]] < chunks.usual
+    rows = slice(None) if ended is None or ended.all() else ~ended
+    return simulator.shown(t, state)[rows], seen[rows], targets[rows], is_usual[rows]
 
 
 def slowdown(grown: ValueFeatures) -> float:

@@ -1,6 +1,7 @@
 """True martingales made from a fitted value function, and the bound that they give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +9,9 @@ from stopenv.expansion.fitted.rule import Waiting, value_of_waiting
 from stopenv.problems import finite
 from stopenv.problems.rights import BARRED, DONE
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.bending import StretchedGenerator
 from stopenv.problems.tails.plan import Tails
+from stopenv.problems.tails.quadrature import Quadrature
+from stopenv.problems.tails.search import tentatively
 from stopenv.regression.surface import Surface
 from stopenv.runtime import states
 from stopenv.runtime.kernels import kernel
@@ -40,9 +42,19 @@ class ValueFeatures:
         """Shape (count, n)."""
         return self._mean(t, *self._values(t, state), 1)
 
+    def of_date(self, t: int) -> "ValueFeatures":
+        """With no more of the fit than that date needs, to send to a worker."""
+        return replace(
+            self, continuation={s: fit for s, fit in self.continuation.items() if s == t}
+        )
+
+    def waiting(self, t: int, state: State) -> Array:
+        return self._values(t, state)[1]
+
     def _values(self, t: int, state: State) -> tuple[Array, Array]:
         """The reward, (n,), and the value of waiting in each mode, (modes, n)."""
         simulator, rights = self.simulator, self.simulator.rights
+        state = simulator.to_read(state)
         reward = np.ascontiguousarray(simulator.shown(t, state))
         if t == simulator.horizon:
             return reward, np.zeros((rights.modes, len(reward))) if rights.several else reward[None]
@@ -89,33 +101,38 @@ class ValueFeatures:
             if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
                 return self._exactly_expected(t, parents)
         result = np.empty((self.count, n))
+        plain = Quadrature(siblings)
+        rule = plain if parents is None else self.tails.quadrature(siblings)
         for rows in self.simulator.families(n, siblings):
-            size = rows.stop - rows.start
-            stretches = {} if parents is None else self.tails.stretches
-            spread = StretchedGenerator(
-                rng,
-                size,
-                siblings,
-                self.simulator.column_major,
-                self.simulator.regular_draws,
-                stretches,
-            )
-            if parents is None:
-                children = self.simulator.initial(size * siblings, spread)
-            else:
-                copies = states.tile(
-                    states.take(parents, rows), siblings, self.simulator.column_major
-                )
-                children = self.simulator.consume(t - 1, copies, spread)
-            weights = origins = _UNWEIGHTED
-            if stretches:
-                weights = spread.weights.reshape(siblings, size)
-                if guess is None:
-                    weights = weights / weights.mean(axis=0)
-                else:
-                    origins = np.ascontiguousarray(np.atleast_2d(guess)[:, rows])
-            result[:, rows] = self._mean(t, *self._values(t, children), siblings, weights, origins)
-        return self.simulator.finite("state (or features)", t, result)
+            family = None if parents is None else states.take(parents, rows)
+            origins = None if guess is None else np.atleast_2d(guess)[:, rows]
+            sample = partial(self._sampled, t, family, rows.stop - rows.start, rng, origins)
+            if rule.goes_far:
+                with tentatively():
+                    result[:, rows] = sample(rule)
+                    continue
+            result[:, rows] = sample(plain if rule.goes_far else rule)
+        return result
+
+    def _sampled(
+        self,
+        t: int,
+        parents: State | None,
+        n: int,
+        rng: np.random.Generator,
+        guess: Array | None,
+        rule: Quadrature,
+    ) -> Array:
+        children, weights = rule.children(self.simulator, t, parents, n, rng)
+        origins = _UNWEIGHTED
+        if weights is None:
+            weights = _UNWEIGHTED
+        elif guess is None:
+            weights = weights / weights.mean(axis=0)
+        else:
+            origins = np.ascontiguousarray(guess)
+        mean = self._mean(t, *self._values(t, children), rule.siblings, weights, origins)
+        return self.simulator.finite("state (or features)", t, mean)
 
     def _exactly_expected(self, t: int, parents: State) -> Array:
         chances, children = finite.outcomes(self.simulator.problem, t - 1, states.copy(parents))

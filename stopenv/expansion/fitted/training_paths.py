@@ -1,15 +1,19 @@
 """The paths that the expansion is fitted on: where paths usually go, and further out."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from stopenv.expansion.fitted.martingale import REWARD, WAITING, ValueFeatures
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.spreading import chunks
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.search import tentatively
 from stopenv.runtime import states
+from stopenv.runtime.kept import Kept
 from stopenv.runtime.states import Array, State
-from stopenv.runtime.workers import spans
 
 _CHUNK = 4_096
 _FAR_SHARE = 0.125
@@ -18,29 +22,57 @@ _SETTLED_SHARE = 0.25
 _BINS = 16
 
 
-def training_paths(
-    training: Training, n: int, tails: Tails
-) -> tuple[list[tuple[slice, list[State]]], int]:
-    """Chunks of paths, and how many come first as usual ones. The rest go further out.
+@dataclass(frozen=True)
+class Chunks:
+    """States for each date, in chunks that stay where they were made. The `usual` come first."""
 
-    The regression's target is right at any state, so none of them needs a weight.
-    """
-    simulator = training.simulator
-    far = _far_count(n, tails)
-    chunks = spans(n - far, min(_CHUNK, -(-(n - far) // 2)))
-    chunks += [
-        slice(n - far + part.start, n - far + part.stop) for part in spans(far, _CHUNK) if far
-    ]
+    made: Kept[tuple[list[State], int]]
+    rows: list[slice]
+    usual: int
 
-    def simulate(rows: slice) -> list[State]:
-        size, rng = rows.stop - rows.start, training.rng("outer", rows.start)
-        if rows.start >= n - far and (path := _far_path(simulator, tails, size, rng)):
+    def at(self, index: int, t: int, counter: Simulator, is_first: bool) -> list[State]:
+        """A chunk up to date `t`; the rest is dropped. Its steps count at the first call only."""
+        path, steps = self.made[index]
+        counter.count(steps * is_first)
+        del path[t + 1 :]
+        return path
+
+
+def _chunks(
+    training: Training,
+    n: int,
+    inner: int,
+    most: int,
+    tails: Tails,
+    make: Callable[..., list[State]],
+) -> Chunks:
+    """`make` gets a simulator, some rows, and whether they are to lie further out."""
+    simulator, usual = training.simulator, n - _far_count(n, tails)
+    rows = chunks(simulator, n, inner, most, 2)
+
+    def made(index: int) -> tuple[list[State], int]:
+        own, (start, stop, _) = simulator.again(), rows[index].indices(n)
+        parts = (start, min(stop, usual), False), (max(start, usual), stop, True)
+        paths = [make(own, slice(low, high), is_far) for low, high, is_far in parts if low < high]
+        joined = map(states.concatenate, zip(*paths, strict=False))
+        return list(joined) if paths[1:] else paths[0], own.steps
+
+    return Chunks(Kept(made), rows, usual)
+
+
+def training_paths(training: Training, n: int, inner: int, tails: Tails) -> Chunks:
+    """The regression's target is right at any state, so no path needs a weight."""
+    seed = training.seed
+
+    def simulate(simulator: Simulator, rows: slice, is_far: bool) -> list[State]:
+        size, rng = rows.stop - rows.start, seed.rng("outer", rows.start)
+        if is_far and (path := _far_path(simulator, tails, size, rng)):
             return path
         if tails.drifts:
             return tails.draw(simulator, size, rng).path
         return simulator.path(size, rng)
 
-    return list(zip(chunks, training.workers.map(simulate, chunks), strict=True)), n - far
+    return _chunks(training, n, inner, _CHUNK, tails, simulate)
 
 
 def _far_count(n: int, tails: Tails) -> int:
@@ -58,22 +90,23 @@ def _far_path(simulator: Simulator, tails: Tails, n: int, rng: np.random.Generat
 
 
 def decisive_states(
-    training: Training, features: ValueFeatures, band: float, n: int, scanned: int
-) -> tuple[list[list[State]], int]:
+    training: Training, first: ValueFeatures, band: float, n: int, inner: int, scanned: int
+) -> Chunks:
     """Chunks of `n` states at each date before the horizon, picked from `scanned` times as many.
 
     A path is settled once the stops that it has passed up cost more than `band`. Few of those are
     kept. Among the others, rare margins are favoured: a path may cross the boundary in a moment.
-    Also gives how many chunks are such. One from further out may follow them.
     """
-    simulator, tails = training.simulator, features.tails
+    seed, tails = training.seed, first.tails
 
-    def pick(rows: slice) -> list[State]:
-        size, rng = rows.stop - rows.start, training.rng("decisive", rows.start)
+    def pick(simulator: Simulator, rows: slice, is_far: bool) -> list[State]:
+        size, rng = rows.stop - rows.start, seed.rng("decisive", rows.start)
+        if is_far and (path := _far_path(simulator, tails, size, rng)):
+            return path
         passed_up, picked = np.zeros(size * scanned), []
         state, evidence = simulator.initial(size * scanned, rng), tails.no_evidence(size * scanned)
         for t in range(simulator.horizon):
-            values = features.at(t, state)
+            values = first.at(t, state)
             margin = values[REWARD] - values[WAITING]
             keys = rng.exponential(size=len(margin)) / _importance(margin, passed_up <= band)
             picked.append(states.take(state, np.sort(np.argpartition(keys, size)[:size])))
@@ -84,10 +117,7 @@ def decisive_states(
                 state = simulator.advance(t, state, rng)
         return picked
 
-    far = _far_count(n, tails)
-    chunks = training.workers.map(pick, spans(n - far, min(_CHUNK // 4, -(-n // 2))))
-    further = _far_path(simulator, tails, far, training.rng("decisive", "far")) if far else []
-    return [*chunks, further[:-1]] if further else chunks, len(chunks)
+    return _chunks(training, n, inner, _CHUNK // 4, tails, pick)
 
 
 def _importance(margin: Array, open_: Array) -> Array:

@@ -29,6 +29,7 @@ class BatchChecks:
     def __init__(self, simulator: Simulator, seed: Seed, thorough: bool) -> None:
         self._simulator, self._seed, self._thorough = simulator, seed, thorough
         self._name, self._problem = simulator.name, simulator.problem
+        self._tiled: dict[tuple[int, int], State] = {}
 
     @cached_property
     def _dates(self) -> list[int]:
@@ -134,8 +135,9 @@ class BatchChecks:
     def paths_are_independent(self) -> None:
         for method, t, draw in self._draws():
             rng = self._seed.rng("batches", t)
-            batches = [self._view(t, draw(self._sample // _BATCHES, rng)) for _ in range(_BATCHES)]
-            if evidence.batches_are_dependent(np.array(batches)):
+            size = self._sample // _BATCHES
+            drawn = states.concatenate([states.copy(draw(size, rng)) for _ in range(_BATCHES)])
+            if evidence.batches_are_dependent(self._view(t, drawn).reshape(_BATCHES, size, -1)):
                 raise NonconformingError(
                     f"In {self._name}.{method}, the paths of a batch share a draw, or their draws "
                     "depend on each other. Draw for each path, as in rng.normal(size=len(state)), "
@@ -214,7 +216,10 @@ class BatchChecks:
         return [("initial", 0, self._simulator.initial), *steps]
 
     def _parents(self, t: int, n: int) -> State:
-        return states.tile(states.take(self._path[t], slice(1)), n, self._simulator.column_major)
+        if (t, n) not in self._tiled:
+            one = states.take(self._path[t], slice(1))
+            self._tiled = {(t, n): states.tile(one, n, self._simulator.column_major)}
+        return states.copy(self._tiled[t, n])
 
     def _valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
         simulator = self._simulator

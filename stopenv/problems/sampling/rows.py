@@ -1,6 +1,7 @@
 """Evenly spread draws for code that simulates one path at a time."""
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
 
@@ -16,9 +17,10 @@ from stopenv.problems.sampling.laws import (
     ONE,
     Law,
 )
+from stopenv.problems.sampling.siblings import FARTHEST, SiblingGenerator
 from stopenv.runtime.states import Array
 
-_SPREAD_DRAWS = 12
+SPREAD_DRAWS = 12
 _normal_quantile = NormalDist().inv_cdf
 _FLOAT, _INT = np.float64, np.int64  # looking them up in numpy would cost a tenth of a draw
 
@@ -32,14 +34,42 @@ class RowGenerator(InvertingGenerator):
 
     _draws_for_a_table = math.inf  # each path may have shapes of its own
 
-    def __init__(self, rng: np.random.Generator, n: int) -> None:
+    def __init__(self, rng: np.random.Generator, n: int, draws: int = SPREAD_DRAWS) -> None:
+        """Only spread rows are cut to `draws`, so that a seed gives the episode it always has."""
         super().__init__(rng.bit_generator)
-        self._rows = rng.random((n, _SPREAD_DRAWS)).clip(2.0**-53, None)
+        draws = draws if isinstance(rng, SiblingGenerator) else SPREAD_DRAWS
+        self._rows = rng.random((n, draws)).clip(2.0**-53, None).tolist()
         self._waiting: list[float] = []
+        self._rng, self._row = rng, 0
+        self._normal: Callable[[float], float] = _normal_quantile
+        if isinstance(rng, SiblingGenerator) and rng.width > 1:
+            self._width, self._normal = rng.width, self._widened
+            self._squares, self._widenings = [0.0] * n, [0] * n
 
     def at(self, row: int) -> "RowGenerator":
-        self._waiting = self._rows[row].tolist()
+        self._waiting, self._row = self._rows[row].copy(), row
         return self
+
+    @property
+    def left(self) -> int:
+        """The spread draws that this row has not taken."""
+        return len(self._waiting)
+
+    def finish(self) -> None:
+        """Hand the weights of any widened draws to the generator that asked for them."""
+        if self._normal is not _normal_quantile and any(self._widenings):
+            assert isinstance(self._rng, SiblingGenerator)
+            squares, width = np.array(self._squares), self._width
+            self._rng.weigh(
+                width ** np.array(self._widenings) * np.exp((1 - width**2) / 2 * squares)
+            )
+
+    def _widened(self, u: float) -> float:
+        z, row = _normal_quantile(u), self._row
+        self._squares[row] += z * z
+        self._widenings[row] += 1
+        z *= self._width
+        return z if -FARTHEST < z < FARTHEST else math.copysign(FARTHEST, z)
 
     def __reduce__(self) -> Any:
         """A copy is plain, and so is the rest of this row, so that the two draw alike.
@@ -65,7 +95,7 @@ class RowGenerator(InvertingGenerator):
     def _take(self, count: int, normal: bool) -> list[float]:
         taken = self._waiting[:count]
         del self._waiting[:count]
-        return list(map(_normal_quantile, taken)) if normal else taken
+        return list(map(self._normal, taken)) if normal else taken
 
     def _spread(self, law: Law, size: Any, *given: Any) -> Any:
         """A few draws with scalar parameters are quicker on Python's own numbers."""
@@ -85,7 +115,7 @@ class RowGenerator(InvertingGenerator):
             return None
         if size is None:
             u = waiting.pop(0)
-            return law.quantile(ONE, _normal_quantile(u) if law.normal else u, *parameters)
+            return law.quantile(ONE, self._normal(u) if law.normal else u, *parameters)
         draws = self._take(size, law.normal)
         return np.array([law.quantile(ONE, x, *parameters) for x in draws] if given else draws)
 
@@ -103,7 +133,7 @@ class RowGenerator(InvertingGenerator):
         if not self._waiting:
             return self._plain.standard_normal(size, dtype, out)
         if size is None and dtype is _FLOAT and out is None:
-            return _normal_quantile(self._waiting.pop(0))
+            return self._normal(self._waiting.pop(0))
         return InvertingGenerator.standard_normal(self, size, dtype, out)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
@@ -119,7 +149,7 @@ class RowGenerator(InvertingGenerator):
         if not self._waiting:
             return self._plain.normal(loc, scale, size)
         if size is None and type(loc) in NUMBERS and type(scale) in NUMBERS and scale > 0:
-            return float(loc) + float(scale) * _normal_quantile(self._waiting.pop(0))
+            return float(loc) + float(scale) * self._normal(self._waiting.pop(0))
         return InvertingGenerator.normal(self, loc, scale, size)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:

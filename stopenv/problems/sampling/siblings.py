@@ -9,6 +9,8 @@ from stopenv.problems.sampling import lattice
 from stopenv.problems.sampling.inversion import InvertingGenerator, Shape
 from stopenv.runtime.states import Array
 
+FARTHEST = 8.0  # standard deviations; the normal law is still under 1 there in double precision
+
 
 class SiblingGenerator(InvertingGenerator):
     """Draws for `states.tile(parents, siblings)`: a lattice over the siblings of each parent.
@@ -18,6 +20,8 @@ class SiblingGenerator(InvertingGenerator):
     the batch are spread. Siblings' draws depend on each other, so two of them must never reach
     one path: where the first axis may have the batch's length by chance, the draw is plain.
     """
+
+    width = 1.0  # by which normal draws are multiplied, in a subclass that can `weigh` them
 
     def __init__(
         self,
@@ -33,6 +37,9 @@ class SiblingGenerator(InvertingGenerator):
         self._column_major, self.dimensions_used = column_major, 0
         self._spreading = siblings % 2 == 0
         self._regular, self._calls = regular, 0
+
+    def weigh(self, weights: Array) -> None:
+        raise NotImplementedError
 
     def for_next_step(self) -> "SiblingGenerator":
         self._calls = 0
@@ -52,7 +59,7 @@ class SiblingGenerator(InvertingGenerator):
         self.dimensions_used += columns
         if self._column_major:
             return draws.reshape(shape)
-        draws = np.ascontiguousarray(draws)
+        draws = np.require(draws, requirements=["C", "O"])
         draws.resize(shape, refcheck=False)  # in place: numpy's results own their memory
         return draws
 

@@ -1,20 +1,18 @@
 """Generators that bend some of a step's draws. A draw is known by its place in the step."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
 
-from stopenv.problems.sampling import lattice
+from stopenv.problems.sampling import frames, lattice
 from stopenv.problems.sampling.inversion import Shape
-from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.sampling.siblings import FARTHEST, SiblingGenerator
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
-
-_FARTHEST = 8.0  # standard deviations; the normal law is still under 1 there in double precision
 
 
 class BentGenerator(SiblingGenerator):
@@ -40,7 +38,7 @@ class BentGenerator(SiblingGenerator):
         self.dimensions_used += flat.shape[1]
         if not normal:
             _normal_law(scores.reshape(-1))
-        return scores.clip(-_FARTHEST, _FARTHEST, out=scores)
+        return scores.clip(-FARTHEST, FARTHEST, out=scores)
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,10 @@ class Stretch:
 
 
 class StretchedGenerator(SiblingGenerator):
-    """A `SiblingGenerator` that stretches some draws. `weights` undo that, row by row."""
+    """A `SiblingGenerator` that stretches some draws, and multiplies normal ones by `width`.
+
+    Or its first `framed` draws, if normal, come from frames. `weights` undo all that, row by row.
+    """
 
     def __init__(
         self,
@@ -93,20 +94,55 @@ class StretchedGenerator(SiblingGenerator):
         siblings: int,
         column_major: bool,
         regular: float,
-        stretches: dict[int, Stretch],
+        stretches: Mapping[int, Stretch],
+        width: float = 1.0,
+        framed: int = 0,
     ) -> None:
         super().__init__(rng, parents, siblings, column_major, regular)
-        self._stretches, self.weights = stretches, np.ones(parents * siblings)
+        self._stretches, self.width, self._framed = stretches, width, framed
+        self.weights: Array | None = None
+
+    def weigh(self, weights: Array) -> None:
+        self.weights = weights if self.weights is None else self.weights * weights
+
+    @cached_property
+    def _frames(self) -> Array:
+        points, weights = frames.spread(self._plain, self._framed, self._siblings, self._parents)
+        self.weigh(weights.ravel())
+        return points.reshape(self._framed, -1)
 
     def _points(self, shifts: Array, normal: bool) -> Array:
-        draws, first = super()._points(shifts, normal), self.dimensions_used
+        first = self.dimensions_used
+        if normal and first + len(shifts) <= self._framed:
+            return self._frames[first : first + len(shifts)].T
+        draws = super()._points(shifts, normal)
+        if normal and self.width > 1:
+            half = np.exp(_widen(draws.T, self.width))
+            self.weigh(np.concatenate([half, half]))
         for place, stretch in self._stretches.items():
             if 0 <= (column := place - first) < len(shifts):
                 even = lattice.spread(shifts[column : column + 1], place, self._siblings, False)
                 u, weights = stretch(even[:, 0])
                 draws[:, column] = normal_scores(u) if normal else u
-                self.weights *= weights
+                self.weigh(weights)
         return draws
+
+
+@kernel
+def _widen(scores: Array, width: float) -> Array:
+    """In place, for (draws, rows) whose second half mirrors the first. Gives its log weights."""
+    half, slope = scores.shape[1] // 2, (width * width - 1) / 2
+    weights = np.full(half, len(scores) * math.log(width))
+    for k in range(len(scores)):
+        drawn, mirrored = scores[k, :half], scores[k, half:]
+        for i in range(half):
+            weights[i] -= slope * drawn[i] * drawn[i]
+            z = drawn[i] * width
+            z = FARTHEST if z > FARTHEST else z
+            drawn[i] = -FARTHEST if z < -FARTHEST else z
+        for i in range(half):
+            mirrored[i] = -drawn[i]
+    return weights
 
 
 def normal_scores(u: Array) -> Array:
@@ -118,5 +154,5 @@ def normal_scores(u: Array) -> Array:
 @kernel
 def _normal_law(scores: Array) -> None:
     for i in range(len(scores)):
-        z = min(max(scores[i], -_FARTHEST), _FARTHEST)
+        z = min(max(scores[i], -FARTHEST), FARTHEST)
         scores[i] = 0.5 * math.erfc(-z / math.sqrt(2.0))

@@ -9,6 +9,7 @@ import numpy as np
 
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import BentGenerator, Stretch, normal_scores
+from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.runtime.states import Array, State
 
 _JUMPING = (0.1, 0.3)  # the share of paths that take stretched draws, with drifts and without
@@ -48,10 +49,22 @@ class Tails:
     # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
     level: float = 0.0
     unit: float = 0.0
+    robust: bool = False  # whether the problem's code has borne extreme draws
+    smooth: bool = False  # whether frames suit it
 
     @property
     def matter(self) -> bool:
         return bool(self.stretches or self.drifts)
+
+    @property
+    def even_draws(self) -> int:
+        """The draws of a step, if no tail of theirs needs care; else 0."""
+        return self.draws if self.robust and not self.matter else 0
+
+    def quadrature(self, siblings: int) -> Quadrature:
+        if self.even_draws:
+            return Quadrature.even(siblings, self.draws, self.smooth)
+        return Quadrature(siblings, self.stretches)
 
     @cached_property
     def _laws(self) -> Drifts:

@@ -12,6 +12,7 @@ from stopenv.problems.effort import Sizes
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import BentGenerator, Stretch, normal_scores
 from stopenv.problems.tails.plan import Drawn, Drifts, Tails, bent_walk
+from stopenv.problems.tails.quadrature import suits_frames
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -53,8 +54,13 @@ def find_tails(simulator: Simulator, sizes: Sizes, seed: Seed) -> Tails:
         path = list(bent_walk(simulator, _PARENTS, seed.rng("usual"), count))
         if draws:
             tails = Tails(draws)
-            tails = Tails(draws, _stretches(simulator, path, draws, n, seed.rng("pushes")))
+            stretches = _stretches(simulator, path, draws, n, seed.rng("pushes"))
+            tails = Tails(draws, stretches, robust=True)
             tails = _with_drifts(tails, simulator, n, seed.rng("drifts"))
+            if not tails.matter:
+                tails = replace(
+                    tails, smooth=suits_frames(simulator, path, draws, seed.rng("frames"))
+                )
     return tails
 
 

@@ -62,6 +62,10 @@ FORMS = {
     "accounts": spelt("reward", lambda x: f"${x:,.2f}" if x > 0 else f"(${-x:,.2f})"),
     "spaces": spelt("reward", lambda x: f"{x:,.2f}".replace(",", "\u202f").replace("-", "\u2212")),
     "per cent": spelt("reward", lambda x: f"{100 * x:.0f}%"),
+    "francs": spelt("reward", "CHF {:.2f}".format),
+    "a unit": spelt("load", "{} mm".format),
+    "countdown": spelt("date", lambda day: f"Day {(day - FRAME.date[20]).days}"),
+    "durations": spelt("date", lambda day: str(day - FRAME.date[0])),
     "counted": spelt("date", lambda day: f"Day {(day - FRAME.date[0]).days}"),
 }
 
@@ -100,6 +104,7 @@ def with_row(number, text):
         (with_row(4, LINES[1]), "row 4, column 'date'.*repeats the date of row 2"),
         ("episode;date;reward\n1;1;1.234\n", "row 2, column 'reward'.*decimal="),
         ("episode,date,reward\n1,01/02/2024,1\n1,02/01/2024,1\n", "row 2, column 'date'.*two ways"),
+        ("episode,date,reward\n1,2024.9,1\n1,2024.10,1\n", "row 3, column 'date'.*a month"),
         (TEXT.replace("reward", "profit"), "Unknown reward column.*profit.*reward=NAME"),
         (TEXT.replace("load", "site"), "two columns named 'site'"),
         ("\n".join(LINES[:4]), "1 episode, too few"),

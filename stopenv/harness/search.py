@@ -1,0 +1,229 @@
+"""Solving to a standard error or a gap, or within a time, by ever larger runs, each one valid."""
+
+import math
+import time
+from dataclasses import dataclass, field, replace
+
+from stopenv.errors import StopEnvError
+from stopenv.expansion.fitted.backward import OutOfTime
+from stopenv.harness.allocation import FEWEST_PATHS, Goal, Option, Outlook
+from stopenv.harness.arena import Arena
+from stopenv.harness.later_terms import LaterTerms
+from stopenv.harness.scoreboard import Scoreboard
+from stopenv.harness.solving import add_terms, fitted_board, planned_seconds
+from stopenv.problems import effort
+from stopenv.problems.effort import Sizes
+from stopenv.runtime import limits
+
+_QUICKEST = 1 / 512  # as a share of the default work
+_FIRST_SECONDS = 0.6  # of one core; often the first run is all that a goal needs
+_GROWTHS = (3, 6, 12, 24, 48)
+_PROGRESS = 0.8  # a larger fit must cut the gap or the variance to this share, or it is the last
+_LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
+_PATIENCE_SECONDS = 600  # likewise for a gap
+
+
+@dataclass
+class Search:
+    """Without a time limit every choice is made on counts, so a seed still fixes the numbers."""
+
+    arena: Arena
+    goal: Goal
+    deadline: float
+    fixed_effort: bool  # the user chose the fit, and only its scoring may grow
+    terms: int | None = None
+    hinges: int | None = None
+    doubts: list[str] = field(default_factory=list)
+
+    def run(self) -> Scoreboard:
+        timed = math.isfinite(self.deadline)
+        board, sizes = self._fit(timed)
+        if self.goal and not (timed and self.terms):
+            self._add_paths(board)
+        if self.terms or not self.goal or self._is_loose(board):
+            self._add_terms(board, sizes)
+        self._add_paths(board)
+        self._say_what_is_missed(board)
+        return board
+
+    def _fit(self, timed: bool) -> tuple[Scoreboard, Sizes]:
+        """The last of ever larger fits, with its first paths."""
+        scale, grows = _QUICKEST if timed else self._first_scale(), not self.goal
+        best: tuple[Scoreboard, Sizes, Outlook | None] | None = None
+        while True:
+            start, sizes = time.monotonic(), self._sizes(scale, grows)
+            try:  # the first run always finishes, so that there is a bracket to give
+                deadline = self.deadline if best else math.inf
+                board, paths = fitted_board(self.arena, sizes, scale, deadline=deadline)
+            except OutOfTime:
+                break
+            board.run(paths, self.deadline)
+            helped = not best or _gains(best[0], board) < _PROGRESS or scale <= self._first_scale()
+            outlook = Outlook.of(board) if self.goal and time.monotonic() < self.deadline else None
+            if best is None or _gains(best[0], board) <= 1:
+                best = board, sizes, outlook
+            share = 0.6 if (self.terms or 1) == 1 else 0.3  # of the time left, for a larger run
+            growth = share * (self.deadline - time.monotonic()) / (time.monotonic() - start)
+            if outlook and scale >= self._first_scale():
+                growth = self._growth(outlook, scale, sizes, growth) if helped or scale < 1 else 1
+                grows = self._is_loose(board)
+            else:
+                growth = min(growth, 8)
+            if growth < 2.5 or self._sizes(scale * growth, grows).paths < 1.2 * sizes.paths:
+                break
+            scale *= growth
+        assert best is not None
+        return self._rescored(best[0], best[2]), best[1]
+
+    def _growth(self, outlook: Outlook, scale: float, sizes: Sizes, most: float) -> float:
+        """By how much to enlarge the fit; 1 if scoring this one is the shorter way."""
+        options = {1.0: min(outlook.options(self.goal, 1))}
+        for growth in (float(g) for g in _GROWTHS if g <= most and outlook.board.martingale):
+            larger = self._fit_seconds(self._sizes(scale * growth, False))
+            best = min(outlook.options(self.goal, max(larger / self._fit_seconds(sizes), 1.001)))
+            options[growth] = best._replace(seconds=1.2 * (best.seconds + larger))
+        return min(options, key=lambda growth: self._rank(options[growth], scale * growth, growth))
+
+    def _rank(self, option: Option, scale: float, growth: float) -> tuple[int, float]:
+        """A gap that the user did not ask about is worth no more than the default effort."""
+        if self.arena.plain.upper_kind != "observed" and not self.goal.share:
+            return 0, option.seconds
+        if not option.is_loose:
+            return (0 if self.goal.share or scale <= 4 else 1), option.seconds
+        if not self.goal.share and scale >= effort.scale("medium"):
+            return 1, option.seconds
+        return 2, abs(growth - 12)
+
+    def _rescored(self, board: Scoreboard, outlook: Outlook | None) -> Scoreboard:
+        """With other continuations, if those are the shorter way."""
+        if outlook is None or time.monotonic() > self.deadline:
+            return board
+        options = list(outlook.options(self.goal, 1))
+        most = (
+            self.deadline - time.monotonic()
+            if self.goal.share
+            else 3 * min(o.seconds for o in options)
+        )
+        best = min((o for o in options if o.seconds <= most), default=options[0])
+        if best.inner == board.inner or (
+            options[0].is_loose <= best.is_loose and options[0].seconds < 1.2 * best.seconds
+        ):
+            return board
+        other = self.arena.board(board.agents, board.martingale, best.inner, "inner", best.inner)
+        other.run(FEWEST_PATHS, self.deadline)
+        return other if other.paths >= min(FEWEST_PATHS, board.paths) else board
+
+    def _add_terms(self, board: Scoreboard, sizes: Sizes) -> None:
+        value = board.scores()[0].value.mean
+        tolerance = self.goal.stderr(value, self.goal.widest_gap(value)) if self.goal else None
+        later = LaterTerms(
+            board,
+            planned_seconds(board, sizes),
+            tolerance=tolerance or None,
+            deadline=self.deadline,
+        )
+        self.doubts += add_terms(later, self.terms)
+
+    def _first_scale(self) -> float:
+        if self.fixed_effort:
+            return effort.scale(self.arena.effort)
+        scale, plain = effort.scale("low") / 2, self.arena.plain
+        costs = plain.horizon + 1, effort.step_seconds(plain)
+        while scale > _QUICKEST and Sizes.at(scale).seconds(*costs) > _FIRST_SECONDS:
+            scale /= 2
+        return scale
+
+    def _sizes(self, scale: float, grows: bool) -> Sizes:
+        """With a goal, the first paths are few: they only tell how to go on."""
+        level = self.arena.effort if self.fixed_effort else "high"
+        sizes, left = effort.plan(self.arena.plain, level, scale), self.deadline - time.monotonic()
+        if self.goal and not self.fixed_effort:
+            tails = self.arena.trainings.tails()
+            sizes = sizes.lean(tails.even_draws, tails.smooth)
+        if self.goal:
+            sizes = replace(sizes, evaluation_paths=min(sizes.evaluation_paths, FEWEST_PATHS))
+        growth = min(sizes.growth, max(left / 2, 0)) * (grows or self.fixed_effort)
+        return replace(sizes, growth=growth).with_hinges(self.hinges)
+
+    def _fit_seconds(self, sizes: Sizes) -> float:
+        plain = self.arena.plain
+        return sizes.seconds(plain.horizon + 1, effort.step_seconds(plain))
+
+    def _is_loose(self, board: Scoreboard) -> bool:
+        return board.gap() > self.goal.widest_gap(board.scores()[0].value.mean)
+
+    def _missing(self, board: Scoreboard) -> float:
+        """The further paths that the goal needs, with a little to spare."""
+        if not self.goal:
+            return math.inf if board.stderr() else 0
+        score, ratios = board.scores()[0], [0.0]
+        if self.goal.tolerance:
+            ratios.append(board.stderr() / self.goal.tolerance)
+        if self.goal.share and score.upper:
+            room, noise = (
+                self.goal.share * abs(score.value.mean) - board.gap(),
+                board.width() - board.gap(),
+            )
+            reachable = (
+                room > 0
+                and self._seconds(board, board.paths * (noise / room) ** 2) < _PATIENCE_SECONDS
+            )
+            ratios.append(noise / room if reachable else 0)
+            if not reachable and board.paths < self.arena.planned.evaluation_paths / 4:
+                ratios.append(min(4 * noise / max(board.gap(), 1e-300), 2))
+        ratio = min(max(ratios), 1e100)
+        return board.paths * (1.1 * ratio**2 - 1) if ratio > 1 else 0
+
+    def _seconds(self, board: Scoreboard, paths: float) -> float:
+        plain = self.arena.plain
+        return paths * max(board.inner, 1) * (plain.horizon + 1) * effort.step_seconds(plain)
+
+    def _add_paths(self, board: Scoreboard) -> None:
+        while time.monotonic() < self.deadline and board.paths < limits.PATHS:
+            if not (missing := self._missing(board)):
+                return
+            if math.isinf(self.deadline) and self._seconds(board, missing) > _LONGEST_SECONDS:
+                raise StopEnvError(
+                    f"A standard error of {self.goal.tolerance:g} needs about "
+                    f"{self._seconds(board, missing) / 3600:.3g} hours on one core; it stands at "
+                    f"{board.stderr():.2g}. Ask for a larger tolerance, or set a time limit."
+                )
+            # The first few paths misjudge the variance, so a long run is taken in steps.
+            most = board.paths * (16 if math.isinf(self.deadline) else 1)
+            board.run(math.ceil(min(missing, most)), self.deadline)
+
+    def _say_what_is_missed(self, board: Scoreboard) -> None:
+        self.doubts += missed(
+            self.goal, board, "Time ran out" if time.monotonic() > self.deadline else None
+        )
+
+
+def missed(goal: Goal, board: Scoreboard, cause: str | None) -> list[str]:
+    """Warnings of the goals that were not met."""
+    doubts, score = [], board.scores()[0]
+    if goal.tolerance and board.stderr() > goal.tolerance:
+        doubts.append(
+            f"{cause or 'Time ran out'} at a standard error of {board.stderr():.2g}, "
+            f"over {goal.tolerance:g}."
+        )
+    if not goal.share or board.width() <= goal.share * abs(score.value.mean):
+        return doubts
+    if score.upper_kind != "observed":
+        cause = "This problem has no tight upper bound; `stopenv check` tells why"
+    elif cause is None and (
+        board.gap() < goal.share * abs(score.value.mean) or score.value.covers(0)
+    ):
+        cause = "More paths would take too long, as they do for a value near 0. Set a tolerance"
+    share = board.width() / abs(score.value.mean) if score.value.mean else math.inf
+    return [
+        *doubts,
+        f"A gap of {goal.share:g} is out of reach: the interval is {share:.2g} of the value. "
+        f"{cause or 'Larger fits and later terms no longer pay. Give the problem `features`'}.",
+    ]
+
+
+def _gains(before: Scoreboard, after: Scoreboard) -> float:
+    """The share of the gap, or of the variance if that is less, that is left."""
+    variances = [board.stderr() ** 2 * board.paths for board in (before, after)]
+    pairs = (after.gap(), before.gap()), variances[::-1]
+    return min((new / old for new, old in pairs if old > 0), default=1.0)

@@ -1,0 +1,60 @@
+"""Which workers suit a problem, and in what chunks its paths are shared out among them."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.problems import effort
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import evidence
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers, spans
+
+# Of one chunk at one date. Less would leave threads waiting for Python, and more, a cluster idle.
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 3e-3, 5e-2
+_SESSION_SECONDS = 2.5e-2  # the shortest for an ordinary env, whose generators are set aside
+_LOOPING_SECONDS = 1e-6  # for each number of a state; so slow a step is a loop in Python
+_SAMPLED_DATES = 12
+
+
+def chunks(simulator: Simulator, n: int, inner: int, most: int, pieces: int) -> list[slice]:
+    """`n` paths in about so many `pieces`, of at most `most`. They never depend on the workers."""
+    each = (inner + 1) * effort.step_seconds(simulator)
+    fewest = (_SESSION_SECONDS if simulator.episodic else _SHORTEST_SECONDS) / each
+    size = min(max(n / pieces, fewest), most, max(_LONGEST_SECONDS / each, n / 1_024))
+    return spans(n, math.ceil(size))
+
+
+def is_slow(simulator: Simulator) -> bool:
+    """Whether it runs in plain Python, where threads gain nothing."""
+    plain = simulator.plain
+    loops = plain.episodic or (plain.traits.one_at_a_time and not plain.replayed)
+    return bool(loops or effort.costs(plain)[0] > _LOOPING_SECONDS * (plain.width + 1))
+
+
+def workers_for(plain: Simulator, workers: Workers) -> Workers:
+    """An ordinary env never runs on threads, since its copies share the global generators."""
+    own = Workers() if plain.episodic else workers
+    wanted = workers.scheduler is not None or (workers.jobs > 1 and is_slow(plain))
+    if not wanted or plain.replayed or (plain.episodic and not plain.episodic.is_portable):
+        return own
+    confirm = partial(_confirm, plain, _sample(plain))
+    return workers.with_crew(own, (plain.stated, plain.problem), confirm)
+
+
+def _sample(plain: Simulator) -> Array:
+    probe, rng = plain.again(), Seed(0).rng("sample")
+    walk = probe.walk(0, probe.initial(2, rng), rng)
+    return np.vstack(
+        [probe.observation(*next(walk)) for _ in range(min(_SAMPLED_DATES, plain.horizon + 1))]
+    )
+
+
+def _confirm(plain: Simulator, expected: Array) -> None:
+    if not evidence.same(expected, _sample(plain)):
+        raise StopEnvError(
+            f"{plain.name} gives other paths there. Keep all that it needs in the problem itself."
+        )

@@ -1,0 +1,130 @@
+"""Sharing out calls of one function over processes. Whoever runs one, its result is the same."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+from stopenv.errors import StopEnvError
+from stopenv.runtime import parcels
+from stopenv.runtime.processes import Cluster, Helpers
+
+_AHEAD = 3  # calls for each lane that may wait to be taken
+
+
+class Counter(Protocol):
+    steps: int
+
+    def count(self, steps: int) -> None: ...
+
+
+@dataclass
+class _Sent:
+    lane: Any
+    future: Any
+    parcel: bytes
+    here: Callable[[], list[Any]]  # the same work, for this process
+
+
+def _run(
+    function: Callable[[Any], Any], items: list[Any], counter: Counter
+) -> tuple[list[Any], int]:
+    before = counter.steps
+    return [function(item) for item in items], counter.steps - before
+
+
+class Crew:
+    """This process works beside its `Helpers`, and does not wait for them to start.
+
+    Work that fails elsewhere is done again here, so that an error is the user's own.
+    """
+
+    def __init__(self, team: Helpers | Cluster, known: Sequence[Any], cargo: bytes) -> None:
+        self._team, self._known, self._cargo, self._key = team, known, cargo, uuid.uuid4().hex
+        self._local = isinstance(team, Helpers)
+        self._loading = {
+            lane: team.submit(lane, parcels.serve, self._key, None, cargo) for lane in team.lanes()
+        }
+
+    def map(
+        self, function: Callable[[Any], Any], items: Sequence[Any], counter: Counter
+    ) -> list[Any]:
+        """Each lane gets the items that it had before, since it may have `Kept` their data."""
+        lanes = self._lanes()
+        n, shares = len(items), len(lanes) + self._local
+        parts = [items[n * i // shares : n * (i + 1) // shares] for i in range(shares)]
+        pairs = zip(lanes, parts, strict=False)
+        sent = [self._send(lane, function, part, counter) for lane, part in pairs if len(part)]
+        own = [function(item) for item in parts[-1]] if self._local else []
+        return [result for each in sent for result in self._receive(each, counter)] + own
+
+    def stream(
+        self, function: Callable[[Any], Any], items: Sequence[Any], counter: Counter
+    ) -> Iterator[Any]:
+        """Results in order. Each item goes to a lane that is free."""
+        sent: dict[int, _Sent] = {}
+        done: dict[int, Any] = {}
+        following = 0
+        for index in range(len(items)):
+            while index not in done:
+                lanes = self._lanes()
+                end = min(len(items), index + _AHEAD * (len(lanes) + 1))
+                busy = [each.lane for each in sent.values() if not each.future.done()]
+                # A second call waits behind the first, unless this process could do it sooner.
+                for depth in (1, 2):
+                    for lane in lanes:
+                        if busy.count(lane) < depth and following < min(
+                            end, len(items) - (depth - 1) * len(lanes) - self._local
+                        ):
+                            sent[following] = self._send(
+                                lane, function, [items[following]], counter
+                            )
+                            busy, following = [*busy, lane], following + 1
+                if index in sent and sent[index].future.done():
+                    (done[index],) = self._receive(sent.pop(index), counter)
+                elif self._local and following < end:
+                    done[following], following = function(items[following]), following + 1
+                elif waiting := [each.future for each in sent.values() if not each.future.done()]:
+                    self._team.wait(
+                        waiting
+                        if index not in sent or not sent[index].future.done()
+                        else [sent[index].future]
+                    )
+            yield done.pop(index)
+
+    def _lanes(self) -> list[Any]:
+        """Those that are ready. A helper that the problem did not reach whole is left out."""
+        for lane, future in list(self._loading.items()):
+            if isinstance(self._team, Cluster):
+                self._team.wait([future])
+            if future.done() and (error := self._loading.pop(lane).exception()):
+                if isinstance(self._team, Cluster):
+                    raise StopEnvError(f"A worker of the cluster cannot run this problem: {error}")
+                self._team.drop(lane)
+        return [lane for lane in self._team.lanes() if lane not in self._loading]
+
+    def _send(
+        self, lane: Any, function: Callable[[Any], Any], items: Sequence[Any], counter: Counter
+    ) -> _Sent:
+        parcel = parcels.packed(partial(_run, function, list(items), counter), self._known)
+        future = self._team.submit(lane, parcels.serve, self._key, parcel)
+        return _Sent(lane, future, parcel, lambda: [function(item) for item in items])
+
+    def _receive(self, sent: _Sent, counter: Counter) -> list[Any]:
+        team, future = self._team, sent.future
+        try:
+            team.wait([future])
+            if (answer := future.result()) is None:  # a worker that is new to this run
+                future = team.submit(sent.lane, parcels.serve, self._key, sent.parcel, self._cargo)
+                team.wait([future])
+                answer = future.result()
+            results, steps = parcels.unpacked(answer, self._known)
+        except Exception:
+            if isinstance(team, Helpers):
+                team.drop(sent.lane)
+            elif not future.done():  # no worker is left
+                raise
+            return sent.here()
+        counter.count(steps)
+        return list(results)

@@ -1,0 +1,115 @@
+"""Work in a form that another process can run, and what that process keeps between calls."""
+
+import io
+import pickle
+import random
+import site
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stopenv.runtime import software
+
+# Every process has its own of these, and a copy of one would not be seeded with it.
+_GLOBAL_STREAMS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+_MOST_CARGOES = 2
+_cargoes: dict[str, Sequence[Any]] = {}
+_loading = threading.Lock()
+
+
+class Travels:
+    """An object of which only a part needs to go to another process."""
+
+    __slots__ = ()
+
+    def travelling(self) -> tuple[Any, ...]:
+        """As `__reduce__`."""
+        raise NotImplementedError
+
+
+def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
+    """`known` are objects that the other side holds too, in the same order."""
+    places = {id(each): i for i, each in enumerate((*_GLOBAL_STREAMS, *known))}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, each: Any) -> int | None:
+            return places.get(id(each))
+
+        def reducer_override(self, each: Any) -> Any:
+            return (
+                each.travelling() if isinstance(each, Travels) else super().reducer_override(each)
+            )
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
+
+
+def unpacked(parcel: bytes, known: Sequence[Any] = ()) -> Any:
+    """Only for what `packed` gave in one of the run's own processes."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return (*_GLOBAL_STREAMS, *known)[place]
+
+    return Unpickler(io.BytesIO(parcel)).load()
+
+
+@contextmanager
+def users_code_by_value() -> Iterator[None]:
+    """A worker may lack the user's modules, and would not see what a script has set in them."""
+    installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    already = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if isinstance(
+            file := vars(module).get("__file__") if hasattr(module, "__dict__") else None, str
+        )
+        and file.endswith(".py")
+        and not file.startswith(installed)
+        and name.partition(".")[0] not in ("stopenv", "stopenv_agents", "stopenv_envs", *already)
+        and module.__name__ == name
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def serve(key: str, parcel: bytes | None, cargo: bytes | None = None) -> bytes | None:
+    """Run a parcel in a worker. None asks for the `cargo`: the objects that parcels refer to."""
+    with redirect_stdout(sys.stderr):
+        with _loading:
+            if key not in _cargoes:
+                if cargo is None:
+                    return None
+                _load(key, cargo)
+        known = _cargoes[key]
+        return packed(unpacked(parcel, known)() if parcel else True, known)
+
+
+def _load(key: str, cargo: bytes) -> None:
+    versions, rest = pickle.loads(cargo)
+    software.require_same(versions)
+    known, confirm = unpacked(rest)
+    threadpool_limits(1, user_api="blas")
+    np.empty(30_000_000, np.uint8)  # see `Workers.__enter__`
+    confirm()
+    while len(_cargoes) >= _MOST_CARGOES:
+        del _cargoes[next(iter(_cargoes))]
+    _cargoes[key] = known
+
+
+def cargo_of(known: Sequence[Any], confirm: Callable[[], None]) -> bytes:
+    """`confirm` raises in a worker to which they did not come whole."""
+    return pickle.dumps((software.described(), packed((known, confirm))))

@@ -1,0 +1,131 @@
+"""Other processes to run a function in: this machine's, or a Dask cluster's."""
+
+import importlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any
+
+from stopenv.errors import StopEnvError
+from stopenv.runtime.software import import_extra
+
+_THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
+_IDLE_SECONDS = 60
+_PATIENCE_SECONDS = 15
+_pools: list[Any] = []  # kept from one solve to the next, since starting takes a second
+
+
+def new_pool() -> Any:
+    """Of one process, since a crash breaks a whole pool."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    single = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS}
+    single |= {"VECLIB_MAXIMUM_THREADS": "1", "STOPENV_PROGRESS": "0"}
+    return ProcessPoolExecutor(
+        1, initializer=_serve, initargs=(os.getpid(),), env=single, timeout=_IDLE_SECONDS
+    )
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it, even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    # loky would take the memory of importing torch for a leak, and restart the worker noisily.
+    vars(importlib.import_module("joblib.externals.loky.process_executor"))["_USE_PSUTIL"] = False
+
+    def watch() -> None:
+        if sys.platform == "win32":  # where `getppid` keeps a dead parent's id
+            import _winapi
+
+            _winapi.WaitForSingleObject(
+                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+            )
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Helpers:
+    """Processes on this machine. Each is a *lane*, which runs one call at a time."""
+
+    def __init__(self, count: int) -> None:
+        self._lanes = [_pools.pop() if _pools else new_pool() for _ in range(count)]
+        self._last: dict[Any, Any] = {}
+
+    def lanes(self) -> list[Any]:
+        return self._lanes
+
+    def submit(self, lane: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        self._last[lane] = future = lane.submit(function, *arguments)
+        time.sleep(5e-4)  # the pool's threads need the interpreter to send it
+        return future
+
+    def wait(self, futures: Collection[Any]) -> None:
+        wait(futures, return_when=FIRST_COMPLETED)
+
+    def drop(self, lane: Any) -> None:
+        if lane in self._lanes:
+            self._lanes.remove(lane)
+            lane.shutdown(wait=False, kill_workers=True)
+
+    def close(self) -> None:
+        for lane in list(self._lanes):
+            if lane in self._last and not self._last[lane].done():
+                self.drop(lane)
+        _pools.extend(self._lanes)
+
+
+class Cluster:
+    """The same for a Dask cluster, with a lane for each thread. A lost worker's calls move on."""
+
+    def __init__(self, scheduler: str) -> None:
+        distributed = import_extra("distributed")
+        self._address = scheduler
+        self._known: tuple[float, list[Any]] = -1.0, []
+        try:
+            self.client = distributed.Client(
+                scheduler, timeout=_PATIENCE_SECONDS, set_as_default=False
+            )
+        except (OSError, ValueError, TypeError) as error:
+            raise StopEnvError(
+                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one."
+            ) from None
+
+    def lanes(self) -> list[Any]:
+        if time.monotonic() > self._known[0] + 1:
+            threads = self._threads()
+            lanes = [(worker, i) for worker in sorted(threads) for i in range(threads[worker])]
+            self._known = time.monotonic(), lanes
+        return self._known[1]
+
+    def submit(self, lane: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        """With no `lane`, any will do."""
+        where = {} if lane is None else {"workers": [lane[0]], "allow_other_workers": True}
+        return self.client.submit(function, *arguments, pure=False, **where)
+
+    def wait(self, futures: Collection[Any]) -> None:
+        """Until one is done. Dask itself would wait for ever once every worker is lost."""
+        while not any(future.done() for future in futures):
+            time.sleep(1e-3)
+            self.lanes()
+
+    def close(self) -> None:
+        self.client.close()
+
+    def _threads(self) -> dict[str, int]:
+        try:
+            while not (threads := self.client.nthreads()):
+                self.client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
+            return dict(threads)
+        except (OSError, RuntimeError):
+            raise StopEnvError(
+                f"The scheduler at {self._address} has no workers, or is gone. Start one, and run "
+                "this again; a benchmark keeps its finished cells."
+            ) from None

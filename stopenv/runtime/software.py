@@ -1,0 +1,58 @@
+"""What is installed: extras, and the versions and code that every worker must share."""
+
+import hashlib
+import importlib
+import types
+from functools import cache
+from pathlib import Path
+
+import stopenv
+from stopenv.errors import StopEnvError
+
+_PACKAGES = ("numpy", "scipy", "numba", "gymnasium", "torch", "stable-baselines3")
+_EXTRAS = {"torch": "rl", "stable_baselines3": "rl", "distributed": "cluster", "dask": "cluster"}
+
+
+def import_extra(module: str) -> types.ModuleType:
+    """Import `module`, and name the extra to install if it needs one that is missing."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in _EXTRAS:
+            raise
+        extra = _EXTRAS[package]
+        raise StopEnvError(
+            f"This needs {package}, which comes with the `{extra}` extra. "
+            f'In the stopenv folder, run: pip install ".[{extra}]"'
+        ) from None
+
+
+@cache
+def versions() -> dict[str, str]:
+    from importlib import metadata
+
+    found = {"stopenv": stopenv.__version__}
+    for package in _PACKAGES:
+        for distribution in metadata.distributions(name=package):
+            found.setdefault(package, distribution.version)
+    return found
+
+
+@cache
+def fingerprint(folder: Path) -> str:
+    """Of the Python files under it."""
+    files = sorted((p.relative_to(folder).as_posix(), p.read_bytes()) for p in folder.rglob("*.py"))
+    return hashlib.sha256(repr(files).encode()).hexdigest()[:20]
+
+
+def described() -> dict[str, str]:
+    return versions() | {"code": fingerprint(Path(stopenv.__file__).parent)}
+
+
+def require_same(planned: dict[str, str]) -> None:
+    """A worker may lack a package that its work does not need, but not have another version."""
+    for name, version in described().items():
+        if planned.get(name, version).partition("+")[0] != version.partition("+")[0]:
+            what = "other code of stopenv" if name == "code" else f"{name} {version}"
+            raise StopEnvError(f"A worker has {what}. Install the same on every machine.")
