@@ -23,6 +23,7 @@ from stopenv.runtime.states import Array
 INNER = 8  # more continuations hardly deepen a term: the martingale has taken their noise
 _FEWEST, _FEWEST_UNASKED = 32, 200
 _CHUNKS = 4
+_SESSIONS = 10  # times a batch's cost, for an ordinary env, whose generators are set aside
 _PILOT_SHARE = 0.02  # of the time so far, as are the next
 _SHARES = (0.1, 0.2, 0.35, 0.5)
 _ASKED_SHARE = 2.0
@@ -128,6 +129,7 @@ class LaterTerms:
 
     def _affordable(self, forecast: _Forecast, share: float) -> int:
         overhead, simulator = forecast.batches * SECONDS_PER_BATCH, self.board.simulator
+        overhead *= _SESSIONS if simulator.episodic else 1
         each = forecast.steps * effort.step_seconds(simulator) + overhead / most_paths(simulator)
         return min(int((share * self.spent - _CHUNKS * overhead) / each), limits.PATHS)
 

@@ -26,7 +26,8 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
     shown = [record.observe(t, episodes) for episodes in (one, other)]
     signs, names = np.sign(shown[0] - shown[1]), list(map(repr, names))
     coarse = [len(np.unique(column)) <= _COARSE for column in shown[0].T]
-    for i, j in _leaders(record, one, t):  # tomorrow's price tells only beside today's
+    # Tomorrow's price tells only beside today's.
+    for i, j in (pair for pair in _leaders(record, one, t) if not coarse[pair[0]]):
         signs = np.column_stack([signs, np.sign(np.subtract(*(x[:, i] - x[:, j] for x in shown)))])
         names, coarse = [*names, names[i]], [*coarse, False]
     for what in ahead[0]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-_SECONDS_PER_CALL = 0.36e-6  # with the work between two calls, on the slow side
+_SECONDS_PER_CALL = 0.52e-6  # with the work between two calls, on the slow side
 _SLOW = 2.5  # times the count's estimate; far enough that a busy machine does not cross it
 
 
