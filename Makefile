@@ -15,7 +15,7 @@ demo: $(READY)
 	$(BIN)/stopenv compare MaxCall-v0 --agents expansion,lsm,ppo,last
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

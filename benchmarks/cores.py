@@ -85,7 +85,7 @@ def cluster() -> None:
             with Client(address, set_as_default=False) as client:
                 client.wait_for_workers(count)
             stopenv.solve("Offers-v0", effort="low", scheduler=address)  # loads its kernels
-            seconds.append(timed(Slow, scheduler=address, effort="high")[1])
+            seconds.append(timed(Slow, scheduler=address)[1])
     gain = seconds[0] / seconds[1]
     serial = 2 / gain - 1
     row("one worker", f"{seconds[0]:.1f}", "", "", "")

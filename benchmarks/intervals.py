@@ -16,26 +16,36 @@ sys.path.insert(0, str(ROOT / "tests"))
 import stopenv
 from rare_problems import UNLIKE
 
-AT_DEFAULT_EFFORT = ("discrete", "far put")
+# Every problem runs at low effort, and these in a second way too.
+SECOND = {
+    "discrete": {"effort": "medium"},
+    "far put": {"effort": "medium"},
+    "put": {"tolerance": 1e-4},
+    "basket": {"gap": 1e-3},
+}
 
 
-def intervals(name: str, effort: str, seeds: range) -> list[tuple[float, float]]:
+def intervals(name: str, work: dict, seeds: range) -> list[tuple[float, float]]:
     warnings.simplefilter("ignore", stopenv.StopEnvWarning)
     problem = UNLIKE[name][0]()
-    return [stopenv.solve(problem, seed=seed, effort=effort, jobs=1).interval for seed in seeds]
+    return [stopenv.solve(problem, seed=seed, jobs=1, **work).interval for seed in seeds]
 
 
 if __name__ == "__main__":
     count = int(ARGUMENTS[0]) if ARGUMENTS else size(400, 2)
     names = ARGUMENTS[1:] or size(list(UNLIKE), ["put"])
-    header("problem", "effort", "seeds", "above the optimum", "below it", "median width")
+    header("problem", "work", "seeds", "above the optimum", "below it", "median width")
     with Parallel(size(2, 1), backend="multiprocessing") as parallel:
         for name in names:
             optimum = UNLIKE[name][1]()
-            for effort in ("low", "medium")[: 1 + (name in AT_DEFAULT_EFFORT)]:
-                parts = parallel(
-                    delayed(intervals)(name, effort, range(i, count, 2)) for i in (0, 1)
-                )
+            for work in filter(None, ({"effort": "low"}, SECOND.get(name))):
+                parts = parallel(delayed(intervals)(name, work, range(i, count, 2)) for i in (0, 1))
                 low, high = np.concatenate(parts).T
                 shares = (f"{np.mean(missed):.2%}" for missed in (low > optimum, high < optimum))
-                row(name, effort, count, *shares, f"{np.median(high - low) / abs(optimum):.3%}")
+                row(
+                    name,
+                    " ".join(map(str, *work.items())),
+                    count,
+                    *shares,
+                    f"{np.median(high - low) / abs(optimum):.4%}",
+                )

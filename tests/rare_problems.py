@@ -1,7 +1,7 @@
 """Problems with skew, heavy tails or rare events, each with its optimum found by other means."""
 
 import numpy as np
-from scipy import special
+from scipy import signal, special
 
 import found_envs
 import stopenv
@@ -168,19 +168,19 @@ def option(kind="put", **terms):
     return stopenv.make("Bermudan-v0", kind=kind, **{"spot": 100, "rate": 0.05} | terms)
 
 
-def grid_value(env, first_date=0):
+def grid_value(env, first_date=0, fineness=1):
     """A Bermudan put's value, by backward induction on a fine grid of log prices."""
     terms = env.problem
     years = terms.maturity / terms.horizon
     deviation, drift = terms.volatility * years**0.5, (terms.rate - terms.volatility**2 / 2) * years
-    step = deviation / 60
-    moves = np.arange(-500, 501) * step
+    step, reach = deviation / 60 / fineness, 500 * fineness
+    moves = np.arange(-reach, reach + 1) * step
     weights = np.exp(-0.5 * ((moves - drift) / deviation) ** 2)
     weights *= np.exp(-terms.rate * years) / weights.sum()
-    logs = np.arange(-(half := int(500 * terms.horizon**0.5)), half + 1) * step
+    logs = np.arange(-(half := int(reach * terms.horizon**0.5)), half + 1) * step
     value = gain = np.maximum(terms.strike - terms.spot * np.exp(logs), 0)
     for t in reversed(range(terms.horizon)):
-        value = np.correlate(np.pad(value, 500, "edge"), weights, "valid")
+        value = signal.correlate(np.pad(value, reach, "edge"), weights, "valid")
         value = np.maximum(gain, value) if t >= first_date else value
     return value[half]
 
@@ -201,6 +201,23 @@ RARE = {
     "put, spot 95, strike 40": (lambda: option(spot=95, strike=40, rate=0.03, horizon=12), 9.5e-6),
     "call, volatility 1, 30 years": (long_call, 49.73),
 }
+
+
+class Basket(stopenv.Problem):
+    """A put on the geometric mean of four assets, which moves as the one asset of "put" does."""
+
+    horizon = 6
+
+    def initial(self, n, rng):
+        return np.zeros((n, 4))
+
+    def advance(self, t, state, rng):
+        return state + (0.05 - 0.02) / 6 + 0.4 / 6**0.5 * rng.normal(size=state.shape)
+
+    def reward(self, t, state):
+        return np.exp(-0.05 * t / 6) * np.maximum(105 - 100 * np.exp(state.mean(axis=1)), 0)
+
+
 UNLIKE = {
     "skewed": (Purchase, Purchase().exact),
     "heavy-tailed": (HeavyOffers, HeavyOffers().exact),
@@ -213,7 +230,8 @@ UNLIKE = {
     ),
     "put": (
         lambda: option(strike=105, horizon=6),
-        lambda: grid_value(option(strike=105, horizon=6)),
+        lambda: grid_value(option(strike=105, horizon=6), fineness=40),
     ),
+    "basket": (Basket, lambda: grid_value(option(strike=105, horizon=6), fineness=40)),
     "ordinary env": (lambda: stopenv.make(found_envs.UniformOffers), lambda: uniform_offers(3)),
 }

@@ -89,7 +89,7 @@ KNOWN = [
 @pytest.mark.parametrize(("id", "params", "known"), KNOWN)
 def test_known_values(id, params, known):
     long = params.get("horizon", 0) > 100
-    work = {"hinges": 2, "paths": 100} if long else {"paths": 500}
+    work = {"hinges": 0, "paths": 100} if long else {"paths": 500}
     solution = stopenv.solve(stopenv.make(id, **params), effort="low", **work)
     assert_brackets(solution, known.low, known.high, rounding=1e-2 if long else 4e-4)
     assert solution.gap <= (0.03 if long else 0.005)

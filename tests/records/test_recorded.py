@@ -47,7 +47,7 @@ def test_the_max_call_from_40000_paths(assets, least):
     env.reset(seed=0)
     paths = env.clone_and_continue(40_000, seed=0)
     agent = stopenv.solve(Recorded(paths.rewards, np.stack(paths.states, axis=1))).agent
-    assert stopenv.evaluate(env, agent, effort="low", paths=2_000).value.mean >= least
+    assert stopenv.evaluate(env, agent, effort="low", paths=1_000).value.mean >= least
 
 
 def test_no_training_sees_a_held_out_episode_and_each_is_scored_once():

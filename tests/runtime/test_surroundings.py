@@ -72,3 +72,9 @@ def test_an_end_of_file_in_the_users_code_is_no_interrupt(cli, tmp_path):
         assert done.returncode == 2
         assert "No data left" in done.stderr
         assert name in done.stderr
+
+
+def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
+    (script := tmp_path / "script.py").write_text(KERNEL)
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "STOPENV_PROGRESS": "1"}
+    assert ["Compiling" in python(script, env=env).stderr for _ in range(2)] == [True, False]
