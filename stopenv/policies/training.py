@@ -148,7 +148,7 @@ class Trainings:
     def __init__(self, plain: Simulator, seed: Seed, effort: Effort, workers: Workers) -> None:
         self._plain, self._seed, self.effort = plain, seed, efforts.checked_effort(effort)
         self.view_effort = self.effort
-        self.workers = workers_for(plain, workers)
+        self.workers = workers_for(plain, workers, self.effort)
         self._tails: Tails | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 

@@ -8,7 +8,7 @@ import numpy as np
 from stopenv.errors import StopEnvError
 from stopenv.problems import effort
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import evidence
+from stopenv.runtime import evidence, limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
@@ -35,14 +35,16 @@ def is_slow(simulator: Simulator) -> bool:
     return bool(loops or effort.costs(plain)[0] > _LOOPING_SECONDS * (plain.width + 1))
 
 
-def workers_for(plain: Simulator, workers: Workers) -> Workers:
+def workers_for(plain: Simulator, workers: Workers, level: effort.Effort) -> Workers:
     """An ordinary env never runs on threads, since its copies share the global generators."""
     own = Workers() if plain.episodic else workers
     wanted = workers.scheduler is not None or (workers.jobs > 1 and is_slow(plain))
     if not wanted or plain.replayed or (plain.episodic and not plain.episodic.is_portable):
         return own
     confirm = partial(_confirm, plain, _sample(plain))
-    return workers.with_crew(own, (plain.stated, plain.problem), confirm)
+    sizes = effort.plan(plain, level)
+    most = len(chunks(plain, sizes.evaluation_paths, sizes.evaluation_inner, limits.PATHS, 8))
+    return workers.with_crew(own, (plain.stated, plain.problem), confirm, most)
 
 
 def _sample(plain: Simulator) -> Array:

@@ -69,9 +69,12 @@ class Workers:
         self._stack.close()
 
     def with_crew(
-        self, own: "Workers", known: Sequence[Any], confirm: Callable[[], None]
+        self, own: "Workers", known: Sequence[Any], confirm: Callable[[], None], most: int
     ) -> "Workers":
-        """`own`, with processes that hold the `known` objects, if those can be sent to them."""
+        """`own`, with processes that hold the `known` objects, if those can be sent to them.
+
+        Each takes memory, so no more start here than the `most` that the work can keep busy.
+        """
         from stopenv.runtime import parcels, processes
         from stopenv.runtime.crew import Crew
 
@@ -86,7 +89,7 @@ class Workers:
                 "connections out of it."
             ) from None
         team = (
-            processes.Helpers(self.jobs - 1)
+            processes.Helpers(min(self.jobs, most) - 1)
             if self.scheduler is None
             else processes.Cluster(self.scheduler)
         )
