@@ -1,16 +1,16 @@
 """More cores and machines. Arguments: which of `step`, `two_cores` and `cluster` to run."""
 
-import statistics
+import multiprocessing
 import sys
 import tempfile
 import time
 import timeit
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from common import ARGUMENTS, ROOT, TINY, header, row, run, size
+from common import ARGUMENTS, ROOT, TINY, header, row, size
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -48,54 +48,58 @@ def step() -> None:
     row("one step", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}")
 
 
-SPIN = "import numpy as np; x = np.ones(20_000)\nfor _ in range(30_000): np.exp(x)"
+def twice_at_once(env, options: dict, pool) -> float:
+    """The seconds of two separate solves on one core each, which share nothing but the machine."""
+    return max(pool.map(_seconds, [env] * 2, [options] * 2))
+
+
+def _seconds(env, options: dict) -> float:
+    return timed(env, jobs=1, **options)[1]
 
 
 def two_cores() -> None:
-    """Beside each gain stands the most that this machine gave two separate processes just then."""
+    """Beside each gain stands the most that this machine allows: that of two separate solves."""
     header("solve", "bracket", "gap", "one core, s", "two, s", "gain", "the machine's")
     cases = [
         ("call, ± 0.01", "MaxCall-v0", {"tolerance": 0.01}, 7),
         ("put, ± 0.0001", "Bermudan-v0", {"tolerance": 1e-4}, 7),
-        ("call, default", "MaxCall-v0", {}, 3),
-        ("put, default", "Bermudan-v0", {}, 3),
-        ("call, ± 0.0005", "MaxCall-v0", {"tolerance": 5e-4}, 1),
+        ("call, default", "MaxCall-v0", {}, 5),
+        ("put, default", "Bermudan-v0", {}, 5),
+        ("call, ± 0.0005", "MaxCall-v0", {"tolerance": 5e-4}, 3),
         ("the put as an ordinary env", Put, {}, 1),
     ]
-    for name, env, options, count in size(cases, cases[:1]):
-        stopenv.solve(env, effort="low")
-        rounds = [[timed(env, jobs=j, **options) for j in (1, 2)] for _ in range(size(count, 1))]
-        one, two = (statistics.median(pair[i][1] for pair in rounds) for i in (0, 1))
-        spin, solution = [sys.executable, "-c", size(SPIN, "")], rounds[0][1][0]
-        with ThreadPoolExecutor(2) as pool:
-            most = 2 * run(spin)[1] / max(result[1] for result in pool.map(run, [spin] * 2))
-        figures = (f"{figure:.2f}" for figure in (one, two, one / two, most))
-        row(name, solution.lower, f"{solution.gap:.4%}", *figures)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for name, env, options, count in size(cases, cases[:1]):
+            solution = stopenv.solve(env, **options)
+            twice_at_once(env, {"tolerance": 0.1}, pool)  # loads the kernels
+            rounds = [
+                [timed(env, jobs=j, **options)[1] for j in (1, 2)]
+                + [twice_at_once(env, options, pool)]
+                for _ in range(size(count, 1))
+            ]
+            one, two, both = np.median(rounds, axis=0)
+            figures = (f"{figure:.2f}" for figure in (one, two, one / two, 2 * one / both))
+            row(name, solution.lower, f"{solution.gap:.4%}", *figures)
 
 
 def cluster() -> None:
     """What one worker does is shared out; the rest of its solve is serial."""
     from distributed import Client
 
-    header("an env at 2 ms a step", "seconds", "gain", "serial share", "gain of 64, at most")
+    titles = "one worker, s", "two, s", "gain", "serial share", "gain of 64, at most"
+    header("an env at 2 ms a step", *titles)
+    cases, seconds = {"default effort": {}, "1,000 paths": {"paths": 1_000}}, []
     with tempfile.TemporaryDirectory() as folder, local_cluster(Path(folder)) as (address, start):
-        seconds = []
         for count in (1, 2):
             start()
             with Client(address, set_as_default=False) as client:
                 client.wait_for_workers(count)
             stopenv.solve("Offers-v0", effort="low", scheduler=address)  # loads its kernels
-            seconds.append(timed(Slow, scheduler=address)[1])
-    gain = seconds[0] / seconds[1]
-    serial = 2 / gain - 1
-    row("one worker", f"{seconds[0]:.1f}", "", "", "")
-    row(
-        "two",
-        f"{seconds[1]:.1f}",
-        f"{gain:.2f}",
-        f"{serial:.1%}",
-        f"{1 / (serial + (1 - serial) / 64):.1f}",
-    )
+            seconds.append([timed(Slow, scheduler=address, **case)[1] for case in cases.values()])
+    for name, one, two in zip(cases, *seconds, strict=True):
+        serial = 2 * two / one - 1
+        most = 1 / (serial + (1 - serial) / 64)
+        row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{serial:.1%}", f"{most:.1f}")
 
 
 if __name__ == "__main__":

@@ -2,11 +2,17 @@
 
 import sys
 
+import numpy as np
+
 from common import ROOT, header, row, size
 
 sys.path.insert(0, str(ROOT / "tests"))
 
 import stopenv
+from stopenv.expansion.fitted.trial import Trial
+from stopenv.harness.arena import Arena
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.runtime.workers import Workers
 from stopenv_agents import ExpansionAgent
 from user_problems import Waves
 
@@ -39,7 +45,28 @@ def cells(env: object, hinges: int | None) -> list[str]:
     return [f"{100 * figure / abs(lower):.2g}%" for figure in gaps + regrets]
 
 
+def gain_of_even_paths(env: str, points: int, lattices: int) -> float:
+    """The upper bound's variance on independent paths, over that on randomly shifted lattices."""
+    arena, rng, n = (
+        Arena(env, 0, "low", None, Workers()),
+        np.random.default_rng(0),
+        points * lattices,
+    )
+    simulator, martingale = arena.simulator, arena.martingale()
+    even, maxima = SiblingGenerator(rng, lattices, points, simulator.column_major), []
+    for source in (lambda: rng, even.for_next_step):
+        path = [simulator.initial(n, rng)]
+        for t in range(simulator.horizon):
+            path.append(simulator.advance(t, path[-1], source()))
+        trial = Trial(simulator, n, path, None, np.ones(n, bool))
+        maxima.append(trial.measure(martingale, 32, rng).maxima)
+    return maxima[0].var() / (points * maxima[1].reshape(points, lattices).mean(0).var(ddof=1))
+
+
 if __name__ == "__main__":
+    header("problem", "gain in variance from lattices of 256 evaluation paths")
+    for env in size(["MaxCall-v0", "Bermudan-v0", "Heston-v0"], ["BestChoice-v0"]):
+        row(env, f"{gain_of_even_paths(env, size(256, 4), size(256, 4)):.2f}")
     gaps = ("gap: 2 terms from zero", "the fit", "2 terms", "3 terms")
     header("problem", *gaps, "regret: A' from zero", "the fit", "A' from the fit")
     for name, (env, hinges) in size(ROWS, {"offers": ("BestChoice-v0", 0)}).items():

@@ -16,6 +16,10 @@ class UnlistedStateError(StopEnvError):
     """A state that a finite problem's transitions never reach."""
 
 
+class ClusterError(StopEnvError):
+    """A cluster that cannot do the work, which says nothing of the problem."""
+
+
 class StopEnvWarning(UserWarning):
     """A result that deserves less trust than usual, or a plugin that did not load."""
 

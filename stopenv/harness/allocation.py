@@ -5,24 +5,28 @@ continuations', which falls as a power of their number. The gap shrinks with the
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.expansion.fitted.noise import noises
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.problems import effort
-from stopenv.runtime import states
 from stopenv.runtime.estimates import Z_95
+from stopenv.runtime.states import Array
 
 FEWEST_PATHS = 400  # for a standard error that can be trusted
+WORTH_A_CHANGE = 1.2  # forecasts are rough, so a new plan must be this many times as fast
 _OUTER_STEPS = 6  # that drawing, playing and tallying a path cost, for each date
-_PARENTS = 64
+_PARENTS, _DATES = 64, 2
+_SHIFTS, _LAST_SHIFTS = (1, 0.25, 0.5, 2, 4, 8, 16), (1, 4)
 _MOST_INNER = 4_096
 _LOOSE = 4.0  # tolerances; a wider gap is worth work of its own
 _SAFE = 0.6  # of the widest gap, since a forecast of it is rough
 _GAP_SHARE = 0.8  # of the width asked for, that the gap may take
+_FOR_A_GAP = 3  # times the shortest time, that a gap is worth if the user did not ask about it
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,12 @@ class Goal:
 
 
 class Option(NamedTuple):
+    """A way to score a fit. The least is the quickest of those that leave the gap narrow."""
+
     is_loose: bool
     seconds: float
     inner: int
-    gap: float
+    last: int  # the factor on `inner` for the step to the horizon
 
 
 @dataclass(frozen=True)
@@ -59,52 +65,56 @@ class Outlook:
 
     board: Scoreboard
     misfit: float
-    noise: float
-    power: float
+    noise: Array  # of all steps but the last, and of the last
+    powers: Array
 
     @classmethod
     def of(cls, board: Scoreboard) -> "Outlook":
         variance = board.stderr() ** 2 * board.paths
         few, many = _noises(board)
-        noise = min(few, 0.9 * variance)
-        power = float(np.clip(math.log(few / many, 4), 1, 3)) if few and many else 1.0
-        return cls(board, variance - noise, noise, power)
+        noise = few * min(1, 0.9 * variance / (few.sum() or 1))
+        ratios = np.divide(few, many, out=np.full(2, 4.0), where=(few > 0) & (many > 0))
+        return cls(board, variance - noise.sum(), noise, np.clip(np.log2(ratios) / 2, 1, 3))
 
-    def options(self, goal: Goal, growth: float) -> Iterator[Option]:
-        """For scoring a fit of `growth` times the cost."""
+    def options(self, goal: Goal, growth: float) -> list[Option]:
+        """For scoring a fit of `growth` times the cost. The first changes nothing else."""
+        shifts = [s for s in _SHIFTS if s == 1 or 2 <= s * self.board.inner <= _MOST_INNER]
+        pairs = product(shifts, _LAST_SHIFTS) if self.noise.any() else [(1, 1)]
+        return [self._option(goal, growth, shift, last) for shift, last in pairs]
+
+    def better_scoring(self, goal: Goal, seconds_left: float) -> Option | None:
+        """Other continuations for this fit, if starting again with them is the shorter way."""
+        present, *others = options = self.options(goal, 1)
+        most = seconds_left if goal.share else _FOR_A_GAP * min(o.seconds for o in options)
+        best = min((o for o in others if o.seconds <= most), default=None)
+        if best is None or present.is_loose < best.is_loose:
+            return None
+        if present.is_loose > best.is_loose:
+            return best
+        return best if WORTH_A_CHANGE * best.seconds <= present.seconds else None
+
+    def _option(self, goal: Goal, growth: float, shift: float, last: int) -> Option:
         board, value = self.board, self.board.scores()[0].value.mean
-        step = (board.simulator.horizon + 1) * effort.step_seconds(board.simulator)
-        for shift in (1, 0.25, 0.5, 2, 4, 8, 16) if self.noise else (1,):
-            if shift != 1 and not 2 <= shift * board.inner <= _MOST_INNER:
-                continue
-            variance = self.misfit / growth + self.noise / shift**self.power
-            gap = max(board.gap(), 0) * variance / (self.misfit + self.noise or 1)
-            # Where the gap leaves no room, a small part of it is a fair standard error.
-            error = max(goal.stderr(value, gap), min(goal.tolerance or gap, gap / 16), 1e-100)
-            paths = max(variance / error**2, FEWEST_PATHS) - board.paths * (shift == growth == 1)
-            seconds = max(paths, 0) * (shift * board.inner + _OUTER_STEPS) * step
-            yield Option(
-                gap > _SAFE * goal.widest_gap(value), seconds, int(shift * board.inner), gap
-            )
+        noise = float(np.sum(self.noise / np.array([shift, shift * last]) ** self.powers))
+        variance = self.misfit / growth + noise
+        gap = max(board.gap(), 0) * variance / (self.misfit + self.noise.sum() or 1)
+        # Where the gap leaves no room, a small part of it is a fair standard error.
+        error = max(goal.stderr(value, gap), min(goal.tolerance or gap, gap / 16), 1e-100)
+        done = board.paths if shift == last == growth == 1 else 0
+        paths = max(max(variance / error**2, FEWEST_PATHS) - done, 0)
+        inner, dates = int(shift * board.inner), board.simulator.horizon + 1
+        steps = dates * (inner + _OUTER_STEPS) + (last - 1) * inner
+        seconds = paths * steps * effort.step_seconds(board.simulator)
+        return Option(gap > _SAFE * goal.widest_gap(value), seconds, inner, last)
 
 
-def _noises(board: Scoreboard) -> tuple[float, float]:
-    """The variance that the board's continuations add to a path, and four times as many."""
+def _noises(board: Scoreboard) -> Array:
+    """`Outlook.noise` for the board's continuations, and for four times as many."""
     if board.martingale is None or not board.simulator.horizon:
-        return 0.0, 0.0
-    features, simulator, rng = board.martingale.features, board.simulator, board.seed.rng("noise")
-    n, last = int(np.clip(board.paths // 6, 4, _PARENTS)), simulator.horizon - 1
-    # Each date stands for those around it, but the last, where the value has kinks, for itself.
-    dates = [int(last * share) for share in (0.25, 0.75)] + [last]
-    weights = np.bincount(dates, [last / 2, last / 2, 1])
-    squares = np.zeros(2)
-    for t, state in simulator.walk(0, simulator.initial(n, rng), rng):
-        for i, inner in enumerate((board.inner, 4 * board.inner) if t in dates else ()):
-            twice = states.tile(state, 2)
-            means = features.expected(t + 1, twice, 2 * n, inner, rng, features.waiting(t, twice))
-            squares[i] += weights[t] * np.mean((means[0, :n] - means[0, n:]) ** 2) / 2
-        if t == last:
-            break
+        return np.zeros((2, 2))
+    paths, inners = int(np.clip(board.paths // 6, 4, _PARENTS)), (board.inner, 4 * board.inner)
+    seed, features = board.seed.child("noise"), board.martingale.features
+    by_date = noises(features, inners, paths, _DATES, seed, board.workers)
     # A path counts only until it stops.
-    few, many = squares * board.scores()[0].stopping_date.mean / simulator.horizon
-    return float(few), float(many)
+    by_date *= board.scores()[0].stopping_date.mean / board.simulator.horizon
+    return np.column_stack([by_date[:, :-1].sum(axis=1), by_date[:, -1]])

@@ -74,7 +74,8 @@ class LaterTerms:
 
     def _may_pay(self) -> bool:
         """Without a pilot: at its usual gain, and at twice the cost of the term before."""
-        least = _FEWEST_UNASKED * 2 * (self._costs or [0])[-1]
+        first = self.board.simulator.horizon * (self.board.inner + 1)
+        least = _FEWEST_UNASKED * (2 * self._costs[-1] if self._costs else first)
         return (
             self.board.simulator.upper_kind == "observed"
             and not self.board.simulator.rights.several

@@ -123,7 +123,8 @@ class Scoreboard:
         """The terms whose sum is the upper bound."""
         if not self._upper:
             return []
-        steps = self.paths * self.simulator.horizon * (self.inner + 1)
+        more = (self.martingale.features.last - 1) * self.inner if self.martingale else 0
+        steps = self.paths * (self.simulator.horizon * (self.inner + 1) + more)
         series = [Term(self._upper.estimate(self.unseen()), self.paths, steps)]
         gap = max(self.first_gap().mean, 0.0)
         for term in self.terms:  # noise must not take the bound under what the policy earns

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from stopenv.errors import StopEnvError
 from stopenv.expansion.fitted.backward import OutOfTime
-from stopenv.harness.allocation import FEWEST_PATHS, Goal, Option, Outlook
+from stopenv.harness.allocation import FEWEST_PATHS, WORTH_A_CHANGE, Goal, Option, Outlook
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.scoreboard import Scoreboard
@@ -17,7 +17,8 @@ from stopenv.runtime import limits
 
 _QUICKEST = 1 / 512  # as a share of the default work
 _FIRST_SECONDS = 0.6  # of one core; often the first run is all that a goal needs
-_GROWTHS = (3, 6, 12, 24, 48)
+_GROWTHS, _USUAL_GROWTH = (3, 6, 12, 24, 48), 12
+_UNASKED_SCALE = 4  # the most that a fit is worth for a gap that the user did not ask about
 _PROGRESS = 0.8  # a larger fit must cut the gap or the variance to this share, or it is the last
 _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 _PATIENCE_SECONDS = 600  # likewise for a gap
@@ -43,7 +44,8 @@ class Search:
         if self.terms or not self.goal or self._is_loose(board):
             self._add_terms(board, sizes)
         self._add_paths(board)
-        self._say_what_is_missed(board)
+        cause = "Time ran out" if time.monotonic() > self.deadline else None
+        self.doubts += missed(self.goal, board, cause)
         return board
 
     def _fit(self, timed: bool) -> tuple[Scoreboard, Sizes]:
@@ -57,7 +59,8 @@ class Search:
                 board, paths = fitted_board(self.arena, sizes, scale, deadline=deadline)
             except OutOfTime:
                 break
-            board.run(paths, self.deadline)
+            # With a goal, the first paths are few: they only tell how to go on.
+            board.run(min(paths, FEWEST_PATHS) if self.goal else paths, self.deadline)
             helped = not best or _gains(best[0], board) < _PROGRESS or scale <= self._first_scale()
             outlook = Outlook.of(board) if self.goal and time.monotonic() < self.deadline else None
             if best is None or _gains(best[0], board) <= 1:
@@ -81,35 +84,32 @@ class Search:
         for growth in (float(g) for g in _GROWTHS if g <= most and outlook.board.martingale):
             larger = self._fit_seconds(self._sizes(scale * growth, False))
             best = min(outlook.options(self.goal, max(larger / self._fit_seconds(sizes), 1.001)))
-            options[growth] = best._replace(seconds=1.2 * (best.seconds + larger))
+            options[growth] = best._replace(seconds=WORTH_A_CHANGE * (best.seconds + larger))
         return min(options, key=lambda growth: self._rank(options[growth], scale * growth, growth))
 
     def _rank(self, option: Option, scale: float, growth: float) -> tuple[int, float]:
-        """A gap that the user did not ask about is worth no more than the default effort."""
-        if self.arena.plain.upper_kind != "observed" and not self.goal.share:
-            return 0, option.seconds
-        if not option.is_loose:
-            return (0 if self.goal.share or scale <= 4 else 1), option.seconds
-        if not self.goal.share and scale >= effort.scale("medium"):
-            return 1, option.seconds
-        return 2, abs(growth - 12)
+        """The least is best. With only a tolerance, a narrow gap is worth just so much work."""
+        wanted, bearable, too_loose = range(3)
+        if self.goal.share:
+            kind = too_loose if option.is_loose else wanted
+        elif self.arena.plain.upper_kind != "observed":
+            kind = wanted
+        elif option.is_loose:
+            kind = bearable if scale >= effort.scale("medium") else too_loose
+        else:
+            kind = wanted if scale <= _UNASKED_SCALE else bearable
+        # If no fit is forecast to be enough, take a middling step and look again.
+        return kind, abs(growth - _USUAL_GROWTH) if kind == too_loose else option.seconds
 
     def _rescored(self, board: Scoreboard, outlook: Outlook | None) -> Scoreboard:
         """With other continuations, if those are the shorter way."""
-        if outlook is None or time.monotonic() > self.deadline:
+        left = self.deadline - time.monotonic()
+        best = outlook.better_scoring(self.goal, left) if outlook and left > 0 else None
+        if best is None or board.martingale is None:
             return board
-        options = list(outlook.options(self.goal, 1))
-        most = (
-            self.deadline - time.monotonic()
-            if self.goal.share
-            else 3 * min(o.seconds for o in options)
-        )
-        best = min((o for o in options if o.seconds <= most), default=options[0])
-        if best.inner == board.inner or (
-            options[0].is_loose <= best.is_loose and options[0].seconds < 1.2 * best.seconds
-        ):
-            return board
-        other = self.arena.board(board.agents, board.martingale, best.inner, "inner", best.inner)
+        features = replace(board.martingale.features, last=best.last)
+        martingale = replace(board.martingale, features=features)
+        other = self.arena.board(board.agents, martingale, best.inner, "inner", best.inner)
         other.run(FEWEST_PATHS, self.deadline)
         return other if other.paths >= min(FEWEST_PATHS, board.paths) else board
 
@@ -134,19 +134,18 @@ class Search:
         return scale
 
     def _sizes(self, scale: float, grows: bool) -> Sizes:
-        """With a goal, the first paths are few: they only tell how to go on."""
         level = self.arena.effort if self.fixed_effort else "high"
         sizes, left = effort.plan(self.arena.plain, level, scale), self.deadline - time.monotonic()
         if self.goal and not self.fixed_effort:
             tails = self.arena.trainings.tails()
             sizes = sizes.lean(tails.even_draws, tails.smooth)
-        if self.goal:
-            sizes = replace(sizes, evaluation_paths=min(sizes.evaluation_paths, FEWEST_PATHS))
         growth = min(sizes.growth, max(left / 2, 0)) * (grows or self.fixed_effort)
         return replace(sizes, growth=growth).with_hinges(self.hinges)
 
     def _fit_seconds(self, sizes: Sizes) -> float:
-        plain = self.arena.plain
+        """With its first paths."""
+        plain, paths = self.arena.plain, min(sizes.evaluation_paths, FEWEST_PATHS)
+        sizes = replace(sizes, evaluation_paths=paths)
         return sizes.seconds(plain.horizon + 1, effort.step_seconds(plain))
 
     def _is_loose(self, board: Scoreboard) -> bool:
@@ -191,11 +190,6 @@ class Search:
             # The first few paths misjudge the variance, so a long run is taken in steps.
             most = board.paths * (16 if math.isinf(self.deadline) else 1)
             board.run(math.ceil(min(missing, most)), self.deadline)
-
-    def _say_what_is_missed(self, board: Scoreboard) -> None:
-        self.doubts += missed(
-            self.goal, board, "Time ran out" if time.monotonic() > self.deadline else None
-        )
 
 
 def missed(goal: Goal, board: Scoreboard, cause: str | None) -> list[str]:

@@ -8,6 +8,7 @@ import math
 import re
 import typing
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -46,12 +47,24 @@ class Checked:
 def validated(label: str, annotation: Any, value: Any) -> Any:
     value = plain(value)
     try:
-        return pydantic.TypeAdapter(annotation, config=_STRICT).validate_python(value)
+        return _adapter(annotation).validate_python(value)
     except pydantic.ValidationError as error:
         # Of a union's complaints, one about the value says more than one about the type.
         faults = sorted(error.errors(), key=lambda fault: fault["type"].endswith("_type"))
         rule = faults[0]["msg"].removeprefix("Input ")
         raise StopEnvError(f"{label} {rule}; got {value!r:.80}.") from None
+
+
+def _adapter(annotation: Any) -> pydantic.TypeAdapter[Any]:
+    try:
+        return _kept_adapter(annotation)
+    except TypeError:  # an annotation need not be hashable
+        return _kept_adapter.__wrapped__(annotation)
+
+
+@lru_cache(maxsize=256)
+def _kept_adapter(annotation: Any) -> pydantic.TypeAdapter[Any]:
+    return pydantic.TypeAdapter(annotation, config=_STRICT)
 
 
 def plain(value: Any) -> Any:

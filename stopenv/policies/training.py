@@ -158,7 +158,7 @@ class Trainings:
 
         if self._tails is None:
             sizes = efforts.plan(self._plain, self.view_effort)
-            self._tails = find_tails(self._plain, sizes, self._seed.child("tails"))
+            self._tails = find_tails(self._plain, sizes, self._seed.child("tails"), self.workers)
         return self._tails
 
     def new(self, steps: int | None = None, repeat: int = 0) -> Training:

@@ -17,6 +17,7 @@ _HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.4
 _MOST_TAMED = 16
 _PATHS_PER_HINGE = 60
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
+_LOG_ITERATIONS = 4  # likewise on a log scale, where an error is a factor
 _FAR, _FAR_WEIGHT = 4.0, 0.3  # standard deviations out to which an unusual row has this weight
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
 
@@ -51,6 +52,8 @@ class Regression:
             whole = standardiser(np.vstack([inputs, targets]))[1]
             inverse_scale = np.where(inverse_scale > 0, inverse_scale, whole[:-1])
             inverse_spread = inverse_spread or whole[-1]
+        if self.spans_magnitudes:  # on the targets' log scale, a raw input would grow exponentially
+            inverse_scale[tamed[:, 0].astype(int)] = 0
         surprises = np.abs(targets - level) * inverse_spread
         weights = row_weights(inputs, centre, inverse_scale, surprises, usual)
         flat = Surface(
@@ -135,7 +138,8 @@ class Regression:
         kept = [Block(block.x[:, cut:].copy(), block.y[cut:]) for block in blocks]
         hinges = refit_heights(hinges, kept, self.workers)
         if most <= self.hinges:
-            hinges = descend(hinges, kept, held_out, repeats * self.iterations, self.workers)
+            steps = repeats * self.iterations * (_LOG_ITERATIONS if self.spans_magnitudes else 1)
+            hinges = descend(hinges, kept, held_out, steps, self.workers)
         else:
             for _ in range(repeats):
                 hinges = self._grown(hinges, kept, held_out, colour, most, cold=repeats > 1)

@@ -1,12 +1,13 @@
 """Sharing out calls of one function over processes. Whoever runs one, its result is the same."""
 
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
-from stopenv.errors import StopEnvError
+from stopenv.errors import ClusterError
 from stopenv.runtime import parcels
 from stopenv.runtime.processes import Cluster, Helpers
 
@@ -65,33 +66,32 @@ class Crew:
         """Results in order. Each item goes to a lane that is free."""
         sent: dict[int, _Sent] = {}
         done: dict[int, Any] = {}
-        following = 0
+        unstarted = deque(range(len(items)))
         for index in range(len(items)):
             while index not in done:
                 lanes = self._lanes()
-                end = min(len(items), index + _AHEAD * (len(lanes) + 1))
-                busy = [each.lane for each in sent.values() if not each.future.done()]
-                # A second call waits behind the first, unless this process could do it sooner.
-                for depth in (1, 2):
-                    for lane in lanes:
-                        if busy.count(lane) < depth and following < min(
-                            end, len(items) - (depth - 1) * len(lanes) - self._local
-                        ):
-                            sent[following] = self._send(
-                                lane, function, [items[following]], counter
-                            )
-                            busy, following = [*busy, lane], following + 1
-                if index in sent and sent[index].future.done():
+                end = index + _AHEAD * (len(lanes) + 1)  # or results would pile up
+                for lane in self._takers(lanes, sent.values(), len(unstarted)):
+                    if unstarted[0] < end:
+                        i = unstarted.popleft()
+                        sent[i] = self._send(lane, function, [items[i]], counter)
+                running = {i: each.future for i, each in sent.items() if not each.future.done()}
+                if index in sent and index not in running:
                     (done[index],) = self._receive(sent.pop(index), counter)
-                elif self._local and following < end:
-                    done[following], following = function(items[following]), following + 1
-                elif waiting := [each.future for each in sent.values() if not each.future.done()]:
-                    self._team.wait(
-                        waiting
-                        if index not in sent or not sent[index].future.done()
-                        else [sent[index].future]
-                    )
+                elif self._local and unstarted and unstarted[0] < end:
+                    i = unstarted.popleft()
+                    done[i] = function(items[i])
+                elif running:
+                    self._team.wait(list(running.values()))
             yield done.pop(index)
+
+    def _takers(self, lanes: list[Any], sent: Iterable[_Sent], left: int) -> list[Any]:
+        """Idle lanes, then each for a call to wait behind its first, while plenty are `left`."""
+        busy = [each.lane for each in sent if not each.future.done()]
+        idle = [lane for lane in lanes if lane not in busy]
+        second = [lane for lane in lanes if busy.count(lane) < 2]
+        left -= self._local  # this process takes the last
+        return idle[: max(left, 0)] + second[: max(left - len(idle) - len(lanes), 0)]
 
     def _lanes(self) -> list[Any]:
         """Those that are ready. A helper that the problem did not reach whole is left out."""
@@ -100,7 +100,7 @@ class Crew:
                 self._team.wait([future])
             if future.done() and (error := self._loading.pop(lane).exception()):
                 if isinstance(self._team, Cluster):
-                    raise StopEnvError(f"A worker of the cluster cannot run this problem: {error}")
+                    raise ClusterError(f"A worker of the cluster cannot run this problem: {error}")
                 self._team.drop(lane)
         return [lane for lane in self._team.lanes() if lane not in self._loading]
 

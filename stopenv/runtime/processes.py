@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import FIRST_COMPLETED, wait
 from typing import Any
 
-from stopenv.errors import StopEnvError
+from stopenv.errors import ClusterError
 from stopenv.runtime.software import import_extra
 
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
@@ -94,7 +94,7 @@ class Cluster:
                 scheduler, timeout=_PATIENCE_SECONDS, set_as_default=False
             )
         except (OSError, ValueError, TypeError) as error:
-            raise StopEnvError(
+            raise ClusterError(
                 f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one."
             ) from None
 
@@ -125,7 +125,7 @@ class Cluster:
                 self.client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
             return dict(threads)
         except (OSError, RuntimeError):
-            raise StopEnvError(
+            raise ClusterError(
                 f"The scheduler at {self._address} has no workers, or is gone. Start one, and run "
                 "this again; a benchmark keeps its finished cells."
             ) from None

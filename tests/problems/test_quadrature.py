@@ -11,6 +11,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.problems.tails.search import find_tails
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.workers import Workers
 
 # Functions of three normals and a uniform, with their means.
 FUNCTIONS = [
@@ -72,7 +73,7 @@ def test_each_rule_beats_the_plain_lattice_where_it_is_used():
 def test_frames_are_chosen_for_a_smooth_reward_alone():
     for barrier, smooth in ((None, True), (150, False)):
         simulator = Simulator(stopenv.make("MaxCall-v0", barrier=barrier, dividend=0).problem)
-        assert find_tails(simulator, plan(simulator, "low"), Seed(0)).smooth == smooth
+        assert find_tails(simulator, plan(simulator, "low"), Seed(0), Workers()).smooth == smooth
 
 
 def test_a_problem_that_fails_on_extreme_draws_is_still_solved():

@@ -173,3 +173,11 @@ def test_a_policy_for_a_far_put_is_stored_whole(tmp_path):
     seen = np.column_stack([np.full(200, 2), np.maximum(55 - prices, 0) * np.exp(-0.025), prices])
     assert 0 < agent.predict(seen)[0].mean() < 1
     assert (stopenv.load(tmp_path / "policy").predict(seen)[0] == agent.predict(seen)[0]).all()
+
+
+@pytest.mark.parametrize("seed", [2, 6, 7])
+def test_values_of_many_magnitudes_are_fitted_well_on_other_seeds(seed):
+    make, optimum = RARE["call, volatility 1, 30 years"]
+    solution = stopenv.solve(make(), effort="low", seed=seed, terms=1)
+    assert_brackets(solution, optimum)
+    assert np.ptp(solution.interval) <= 0.05 * optimum

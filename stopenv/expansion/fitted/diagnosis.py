@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
+from stopenv.expansion.fitted.martingale import ValueFeatures
+from stopenv.expansion.fitted.noise import noises
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
 from stopenv.runtime.estimates import Z_95
 
-_NOISE_PATHS = 48
+_NOISE_PATHS, _NOISE_DATES = 48, 64
 _SLIGHT = 1e-5  # of the spread; no user would wait for less
 _WIDE = 0.002  # of the spread. Rare errors swell the standard error too, which would hide them
 
@@ -33,14 +32,10 @@ class Diagnosis:
         self, training: Training, features: ValueFeatures, sizes: Sizes
     ) -> tuple[bool, bool]:
         """Whether, in an evaluation, the fit would widen it much, and whether the noise would."""
-        path = training.simulator.path(_NOISE_PATHS, training.rng("noise"))
-
-        def noise(inner: int) -> float:
-            rng = training.rng("noise", inner)
-            one, other = (features.increments(path, inner, rng)[1:, VALUE] for _ in range(2))
-            return float(np.sum(np.mean((one - other) ** 2, axis=1))) / 2 / self.residual
-
-        trained, scored = training.workers.map(noise, [sizes.inner, sizes.evaluation_inner])
+        paths = min(max(sizes.evaluation_paths // 24, 4), _NOISE_PATHS)
+        inners, seed = (sizes.inner, sizes.evaluation_inner), training.seed.child("noise")
+        by_date = noises(features, inners, paths, _NOISE_DATES, seed, training.workers)
+        trained, scored = (by_date.sum(axis=1) / self.residual).tolist()
         misfit = max(1 - trained, 0.0)
         too_small = self._leads(misfit, misfit + scored, sizes)
         noisy = self._leads(scored, misfit + scored, sizes) or self.is_large(scored * self.gap)

@@ -33,6 +33,7 @@ class ValueFeatures:
     simulator: Simulator
     continuation: dict[int, Surface | Waiting]  # for each date before the horizon
     tails: Tails
+    last: int = 1  # the factor on the continuations to the horizon, where the value has kinks
 
     @property
     def count(self) -> int:
@@ -96,6 +97,7 @@ class ValueFeatures:
         With none their weights are normalised, which is a little biased, and serves only to train.
         """
         problem = self.simulator.problem
+        siblings *= self.last if t == self.simulator.horizon else 1
         if parents is not None and self.simulator.lists_transitions:
             one = states.copy(states.take(parents, slice(1)))
             if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
