@@ -76,6 +76,11 @@ class Outlook:
         ratios = np.divide(few, many, out=np.full(2, 4.0), where=(few > 0) & (many > 0))
         return cls(board, variance - noise.sum(), noise, np.clip(np.log2(ratios) / 2, 1, 3))
 
+    @property
+    def noise_share(self) -> float:
+        """Of the variance, that the continuations make."""
+        return float(self.noise.sum() / (self.misfit + self.noise.sum() or 1))
+
     def options(self, goal: Goal, growth: float) -> list[Option]:
         """For scoring a fit of `growth` times the cost. The first changes nothing else."""
         shifts = [s for s in _SHIFTS if s == 1 or 2 <= s * self.board.inner <= _MOST_INNER]

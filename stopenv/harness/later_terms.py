@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from stopenv.expansion.nested.close_calls import SECONDS_PER_BATCH, CloseCalls, bands_of
 from stopenv.expansion.nested.reduced import Reduced
 from stopenv.harness.chunks import most_paths
@@ -15,10 +17,12 @@ from stopenv.harness.results import Term
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.policies import budget as budgets
 from stopenv.problems import effort
+from stopenv.problems.spreading import is_slow
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Z_95, Tally
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
+from stopenv.runtime.workers import spans
 
 INNER = 8  # more continuations hardly deepen a term: the martingale has taken their noise
 _FEWEST, _FEWEST_UNASKED = 32, 200
@@ -75,7 +79,7 @@ class LaterTerms:
     def _may_pay(self) -> bool:
         """Without a pilot: at its usual gain, and at twice the cost of the term before."""
         first = self.board.simulator.horizon * (self.board.inner + 1)
-        least = _FEWEST_UNASKED * (2 * self._costs[-1] if self._costs else first)
+        least = _FEWEST_UNASKED * 2 * (self._costs or [first])[-1]
         return (
             self.board.simulator.upper_kind == "observed"
             and not self.board.simulator.rights.several
@@ -155,7 +159,7 @@ class LaterTerms:
         expected, tally, steps, size = self._expected(), Tally(), 0, 8
         seconds = effort.step_seconds(self.board.simulator)
         while not tally.count or (steps * seconds < _PILOT_SHARE * self.spent and size <= 512):
-            samples, calls, batches = self._sampler(budget)(size, "pilot", size)
+            samples, calls, batches = self._pilot(size, budget)
             tally.add(samples)
             steps, size = steps + calls, 4 * size
         seen = tally.estimate()
@@ -165,6 +169,18 @@ class LaterTerms:
         gain = max(expected.gain + trust * (-seen.mean - expected.gain), 0.0)
         self._costs.append(max(steps / tally.count, 1.0))
         return _Forecast(gain, deviation, self._costs[-1], batches)
+
+    def _pilot(self, size: int, budget: int | None) -> tuple[Array, int, int]:
+        """As `_sample`. A slow simulator's is shared out."""
+        simulator, sample = self.board.simulator, self._sampler(budget)
+        parts = spans(size, size // _CHUNKS if is_slow(simulator) else size)
+        done = self.board.workers.spread(
+            lambda rows: sample(rows.stop - rows.start, "pilot", size + rows.start),
+            parts,
+            simulator,
+        )
+        samples, calls, batches = zip(*done, strict=True)
+        return np.concatenate(samples), sum(calls), max(batches)
 
     def _sampler(self, budget: int | None) -> Callable[..., tuple[Array, int, int]]:
         board, k = self.board, len(self.board.terms) + 2

@@ -85,3 +85,16 @@ def test_a_benchmark_with_one_seed_says_what_it_leaves_out(tmp_path):
     text = " ".join(str(stopenv.benchmark(suite, out=tmp_path / "out", jobs=1)).split())
     assert "leaves out the noise of training" in text
     assert "and training seeds" not in text
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"paths": 4_000, "inner": 2}, "the continuations"),
+        ({"hinges": 0}, "the fit"),
+        ({"paths": 10}, "the number of paths"),
+    ],
+)
+def test_a_wide_bracket_is_put_down_to_its_cause(options, cause):
+    solution = stopenv.solve("MaxCall-v0", effort="low", terms=1, **options)
+    assert cause in solution.run.notes[-1].partition(".")[0]
