@@ -226,7 +226,7 @@ UNLIKE = {
     "rare prize": (Jackpot, Jackpot().exact),
     "far put": (
         lambda: option(strike=55, horizon=4),
-        lambda: grid_value(option(strike=55, horizon=4)),
+        lambda: grid_value(option(strike=55, horizon=4), fineness=40),
     ),
     "put": (
         lambda: option(strike=105, horizon=6),

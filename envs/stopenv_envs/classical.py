@@ -19,6 +19,8 @@ class Secretary(Checked, FiniteProblem):
 
     candidates: Dates = 100
 
+    coordinate_names = ("best so far",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.horizon = self.candidates - 1
@@ -42,6 +44,7 @@ class BestChoice(Checked, Problem):
 
     draws: Dates = 10
 
+    coordinate_names = ("number", "largest so far")
     traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:

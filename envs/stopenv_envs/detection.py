@@ -82,6 +82,7 @@ class ChangePoint(Checked, Problem):
     delay_cost: NonNegative = 0.03
     horizon: Horizon = 100
 
+    coordinate_names = ("expected delay", "chance of a change")
     traits = Traits(column_major=True)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
@@ -120,6 +121,9 @@ class Seizure(Checked, Problem):
         angles = (
             np.arange(self.channels) / self.channels - np.arange(self.foci)[:, None] / self.foci
         )
+        beliefs = (f"belief in focus {i}" for i in range(self.foci))
+        channels = (f"channel {i}" for i in range(self.channels))
+        self.coordinate_names = ["expected delay", *beliefs, *channels]
         bumps = np.exp(4 * np.cos(2 * np.pi * angles))
         self._patterns = self.signal * bumps / np.linalg.norm(bumps, axis=1, keepdims=True)
 

@@ -27,6 +27,7 @@ class FractionalBrownian(Checked, Problem):
     def __post_init__(self) -> None:
         super().__post_init__()
         steps, power = self.horizon, 2 * self.hurst
+        self.coordinate_names = [f"forecast for date {t}" for t in range(steps + 1)]
         lags = np.abs(np.arange(steps)[:, None] - np.arange(steps))
         covariance = ((lags + 1) ** power - 2 * lags**power + np.abs(lags - 1) ** power) / 2
         if self.hurst > 1 - 1e-6:  # a straight line: the first step says everything

@@ -36,6 +36,7 @@ class Heston(Checked, Problem):
     maturity: Years = 0.25
     horizon: Horizon = 50
 
+    coordinate_names = ("price", "variance")
     traits = Traits(column_major=True)
 
     def __post_init__(self) -> None:

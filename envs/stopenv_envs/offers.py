@@ -18,6 +18,8 @@ class Offers(Checked, Problem):
     distribution: Literal["uniform", "exponential"] = "uniform"
     discount: Annotated[float, Field(gt=0, le=1)] = 1.0
 
+    coordinate_names = ("offer",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.horizon = self.draws - 1

@@ -59,6 +59,7 @@ class MaxCall(Checked, Problem):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._spots = self._per_asset("spot")
+        self.coordinate_names = [f"price[{i}]" for i in range(self.assets)]
         dividends, volatilities = self._per_asset("dividend"), self._per_asset("volatility")
         self._years = self.maturity / max(self.horizon, 1)
         factor = _correlation_factor(self.correlation, self.assets)
@@ -144,6 +145,8 @@ class Bermudan(Checked, Problem):
     maturity: Years = 1.0
     horizon: Horizon = 50
 
+    coordinate_names = ("price",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self._years = self.maturity / max(self.horizon, 1)
@@ -173,6 +176,7 @@ class Asian(Bermudan):
     strike: NonNegative = 100.0
     rate: Rate = 0.05
 
+    coordinate_names = ("price", "mean price")  # type: ignore[assignment]
     traits = Traits(column_major=True)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:

@@ -42,6 +42,7 @@ class RoughBergomi(Checked, Problem):
         if steps > _MOST_STEPS:
             raise StopEnvError(f"RoughBergomi: horizon * substeps is limited to {_MOST_STEPS:,}.")
         self._step = self.maturity / steps
+        self.coordinate_names = ["price", *(f"forecast[{i}]" for i in range(steps + 1))]
         # Y at step i takes from each earlier shock the mean of the kernel over that shock's step.
         power, scale = self.hurst + 0.5, math.sqrt(2 * self.hurst) * self._step**self.hurst
         lags = (np.arange(steps + 1)[:, None] - np.arange(steps)).clip(0)

@@ -40,6 +40,7 @@ class Statins(Checked, Problem):
     discount: Annotated[float, Field(gt=0, le=1)] = 0.97
     horizon: Annotated[int, Field(ge=0, le=80)] = 35
 
+    coordinate_names = ("log lipid ratio", "systolic", "HbA1c", "event-free", "years earned")
     traits = Traits(column_major=True, step_seconds=2e-7)  # the reward sums over the years ahead
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:

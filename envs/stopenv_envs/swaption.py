@@ -35,6 +35,8 @@ class Swaption(Checked, Problem):
     maturity: Years = 5.0
     payments_per_year: Annotated[int, Field(ge=1, le=12)] = 2
 
+    coordinate_names = ("rate factor",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         payments = round(self.maturity * self.payments_per_year)

@@ -43,6 +43,7 @@ class _Price(Problem):
     persistence: float
     volatility: float
 
+    coordinate_names = ("log price",)
     traits = Traits(name="Swing")
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from stopenv.display import leaderboard
+from stopenv.display.card import Card
+from stopenv.display.frames import agents_frame
 from stopenv.display.report import write_page
+from stopenv.display.report_charts import leaderboards
 from stopenv.display.spreadsheet import write_csv
-from stopenv.display.tables import table
 from stopenv.errors import StopEnvError
 from stopenv.runtime import archive
 from stopenv.runtime.atomic import write_atomically
@@ -35,22 +37,29 @@ class Benchmark:
     def to_dict(self) -> dict[str, Any]:
         return self._content
 
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each problem and agent."""
+        return agents_frame(self._content["problems"])
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the agents' values, with a panel for each problem."""
+        return leaderboards(self._content["problems"])
+
+    def __repr__(self) -> str:
+        suite, problems = self._content["suite"], self._content["problems"]
+        agents = {agent["name"] for problem in problems for agent in problem["agents"]}
+        sizes = f"{len(problems)} problems, {len(agents)} agents, {suite['seeds']} seeds"
+        return f"<Benchmark {suite['name']!s:.60}: {sizes}{', some failed' * (not self.ok)}>"
+
     def __str__(self) -> str:
-        parts = []
-        for problem in self._content["problems"]:
-            rows = [leaderboard.leaderboard_row(agent) for agent in leaderboard.ranked(problem)]
-            lines = [
-                problem["name"],
-                table(leaderboard.LEADERBOARD, rows),
-                *leaderboard.footnotes(problem),
-            ]
-            parts.append("\n".join(lines))
-        over = "paths and training seeds."
-        if self._content["suite"]["seeds"] == 1:
-            over = (
-                "paths. With one seed it leaves out the noise of training, which may be far larger."
-            )
-        return "\n\n".join([*parts, f"± is half of a 95% interval over {over}"])
+        return "\n\n".join(card.text() for card in self._cards())
+
+    def _repr_html_(self) -> str:
+        return "".join(card.html() for card in self._cards())
+
+    def _cards(self) -> list[Card]:
+        errors = Card("", notes=[leaderboard.about_the_errors(self._content["suite"]["seeds"])])
+        return [*map(leaderboard.card, self._content["problems"]), errors]
 
 
 def write_results(benchmark: Benchmark, folder: Path) -> None:

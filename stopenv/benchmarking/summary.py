@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
+from stopenv.display.leaderboard import TOO_FEW, standing, verdict
 from stopenv.expansion.fitted.trial import Played
 from stopenv.harness.reality import disagreement
 from stopenv.harness.results import about_the_lead
@@ -84,6 +85,8 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         if agent["name"] in values:
             agent["difference"] = interval(values[agent["name"]] - values[best], 0.0, plan.overlap)
             agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
+    for agent in agents:
+        agent["too_few_seeds"] = standing(agent, {"agents": agents}) == TOO_FEW
     if fixed := yardstick["fixed"]:
         value = interval(fixed["rewards"][None], 0.0, plan.overlap)
         leads = {
@@ -108,10 +111,6 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "warnings": [*dict.fromkeys(doubts), *few],
         "agents": agents,
     }
-
-
-def verdict(difference: dict[str, float], is_best: bool) -> str:
-    return "best" if is_best else "tie" if difference["high"] >= 0 else "behind"
 
 
 def _tally(samples: Array, overlap: int = 1) -> Tally:

@@ -19,7 +19,6 @@ from stopenv.cli import options
 from stopenv.cli.options import params_from
 from stopenv.plugins import blame
 from stopenv.problems.effort import checked_effort
-from stopenv.runtime.atomic import require_writable
 from stopenv.runtime.workers import job_count
 
 app = Typer(
@@ -40,8 +39,7 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
     @app.command(function.__name__.rstrip("_"))
     @wraps(function)
     def run(**given: Any) -> None:
-        for path in filter(None, map(given.get, ("save", "report", "plot"))):
-            require_writable(path)
+        options.require_outputs(given)
         with redirect_stdout(sys.stderr):  # a user's own prints must not spoil the JSON
             try:
                 result, write = function(**given)
@@ -79,10 +77,15 @@ def solve(
         int | None, Option(help="Fix the size of each date's fit. 0 is a plane.")
     ] = None,
     gap: Annotated[
-        float | None, Option(help="Work until the 95% interval is this share of the value.")
+        float | None, Option(help="Work until the 95% interval is this share of the value: 0.001.")
     ] = None,
     scheduler: options.Scheduler = None,
+    sensitivity: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Differentiate the value in this parameter.")
+    ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw when to stop: .png, .svg or .pdf.")] = None,
+    report: options.Report = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
@@ -99,8 +102,20 @@ def solve(
         hinges=hinges,
         gap=gap,
         scheduler=scheduler,
+        sensitivities=[name.strip() for names in sensitivity or [] for name in names.split(",")],
     )
-    return solution, (lambda: solution.agent.save(save)) if save else None
+
+    def write() -> None:
+        if save:
+            solution.agent.save(save)
+        if plot:
+            from stopenv.display import plot_style
+
+            plot_style.save(solution.plot(), plot)
+        if report:
+            stopenv.write_report(solution, report)
+
+    return solution, write
 
 
 @command
@@ -112,7 +127,7 @@ def compare(
     ] = "expansion,lsm,first,last",
     steps: options.Steps = None,
     scheduler: options.Scheduler = None,
-    report: Annotated[Path | None, Option(help="Write an HTML report to this file.")] = None,
+    report: options.Report = None,
     as_json: options.Json = False,
 ) -> Outcome:
     """Score several agents on the same paths."""
@@ -170,10 +185,6 @@ def expand(
 ) -> Outcome:
     """Give the terms and partial sums of the paper's series."""
     guarantee = options.guarantee_from(epsilon, delta, reward_range, moments)
-    if plot:
-        from stopenv.display.plot_style import format_of
-
-        format_of(plot)
     kind: Any = method or ("nested" if guarantee or count or start == "fitted" else "fitted")
     origin: Any = start
     calls: Any = int(budget) if budget is not None and budget.is_integer() else budget

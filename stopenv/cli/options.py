@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -14,6 +15,7 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.effort import checked_effort
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import TERMS
+from stopenv.runtime.atomic import require_writable
 
 Env = Annotated[
     str,
@@ -43,7 +45,22 @@ Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the
 Inner = Annotated[int | None, Option(help="Continuations of each state. Default: by effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Report = Annotated[Path | None, Option(help="Write an HTML report to this file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+
+
+def require_outputs(given: dict[str, Any]) -> None:
+    """Refuse, before any work, a file that cannot be written or that is named twice."""
+    paths = [given[name] for name in ("save", "report", "plot") if given.get(name)]
+    inputs = [Path(given["env"].rpartition(":")[0] or given["env"])] if "env" in given else []
+    for i, path in enumerate(paths):
+        require_writable(path)
+        if any(path.resolve() == other.resolve() for other in paths[:i] + inputs):
+            raise StopEnvError(f"{path} is named twice, and would be overwritten. Name another.")
+    if given.get("plot"):
+        from stopenv.display.plot_style import format_of
+
+        format_of(given["plot"])
 
 
 def params_from(assignments: list[str] | None) -> dict[str, Any]:

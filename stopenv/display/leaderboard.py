@@ -1,15 +1,19 @@
-"""The rows and notes of a leaderboard, shared by the page and the terminal."""
+"""The rows and notes of a leaderboard, shared by the page, the terminal and a notebook."""
 
+import math
+import statistics
 from typing import Any
 
+from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.problems.episodic import WHOSE
-from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.estimates import Z_95, Estimate
 
 Record = dict[str, Any]
 
-LEADERBOARD = (
+TOO_FEW = "too few seeds to tell"
+_HEADER = (
     "agent",
     "value",
     "regret bound",
@@ -19,6 +23,7 @@ LEADERBOARD = (
     "steps",
     "decision",
 )
+_NEGLIGIBLE = 1e-4  # of the value; a difference that is surely smaller is a tie
 
 
 def ranked(problem: Record) -> list[Record]:
@@ -28,39 +33,81 @@ def ranked(problem: Record) -> list[Record]:
     )
 
 
-def with_interval(estimate: Record) -> str:
-    return str(Estimate(estimate["mean"], (estimate["high"] - estimate["low"]) / 2))
+def verdict(difference: dict[str, float], is_best: bool) -> str:
+    return "best" if is_best else "tie" if difference["high"] >= 0 else "behind"
 
 
-def leaderboard_row(agent: Record) -> list[str]:
+def standing(agent: Record, problem: Record) -> str:
+    """Its verdict; but a tie that rests on the noise of a few trainings is no finding."""
+    if agent.get("verdict") != "tie" or len(agent["seeds"]) < 2:
+        return str(agent.get("verdict", "failed"))
+    best, difference = (
+        next(a for a in ranked(problem) if a["verdict"] == "best"),
+        agent["difference"],
+    )
+    pairs = zip(agent["seeds"], best["seeds"], strict=True)
+    by_seed = [own["value"]["mean"] - other["value"]["mean"] for own, other in pairs]
+    of_seeds = statistics.variance(by_seed) / len(by_seed)
+    of_paths = max(difference["stderr"] ** 2 - of_seeds, 0.0)
+    hides = of_seeds > of_paths or -difference["mean"] > Z_95 * math.sqrt(of_paths)
+    matters = -difference["low"] > _NEGLIGIBLE * abs(best["value"]["mean"])
+    return TOO_FEW if hides and matters else "tie"
+
+
+def about_the_errors(seeds: int) -> str:
+    if seeds > 1:
+        return f"{ONE_ERROR}, over paths and training seeds."
+    return (
+        f"{ONE_ERROR}, over paths. With one seed it leaves out the noise of training, which may be "
+        "far larger."
+    )
+
+
+def card(problem: Record) -> Card:
+    facts, kind = [], problem.get("upper_kind", "observed")
+    if fixed := problem.get("fixed_date"):
+        facts.append(fixed_date_fact(fixed["dates"], _estimate(fixed["value"])))
+    if problem.get("upper"):
+        facts.append(upper_fact(_estimate(problem["upper"]), kind, bool(fixed)))
+    facts = list(problem.get("facts", facts))  # a solution brings its own
+    if problem["known"]:
+        facts.append(Fact("known value", KnownValue(**problem["known"])))
+    notes = [
+        *problem.get("notes", []),
+        *(f"Warning: {warning}" for warning in problem["warnings"]),
+        *(f"{a['name']} failed: {a['error']}" for a in problem["agents"] if "error" in a),
+    ]
+    rows = [_row(agent, standing(agent, problem)) for agent in ranked(problem)]
+    return Card(problem["name"], _HEADER, rows, facts, notes)
+
+
+def fixed_date_fact(dates: list[int], value: Estimate) -> Fact:
+    listed = ", ".join(map(str, dates)) or "never"
+    return Fact("fixed date", value, f"the best in training: {listed}, counting from 0")
+
+
+def upper_fact(upper: Estimate | None, kind: Any, recorded: bool) -> Fact:
+    if recorded:
+        return Fact("hindsight", upper, "the upper bound")
+    return Fact("upper bound", upper or "none", WHOSE.get(kind, ""))
+
+
+def _estimate(record: Record) -> Estimate:
+    return Estimate(record["mean"], record["stderr"])
+
+
+def _row(agent: Record, verdict: str) -> list[object]:
     if agent["status"] != "ok":
-        return [agent["name"], "failed", *[""] * (len(LEADERBOARD) - 2)]
-    difference = with_interval(agent["difference"])
+        return [agent["name"], "failed", *[""] * (len(_HEADER) - 2)]
+    difference = _estimate(agent["difference"])
+    words = {"best": "best", "behind": difference, TOO_FEW: f"{TOO_FEW}: {difference}"}
     return [
         agent["name"],
-        with_interval(agent["value"]),
-        with_interval(agent["regret"]) if agent["regret"] else "none",
-        {"best": "best", "tie": f"tie {difference}", "behind": difference}[agent["verdict"]],
+        _estimate(agent["value"]),
+        _estimate(agent["regret"]) if agent["regret"] else "none",
+        words.get(verdict, f"tie {difference}"),
         f"{agent['stopping_date']:.1f}",
         duration(agent["fit_seconds"]),
         f"{agent['fit_steps']:,}",
         duration(agent["decision_seconds"]),
     ]
-
-
-def footnotes(problem: Record) -> list[str]:
-    notes, kind = [], problem.get("upper_kind", "observed")
-    if fixed := problem.get("fixed_date"):
-        dates = ", ".join(map(str, fixed["dates"])) or "never"
-        value = with_interval(fixed["value"])
-        notes.append(f"Best fixed date in training ({dates}, counting from 0): {value}")
-    if problem.get("upper"):
-        whose = "" if kind == "observed" else f" ({WHOSE[kind]})"
-        notes.append(
-            f"{'Hindsight' if fixed else 'Upper bound'}: {with_interval(problem['upper'])}{whose}"
-        )
-    notes += problem.get("notes", [])
-    if problem["known"]:
-        notes.append(f"Known value: {KnownValue(**problem['known'])}")
-    notes += [f"Warning: {warning}" for warning in problem["warnings"]]
-    return notes + [f"{a['name']} failed: {a['error']}" for a in problem["agents"] if "error" in a]

@@ -1,23 +1,84 @@
 """Figures in one style, made without pyplot so that no window or global state is involved."""
 
 import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from stopenv.errors import unknown
 from stopenv.runtime.atomic import write_atomically
 
+STOP, CONTINUE = "#E8843C", "#CFE3F0"
 _FORMATS = ("png", "svg", "pdf")
+_STYLE: Any = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "legend.fontsize": 8,
+    "text.parse_math": False,  # a name with dollar signs is not a formula
+    "text.usetex": False,
+}
 
 
-def new_axes(width: float = 5.2, height: float = 3.3) -> Any:
-    axes = Figure(figsize=(width, height), layout="constrained").subplots()
+class Picture(Figure):
+    """A notebook shows it, even one that has not imported pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, "png", dpi=110)
+
+
+class Chart(Picture):
+    """A figure that also serves as its one axes, which `Series.plot()` has always given."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or "_axstack" not in vars(self) or not self.axes:
+            raise AttributeError(name)
+        return getattr(self.axes[0], name)
+
+    def set(self, **properties: Any) -> Any:
+        return self.axes[0].set(**properties) if properties else []  # `Figure` calls it bare
+
+    def legend(self, *arguments: Any, **options: Any) -> Any:
+        return self.axes[0].legend(*arguments, **options)
+
+    def text(self, *arguments: Any, **options: Any) -> Any:
+        return self.axes[0].text(*arguments, **options)
+
+    def suptitle(self, t: str, **options: Any) -> Any:
+        return self.axes[0].set_title(t, **options)
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Texts take their style as they are made, so this goes around the making of a figure."""
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def new_axes(width: float = 5.2, height: float = 3.3, kind: type[Figure] = Picture) -> Any:
+    return _plain(kind(figsize=(width, height), layout="constrained").subplots())
+
+
+def new_panels(rows: int, columns: int, width: float, height: float, **options: Any) -> list[Any]:
+    """The axes of one figure. `width` and `height` are those of each."""
+    figure = Picture(figsize=(columns * width, rows * height), layout="constrained")
+    return list(map(_plain, figure.subplots(rows, columns, squeeze=False, **options).flat))
+
+
+def _plain(axes: Any) -> Any:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e8e8e8", lw=0.7)
     axes.set_axisbelow(True)
     return axes
+
+
+def short(name: str, most: int = 22) -> str:
+    printable = "".join(c if c.isprintable() else " " for c in name)
+    return printable if len(printable) <= most else printable[: most - 1] + "…"
 
 
 def format_of(path: Path) -> str:
@@ -26,7 +87,12 @@ def format_of(path: Path) -> str:
     return suffix
 
 
+def rendered(figure: Figure, kind: str, **options: Any) -> bytes:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer := io.BytesIO(), format=kind, **options)
+    return buffer.getvalue()
+
+
 def save(figure: Figure, path: Path) -> None:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=format_of(path), dpi=150)
-    write_atomically(path, buffer.getvalue())
+    write_atomically(path, rendered(figure, format_of(path), dpi=150))

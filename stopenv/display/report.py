@@ -1,8 +1,6 @@
 """The HTML page, with its charts inline."""
 
-import io
 import re
-import warnings
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,20 +11,13 @@ from markupsafe import Markup
 
 from stopenv.display import leaderboard, report_charts
 from stopenv.display.leaderboard import Record
+from stopenv.display.plot_style import rendered, styled
 from stopenv.runtime.atomic import write_atomically
 
-_STYLE: Any = {
-    "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
-    "legend.fontsize": 8,
-    "svg.fonttype": "none",
-    "text.parse_math": False,  # a name with dollar signs is not a formula
-    "text.usetex": False,
-}
 _CHARTS = (
     (
         report_charts.leaderboard,
-        "Values with 95% intervals. An arrow gives a value that is off the scale.",
+        "An arrow gives a value that is off the scale.",
     ),
     (report_charts.stopping_dates, "When each agent stops."),
     (
@@ -48,22 +39,17 @@ _CHARTS = (
 )
 
 
-def write_page(results: Record, path: Path) -> None:
+def write_page(results: Record, path: Path, policy: Any = None) -> None:
+    """`policy` is a figure of when to stop, for the page of one solution."""
     looks = report_charts.styles(
         [a["name"] for problem in results["problems"] for a in problem["agents"]]
     )
     numbers = count()
 
     def inline(figure: Any) -> Markup:
-        buffer = io.StringIO()
-        with matplotlib.rc_context({"svg.hashsalt": str(number := next(numbers))}):
-            figure.savefig(
-                buffer,
-                format="svg",
-                dpi=200,
-                metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-            )
-        svg = buffer.getvalue()
+        number, blank = next(numbers), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        with matplotlib.rc_context({"svg.hashsalt": str(number), "svg.fonttype": "none"}):
+            svg = rendered(figure, "svg", dpi=200, metadata=blank).decode()
         # Group ids repeat from chart to chart, and a page may hold each only once.
         return Markup(re.sub(r'<g id="', f'<g id="chart{number}-', svg[svg.index("<svg") :]))
 
@@ -73,8 +59,9 @@ def write_page(results: Record, path: Path) -> None:
         drawn = [(draw(problem, looks), caption) for draw, caption in _CHARTS if scored]
         return {
             "problem": problem,
-            "rows": [(a.get("verdict", "failed"), leaderboard.leaderboard_row(a)) for a in agents],
-            "notes": leaderboard.footnotes(problem),
+            "card": leaderboard.card(problem),
+            "verdicts": [leaderboard.standing(agent, problem) for agent in agents],
+            "policy": policy and inline(policy),
             "charts": [(inline(figure), caption) for figure, caption in drawn if figure],
             "regions": [
                 inline(report_charts.region(a)) for a in scored if report_charts.has_boundary(a)
@@ -82,10 +69,13 @@ def write_page(results: Record, path: Path) -> None:
             "scored": scored,
         }
 
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text
+    with styled():
         sections = [section(problem) for problem in results["problems"]]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
-    page = template.render(results=results, sections=sections, header=leaderboard.LEADERBOARD)
+    page = template.render(
+        results=results,
+        sections=sections,
+        errors=leaderboard.about_the_errors(results["suite"]["seeds"]),
+    )
     write_atomically(path, page.encode(errors="replace"))

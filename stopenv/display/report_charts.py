@@ -1,15 +1,15 @@
 """The report's charts. Each takes one problem's results and gives a figure, or None."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
-from matplotlib.colors import ListedColormap
-from scipy import ndimage
 
 from stopenv.display.leaderboard import Record, ranked
-from stopenv.display.plot_style import new_axes
+from stopenv.display.plot_style import new_axes, new_panels, short, styled
+from stopenv.display.policy_charts import draw_regions
 from stopenv.runtime.estimates import Z_95
 
 Styles = dict[str, dict[str, str]]
@@ -20,7 +20,6 @@ _COLOURS = (
     "#882255 #332288 #999933 #555555 #AAAAAA #44AA99"
 )
 _MARKERS = "osD^vP<>Xph*"
-_STOP, _CONTINUE = "#E8843C", "#CFE3F0"
 
 
 def styles(names: list[str]) -> Styles:
@@ -35,12 +34,28 @@ def styles(names: list[str]) -> Styles:
     }
 
 
-def leaderboard(problem: Record, looks: Styles) -> Any:
+@styled()
+def leaderboards(problems: list[Record]) -> Any:
+    """One figure, with a panel for each problem."""
+    looks = styles([agent["name"] for problem in problems for agent in problem["agents"]])
+    columns, most = min(len(problems), 2), max(len(problem["agents"]) for problem in problems)
+    panels = new_panels(-(-len(problems) // columns), columns, 5.2, 1.7 + 0.22 * most)
+    for axes, problem in zip_longest(panels, problems):
+        if problem and _scored(problem):
+            leaderboard(problem, looks, axes)
+        else:
+            axes.set_axis_off()
+        if problem:
+            axes.set_title(short(problem["name"], 50), pad=24)
+    return panels[0].figure
+
+
+def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
     agents, upper, known = _scored(problem), problem["upper"], problem["known"]
     # A bound of another kind may lie so far off that it would squeeze the agents together.
     bounded = problem.get("upper_kind", "observed") == "observed"
     upper = upper if bounded else agents[0]["value"]
-    axes = new_axes(height=max(3.3, 1.3 + 0.19 * len(agents)))
+    axes = axes or new_axes(height=max(3.3, 1.3 + 0.19 * len(agents)))
     # Zoom in on the contenders: agents far behind would squeeze them into one dot.
     losses = np.array([upper["mean"] - agent["value"]["low"] for agent in agents])
     reach = max(6 * np.quantile(losses, 0.4), 3 * (upper["high"] - upper["low"]))
@@ -59,8 +74,8 @@ def leaderboard(problem: Record, looks: Styles) -> Any:
     for row, agent in enumerate(agents):
         value, look = agent["value"], looks[agent["name"]]
         if value["mean"] >= left:
-            half = value["high"] - value["mean"]
-            axes.errorbar(value["mean"], row, xerr=half, ms=5, capsize=2.5, lw=1.2, **look)
+            reaches = np.abs([[value[end] - value["mean"]] for end in ("low", "high")])
+            axes.errorbar(value["mean"], row, xerr=reaches, ms=5, capsize=2.5, lw=1.2, **look)
         else:
             axes.text(
                 left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
@@ -71,8 +86,9 @@ def leaderboard(problem: Record, looks: Styles) -> Any:
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
     for mark in marks:
         handles["known value"] = axes.axvline(mark, color="#009E73", lw=1.1, ls="--")
-    axes.set_yticks(range(len(agents)), [_short(agent["name"]) for agent in agents])
-    axes.set(xlim=(left - pad, right + pad), ylim=(len(agents) - 0.4, -0.6), xlabel="value")
+    axes.set_yticks(range(len(agents)), [short(agent["name"]) for agent in agents])
+    axes.set(xlim=(left - pad, right + pad), ylim=(len(agents) - 0.4, -0.6))
+    axes.set_xlabel("value, with its 95% interval")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.legend(
@@ -90,7 +106,7 @@ def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
     def draw(problem: Record, looks: Styles) -> Any:
         agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
         agents = [agent for agent in agents if agent["regret"]["mean"] > 0]
-        if not agents:
+        if len(agents) < 2:
             return None
         axes, handles = new_axes(), {}
         bottom = min(agent["regret"]["mean"] for agent in agents) / 4
@@ -169,26 +185,13 @@ def has_boundary(agent: Record) -> bool:
 
 def region(agent: Record) -> Any:
     regions, axes = agent["regions"], new_axes(2.6, 2.3)
-    marks = np.array([list(row) for row in regions["rows"]])
-    if min(marks.shape) > 20:  # close the pinholes that sampling leaves in a fine grid
-        distance, nearest = ndimage.distance_transform_edt(marks == " ", return_indices=True)
-        marks = np.where(distance <= 2, marks[tuple(nearest)], " ")
-    shades = np.ma.masked_where(marks == " ", marks == "#").astype(float)
-    palette = ListedColormap([_CONTINUE, _STOP])
-    axes.pcolormesh(*regions["edges"], shades, cmap=palette, vmin=0, vmax=1, rasterized=True)
-    axes.set(xlabel=regions["axes"][0], ylabel=regions["axes"][1])
-    axes.set_title(", ".join(filter(None, [_short(agent["name"]), regions["title"]])), size=9)
-    axes.grid(False)
+    draw_regions(axes, regions)
+    axes.set_title(", ".join(filter(None, [short(agent["name"]), regions["title"]])), size=9)
     return axes.figure
 
 
 def _scored(problem: Record) -> list[Record]:
     return [agent for agent in ranked(problem) if agent["status"] == "ok"]
-
-
-def _short(name: str) -> str:
-    printable = "".join(c if c.isprintable() else " " for c in name)
-    return printable if len(printable) <= 22 else printable[:21] + "…"
 
 
 def _logarithmic(axes: Any, *directions: str) -> None:
@@ -207,7 +210,7 @@ def _logarithmic(axes: Any, *directions: str) -> None:
 
 
 def _with_legend(axes: Any, handles: dict[str, Any]) -> Any:
-    labels = [f" {_short(name)}" for name in handles]  # a leading underscore would hide a name
+    labels = [f" {short(name)}" for name in handles]  # a leading underscore would hide a name
     axes.legend(
         handles.values(),
         labels,

@@ -1,18 +1,18 @@
 """Tables as plain text. Names are never read as markup, and no cell is cut to fit."""
 
-import random
 from collections.abc import Sequence
+
+from stopenv.runtime.software import import_quietly
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]], left: int = 1) -> str:
     """The first `left` columns are text; the rest are numbers."""
-    before = random.getstate()  # importing rich draws from the user's stream
+    import_quietly("rich.table")
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    random.setstate(before)
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, title in enumerate(header):
         grid.add_column(Text(title), justify="left" if index < left else "right")

@@ -17,9 +17,10 @@ from stopenv.environments.ordinary.streams import Streams
 from stopenv.environments.single import StoppingEnv
 from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError
-from stopenv.plugins import addresses, registry
+from stopenv.plugins import addresses, recipes, registry
 from stopenv.problems.paths import Paths
 from stopenv.problems.problem import Problem
+from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import TERMS, WithRights, underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
@@ -109,7 +110,9 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
     if to_build:
         # A class that draws as it is built must be the same env in every process.
         with Streams().isolated(0) if _is_env(found) or not is_problem else nullcontext():
-            found = parameters.build(found, params)
+            factory, found = found, parameters.build(found, params)
+        if not isinstance(found, Replayed):  # whose table must not be kept alive
+            recipes.remember(found, factory, params)
     elif params:
         raise StopEnvError(
             f"This problem is already built, so {', '.join(params)} cannot be set. "

@@ -8,7 +8,8 @@ _WIDE = 0.01  # of the value
 _NOISY = 0.5  # of the variance
 
 
-def about_the_width(board: Scoreboard) -> list[str]:
+def about_the_width(board: Scoreboard, adaptive: bool) -> list[str]:
+    """An `adaptive` solve chose its own sizes, and warns of any goal that it missed."""
     score = board.scores()[0]
     low, high = score.value.interval[0], (score.upper or score.value).interval[1]
     if board.all_agree():
@@ -17,7 +18,7 @@ def about_the_width(board: Scoreboard) -> list[str]:
             f"chance over {RULED_OUT / board.paths:.1g}, and the interval allows for a rarer one "
             f"of size {board.unseen():.2g}."
         ]
-    if score.upper_kind != "observed" or score.regret is None:
+    if adaptive or score.upper_kind != "observed" or score.regret is None:
         return []
     if high - low <= _WIDE * max(abs(score.value.mean), board.unseen() / 100):
         return []

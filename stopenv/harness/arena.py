@@ -58,6 +58,13 @@ class Arena:
             paths = min(paths, self.sizes.evaluation_paths) if self.plain.replayed else paths
             self.sizes = replace(self.sizes, evaluation_paths=paths)
 
+    def for_another(self, problem: EnvLike, workers: Workers) -> "Arena":
+        """For a problem that differs a little, and is to take the same draws."""
+        other = Arena(problem, self.seed.root, self.effort, None, workers, self.plain.costs)
+        other.trainings.found_tails = self.trainings.tails()
+        other.trainings.view_effort = self.trainings.view_effort
+        return other
+
     @property
     def simulator(self) -> Simulator:
         """What agents are shown."""

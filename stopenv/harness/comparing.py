@@ -14,6 +14,7 @@ from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.results import Comparison, Score, Solution
 from stopenv.harness.search import Search, missed
+from stopenv.harness.sensitivities import Sensitivities, requests
 from stopenv.harness.solving import add_terms, fitted_board, planned_seconds
 from stopenv.plugins.parameters import Positive, Share, validated
 from stopenv.policies.agent import Agent
@@ -39,6 +40,7 @@ def solve(
     hinges: int | None = None,
     gap: float | None = None,
     scheduler: str | None = None,
+    sensitivities: Iterable[str] | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
@@ -47,10 +49,12 @@ def solve(
     `gap` of the value, or until `time_limit` seconds have passed. `scheduler` is a Dask address.
     The upper bound sums so many `terms` of the series, or by default those that pay.
     `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
+    `sensitivities` names parameters in which to differentiate the value.
     """
     start = time.monotonic()
     goal = Goal(
-        validated("tolerance", Positive | None, tolerance), validated("gap", Share | None, gap)
+        validated("tolerance", Positive | None, tolerance),
+        validated("gap (0.001 for 0.1%)", Share | None, gap),
     )
     time_limit = validated("time_limit", Positive | None, time_limit)
     terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
@@ -68,24 +72,30 @@ def solve(
             arena.plain.require_one_stop("A later term")
             if not arena.plain.continues:
                 arena.plain.require_look_ahead("A later term")
+        wanted = requests(arena.plain.stated, sensitivities)
+        time_limit = time_limit and time_limit / (1 + 2 * len(wanted))
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
         deadline = start + (time_limit or math.inf)
         if adaptive and not arena.plain.replayed:
             search = Search(arena, goal, deadline, effort is not None, terms, hinges)
-            board, notes = search.run(), search.doubts
+            (board, sizes), doubts = search.run(), search.doubts
         else:
             if inner is not None and not arena.plain.replayed:
                 inner = limits.whole("inner", inner, 1, limits.INNER)
                 arena.sizes = replace(arena.sizes, evaluation_inner=inner)
-            board, paths = fitted_board(arena, arena.planned.with_hinges(hinges), deadline=deadline)
+            sizes = arena.planned.with_hinges(hinges)
+            board, paths = fitted_board(arena, sizes, deadline=deadline)
             board.run(paths)
-            notes = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
-            notes += missed(goal, board, "The episodes ran out")
-        run = arena.record(board, *notes)
-        run = replace(run, notes=[*run.notes, *about_the_width(board)])
+            doubts = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
+            doubts += missed(goal, board, "The episodes ran out")
+        slopes = Sensitivities(arena, board, sizes, workers)
+        if wanted:
+            slopes.find(wanted)
+        run = arena.record(board, *doubts, *slopes.doubts)
+        run = replace(run, notes=[*run.notes, *about_the_width(board, adaptive), *slopes.notes])
         run = replace(run, effort="adaptive") if adaptive and effort is None else run
-        return Solution(board.scores()[0], run, board.series())
+        return Solution(board.scores()[0], run, board.series(), slopes.estimates)
 
 
 def compare(

@@ -1,17 +1,20 @@
 """What `solve`, `compare` and `evaluate` return."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from stopenv.display.tables import duration, table
+from stopenv.display import frames, leaderboard
+from stopenv.display.card import ONE_ERROR, Card, Fact
+from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
-from stopenv.problems.episodic import WHOSE, UpperKind
+from stopenv.policies.bookkeeping import Handler
+from stopenv.problems.episodic import UpperKind
 from stopenv.problems.problem import Problem
-from stopenv.runtime.estimates import Estimate, span_text
+from stopenv.runtime.estimates import Estimate, span_text, with_interval
 
-_NO_UPPER = "upper bound   none"
+SECOND = "^2"  # after a parameter's name, for the second derivative
 
 
 @dataclass(frozen=True)
@@ -21,10 +24,6 @@ class FixedDate:
     dates: list[int]  # one, unless there are several stops
     value: Estimate
     lead: Estimate  # of the agent over them, episode by episode
-
-    def __str__(self) -> str:
-        dates = ", ".join(map(str, self.dates)) or "never"
-        return f"fixed date    {self.value}  (the best in training: {dates}, counting from 0)"
 
     def to_dict(self) -> dict[str, Any]:
         return {"dates": self.dates, "value": self.value.to_dict(), "lead": self.lead.to_dict()}
@@ -60,6 +59,9 @@ class Score:
     real_value: Estimate | None = None  # on real episodes of an ordinary env
     look_ahead_steps: int = 0  # of the simulator, that a planner took on all the paths
     fixed_date: FixedDate | None = None  # for recorded episodes
+
+    def __repr__(self) -> str:
+        return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -110,8 +112,26 @@ class Comparison:
     def __getitem__(self, name: str) -> Score:
         return {score.name: score for score in self.agents}[name]
 
+    def __repr__(self) -> str:
+        best = _best(self)
+        lead = f"{best.name:.40} is the best of {len(self.agents)}, with {best.value}"
+        return f"<Comparison {self.run.env:.60}: {lead}>"
+
     def __str__(self) -> str:
-        return _comparison_text(self)
+        return _comparison_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return _comparison_card(self).html()
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each agent."""
+        return frames.agents_frame([as_record(self)])
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the agents' values and the upper bound."""
+        from stopenv.display.report_charts import leaderboards
+
+        return leaderboards([as_record(self)])
 
     def to_dict(self) -> dict[str, Any]:
         scores = [score.to_dict() for score in self.agents]
@@ -125,6 +145,7 @@ class Solution:
     score: Score
     run: Run
     terms: list[Term] = field(default_factory=list)  # their sum is `upper`
+    sensitivities: dict[str, Estimate] = field(default_factory=dict)  # of the value, by name
 
     @property
     def agent(self) -> Agent:
@@ -154,8 +175,27 @@ class Solution:
         """Holds the optimal value with a confidence of at least 95%."""
         return self.lower.interval[0], self.upper.interval[1] if self.upper else math.inf
 
+    def __repr__(self) -> str:
+        return f"<Solution {self.run.env:.60}: lower {self.lower}, upper {self.upper or 'none'}>"
+
     def __str__(self) -> str:
-        return _solution_text(self)
+        return _framed(self.run, solution_facts(self)).text()
+
+    def _repr_html_(self) -> str:
+        return _framed(self.run, solution_facts(self)).html()
+
+    def to_frame(self) -> Any:
+        """A pandas data frame: the bounds and any sensitivities, with their 95% intervals."""
+        figures = [("lower", self.lower), ("upper", self.upper), ("regret", self.score.regret)]
+        figures += [(_derivative(name), slope) for name, slope in self.sensitivities.items()]
+        rows = [(name, with_interval(estimate)) for name, estimate in figures]
+        return frames.frame({"figure": name, **row} for name, row in rows if row)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of when the policy stops, drawn from fresh paths."""
+        from stopenv.display.policy_charts import when_to_stop
+
+        return when_to_stop(Handler(self.agent), self.run.env)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -164,6 +204,7 @@ class Solution:
             "gap": self.gap,
             "interval": [end if math.isfinite(end) else None for end in self.interval],
             "terms": [vars(term) | {"value": term.value.to_dict()} for term in self.terms],
+            "sensitivities": {name: slope.to_dict() for name, slope in self.sensitivities.items()},
             "policy": self.score.to_dict(),
             **asdict(self.run),
         }
@@ -173,14 +214,45 @@ def _bound(score: Score) -> dict[str, Any]:
     return {"upper": score.upper and score.upper.to_dict(), "upper_kind": score.upper_kind}
 
 
-def _upper_line(score: Score) -> str:
-    if score.fixed_date:
-        return f"{score.fixed_date}\nhindsight     {score.upper}  (the upper bound)"
-    return f"upper bound   {score.upper}  ({WHOSE[score.upper_kind]})" if score.upper else _NO_UPPER
+def as_record(comparison: Comparison) -> dict[str, Any]:
+    """In the form that a benchmark's results give a problem, with one training seed."""
+    best, agents = _best(comparison), []
+    for score in comparison.agents:
+        record: dict[str, Any] = score.to_dict() | {"status": "ok", "seeds": []}
+        record |= {k: with_interval(getattr(score, k)) for k in ("value", "regret", "difference")}
+        record["stopping_date"] = score.stopping_date.mean
+        agents.append(
+            record | {"verdict": leaderboard.verdict(record["difference"], score is best)}
+        )
+    problem = asdict(comparison.run) | {
+        "name": comparison.run.env,
+        "error": None,
+        "upper": with_interval(comparison.upper),
+        "upper_kind": comparison.upper_kind,
+        "agents": agents,
+    }
+    if fixed := best.fixed_date:
+        problem["fixed_date"] = {"dates": fixed.dates, "value": with_interval(fixed.value)}
+    return problem
 
 
-def _comparison_text(comparison: Comparison) -> str:
-    best = max(comparison.agents, key=lambda score: score.value.mean)
+def _best(comparison: Comparison) -> Score:
+    return max(comparison.agents, key=lambda score: score.value.mean)
+
+
+def _derivative(name: str) -> str:
+    base = name.removesuffix(SECOND)
+    return f"d/d {base}" if base == name else f"d2/d {base}^2"
+
+
+def _bound_facts(score: Score) -> list[Fact]:
+    fixed = score.fixed_date
+    facts = [leaderboard.fixed_date_fact(fixed.dates, fixed.value)] if fixed else []
+    return [*facts, leaderboard.upper_fact(score.upper, score.upper_kind, bool(fixed))]
+
+
+def _comparison_card(comparison: Comparison) -> Card:
+    best = _best(comparison)
     rows = [
         (
             score.name,
@@ -194,37 +266,34 @@ def _comparison_text(comparison: Comparison) -> str:
         for score in comparison.agents
     ]
     header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
-    lines = [table(header, rows), "", _upper_line(best)]
+    facts = _bound_facts(best)
     if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
-        lines.append(f"real episodes {', '.join(real)}")
-    rules = [f"\n{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
-    return "\n".join([_framed(comparison.run, lines), *rules])
+        facts.append(Fact("real episodes", ", ".join(real)))
+    rules = [f"{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
+    return replace(_framed(comparison.run, facts), header=header, rows=rows, blocks=rules)
 
 
-def _solution_text(solution: Solution) -> str:
-    low, high = solution.interval
-    share = "" if solution.gap is None else f"  ({solution.gap:.3%} of the lower bound)"
-    if solution.score.fixed_date:
-        own = f"policy        {solution.lower}  (95%: {span_text(*solution.lower.interval)})"
-        return _framed(solution.run, [own, _upper_line(solution.score)])
-    lines = [
-        f"lower bound   {solution.lower}  (what the fitted policy earns)",
-        _upper_line(solution.score),
-        *(
-            f"{f'  term {k}':<14}{term.value}  ({term.paths:,} paths)"
-            for k, term in enumerate(solution.terms if solution.terms[1:] else [], 1)
-        ),
-        f"gap           {solution.score.regret or 'none'}{share}",
-        "95% interval  " + (span_text(low, high) if solution.upper else f"{low:.6g} or more"),
+def solution_facts(solution: Solution) -> list[Fact]:
+    score, (low, high) = solution.score, solution.interval
+    if score.fixed_date:
+        own = Fact("policy", solution.lower, f"95%: {span_text(*solution.lower.interval)}")
+        return [own, *_bound_facts(score)]
+    terms = enumerate(solution.terms if solution.terms[1:] else [], 1)
+    share = "" if solution.gap is None else f"{solution.gap:.3%} of the lower bound"
+    real = Fact("real episodes", score.real_value, "the policy on the env itself")
+    return [
+        Fact("lower bound", solution.lower, "what the fitted policy earns"),
+        *_bound_facts(score),
+        *(Fact(f"  term {k}", term.value, f"{term.paths:,} paths") for k, term in terms),
+        Fact("gap", score.regret or "none", share),
+        Fact("95% interval", span_text(low, high) if solution.upper else f"{low:.6g} or more"),
+        *([real] if score.real_value else []),
+        *(Fact(_derivative(name), slope) for name, slope in solution.sensitivities.items()),
     ]
-    if solution.score.real_value:
-        lines.append(f"real episodes {solution.score.real_value}  (the policy on the env itself)")
-    return _framed(solution.run, lines)
 
 
-def _framed(run: Run, lines: list[str]) -> str:
+def _framed(run: Run, facts: list[Fact]) -> Card:
     title = f"{run.env}: {run.paths:,} paths, seed {run.seed}, {duration(run.seconds)}"
-    known = [f"known value   {run.known}"] if run.known else []
+    known = [Fact("known value", run.known)] if run.known else []
     notes = [*run.notes, *(f"Warning: {warning}" for warning in run.warnings)]
-    text = "\n".join([f"{title}; ± is one standard error", "", *lines, *known])
-    return "\n\n".join([text, "\n".join(notes)]) if notes else text
+    return Card(f"{title}; {ONE_ERROR}", facts=[*facts, *known], notes=notes)

@@ -28,6 +28,7 @@ from stopenv.runtime.estimates import (
     unseen_size,
 )
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
 
@@ -66,8 +67,13 @@ class Scoreboard:
         self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
         self._decisions = dict.fromkeys(agents, 0)
 
-    def run(self, paths: int, deadline: float = math.inf) -> None:
-        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
+    def run(
+        self, paths: int, deadline: float = math.inf, values: list[Array] | None = None
+    ) -> None:
+        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock.
+
+        `values` is given the first agent's `Z - M`, a chunk at a time.
+        """
         for handler in self.agents.values():
             handler.approve(paths)
 
@@ -82,11 +88,13 @@ class Scoreboard:
             and any(h.plans or h.chooses for h in self.agents.values())
         )
         for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
-            self._add(draw(rows) if again else chunk, measured)
+            earned = self._add(draw(rows) if again else chunk, measured)
+            if values is not None:
+                values.append(earned)
             if time.monotonic() > deadline and self.paths >= 30:
                 break
 
-    def _add(self, chunk: Chunk, measured: Measured) -> None:
+    def _add(self, chunk: Chunk, measured: Measured) -> Array:
         if not self.paths:
             self._typical = measured.typical
         self.paths += chunk.trial.size
@@ -112,6 +120,7 @@ class Scoreboard:
                 self._tallies["lead", name].add(values[name] - fixed)
         for one, other in combinations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
+        return next(iter(values.values()))
 
     def scores(self) -> list[Score]:
         if self._scores[0] != (now := (self.paths, len(self.terms), len(self._real))):

@@ -36,7 +36,8 @@ class Search:
     hinges: int | None = None
     doubts: list[str] = field(default_factory=list)
 
-    def run(self) -> Scoreboard:
+    def run(self) -> tuple[Scoreboard, Sizes]:
+        """The scores, and the sizes of their fit."""
         timed = math.isfinite(self.deadline)
         board, sizes = self._fit(timed)
         if self.goal and not (timed and self.terms):
@@ -46,7 +47,7 @@ class Search:
         self._add_paths(board)
         cause = "Time ran out" if time.monotonic() > self.deadline else None
         self.doubts += missed(self.goal, board, cause)
-        return board
+        return board, sizes
 
     def _fit(self, timed: bool) -> tuple[Scoreboard, Sizes]:
         """The last of ever larger fits, with its first paths."""
@@ -72,7 +73,10 @@ class Search:
                 grows = self._is_loose(board)
             else:
                 growth = min(growth, 8)
-            if growth < 2.5 or self._sizes(scale * growth, grows).paths < 1.2 * sizes.paths:
+            if (
+                growth < 2.5
+                or self._planned(scale * growth).paths < 1.2 * self._planned(scale).paths
+            ):
                 break
             scale *= growth
         assert best is not None
@@ -133,9 +137,13 @@ class Search:
             scale /= 2
         return scale
 
+    def _planned(self, scale: float) -> Sizes:
+        return effort.plan(
+            self.arena.plain, self.arena.effort if self.fixed_effort else "high", scale
+        )
+
     def _sizes(self, scale: float, grows: bool) -> Sizes:
-        level = self.arena.effort if self.fixed_effort else "high"
-        sizes, left = effort.plan(self.arena.plain, level, scale), self.deadline - time.monotonic()
+        sizes, left = self._planned(scale), self.deadline - time.monotonic()
         if self.goal and not self.fixed_effort:
             tails = self.arena.trainings.tails()
             sizes = sizes.lean(tails.even_draws, tails.smooth)
@@ -159,19 +167,17 @@ class Search:
         if self.goal.tolerance:
             ratios.append(board.stderr() / self.goal.tolerance)
         if self.goal.share and score.upper:
-            room, noise = (
-                self.goal.share * abs(score.value.mean) - board.gap(),
-                board.width() - board.gap(),
-            )
-            reachable = (
-                room > 0
-                and self._seconds(board, board.paths * (noise / room) ** 2) < _PATIENCE_SECONDS
-            )
-            ratios.append(noise / room if reachable else 0)
-            if not reachable and board.paths < self.arena.planned.evaluation_paths / 4:
-                ratios.append(min(4 * noise / max(board.gap(), 1e-300), 2))
+            ratios.append(self._for_the_gap(board, self.goal.share * abs(score.value.mean)))
         ratio = min(max(ratios), 1e100)
         return board.paths * (1.1 * ratio**2 - 1) if ratio > 1 else 0
+
+    def _for_the_gap(self, board: Scoreboard, width: float) -> float:
+        """By how many times to cut the noise. Short of `width`, to the size of the gap itself."""
+        gap, noise = board.gap(), board.width() - board.gap()
+        most = math.sqrt(_PATIENCE_SECONDS / self._seconds(board, board.paths))
+        if noise < most * (width - gap):
+            return noise / (width - gap)
+        return min(noise / max(gap, 1e-300), most / 4)
 
     def _seconds(self, board: Scoreboard, paths: float) -> float:
         plain = self.arena.plain
@@ -202,17 +208,21 @@ def missed(goal: Goal, board: Scoreboard, cause: str | None) -> list[str]:
         )
     if not goal.share or board.width() <= goal.share * abs(score.value.mean):
         return doubts
+    value = abs(score.value.mean)
     if score.upper_kind != "observed":
         cause = "This problem has no tight upper bound; `stopenv check` tells why"
-    elif cause is None and (
-        board.gap() < goal.share * abs(score.value.mean) or score.value.covers(0)
-    ):
+    elif cause is None and (board.gap() < goal.share * value or score.value.covers(0)):
         cause = "More paths would take too long, as they do for a value near 0. Set a tolerance"
-    share = board.width() / abs(score.value.mean) if score.value.mean else math.inf
+    elif cause is None:
+        cause = (
+            f"The bounds alone are {100 * board.gap() / value:.2g}% apart, and larger fits and "
+            "later terms no longer pay. Give the problem `features`"
+        )
+    share = board.width() / value if value else math.inf
     return [
         *doubts,
-        f"A gap of {goal.share:g} is out of reach: the interval is {share:.2g} of the value. "
-        f"{cause or 'Larger fits and later terms no longer pay. Give the problem `features`'}.",
+        f"A gap of {goal.share:g} ({100 * goal.share:g}%) is out of reach: the interval is "
+        f"{100 * share:.3g}% of the value. {cause}.",
     ]
 
 

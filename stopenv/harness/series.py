@@ -1,10 +1,12 @@
 """The terms and partial sums of the expansion, as `expand` returns them."""
 
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from stopenv.display.tables import table
+from stopenv.display.card import ONE_ERROR, Card, Fact
+from stopenv.display.frames import frame
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
 from stopenv.policies.budget import in_words
 from stopenv.runtime.estimates import Z_95, Estimate
@@ -25,7 +27,17 @@ class Series:
     optimum: float | None = None  # where the method is exact
     start: str = "zero"  # or "fitted", for the series of `Z - M`
 
+    def __repr__(self) -> str:
+        last = f", upper bound {self.partial_sums[-1]}" if self.terms else ""
+        return f"<Series {self.env:.60}: {self.method}, depth {self.depth:,}{last}>"
+
     def __str__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+    def _card(self) -> Card:
         floor = "at least " if self.method == "nested" and self.depth > COUNTED_DEPTH else ""
         title = f"{self.env}: {self.method} expansion to depth {self.depth:,}"
         if self.start == "fitted":
@@ -34,13 +46,19 @@ class Series:
             title += f", {self.paths:,} paths, {self.inner:,} inner samples"
         if self.calls:
             title += f", {floor}{in_words(self.calls)} simulator calls"
-        if not self.terms:
-            return title
-        rows = list(zip(range(1, self.depth + 1), self.terms, self.partial_sums, strict=True))
-        optimum = [] if self.optimum is None else ["", f"optimum {self.optimum:.12g}"]
-        return "\n".join(
-            [title, "", table(("k", "term L_k", "partial sum E_k"), rows, 0), *optimum]
+        if any(term.stderr for term in self.terms):
+            title += f"; {ONE_ERROR}"
+        optimum = [] if self.optimum is None else [Fact("optimum", f"{self.optimum:.12g}")]
+        rows = list(zip(count(1), self.terms, self.partial_sums, strict=False))
+        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each term."""
+        rows = (
+            {"k": k, "term": term.to_dict(), "partial_sum": total.to_dict()}
+            for k, term, total in zip(count(1), self.terms, self.partial_sums, strict=False)
         )
+        return frame(rows, ("term", "partial_sum"))
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {
@@ -51,19 +69,28 @@ class Series:
         }
 
     def plot(self, target: Any = None) -> Any:
-        """Draw the partial sums against depth, on matplotlib axes or in a file. Gives the axes."""
+        """A matplotlib figure of the partial sums against depth, with their 95% intervals.
+
+        Given axes to draw on, or a file to write, it gives the axes.
+        """
         from stopenv.display import plot_style
 
         to_file = isinstance(target, str | Path)
-        axes = plot_style.new_axes() if to_file or target is None else target
+        with plot_style.styled():
+            axes = (
+                plot_style.new_axes(kind=plot_style.Chart) if to_file or target is None else target
+            )
+            self._draw(axes)
+        if to_file:
+            plot_style.save(axes.figure, Path(target))
+        return axes.figure if target is None else axes
+
+    def _draw(self, axes: Any) -> None:
         means = [total.mean for total in self.partial_sums]
         errors = [Z_95 * total.stderr for total in self.partial_sums]
         axes.errorbar(range(1, len(means) + 1), means, errors, marker="o", ms=3, label=self.method)
         if self.optimum is not None:
             axes.axhline(self.optimum, color="black", ls="--", lw=1, label="optimum")
-        axes.set(xlabel="depth $k$", ylabel="partial sum $E_k$")
+        axes.set(xlabel="depth k", ylabel="partial sum, an upper bound")
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.legend(frameon=False)
-        if to_file:
-            plot_style.save(axes.figure, Path(target))
-        return axes

@@ -149,17 +149,19 @@ class Trainings:
         self._plain, self._seed, self.effort = plain, seed, efforts.checked_effort(effort)
         self.view_effort = self.effort
         self.workers = workers_for(plain, workers, self.effort)
-        self._tails: Tails | None = None
+        self.found_tails: Tails | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 
     def tails(self) -> "Tails":
         """One plan for every training, and for the paths that score them."""
         from stopenv.problems.tails.search import find_tails
 
-        if self._tails is None:
+        if self.found_tails is None:
             sizes = efforts.plan(self._plain, self.view_effort)
-            self._tails = find_tails(self._plain, sizes, self._seed.child("tails"), self.workers)
-        return self._tails
+            self.found_tails = find_tails(
+                self._plain, sizes, self._seed.child("tails"), self.workers
+            )
+        return self.found_tails
 
     def new(self, steps: int | None = None, repeat: int = 0) -> Training:
         from stopenv.sight.learning import seen_through_view

@@ -1,7 +1,6 @@
 """From an effort to sample sizes, cut down where a problem is long, wide or slow."""
 
 import math
-import time
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -9,6 +8,7 @@ from stopenv.errors import unknown
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
+from stopenv.runtime.clock import own_seconds
 from stopenv.runtime.seeds import Seed
 
 Effort: TypeAlias = Literal["low", "medium", "high"]
@@ -191,9 +191,9 @@ def _measured(simulator: Simulator) -> tuple[float, int]:
         for _ in range(3):  # the least leaves out a first call's imports and compilation
             state = states.tile(parents, 4, probe.column_major)
             spread = SiblingGenerator(rng, n // 4, 4, probe.column_major)
-            start = time.perf_counter()
+            start = own_seconds()
             probe.reward(1, probe.consume(0, state, spread))
-            times.append(time.perf_counter() - start)
+            times.append(own_seconds() - start)
         least = min(times)
         full = n * max(simulator.width, 2) >= 32_768  # never more rows than a solve's batches
         if full or least > 0.1 or least > max(5e-3, 4 * before):

@@ -121,12 +121,15 @@ class MarkovChain(FiniteProblem):
                 f"(horizon + 1, k); got {matrix.shape} and {table.shape}."
             )
         self._matrix = distribution("Each row of transition", matrix.T).T
-        self._rewards = table * _numbers("discount", discount) ** np.arange(horizon + 1)[:, None]
+        # As they were given, for sensitivities.
+        self._transition, self._rewards, self._start = transition, rewards, start
+        self._discount = discount
+        self._table = table * _numbers("discount", discount) ** np.arange(horizon + 1)[:, None]
         if np.ndim(start) == 0:
             start = np.arange(k) == limits.whole("start", start, 0, k - 1)
-        self._start = distribution("start", start)
-        if self._start.shape != (k,):
-            raise StopEnvError(f"start needs {k} probabilities; got shape {self._start.shape}.")
+        self._first = distribution("start", start)
+        if self._first.shape != (k,):
+            raise StopEnvError(f"start needs {k} probabilities; got shape {self._first.shape}.")
         self._order = rare_first(self._matrix.T)
         rows = self._matrix
         if self._order is not None:
@@ -135,19 +138,19 @@ class MarkovChain(FiniteProblem):
         self._ladder = (np.arange(k)[:, None] + np.cumsum(rows, axis=1).clip(0, 1)).ravel()
 
     def starts(self) -> tuple[Array, Array]:
-        return self._start, np.arange(len(self._start))
+        return self._first, np.arange(len(self._first))
 
     def transitions(self, t: int, state: Array) -> list[tuple[Array, Array]]:
         return [(column, np.full_like(state, j)) for j, column in enumerate(self._matrix[state].T)]
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        k = len(self._start)
+        k = len(self._first)
         found = np.searchsorted(self._ladder, state + rng.random(len(state)), side="right")
         chosen = np.clip(found - k * state, 0, k - 1)
         return chosen if self._order is None else self._order[chosen, state]
 
     def reward(self, t: int, state: Array) -> Array:
-        return self._rewards[t, state]
+        return self._table[t, state]
 
 
 class ScenarioTree(FiniteProblem):

@@ -3,7 +3,8 @@
 import copy
 import math
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.errors import StopEnvError
+from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
 from stopenv.problems.problem import Problem, Traits
@@ -110,14 +111,17 @@ class Simulator:
 
     def column_names(self) -> list[str]:
         names = self.problem.coordinate_names
-        if names is None:
-            return [f"observed[{i}]" for i in range(self.coordinates)]
-        if isinstance(names, str) or len(names) != self.coordinates:
-            raise StopEnvError(
-                f"{self.name}.coordinate_names must list a name for each of the "
-                f"{self.coordinates} numbers that it shows; got {names!r:.80}."
+        listed = isinstance(names, Collection) and not isinstance(names, str)
+        if names is not None and listed and len(names) == self.coordinates:
+            return list(map(str, names))
+        if names is not None:  # no error, since a subclass may show more than its base names
+            warnings.warn(
+                f"{self.name}.coordinate_names should list a name for each of the "
+                f"{self.coordinates} numbers that it shows; got {names!r:.80}.",
+                StopEnvWarning,
+                stacklevel=1,
             )
-        return list(map(str, names))
+        return [f"observed[{i}]" for i in range(self.coordinates)]
 
     @cached_property
     def specimen(self) -> State:

@@ -54,8 +54,13 @@ def input_names(simulator: Simulator) -> list[str]:
 
 def leading_inputs(simulator: Simulator) -> Array:
     """Which inputs are left without the coordinates themselves, where those are ranked too."""
-    names, own = input_names(simulator), simulator.column_names()[: simulator.coordinates]
-    return ~np.isin(names, own if len(own) > 1 else [])
+    kept, own = np.ones(len(input_names(simulator)), bool), simulator.coordinates
+    if (
+        _ranked(own)
+        and simulator.features(0, simulator.seen(0, simulator.specimen)[:, :own]) is None
+    ):
+        kept[1 + _ranked(own) :][:own] = False
+    return kept
 
 
 def _ranked(coordinates: int) -> int:

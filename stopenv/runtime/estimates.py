@@ -46,6 +46,13 @@ class Estimate:
         return {"mean": self.mean, "stderr": self.stderr}
 
 
+def with_interval(estimate: Estimate | None) -> dict[str, float] | None:
+    """As a benchmark's results hold it."""
+    if estimate is None:
+        return None
+    return estimate.to_dict() | dict(zip(("low", "high"), estimate.interval, strict=True))
+
+
 def total(parts: Sequence[Estimate]) -> Estimate:
     """The sum of independent estimates. Their margins on each side add as deviations do."""
     if len(parts) == 1:

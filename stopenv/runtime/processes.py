@@ -91,11 +91,12 @@ class Cluster:
         self._known: tuple[float, list[Any]] = -1.0, []
         try:
             self.client = distributed.Client(
-                scheduler, timeout=_PATIENCE_SECONDS, set_as_default=False
+                scheduler.rstrip("/"), timeout=_PATIENCE_SECONDS, set_as_default=False
             )
         except (OSError, ValueError, TypeError) as error:
             raise ClusterError(
-                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Start one."
+                f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check that one runs "
+                "there, and write its address as tcp://host:port."
             ) from None
 
     def lanes(self) -> list[Any]:
@@ -125,7 +126,8 @@ class Cluster:
                 self.client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
             return dict(threads)
         except (OSError, RuntimeError):
+            fault = "has no workers" if self.client.status == "running" else "is gone"
             raise ClusterError(
-                f"The scheduler at {self._address} has no workers, or is gone. Start one, and run "
-                "this again; a benchmark keeps its finished cells."
+                f"The scheduler at {self._address} {fault}. Start one, and run this again; a "
+                "benchmark keeps its finished cells."
             ) from None

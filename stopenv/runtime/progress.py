@@ -1,52 +1,79 @@
-"""Progress of long work on standard error: a bar on a terminal, a line now and then elsewhere."""
+"""Progress of long work: a bar on a terminal or in a notebook, else a line now and then."""
 
+import importlib
 import os
-import random
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from html import escape
+from typing import TypeVar
+
+from stopenv.runtime.software import import_quietly
 
 Item = TypeVar("Item")
+Show = Callable[[float], None]
 
 _QUIET_SECONDS = 1.0
-_SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BETWEEN_LINES, _REDRAW_SECONDS = 5.0, 0.1
 _busy = ContextVar("busy", default=False)
 
 
 @contextmanager
-def stage(description: str) -> Iterator[Callable[[float], None]]:
+def stage(description: str) -> Iterator[Show]:
     """Yields a function to call with the share done. Short stages and inner ones show nothing."""
     if _busy.get() or os.environ.get("STOPENV_PROGRESS") == "0":
         yield lambda share: None
         return
     due = time.monotonic() + _QUIET_SECONDS
-    bar: Any = None
+    show: Show | None = None
 
     def report(share: float) -> None:
-        nonlocal due, bar
-        if time.monotonic() < due:
-            return
-        if not sys.stderr.isatty():
-            print(f"{description}: {min(share, 1):.0%}", file=sys.stderr, flush=True)
-            due = time.monotonic() + _SECONDS_BETWEEN_LINES
-            return
-        if bar is None:
-            before = random.getstate()  # importing rich draws from the user's stream
-            from rich.console import Console
-            from rich.markup import escape
-            from rich.progress import Progress
-
-            random.setstate(before)
-            bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-            bar.add_task(escape(description), total=1)
-        bar.update(bar.task_ids[0], completed=share)
+        nonlocal due, show
+        if time.monotonic() >= due:
+            kind = _notebook_bar if _in_notebook() else _bar if sys.stderr.isatty() else _lines
+            show = show or stack.enter_context(kind(description))
+            show(min(share, 1))
+            due = time.monotonic() + (_SECONDS_BETWEEN_LINES if kind is _lines else _REDRAW_SECONDS)
 
     with ExitStack() as stack, silenced():
         yield report
+
+
+def _in_notebook() -> bool:
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    return hasattr(shell, "kernel")
+
+
+@contextmanager
+def _lines(description: str) -> Iterator[Show]:
+    yield lambda share: print(f"{description}: {share:.0%}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _bar(description: str) -> Iterator[Show]:
+    console, markup, bars = map(import_quietly, ("rich.console", "rich.markup", "rich.progress"))
+    with bars.Progress(console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(markup.escape(description), total=1)
+        yield lambda share: bar.update(task, completed=share)
+
+
+@contextmanager
+def _notebook_bar(description: str) -> Iterator[Show]:
+    """One output that is redrawn, and left empty. It needs no widgets."""
+    handle = importlib.import_module("IPython.display").display(
+        {"text/plain": ""}, raw=True, display_id=True
+    )
+
+    def draw(html: str) -> None:
+        handle.update({"text/html": html, "text/plain": ""}, raw=True)
+
+    try:
+        yield lambda share: draw(f'<progress value="{share:.3f}"></progress> {escape(description)}')
+    finally:
+        draw("")
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import random
 import types
 from functools import cache
 from pathlib import Path
@@ -26,6 +27,15 @@ def import_extra(module: str) -> types.ModuleType:
             f"This needs {package}, which comes with the `{extra}` extra. "
             f'In the stopenv folder, run: pip install ".[{extra}]"'
         ) from None
+
+
+def import_quietly(module: str) -> types.ModuleType:
+    """For rich, whose import draws from the user's `random`."""
+    before = random.getstate()
+    try:
+        return importlib.import_module(module)
+    finally:
+        random.setstate(before)
 
 
 @cache

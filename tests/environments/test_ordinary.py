@@ -97,6 +97,24 @@ def test_a_lambda_over_self_means_the_copy():
     assert_brackets(quickly(ordinary_envs.LambdaOverSelf), value)
 
 
+def test_a_view_of_an_array_stays_one_in_a_copy():
+    class Viewing(ordinary_envs.Offers):
+        def __init__(self):
+            self.buffer = np.zeros((2, 3))
+            self.view = self.buffer[1:, ::-1].T
+
+        def show(self):
+            self.buffer[1, 0] = self.offer
+            return self.buffer[1, :1].copy()
+
+        def pay(self):
+            return self.view[2, 0]
+
+    solution = quickly(Viewing)
+    assert solution.upper_kind == "observed"
+    assert_brackets(solution, uniform_offers(Viewing.horizon + 1))
+
+
 def test_a_flag_on_the_class_that_is_rarely_used():
     assert_brackets(quickly(ordinary_envs.RareCoupon), ordinary_envs.RareCoupon.exact())
 

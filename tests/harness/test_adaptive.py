@@ -1,9 +1,11 @@
 import itertools
 
+import numpy as np
 import pytest
 
 import stopenv
 from helpers import assert_brackets, problem, uniform_offers
+from rare_problems import Basket
 
 
 @pytest.mark.parametrize("tolerance", [0.02, 0.004])
@@ -68,3 +70,9 @@ def test_continuations_go_to_the_last_date_where_its_kinks_hold_the_noise():
     run, lower, upper = solution.run, solution.lower, solution.upper
     assert solution.terms[0].calls == run.paths * (9 * (run.inner + 1) + 3 * run.inner)
     assert lower.mean - 3 * lower.stderr < 26.155 < upper.mean + 3 * upper.stderr
+
+
+def test_a_time_limit_does_not_keep_a_gap_from_being_met():
+    solution = stopenv.solve(Basket, gap=0.002, time_limit=600)
+    assert np.ptp(solution.interval) <= 0.002 * solution.lower.mean
+    assert not solution.run.warnings

@@ -49,7 +49,7 @@ class OrdinaryProblem(EpisodicProblem):
 
     def __init__(self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind) -> None:
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
-        self.traits = Traits(name=driver.name)
+        self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
         self.faults: list[str] = []  # what keeps it from the "observed" bound
         self.doubts: list[str] = []  # what every run warns of

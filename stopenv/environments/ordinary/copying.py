@@ -40,6 +40,7 @@ _SHARED = (
 )
 _CSV_WRITER = type(csv.writer(io.StringIO()))
 _LARGE_BYTES = 2_000
+_VIEWED_BYTES = 16_000
 _MOST_PLANS = 1_000
 
 Memo = dict[int, Any]
@@ -227,7 +228,15 @@ class Copier:
         return generators, others
 
     def _array(self, array: Any, memo: Memo) -> Any:
-        return self._by_deepcopy(array, memo) if array.dtype.hasobject else array.copy("K")
+        """A view stays one, unless it is of a large array that the env does not hold."""
+        if array.dtype.hasobject:
+            return self._by_deepcopy(array, memo)
+        base = array.base
+        is_view = type(base) is np.ndarray and base.flags.c_contiguous and array.size
+        if not is_view or (base.nbytes > _VIEWED_BYTES and memo.get(id(base)) is None):
+            return array.copy("K")
+        offset = array.__array_interface__["data"][0] - base.__array_interface__["data"][0]
+        return np.ndarray(array.shape, array.dtype, self._copy(base, memo), offset, array.strides)
 
     def _function(self, function: Any, memo: Memo) -> Any:
         """A lambda over `self` must come to mean the copy."""

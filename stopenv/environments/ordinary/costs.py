@@ -2,9 +2,10 @@
 
 import math
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
+
+from stopenv.runtime.clock import own_seconds
 
 _SECONDS_PER_CALL = 0.52e-6  # with the work between two calls, on the slow side
 _SLOW = 2.5  # times the count's estimate; far enough that a busy machine does not cross it
@@ -18,9 +19,9 @@ def seconds(work: Callable[[], Any], unseen: float = 0.0) -> float:
     """
     times: list[float] = []  # the least leaves out a first call's imports
     while len(times) < 2 or (len(times) < 8 and sum(times) < 0.005):
-        start = time.perf_counter()
+        start = own_seconds()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(own_seconds() - start)
     measured = min(times)
     calls = 1
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import streams
-from stopenv.environments.ordinary.layout import Layout, flatten, layout_of
+from stopenv.environments.ordinary.layout import Layout, flatten, key_names, layout_of
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import NonconformingError, StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
@@ -50,6 +50,7 @@ class Driver:
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
         self.layout: Layout = None
         self.width: int | None = None
+        self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
         self.takes_seed = all(map(_takes_seed, self.layers))
         self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
 
@@ -71,6 +72,7 @@ class Driver:
                 raise NonconformingError(f"{self.name}.reset gave None. Return an observation.")
             self.layout = layout_of(observation, getattr(self.env, "observation_space", None))
             self.width = len(flatten(self.layout, observation))
+            self.names = key_names(self.layout, observation) if self.names is None else self.names
         return [*self._flat(observation), 0.0, 0.0]
 
     def act(self, env: Env, action: Any) -> tuple[Any, float, bool]:

@@ -33,6 +33,18 @@ def layout_of(observation: Any, space: Any) -> Layout:
     return None
 
 
+def key_names(layout: Layout, observation: Any) -> list[str] | None:
+    """A name for each number of a dict observation."""
+    if layout is None or "keys" not in layout:
+        return None
+    names: list[str] = []
+    for key, part in layout["keys"]:
+        size, inner = len(_flat(part, observation[key])), key_names(part, observation[key])
+        numbered = [f"{key}[{i}]" for i in range(size)] if size != 1 else [str(key)]
+        names += [f"{key}.{name}" for name in inner] if inner else numbered
+    return names
+
+
 def flatten(layout: Layout, observation: Any) -> list[float]:
     try:
         return _flat(layout, observation)

@@ -1,0 +1,64 @@
+"""What a result shows, as text for a terminal or as HTML for a notebook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import NamedTuple
+
+from stopenv.display.tables import table
+
+ONE_ERROR = "± is one standard error"
+_LABEL = 14
+_LEFT, _RIGHT = 'style="text-align: left"', 'style="text-align: right; white-space: nowrap"'
+
+
+class Fact(NamedTuple):
+    label: str
+    figure: object
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Card:
+    """A table, facts, notes and `blocks` of preformatted text, in that order. Any may be empty."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[object]] = ()
+    facts: Sequence[Fact] = ()
+    notes: Sequence[str] = ()
+    blocks: Sequence[str] = ()
+
+    def text(self) -> str:
+        width = max([_LABEL, *(len(fact.label) + 1 for fact in self.facts)])
+        facts = [
+            f"{label:<{width}}{figure}" + f"  ({remark})" * bool(remark)
+            for label, figure, remark in self.facts
+        ]
+        grid = table(self.header, self.rows) if self.rows else ""
+        parts = self.title, grid, "\n".join(facts), "\n".join(self.notes), *self.blocks
+        return "\n\n".join(filter(None, parts))
+
+    def html(self) -> str:
+        """The classes keep a notebook from reading dollar signs as formulas."""
+        parts = [f"<p><b>{escape(self.title)}</b></p>"] * bool(self.title)
+        if self.rows:
+            body = "".join(_row("td", row) for row in self.rows)
+            parts.append(_table(f"<thead>{_row('th', self.header)}</thead><tbody>{body}</tbody>"))
+        if self.facts:
+            parts.append(_table("".join(_row("td", fact, left=3) for fact in self.facts)))
+        parts += [f"<p>{escape(note)}</p>" for note in self.notes]
+        parts += [f"<pre>{escape(block)}</pre>" for block in self.blocks]
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _table(content: str) -> str:
+    return f'<table style="margin: 0 0 1em 0; table-layout: auto">{content}</table>'
+
+
+def _row(tag: str, cells: Sequence[object], left: int = 1) -> str:
+    inner = (
+        f"<{tag} {_LEFT if i < left else _RIGHT}>{escape(str(cell))}</{tag}>"
+        for i, cell in enumerate(cells)
+    )
+    return f"<tr>{''.join(inner)}</tr>"

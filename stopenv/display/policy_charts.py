@@ -1,0 +1,202 @@
+"""When to stop, as a picture: a boundary, regions, or the margin against what matters most."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy import ndimage
+
+from stopenv.display.decisions import Decisions
+from stopenv.display.plot_style import CONTINUE, STOP, new_axes, new_panels, short, styled
+from stopenv.policies.bookkeeping import Handler
+from stopenv.problems.simulator import REWARD, SEEN
+from stopenv.regression.inputs import largest
+from stopenv.runtime.states import Array
+
+_PATHS, _POINTS, _PANELS, _LEVELS = 5, 2_500, 3, 4
+_CLEAN = 0.01  # the share of decisions that may lie on the wrong side of a boundary
+_TELLING = 0.002  # of the margin's variance, that a further input must explain
+_INK, _WAITING = "#333333", "#6FA8CF"
+_RANKED = ("largest", "second largest", "third largest", "smallest")
+
+
+@styled()
+def when_to_stop(handler: Handler, title: str) -> Any:
+    decisions = Decisions.sampled(handler, handler.fitting.simulator)
+    simulator, varying = decisions.simulator, decisions.varying
+    # A memory, or a recorded reward, may tell more than today's coordinates do.
+    is_whole = not simulator.replayed and not (simulator.view and len(simulator.view.memory.picked))
+    if len(varying) == 1 and (is_whole or _is_settled(decisions)):
+        figure = _boundary(decisions, varying[0])
+    elif len(varying) == 2 and is_whole:
+        figure = _regions(decisions)
+    else:
+        figure = _margins(decisions)
+    figure.suptitle(f"When to stop: {short(title, 50)}")
+    return figure
+
+
+def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
+    """`regions` is a grid of `Decisions`."""
+    marks = np.array([list(row) for row in regions["rows"]])
+    if len(marks) > 20 and (marks != " ").any():  # close the pinholes that sampling leaves
+        spacing = 1, 1 if marks.shape[1] > 20 and regions["axes"][0] != "date" else len(marks)
+        distance, nearest = ndimage.distance_transform_edt(
+            marks == " ", spacing, return_indices=True
+        )
+        marks = np.where(distance <= len(marks) / 20, marks[tuple(nearest)], " ")
+    shades = np.ma.masked_where(marks == " ", marks == "#").astype(float)
+    palette = ListedColormap([CONTINUE, STOP])
+    axes.pcolormesh(*regions["edges"], shades, cmap=palette, vmin=0, vmax=1, rasterized=True)
+    axes.set(xlabel=short(regions["axes"][0], 36), ylabel=short(regions["axes"][1], 36))
+    axes.grid(False)
+    for axis, edges in zip((axes.xaxis, axes.yaxis), regions["edges"], strict=True):
+        if np.all(np.array(edges) % 1 == 0.5):
+            axis.get_major_locator().set_params(integer=True)
+
+
+def _boundary(decisions: Decisions, column: int) -> Any:
+    axes, values = new_axes(7.2, 3.9), decisions.observations[..., column]
+    regions, rights = decisions.over_time(column, 160), decisions.simulator.rights
+    draw_regions(axes, regions)
+    handles: list[Any] = _key()
+    lefts = np.unique(np.geomspace(1, rights.levels, _LEVELS).round().astype(int))[::-1]
+    for used, style in zip(rights.levels - lefts, ("-", "--", "-.", ":"), strict=False):
+        left = rights.count - int(used)
+        line = _thresholds(decisions, column, decisions.stops_with(left))
+        if np.isfinite(line).any():
+            label = f"boundary, {left} left" if rights.several else "boundary"
+            look = {
+                "marker": "_" if np.isfinite(line).sum() < 3 else "",
+                "ls": style,
+                "label": label,
+            }
+            handles += axes.plot(line, color="#7A2E00", lw=1.5, **look)
+    # Paths that stop at unlike dates tell more than the first few would.
+    order = np.argsort(decisions.last_dates[:200], kind="stable")
+    for path in np.unique(order[(np.linspace(0.1, 0.9, _PATHS) * len(order)).astype(int)]):
+        last = decisions.last_dates[path]
+        axes.plot(values[: last + 1, path], color=_INK, lw=0.8, alpha=0.75)
+        axes.plot(last, values[last, path], "o", color=_INK, ms=4)
+    handles.append(Line2D([], [], color=_INK, lw=0.8, marker="o", ms=4, label="a path, to its end"))
+    axes.set_ylim(regions["edges"][1][0], regions["edges"][1][-1])
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.set_title(regions["title"], size=9)
+    axes.legend(handles=handles, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return axes.figure
+
+
+def _thresholds(decisions: Decisions, column: int, stops: Array) -> Array:
+    """For each date the level that parts stopping from continuing, or NaN if no one level does."""
+    line = np.full(decisions.reached + 1, np.nan)
+    for t, running in enumerate(decisions.running[: len(line)]):
+        values = decisions.observations[t, running, column]
+        values, chosen = np.sort(values), stops[t, running][np.argsort(values)]
+        if chosen.any() and not chosen.all():
+            wrong = np.cumsum(chosen)[:-1] + np.cumsum(~chosen[::-1])[-2::-1]  # if it stops above
+            wrong = np.minimum(wrong, len(chosen) - wrong)
+            cut = int(wrong.argmin())
+            if wrong[cut] <= min(_CLEAN * len(chosen), chosen.sum() / 4, (~chosen).sum() / 4):
+                line[t] = values[cut : cut + 2].mean()
+    return line
+
+
+def _is_settled(decisions: Decisions) -> bool:
+    """Whether the one coordinate and the date tell the decision, as far as a picture can show."""
+    wrong = total = 0
+    for t, running in enumerate(decisions.running[:-1]):
+        order = np.argsort(decisions.observations[t, running, decisions.varying[0]])
+        wrong += int(np.count_nonzero(np.diff(decisions.stops[t, running][order]))) // 2
+        total += len(order)
+    return wrong <= _CLEAN * total + len(decisions.running)
+
+
+def _regions(decisions: Decisions) -> Any:
+    last = decisions.reached
+    dates = np.unique(np.ceil(last * np.array([0.25, 0.6, 1])).astype(int)).tolist()
+    panels = new_panels(1, len(dates), 3.1, 3.4, sharex=True, sharey=True)
+    for axes, t in zip(panels, dates, strict=True):
+        regions = decisions.at_date(t, decisions.varying)
+        draw_regions(axes, regions)
+        axes.set_title(regions["title"], size=9)
+        axes.label_outer()
+    blank = Patch(fc="white", ec="#bbbbbb", label="no sampled path came here")
+    figure = panels[0].figure
+    figure.legend(handles=[*_key(), blank], loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _margins(decisions: Decisions) -> Any:
+    """On the paths that are still under way, at the date by which half of the early stops fall."""
+    dates, last = decisions.last_dates, decisions.reached
+    early = np.sort(dates[dates <= last])
+    t = int(early[len(early) // 2]) if len(early) else last
+    rows = np.flatnonzero(dates >= t)[:_POINTS]
+    shown, stops = decisions.observations[t, rows], decisions.stops[t, rows]
+    margins = decisions.handler.agent.margins(t, shown.copy())
+    margins = np.where(np.isfinite(margins), margins, 0.0)
+    inputs = _candidates(decisions, shown)
+    names = _most_telling(inputs, margins)
+    *panels, timing = new_panels(1, len(names) + 1, 2.9, 3.3)
+    for axes, name in zip(panels, names, strict=True):
+        colours = np.where(stops, STOP, _WAITING)
+        axes.scatter(inputs[name], margins, 6, colours, lw=0, alpha=0.7, rasterized=True)
+        axes.axhline(0, color=_INK, lw=0.8)
+        axes.set_xlabel(short(name, 36))
+    panels[0].set_ylabel(f"margin for stopping at date {t}")
+    shares = np.bincount(dates, minlength=len(decisions.running)).cumsum() / len(dates)
+    timing.step(range(len(shares)), shares, where="post", color=_INK)
+    timing.set(xlabel="date", ylabel="share of paths stopped", ylim=(0, 1.02))
+    timing.xaxis.get_major_locator().set_params(integer=True)
+    timing.figure.legend(handles=_key(_WAITING), loc="outside lower center", ncols=2, frameon=False)
+    return timing.figure
+
+
+def _candidates(decisions: Decisions, shown: Array) -> dict[str, Array]:
+    """By name. Of two that tell as much, the earlier is drawn."""
+    simulator, names = decisions.simulator, decisions.names
+    inputs = {name: shown[:, i] for i, name in enumerate(names) if i >= SEEN.start}
+    if len(decisions.varying) > 2:
+        own = shown[:, decisions.varying]
+        ranked = [*largest(own, 3).T, own.min(axis=1)]
+        inputs |= {f"{rank} coordinate": x for rank, x in zip(_RANKED, ranked, strict=True)}
+    inputs.setdefault(names[REWARD], shown[:, REWARD])
+    t, seen = int(shown[0, 0]), shown[:, SEEN][:, : simulator.coordinates]
+    if (features := simulator.features(t, seen)) is not None:
+        inputs |= {f"features[{i}]": x for i, x in enumerate(features.T)}
+    return inputs
+
+
+def _most_telling(inputs: dict[str, Array], margins: Array) -> list[str]:
+    """Each in turn is the one whose curve explains most of what the others have left."""
+    chosen, curves = list[str](), [np.ones((len(margins), 1))]
+    left, whole = margins - margins.mean(), np.var(margins)
+
+    def unexplained(design: list[Array], targets: Array) -> Array:
+        return targets - (x := np.hstack(design)) @ np.linalg.lstsq(x, targets, rcond=1e-9)[0]
+
+    for _ in range(_PANELS):
+        rest = {
+            name: np.var(unexplained([*curves, _curve(x)], left))
+            for name, x in inputs.items()
+            if name not in chosen
+        }
+        best = min(rest.values(), default=np.inf)
+        if chosen and np.var(left) - best <= _TELLING * whole:
+            break
+        chosen.append(next(name for name in rest if rest[name] <= best * 1.05))
+        curves.append(_curve(inputs[chosen[-1]]))
+        left = unexplained(curves, margins)
+    return chosen
+
+
+def _curve(x: Array) -> Array:
+    """Columns whose sums are the broken lines in `x`."""
+    knots = np.quantile(x, [0, 0.2, 0.4, 0.6, 0.8, 0.93])
+    return np.maximum(x[:, None] - knots, 0) / (x.std() or 1)
+
+
+def _key(waiting: str = CONTINUE) -> list[Any]:
+    return [Patch(color=STOP, label="stop"), Patch(color=waiting, label="continue")]

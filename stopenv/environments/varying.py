@@ -1,0 +1,191 @@
+"""A problem's numeric parameters, and the same problem with one of them moved."""
+
+import copy
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stopenv.environments import wrappers
+from stopenv.environments.making import MultipleStopping, as_problem
+from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.driver import Driver
+from stopenv.environments.ordinary.streams import Streams
+from stopenv.errors import StopEnvError, unknown
+from stopenv.plugins import parameters
+from stopenv.plugins.recipes import Recipe, remembered
+from stopenv.problems.problem import Problem
+from stopenv.problems.replayed import Replayed
+from stopenv.problems.several import TERMS
+from stopenv.runtime.states import Array
+
+_COUNTS = ("horizon", *TERMS)
+_REMEDY = "Give its class and arguments to stopenv.make, as in stopenv.make(MyClass, cost=2.0)."
+
+
+class Blueprint:
+    """The user's own object inside a problem, and how to put another in its place."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._terms = problem if type(problem) is MultipleStopping else None
+        inner = self._terms.problem if self._terms else problem
+        if isinstance(inner, Replayed):
+            raise StopEnvError("Recorded episodes have no parameters, and so no sensitivities.")
+        self._ordinary = inner if isinstance(inner, OrdinaryProblem) else None
+        self._layers: list[Any] = self._ordinary.driver.layers if self._ordinary else [inner]
+        self._core, self.name = self._layers[-1], type(self._layers[-1]).__name__
+
+    def parameter(self, name: str) -> "Parameter":
+        """`name` is an argument or an attribute, perhaps with indices as in `spot[0]`."""
+        base, indices = re.fullmatch(r"(.*?)((?:\[\d+\])*)", name, re.DOTALL).groups()  # type: ignore[union-attr]
+        if base in _COUNTS:
+            raise StopEnvError(f"{base} is a whole number, so it has no sensitivity.")
+        recipe = self._recipe(base)
+        known = {**self._attributes(), **recipe.arguments}
+        if base not in known:
+            numeric = [key for key in known if is_numeric(known[key]) and key not in _COUNTS]
+            raise unknown(f"numeric parameter of {self.name}", base, numeric)
+        if not is_numeric(value := known[base]):
+            raise StopEnvError(f"A sensitivity needs a number, but {base} is {value!r:.60}.")
+        self._require_faithful(recipe, base, value)
+        index, shape = tuple(map(int, re.findall(r"\d+", indices))), np.shape(value)
+        if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
+            form = f"has shape {shape}" if shape else "is one number; give it as a list"
+            raise StopEnvError(f"There is no {name}: {base} {form}.")
+        return Parameter(self, recipe, base, value, index)
+
+    def around(self, built: Any) -> Problem:
+        """The problem, with `built` in place of the user's object."""
+        if ordinary := self._ordinary:
+            for layer in self._layers[: -len(wrappers.layers(built))][::-1]:
+                inner, built = built, copy.copy(layer)
+                vars(built)["env"] = inner
+            action = ordinary.driver.proceed if ordinary.driver.insists else None
+            problem = as_problem(built, {"horizon": ordinary.horizon, "continue_action": action})
+        else:
+            problem = built
+        if self._terms:
+            return MultipleStopping(problem, *(getattr(self._terms, name) for name in TERMS))
+        return problem
+
+    def _attributes(self) -> dict[str, Any]:
+        scopes = [*map(vars, type(self._core).__mro__[::-1]), getattr(self._core, "__dict__", {})]
+        return {key: value for scope in scopes for key, value in scope.items() if key[0] != "_"}
+
+    def _recipe(self, name: str) -> Recipe:
+        """The function that built it, if that takes `name`; or else its class."""
+        kind, given = type(self._core), getattr(getattr(self._core, "spec", None), "kwargs", {})
+        for recipe in filter(None, map(remembered, self._layers)):
+            if recipe.factory is kind:
+                given = recipe.arguments
+            elif name in (defaults := parameters.defaults(recipe.factory)):
+                return Recipe(recipe.factory, {**defaults, **recipe.arguments})
+        arguments = parameters.defaults(kind)
+        for key in arguments:
+            own = (getattr(self._core, at) for at in (key, f"_{key}") if hasattr(self._core, at))
+            arguments[key] = next((x for x in own if not callable(x)), arguments[key])
+        return Recipe(kind, {**arguments, **given})
+
+    def _require_faithful(self, recipe: Recipe, name: str, value: Any) -> None:
+        """An object that was changed, or kept an argument in another form, would mislead."""
+        try:
+            twin = wrappers.layers(_built(recipe, name, value))[-1]
+            changing = self._changing(twin) if self._ordinary else set()
+        except Exception as error:
+            raise StopEnvError(f"{self.name} cannot be built again ({error}). {_REMEDY}") from None
+        for key, own in getattr(self._core, "__dict__", {}).items():
+            again: Any = getattr(twin, key, own if self._ordinary else None)
+            if key not in changing and is_numeric(own) and not np.array_equal(own, again):
+                raise StopEnvError(
+                    f"{self.name} has another {key} when it is built again, so its {name} cannot "
+                    f"be moved alone. {_REMEDY}"
+                )
+
+    def _changing(self, twin: Any) -> set[str]:
+        """The attributes that playing an env changes. Both are left at the start of one episode."""
+        assert self._ordinary
+        original, seen = self._ordinary.driver, list[dict[str, Any]]()
+        with (driver := Driver(twin)).real(0) as restart:
+            driver.proceed, driver.stops = original.proceed, original.stops
+            for _ in range(3):
+                restart(0)
+                own = getattr(twin, "__dict__", {})
+                seen.append({key: np.array(x) for key, x in own.items() if is_numeric(x)})
+                with suppress(Exception):  # a wrapper may have renamed its actions
+                    driver.play(twin, restart(None), self._ordinary.horizon)
+            restart(0)
+        with original.real(0) as restart:
+            restart(0)
+        first, *later = seen
+        return {
+            key
+            for key in {*first, *later[0]}
+            if any(not np.array_equal(first.get(key, ()), each.get(key, ())) for each in later)
+        }
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number, or the entries of a list from `index` on, which all move together."""
+
+    blueprint: Blueprint
+    recipe: Recipe
+    base: str
+    whole: Any
+    index: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.base + "".join(f"[{i}]" for i in self.index)
+
+    @property
+    def is_argument(self) -> bool:
+        return self.base in self.recipe.arguments
+
+    @property
+    def values(self) -> Array:
+        return np.array(self.whole, float)[self._moving()]
+
+    def entries(self) -> Iterator["Parameter"]:
+        """Each number that can move alone."""
+        moving, mirrors = self._moving(), self._is_symmetric()
+        for index in map(tuple, np.argwhere(np.triu(moving) if mirrors else moving).tolist()):
+            yield Parameter(self.blueprint, self.recipe, self.base, self.whole, index)
+
+    def moved(self, step: float) -> Problem:
+        numbers = np.array(self.whole, float) + step * self._moving()
+        value = numbers if isinstance(self.whole, np.ndarray) else numbers.tolist()
+        value = tuple(value) if isinstance(self.whole, tuple) else value
+        return self.blueprint.around(_built(self.recipe, self.base, value))
+
+    def _moving(self) -> Array:
+        """A symmetric matrix stays so, and keeps a diagonal of ones."""
+        moving = np.zeros(np.shape(self.whole), bool)
+        moving[self.index] = True
+        if self._is_symmetric():
+            moving |= moving.T
+            if len(self.index) < 2 and np.all(np.diag(self.whole) == 1):
+                np.fill_diagonal(moving, False)
+        return moving
+
+    def _is_symmetric(self) -> bool:
+        matrix = np.array(self.whole)
+        return matrix.ndim == 2 and len(matrix) > 1 and np.array_equal(matrix, matrix.T)
+
+
+def is_numeric(value: Any) -> bool:
+    if not isinstance(value, int | float | np.number | np.ndarray | list | tuple):
+        return False
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return False
+    return bool(array.dtype.kind in "iuf" and array.size and not np.isnan(array).any())
+
+
+def _built(recipe: Recipe, name: str, value: Any) -> Any:
+    with Streams().isolated(0):  # as `as_problem` builds it
+        return recipe.build(name, value)

@@ -1,0 +1,126 @@
+"""How far to move a parameter: far enough to outrun the noise, and no further."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.environments.varying import Parameter
+from stopenv.errors import StopEnvError
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.plan import Tails
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+_LONGEST = 0.25  # of the parameter; or of 1, if it is 0
+_LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
+_TRIES = 10
+_DATES = 8
+_JUMP = 15.0  # times the shift; paths that move further jump
+
+
+class Step(NamedTuple):
+    offsets: tuple[float, float]  # one to each side, or both to one
+    shift: float  # in deviations, of the larger
+    jumps: bool
+
+
+class _Effect(NamedTuple):
+    shift: float
+    reach: float  # how far those paths move that do, in deviations too
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Measures a step by how far it shifts the law of the rewards, or of what is seen.
+
+    The size of a parameter says little: a price of 1,000 may move by 1 a day, or by 100.
+    """
+
+    plain: Simulator
+    tails: Tails
+    paths: int
+    seed: Seed
+
+    def step(self, parameter: Parameter, smooth: float, jumping: float) -> Step:
+        """One that shifts it by `smooth` deviations, or by `jumping` if paths jump."""
+        step, effects = self._longest(parameter)
+        found = max(effect.shift for effect in effects.values())
+        shift, jumps = min(smooth, found), False
+        if shift < found:
+            near = self._effects(parameter, step * shift / found)[0]
+            jumps = any(effect.reach > _JUMP * shift for effect in near.values())
+            # The edge of its range may lie beyond the shorter step.
+            shift, effects = (min(jumping, found), effects) if jumps else (shift, effects | near)
+            step *= shift / found
+        # An unchecked probability takes any value, and then has no effect beyond its range.
+        sides = sorted(side for side in effects if effects[side].shift) or sorted(effects)
+        values = parameter.values
+        if not values.any() or values.max() < 1 < values.max() + step:
+            sides = [side for side in sides if side == (-1 if values.any() else 1)] or sides
+        far = sides[-1] * step
+        return Step((-far if sides[1:] else far / 2, far), shift, jumps)
+
+    def _longest(self, parameter: Parameter) -> tuple[float, dict[int, _Effect]]:
+        """A step that the problem allows, and whose shift still grows in step with it."""
+        values = parameter.values
+        step = _LONGEST * min(np.abs(values[values != 0]), default=1.0)
+        for tries in range(_TRIES, 0, -1):
+            effects, errors = self._effects(parameter, step)
+            found = max((effect.shift for effect in effects.values()), default=np.inf)
+            if found <= _LINEAR or tries == 1:
+                break
+            step *= max(0.8 * _LINEAR / found, 0.05)
+        if not effects:
+            raise StopEnvError(f"{parameter.name} cannot be moved a little: {errors[0]}")
+        return step, effects
+
+    def _effects(
+        self, parameter: Parameter, step: float
+    ) -> tuple[dict[int, _Effect], list[Exception]]:
+        """For each side that the problem allows."""
+        effects, errors = {}, []
+        for side in (-1, 1):
+            try:
+                with np.errstate(all="ignore"):
+                    moved = Simulator(parameter.moved(side * step))
+                    if moved.shape != self.plain.shape:
+                        raise StopEnvError("it changes the horizon, or the size of the state.")
+                    effects[side] = self._effect(self._sample(moved))
+            except Exception as error:
+                errors.append(error)
+        return effects, errors
+
+    def _effect(self, moved: Array) -> _Effect:
+        centre = self._centre
+        deviations, sizes = centre.std(axis=1).mean(axis=0), np.abs(centre).mean(axis=(0, 1))
+        units = np.where(deviations > 1e-9 * sizes, deviations, np.inf)
+        if np.isinf(units[0]):  # of what is certain only the reward counts, and by its size
+            units[0] = sizes[0] or np.inf
+        shifts = np.abs(np.sort(moved, axis=1) - np.sort(centre, axis=1)).mean(axis=(0, 1)) / units
+        moves = np.abs(moved - centre).max(axis=0) / units
+        reaches = np.sum(moves**2, axis=0) / (moves.sum(axis=0) + 1e-300)
+        return _Effect(float(shifts.max()), float(reaches.max()))
+
+    @cached_property
+    def _centre(self) -> Array:
+        return self._sample(self.plain)
+
+    def _sample(self, simulator: Simulator) -> Array:
+        """The reward and what is seen, shape (dates, paths, columns)."""
+        rng, kept = self.seed.rng(), []
+        dates = np.linspace(0, simulator.horizon, _DATES).round()
+        walk: Iterator[tuple[int, State]]
+        if self.tails.matter:
+            walk = enumerate(self.tails.draw(simulator, self.paths, rng).path)
+        else:
+            walk = simulator.walk(0, simulator.initial(self.paths, rng), rng)
+        for t, state in walk:
+            if t in dates:
+                known = simulator.upper_kind is not None
+                reward = simulator.reward(t, state) if known else np.zeros(self.paths)
+                seen = simulator.finite("state (or observe)", t, simulator.seen(t, state))
+                kept.append(np.column_stack([reward, seen]))
+        return np.array(kept)
