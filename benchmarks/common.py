@@ -1,4 +1,4 @@
-"""Running whole processes, and printing rows beside their targets."""
+"""Running whole processes, and printing the rows of a table."""
 
 import json
 import os
@@ -49,5 +49,5 @@ def header(*titles: str) -> None:
 
 
 def row(*cells: object) -> None:
-    words = [("yes" if cell else "MISSED") if isinstance(cell, bool) else cell for cell in cells]
+    words = [("yes" if cell else "NO") if isinstance(cell, bool) else cell for cell in cells]
     print("|", " | ".join(map(str, words)), "|", flush=True)

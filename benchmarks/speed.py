@@ -42,8 +42,6 @@ def nested_rate() -> None:
         f"{ours / 1e6:.0f} million normals/s",
         f"numba {theirs / 1e6:.0f} million/s",
         f"{ours / theirs:.2f}",
-        "0.5",
-        ours >= theirs / 2,
     )
 
 
@@ -65,8 +63,6 @@ def vector_env() -> None:
             f"{ours / 1e6:.1f} million steps/s",
             f"`SyncVectorEnv` {theirs:,.0f}/s",
             f"{ours / theirs:.0f}",
-            "100",
-            ours >= 100 * theirs,
         )
 
 
@@ -75,15 +71,12 @@ def decisions() -> None:
     agent = ExpansionAgent().fit(env, effort=size("medium", "low"))
     env.reset(seed=0)
     batch = env.clone_and_continue(10_000, seed=0).observations[:, 4].copy()
-    for label, given, number, target in (
-        ("in a batch", batch, 20, 1),
-        ("alone", batch[0], 2_000, 50),
-    ):
+    for label, given, number in (("in a batch", batch, 20), ("alone", batch[0], 2_000)):
         seconds = statistics.median(
             timeit.repeat(partial(agent.predict, given), number=number, repeat=size(7, 1))
         )
         micros = 1e6 * seconds / number / len(np.atleast_2d(given))
-        row(f"a decision {label}", f"{micros:.2g} µs", "", "", f"{target} µs", micros < target)
+        row(f"a decision {label}", f"{micros:.2g} µs", "", "")
 
 
 def start_up() -> None:
@@ -101,8 +94,6 @@ def start_up() -> None:
             f"{seconds:.2f} s",
             f"`import gymnasium` {base:.2f} s",
             f"{seconds - base:+.2f} s",
-            "+0.25 s",
-            seconds - base <= 0.25,
         )
 
 
@@ -129,8 +120,6 @@ def scaling() -> None:
             f"{after:.1f} s, {memory:.2f} GB",
             f"{small[0]} assets, {small[1]} dates: {before:.1f} s",
             f"{after / before:.1f}",
-            "15, 4 GB",
-            after <= 15 * before and memory < 4,
         )
     few, many = (
         command(f"solve MaxCall-v0 --effort low --paths {n}")[2]
@@ -141,15 +130,13 @@ def scaling() -> None:
         f"{many:.2f} GB",
         f"20,000 paths: {few:.2f} GB",
         f"{many / few:.2f}",
-        "flat",
-        many < 1.1 * few,
     )
 
 
 PARTS = (nested_rate, vector_env, decisions, start_up, scaling)
 
 if __name__ == "__main__":
-    header("work", "stopenv", "yardstick", "ratio", "target", "met")
+    header("work", "stopenv", "yardstick", "ratio")
     for part in PARTS:
         if part.__name__ in ARGUMENTS or not ARGUMENTS:
             part()

@@ -23,7 +23,6 @@ if __name__ == "__main__":
                 continue
             percent = 100 * agent["regret"]["mean"] / abs(problem["upper"]["mean"])
             text = f"{percent:.2g}" if 0.001 <= percent < 10 else f"{percent:.0f}"
-            cells[agent["name"]] = {"best": f"**{text}**", "tie": f"*{text}*"}.get(
-                agent["verdict"], text
-            )
+            forms = {"best": "**{}**", "tie": "{}?" if agent["too_few_seeds"] else "*{}*"}
+            cells[agent["name"]] = forms.get(agent["verdict"], "{}").format(text)
         row(suite, problem["name"], f"{problem['upper']['mean']:.5g}", *cells.values())

@@ -26,8 +26,10 @@ if TYPE_CHECKING:
     from stopenv.harness.checks.conformance import Conformance, assert_conforms, check
     from stopenv.harness.comparing import compare, evaluate, solve
     from stopenv.harness.expanding import expand
-    from stopenv.harness.results import Comparison, Score, Solution
-    from stopenv.harness.series import Series
+    from stopenv.harness.results.comparison import Comparison
+    from stopenv.harness.results.scores import Score
+    from stopenv.harness.results.series import Series
+    from stopenv.harness.results.solution import Solution
     from stopenv.plugins.listing import available
     from stopenv.policies.deciding import decide
     from stopenv.policies.lineup import load, make_agent
@@ -85,8 +87,10 @@ _LAZY = {
     "harness.checks.conformance": ("Conformance", "assert_conforms", "check"),
     "harness.comparing": ("compare", "evaluate", "solve"),
     "harness.expanding": ("expand",),
-    "harness.results": ("Comparison", "Score", "Solution"),
-    "harness.series": ("Series",),
+    "harness.results.comparison": ("Comparison",),
+    "harness.results.scores": ("Score",),
+    "harness.results.solution": ("Solution",),
+    "harness.results.series": ("Series",),
     "plugins.listing": ("available",),
     "policies.deciding": ("decide",),
     "policies.lineup": ("load", "make_agent"),

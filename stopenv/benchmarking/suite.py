@@ -1,6 +1,5 @@
 """Reading a suite from TOML."""
 
-import codecs
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +11,7 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins.parameters import PathCount
 from stopenv.problems.effort import Effort
 from stopenv.runtime import limits
+from stopenv.runtime.encodings import evident_encoding
 
 SHIPPED = Path(__file__).with_name("suites")
 VERSION = 1
@@ -87,14 +87,7 @@ def _text(path: Path) -> str:
         raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if len(data) > _MOST_BYTES:
         raise StopEnvError(f"{path} is over {_MOST_BYTES:,} bytes, too long to be a suite.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
+    encoding = evident_encoding(data) or "utf-8"
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:

@@ -11,7 +11,7 @@ from stopenv.benchmarking.plan import ProblemPlan
 from stopenv.display.leaderboard import TOO_FEW, standing, verdict
 from stopenv.expansion.fitted.trial import Played
 from stopenv.harness.reality import disagreement
-from stopenv.harness.results import about_the_lead
+from stopenv.harness.results.scores import about_the_lead
 from stopenv.runtime.estimates import (
     Z_95,
     Estimate,

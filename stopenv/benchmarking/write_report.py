@@ -7,7 +7,9 @@ from stopenv.benchmarking.results_file import Benchmark
 from stopenv.benchmarking.summary import Record
 from stopenv.display.report import write_page
 from stopenv.errors import StopEnvError
-from stopenv.harness.results import Comparison, Run, Solution, as_record, solution_facts
+from stopenv.harness.results.comparison import Comparison, as_record
+from stopenv.harness.results.scores import Run
+from stopenv.harness.results.solution import Solution, solution_facts
 from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.software import versions

@@ -56,7 +56,8 @@ def standing(agent: Record, problem: Record) -> str:
 
 def about_the_errors(seeds: int) -> str:
     if seeds > 1:
-        return f"{ONE_ERROR}, over paths and training seeds."
+        wider = " With so few seeds a 95% interval may reach well beyond twice that." * (seeds < 6)
+        return f"{ONE_ERROR}, over paths and training seeds.{wider}"
     return (
         f"{ONE_ERROR}, over paths. With one seed it leaves out the noise of training, which may be "
         "far larger."

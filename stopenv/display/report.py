@@ -19,7 +19,7 @@ _CHARTS = (
         report_charts.leaderboard,
         "An arrow gives a value that is off the scale.",
     ),
-    (report_charts.stopping_dates, "When each agent stops."),
+    (report_charts.stopping_dates, "When the paths stop."),
     (
         report_charts.regret_against("fit_seconds", "training time (s)"),
         "Regret against training time. Agents with no training or no regret are left out.",
@@ -56,7 +56,8 @@ def write_page(results: Record, path: Path, policy: Any = None) -> None:
     def section(problem: Record) -> Record:
         agents = leaderboard.ranked(problem)
         scored = [agent for agent in agents if agent["status"] == "ok"]
-        drawn = [(draw(problem, looks), caption) for draw, caption in _CHARTS if scored]
+        charts = _CHARTS[1:2] if policy else _CHARTS  # one agent has no rivals to be drawn beside
+        drawn = [(draw(problem, looks), caption) for draw, caption in charts if scored]
         return {
             "problem": problem,
             "card": leaderboard.card(problem),

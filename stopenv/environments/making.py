@@ -1,6 +1,5 @@
 """From whatever names a problem (an id, a file, a class, an env) to the problem itself."""
 
-import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import gymnasium
-import numpy as np
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode
 
@@ -23,9 +21,9 @@ from stopenv.problems.problem import Problem
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import TERMS, WithRights, underlying
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.suitability import for_several_stops, open_dates
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array
 
 EnvLike: TypeAlias = "str | Path | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
 
@@ -44,37 +42,15 @@ class MultipleStopping(WithRights):
         self.rights = limits.whole("rights", rights, 1, limits.PATHS)
         self.refraction = limits.whole("refraction", refraction, 1, limits.PATHS)
         self.at_least = limits.whole("at_least", at_least, 0, limits.PATHS)
-        self.problem = underlying(as_problem(problem))
-        simulator = Simulator(self.problem)
+        simulator = Simulator(underlying(as_problem(problem)))
+        self.problem = for_several_stops(simulator, at_least)
         self.horizon, self.reward_is_seen = simulator.horizon, self.problem.reward_is_seen
-        if simulator.upper_kind is None:
-            raise StopEnvError(
-                f"{simulator.name} cannot be copied or replayed, so an episode of it shows what "
-                "only one stop pays. `stopenv check` on it, without rights, tells the cause."
-            )
-        if simulator.episodic and simulator.episodic.dialect()["insists"]:
-            raise StopEnvError(
-                f"A stop does not always end an episode of {simulator.name} at once, so two rights "
-                "could collect one payoff. Write it as a stopenv.Problem, with may_stop."
-            )
-        if (replayed := simulator.replayed) and replayed.lengths.min() <= self.horizon:
-            if at_least:
-                raise StopEnvError("at_least cannot be met where episodes differ in length.")
-            self.problem = lapsing = copy.copy(replayed)
-            lapsing.lapses = True
-        self.open_dates = _open_dates(simulator) if simulator.restricts else None
+        self.open_dates = open_dates(simulator)
         self.terms()
 
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={getattr(self, name)}" for name in TERMS)
         return f"MultipleStopping({self.problem!r}, {terms})"
-
-
-def _open_dates(simulator: Simulator) -> Array:
-    rng = Seed(0).rng("open dates")
-    walk = simulator.walk(0, simulator.initial(min(simulator.batch_rows, 512), rng), rng)
-    allowed = (simulator.allowed(*step) for step in walk)
-    return np.array([int(paths.any()) + int(paths.all()) for paths in allowed])
 
 
 def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:

@@ -5,12 +5,11 @@ import warnings
 from dataclasses import replace
 
 from stopenv.environments.making import EnvLike, as_problem
-from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.expansion.fitted.fitting import fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness.checks.conformance import INFORMED, require_conformance
-from stopenv.harness.results import Run
+from stopenv.harness.results.scores import Run
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.plugins import parameters
 from stopenv.plugins.known_values import known_value
@@ -126,10 +125,9 @@ class Arena:
         return [*plain.episodic.notes, *(f"{note} {_EACH_USE}" for note in notes)]
 
     def late_doubts(self) -> list[str]:
-        problem = self.plain.problem
         if self.plain.replayed:
             return self.plain.replayed.doubts
-        return self.doubts + (problem.late_doubts() if isinstance(problem, OrdinaryProblem) else [])
+        return self.plain.episodic.late_doubts() if self.plain.episodic else self.doubts
 
     def record(self, board: Scoreboard, *doubts: str) -> Run:
         """Ends the run. Take the board's scores after this, for their real values."""

@@ -12,7 +12,9 @@ from stopenv.harness.advice import about_the_width
 from stopenv.harness.allocation import Goal
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
-from stopenv.harness.results import Comparison, Score, Solution
+from stopenv.harness.results.comparison import Comparison
+from stopenv.harness.results.scores import Score
+from stopenv.harness.results.solution import Solution
 from stopenv.harness.search import Search, missed
 from stopenv.harness.sensitivities import Sensitivities, requests
 from stopenv.harness.solving import add_terms, fitted_board, planned_seconds

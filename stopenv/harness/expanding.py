@@ -20,7 +20,7 @@ from stopenv.expansion.nested.recursion import approve
 from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.later_terms import INNER, LaterTerms
-from stopenv.harness.series import Series
+from stopenv.harness.results.series import Series
 from stopenv.harness.solving import fitted_board, planned_seconds
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort

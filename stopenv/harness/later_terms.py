@@ -13,7 +13,7 @@ import numpy as np
 from stopenv.expansion.nested.close_calls import SECONDS_PER_BATCH, CloseCalls, bands_of
 from stopenv.expansion.nested.reduced import Reduced
 from stopenv.harness.chunks import most_paths
-from stopenv.harness.results import Term
+from stopenv.harness.results.scores import Term
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.policies import budget as budgets
 from stopenv.problems import effort

@@ -14,7 +14,7 @@ from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured
 from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.reality import disagreement, real_value
-from stopenv.harness.results import FixedDate, Score, Term, about_the_lead
+from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
 from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails

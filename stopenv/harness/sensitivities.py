@@ -14,7 +14,7 @@ import numpy as np
 from stopenv.environments.varying import Blueprint, Parameter
 from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
-from stopenv.harness.results import SECOND
+from stopenv.harness.results.solution import SECOND
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.harness.solving import fitted_board
 from stopenv.harness.steps import Ruler, Step

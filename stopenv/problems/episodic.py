@@ -49,6 +49,10 @@ class EpisodicProblem(Problem):
     def state_of(self, env: Any, seen: Array) -> State:
         """The state of one episode that stands where `env` does. None means its own env."""
 
+    @abstractmethod
+    def late_doubts(self) -> list[str]:
+        """What a run warns of, once it has ended."""
+
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
         """What `n` episodes show and pay, if whole paths do not give their payoffs.
 

@@ -1,25 +1,23 @@
 """The one simulator: every call to a problem passes through it, is checked, and is counted."""
 
 import copy
-import math
 import threading
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from stopenv.errors import StopEnvError, StopEnvWarning
+from stopenv.problems import probes
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import WithRights, underlying, unsure_deadline
-from stopenv.runtime import evidence, limits, states
+from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import spans
@@ -156,21 +154,9 @@ class Simulator:
 
     @cached_property
     def regular_draws(self) -> float:
-        """How many of a step's first calls to the generator have the path as their first axis.
-
-        A later one might have the length of some batch by chance, and must not be spread.
-        """
-        from stopenv.problems.sampling.siblings import Listener
-
-        if self.plain is not self:
-            return self.plain.regular_draws
-        probe, rng, heard = self.again(), Seed(0).rng("regular draws"), [math.inf]
-        for n in () if self.episodic or self.traits.one_at_a_time else (7, 11):
-            state = probe.initial(n, rng)
-            for t in range(min(self.horizon, 16)):
-                state = probe.consume(t, state, listener := Listener(rng, n))
-                heard.append(listener.regular)
-        return min(heard)
+        return (
+            probes.regular_draws(self.again()) if self.plain is self else self.plain.regular_draws
+        )
 
     @cached_property
     def batch_rows(self) -> int:
@@ -180,17 +166,9 @@ class Simulator:
 
     @cached_property
     def _reads_columns(self) -> bool:
-        """Whether the methods that only read a state give the same for a column-major one."""
         if self.plain is not self or self.column_major or self.episodic or self.width < 2:
             return False
-        probe, rng = self.again(), Seed(0).rng("layout")
-        with suppress(Exception):
-            return all(
-                evidence.same(read(t, state), read(t, states.by_columns(state)))
-                for t, state in islice(probe.walk(0, probe.initial(13, rng), rng), 64)
-                for read in (probe.reward, probe.seen, probe.allowed)
-            )
-        return False
+        return probes.reads_columns(self.again())
 
     def to_read(self, state: State) -> State:
         """A batch for `reward`, `observe` and `may_stop`, on which their reductions run faster."""

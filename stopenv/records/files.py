@@ -1,6 +1,5 @@
 """A CSV or Parquet file as a sheet: its encoding, its separator and the line of its header."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -13,6 +12,7 @@ import pyarrow as pa
 from stopenv.errors import StopEnvError
 from stopenv.records.sheet import Sheet, key_of, too_large
 from stopenv.runtime import limits
+from stopenv.runtime.encodings import evident_encoding
 
 _SEPARATORS = ";\t,| "
 _HEAD_BYTES, _HEAD_LINES = 2_000_000, 300
@@ -20,13 +20,6 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x1f\x8b": "compressed",
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
 }
 
 
@@ -67,10 +60,7 @@ def _parquet(path: Path, data: bytes) -> Sheet:
 
 def _as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """A code page can change only names and labels, so an unmarked one is guessed, with a note."""
-    marked = (name for mark, name in _MARKS.items() if data.startswith(mark))
-    encoding, notes = encoding or next(marked, None), []
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 5:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    encoding, notes = encoding or evident_encoding(data), []
     try:
         text = data.decode(encoding or "utf-8")
     except (LookupError, TypeError):

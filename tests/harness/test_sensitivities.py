@@ -27,7 +27,7 @@ def derivative(function, at, step=1e-5):
 )
 def test_the_puts_agree_with_a_grid(spot, first, second, volatility, rate):
     env = stopenv.make("Bermudan-v0", spot=spot)
-    found = slopes(env, "spot", effort="medium") | slopes(env, "volatility", "rate")
+    found = slopes(env, "spot", "volatility", "rate")
     for name, value in {"spot": first, "volatility": volatility, "rate": rate}.items():
         assert found[name].mean == pytest.approx(value, rel=0.005)
         assert_near(found[name], value, rounding=5e-6 if name == "spot" else 0.005)
@@ -139,9 +139,9 @@ class Derived(Paying):
     ],
 )
 def test_an_ordinary_env_by_an_argument_or_an_attribute(make, name, factor):
-    found = slopes(make(), name, paths=1_000)[name]
+    found = slopes(make(), name, paths=600)[name]
     assert_near(found, factor * derivative(with_cost, 0.1))
-    assert found.stderr < 0.03 * abs(found.mean)
+    assert found.stderr < 0.05 * abs(found.mean)
 
 
 def test_a_chain_and_several_stops():

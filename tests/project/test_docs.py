@@ -1,18 +1,30 @@
 """Every example, and every Python block of the docs, runs."""
 
 import re
+import shlex
 
 import pytest
+import typer
 
 import stopenv
 import stopenv.toolkit
 from helpers import ROOT, python
+from stopenv.cli.app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def blocks(page, kind="python"):
+    return re.findall(rf"(?ms)^```{kind}\n(.*?)^```", page.read_text("utf-8"))
+
+
+def test_every_command_is_one_that_the_command_line_takes():
+    commands = typer.main.get_command(app).commands
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    ours = [shlex.split(line, comments=True) for line in lines if line.startswith("stopenv ")]
+    assert len(ours) > 10
+    for _, name, *arguments in ours:
+        commands[name].make_context(name, arguments)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)

@@ -31,11 +31,6 @@ class Episode:
     rows: list[Row]
     total: float
 
-    @property
-    def ran_out(self) -> bool:
-        """Whether it ended by itself."""
-        return bool(self.rows[-1][ENDED])
-
 
 class Driver:
     """Plays `env` or any copy of it. `proceed` is the action that continues, once it is known."""

@@ -1,0 +1,40 @@
+"""Short trials of a problem's code, which tell how it may be called faster.
+
+Each takes a `Simulator` whose steps do not count. That class keeps their results.
+"""
+
+import math
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from stopenv.runtime import evidence, states
+from stopenv.runtime.seeds import Seed
+
+
+def regular_draws(probe: Any) -> float:
+    """How many of a step's first calls to the generator have the path as their first axis.
+
+    A later one might have the length of some batch by chance, and must not be spread.
+    """
+    from stopenv.problems.sampling.siblings import Listener
+
+    rng, heard = Seed(0).rng("regular draws"), [math.inf]
+    for n in () if probe.episodic or probe.traits.one_at_a_time else (7, 11):
+        state = probe.initial(n, rng)
+        for t in range(min(probe.horizon, 16)):
+            state = probe.consume(t, state, listener := Listener(rng, n))
+            heard.append(listener.regular)
+    return min(heard)
+
+
+def reads_columns(probe: Any) -> bool:
+    """Whether the methods that only read a state give the same for a column-major one."""
+    rng = Seed(0).rng("layout")
+    with suppress(Exception):
+        return all(
+            evidence.same(read(t, state), read(t, states.by_columns(state)))
+            for t, state in islice(probe.walk(0, probe.initial(13, rng), rng), 64)
+            for read in (probe.reward, probe.seen, probe.allowed)
+        )
+    return False

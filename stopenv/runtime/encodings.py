@@ -1,0 +1,22 @@
+"""What the first bytes of a text file say of its encoding."""
+
+import codecs
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def evident_encoding(data: bytes) -> str | None:
+    """By a byte-order mark, or by the zeros of UTF-16. None if there is no such sign."""
+    head = data[:200]
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    if head.count(0) <= len(head) // 5:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
