@@ -1,9 +1,9 @@
-"""Sensitivities beside a grid's, and what each adds to the time of the solve."""
+"""Sensitivities beside a grid's, and what each adds to a solve. Argument: rounds of timing."""
 
 import statistics
 
 import stopenv
-from common import header, row, size
+from common import ARGUMENTS, header, row, size
 
 PUTS = {
     36: {"spot": -0.69586, "spot^2": 0.0867, "volatility": 10.95, "rate": -10.49},
@@ -22,7 +22,7 @@ if __name__ == "__main__":
         for asked in (name for name in grid if "^" not in name):
             rounds = [
                 [stopenv.solve(env, effort=effort, sensitivities=n) for n in ([], [asked])]
-                for _ in range(size(3, 1))
+                for _ in range(int(ARGUMENTS[0]) if ARGUMENTS else size(3, 1))
             ]
             cost = statistics.median(b.run.seconds / a.run.seconds - 1 for a, b in rounds)
             for name, found in rounds[0][1].sensitivities.items():

@@ -61,13 +61,14 @@ class Decisions:
 
     def stops_with(self, left: int) -> Array:
         """Shape (dates, n), with so many rights `left`."""
-        rights, stops = self.simulator.rights, np.ones(self.running.shape, bool)
-        for t, shown in enumerate(self.observations[: rights.decisions]):
-            shown, held = shown.copy(), rights.fresh(len(shown))
-            if rights.several:
-                held[:, LEFT] = shown[:, -rights.columns + LEFT] = left
-            stops[t] = rights.uses(t, held, self.handler.decide(t, shown)) & self.allowed[t]
-        return stops & self.running
+        rights, stops = self.simulator.rights, self.allowed & self.running
+        for t in range(rights.decisions):
+            if len(rows := np.flatnonzero(stops[t])):
+                shown, held = self.observations[t, rows], rights.fresh(len(rows))
+                if rights.several:
+                    held[:, LEFT] = shown[:, -rights.columns + LEFT] = left
+                stops[t, rows] = rights.uses(t, held, self.handler.decide(t, shown))
+        return stops
 
     @cached_property
     def last_dates(self) -> Array:

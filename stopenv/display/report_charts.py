@@ -106,7 +106,7 @@ def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
     def draw(problem: Record, looks: Styles) -> Any:
         agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
         agents = [agent for agent in agents if agent["regret"]["mean"] > 0]
-        if len(agents) < 2:
+        if not agents:
             return None
         axes, handles = new_axes(), {}
         bottom = min(agent["regret"]["mean"] for agent in agents) / 4
