@@ -37,7 +37,8 @@ def test_bad_settings_of_an_agent_are_named(agent):
 
 
 OPTIONS = {
-    "solve": "--seed --effort --jobs --paths --tolerance --time-limit --horizon --set",
+    "solve": "--seed --effort --jobs --paths --tolerance --time-limit --horizon --set "
+    "--gap --terms --hinges --inner --rights --refraction --sensitivity --plot",
     "compare": "--agents --steps --agent-set",
     "evaluate": "--agent",
     "expand": "--depth --method --inner --epsilon --delta --budget --reward-range --moments --plot",

@@ -1,19 +1,15 @@
 """One agent's score, and the record of a run."""
 
-import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-from stopenv.display import frames, leaderboard
+from stopenv.display import leaderboard
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
 from stopenv.problems.episodic import UpperKind
-from stopenv.problems.problem import Problem
-from stopenv.runtime.estimates import Estimate, span_text, with_interval
-
+from stopenv.runtime.estimates import Estimate
 
 
 @dataclass(frozen=True)

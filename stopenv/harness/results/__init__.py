@@ -1,0 +1,1 @@
+"""What `solve`, `compare`, `evaluate` and `expand` return, and how each is shown."""

@@ -1,0 +1,102 @@
+"""What `compare` returns."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from stopenv.display import frames, leaderboard
+from stopenv.display.card import Card, Fact
+from stopenv.display.tables import duration
+from stopenv.harness.results.scores import Run, Score, bound_facts, bound_record, card_of
+from stopenv.problems.episodic import UpperKind
+from stopenv.problems.problem import Problem
+from stopenv.runtime.estimates import Estimate, with_interval
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Agents' scores, in the order given. `comparison["lsm"]` is the score of that name."""
+
+    agents: list[Score]
+    upper: Estimate | None
+    run: Run
+    _problem: Problem = field(repr=False, compare=False)
+
+    @property
+    def upper_kind(self) -> UpperKind:
+        return self.agents[0].upper_kind
+
+    def __getitem__(self, name: str) -> Score:
+        return {score.name: score for score in self.agents}[name]
+
+    def __repr__(self) -> str:
+        best = _best(self)
+        lead = f"{best.name:.40} is the best of {len(self.agents)}, with {best.value}"
+        return f"<Comparison {self.run.env:.60}: {lead}>"
+
+    def __str__(self) -> str:
+        return _comparison_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return _comparison_card(self).html()
+
+    def to_frame(self) -> Any:
+        """A pandas data frame, with a row for each agent."""
+        return frames.agents_frame([as_record(self)])
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the agents' values and the upper bound."""
+        from stopenv.display.report_charts import leaderboards
+
+        return leaderboards([as_record(self)])
+
+    def to_dict(self) -> dict[str, Any]:
+        scores = [score.to_dict() for score in self.agents]
+        return {**bound_record(self.agents[0]), "agents": scores, **asdict(self.run)}
+
+
+def as_record(comparison: Comparison) -> dict[str, Any]:
+    """In the form that a benchmark's results give a problem, with one training seed."""
+    best, agents = _best(comparison), []
+    for score in comparison.agents:
+        record: dict[str, Any] = score.to_dict() | {"status": "ok", "seeds": []}
+        record |= {k: with_interval(getattr(score, k)) for k in ("value", "regret", "difference")}
+        record["stopping_date"] = score.stopping_date.mean
+        agents.append(
+            record | {"verdict": leaderboard.verdict(record["difference"], score is best)}
+        )
+    problem = asdict(comparison.run) | {
+        "name": comparison.run.env,
+        "error": None,
+        "upper": with_interval(comparison.upper),
+        "upper_kind": comparison.upper_kind,
+        "agents": agents,
+    }
+    if fixed := best.fixed_date:
+        problem["fixed_date"] = {"dates": fixed.dates, "value": with_interval(fixed.value)}
+    return problem
+
+
+def _best(comparison: Comparison) -> Score:
+    return max(comparison.agents, key=lambda score: score.value.mean)
+
+
+def _comparison_card(comparison: Comparison) -> Card:
+    best = _best(comparison)
+    rows = [
+        (
+            score.name,
+            score.value,
+            score.regret or "none",
+            "best" if score is best else f"{'tie ' * score.difference.covers(0)}{score.difference}",
+            f"{score.stopping_date.mean:.2f}",
+            duration(score.fit_seconds),
+            duration(score.decision_seconds),
+        )
+        for score in comparison.agents
+    ]
+    header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
+    facts = bound_facts(best)
+    if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
+        facts.append(Fact("real episodes", ", ".join(real)))
+    rules = [f"{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
+    return replace(card_of(comparison.run, facts), header=header, rows=rows, blocks=rules)

@@ -1,0 +1,111 @@
+"""What `solve` returns."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from stopenv.display import frames
+from stopenv.display.card import Fact
+from stopenv.harness.results.scores import Run, Score, Term, bound_facts, bound_record, card_of
+from stopenv.policies.agent import Agent
+from stopenv.policies.bookkeeping import Handler
+from stopenv.problems.episodic import UpperKind
+from stopenv.runtime.estimates import Estimate, span_text, with_interval
+
+SECOND = "^2"  # after a parameter's name, for the second derivative
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A fitted policy, and a bracket on the optimal value: `lower` is what the policy earns."""
+
+    score: Score
+    run: Run
+    terms: list[Term] = field(default_factory=list)  # their sum is `upper`
+    sensitivities: dict[str, Estimate] = field(default_factory=dict)  # of the value, by name
+
+    @property
+    def agent(self) -> Agent:
+        return self.score.agent
+
+    @property
+    def lower(self) -> Estimate:
+        return self.score.value
+
+    @property
+    def upper(self) -> Estimate | None:
+        return self.score.upper
+
+    @property
+    def upper_kind(self) -> UpperKind:
+        """Whom the upper bound holds for: "observed", "informed", "hindsight", or None."""
+        return self.score.upper_kind
+
+    @property
+    def gap(self) -> float | None:
+        """`(upper - lower) / |lower|`, or None where `lower` is 0 or there is no `upper`."""
+        regret = self.score.regret
+        return regret.mean / abs(self.lower.mean) if regret and self.lower.mean else None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Holds the optimal value with a confidence of at least 95%."""
+        return self.lower.interval[0], self.upper.interval[1] if self.upper else math.inf
+
+    def __repr__(self) -> str:
+        return f"<Solution {self.run.env:.60}: lower {self.lower}, upper {self.upper or 'none'}>"
+
+    def __str__(self) -> str:
+        return card_of(self.run, solution_facts(self)).text()
+
+    def _repr_html_(self) -> str:
+        return card_of(self.run, solution_facts(self)).html()
+
+    def to_frame(self) -> Any:
+        """A pandas data frame: the bounds and any sensitivities, with their 95% intervals."""
+        figures = [("lower", self.lower), ("upper", self.upper), ("regret", self.score.regret)]
+        figures += [(_derivative(name), slope) for name, slope in self.sensitivities.items()]
+        rows = [(name, with_interval(estimate)) for name, estimate in figures]
+        return frames.frame({"figure": name, **row} for name, row in rows if row)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of when the policy stops, drawn from fresh paths."""
+        from stopenv.display.policy_charts import when_to_stop
+
+        return when_to_stop(Handler(self.agent), self.run.env)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "lower": self.lower.to_dict(),
+            **bound_record(self.score),
+            "gap": self.gap,
+            "interval": [end if math.isfinite(end) else None for end in self.interval],
+            "terms": [vars(term) | {"value": term.value.to_dict()} for term in self.terms],
+            "sensitivities": {name: slope.to_dict() for name, slope in self.sensitivities.items()},
+            "policy": self.score.to_dict(),
+            **asdict(self.run),
+        }
+
+
+def solution_facts(solution: Solution) -> list[Fact]:
+    score, (low, high) = solution.score, solution.interval
+    if score.fixed_date:
+        own = Fact("policy", solution.lower, f"95%: {span_text(*solution.lower.interval)}")
+        return [own, *bound_facts(score)]
+    terms = enumerate(solution.terms if solution.terms[1:] else [], 1)
+    share = "" if solution.gap is None else f"{solution.gap:.3%} of the lower bound"
+    real = Fact("real episodes", score.real_value, "the policy on the env itself")
+    return [
+        Fact("lower bound", solution.lower, "what the fitted policy earns"),
+        *bound_facts(score),
+        *(Fact(f"  term {k}", term.value, f"{term.paths:,} paths") for k, term in terms),
+        Fact("gap", score.regret or "none", share),
+        Fact("95% interval", span_text(low, high) if solution.upper else f"{low:.6g} or more"),
+        *([real] if score.real_value else []),
+        *(Fact(_derivative(name), slope) for name, slope in solution.sensitivities.items()),
+    ]
+
+
+def _derivative(name: str) -> str:
+    base = name.removesuffix(SECOND)
+    return f"d/d {base}" if base == name else f"d2/d {base}^2"
