@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stopenv.errors import unknown
@@ -40,7 +41,9 @@ class Chart(Picture):
         return getattr(self.axes[0], name)
 
     def set(self, **properties: Any) -> Any:
-        return self.axes[0].set(**properties) if properties else []  # `Figure` calls it bare
+        if properties and all(hasattr(Axes, f"set_{name}") for name in properties):
+            return self.axes[0].set(**properties)
+        return super().set(**properties)
 
     def legend(self, *arguments: Any, **options: Any) -> Any:
         return self.axes[0].legend(*arguments, **options)
