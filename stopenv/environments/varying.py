@@ -20,6 +20,9 @@ from stopenv.plugins.recipes import Recipe, remembered
 from stopenv.problems.problem import Problem
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import TERMS
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import evidence
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
 _COUNTS = ("horizon", *TERMS)
@@ -98,11 +101,14 @@ class Blueprint:
             raise StopEnvError(f"{self.name} cannot be built again ({error}). {_REMEDY}") from None
         for key, own in getattr(self._core, "__dict__", {}).items():
             again: Any = getattr(twin, key, own if self._ordinary else None)
-            if key not in changing and is_numeric(own) and not np.array_equal(own, again):
+            if key not in changing and _is_setting(own) and not np.array_equal(own, again):
                 raise StopEnvError(
                     f"{self.name} has another {key} when it is built again, so its {name} cannot "
                     f"be moved alone. {_REMEDY}"
                 )
+
+        if not self._ordinary and not evidence.same(_sample(self._core), _sample(twin)):
+            raise StopEnvError(f"{self.name} gives other paths when it is built again. {_REMEDY}")
 
     def _changing(self, twin: Any) -> set[str]:
         """The attributes that playing an env changes. Both are left at the start of one episode."""
@@ -113,7 +119,7 @@ class Blueprint:
             for _ in range(3):
                 restart(0)
                 own = getattr(twin, "__dict__", {})
-                seen.append({key: np.array(x) for key, x in own.items() if is_numeric(x)})
+                seen.append({key: np.array(x) for key, x in own.items() if _is_setting(x)})
                 with suppress(Exception):  # a wrapper may have renamed its actions
                     driver.play(twin, restart(None), self._ordinary.horizon)
             restart(0)
@@ -184,6 +190,14 @@ def is_numeric(value: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return bool(array.dtype.kind in "iuf" and array.size and not np.isnan(array).any())
+
+
+def _sample(problem: Problem) -> Array:
+    return Simulator(problem).observations(4, Seed(0).rng("sample"))
+
+
+def _is_setting(value: Any) -> bool:
+    return isinstance(value, str | bool) or is_numeric(value)
 
 
 def _built(recipe: Recipe, name: str, value: Any) -> Any:

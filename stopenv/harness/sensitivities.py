@@ -108,10 +108,13 @@ class Sensitivities:
             steps.append(f"{name} by {offsets[0]:+.2g} and {offsets[1]:+.2g}")
             self._examine(parameter, slope, bend.estimate(), step)
         self.estimates |= {name: whole.estimate() for name, whole in sums.items()}
-        what = "optimum" if arena.plain.upper_kind == "observed" else "fitted policy's value"
+        is_tight = arena.plain.upper_kind == "observed"
+        what = "optimum" if is_tight else "fitted policy's value"
         self.notes.append(
             f"The bracket does not cover the sensitivities. They are differences of the {what}, "
             f"on moving {'; '.join(steps)}."
+            + " Their ± leaves out the noise of training, so try another seed."
+            * (not is_tight)
         )
 
     def _shifts(self, second: bool) -> list[float]:

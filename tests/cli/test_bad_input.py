@@ -53,7 +53,7 @@ def test_bad_options_exit_2_with_a_message(cli, command, tmp_path, monkeypatch):
     target = ROOT / "examples/suite.toml" if command == "benchmark" else "Bermudan-v0"
     for option in OPTIONS[command].split():
         huge = [] if option == "--seed" else ["9" * 40]
-        zero = [] if option in ("--seed", "--horizon") else ["0"]
+        zero = [] if option in ("--seed", "--horizon", "--hinges") else ["0"]
         for value in ("-7", "nan", "x", *zero, *huge):
             result = cli(command, target, f"{option}={value}")
             assert (result.returncode, result.stdout) == (2, ""), (option, value)

@@ -167,6 +167,12 @@ class Scaled(Perishing):
         super().__init__(percent / 100, kept)
 
 
+def patched(name, value):
+    problem = Digital()
+    setattr(problem, name, value)
+    return problem
+
+
 def changed():
     problem = stopenv.make("Bermudan-v0").problem
     problem.maturity = 2.0
@@ -183,6 +189,8 @@ def changed():
         (lambda: "Bermudan-v0", [3], "list of parameters' names"),
         (lambda: "Offers-v0", ["draws"], "cannot be moved a little"),
         (lambda: Scaled(percent=5), ["kept"], "another lost when it is built again"),
+        (lambda: patched("kind", "call"), ["level"], "another kind when it is built again"),
+        (lambda: patched("reward", lambda t, x: x[:, 0]), ["level"], "gives other paths"),
         (changed, ["spot"], "when it is built again"),
         (lambda: stopenv.Recorded(np.random.default_rng(0).random((99, 3))), ["x"], "no param"),
     ],

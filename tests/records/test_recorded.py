@@ -128,7 +128,7 @@ def test_episodes_of_different_lengths_with_every_kind_of_agent(tmp_path):
     assert all(score.fixed_date.lead.mean > 0 for score in result.agents[:-1])
     assert "wear >" in result["tree"].rule
     stopenv.write_report(result, tmp_path / "report.html")
-    assert "Best fixed date" in (tmp_path / "report.html").read_text("utf-8")
+    assert "the best in training" in (tmp_path / "report.html").read_text("utf-8")
     lanes = stopenv.make_vec(record, 300)
     lanes.reset(seed=0)
     steps = [lanes.step(np.zeros(300, int)) for _ in range(30)]
