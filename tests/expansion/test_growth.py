@@ -5,6 +5,8 @@ import pytest
 
 import stopenv
 from helpers import assert_brackets
+from stopenv.expansion.fitted.fitting import Expansion
+from stopenv.problems.effort import Sizes
 from stopenv.regression.inputs import pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime.workers import Workers
@@ -58,3 +60,15 @@ def test_a_grown_policy_has_a_narrower_gap_and_is_stored_whole(env, tmp_path):
     observations = stopenv.toolkit.simulator_of(grown.agent).observations(500, rng)
     for t, batch in enumerate(observations[:-1]):
         assert (loaded.margins(t, batch) == grown.agent.margins(t, batch)).all()
+
+
+@pytest.mark.parametrize("scale", [1 / 64, 1 / 8, 1, 8])
+@pytest.mark.parametrize("slowdown", [1, 3, 7, 40])
+def test_a_noisy_fit_gets_continuations_for_all_the_paths_that_it_gives_up(scale, slowdown):
+    (paths, inner), (fewer, more) = (
+        Expansion(None, None, noisy, slowdown).evaluation(Sizes.at(scale))
+        for noisy in (False, True)
+    )
+    assert fewer * more == pytest.approx(paths * inner, rel=0.01)
+    assert fewer >= min(paths, 1_000)
+    assert more > inner or paths < 2_000

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from stopenv.expansion.fitted.martingale import ValueFeatures
 from stopenv.expansion.fitted.noise import noises
@@ -12,6 +13,13 @@ from stopenv.runtime.estimates import Z_95
 _NOISE_PATHS, _NOISE_DATES = 48, 64
 _SLIGHT = 1e-5  # of the spread; no user would wait for less
 _WIDE = 0.002  # of the spread. Rare errors swell the standard error too, which would hide them
+_DROWNED = 0.75  # of the residual; the trial cannot tell more noise from nothing but noise
+
+
+class Causes(NamedTuple):
+    too_small: bool  # the fit's own error would widen an evaluation much
+    noisy: bool  # the noise of its continuations would
+    noisy_targets: bool  # a larger fit needs more continuations before it needs more units
 
 
 @dataclass(frozen=True)
@@ -28,10 +36,7 @@ class Diagnosis:
         wide = self._leads(1.0, 1.0, sizes) or self.is_large(self.gap)
         return wide and self.gap > max(1e-9 * math.sqrt(self.residual), _SLIGHT * self.spread)
 
-    def causes(
-        self, training: Training, features: ValueFeatures, sizes: Sizes
-    ) -> tuple[bool, bool]:
-        """Whether, in an evaluation, the fit would widen it much, and whether the noise would."""
+    def causes(self, training: Training, features: ValueFeatures, sizes: Sizes) -> Causes:
         paths = min(max(sizes.evaluation_paths // 24, 4), _NOISE_PATHS)
         inners, seed = (sizes.inner, sizes.evaluation_inner), training.seed.child("noise")
         by_date = noises(features, inners, paths, _NOISE_DATES, seed, training.workers)
@@ -39,7 +44,7 @@ class Diagnosis:
         misfit = max(1 - trained, 0.0)
         too_small = self._leads(misfit, misfit + scored, sizes)
         noisy = self._leads(scored, misfit + scored, sizes) or self.is_large(scored * self.gap)
-        return too_small, noisy
+        return Causes(too_small, noisy, noisy or trained > _DROWNED)
 
     def is_large(self, gap: float) -> bool:
         return gap > _WIDE * self.spread > 0

@@ -24,6 +24,7 @@ from stopenv.runtime.states import Array
 
 DEPTH = 30
 _FEWEST_SCORED = 1_000
+_MOST_SHIFT = 4  # the factor by which paths are traded for continuations
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,10 @@ class Expansion:
 
     def evaluation(self, sizes: Sizes) -> tuple[int, int]:
         """The paths and continuations that make best use of the time that `sizes` plan for."""
-        shift = 4 if self.noisy else 1
         fewest = min(sizes.evaluation_paths, _FEWEST_SCORED)
-        paths = max(round(sizes.evaluation_paths / self.slowdown / shift), fewest)
-        return paths, sizes.evaluation_inner * (shift if paths > fewest else 1)
+        paths = max(sizes.evaluation_paths / self.slowdown, fewest)
+        shift = min(int(paths // fewest), _MOST_SHIFT) if self.noisy else 1
+        return round(paths / shift), sizes.evaluation_inner * shift
 
 
 def fit_expansion(
@@ -94,14 +95,14 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     if not diagnosis.is_wide(sizes):
         return first
     del sample, rewards, along  # the larger fit needs their memory
-    too_small, noisy = diagnosis.causes(training, martingale.features, sizes)
-    first = replace(first, noisy=noisy)
-    if not (growth := Growth.within(training, sizes, noisy)):
-        return first
-    gap, _ = _fresh_gap(training, sizes, first)  # a fit on few paths flatters itself on them
-    if not too_small and not diagnosis.is_large(gap):
-        return first
-    return _grown(training, sizes, first, gap, growth, band, deadline)
+    too_small, noisy, noisy_targets = diagnosis.causes(training, martingale.features, sizes)
+    best = first = replace(first, noisy=noisy)
+    if growth := Growth.within(training, sizes, noisy_targets):
+        gap, _ = _fresh_gap(training, sizes, first)  # a fit on few paths flatters itself on them
+        if too_small or diagnosis.is_large(gap):
+            best = _grown(training, sizes, first, gap, growth, band, deadline)
+    # The diagnosis takes the fit's error as a difference, which is rough where noise leads.
+    return replace(best, noisy=noisy or _wants_continuations(training, sizes, best))
 
 
 def _grown(
@@ -131,12 +132,14 @@ def _grown(
 
 
 def _wants_continuations(training: Training, sizes: Sizes, expansion: Expansion) -> bool:
-    """Whether four times as many, on a quarter of the paths, would give a narrower interval."""
-    n, widths = sizes.evaluation_paths, []
-    for shift in (1, 4):
-        pilot = max(n // 96, 24), shift * sizes.evaluation_inner
-        gap, deviation = _fresh_gap(training, sizes, expansion, pilot)
-        widths.append(gap + 2 * Z_95 * deviation * math.sqrt(shift / n))
+    """Whether more of them, on fewer paths, would give a narrower interval."""
+    plans = [replace(expansion, noisy=noisy).evaluation(sizes) for noisy in (False, True)]
+    if plans[0] == plans[1]:
+        return False
+    widths = []
+    for paths, inner in plans:
+        gap, deviation = _fresh_gap(training, sizes, expansion, (max(plans[0][0] // 96, 24), inner))
+        widths.append(gap + 2 * Z_95 * deviation / math.sqrt(paths))
     return widths[1] < widths[0]
 
 
