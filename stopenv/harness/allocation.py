@@ -113,6 +113,17 @@ class Outlook:
         return Option(gap > _SAFE * goal.widest_gap(value), seconds, inner, last)
 
 
+def saves(fewer: Scoreboard, board: Scoreboard, goal: Goal) -> bool:
+    """Whether `fewer` continuations, as measured, are quicker and keep any gap that was asked."""
+
+    def as_it_is(scored: Scoreboard) -> Option:
+        variance = scored.stderr() ** 2 * scored.paths
+        return Outlook(scored, variance, np.zeros(2), np.ones(2)).options(goal, 1)[0]
+
+    option = as_it_is(fewer)
+    return option < as_it_is(board) and not (goal.share and option.is_loose)
+
+
 def _noises(board: Scoreboard) -> Array:
     """`Outlook.noise` for the board's continuations, and for four times as many."""
     if board.martingale is None or not board.simulator.horizon:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from stopenv.errors import StopEnvError
 from stopenv.expansion.fitted.backward import OutOfTime
-from stopenv.harness.allocation import FEWEST_PATHS, WORTH_A_CHANGE, Goal, Option, Outlook
+from stopenv.harness.allocation import FEWEST_PATHS, WORTH_A_CHANGE, Goal, Option, Outlook, saves
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.scoreboard import Scoreboard
@@ -70,7 +70,7 @@ class Search:
             growth = share * (self.deadline - time.monotonic()) / (time.monotonic() - start)
             if outlook and scale >= self._first_scale():
                 growth = self._growth(outlook, scale, sizes, growth) if helped or scale < 1 else 1
-                grows = self._is_loose(board)
+                grows = grows or self._is_loose(board)  # or a later fit would undo the gain
             else:
                 growth = min(growth, 8)
             if (
@@ -111,11 +111,13 @@ class Search:
         best = outlook.better_scoring(self.goal, left) if outlook and left > 0 else None
         if best is None or board.martingale is None:
             return board
-        features = replace(board.martingale.features, last=best.last)
-        martingale = replace(board.martingale, features=features)
+        martingale = board.martingale.with_last(best.last)
         other = self.arena.board(board.agents, martingale, best.inner, "inner", best.inner)
         other.run(FEWEST_PATHS, self.deadline)
-        return other if other.paths >= min(FEWEST_PATHS, board.paths) else board
+        if other.paths < min(FEWEST_PATHS, board.paths):
+            return board
+        # A smaller lattice may suit a problem far worse than the forecast says.
+        return other if other.inner >= board.inner or saves(other, board, self.goal) else board
 
     def _add_terms(self, board: Scoreboard, sizes: Sizes) -> None:
         value = board.scores()[0].value.mean

@@ -6,6 +6,11 @@ import pytest
 import stopenv
 from helpers import assert_brackets, problem, uniform_offers
 from rare_problems import Basket
+from stopenv.harness.allocation import Goal, saves
+from stopenv.harness.arena import Arena
+from stopenv.harness.solving import fitted_board
+from stopenv.problems import effort
+from stopenv.runtime.workers import Workers
 
 
 @pytest.mark.parametrize("tolerance", [0.02, 0.004])
@@ -76,3 +81,14 @@ def test_a_time_limit_does_not_keep_a_gap_from_being_met():
     solution = stopenv.solve(Basket, gap=0.002, time_limit=600)
     assert np.ptp(solution.interval) <= 0.002 * solution.lower.mean
     assert not solution.run.warnings
+
+
+def test_fewer_continuations_are_kept_only_if_they_save_work_and_keep_the_gap():
+    arena = Arena(Basket(), 0, "low", None, Workers())
+    fitted, _ = fitted_board(arena, effort.plan(arena.plain, "low"))
+    two, some, many = (arena.board(fitted.agents, fitted.martingale, n) for n in (2, 256, 1_024))
+    for board in (two, some, many):
+        board.run(400)
+    assert saves(some, many, Goal(share=0.1))
+    assert not saves(two, some, Goal(share=0.001))
+    assert not saves(two, some, Goal(share=1e-9))  # out of reach for both

@@ -213,6 +213,10 @@ class Martingale:
     weights: Array  # (horizon + 1, FEATURES); with several stops, each mode takes its own value's
     floor: float
 
+    def with_last(self, last: int) -> "Martingale":
+        """With `last` times the continuations for the step to the horizon."""
+        return replace(self, features=replace(self.features, last=last))
+
     def along(
         self, path: list[State], siblings: int, rng: np.random.Generator, weights: Array | None
     ) -> Array:
