@@ -74,7 +74,7 @@ def solve(
             arena.plain.require_one_stop("A later term")
             if not arena.plain.continues:
                 arena.plain.require_look_ahead("A later term")
-        wanted = requests(arena.plain.stated, sensitivities)
+        wanted = requests(arena.plain, sensitivities)
         time_limit = time_limit and time_limit / (1 + 2 * len(wanted))
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"

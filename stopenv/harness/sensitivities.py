@@ -6,7 +6,7 @@ only the states that its own paths visit, and none at all beside a fixed start.
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,10 @@ from stopenv.harness.arena import Arena
 from stopenv.harness.results.solution import SECOND
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.harness.solving import fitted_board
-from stopenv.harness.steps import Ruler, Step
+from stopenv.harness.steps import Ruler, Step, require_movable
 from stopenv.problems.effort import Sizes
 from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, total
 from stopenv.runtime.states import Array
@@ -39,7 +40,7 @@ class Request(NamedTuple):
     sum_of: str | None  # the list of which it is an entry, if that was asked for
 
 
-def requests(problem: Problem, names: Iterable[str] | str | None) -> list[Request]:
+def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Request]:
     """Checked before any work is done."""
     given = [*names] if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     texts = [name for name in given if isinstance(name, str)]
@@ -47,7 +48,8 @@ def requests(problem: Problem, names: Iterable[str] | str | None) -> list[Reques
         raise StopEnvError(f"sensitivities must be a list of parameters' names; got {names!r:.60}.")
     found: dict[str, Request] = {}
     for name in texts:
-        whole = Blueprint(problem).parameter(name.removesuffix(SECOND))
+        whole = Blueprint(plain.stated).parameter(name.removesuffix(SECOND))
+        require_movable(plain, whole)
         second = name.endswith(SECOND) or whole.base.lower() in _SPOTS
         entries = list(whole.entries()) if whole.values.size <= 2 * _MOST_ENTRIES else []
         for entry in entries if 0 < len(entries) <= _MOST_ENTRIES else [whole]:
@@ -137,8 +139,7 @@ class Sensitivities:
         """On the same fresh draws for every problem. Half the paths keep within twice the time."""
         martingale, own = fitted.martingale, self.board.martingale
         if martingale and own:
-            features = replace(martingale.features, last=own.features.last)
-            martingale = replace(martingale, features=features)
+            martingale = martingale.with_last(own.features.last)
         board = arena.board(fitted.agents, martingale, self.board.inner, "sensitivities")
         paths = max(self.board.paths // 2, min(self.board.paths, _FEWEST_PATHS))
         values: list[Array] = []

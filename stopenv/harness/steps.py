@@ -17,6 +17,7 @@ from stopenv.runtime.states import Array, State
 _LONGEST = 0.25  # of the parameter; or of 1, if it is 0
 _LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
 _TRIES = 10
+_NUDGE = 2.0**-10
 _DATES = 8
 _JUMP = 15.0  # times the shift; paths that move further jump
 
@@ -74,7 +75,7 @@ class Ruler:
                 break
             step *= max(0.8 * _LINEAR / found, 0.05)
         if not effects:
-            raise StopEnvError(f"{parameter.name} cannot be moved a little: {errors[0]}")
+            raise _immovable(parameter, errors[0])
         return step, effects
 
     def _effects(
@@ -85,9 +86,7 @@ class Ruler:
         for side in (-1, 1):
             try:
                 with np.errstate(all="ignore"):
-                    moved = Simulator(parameter.moved(side * step))
-                    if moved.shape != self.plain.shape:
-                        raise StopEnvError("it changes the horizon, or the size of the state.")
+                    moved = _moved(self.plain, parameter, side * step)
                     effects[side] = self._effect(self._sample(moved))
             except Exception as error:
                 errors.append(error)
@@ -124,3 +123,28 @@ class Ruler:
                 seen = simulator.finite("state (or observe)", t, simulator.seen(t, state))
                 kept.append(np.column_stack([reward, seen]))
         return np.array(kept)
+
+
+def require_movable(plain: Simulator, parameter: Parameter) -> None:
+    """Refuses a count before the solve. A whole number is no sign of one: a spot may be 100."""
+    if np.asarray(parameter.whole).dtype.kind == "f":
+        return
+    errors = []
+    for step in (_NUDGE, -_NUDGE):
+        try:
+            _moved(plain, parameter, step)
+            return
+        except Exception as error:
+            errors.append(error)
+    raise _immovable(parameter, errors[0])
+
+
+def _moved(plain: Simulator, parameter: Parameter, step: float) -> Simulator:
+    moved = Simulator(parameter.moved(step))
+    if moved.shape != plain.shape:
+        raise StopEnvError("it changes the horizon, or the size of the state.")
+    return moved
+
+
+def _immovable(parameter: Parameter, cause: Exception) -> StopEnvError:
+    return StopEnvError(f"{parameter.name} cannot be moved a little: {cause}")

@@ -188,6 +188,7 @@ def changed():
         (lambda: "Bermudan-v0", ["spot[0]"], "is one number"),
         (lambda: "Bermudan-v0", [3], "list of parameters' names"),
         (lambda: "Offers-v0", ["draws"], "cannot be moved a little"),
+        (lambda: "MaxCall-v0", ["assets"], "cannot be moved a little"),
         (lambda: Scaled(percent=5), ["kept"], "another lost when it is built again"),
         (lambda: patched("kind", "call"), ["level"], "another kind when it is built again"),
         (lambda: patched("reward", lambda t, x: x[:, 0]), ["level"], "gives other paths"),
@@ -195,7 +196,8 @@ def changed():
         (lambda: stopenv.Recorded(np.random.default_rng(0).random((99, 3))), ["x"], "no param"),
     ],
 )
-def test_what_cannot_be_differentiated_is_refused(make, names, words):
+def test_what_cannot_be_differentiated_is_refused_before_the_solve(make, names, words, monkeypatch):
+    monkeypatch.setattr("stopenv.expansion.fitted.fitting.fitted", None)
     with pytest.raises(stopenv.StopEnvError, match=words):
         stopenv.solve(make(), effort="low", sensitivities=names)
 
