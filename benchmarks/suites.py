@@ -10,7 +10,7 @@ if __name__ == "__main__":
     options = size({"seeds": seeds}, {"seeds": 1, "agents": ["last"]})
     problems = [
         (suite, problem)
-        for suite in size(["classic", "finance", "long-memory", "quick"], ["quick"])
+        for suite in size(["classic", "finance", "long-memory", "swing", "quick"], ["quick"])
         for problem in stopenv.benchmark(suite, folder / suite, **options).to_dict()["problems"]
     ]
     names = list(dict.fromkeys(agent["name"] for _, p in problems for agent in p["agents"]))
