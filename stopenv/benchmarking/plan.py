@@ -17,11 +17,11 @@ from stopenv.plugins.known_values import KnownValue, known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
 from stopenv.problems.effort import costs
+from stopenv.problems.probes import fixed_paths
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, software
-from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
 
@@ -102,7 +102,7 @@ def _plan_problem(
 def _sample(plain: Simulator) -> bytes:
     if plain.upper_kind is None:  # it gives other episodes every time
         return b""
-    return plain.observations(4, Seed(0).rng("fingerprint")).astype("f4").tobytes()
+    return fixed_paths(plain).astype("f4").tobytes()
 
 
 def _agent_source(entry: AgentEntry, folder: Path, plain: Simulator) -> Source:

@@ -5,10 +5,10 @@ from pathlib import Path
 from stopenv.benchmarking import insights
 from stopenv.benchmarking.results_file import Benchmark
 from stopenv.benchmarking.summary import Record
-from stopenv.display.report import write_page
+from stopenv.display.report import Alone, write_page
 from stopenv.errors import StopEnvError
 from stopenv.harness.results.comparison import Comparison, as_record
-from stopenv.harness.results.scores import Run
+from stopenv.harness.results.scores import Run, card_of
 from stopenv.harness.results.solution import Solution, solution_facts
 from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.problems.simulator import Simulator
@@ -28,8 +28,8 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
             [result.score], result.upper, result.run, simulator_of(result.agent).stated
         )
         problem = _with_insights(alone, regions=False)
-        problem |= {"convergence": [], "facts": solution_facts(result)}
-        write_page(_as_results(problem, result.run), Path(path), result.plot())
+        page = Alone(card_of(result.run, solution_facts(result)), result.plot())
+        write_page(_as_results(problem, result.run), Path(path), page)
     else:
         raise StopEnvError(
             f"A report needs the result of solve, compare or benchmark; got {result!r:.40}."

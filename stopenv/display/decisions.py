@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.training import Training
 from stopenv.problems.rights import LEFT
-from stopenv.problems.simulator import REWARD, SEEN, Simulator
+from stopenv.problems.simulator import REWARD, SEEN, Simulator, not_ended
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -34,8 +34,7 @@ class Decisions:
         sampler = Training(simulator.again(), Seed(0).child("regions"), "low", None, Workers())
         n = sampler.affordable(max(_ROWS // max(simulator.horizon, 1), _FEWEST_PATHS))
         observations, allowed = sampler.sample_with_mask(n)
-        ended = simulator.ended(observations[..., SEEN].reshape(allowed.size, -1))
-        running = np.ones_like(allowed) if ended is None else ~ended.reshape(allowed.shape)
+        running = not_ended(simulator, observations)
         if simulator.replayed and not simulator.rights.several:  # its mask marks the ended
             running[:-1], running[-1] = allowed[:-1], allowed[max(len(allowed) - 2, 0)]
         return cls(handler, simulator, observations, running, allowed)

@@ -70,7 +70,6 @@ def card(problem: Record) -> Card:
         facts.append(fixed_date_fact(fixed["dates"], _estimate(fixed["value"])))
     if problem.get("upper"):
         facts.append(upper_fact(_estimate(problem["upper"]), kind, bool(fixed)))
-    facts = list(problem.get("facts", facts))  # a solution brings its own
     if problem["known"]:
         facts.append(Fact("known value", KnownValue(**problem["known"])))
     notes = [

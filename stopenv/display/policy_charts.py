@@ -65,7 +65,9 @@ def _boundary(decisions: Decisions, column: int) -> Any:
     lefts = np.unique(np.geomspace(1, rights.levels, _LEVELS).round().astype(int))[::-1]
     for used, style in zip(rights.levels - lefts, ("-", "--", "-.", ":"), strict=False):
         left = rights.count - int(used)
-        line = _thresholds(decisions, column, decisions.stops_with(left))
+        line = _thresholds(
+            decisions, column, decisions.stops_with(left) if used else decisions.stops
+        )
         if np.isfinite(line).any():
             label = f"boundary, {left} left" if rights.several else "boundary"
             look = {

@@ -3,23 +3,25 @@
 import re
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
 from markupsafe import Markup
 
 from stopenv.display import leaderboard, report_charts
+from stopenv.display.card import Card
 from stopenv.display.leaderboard import Record
 from stopenv.display.plot_style import rendered, styled
 from stopenv.runtime.atomic import write_atomically
 
+_DATES = report_charts.stopping_dates, "When the paths stop."
 _CHARTS = (
     (
         report_charts.leaderboard,
         "An arrow gives a value that is off the scale.",
     ),
-    (report_charts.stopping_dates, "When the paths stop."),
+    _DATES,
     (
         report_charts.regret_against("fit_seconds", "training time (s)"),
         "Regret against training time. Agents with no training or no regret are left out.",
@@ -39,8 +41,14 @@ _CHARTS = (
 )
 
 
-def write_page(results: Record, path: Path, policy: Any = None) -> None:
-    """`policy` is a figure of when to stop, for the page of one solution."""
+class Alone(NamedTuple):
+    """What the page of one policy shows in place of a leaderboard."""
+
+    card: Card
+    figure: Any  # of when to stop
+
+
+def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:
     looks = report_charts.styles(
         [a["name"] for problem in results["problems"] for a in problem["agents"]]
     )
@@ -56,13 +64,13 @@ def write_page(results: Record, path: Path, policy: Any = None) -> None:
     def section(problem: Record) -> Record:
         agents = leaderboard.ranked(problem)
         scored = [agent for agent in agents if agent["status"] == "ok"]
-        charts = _CHARTS[1:2] if policy else _CHARTS  # one agent has no rivals to be drawn beside
+        card, charts = (alone.card, [_DATES]) if alone else (leaderboard.card(problem), _CHARTS)
         drawn = [(draw(problem, looks), caption) for draw, caption in charts if scored]
         return {
             "problem": problem,
-            "card": leaderboard.card(problem),
+            "card": card,
             "verdicts": [leaderboard.standing(agent, problem) for agent in agents],
-            "policy": policy and inline(policy),
+            "policy": alone and inline(alone.figure),
             "charts": [(inline(figure), caption) for figure, caption in drawn if figure],
             "regions": [
                 inline(report_charts.region(a)) for a in scored if report_charts.has_boundary(a)

@@ -17,12 +17,12 @@ from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import parameters
 from stopenv.plugins.recipes import Recipe, remembered
+from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import TERMS
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
-from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
 _COUNTS = ("horizon", *TERMS)
@@ -107,7 +107,9 @@ class Blueprint:
                     f"be moved alone. {_REMEDY}"
                 )
 
-        if not self._ordinary and not evidence.same(_sample(self._core), _sample(twin)):
+        if not self._ordinary and not evidence.same(
+            fixed_paths(Simulator(self._core)), fixed_paths(Simulator(twin))
+        ):
             raise StopEnvError(f"{self.name} gives other paths when it is built again. {_REMEDY}")
 
     def _changing(self, twin: Any) -> set[str]:
@@ -190,10 +192,6 @@ def is_numeric(value: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return bool(array.dtype.kind in "iuf" and array.size and not np.isnan(array).any())
-
-
-def _sample(problem: Problem) -> Array:
-    return Simulator(problem).observations(4, Seed(0).rng("sample"))
 
 
 def _is_setting(value: Any) -> bool:

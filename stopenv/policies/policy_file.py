@@ -11,6 +11,7 @@ from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.plugins import parameters, registry
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.training import Fitting, require_same_shape
+from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import TERMS, identity
 from stopenv.problems.simulator import SEEN, Simulator
@@ -96,7 +97,7 @@ def _id_that_rebuilds(simulator: Simulator) -> str | None:
     """The problem's id, if that and its parameters give back a problem that behaves the same."""
 
     def sample(source: Simulator) -> list[Any]:
-        paths = source.observations(3, np.random.default_rng(0))
+        paths = fixed_paths(source)
         features = [source.features(t, rows[:, SEEN]) for t, rows in enumerate(paths[:-1])]
         return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
 

@@ -1,6 +1,6 @@
-"""Short trials of a problem's code, which tell how it may be called faster.
+"""Short trials of a problem's code, which tell how it behaves and may be called faster.
 
-Each takes a `Simulator` whose steps do not count. That class keeps their results.
+Each takes a `Simulator` whose steps do not count.
 """
 
 import math
@@ -10,6 +10,12 @@ from typing import Any
 
 from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+
+
+def fixed_paths(probe: Any) -> Array:
+    """The observations of a few paths, which are the same for problems that behave the same."""
+    return probe.observations(4, Seed(0).rng("fingerprint"))
 
 
 def regular_draws(probe: Any) -> float:

@@ -355,3 +355,12 @@ class Simulator:
                     f"first axis is the path, shape ({n}, ...), or a tuple or dict of such arrays."
                 )
         return state
+
+
+def not_ended(simulator: Simulator, observations: Array) -> Array:
+    """Of whole paths, shape (dates, n): where the episode has not ended by itself."""
+    running = np.ones(observations.shape[:2], bool)
+    for t, batch in enumerate(observations):
+        if (ended := simulator.ended(simulator.seen_in(batch))) is not None:
+            running[t] = ~ended
+    return running

@@ -10,6 +10,7 @@ from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
+from stopenv.problems.simulator import not_ended
 from stopenv.regression.inputs import leading_inputs, observed_inputs
 from stopenv.runtime import progress
 from stopenv.runtime.states import Array
@@ -26,9 +27,7 @@ def rule_from_episodes(training: Training, sizes: Sizes, deadline: float = math.
     """Once the `deadline` has passed, no more sizes are tried."""
     simulator = training.simulator
     observations, running = training.sample_with_mask(sizes.paths, "outer")
-    for t, batch in enumerate(observations):
-        if (ended := simulator.ended(simulator.seen_in(batch))) is not None:
-            running[t] &= ~ended
+    running &= not_ended(simulator, observations)
     inputs = np.array([observed_inputs(simulator, *step) for step in enumerate(observations)])
     episodes = Episodes(simulator.rights, inputs, running)
     del observations
