@@ -75,6 +75,7 @@ def solve(
             if not arena.plain.continues:
                 arena.plain.require_look_ahead("A later term")
         wanted = requests(arena.plain, sensitivities)
+        end = start + (time_limit or math.inf)
         time_limit = time_limit and time_limit / (1 + 2 * len(wanted))
         if time_limit and time_limit < allowance(arena.effort):
             arena.trainings.view_effort = "low"
@@ -91,7 +92,7 @@ def solve(
             board.run(paths)
             doubts = add_terms(LaterTerms(board, planned_seconds(board, arena.sizes)), terms)
             doubts += missed(goal, board, "The episodes ran out")
-        slopes = Sensitivities(arena, board, sizes, workers)
+        slopes = Sensitivities(arena, board, sizes, workers, end)
         if wanted:
             slopes.find(wanted)
         run = arena.record(board, *doubts, *slopes.doubts)

@@ -4,9 +4,11 @@ Each moved problem gets a fit of its own. The first fit would be the cheaper con
 only the states that its own paths visit, and none at all beside a fixed start.
 """
 
-import math
+import re
+import time
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +16,15 @@ import numpy as np
 from stopenv.environments.varying import Blueprint, Parameter
 from stopenv.errors import StopEnvError
 from stopenv.harness.arena import Arena
+from stopenv.harness.differences import Difference, Point, Stencil
 from stopenv.harness.results.solution import SECOND
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.harness.solving import fitted_board
 from stopenv.harness.steps import Ruler, Step, require_movable
 from stopenv.problems.effort import Sizes
-from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
-from stopenv.runtime.estimates import Estimate, Tally, few_paths_warning, total
+from stopenv.runtime.estimates import Estimate, few_paths_warning
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
@@ -30,7 +32,11 @@ _SPOTS = ("spot", "s0", "s_0", "spot_price")  # whose second derivative comes un
 _MOST_ENTRIES = 12  # of a list, that are moved one by one
 _FEWEST_PATHS, _MOST_PATHS, _RULER_PATHS = 200, 2**20, 1_000
 _SHIFTS = (0.01, 0.25)  # the least and the most deviations by which a step shifts the law
+_EXACT_SHIFT = 1e-4  # where nothing is sampled, and the value may have many kinks
 _WIDER = 1.6  # for a second difference, whose weights are larger
+_SCORED, _CHECKED = 0.4, 0.25  # of the solve's paths; and of that work, for a check of the step
+_HALVINGS, _FEWEST_FLIPS = 6, 10  # a step must turn so many paths, where it acts by turning them
+_VAGUE = 0.05  # a standard error, as a share of the slope, that a longer step may cure
 _BENT = 0.2  # of the mean slope, by which the slopes on two sides may differ from it
 
 
@@ -48,6 +54,8 @@ def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Reques
         raise StopEnvError(f"sensitivities must be a list of parameters' names; got {names!r:.60}.")
     found: dict[str, Request] = {}
     for name in texts:
+        if re.search(r"(\^|\*\*)\d+$", name.removesuffix(SECOND)):
+            raise StopEnvError(f"There is no {name:.60}. Ask for NAME, or NAME{SECOND} for both.")
         whole = Blueprint(plain.stated).parameter(name.removesuffix(SECOND))
         require_movable(plain, whole)
         second = name.endswith(SECOND) or whole.base.lower() in _SPOTS
@@ -59,23 +67,6 @@ def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Reques
     return list(found.values())
 
 
-class _Scored(NamedTuple):
-    values: Array  # the policy's `Z - M` on each path
-    gap: float
-
-
-class _Difference(NamedTuple):
-    samples: Array
-    doubt: float  # the variance from the step, and from where in its bracket each optimum lies
-
-    def estimate(self) -> Estimate:
-        return total([self.tally().estimate(), Estimate(0.0, math.sqrt(self.doubt))])
-
-    def tally(self) -> Tally:
-        (tally := Tally()).add(self.samples)
-        return tally
-
-
 @dataclass
 class Sensitivities:
     """`board` is that of the solve, and `sizes` those of its fit."""
@@ -84,73 +75,118 @@ class Sensitivities:
     board: Scoreboard
     sizes: Sizes
     workers: Workers
+    deadline: float  # after which no step is tried again
     estimates: dict[str, Estimate] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
     def find(self, wanted: list[Request]) -> None:
-        arena, centre, steps = self.arena, self._scored(self.arena, self.board), []
-        paths = min(max(self.board.paths // 8, 24), _RULER_PATHS)
-        ruler = Ruler(arena.plain, self.board.tails, paths, arena.seed.child("steps"))
-        sums: dict[str, _Difference] = {}
-        for parameter, second, sum_of in progress.track(wanted, "Sensitivities"):
-            step = ruler.step(parameter, *self._shifts(second))
-            name, offsets = parameter.name, step.offsets
-            points = [centre, *(self._solved(parameter.moved(offset)) for offset in offsets)]
-            # The weights of a parabola through the three points.
-            weights = np.linalg.inv(np.vander([0, *offsets], increasing=True))
-            slope, bend = (_combined(w, points) for w in (weights[1], 2 * weights[2]))
-            slope = slope._replace(doubt=slope.doubt + _step_error(slope, bend, step) ** 2)
+        steps, sums = [], dict[str, Difference]()
+        for request in progress.track(wanted, "Sensitivities"):
+            step, stencil = self._best(request)
+            name, slope = request.parameter.name, stencil.slope
             self.estimates[name] = slope.estimate()
-            if second:
-                self.estimates[name + SECOND] = bend.estimate()
-            if sum_of:
-                before = sums.get(sum_of, _Difference(0 * slope.samples, 0.0))
-                sums[sum_of] = _Difference(before[0] + slope.samples, before.doubt + slope.doubt)
-            steps.append(f"{name} by {offsets[0]:+.2g} and {offsets[1]:+.2g}")
-            self._examine(parameter, slope, bend.estimate(), step)
+            if request.second:
+                self.estimates[name + SECOND] = stencil.bend.estimate()
+            if whole := request.sum_of:
+                before = sums.get(whole, Difference(0 * slope.samples, 0.0))
+                sums[whole] = Difference(before.samples + slope.samples, before.doubt + slope.doubt)
+            steps.append("{} by {:+.2g} and {:+.2g}".format(name, *stencil.offsets))
+            self._examine(request, step, stencil)
         self.estimates |= {name: whole.estimate() for name, whole in sums.items()}
-        is_tight = arena.plain.upper_kind == "observed"
-        what = "optimum" if is_tight else "fitted policy's value"
+        what = "optimum" if self._is_tight else "fitted policy's value"
         self.notes.append(
             f"The bracket does not cover the sensitivities. They are differences of the {what}, "
             f"on moving {'; '.join(steps)}."
             + " Their ± leaves out the noise of training, so try another seed."
-            * (not is_tight)
+            * (not self._is_tight)
         )
 
-    def _shifts(self, second: bool) -> list[float]:
+    @property
+    def _is_tight(self) -> bool:
+        return self.arena.plain.upper_kind == "observed"
+
+    @cached_property
+    def _centre(self) -> Point:
+        return self._scored(self.arena, self.board)
+
+    @cached_property
+    def _precision(self) -> float:
+        """Of the solve, in deviations."""
+        gap = max(self.board.gap(), 0) if self._is_tight else 0
+        return (self.board.scores()[0].value.stderr + gap) / (self.board.unseen() or 1)
+
+    @cached_property
+    def _ruler(self) -> Ruler:
+        paths = min(max(self.board.paths // 8, 24), _RULER_PATHS)
+        return Ruler(self.arena.plain, self.board.tails, paths, self.arena.seed.child("steps"))
+
+    def _best(self, request: Request) -> tuple[Step, Stencil]:
+        """A tiny parameter allows only a tiny step, which may drown in the noise."""
+        shifts = self._shifts(request.second)
+        step = self._ruler.step(request.parameter, *shifts)
+        is_exact = self.arena.plain.lists_transitions and self._precision < _EXACT_SHIFT**3
+        if is_exact and step.is_central:  # from an edge it would make states too rare to be fitted
+            step = step.shortened(_EXACT_SHIFT)
+        tried = [(step, self._settled(request, step))]
+        slope = tried[0][1].slope.estimate()
+        is_vague = slope.stderr > _VAGUE * abs(slope.mean) and time.monotonic() < self.deadline
+        if is_vague and (longer := self._ruler.outwards(request.parameter, step, *shifts)):
+            tried.append((longer, self._settled(request, longer)))
+        return min(tried, key=lambda pair: pair[1].slope.estimate().stderr)
+
+    def _settled(self, request: Request, step: Step) -> Stencil:
+        """The step is halved while its error shows. The points that it leaves check the next."""
+        parameter, halvings = request.parameter, _HALVINGS * self._is_tight
+        stencil = Stencil(
+            {0: self._centre, **{at: self._solved(parameter, at) for at in step.offsets}},
+            {at: self._solved(parameter, at, _CHECKED) for at in step.checks[: 1 + request.second]},
+            step.jumps * step.shift**2 / 4,  # that of a smoothed jump
+        )
+        if step.jumps or not step.is_central:
+            flips = step.shift * len(self._centre.values)
+            halvings = min(halvings, int(np.log2(max(flips / _FEWEST_FLIPS, 1))))
+        while halvings and _is_too_wide(request, stencil) and time.monotonic() < self.deadline:
+            old, halves = stencil.points, [at / 2 for at in (0, *stencil.offsets)]
+            new = {at: old.get(at) or self._solved(parameter, at) for at in halves}
+            left = {at: point for at, point in old.items() if at not in new}
+            stencil, halvings = Stencil(new, left, stencil.least_error / 4), halvings - 1
+        return stencil
+
+    def _shifts(self, second: bool) -> tuple[float, float]:
         """Where the error of the step is about the noise divided by it; and where paths jump."""
-        board = self.board
-        gap = max(board.gap(), 0) if board.simulator.upper_kind == "observed" else 0
-        precision = (board.scores()[0].value.stderr + gap) / (board.unseen() or 1)
+        board, precision = self.board, self._precision
         precisions = np.array(
             [precision, max(precision, (board.paths * (board.inner + 1)) ** -0.5)]
         )
         shifts = _WIDER * precisions**0.25 if second else precisions ** (1 / 3)
-        return np.clip(shifts, *_SHIFTS).tolist()
+        smooth, jumping = np.clip(shifts, *_SHIFTS).tolist()
+        return smooth, jumping
 
-    def _solved(self, problem: Problem) -> _Scored:
+    def _solved(self, parameter: Parameter, offset: float, share: float = 1.0) -> Point:
+        """With a `share` of the work."""
+        paths = max(round(share * self.sizes.paths), min(self.sizes.paths, _FEWEST_PATHS))
+        sizes = replace(self.sizes, paths=paths, growth=share * self.sizes.growth)
         with Workers(self.workers.jobs, self.workers.scheduler) as workers:
-            arena = self.arena.for_another(problem, workers)
-            return self._scored(arena, fitted_board(arena, self.sizes)[0])
+            arena = self.arena.for_another(parameter.moved(offset), workers)
+            return self._scored(arena, fitted_board(arena, sizes)[0], share < 1)
 
-    def _scored(self, arena: Arena, fitted: Scoreboard) -> _Scored:
-        """On the same fresh draws for every problem. Half the paths keep within twice the time."""
+    def _scored(self, arena: Arena, fitted: Scoreboard, is_check: bool = False) -> Point:
+        """On the same fresh draws for every problem. A check takes only the first of them."""
         martingale, own = fitted.martingale, self.board.martingale
         if martingale and own:
             martingale = martingale.with_last(own.features.last)
         board = arena.board(fitted.agents, martingale, self.board.inner, "sensitivities")
-        paths = max(self.board.paths // 2, min(self.board.paths, _FEWEST_PATHS))
-        values: list[Array] = []
-        board.run(min(paths, _MOST_PATHS), values=values)
-        is_tight = arena.plain.upper_kind == "observed"
-        return _Scored(np.concatenate(values), board.gap() if is_tight else 0.0)
+        paths = max(round(_SCORED * self.board.paths), min(self.board.paths, _FEWEST_PATHS))
+        paths, values = min(paths, _MOST_PATHS), list[Array]()
+        board.run(max(round(_CHECKED * paths), min(paths, _FEWEST_PATHS // 4)), values=values)
+        if not is_check and paths > board.paths:
+            board.run(paths - board.paths, values=values)
+        return Point(np.concatenate(values), board.gap() if self._is_tight else 0.0)
 
-    def _examine(
-        self, parameter: Parameter, slope: _Difference, bend: Estimate, moved: Step
-    ) -> None:
-        name, mean, step = parameter.name, slope.estimate().mean, abs(moved.offsets[0])
+    def _examine(self, request: Request, moved: Step, stencil: Stencil) -> None:
+        parameter, slope, bend = request.parameter, stencil.slope, stencil.bend.estimate()
+        name, mean, step = parameter.name, slope.estimate().mean, abs(stencil.offsets[0])
         if not parameter.is_argument:
             self.notes.append(
                 f"{parameter.base} is an attribute and not an argument, so only what reads the "
@@ -164,22 +200,14 @@ class Sensitivities:
                 f"The value bends sharply, or jumps, near this {name}: its slope goes from "
                 f"{below:.3g} to {above:.3g} within the step."
             )
+        elif self._is_tight and _is_too_wide(request, stencil):
+            self.doubts.append(
+                f"The derivative in {name} still changes with the step, so its error may exceed "
+                f"its ±. The value bends sharply, or jumps, near this {name}."
+            )
         else:
             self.doubts += [f"For {name}: {few}" for few in few_paths_warning(slope.tally(), [], 0)]
 
 
-def _step_error(slope: _Difference, bend: _Difference, step: Step) -> float:
-    """Three points give no third derivative. Take an exponential's, or a smoothed jump's."""
-    first, second, square = slope.estimate(), bend.estimate(), abs(math.prod(step.offsets))
-    curvature = max(abs(second.mean) - 2 * second.stderr, 0)
-    third = curvature**2 / (max(abs(first.mean), curvature * math.sqrt(square)) or 1)
-    return max(square / 6 * third, step.jumps * step.shift**2 / 4 * abs(first.mean))
-
-
-def _combined(weights: Array, points: list[_Scored]) -> _Difference:
-    """Each optimum is taken to lie anywhere in its bracket, with equal chance."""
-    pairs = list(zip(weights.tolist(), points, strict=True))
-    return _Difference(
-        np.sum([weight * (point.values - points[0].values) for weight, point in pairs], axis=0),
-        sum((weight * point.gap) ** 2 / 12 for weight, point in pairs),
-    )
+def _is_too_wide(request: Request, stencil: Stencil) -> bool:
+    return stencil.is_too_wide(1) or (request.second and stencil.is_too_wide(2))

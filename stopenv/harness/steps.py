@@ -17,6 +17,7 @@ from stopenv.runtime.states import Array, State
 _LONGEST = 0.25  # of the parameter; or of 1, if it is 0
 _LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
 _TRIES = 10
+_TINY = 1 / 16  # a parameter under this may be moved as if it were 0
 _NUDGE = 2.0**-10
 _DATES = 8
 _JUMP = 15.0  # times the shift; paths that move further jump
@@ -24,8 +25,19 @@ _JUMP = 15.0  # times the shift; paths that move further jump
 
 class Step(NamedTuple):
     offsets: tuple[float, float]  # one to each side, or both to one
+    checks: list[float]  # a further offset on each such side, the more telling first
     shift: float  # in deviations, of the larger
     jumps: bool
+
+    @property
+    def is_central(self) -> bool:
+        return self.offsets[0] == -self.offsets[1]
+
+    def shortened(self, shift: float) -> "Step":
+        """To that `shift`, if it is longer."""
+        share = shift / max(self.shift, shift)
+        offsets = share * self.offsets[0], share * self.offsets[1]
+        return Step(offsets, [share * at for at in self.checks], share * self.shift, self.jumps)
 
 
 class _Effect(NamedTuple):
@@ -45,9 +57,14 @@ class Ruler:
     paths: int
     seed: Seed
 
-    def step(self, parameter: Parameter, smooth: float, jumping: float) -> Step:
-        """One that shifts it by `smooth` deviations, or by `jumping` if paths jump."""
-        step, effects = self._longest(parameter)
+    def step(self, parameter: Parameter, smooth: float, jumping: float, side: int = 0) -> Step:
+        """One that shifts it by `smooth` deviations, or by `jumping` if paths jump.
+
+        With a `side` it goes there alone, and may be longer than the parameter.
+        """
+        values = parameter.values
+        size = 1.0 if side or not values.any() else np.abs(values[values != 0]).min()
+        step, effects = self._longest(parameter, _LONGEST * float(size))
         found = max(effect.shift for effect in effects.values())
         shift, jumps = min(smooth, found), False
         if shift < found:
@@ -58,16 +75,29 @@ class Ruler:
             step *= shift / found
         # An unchecked probability takes any value, and then has no effect beyond its range.
         sides = sorted(side for side in effects if effects[side].shift) or sorted(effects)
-        values = parameter.values
-        if not values.any() or values.max() < 1 < values.max() + step:
-            sides = [side for side in sides if side == (-1 if values.any() else 1)] or sides
-        far = sides[-1] * step
-        return Step((-far if sides[1:] else far / 2, far), shift, jumps)
+        inwards = side or (1 if not values.any() else -1 if _passes_one(values, step) else 0)
+        sides = [inwards] if inwards in sides else sides
+        far, allowed = sides[-1] * step, self._effects(parameter, 2 * step)[0]
+        free = [to for to in sides if to in allowed and not _passes_one(values, 2 * to * step)]
+        checks = [2 * to * step for to in free] + [0.75 * to * step for to in {*sides} - {*free}]
+        return Step((-far if sides[1:] else far / 2, far), checks, shift, jumps)
 
-    def _longest(self, parameter: Parameter) -> tuple[float, dict[int, _Effect]]:
-        """A step that the problem allows, and whose shift still grows in step with it."""
+    def outwards(
+        self, parameter: Parameter, tried: Step, smooth: float, jumping: float
+    ) -> Step | None:
+        """For a parameter near 0, a step away from 0, if that is much longer than the one tried."""
         values = parameter.values
-        step = _LONGEST * min(np.abs(values[values != 0]), default=1.0)
+        if not 0 < np.abs(values[values != 0]).min(initial=np.inf) < _TINY:
+            return None
+        side = -1 if values.max() <= 0 else 1
+        try:
+            step = self.step(parameter, smooth, jumping, side)
+        except StopEnvError:
+            return None
+        return step if side * step.offsets[0] > 2 * abs(tried.offsets[1]) else None
+
+    def _longest(self, parameter: Parameter, step: float) -> tuple[float, dict[int, _Effect]]:
+        """Up to `step`, one that the problem allows, and whose shift still grows with it."""
         for tries in range(_TRIES, 0, -1):
             effects, errors = self._effects(parameter, step)
             found = max((effect.shift for effect in effects.values()), default=np.inf)
@@ -127,6 +157,8 @@ class Ruler:
 
 def require_movable(plain: Simulator, parameter: Parameter) -> None:
     """Refuses a count before the solve. A whole number is no sign of one: a spot may be 100."""
+    if not np.isfinite(parameter.values).all():
+        raise StopEnvError(f"{parameter.name} is infinite, so it has no sensitivity.")
     if np.asarray(parameter.whole).dtype.kind == "f":
         return
     errors = []
@@ -137,6 +169,10 @@ def require_movable(plain: Simulator, parameter: Parameter) -> None:
         except Exception as error:
             errors.append(error)
     raise _immovable(parameter, errors[0])
+
+
+def _passes_one(values: Array, offset: float) -> bool:
+    return bool(values.any() and values.max() < 1 < values.max() + offset)
 
 
 def _moved(plain: Simulator, parameter: Parameter, step: float) -> Simulator:

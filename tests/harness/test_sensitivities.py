@@ -105,6 +105,76 @@ def test_a_parameter_at_the_edge_of_its_range_moves_inwards():
     assert found["kept"].stderr < 0.1 * truth
 
 
+@dataclass
+class Bonus(stopenv.Problem):
+    """Four normal offers, with 1 more for one over a level, and a cost for each date."""
+
+    level: float = 1.0
+    cost: float = 0.0
+    horizon = 3
+
+    def initial(self, n, rng):
+        return rng.normal(size=(n, 1))
+
+    def advance(self, t, state, rng):
+        return rng.normal(size=state.shape)
+
+    def reward(self, t, state):
+        return state[:, 0] + (state[:, 0] > self.level) - self.cost * t
+
+    def exact(self):
+        value = stats.norm.sf(self.level)
+        for _ in range(self.horizon):
+            wait = value - self.cost
+            least = np.clip(self.level, wait - 1, wait)  # the least offer to take
+            bonus = stats.norm.sf(max(least, self.level))
+            value = wait * stats.norm.cdf(least) + stats.norm.pdf(least) + bonus
+        return value
+
+
+@pytest.mark.parametrize("level", [0.6, 0.9, 1.2])
+def test_the_error_of_a_long_step_is_measured_and_cut(level):
+    found = slopes(Bonus(level), "level")["level"]
+    assert_near(found, derivative(lambda x: Bonus(x).exact(), level))
+    assert found.stderr < 0.03 * abs(found.mean)
+
+
+@pytest.mark.parametrize("cost", [1e-6, 0.1 + 0.2 - 0.3, -1e-9])
+def test_a_tiny_parameter_is_moved_as_if_it_were_zero(cost):
+    found = slopes(Bonus(cost=cost), "cost")["cost"]
+    assert_near(found, derivative(lambda x: Bonus(cost=x).exact(), 0))
+    assert found.stderr < 0.05 * abs(found.mean)
+
+
+@dataclass
+class Walk(stopenv.FiniteProblem):
+    """Its value has a kink wherever one state's decision turns."""
+
+    up: float = 0.5
+    cost: float = 0.02
+    horizon = 10
+
+    def starts(self):
+        return [1.0], np.array([0])
+
+    def transitions(self, t, state):
+        return [(self.up, state + 1), (1 - self.up, state - 1)]
+
+    def reward(self, t, state):
+        return np.maximum(state, 0) - self.cost * t
+
+
+@pytest.mark.parametrize("up", [0.3, 0.45])
+def test_a_finite_problem_gets_the_derivatives_between_its_kinks(up):
+    def exact(up, cost=0.02):
+        return stopenv.expand(Walk(up, cost), 1, "exact").optimum
+
+    found = slopes(Walk(up), "up^2", "cost")
+    assert_near(found["up"], derivative(exact, up), rounding=1e-6)
+    assert_near(found["up^2"], derivative(lambda x: derivative(exact, x), up), rounding=1e-4)
+    assert_near(found["cost"], derivative(lambda x: exact(up, x), 0.02), rounding=1e-6)
+
+
 def with_cost(cost, draws=4):
     value = 0.5
     for _ in range(draws - 1):
@@ -186,6 +256,8 @@ def changed():
         (lambda: "Bermudan-v0", ["kind"], "needs a number"),
         (lambda: "Bermudan-v0", ["horizon"], "whole number"),
         (lambda: "Bermudan-v0", ["spot[0]"], "is one number"),
+        (lambda: "Bermudan-v0", ["spot**2"], r"NAME\^2"),
+        (lambda: Digital(level=np.inf), ["level"], "is infinite"),
         (lambda: "Bermudan-v0", [3], "list of parameters' names"),
         (lambda: "Offers-v0", ["draws"], "cannot be moved a little"),
         (lambda: "MaxCall-v0", ["assets"], "cannot be moved a little"),

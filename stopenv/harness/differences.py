@@ -1,0 +1,103 @@
+"""Derivatives from the values of a problem at a few offsets of a parameter, with their errors."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.runtime.estimates import Estimate, Tally, total
+from stopenv.runtime.states import Array
+
+_TOLERATED = {1: 0.005, 2: 0.03}  # the step's error, as a share of a derivative of each order
+_ROUNDING = 1e-11  # of the value
+
+
+class Point(NamedTuple):
+    values: Array  # the policy's `Z - M` on each path; all points share their first paths
+    gap: float
+
+
+class Difference(NamedTuple):
+    samples: Array
+    doubt: float  # the variance from the step, and from where in its bracket each optimum lies
+
+    def estimate(self) -> Estimate:
+        return total([self.tally().estimate(), Estimate(0.0, math.sqrt(self.doubt))])
+
+    def tally(self) -> Tally:
+        (tally := Tally()).add(self.samples)
+        return tally
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """A parabola through the three `points`, the first at 0. The `checks` measure its error."""
+
+    points: dict[float, Point]
+    checks: dict[float, Point]
+    least_error: float = 0.0  # as a share of the slope
+
+    @property
+    def offsets(self) -> list[float]:
+        return [*self.points][1:]
+
+    @cached_property
+    def slope(self) -> Difference:
+        square = abs(math.prod(self.offsets))
+        least = self.least_error * abs(self._plain(1).samples.mean())
+        return self._with_step_error(1, max(self._third * square / 6, least))
+
+    @cached_property
+    def bend(self) -> Difference:
+        return self._with_step_error(2, self._third * abs(sum(self.offsets)) / 3)
+
+    def is_too_wide(self, order: int) -> bool:
+        """Whether the checks show an error that matters, and that exceeds the noise."""
+        error, found = self._error(order), self._plain(order).estimate()
+        rounding = _ROUNDING * abs(self.points[0].values.mean()) / abs(self.offsets[0]) ** order
+        tolerated = _TOLERATED[order] * abs(found.mean) + rounding
+        return abs(error.mean) > max(2.5 * error.stderr, found.stderr, tolerated)
+
+    def _plain(self, order: int) -> Difference:
+        return _combined(_weights([*self.points], order), [*self.points.values()])
+
+    def _error(self, order: int) -> Estimate:
+        """How far the polynomial through the checks too differs from the parabola."""
+        every = self.points | self.checks
+        weights = _weights([*every], order)
+        weights[: len(self.points)] -= _weights([*self.points], order)
+        return _combined(weights, [*every.values()]).estimate()
+
+    def _with_step_error(self, order: int, guess: float) -> Difference:
+        """Corrected by as much of the error as stands out of its noise.
+
+        That much stays in doubt, since a kink defeats the correction; and the `guess` at least.
+        """
+        (samples, doubt), error = self._plain(order), self._error(order)
+        clear = max(error.mean**2 - error.stderr**2, 0)
+        return Difference(samples + (clear and clear / error.mean), doubt + max(clear, guess**2))
+
+    @cached_property
+    def _third(self) -> float:
+        """The size of the third derivative, were the value an exponential."""
+        first, second = self._plain(1).estimate(), self._plain(2).estimate()
+        curvature = max(abs(second.mean) - 2 * second.stderr, 0)
+        step = math.sqrt(abs(math.prod(self.offsets)))
+        return curvature**2 / (max(abs(first.mean), curvature * step) or 1)
+
+
+def _weights(offsets: list[float], order: int) -> Array:
+    """Of the values, for that derivative at 0 of the polynomial through them."""
+    unit = max(map(abs, offsets))
+    inverse = np.linalg.inv(np.vander(np.divide(offsets, unit), increasing=True))
+    return math.factorial(order) * inverse[order] / unit**order
+
+
+def _combined(weights: Array, points: list[Point]) -> Difference:
+    """Each optimum is taken to lie anywhere in its bracket, with equal chance."""
+    n = min(len(point.values) for point in points)
+    rises = np.array([point.values[:n] - points[0].values[:n] for point in points])
+    gaps = np.array([point.gap for point in points])
+    return Difference(weights @ rises, float(np.sum((weights * gaps) ** 2)) / 12)
