@@ -77,9 +77,9 @@ class Decisions:
 
     @cached_property
     def reached(self) -> int:
-        """The last date with a decision that the agent's own play comes to."""
+        """The last date with a decision that its play comes to; any, if it stops at once."""
         rights = self.simulator.rights
-        last = rights.horizon if rights.several else int(self.last_dates.max())
+        last = rights.horizon if rights.several else int(self.last_dates.max()) or rights.horizon
         return max(min(last, rights.decisions - 1), 0)
 
     def over_time(self, column: int, bins: int = _BINS) -> dict[str, Any]:
@@ -115,7 +115,9 @@ def _edges(values: Array, most: int) -> Array:
         low, high = np.quantile(values, [0.002, 0.998])
         low, high = (low, high) if high > low else (distinct[0], distinct[-1])
         return np.linspace(low, high, most + 1)
-    half = np.diff(distinct) / 2 if len(distinct) > 1 else 0.5 + np.abs(distinct)
+    half = (
+        np.diff(distinct) / 2 if len(distinct) > 1 else np.where(distinct, abs(distinct) / 200, 0.5)
+    )
     return np.concatenate(
         [distinct[:1] - half[:1], (distinct + np.append(half, half[-1]))[: len(distinct)]]
     )

@@ -34,7 +34,8 @@ def when_to_stop(handler: Handler, title: str) -> Any:
         figure = _regions(decisions)
     else:
         figure = _margins(decisions)
-    figure.suptitle(f"When to stop: {short(title, 50)}")
+    at_once = simulator.horizon and not simulator.rights.several and decisions.stops[0].all()
+    figure.suptitle(f"When to stop: {short(title, 50)}" + " (at once)" * bool(at_once))
     return figure
 
 
@@ -82,7 +83,8 @@ def _boundary(decisions: Decisions, column: int) -> Any:
         last = decisions.last_dates[path]
         axes.plot(values[: last + 1, path], color=_INK, lw=0.8, alpha=0.75)
         axes.plot(last, values[last, path], "o", color=_INK, ms=4)
-    handles.append(Line2D([], [], color=_INK, lw=0.8, marker="o", ms=4, label="a path, to its end"))
+    label = "a path, to its " + ("first stop" if rights.several else "end")
+    handles.append(Line2D([], [], color=_INK, lw=0.8, marker="o", ms=4, label=label))
     axes.set_ylim(regions["edges"][1][0], regions["edges"][1][-1])
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     axes.set_title(regions["title"], size=9)
@@ -116,7 +118,8 @@ def _is_settled(decisions: Decisions) -> bool:
 
 
 def _regions(decisions: Decisions) -> Any:
-    last = decisions.reached
+    usual = 0 if decisions.simulator.rights.several else np.quantile(decisions.last_dates, 0.95)
+    last = min(int(usual) or decisions.reached, decisions.reached)
     dates = np.unique(np.ceil(last * np.array([0.25, 0.6, 1])).astype(int)).tolist()
     panels = new_panels(1, len(dates), 3.1, 3.4, sharex=True, sharey=True)
     for axes, t in zip(panels, dates, strict=True):

@@ -109,6 +109,8 @@ class Simulator:
 
     def column_names(self) -> list[str]:
         names = self.problem.coordinate_names
+        if names is None and getattr(self.problem.observe, "__func__", None) is Problem.observe:
+            names = states.key_names(self.plain.specimen)
         listed = isinstance(names, Collection) and not isinstance(names, str)
         if names is not None and listed and len(names) == self.coordinates:
             return list(map(str, names))

@@ -30,6 +30,18 @@ def leaves(state: State) -> list[Array]:
     return [state]
 
 
+def key_names(state: State) -> list[str] | None:
+    """A name for each column of `flatten`, if the state is a dict."""
+    if not isinstance(state, dict):
+        return None
+    names: list[str] = []
+    for key in sorted(state, key=str):
+        size, inner = width(state[key]), key_names(state[key])
+        numbered = [f"{key}[{i}]" for i in range(size)] if size != 1 else [str(key)]
+        names += [f"{key}.{name}" for name in inner] if inner else numbered
+    return names
+
+
 def count(state: State) -> int:
     return len(state if type(state) is np.ndarray else leaves(state)[0])
 

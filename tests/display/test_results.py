@@ -122,6 +122,25 @@ def test_every_kind_of_solution_is_drawn_and_reported(make, label, tmp_path):
     assert all(text in page.text for text in (label, "When to stop", str(solution.lower)))
 
 
+def test_a_policy_that_stops_at_once_still_shows_where_it_would_not():
+    figure = stopenv.solve(stopenv.make("Bermudan-v0", spot=28, horizon=10), effort="low").plot()
+    assert figure.get_suptitle().endswith("(at once)")
+    mesh = figure.axes[0].collections[0]
+    prices, stops = mesh.get_coordinates()[1:, 0, 1], mesh.get_array().filled(0)
+    assert 28 < prices[stops.any(axis=1)].max() < 40
+
+
+def test_the_keys_of_a_state_name_its_coordinates():
+    def draw(n, rng):
+        return {"offer": rng.random(n), "market": {"rates": np.zeros((n, 2))}}
+
+    offers = problem(lambda t, x: x["offer"], lambda t, x, rng: draw(len(x["offer"]), rng), draw)
+    solution = stopenv.solve(offers, effort="low", paths=100)
+    assert solution.plot().axes[0].get_ylabel() == "offer"
+    names = stopenv.toolkit.simulator_of(solution.agent).column_names()
+    assert names == ["market.rates[0]", "market.rates[1]", "offer"]
+
+
 def test_names_that_do_not_fit_cost_only_a_warning():
     offers = problem()
     offers.coordinate_names = ["one", "too many"]
