@@ -99,4 +99,7 @@ def _comparison_card(comparison: Comparison) -> Card:
     if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
         facts.append(Fact("real episodes", ", ".join(real)))
     rules = [f"{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
-    return replace(card_of(comparison.run, facts), header=header, rows=rows, blocks=rules)
+    card = card_of(comparison.run, facts)
+    learns = any(score.fit_steps for score in comparison.agents)
+    notes = [*card.notes, *["Each ± is over paths, for this one training of each agent."] * learns]
+    return replace(card, header=header, rows=rows, blocks=rules, notes=notes)
