@@ -61,11 +61,8 @@ def against_the_first_release(folder: str) -> None:
     path = {"PYTHONPATH": ":".join(f"{folder}/{part}" for part in ("", "agents", "envs"))}
 
     def then(env: str, seed: int) -> tuple[float, float, float]:
-        return (
-            0,
-            0,
-            float(run([sys.executable, "-P", "-c", TIMED, env, "0.001", str(seed)], **path)[0]),
-        )
+        output = run([sys.executable, "-P", "-c", TIMED, env, "0.001", str(seed)], **path)[0]
+        return 0, 0, float(output)
 
     own = f"{ROOT}/tests/user_problems.py:FiveAssetCall"
     for work, env, name in (
@@ -76,13 +73,8 @@ def against_the_first_release(folder: str) -> None:
         side_by_side(f"the call, {work}, ± 0.001", FIRST_RELEASE, mine, partial(then, name), 3)
 
     def whole(seed: int, **env: str) -> tuple[float, float, float]:
-        return (
-            0,
-            0,
-            command(f"solve MaxCall-v0 --tolerance 0.01 --seed {seed}", PYTHONSAFEPATH="1", **env)[
-                1
-            ],
-        )
+        arguments = f"solve MaxCall-v0 --tolerance 0.01 --seed {seed}"
+        return 0, 0, command(arguments, PYTHONSAFEPATH="1", **env)[1]
 
     side_by_side("the call, ± 0.01, whole process", FIRST_RELEASE, whole, partial(whole, **path), 7)
 

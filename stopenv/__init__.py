@@ -24,12 +24,13 @@ if TYPE_CHECKING:
     from stopenv.benchmarking.running import benchmark
     from stopenv.benchmarking.write_report import write_report
     from stopenv.harness.checks.conformance import Conformance, assert_conforms, check
-    from stopenv.harness.comparing import compare, evaluate, solve
+    from stopenv.harness.comparing import compare, evaluate
     from stopenv.harness.expanding import expand
     from stopenv.harness.results.comparison import Comparison
     from stopenv.harness.results.scores import Score
     from stopenv.harness.results.series import Series
     from stopenv.harness.results.solution import Solution
+    from stopenv.harness.solving import solve
     from stopenv.plugins.listing import available
     from stopenv.policies.deciding import decide
     from stopenv.policies.lineup import load, make_agent
@@ -85,12 +86,13 @@ _LAZY = {
     "benchmarking.results_file": ("Benchmark", "load_results"),
     "benchmarking.running": ("benchmark",),
     "harness.checks.conformance": ("Conformance", "assert_conforms", "check"),
-    "harness.comparing": ("compare", "evaluate", "solve"),
+    "harness.comparing": ("compare", "evaluate"),
     "harness.expanding": ("expand",),
     "harness.results.comparison": ("Comparison",),
     "harness.results.scores": ("Score",),
     "harness.results.solution": ("Solution",),
     "harness.results.series": ("Series",),
+    "harness.solving": ("solve",),
     "plugins.listing": ("available",),
     "policies.deciding": ("decide",),
     "policies.lineup": ("load", "make_agent"),

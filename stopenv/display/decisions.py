@@ -42,8 +42,10 @@ class Decisions:
     @cached_property
     def names(self) -> list[str]:
         """Of the columns of an observation."""
-        estimated = self.simulator.view and self.simulator.view.forecasts
-        return ["date", "expected " * bool(estimated) + "reward", *self.simulator.column_names()]
+        simulator = self.simulator
+        layout = (simulator.replayed and simulator.replayed.layout) or {}
+        reward = "expected " * bool(simulator.view and simulator.view.forecasts) + "reward"
+        return ["date", layout.get("reward", reward), *simulator.column_names()]
 
     @cached_property
     def varying(self) -> list[int]:

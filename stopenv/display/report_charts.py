@@ -134,10 +134,8 @@ def learning_curves(problem: Record, looks: Styles) -> Any:
         for seed in agent["seeds"]:
             if seed["curve"]:
                 steps, earned = np.transpose(seed["curve"])
-                colour = looks[agent["name"]]["color"]
-                handles[agent["name"]] = axes.plot(steps, earned, color=colour, lw=1.2, alpha=0.8)[
-                    0
-                ]
+                line = {"color": looks[agent["name"]]["color"], "lw": 1.2, "alpha": 0.8}
+                (handles[agent["name"]],) = axes.plot(steps, earned, **line)
                 late += list(earned[len(earned) // 8 :])
     if not handles:
         return None
@@ -154,9 +152,7 @@ def stopping_dates(problem: Record, looks: Styles) -> Any:
     for agent in _scored(problem):
         shares = np.cumsum(agent["stopping_counts"]) / max(sum(agent["stopping_counts"]), 1)
         dates, colour = [0, *range(len(shares))], looks[agent["name"]]["color"]
-        handles[agent["name"]] = axes.step(dates, [0, *shares], where="post", color=colour, lw=1.2)[
-            0
-        ]
+        (handles[agent["name"]],) = axes.step(dates, [0, *shares], where="post", c=colour, lw=1.2)
     axes.set(xlabel="date", ylabel="share of paths stopped")
     axes.xaxis.get_major_locator().set_params(integer=True)
     return _with_legend(axes, handles)

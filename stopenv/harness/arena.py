@@ -1,12 +1,13 @@
 """One problem, one seed and one effort: what `solve`, `compare` and a benchmark's cells share."""
 
+import math
 import time
 import warnings
 from dataclasses import replace
 
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError, StopEnvWarning
-from stopenv.expansion.fitted.fitting import fitted_once
+from stopenv.expansion.fitted.fitting import fit_expansion, fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness.checks.conformance import INFORMED, require_conformance
 from stopenv.harness.results.scores import Run
@@ -14,8 +15,9 @@ from stopenv.harness.scoreboard import Scoreboard
 from stopenv.plugins import parameters
 from stopenv.plugins.known_values import known_value
 from stopenv.policies.bookkeeping import Handler
-from stopenv.policies.training import Trainings
-from stopenv.problems.effort import Effort, allowance, checked_effort, plan
+from stopenv.policies.lineup import make_agent
+from stopenv.policies.training import Training, Trainings
+from stopenv.problems.effort import Effort, Sizes, allowance, checked_effort, plan
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
@@ -108,6 +110,26 @@ class Arena:
         return Scoreboard(
             agents, self.simulator, self.trainings.tails(), martingale, inner, seed, self.workers
         )
+
+    def fitted_board(
+        self, sizes: Sizes, *names: object, deadline: float = math.inf
+    ) -> tuple[Scoreboard, int]:
+        """The fitted policy, ready to be scored against its own martingale, and the paths to take.
+
+        The fit may trade paths for continuations, unless the user chose either.
+        """
+        handler, fitted = Handler(make_agent("expansion")), []
+
+        def learn(training: Training) -> None:
+            """The agent takes the policy as it would from a file."""
+            fitted.append(fit_expansion(training, sizes, deadline=deadline))
+            handler.agent.restore(fitted[0].rule.export())
+
+        handler.train(self.trainings.new(), learn)
+        paths, inner = fitted[0].evaluation(sizes)
+        if self.sizes is not self.planned:
+            paths, inner = self.sizes.evaluation_paths, self.sizes.evaluation_inner
+        return self.board({"expansion": handler}, fitted[0].martingale, inner, *names), paths
 
     @property
     def real_seconds(self) -> float:

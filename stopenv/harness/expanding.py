@@ -21,7 +21,6 @@ from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.results.series import Series
-from stopenv.harness.solving import fitted_board, planned_seconds
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
 from stopenv.problems.tails.plan import Tails
@@ -137,9 +136,9 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
 
 
 def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
-    board, paths = fitted_board(arena, arena.planned)
+    board, paths = arena.fitted_board(arena.planned)
     board.run(paths)
-    later = LaterTerms(board, planned_seconds(board, arena.sizes), blank.inner or INNER)
+    later = LaterTerms(board, arena.sizes, blank.inner or INNER)
     later.up_to(blank.depth, blank.paths, budget)
     terms = [term.value for term in board.series()]
     return replace(

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from stopenv.harness.results.scores import Term
 from stopenv.harness.scoreboard import Scoreboard
 from stopenv.policies import budget as budgets
 from stopenv.problems import effort
+from stopenv.problems.effort import Sizes
 from stopenv.problems.spreading import is_slow
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Z_95, Tally
@@ -63,14 +64,33 @@ class LaterTerms:
     """Sizes come from a pilot whose paths are not used again, so no choice biases a term."""
 
     board: Scoreboard
-    spent: float  # the processor seconds that the plan gave to the fit and the first term
+    sizes: Sizes  # of its fit
     inner: int = INNER
     tolerance: float | None = None
     deadline: float = math.inf
     _bands: Array | None = field(default=None, init=False)
     _costs: list[float] = field(default_factory=list, init=False)  # steps a path, term by term
 
-    def while_they_pay(self) -> None:
+    def __post_init__(self) -> None:
+        board, simulator = self.board, self.board.simulator
+        done = replace(self.sizes, evaluation_paths=board.paths, evaluation_inner=board.inner)
+        # The processor seconds that the plan gave to the fit and the terms so far.
+        self._spent = done.seconds(simulator.horizon + 1, *effort.valued_costs(simulator))
+
+    def add(self, terms: int | None) -> list[str]:
+        """`terms` in all, or those that pay. Gives a warning if some had to be left out."""
+        if terms is None:
+            self._while_they_pay()
+            return []
+        cause = "Time ran out."
+        try:
+            self.up_to(terms)
+        except budgets.OverBudget as error:
+            cause = error.need
+        taken = 1 + len(self.board.terms)
+        return [f"The series stops after term {taken}. {cause}"] if taken < terms else []
+
+    def _while_they_pay(self) -> None:
         """Take each term that narrows the interval more than its time would if spent otherwise."""
         with suppress(budgets.OverBudget):
             while self._may_pay() and self._take_if_it_pays():
@@ -100,11 +120,11 @@ class LaterTerms:
             return False
         _, paths, share = max(options)
         self._take(paths, self._steps(share))
-        self.spent *= 1 + share
+        self._spent *= 1 + share
         return True
 
     def _steps(self, share: float) -> int:
-        return int(share * self.spent / effort.step_seconds(self.board.simulator))
+        return int(share * self._spent / effort.step_seconds(self.board.simulator))
 
     def up_to(self, terms: int, paths: int | None = None, budget: int | None = None) -> None:
         """Take `terms` in all. One over the `budget` is refused, and the earlier ones stay."""
@@ -136,7 +156,7 @@ class LaterTerms:
         overhead, simulator = forecast.batches * SECONDS_PER_BATCH, self.board.simulator
         overhead *= _SESSIONS if simulator.episodic else 1
         each = forecast.steps * effort.step_seconds(simulator) + overhead / most_paths(simulator)
-        return min(int((share * self.spent - _CHUNKS * overhead) / each), limits.PATHS)
+        return min(int((share * self._spent - _CHUNKS * overhead) / each), limits.PATHS)
 
     def _for_the_tolerance(self, forecast: _Forecast) -> float:
         """Term `k` may add `2^-k` of the variance allowed, which leaves half to the first."""
@@ -158,7 +178,7 @@ class LaterTerms:
         """A pilot gives the cost. A few paths carry a term, so it only corrects the usual gain."""
         expected, tally, steps, size = self._expected(), Tally(), 0, 8
         seconds = effort.step_seconds(self.board.simulator)
-        while not tally.count or (steps * seconds < _PILOT_SHARE * self.spent and size <= 512):
+        while not tally.count or (steps * seconds < _PILOT_SHARE * self._spent and size <= 512):
             samples, calls, batches = self._pilot(size, budget)
             tally.add(samples)
             steps, size = steps + calls, 4 * size

@@ -31,6 +31,8 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
+_KEPT_PATHS = 2**20
+
 
 def _measured(
     draw: Callable[[range], Chunk], martingale: Martingale | None, inner: int, rows: range
@@ -59,6 +61,7 @@ class Scoreboard:
         tally = partial(tally_for, replayed.overlap if replayed else 1)
         self._upper, self._typical = tally() if simulator.upper_kind else None, 0.0
         self.terms: list[Term] = []  # after the first; see `LaterTerms`
+        self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
@@ -67,19 +70,17 @@ class Scoreboard:
         self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
         self._decisions = dict.fromkeys(agents, 0)
 
-    def run(
-        self, paths: int, deadline: float = math.inf, values: list[Array] | None = None
-    ) -> None:
-        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock.
+    def run(self, paths: int, deadline: float = math.inf) -> None:
+        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
+        self.run_chunks(chunk_spans(self.simulator, paths, self.inner, self.paths), deadline)
 
-        `values` is given the first agent's `Z - M`, a chunk at a time.
-        """
+    def run_chunks(self, spans: list[range], deadline: float = math.inf) -> None:
+        """Boards with one seed make the same draws for the same chunk."""
         for handler in self.agents.values():
-            handler.approve(paths)
+            handler.approve(sum(map(len, spans)))
 
         draw = partial(Chunk.drawn, self.simulator, self.seed, tails=self.tails)
         measure = partial(_measured, draw, self.martingale, self.inner)
-        spans = chunk_spans(self.simulator, paths, self.inner, self.paths)
         done = self.workers.spread_lazily(measure, spans, self.simulator)
         # Copies of an env stay in their process, and these agents need them.
         again = (
@@ -89,8 +90,8 @@ class Scoreboard:
         )
         for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
             earned = self._add(draw(rows) if again else chunk, measured)
-            if values is not None:
-                values.append(earned)
+            if rows.start < _KEPT_PATHS:
+                self.first_values[rows] = earned
             if time.monotonic() > deadline and self.paths >= 30:
                 break
 

@@ -10,7 +10,6 @@ from stopenv.harness.allocation import FEWEST_PATHS, WORTH_A_CHANGE, Goal, Optio
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.scoreboard import Scoreboard
-from stopenv.harness.solving import add_terms, fitted_board, planned_seconds
 from stopenv.problems import effort
 from stopenv.problems.effort import Sizes
 from stopenv.runtime import limits
@@ -57,7 +56,7 @@ class Search:
             start, sizes = time.monotonic(), self._sizes(scale, grows)
             try:  # the first run always finishes, so that there is a bracket to give
                 deadline = self.deadline if best else math.inf
-                board, paths = fitted_board(self.arena, sizes, scale, deadline=deadline)
+                board, paths = self.arena.fitted_board(sizes, scale, deadline=deadline)
             except OutOfTime:
                 break
             # With a goal, the first paths are few: they only tell how to go on.
@@ -122,13 +121,8 @@ class Search:
     def _add_terms(self, board: Scoreboard, sizes: Sizes) -> None:
         value = board.scores()[0].value.mean
         tolerance = self.goal.stderr(value, self.goal.widest_gap(value)) if self.goal else None
-        later = LaterTerms(
-            board,
-            planned_seconds(board, sizes),
-            tolerance=tolerance or None,
-            deadline=self.deadline,
-        )
-        self.doubts += add_terms(later, self.terms)
+        later = LaterTerms(board, sizes, tolerance=tolerance or None, deadline=self.deadline)
+        self.doubts += later.add(self.terms)
 
     def _first_scale(self) -> float:
         if self.fixed_effort:

@@ -174,9 +174,8 @@ class ScenarioTree(FiniteProblem):
                 (chances, len(nodes) + np.arange(len(children)) if children else number)
             )
             nodes += [child for _, child in children]
-            depths += [limits.whole("The depth", depths[number] + 1, 1, limits.HORIZON)] * len(
-                children
-            )
+            depth = limits.whole("The depth", depths[number] + 1, 1, limits.HORIZON)
+            depths += [depth] * len(children)
         self.horizon = max(depths)
         self._rewards = _numbers("The rewards", [node["reward"] for node in nodes])
         self._chances = np.zeros((max(len(chances) for chances, _ in branches), len(nodes)))

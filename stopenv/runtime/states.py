@@ -34,12 +34,15 @@ def key_names(state: State) -> list[str] | None:
     """A name for each column of `flatten`, if the state is a dict."""
     if not isinstance(state, dict):
         return None
-    names: list[str] = []
-    for key in sorted(state, key=str):
-        size, inner = width(state[key]), key_names(state[key])
-        numbered = [f"{key}[{i}]" for i in range(size)] if size != 1 else [str(key)]
-        names += [f"{key}.{name}" for name in inner] if inner else numbered
-    return names
+    parts = ((key, state[key]) for key in sorted(state, key=str))
+    return [name for key, part in parts for name in names_under(key, width(part), key_names(part))]
+
+
+def names_under(key: object, size: int, inner: list[str] | None) -> list[str]:
+    """For the `size` numbers that a dict holds under `key`, which may have `inner` names."""
+    if inner:
+        return [f"{key}.{name}" for name in inner]
+    return [str(key)] if size == 1 else [f"{key}[{i}]" for i in range(size)]
 
 
 def count(state: State) -> int:

@@ -105,12 +105,18 @@ class Keyed(ordinary_envs.Offers):
         return {"bid": self.offer, "clock": [self.t, 0]}
 
 
+def bids():
+    episodes, dates = np.divmod(np.arange(1_000), 5)
+    return {"episode": episodes, "date": dates, "best bid": np.random.default_rng(0).random(1_000)}
+
+
 @pytest.mark.parametrize(
     ("make", "label"),
     [
         (Keyed, "bid"),
         (lambda: stopenv.make("Swing-v0", horizon=6, rights=2), "log price"),
         (lambda: stopenv.Recorded(np.random.default_rng(0).random((400, 5))), "reward"),
+        (lambda: stopenv.Recorded.from_table(bids(), reward="best bid"), "best bid"),
         (lambda: stopenv.make("Offers-v0", draws=1), "offer"),
         (lambda: problem(lambda t, x: 0 * x[:, 0]), "observed[0]"),
     ],

@@ -8,7 +8,6 @@ from helpers import assert_brackets, problem, uniform_offers
 from rare_problems import Basket
 from stopenv.harness.allocation import Goal, saves
 from stopenv.harness.arena import Arena
-from stopenv.harness.solving import fitted_board
 from stopenv.problems import effort
 from stopenv.runtime.workers import Workers
 
@@ -85,7 +84,7 @@ def test_a_time_limit_does_not_keep_a_gap_from_being_met():
 
 def test_fewer_continuations_are_kept_only_if_they_save_work_and_keep_the_gap():
     arena = Arena(Basket(), 0, "low", None, Workers())
-    fitted, _ = fitted_board(arena, effort.plan(arena.plain, "low"))
+    fitted, _ = arena.fitted_board(effort.plan(arena.plain, "low"))
     two, some, many = (arena.board(fitted.agents, fitted.martingale, n) for n in (2, 256, 1_024))
     for board in (two, some, many):
         board.run(400)

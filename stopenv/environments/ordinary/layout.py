@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stopenv.errors import StopEnvError
+from stopenv.runtime.states import names_under
 
 # Plain data, so that a policy file can hold it: None for numbers, {"keys": [[key, layout], ...]}
 # for a dict, and {"parts": [layout, ...]} for a tuple or a list of unlike things.
@@ -39,9 +40,8 @@ def key_names(layout: Layout, observation: Any) -> list[str] | None:
         return None
     names: list[str] = []
     for key, part in layout["keys"]:
-        size, inner = len(_flat(part, observation[key])), key_names(part, observation[key])
-        numbered = [f"{key}[{i}]" for i in range(size)] if size != 1 else [str(key)]
-        names += [f"{key}.{name}" for name in inner] if inner else numbered
+        value = observation[key]
+        names += names_under(key, len(_flat(part, value)), key_names(part, value))
     return names
 
 

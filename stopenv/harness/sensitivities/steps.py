@@ -18,7 +18,6 @@ _LONGEST = 0.25  # of the parameter; or of 1, if it is 0
 _LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
 _TRIES = 10
 _TINY = 1 / 16  # a parameter under this may be moved as if it were 0
-_NUDGE = 2.0**-10
 _DATES = 8
 _JUMP = 15.0  # times the shift; paths that move further jump
 
@@ -105,7 +104,7 @@ class Ruler:
                 break
             step *= max(0.8 * _LINEAR / found, 0.05)
         if not effects:
-            raise _immovable(parameter, errors[0])
+            raise immovable(parameter, errors[0])
         return step, effects
 
     def _effects(
@@ -116,7 +115,7 @@ class Ruler:
         for side in (-1, 1):
             try:
                 with np.errstate(all="ignore"):
-                    moved = _moved(self.plain, parameter, side * step)
+                    moved = moved_simulator(self.plain, parameter, side * step)
                     effects[side] = self._effect(self._sample(moved))
             except Exception as error:
                 errors.append(error)
@@ -155,32 +154,16 @@ class Ruler:
         return np.array(kept)
 
 
-def require_movable(plain: Simulator, parameter: Parameter) -> None:
-    """Refuses a count before the solve. A whole number is no sign of one: a spot may be 100."""
-    if not np.isfinite(parameter.values).all():
-        raise StopEnvError(f"{parameter.name} is infinite, so it has no sensitivity.")
-    if np.asarray(parameter.whole).dtype.kind == "f":
-        return
-    errors = []
-    for step in (_NUDGE, -_NUDGE):
-        try:
-            _moved(plain, parameter, step)
-            return
-        except Exception as error:
-            errors.append(error)
-    raise _immovable(parameter, errors[0])
-
-
 def _passes_one(values: Array, offset: float) -> bool:
     return bool(values.any() and values.max() < 1 < values.max() + offset)
 
 
-def _moved(plain: Simulator, parameter: Parameter, step: float) -> Simulator:
+def moved_simulator(plain: Simulator, parameter: Parameter, step: float) -> Simulator:
     moved = Simulator(parameter.moved(step))
     if moved.shape != plain.shape:
         raise StopEnvError("it changes the horizon, or the size of the state.")
     return moved
 
 
-def _immovable(parameter: Parameter, cause: Exception) -> StopEnvError:
+def immovable(parameter: Parameter, cause: Exception) -> StopEnvError:
     return StopEnvError(f"{parameter.name} cannot be moved a little: {cause}")

@@ -4,67 +4,32 @@ Each moved problem gets a fit of its own. The first fit would be the cheaper con
 only the states that its own paths visit, and none at all beside a fixed start.
 """
 
-import re
 import time
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.environments.varying import Blueprint, Parameter
-from stopenv.errors import StopEnvError
+from stopenv.environments.varying import Parameter
 from stopenv.harness.arena import Arena
-from stopenv.harness.differences import Difference, Point, Stencil
 from stopenv.harness.results.solution import SECOND
 from stopenv.harness.scoreboard import Scoreboard
-from stopenv.harness.solving import fitted_board
-from stopenv.harness.steps import Ruler, Step, require_movable
+from stopenv.harness.sensitivities.differences import Difference, Point, Stencil
+from stopenv.harness.sensitivities.requests import Request
+from stopenv.harness.sensitivities.steps import Ruler, Step
 from stopenv.problems.effort import Sizes
-from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, few_paths_warning
-from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_SPOTS = ("spot", "s0", "s_0", "spot_price")  # whose second derivative comes unasked
-_MOST_ENTRIES = 12  # of a list, that are moved one by one
-_FEWEST_PATHS, _MOST_PATHS, _RULER_PATHS = 200, 2**20, 1_000
+_FEWEST_PATHS, _RULER_PATHS = 200, 1_000
 _SHIFTS = (0.01, 0.25)  # the least and the most deviations by which a step shifts the law
 _EXACT_SHIFT = 1e-4  # where nothing is sampled, and the value may have many kinks
 _WIDER = 1.6  # for a second difference, whose weights are larger
-_SCORED, _CHECKED = 0.4, 0.25  # of the solve's paths; and of that work, for a check of the step
+_SCORED, _CHECKED = 0.35, 0.25  # of the solve's paths; and of that work, for a check of the step
 _HALVINGS, _FEWEST_FLIPS = 6, 10  # a step must turn so many paths, where it acts by turning them
 _VAGUE = 0.05  # a standard error, as a share of the slope, that a longer step may cure
 _BENT = 0.2  # of the mean slope, by which the slopes on two sides may differ from it
-
-
-class Request(NamedTuple):
-    parameter: Parameter
-    second: bool
-    sum_of: str | None  # the list of which it is an entry, if that was asked for
-
-
-def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Request]:
-    """Checked before any work is done."""
-    given = [*names] if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    texts = [name for name in given if isinstance(name, str)]
-    if names is not None and len(texts) < len(given):
-        raise StopEnvError(f"sensitivities must be a list of parameters' names; got {names!r:.60}.")
-    found: dict[str, Request] = {}
-    for name in texts:
-        if re.search(r"(\^|\*\*)\d+$", name.removesuffix(SECOND)):
-            raise StopEnvError(f"There is no {name:.60}. Ask for NAME, or NAME{SECOND} for both.")
-        whole = Blueprint(plain.stated).parameter(name.removesuffix(SECOND))
-        require_movable(plain, whole)
-        second = name.endswith(SECOND) or whole.base.lower() in _SPOTS
-        entries = list(whole.entries()) if whole.values.size <= 2 * _MOST_ENTRIES else []
-        for entry in entries if 0 < len(entries) <= _MOST_ENTRIES else [whole]:
-            before = found.get(entry.name, Request(entry, False, None))
-            listed = whole.name if len(whole.index) < len(entry.index) else before.sum_of
-            found[entry.name] = Request(entry, second or before.second, listed)
-    return list(found.values())
 
 
 @dataclass
@@ -108,7 +73,7 @@ class Sensitivities:
 
     @cached_property
     def _centre(self) -> Point:
-        return self._scored(self.arena, self.board)
+        return self._point(self.board, self._chunks(1.0))
 
     @cached_property
     def _precision(self) -> float:
@@ -169,20 +134,22 @@ class Sensitivities:
         sizes = replace(self.sizes, paths=paths, growth=share * self.sizes.growth)
         with Workers(self.workers.jobs, self.workers.scheduler) as workers:
             arena = self.arena.for_another(parameter.moved(offset), workers)
-            return self._scored(arena, fitted_board(arena, sizes)[0], share < 1)
+            fitted, own = arena.fitted_board(sizes)[0], self.board
+            martingale = fitted.martingale
+            if martingale and own.martingale:
+                martingale = martingale.with_last(own.martingale.features.last)
+            board = arena.board(fitted.agents, martingale, own.inner, *own.seed.names)
+            board.run_chunks(chunks := self._chunks(share))
+            return self._point(board, chunks)
 
-    def _scored(self, arena: Arena, fitted: Scoreboard, is_check: bool = False) -> Point:
-        """On the same fresh draws for every problem. A check takes only the first of them."""
-        martingale, own = fitted.martingale, self.board.martingale
-        if martingale and own:
-            martingale = martingale.with_last(own.features.last)
-        board = arena.board(fitted.agents, martingale, self.board.inner, "sensitivities")
-        paths = max(round(_SCORED * self.board.paths), min(self.board.paths, _FEWEST_PATHS))
-        paths, values = min(paths, _MOST_PATHS), list[Array]()
-        board.run(max(round(_CHECKED * paths), min(paths, _FEWEST_PATHS // 4)), values=values)
-        if not is_check and paths > board.paths:
-            board.run(paths - board.paths, values=values)
-        return Point(np.concatenate(values), board.gap() if self._is_tight else 0.0)
+    def _chunks(self, share: float) -> list[range]:
+        """The first of the solve's own, so that every problem takes the same draws."""
+        paths = share * max(_SCORED * self.board.paths, _FEWEST_PATHS)
+        return [rows for rows in self.board.first_values if rows.start < paths]
+
+    def _point(self, board: Scoreboard, chunks: list[range]) -> Point:
+        values = np.concatenate([board.first_values[rows] for rows in chunks])
+        return Point(values, board.first_gap().mean if self._is_tight else 0.0)
 
     def _examine(self, request: Request, moved: Step, stencil: Stencil) -> None:
         parameter, slope, bend = request.parameter, stencil.slope, stencil.bend.estimate()

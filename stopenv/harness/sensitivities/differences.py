@@ -46,7 +46,7 @@ class Stencil:
     @cached_property
     def slope(self) -> Difference:
         square = abs(math.prod(self.offsets))
-        least = self.least_error * abs(self._plain(1).samples.mean())
+        least = self.least_error * abs(self._plain[1].samples.mean())
         return self._with_step_error(1, max(self._third * square / 6, least))
 
     @cached_property
@@ -55,13 +55,16 @@ class Stencil:
 
     def is_too_wide(self, order: int) -> bool:
         """Whether the checks show an error that matters, and that exceeds the noise."""
-        error, found = self._error(order), self._plain(order).estimate()
+        error, found = self._error(order), self._plain[order].estimate()
         rounding = _ROUNDING * abs(self.points[0].values.mean()) / abs(self.offsets[0]) ** order
         tolerated = _TOLERATED[order] * abs(found.mean) + rounding
         return abs(error.mean) > max(2.5 * error.stderr, found.stderr, tolerated)
 
-    def _plain(self, order: int) -> Difference:
-        return _combined(_weights([*self.points], order), [*self.points.values()])
+    @cached_property
+    def _plain(self) -> dict[int, Difference]:
+        """The parabola's derivatives, by their order."""
+        offsets, points = [*self.points], [*self.points.values()]
+        return {order: _combined(_weights(offsets, order), points) for order in _TOLERATED}
 
     def _error(self, order: int) -> Estimate:
         """How far the polynomial through the checks too differs from the parabola."""
@@ -75,14 +78,14 @@ class Stencil:
 
         That much stays in doubt, since a kink defeats the correction; and the `guess` at least.
         """
-        (samples, doubt), error = self._plain(order), self._error(order)
+        (samples, doubt), error = self._plain[order], self._error(order)
         clear = max(error.mean**2 - error.stderr**2, 0)
         return Difference(samples + (clear and clear / error.mean), doubt + max(clear, guess**2))
 
     @cached_property
     def _third(self) -> float:
         """The size of the third derivative, were the value an exponential."""
-        first, second = self._plain(1).estimate(), self._plain(2).estimate()
+        first, second = self._plain[1].estimate(), self._plain[2].estimate()
         curvature = max(abs(second.mean) - 2 * second.stderr, 0)
         step = math.sqrt(abs(math.prod(self.offsets)))
         return curvature**2 / (max(abs(first.mean), curvature * step) or 1)
