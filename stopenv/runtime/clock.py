@@ -8,8 +8,14 @@ _SCHEDULE = Path("/proc/thread-self/schedstat")
 
 def own_seconds() -> float:
     """The wall clock, less the time that this thread has waited for a core, where Linux tells."""
+    while True:  # a wait between the two readings would count on one of them only
+        waited, now = _waited(), time.perf_counter()
+        if _waited() == waited:
+            return now - waited
+
+
+def _waited() -> float:
     try:
-        waited = int(_SCHEDULE.read_bytes().split()[1]) / 1e9
+        return int(_SCHEDULE.read_bytes().split()[1]) / 1e9
     except (OSError, IndexError, ValueError):
-        waited = 0.0
-    return time.perf_counter() - waited
+        return 0.0

@@ -8,6 +8,7 @@ from typing import Any
 from stopenv.runtime.clock import own_seconds
 
 _SECONDS_PER_CALL = 0.52e-6  # with the work between two calls, on the slow side
+_SECONDS_TO_START = 3e-4  # to set generators up, which makes few calls and outlasts a short episode
 _SLOW = 2.5  # times the count's estimate; far enough that a busy machine does not cross it
 
 
@@ -37,6 +38,5 @@ def seconds(work: Callable[[], Any], unseen: float = 0.0) -> float:
     finally:
         sys.setprofile(None)
     counted = 2 ** (round(4 * math.log2(calls * _SECONDS_PER_CALL + unseen)) / 4)
-    return counted * (
-        2 ** round(math.log2(measured / counted)) if measured > _SLOW * counted else 1
-    )
+    is_slow = measured > _SLOW * counted + _SECONDS_TO_START
+    return counted * (2 ** round(math.log2(measured / counted)) if is_slow else 1)
