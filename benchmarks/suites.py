@@ -7,7 +7,7 @@ from common import ARGUMENTS, header, row, size
 
 if __name__ == "__main__":
     folder, seeds = Path(*ARGUMENTS[:1] or ["results"]), next(map(int, ARGUMENTS[1:]), None)
-    options = size({"seeds": seeds}, {"seeds": 1, "agents": ["last"]})
+    options = size({"seeds": seeds}, {"seeds": 1, "agents": ["last"], "jobs": 1})
     problems = [
         (suite, problem)
         for suite in size(["classic", "finance", "long-memory", "swing", "quick"], ["quick"])

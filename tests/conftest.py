@@ -18,6 +18,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
+def low_effort_in(monkeypatch):
+    """Sets the seconds that low effort plans for, which slow envs use up."""
+    from stopenv.problems import effort
+
+    return lambda seconds: monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, seconds))
+
+
+@pytest.fixture
 def cli(capsys, monkeypatch):
     """Runs the command line in this process, and gives its status and output."""
     from stopenv.cli.app import main

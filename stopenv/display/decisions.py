@@ -15,7 +15,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_ROWS, _FEWEST_PATHS = 600_000, 8_000
+_ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
 _BINS, _MOST_DATES = 48, 100
 
 
@@ -32,7 +32,8 @@ class Decisions:
     @classmethod
     def sampled(cls, handler: Handler, simulator: Simulator) -> "Decisions":
         sampler = Training(simulator.again(), Seed(0).child("regions"), "low", None, Workers())
-        n = sampler.affordable(max(_ROWS // max(simulator.horizon, 1), _FEWEST_PATHS))
+        wanted = min(max(_ROWS // max(simulator.horizon, 1), _FEWEST_PATHS), _MOST_PATHS)
+        n = sampler.affordable(wanted)
         observations, allowed = sampler.sample_with_mask(n)
         running = not_ended(simulator, observations)
         if simulator.replayed and not simulator.rights.several:  # its mask marks the ended

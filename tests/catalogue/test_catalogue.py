@@ -102,7 +102,7 @@ def test_seizure_beliefs_are_calibrated_and_beat_every_fixed_date():
     assert_mean(paths.states[40][:, 1:4].sum(axis=1), 1 - 0.97**40)
     changed = 1 - 0.97 ** np.arange(101)
     best_fixed_date = np.max(changed - 1 - 0.01 * (np.cumsum(changed) - changed))
-    lower = stopenv.solve(env, effort="low").lower
+    lower = stopenv.solve(env, effort="low", paths=500, terms=1).lower
     assert lower.mean - 3 * lower.stderr > best_fixed_date
 
 

@@ -101,7 +101,9 @@ def test_the_cost_of_a_short_episode_does_not_follow_the_clock(monkeypatch):
     assert planned(1e-6) == planned(3e-4) != planned(1.0)
 
 
-def test_global_streams_are_seeded_and_put_back():
+def test_global_streams_are_seeded_and_put_back(low_effort_in):
+    low_effort_in(1.0)
+
     def states():
         return np.random.get_state()[1].tobytes(), random.getstate(), np.random.normal  # noqa: NPY002
 
@@ -152,7 +154,7 @@ def test_packages_and_relative_imports(tmp_path):
 
 def test_suites_take_envs_of_the_calling_script_and_every_kind_of_bound(tmp_path):
     (tmp_path / "suite.toml").write_text(
-        'agents = ["lsm"]\nseeds = 1\neffort = "low"\npaths = 300\n'
+        'agents = ["lsm"]\nseeds = 1\neffort = "low"\npaths = 300\nsteps = 5000\n'
         + "".join(f'[[problems]]\nenv = "{env}"\n' for env in ("Lists-v0", "me/Live-v0"))
     )
     script = f"""

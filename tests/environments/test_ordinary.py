@@ -27,8 +27,8 @@ FOUR_OFFERS = uniform_offers(4)
 
 
 @pytest.fixture(autouse=True)
-def short_runs(monkeypatch):
-    monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, 1.2))
+def short_runs(low_effort_in):
+    low_effort_in(1.2)
 
 
 def quickly(env):

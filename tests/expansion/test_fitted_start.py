@@ -96,8 +96,8 @@ def test_later_terms_and_nested_a_prime_mend_a_plane():
     gain = -result["plane"].difference.mean - 2 * result["plane"].difference.stderr
     assert gain > result["plane"].regret.mean / 2  # the bound on its loss, so at least the loss
 
-    one, two, three = (stopenv.solve("MaxCall-v0", hinges=0, terms=k) for k in (1, 2, 3))
-    assert two.gap < 2 / 3 * one.gap
+    one, three = (stopenv.solve("MaxCall-v0", hinges=0, terms=k) for k in (1, 3))
+    assert -three.terms[1].value.mean > (one.upper.mean - one.lower.mean) / 3
     assert three.terms[2].value.mean < -3 * three.terms[2].value.stderr
     assert_brackets(three, CALL_OPTIMUM)
     assert three.upper.mean == pytest.approx(sum(term.value.mean for term in three.terms))
@@ -112,11 +112,12 @@ def test_by_default_only_terms_that_pay_are_taken():
 
 
 def test_the_command_line_shows_each_term(cli):
-    options = ("MaxCall-v0", "--effort", "low", "--terms", 3)
+    problem = ("MaxCall-v0", "--set", "horizon=3", "--effort", "low")
+    options = (*problem, "--terms", 3)
     assert "term 3" in cli("solve", *options).stdout
     terms = json.loads(cli("solve", *options, "--json").stdout)["terms"]
     assert terms == json.loads(cli("solve", *options, "--json", "--jobs", 1).stdout)["terms"]
-    expanded = cli("expand", *options[:3], "--start", "fitted", "--depth", 3, "--json")
+    expanded = cli("expand", *problem, "--start", "fitted", "--depth", 3, "--json")
     assert json.loads(expanded.stdout)["terms"] == [term["value"] for term in terms]
 
 

@@ -32,7 +32,7 @@ def test_a_hopeless_tolerance_is_refused():
 
 def test_more_time_gives_a_narrower_valid_bracket(monkeypatch):
     env, widths = stopenv.make("Offers-v0", draws=10, distribution="uniform"), []
-    for seconds in (1, 600):
+    for seconds in (1, 300):
         ticks = itertools.count()  # a clock that moves one second at each look
         monkeypatch.setattr("time.monotonic", lambda ticks=ticks: next(ticks))
         solution = stopenv.solve(env, time_limit=seconds, jobs=1, effort="low")

@@ -45,7 +45,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_agent_and_method_copes(name, tmp_path):
+def test_every_agent_and_method_copes(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("stopenv.display.decisions._MOST_PATHS", 2_000)  # coarse pictures will do
     env, exact = CASES[name]
     solution = stopenv.solve(env, effort="low")
     assert solution.lower.mean == pytest.approx(exact, abs=4 * solution.lower.stderr, rel=1e-15)

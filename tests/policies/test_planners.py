@@ -11,7 +11,6 @@ import ordinary_envs
 import stopenv
 import stopenv.expansion.fitted.fitting as fitting
 from helpers import assert_mean, assert_near, play_by_hand, uniform_offers
-from stopenv.problems import effort
 from stopenv_agents import ExpansionAgent
 
 OFFERS = stopenv.make("Offers-v0", draws=3)
@@ -123,8 +122,8 @@ def test_what_it_keeps_follows_its_episode_everywhere():
     assert pickle.loads(pickle.dumps(agent)).predict([0, 1, 1])[0] == 0
 
 
-def test_its_controller_plays_an_ordinary_env(monkeypatch):
-    monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, 1.0))
+def test_its_controller_plays_an_ordinary_env(low_effort_in):
+    low_effort_in(1.0)
     env, agent = ordinary_envs.Offers(), Hopeful(8)
     score = scored(agent, env, paths=400)
     assert score.real_value

@@ -17,14 +17,13 @@ import found_envs
 import ordinary_envs
 import stopenv
 from helpers import ROOT
-from stopenv.problems import effort
 
 OFFERS = (f"{ROOT}/tests/found_envs.py:UniformOffers", "--set", "low=100", "--set", "high=200")
 
 
 @pytest.fixture(autouse=True)
-def short_runs(monkeypatch):
-    monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, 1.0))
+def short_runs(low_effort_in):
+    low_effort_in(1.0)
 
 
 def offers():

@@ -2,7 +2,8 @@
 
 import pytest
 
-from helpers import ROOT, python
+from helpers import ROOT
+from scripts import output_of
 
 SCRIPTS = sorted(
     path for path in (ROOT / "benchmarks").glob("*.py") if path.stem not in ("common", "peers")
@@ -11,6 +12,5 @@ SCRIPTS = sorted(
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_a_script_runs(script, tmp_path):
-    result = python(script, "--tiny", cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert any(character.isdigit() for character in result.stdout.strip().splitlines()[-1])
+    last_line = output_of(script, "--tiny", cwd=tmp_path).strip().splitlines()[-1]
+    assert any(character.isdigit() for character in last_line)

@@ -8,7 +8,8 @@ import typer
 
 import stopenv
 import stopenv.toolkit
-from helpers import ROOT, python
+from helpers import ROOT
+from scripts import output_of
 from stopenv.cli.app import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -29,16 +30,13 @@ def test_every_command_is_one_that_the_command_line_takes():
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_a_pages_blocks_run_in_order(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page)), "utf-8")
-    result = python("page.py", cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
+    (tmp_path / "page.py").write_text("\n".join([*blocks(page), "print('the end')"]), "utf-8")
+    assert output_of("page.py", cwd=tmp_path).endswith("the end\n")
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_runs(example, tmp_path):
-    result = python(example, cwd=tmp_path)
-    assert result.returncode == 0, result.stderr
-    assert result.stdout
+    assert output_of(example, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

@@ -10,15 +10,14 @@ import ordinary_envs
 import stopenv
 from helpers import ROOT, assert_mean, assert_near, play_by_hand, uniform_offers
 from stopenv.environments.ordinary.secrets import Secrets
-from stopenv.problems import effort
 from stopenv.sight.forecast import fit_forecast
 
 RELEASED = ROOT / "tests" / "fixtures" / "version-1-ordinary"
 
 
 @pytest.fixture(autouse=True)
-def short_runs(monkeypatch):
-    monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, 1.5))
+def short_runs(low_effort_in):
+    low_effort_in(1.5)
 
 
 def spy(t, observations):
