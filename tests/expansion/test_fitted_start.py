@@ -96,8 +96,8 @@ def test_later_terms_and_nested_a_prime_mend_a_plane():
     gain = -result["plane"].difference.mean - 2 * result["plane"].difference.stderr
     assert gain > result["plane"].regret.mean / 2  # the bound on its loss, so at least the loss
 
-    one, three = (stopenv.solve("MaxCall-v0", hinges=0, terms=k) for k in (1, 3))
-    assert -three.terms[1].value.mean > (one.upper.mean - one.lower.mean) / 3
+    one, two, three = (stopenv.solve("MaxCall-v0", hinges=0, terms=k) for k in (1, 2, 3))
+    assert two.gap < 2 / 3 * one.gap
     assert three.terms[2].value.mean < -3 * three.terms[2].value.stderr
     assert_brackets(three, CALL_OPTIMUM)
     assert three.upper.mean == pytest.approx(sum(term.value.mean for term in three.terms))

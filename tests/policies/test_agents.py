@@ -167,6 +167,5 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
     def rule(t, observations):
         return observations[:, 1] > 0.7
 
-    work = {"effort": "low", "paths": 1_000, "jobs": 1}
-    scores = [stopenv.evaluate(env, rule, seed=seed, **work) for seed in range(200)]
+    scores = [stopenv.evaluate(env, rule, seed=seed, effort="low", jobs=1) for seed in range(200)]
     assert 0.92 <= np.mean([score.value.covers(truth) for score in scores]) <= 0.98
