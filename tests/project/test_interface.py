@@ -18,7 +18,8 @@ from helpers import ROOT
 from stopenv.cli.app import app
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = {"3e4c5a9": "76d103265ef9be58"}  # each record is frozen by its digest
+# Each record is frozen by its digest.
+RELEASES = {"3e4c5a9": "76d103265ef9be58", "e53b1c9": "65e4260e8b1e229f"}
 
 
 def parameters(function):

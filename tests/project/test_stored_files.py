@@ -1,13 +1,15 @@
-"""Files as the first release wrote them. They must open for good, so never write them anew."""
+"""Files as each release wrote them. They must open for good, so never write them anew."""
 
 import json
 
+import pandas as pd
 import pytest
 
 import stopenv
 from helpers import ROOT
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.suite import read_suite
+from stored_problems import BATCHED
 
 FOLDER = ROOT / "tests" / "fixtures" / "version-1"
 DECISIONS = json.loads((FOLDER / "decisions.json").read_text())
@@ -49,3 +51,28 @@ def test_results_without_a_tight_bound_open(tmp_path):
     stopenv.write_report(results, tmp_path / "report.html")
     assert "sees the whole episode" in (tmp_path / "report.html").read_text("utf-8")
     assert len(Store(SECOND).get("cell")["rewards"]) == 50
+
+
+RELEASE = FOLDER.with_name("e53b1c9")
+EPISODES = json.loads((RELEASE / "episodes.json").read_text())
+MARGINS = json.loads((RELEASE / "margins.json").read_text())
+
+
+@pytest.mark.parametrize("name", EPISODES)
+def test_every_kind_of_policy_plays_as_it_did(name):
+    env = stopenv.make(BATCHED[name][0]()) if name in BATCHED else None
+    agent = stopenv.load(RELEASE / f"{name}.policy", env)
+    controller = agent.controller()
+    for episode in EPISODES[name]:
+        controller.reset()
+        assert all(controller.act(seen, paid) == action for seen, paid, action in episode)
+    if name in MARGINS:
+        margins = agent.margin([step[0] for episode in EPISODES[name] for step in episode])
+        assert margins.clip(-1e30, 1e30) == pytest.approx(MARGINS[name], rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["log-expansion", "log-lsm"])
+def test_policies_from_a_log_decide_as_they_did(name):
+    decided = stopenv.decide(stopenv.load(RELEASE / f"{name}.policy"), RELEASE / "running.csv")
+    stored = pd.read_csv(RELEASE / f"{name}.csv", dtype={"episode": str})
+    pd.testing.assert_frame_equal(decided, stored, check_dtype=False, atol=1e-3)
