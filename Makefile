@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test lint bench bench-tightness check-wheel
+.PHONY: setup demo test test-long lint bench bench-tightness check-wheel
 
 setup: $(READY)
 
@@ -15,7 +15,10 @@ demo: $(READY)
 	$(BIN)/stopenv compare MaxCall-v0 --agents expansion,lsm,ppo,last
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not long"
+
+test-long: $(READY)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m long
 
 lint: $(READY)
 	$(BIN)/ruff check .
