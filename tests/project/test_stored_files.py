@@ -74,5 +74,5 @@ def test_every_kind_of_policy_plays_as_it_did(name):
 @pytest.mark.parametrize("name", ["log-expansion", "log-lsm"])
 def test_policies_from_a_log_decide_as_they_did(name):
     decided = stopenv.decide(stopenv.load(RELEASE / f"{name}.policy"), RELEASE / "running.csv")
-    stored = pd.read_csv(RELEASE / f"{name}.csv", dtype={"episode": str})
+    stored = pd.read_csv(RELEASE / f"{name}.csv", dtype={"episode": str, "date": str})
     pd.testing.assert_frame_equal(decided, stored, check_dtype=False, atol=1e-3)
