@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import redirect_stdout
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,10 @@ from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for
 from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import UpperKind
+from stopenv.problems.problem import Problem
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import progress, software
 from stopenv.runtime.workers import Workers
 
@@ -63,7 +66,7 @@ class Cell:
 
 def attempt(cell: Cell) -> dict[str, Any]:
     """The cell's result, or {"error": why}."""
-    with _ONE_AT_A_TIME, redirect_stdout(sys.stderr), progress.silenced(), Workers(1) as workers:
+    with _ONE_AT_A_TIME, redirect_stdout(sys.stderr), progress.silenced():
         try:
             software.require_same(cell.context)
             problem = as_problem(cell.problem.here(), cell.problem.arguments)
@@ -74,10 +77,14 @@ def attempt(cell: Cell) -> dict[str, Any]:
                         f"The env allowed the bound {cell.upper_kind!r} in planning, "
                         f"and {env.upper_kind!r} here. Let the seed fix every draw."
                     )
-            arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
-            return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
+            return with_fallbacks(partial(_result, cell, problem), 1)
         except (Exception, SystemExit) as error:
             return {"error": blame.describe(error) or f"{type(error).__name__}: {error}"}
+
+
+def _result(cell: Cell, problem: Problem, workers: Workers) -> dict[str, Any]:
+    arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
+    return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
 
 
 def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
@@ -90,11 +97,12 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
     measured, fingerprints, fixed = [], [], []
     replayed = arena.plain.replayed
     dates = replayed.fixed_dates(arena.plain.rights) if replayed else None
-    for chunk in _chunks(arena, arena.simulator):
-        measured.append(chunk.measure(martingale, inner))
-        fingerprints.append(chunk.fingerprint())
-        if dates is not None:
-            fixed.append(chunk.trial.rewards[dates].sum(axis=0))
+    with arena.trainings.tails().guard():
+        for chunk in _chunks(arena, arena.simulator):
+            measured.append(chunk.measure(martingale, inner))
+            fingerprints.append(chunk.fingerprint())
+            if dates is not None:
+                fixed.append(chunk.trial.rewards[dates].sum(axis=0))
     maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
         "martingale": np.dstack([part.martingale for part in measured]),
@@ -104,7 +112,8 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
         "inner": inner,
         "fixed": {"dates": dates, "rewards": np.concatenate(fixed)} if fixed else None,
         "tails": arena.trainings.tails().matter,
-        "draws": bool(arena.trainings.tails().draws),
+        "draws": arena.trainings.tails().is_random,
+        "notes": list(arena.trainings.tails().notes),
         "convergence": insights.convergence(arena.plain, arena.seed.root),
         "warnings": arena.late_doubts(),
     }
@@ -116,19 +125,22 @@ def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
     arena.prepare(handler, cell.steps, cell.repeat)
     handler.approve(arena.sizes.evaluation_paths)
     simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
-    usual, seconds = [], 0.0
-    for chunk in _chunks(arena, simulator):
-        part, spent = chunk.play(handler, arena.workers)
-        usual.append(chunk.trial.usual)
-        played.append(part)
-        seconds += spent
-        fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
+    usual, plain, seconds = [], [], 0.0
+    with arena.trainings.tails().guard():
+        for chunk in _chunks(arena, simulator):
+            part, spent = chunk.play(handler, arena.workers)
+            usual.append(chunk.trial.usual)
+            plain.append(part.plain(chunk.trial.weights))
+            played.append(part)
+            seconds += spent
+            fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
     looked = handler.look_ahead_steps()
     real = real_value(simulator, handler, arena.real_seconds, arena.seed.rng("real"))
     return {
         "dates": np.hstack([part.dates for part in played]).astype(np.int16),
         "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
+        "plain": np.concatenate(plain),
         "paths": fingerprints,
         "playing_seconds": seconds,
         "look_ahead_steps": looked,

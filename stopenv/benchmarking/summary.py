@@ -16,7 +16,9 @@ from stopenv.runtime.estimates import (
     Z_95,
     Estimate,
     Tally,
+    control_warning,
     few_paths_warning,
+    scaled_counts,
     tally_for,
     unseen_size,
 )
@@ -68,6 +70,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     if record["error"]:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
         return record | {"agents": agents, "warnings": []}
+    record["notes"] = [*plan.notes, *yardstick["notes"]]
     agents, values, tallies, doubts = [], {}, [], list(yardstick["warnings"])
     for name, cells in plan.agents.items():
         runs = [results[cell.key] for cell in cells]
@@ -77,7 +80,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             agents.append(_failed(name, runs) | {"seeds": seeds})
             continue
         values[name] = np.array([_net(run, yardstick) for run in runs])
-        tallies += [_tally(values[name][0]), _tally(runs[0]["rewards"])][: 2 - yardstick["tails"]]
+        tallies += [_tally(values[name][0]), _tally(runs[0]["plain"])][: 2 - yardstick["tails"]]
         doubts += [doubt for run in runs for doubt in _doubts(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
     best = max(values, key=lambda name: values[name].mean(), default="")
@@ -96,7 +99,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         record["notes"] = [
             about_the_lead(name, Estimate(lead["mean"], lead["stderr"]), lead["low"] > 0)
             for name, lead in leads.items()
-        ] + plan.notes
+        ] + record["notes"]
     maxima = yardstick["maxima"]
     scored = [results[plan.agents[name][0].key] for name in values]
     tallies = tallies if maxima is None else [_tally(maxima), *tallies]
@@ -120,7 +123,7 @@ def _tally(samples: Array, overlap: int = 1) -> Tally:
 
 
 def _unseen(runs: list[Record], yardstick: Record) -> float:
-    plain = [_tally(run["rewards"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
+    plain = [_tally(run["plain"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
     return unseen_size(plain, yardstick["martingale"].shape[-1], yardstick["draws"])
 
 
@@ -130,7 +133,10 @@ def _played(run: Record, yardstick: Record) -> Played:
 
 
 def _net(run: Record, yardstick: Record) -> Array:
-    return _played(run, yardstick).values(yardstick["rights"], yardstick["martingale"])
+    played = _played(run, yardstick)
+    if not played.on_the_paths:
+        return run["plain"]
+    return played.values(yardstick["rights"], yardstick["martingale"])
 
 
 def _stopping_date(run: Record, yardstick: Record) -> float:
@@ -138,11 +144,13 @@ def _stopping_date(run: Record, yardstick: Record) -> float:
 
 
 def _doubts(name: str, run: Record, yardstick: Record) -> list[str]:
+    control, unseen = _tally(run["plain"] - _net(run, yardstick)), _unseen([run], yardstick)
+    doubts = [*control_warning(name, control, unseen, yardstick["typical"]), *run["warnings"]]
     if not (real := run["real"]):
-        return list(run["warnings"])
+        return doubts
     value, earned = _tally(_net(run, yardstick)).estimate(), Estimate(real["mean"], real["stderr"])
-    deviation = float(run["rewards"].std())
-    return [*disagreement(name, value, deviation, earned, real["episodes"]), *run["warnings"]]
+    deviation = float(run["plain"].std())
+    return [*disagreement(name, value, deviation, earned, real["episodes"]), *doubts]
 
 
 def _failed(name: str, runs: list[Record]) -> Record:
@@ -168,7 +176,10 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
 
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
     rights, played = yardstick["rights"], [_played(run, yardstick) for run in runs]
-    counts = [each.counts(rights, run["usual"]) for each, run in zip(played, runs, strict=True)]
+    counts = [
+        scaled_counts(each.counts(rights, run["usual"]), 1 / (run["usual"].mean() or 1))
+        for each, run in zip(played, runs, strict=True)
+    ]
     maxima, overlap = yardstick["maxima"], yardstick["overlap"]
     decisions = max(sum(each.decisions(rights) for each in played), 1)
     return {

@@ -12,6 +12,8 @@ def about_the_width(board: Scoreboard, adaptive: bool) -> list[str]:
     """An `adaptive` solve chose its own sizes, and warns of any goal that it missed."""
     score = board.scores()[0]
     low, high = score.value.interval[0], (score.upper or score.value).interval[1]
+    if board.rights_lapse():  # the board's own note explains this result
+        return []
     if board.all_agree():
         return [
             f"All {board.paths:,} paths gave the same figure. That rules out only events with a "

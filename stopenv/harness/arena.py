@@ -149,7 +149,8 @@ class Arena:
     def late_doubts(self) -> list[str]:
         if self.plain.replayed:
             return self.plain.replayed.doubts
-        return self.plain.episodic.late_doubts() if self.plain.episodic else self.doubts
+        own = self.plain.episodic.late_doubts() if self.plain.episodic else self.doubts
+        return [*own, *self.trainings.tails().warnings]
 
     def record(self, board: Scoreboard, *doubts: str) -> Run:
         """Ends the run. Take the board's scores after this, for their real values."""
@@ -167,5 +168,5 @@ class Arena:
             seconds=time.perf_counter() - self._start,
             known=known_value(self._id, self._params),
             warnings=messages,
-            notes=[*board.notes(), *self.notes(), *[_STAYS] * self._stays],
+            notes=[*board.notes(), *self.notes(), *board.tails.notes, *[_STAYS] * self._stays],
         )

@@ -89,8 +89,8 @@ class Chunk:
         return played, seconds
 
     def fingerprint(self) -> str:
-        """Equal for equal paths. An env that keeps a counter may give others for the same seed."""
-        if not self.trial.simulator.episodic or not self.trial.path:
+        """Equal for equal paths. One seed gives others after a setback, or if an env counts."""
+        if not self.trial.path:
             return ""
         return hashlib.sha256(self._shown(len(self.trial.path) - 1).tobytes()).hexdigest()
 

@@ -11,6 +11,7 @@ from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.policies.lineup import AgentLike, lineup
 from stopenv.policies.training import checked_steps
 from stopenv.problems.effort import Effort
+from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime.workers import Workers
 
 
@@ -32,7 +33,8 @@ def compare(
     problem = as_problem(env)
     named = {name: Handler(agent) for name, agent in lineup(agents, problem).items()}
     steps = checked_steps(steps)
-    with Workers(jobs, scheduler) as workers:
+
+    def attempt(workers: Workers) -> Comparison:
         arena = Arena(problem, seed, effort, paths, workers)
         for handler in named.values():
             arena.admit(handler)
@@ -42,6 +44,8 @@ def compare(
         board.run(arena.sizes.evaluation_paths)
         run, scores = arena.record(board), board.scores()
         return Comparison(scores, scores[0].upper, run, problem)
+
+    return with_fallbacks(attempt, jobs, scheduler)
 
 
 def evaluate(

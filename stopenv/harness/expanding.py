@@ -24,6 +24,7 @@ from stopenv.harness.results.series import Series
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
 from stopenv.problems.tails.plan import Tails
+from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Estimate, Tally, total
 from stopenv.runtime.states import Array
@@ -72,7 +73,8 @@ def expand(
         "depth", _DEFAULT_DEPTHS[method] if depth is None else depth, 1, limits.DEPTH
     )
     inner = None if inner is None else limits.whole("inner", inner, 1, limits.INNER)
-    with Workers(jobs) as workers:
+
+    def attempt(workers: Workers) -> Series:
         arena = Arena(env, seed, effort, paths, workers)
         arena.plain.require_one_stop("The expansion's series")
         arena.plain.require_look_ahead("The expansion's series")
@@ -86,6 +88,8 @@ def expand(
         if guarantee:
             return _guaranteed(arena, blank, guarantee, budget, count_only)
         return _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
+
+    return with_fallbacks(attempt, jobs)
 
 
 def _exact(arena: Arena, blank: Series) -> Series:
@@ -120,6 +124,7 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
     if count_only:
         return blank
     approve(simulator, blank.calls, budget, depth)
+    nested = replace(nested, sampler=tails.sampler)
     size = min(recursion.chunk_paths(nested, depth), -(-paths // 8))
 
     def sums(start: int) -> Array:
@@ -132,7 +137,8 @@ def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -
         return level + weights[-1] * (np.cumsum(maxima, axis=0) - level)
 
     starts = range(0, paths, size)
-    return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
+    with tails.guard():
+        return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
 
 
 def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
@@ -178,7 +184,7 @@ def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
     """The series fitted on training paths and measured on fresh ones."""
     training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
     tails, level = _tails_and_level(arena)
-    sample = backward_pass(training, arena.sizes, tails if tails.matter else Tails())
+    sample = backward_pass(training, arena.sizes, tails if tails.matter else Tails(tails.sampler))
     first = np.zeros(sample.increments.shape[:2])
     first[:, VALUE] = blank.start == "fitted"
     series = projection.terms(sample.rewards, sample.increments, first)
@@ -187,20 +193,21 @@ def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
     def sums(rows: range) -> Array:
         chunk = Chunk.drawn(training.simulator, arena.seed, rows, tails)
         rewards = chunk.trial.rewards
-        increments = sample.features.increments(chunk.trial.path, inner, chunk.seed.rng("inner"))
+        increments = sample.features.increments(chunk.trial.path, inner, chunk.seed.rng("inner"))[0]
         found = np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
         ratios = chunk.trial.weights
         return found if ratios is None else level + ratios[-1] * (found - level)
 
     spans = chunk_spans(simulator, paths, inner)
-    result = _averaged(blank, arena.workers.stream(sums, spans), len(spans))
+    with tails.guard():
+        result = _averaged(blank, arena.workers.stream(sums, spans), len(spans))
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
 
 
 def _tails_and_level(arena: Arena) -> tuple[Tails, float]:
     """Weighted paths are measured from a typical best reward, or the weights would add noise."""
     tails, simulator = arena.trainings.tails(), arena.plain
-    if not tails.matter:
+    if not tails.proposal:
         return tails, 0.0
     path = simulator.path(_LEVEL_PATHS, arena.seed.rng("level"))
     return tails, float(np.median(np.max([simulator.available(*s) for s in enumerate(path)], 0)))

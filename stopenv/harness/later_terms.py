@@ -205,7 +205,7 @@ class LaterTerms:
     def _sampler(self, budget: int | None) -> Callable[..., tuple[Array, int, int]]:
         board, k = self.board, len(self.board.terms) + 2
         assert board.martingale is not None
-        reduced = Reduced(board.martingale, board.inner, board.tails.matter)
+        reduced = Reduced(board.martingale, board.inner)
         if self._bands is None:
             paths = min(max(board.paths // 48, _FEWEST), 512)
             self._bands = bands_of(reduced, paths, board.seed.rng("bands"))

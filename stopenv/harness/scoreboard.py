@@ -22,7 +22,9 @@ from stopenv.runtime import progress
 from stopenv.runtime.estimates import (
     Estimate,
     Tally,
+    control_warning,
     few_paths_warning,
+    scaled_counts,
     tally_for,
     total,
     unseen_size,
@@ -62,6 +64,8 @@ class Scoreboard:
         self._upper, self._typical = tally() if simulator.upper_kind else None, 0.0
         self.terms: list[Term] = []  # after the first; see `LaterTerms`
         self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
+        self._usual = 0  # the paths with the problem's own law, on which dates are counted
+        self._best_reward = -math.inf  # on those paths, where there are several stops
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
@@ -88,12 +92,13 @@ class Scoreboard:
             and self.simulator.episodic
             and any(h.plans or h.chooses for h in self.agents.values())
         )
-        for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
-            earned = self._add(draw(rows) if again else chunk, measured)
-            if rows.start < _KEPT_PATHS:
-                self.first_values[rows] = earned
-            if time.monotonic() > deadline and self.paths >= 30:
-                break
+        with self.tails.guard():
+            for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
+                earned = self._add(draw(rows) if again else chunk, measured)
+                if rows.start < _KEPT_PATHS:
+                    self.first_values[rows] = earned
+                if time.monotonic() > deadline and self.paths >= 30:
+                    break
 
     def _add(self, chunk: Chunk, measured: Measured) -> Array:
         if not self.paths:
@@ -103,11 +108,15 @@ class Scoreboard:
             self._upper.add(measured.maxima)
         values, rights = {}, self.simulator.rights
         usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
+        self._usual += len(usual)
+        if rights.several:
+            self._best_reward = max(self._best_reward, chunk.trial.rewards[:, usual].max())
         for name, handler in self.agents.items():
             played, seconds = chunk.play(handler, self.workers)
             values[name] = played.values(rights, measured.martingale)
             self._tallies["value", name].add(values[name])
-            self._tallies["plain", name].add(played.rewards)
+            self._tallies["plain", name].add(plain := played.plain(chunk.trial.weights))
+            self._tallies["control", name].add(plain - values[name])
             if measured.maxima is not None:
                 self._tallies["regret", name].add(measured.maxima - values[name])
             self._tallies["date", name].add(played.mean_dates(rights)[usual])
@@ -164,7 +173,7 @@ class Scoreboard:
     def unseen(self) -> float:
         """The size of an event that every path may have missed; 0 if the problem draws nothing."""
         plain = [self._tallies["plain", name].estimate() for name in self.agents]
-        return unseen_size(plain, self.paths, bool(self.tails.draws))
+        return unseen_size(plain, self.paths, self.tails.is_random)
 
     def all_agree(self) -> bool:
         """Whether a random problem gave every path the same figures."""
@@ -176,11 +185,28 @@ class Scoreboard:
         kinds = ("value",) if self.tails.matter else ("value", "plain")
         own = [self._tallies[kind, name] for kind in kinds for name in self.agents]
         doubts = [doubt for handler in self.agents.values() for doubt in handler.doubts()]
+        for name in self.agents:
+            control = self._tallies["control", name]
+            doubts += control_warning(name, control, self.unseen(), self._typical)
         return few_paths_warning(self._upper or own[0], own, self._typical) + doubts
+
+    def rights_lapse(self) -> bool:
+        """Whether some rights may lapse, and no reward was worth using one for."""
+        rights = self.simulator.rights
+        return rights.several and rights.at_least < rights.levels and self._best_reward <= 0
 
     def notes(self) -> list[str]:
         leads = {s.name: s.fixed_date.lead for s in self.scores() if s.fixed_date}
-        return [about_the_lead(name, lead, lead.interval[0] > 0) for name, lead in leads.items()]
+        notes = [about_the_lead(name, lead, lead.interval[0] > 0) for name, lead in leads.items()]
+        if self.rights_lapse():
+            rights = self.simulator.rights
+            beyond = f" beyond the {rights.at_least} that must be" * bool(rights.at_least)
+            notes.append(
+                f"No right is ever worth using{beyond}, since no reward on a usual path was above "
+                f"0 and a right may lapse. If all must be used, as for purchases, set "
+                f"at_least={rights.levels}."
+            )
+        return notes
 
     def confront(self, seconds: float) -> list[str]:
         """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
@@ -213,7 +239,7 @@ class Scoreboard:
             difference=self._difference(name, best),
             upper=total(series) if series else None,
             stopping_date=self._tallies["date", name].estimate(),
-            stopping_counts=counts.tolist(),
+            stopping_counts=scaled_counts(counts, self.paths / self._usual),
             fit_seconds=handler.fitting.seconds,
             fit_steps=handler.fitting.steps,
             decision_seconds=self._seconds[name] / max(self._decisions[name], 1),

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from stopenv.environments.making import EnvLike
@@ -18,6 +18,7 @@ from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
 from stopenv.problems.effort import Effort, allowance
+from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import limits
 from stopenv.runtime.workers import Workers
 
@@ -62,7 +63,9 @@ def solve(
         )
     if paths is not None and adaptive:
         raise StopEnvError("A tolerance, gap or time limit sets the number of paths. Leave it out.")
-    with Workers(jobs, scheduler) as workers:
+    sensitivities = tuple(sensitivities) if isinstance(sensitivities, Iterator) else sensitivities
+
+    def attempt(workers: Workers) -> Solution:
         arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
         if terms and terms > 1:
             arena.plain.require_one_stop("A later term")
@@ -70,20 +73,20 @@ def solve(
                 arena.plain.require_look_ahead("A later term")
         wanted = requests(arena.plain, sensitivities)
         end = start + (time_limit or math.inf)
-        time_limit = time_limit and time_limit / (1 + 2 * len(wanted))
-        if time_limit and time_limit < allowance(arena.effort):
+        seconds = time_limit and time_limit / (1 + 2 * len(wanted))
+        if seconds and seconds < allowance(arena.effort):
             arena.trainings.view_effort = "low"
-        deadline = start + (time_limit or math.inf)
+        deadline = start + (seconds or math.inf)
         if adaptive and not arena.plain.replayed:
             search = Search(arena, goal, deadline, effort is not None, terms, hinges)
             (board, sizes), doubts = search.run(), search.doubts
         else:
             if inner is not None and not arena.plain.replayed:
-                inner = limits.whole("inner", inner, 1, limits.INNER)
-                arena.sizes = replace(arena.sizes, evaluation_inner=inner)
+                checked = limits.whole("inner", inner, 1, limits.INNER)
+                arena.sizes = replace(arena.sizes, evaluation_inner=checked)
             sizes = arena.planned.with_hinges(hinges)
-            board, paths = arena.fitted_board(sizes, deadline=deadline)
-            board.run(paths)
+            board, count = arena.fitted_board(sizes, deadline=deadline)
+            board.run(count)
             doubts = LaterTerms(board, arena.sizes).add(terms)
             doubts += missed(goal, board, "The episodes ran out")
         slopes = Sensitivities(arena, board, sizes, workers, end)
@@ -93,3 +96,5 @@ def solve(
         run = replace(run, notes=[*run.notes, *about_the_width(board, adaptive), *slopes.notes])
         run = replace(run, effort="adaptive") if adaptive and effort is None else run
         return Solution(board.scores()[0], run, board.series(), slopes.estimates)
+
+    return with_fallbacks(attempt, jobs, scheduler)

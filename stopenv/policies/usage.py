@@ -17,9 +17,11 @@ from stopenv.policies.lanes import PlanningLanes, may_stop, state_finder
 from stopenv.policies.look_ahead import Planning
 from stopenv.policies.playing import CONTINUE, Player
 from stopenv.policies.training import Trainings, checked_steps
+from stopenv.policies.unfitted import asked_by_user
 from stopenv.problems.effort import Effort
 from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import DATE, Simulator
+from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -43,8 +45,11 @@ class Usable:
     ) -> Self:
         """Train on `env`, within `steps` steps of its simulator if that is given."""
         steps, plain = checked_steps(steps), Simulator(as_problem(env))
-        with Workers(jobs) as workers:
+
+        def attempt(workers: Workers) -> None:
             Handler(self).train(Trainings(plain, Seed.of(seed), effort, workers).new(steps))
+
+        with_fallbacks(attempt, jobs)
         return self
 
     def predict(
@@ -181,7 +186,8 @@ def _by_date(
     for date in map(int, distinct.tolist()):
         if date < rights.decisions:
             chosen = slice(None) if len(distinct) == 1 else dates == date
-            result[chosen] = rule(date, rows[chosen])
+            with asked_by_user():
+                result[chosen] = rule(date, rows[chosen])
             if simulator and (simulator.restricts or rights.several):
                 allowed = may_stop(simulator, date, rows[chosen])
                 goes, stops = masks(rights, date, held[chosen], allowed).T

@@ -11,6 +11,8 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 _CACHED_ENTRIES = 200_000
+_UNFITTED = 20.0  # standard deviations; even an input that is 1 on one path in 400 stays within it
+_ROUNDING = 1e-6  # of single precision, in which an observation may come
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,20 @@ class Surface:
             place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
             values += np.where(self.keys[place] == found, self.corrections[..., place], 0.0)
         return values
+
+    def is_unfitted(self, inputs: Array) -> Array:
+        """Which columns of `inputs` lie where no training state did, shape (n,).
+
+        That is so if all those were one state and this is another, or if an input is far out.
+        A heavy-tailed input is judged by its log-like copy.
+        """
+        offsets = np.abs(with_tamed(inputs, self.tamed) - self.centre[:, None])
+        if not self.inverse_scale.any():
+            return (offsets > _ROUNDING * np.abs(self.centre[:, None]) + 1e-30).any(axis=0)
+        distances = offsets * self.inverse_scale[:, None]
+        distances[self.tamed[:, 0].astype(int)] = 0
+        # The reward is often 0 on most paths, and the other inputs show the same state.
+        return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
 
     def _smooth(self, inputs: Array) -> Array:
         values, first_wave = np.empty(inputs.shape[1]), len(self.heights) - self.waves

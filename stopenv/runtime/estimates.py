@@ -12,6 +12,7 @@ Z_95 = 1.959964
 RULED_OUT = 3.69  # an event that n samples all miss has a chance under this over n, at 97.5%
 _ROUNDING = 1e-14
 _FEW_PATHS = 20
+_AUDIT_MARGINS = 2.5  # of a 95% interval; a true mean is that far out once in a million runs
 
 
 @dataclass(frozen=True)
@@ -177,3 +178,25 @@ def few_paths_warning(upper: Tally, others: list[Tally], typical: float) -> list
                 "cannot be trusted. Use more paths, or pay the expected reward."
             ]
     return []
+
+
+def control_warning(name: str, control: Tally, unseen: float, typical: float) -> list[str]:
+    """A warning if the `control` variate's mean is not 0 within its noise, as it has to be.
+
+    `unseen` is the size of an event that every path may have missed, and `typical` a reward's.
+    """
+    found = control.estimate()
+    margin = found.mean - found.interval[0] if found.mean > 0 else found.interval[1] - found.mean
+    slack = RULED_OUT / control.count * unseen + 1e3 * _ROUNDING * typical
+    if abs(found.mean) <= _AUDIT_MARGINS * margin + slack:
+        return []
+    return [
+        f"DO NOT TRUST THIS RESULT. The control variate of {name} must have a mean of 0, but it "
+        f"has {found}. Either an event that the paths never met carries part of the value, or "
+        "inner samples do not have the law of real steps; `stopenv check` looks for the second."
+    ]
+
+
+def scaled_counts(counts: Array, factor: float) -> list[int]:
+    """Whole numbers near `factor * counts`, whose sum is that of those rounded."""
+    return np.diff(np.rint(factor * np.cumsum(counts)), prepend=0).astype(int).tolist()

@@ -169,5 +169,6 @@ def _fresh_gap(
         return np.array([measured.maxima - earned, earned])
 
     parts = chunks(simulator, n, inner, 1_024, 2)
-    gap, earned = np.hstack(training.workers.spread(gaps, parts, simulator))
+    with martingale.features.tails.guard():
+        gap, earned = np.hstack(training.workers.spread(gaps, parts, simulator))
     return float(gap.mean()), float(earned.std())

@@ -1,7 +1,6 @@
 """True martingales made from a fitted value function, and the bound that they give."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from stopenv.problems.rights import BARRED, DONE
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.quadrature import Quadrature
-from stopenv.problems.tails.search import tentatively
 from stopenv.regression.surface import Surface
 from stopenv.runtime import states
 from stopenv.runtime.kernels import kernel
@@ -96,24 +94,23 @@ class ValueFeatures:
         Weighted continuations are measured from a `guess` at it, the parents' value of waiting.
         With none their weights are normalised, which is a little biased, and serves only to train.
         """
-        problem = self.simulator.problem
-        siblings *= self.last if t == self.simulator.horizon else 1
-        if parents is not None and self.simulator.lists_transitions:
+        simulator = self.simulator
+        siblings *= self.last if t == simulator.horizon else 1
+        if simulator.lists_transitions:
+            if parents is None:
+                return np.repeat(self._at_the_start(), n, axis=1)
             one = states.copy(states.take(parents, slice(1)))
-            if len(finite.outcomes(problem, t - 1, one)[0]) <= siblings:
+            if len(finite.outcomes(simulator.problem, t - 1, one)[0]) <= siblings:
                 return self._exactly_expected(t, parents)
-        result = np.empty((self.count, n))
-        plain = Quadrature(siblings)
-        rule = plain if parents is None else self.tails.quadrature(siblings)
-        for rows in self.simulator.families(n, siblings):
-            family = None if parents is None else states.take(parents, rows)
-            origins = None if guess is None else np.atleast_2d(guess)[:, rows]
-            sample = partial(self._sampled, t, family, rows.stop - rows.start, rng, origins)
-            if rule.goes_far:
-                with tentatively():
-                    result[:, rows] = sample(rule)
-                    continue
-            result[:, rows] = sample(plain if rule.goes_far else rule)
+        result, rule = np.empty((self.count, n)), self.tails.quadrature(t, siblings)
+        if parents is None and rule.stretches:
+            guess = np.repeat(self.at(0, simulator.initial(1, rng)), n, axis=1)
+        with self.tails.guard():
+            for rows in simulator.families(n, siblings):
+                family = None if parents is None else states.take(parents, rows)
+                origins = None if guess is None else np.atleast_2d(guess)[:, rows]
+                size = rows.stop - rows.start
+                result[:, rows] = self._sampled(t, family, size, rng, origins, rule)
         return result
 
     def _sampled(
@@ -136,6 +133,11 @@ class ValueFeatures:
         mean = self._mean(t, *self._values(t, children), rule.siblings, weights, origins)
         return self.simulator.finite("state (or features)", t, mean)
 
+    def _at_the_start(self) -> Array:
+        chances, starts = finite.first_outcomes(self.simulator.problem)
+        possible = np.flatnonzero(chances)
+        return self.at(0, states.take(starts, possible)) @ chances[possible, None]
+
     def _exactly_expected(self, t: int, parents: State) -> Array:
         chances, children = finite.outcomes(self.simulator.problem, t - 1, states.copy(parents))
         self.simulator.count(chances.size)
@@ -145,26 +147,20 @@ class ValueFeatures:
         return np.einsum("fon,on->fn", values.reshape(self.count, *chances.shape), chances)
 
     def increments(
-        self,
-        path: list[State],
-        siblings: int,
-        rng: np.random.Generator,
-        weights: Array | None = None,
-    ) -> Array:
-        """`D`, (dates, count, n). Its conditional mean is 0 for any fit and any `siblings`.
+        self, path: list[State], siblings: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """`D`, (dates, count, n), and the inner means of the values, (dates, modes, n).
 
-        On paths drawn from another law, with likelihood ratios `weights`, it is so under that law.
+        The conditional mean of `D` is 0 for any fit and any `siblings`.
         """
-        n, parents = states.count(path[0]), [None, *path]
-        result, guess = np.empty((len(path), self.count, n)), None
+        n, parents, modes = states.count(path[0]), [None, *path], self.simulator.rights.modes
+        result, means = np.empty((len(path), self.count, n)), np.empty((len(path), modes, n))
+        guess = None
         for t, state in enumerate(path):
             mean = self.expected(t, parents[t], n, siblings, rng, guess)
             reward, guess = self._values(t, state)
-            actual = self._mean(t, reward, guess, 1)
-            if weights is not None and t:
-                actual, mean = actual * weights[t], mean * weights[t - 1]
-            result[t] = difference(actual, mean)
-        return result
+            result[t], means[t] = difference(self._mean(t, reward, guess, 1), mean), mean[:modes]
+        return result, means
 
 
 @kernel
@@ -220,11 +216,23 @@ class Martingale:
     def along(
         self, path: list[State], siblings: int, rng: np.random.Generator, weights: Array | None
     ) -> Array:
-        """`M`, shape (horizon + 1, modes, n), on a batch of paths."""
-        increments = self.features.increments(path, siblings, rng, weights)
-        if self.features.simulator.rights.several:
-            return np.cumsum(increments, axis=0, out=increments)
-        return accumulated(self.weights, increments)[:, None]
+        """`M`, shape (horizon + 1, modes, n), on a batch of paths with any likelihood ratios."""
+        steps, means = self.features.increments(path, siblings, rng)
+        if not self.features.simulator.rights.several:
+            steps = np.matmul(self.weights[:, None, :], steps)
+        if weights is not None:
+            before = np.vstack([np.ones_like(weights[:1]), weights[:-1]])
+            steps = weighted_steps(steps, means, weights[:, None], before[:, None])
+        return np.cumsum(steps, axis=0, out=steps)
+
+
+def weighted_steps(steps: Array, means: Array, now: Array | float, before: Array | float) -> Array:
+    """Increments of `M` under the law that drew the paths, from the likelihood ratios.
+
+    Both parts have mean 0. The second takes the noise of the ratio itself out of the weighted
+    reward, so that a constant in the rewards adds none.
+    """
+    return now * steps + (now - before) * means
 
 
 def accumulated(weights: Array, increments: Array) -> Array:

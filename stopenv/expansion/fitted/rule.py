@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.policies.unfitted import is_asked_by_user, warn_of_unfitted
 from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import inputs, pooled
@@ -34,13 +35,22 @@ class Waiting:
     clock: Array | None = None
 
     def __call__(self, inputs: Array) -> Array:
-        x = inputs if self.chosen is None else inputs[self.chosen]
-        if self.clock is not None:
-            x = np.vstack([x, np.repeat(self.clock[:, None], x.shape[1], axis=1)])
-        values = self.surface(x)
+        values = self.surface(self._own(inputs))
         if self.unit:
             values = self.level + self.unit * np.sinh(values)
         return values + inputs[0] if self.relative else values
+
+    def is_unfitted(self, inputs: Array) -> Array:
+        """As `Surface.is_unfitted`. A fit on `chosen` inputs may have been blinded to them."""
+        if self.chosen is not None and not self.surface.inverse_scale.any():
+            return np.zeros(inputs.shape[1], bool)
+        return self.surface.is_unfitted(self._own(inputs))
+
+    def _own(self, inputs: Array) -> Array:
+        x = inputs if self.chosen is None else inputs[self.chosen]
+        if self.clock is not None:
+            x = np.vstack([x, np.repeat(self.clock[:, None], x.shape[1], axis=1)])
+        return x
 
 
 def value_of_waiting(
@@ -49,6 +59,8 @@ def value_of_waiting(
     x = inputs(simulator, t, reward, seen)
     if isinstance(fit, Waiting) and fit.knots is not None:
         x = np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
+    if is_asked_by_user() and (unfitted := fit.is_unfitted(x)).any():
+        warn_of_unfitted(t, seen[unfitted.argmax(), : simulator.coordinates])
     return fit(x)
 
 

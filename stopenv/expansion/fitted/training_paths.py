@@ -9,15 +9,16 @@ from stopenv.expansion.fitted.martingale import REWARD, WAITING, ValueFeatures
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.spreading import chunks
+from stopenv.problems.tails.far_paths import far_states
 from stopenv.problems.tails.plan import Tails
-from stopenv.problems.tails.search import tentatively
+from stopenv.problems.tails.setbacks import ExtremeFailure, OwnFault, on_extreme_draws
 from stopenv.runtime import states
 from stopenv.runtime.kept import Kept
 from stopenv.runtime.states import Array, State
 
 _CHUNK = 4_096
 _FAR_SHARE = 0.125
-_FEWEST_TO_WIDEN = 400
+_FEWEST_FAR = 96  # or a quarter of all; late dates may have no other episode to fit
 _SETTLED_SHARE = 0.25
 _BINS = 16
 
@@ -69,24 +70,30 @@ def training_paths(training: Training, n: int, inner: int, tails: Tails) -> Chun
         if is_far and (path := _far_path(simulator, tails, size, rng)):
             return path
         if tails.drifts:
-            return tails.draw(simulator, size, rng).path
+            with tails.guard():
+                return tails.draw(simulator, size, rng).path
         return simulator.path(size, rng)
 
     return _chunks(training, n, inner, _CHUNK, tails, simulate)
 
 
 def _far_count(n: int, tails: Tails) -> int:
-    return int(n * _FAR_SHARE) if tails.draws and not tails.drifts and n >= _FEWEST_TO_WIDEN else 0
+    wanted = max(int(n * _FAR_SHARE), min(_FEWEST_FAR, n // 4))
+    return wanted if tails.is_random and not tails.drifts else 0
 
 
 def _far_path(simulator: Simulator, tails: Tails, n: int, rng: np.random.Generator) -> list[State]:
     """Empty if the problem fails out there."""
-    with tentatively():
-        path = tails.widened(simulator, n, rng)
-        for step in enumerate(path):  # raises unless it is all finite
-            simulator.observation(*step)
-        return path
-    return []
+    try:
+        with on_extreme_draws():
+            path = far_states(tails, simulator, n, rng)
+            for step in enumerate(path):  # raises unless it is all finite
+                simulator.observation(*step)
+    except OwnFault:
+        raise
+    except ExtremeFailure:  # no bound rests on these paths
+        return []
+    return path
 
 
 def decisive_states(
@@ -112,7 +119,8 @@ def decisive_states(
             picked.append(states.take(state, np.sort(np.argpartition(keys, size)[:size])))
             passed_up += np.maximum(margin, 0)
             if tails.matter:
-                state, evidence = tails.advance(simulator, t, state, evidence, rng)
+                with tails.guard():
+                    state, evidence = tails.advance(simulator, t + 1, state, evidence, rng)
             else:
                 state = simulator.advance(t, state, rng)
         return picked

@@ -37,6 +37,21 @@ class Played(NamedTuple):
             return self.rewards
         return self.rewards - duality.control(rights, self.dates, martingale)
 
+    def plain(self, weights: Array | None) -> Array:
+        """The rewards, less the noise that likelihood ratios `weights` would give their level.
+
+        Each half of the paths takes that level from the other half, which leaves no bias.
+        """
+        if weights is None or not self.on_the_paths or len(self.rewards) < 2:
+            return self.rewards
+        used = self.dates < len(weights)
+        ratios = weights[self.dates.clip(max=len(weights) - 1), np.arange(len(self.rewards))]
+        halves = np.arange(len(self.rewards)) % 2
+        levels = np.bincount(halves, self.rewards) / (
+            np.bincount(halves, (ratios * used).sum(0)) + 1e-300
+        )
+        return self.rewards + levels[1 - halves] * np.sum(1 - ratios, axis=0)
+
     def counts(self, rights: Rights, paths: Array) -> Array:
         """How many of these paths use a right at each date."""
         return np.bincount(self.dates[:, paths].ravel(), minlength=rights.horizon + 2)[:-1]
@@ -62,7 +77,7 @@ class Trial:
 
     @classmethod
     def drawn(cls, simulator: Simulator, n: int, tails: Tails, rng: np.random.Generator) -> "Trial":
-        if tails.matter:
+        if tails.proposal:
             return cls(simulator, n, *tails.draw(simulator, n, rng)[:3])
         path = simulator.path(n, rng) if simulator.upper_kind else []
         return cls(simulator, n, path, None, np.ones(n, bool))
@@ -89,7 +104,9 @@ class Trial:
             worthwhile = duality.worth_stopping(rewards, martingale.floor)
         if self.weights is not None:  # the same problem, under the law that drew the paths
             worthwhile = worthwhile * np.where(np.isinf(worthwhile), 1, self.weights)
-        sample = rewards[:, :64] - (along[:, 0, :64] if self.weights is None else 0)
+        rows = np.argsort(~self.usual, kind="stable")[:64]
+        sample = rewards[:, rows] * (1 if self.weights is None else self.weights[:, rows])
+        sample -= along[:, 0, rows]
         typical = float(np.median(np.abs(sample[np.isfinite(sample)])))
         return Measured(along, duality.maxima(rights, worthwhile, along), typical)
 

@@ -14,6 +14,8 @@ from stopenv.errors import StopEnvError
 from stopenv.policies import budget as budgets
 from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.by_row import TRUSTING
+from stopenv.problems.tails.sampler import Sampler
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -26,6 +28,7 @@ class Nested:
 
     simulator: Simulator
     inner: int
+    sampler: Sampler = TRUSTING
 
     def levels(self, t: int, state: State, maxima: Array, rng: np.random.Generator) -> Array:
         """`B^k`: the estimate of `Z^k_t`, with `k = len(maxima)`. Brings `maxima` up to date."""
@@ -74,7 +77,9 @@ class Nested:
             future = states.tile(states.take(state, rows), self.inner, self.simulator.column_major)
             future_maxima = np.tile(maxima[:, rows], self.inner)
             for date in range(t, self.simulator.horizon):
-                future = self.simulator.consume(date, future, spread.for_next_step())
+                future = self.sampler.evenly(
+                    self.simulator, date + 1, future, spread.for_next_step()
+                )
                 self.levels(date + 1, future, future_maxima, rng)
             result[rows] = future_maxima[-1].reshape(self.inner, -1).mean(axis=0)
         return result

@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.expansion.fitted.martingale import WAITING, Martingale, difference
+from stopenv.expansion.fitted.martingale import (
+    VALUE,
+    WAITING,
+    Martingale,
+    difference,
+    weighted_steps,
+)
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
@@ -24,49 +30,52 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduced:
-    """Its steps have the law that `Chunk.measure` gives whole paths.
-
-    With `weighted`, that is the law that leans to the tails, and `Z` carries the weight.
-    """
+    """Its steps have the law that `Chunk.measure` gives whole paths, and `Z` carries any weight."""
 
     martingale: Martingale
     siblings: int
-    weighted: bool = False
 
     @property
     def simulator(self) -> Simulator:
         return self.martingale.features.simulator
 
     def initial(self, n: int, rng: np.random.Generator) -> Point:
-        features, state = self.martingale.features, self.simulator.initial(n, rng)
-        actual, mean = features.at(0, state), features.expected(0, None, n, self.siblings, rng)
-        evidence = features.tails.no_evidence(n) if self.weighted else np.zeros((n, 0))
-        along = self.martingale.weights[0] @ difference(actual, mean)
-        return self._point(0, state, evidence, actual, along)
+        evidence = self.martingale.features.tails.no_evidence(n)
+        return self._step(0, None, evidence, None, np.zeros(n), rng)
 
     def restarted(self, t: int, state: State) -> Point:
         """The problem that begins at these states, with `M = 0`."""
         n, actual = states.count(state), self.martingale.features.at(t, state)
-        return self._point(t, state, np.zeros((n, 0)), actual, np.zeros(n))
+        return self._point(
+            t, state, self.martingale.features.tails.no_evidence(n), actual, np.zeros(n)
+        )
 
     def advance(self, t: int, point: Point, rng: np.random.Generator) -> Point:
-        features, simulator, evidence = self.martingale.features, self.simulator, point.evidence
-        n = len(point.z)
-        mean = features.expected(t + 1, point.state, n, self.siblings, rng, point.waiting)
-        if self.weighted:
-            state, evidence = features.tails.advance(simulator, t, point.state, evidence, rng)
-        else:
-            state = simulator.advance(t, point.state, rng)
-        actual = features.at(t + 1, state)
-        step = difference(actual * self._weights(evidence), mean * self._weights(point.evidence))
-        along = point.martingale + self.martingale.weights[t + 1] @ step
-        return self._point(t + 1, state, evidence, actual, along)
+        return self._step(t + 1, point.state, point.evidence, point.waiting, point.martingale, rng)
 
-    def _weights(self, evidence: Array) -> Array | float:
-        return self.martingale.features.tails.weights(evidence) if self.weighted else 1.0
+    def _step(
+        self,
+        t: int,
+        state: State | None,
+        evidence: Array,
+        guess: Array | None,
+        along: Array,
+        rng: np.random.Generator,
+    ) -> Point:
+        """To date `t`, from the parts of a point at the date before."""
+        features, tails = self.martingale.features, self.martingale.features.tails
+        with tails.guard():
+            mean = features.expected(t, state, len(along), self.siblings, rng, guess)
+            before = tails.weights(evidence)
+            state, evidence = tails.advance(self.simulator, t, state, evidence, rng)
+            actual = features.at(t, state)
+            step = self.martingale.weights[t] @ difference(actual, mean)
+            along = along + weighted_steps(step, mean[VALUE], tails.weights(evidence), before)
+            return self._point(t, state, evidence, actual, along)
 
     def _point(self, t: int, state: State, evidence: Array, actual: Array, along: Array) -> Point:
-        simulator, floor, weights = self.simulator, self.martingale.floor, self._weights(evidence)
+        simulator, floor = self.simulator, self.martingale.floor
+        weights = self.martingale.features.tails.weights(evidence)
         reward, waiting = simulator.reward(t, state), actual[WAITING]
         last: Array | bool = t == simulator.horizon
         if not last and simulator.episodic:

@@ -76,7 +76,7 @@ class RestartedPolicy:
             expansion.rule,
             martingale.weights,
             martingale.floor,
-            martingale.features.tails.stretches,
+            martingale.features.tails.for_look_ahead(),
             siblings=2 * sizes.inner,
             depth=depth,
             inner=_LEAST_INNER,

@@ -101,13 +101,20 @@ class InvertingGenerator(np.random.Generator):
         return self._plain.spawn(n_children)
 
     def random(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        usual = dtype is np.float64 and out is None
-        x = self._spread(laws.RANDOM, size) if usual else None
+        if out is None and size is not None and _is_single(dtype):
+            x = self._spread(laws.RANDOM, size)
+            x = None if x is None else _single_uniforms(x)
+        else:
+            x = self._spread(laws.RANDOM, size) if dtype is np.float64 and out is None else None
         return self._plain.random(size, dtype, out) if x is None else x
 
     def standard_normal(self, size: Any = None, dtype: Any = np.float64, out: Any = None) -> Any:
-        usual = dtype is np.float64 and out is None
-        x = self._spread(laws.STANDARD_NORMAL, size) if usual else None
+        if out is None and size is not None and _is_single(dtype):
+            x = self._spread(laws.STANDARD_NORMAL, size)
+            x = None if x is None else np.asarray(x, np.float32)
+        else:
+            usual = dtype is np.float64 and out is None
+            x = self._spread(laws.STANDARD_NORMAL, size) if usual else None
         return self._plain.standard_normal(size, dtype, out) if x is None else x
 
     def standard_exponential(
@@ -166,9 +173,9 @@ class InvertingGenerator(np.random.Generator):
         return super().choice(a, size, replace, p, axis, shuffle)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        if not isinstance(n, (int, np.signedinteger)):
+        if not _is_whole(n):
             x = None
-        elif n == 1:
+        elif np.ndim(n) == 0 and n == 1:
             x = self._spread(laws.BERNOULLI, size, p)
         else:
             x = self._spread(laws.BINOMIAL, size, n, p)
@@ -222,6 +229,13 @@ class InvertingGenerator(np.random.Generator):
         x = self._spread(laws.GAMMA, size, shape, scale)
         return self._plain.gamma(shape, scale, size) if x is None else x
 
+    def standard_gamma(
+        self, shape: Any, size: Any = None, dtype: Any = np.float64, out: Any = None
+    ) -> Any:
+        usual = dtype is np.float64 and out is None
+        x = self._spread(laws.GAMMA, size, shape, 1.0) if usual else None
+        return self._plain.standard_gamma(shape, size, dtype, out) if x is None else x
+
     def chisquare(self, df: Any, size: Any = None) -> Any:
         x = self._spread(laws.CHISQUARE, size, df)
         return self._plain.chisquare(df, size) if x is None else x
@@ -243,6 +257,22 @@ def _order(p: Any) -> Array | None:
             return None
         p = np.array(p, float)
     return rare_first(p) if p.ndim == 1 and p.dtype.kind == "f" else None
+
+
+def _is_single(dtype: Any) -> bool:
+    return dtype is np.float32 or (isinstance(dtype, str | np.dtype) and dtype == "float32")
+
+
+def _single_uniforms(u: Array) -> Array:
+    """numpy's are multiples of 2^-24, and rounding to the nearest could give 1."""
+    return np.asarray(np.floor(u * 2.0**24) / 2.0**24, np.float32)
+
+
+def _is_whole(n: Any) -> bool:
+    """Whether numpy takes it as a number of trials, or an array of them."""
+    if type(n) is np.ndarray:
+        return n.dtype.kind in "iu" and bool(np.can_cast(n.dtype, np.int64))
+    return isinstance(n, (int, np.signedinteger))
 
 
 def fits_int64(start: int, stop: int) -> bool:

@@ -41,7 +41,7 @@ ONE = SimpleNamespace(
     ceil=math.ceil,
     minimum=min,
     whole=int,
-    binomial=quantiles.binomial_count,
+    binomial=lambda u, n, p: quantiles.binomial_count(u, int(n), p),
     poisson=quantiles.poisson_count,
 )
 MANY = SimpleNamespace(
@@ -76,6 +76,13 @@ def _scaled(loc: Any, scale: Any) -> bool:
     return _within(scale)
 
 
+def _few_successes(n: Any, p: Any) -> bool:
+    """Whether a binomial count is quickly found by adding up its masses."""
+    if not (_within(n, 0.0, 2.0**53) and _within(p, 0.0, 1.0)):
+        return False
+    return bool(np.all((n <= MOST_TRIALS) | (n * p <= MOST_EVENTS)))
+
+
 RANDOM = Law(lambda f, u: u, lambda: True)
 STANDARD_NORMAL = Law(lambda f, z: z, lambda: True, normal=True)
 UNIFORM = Law(
@@ -96,10 +103,7 @@ WEIBULL = Law(lambda f, u, a: (-f.log(u)) ** (1 / a), lambda a: _within(a, 0.1))
 
 INDEX = Law(lambda f, u, count: f.whole(u * count), lambda count: 0 < count < MOST_INTEGERS)
 BERNOULLI = Law(lambda f, u, p: f.whole(u < p), lambda p: _within(p, 0.0, 1.0))
-BINOMIAL = Law(
-    lambda f, u, n, p: f.binomial(u, int(n), p),
-    lambda n, p: 0 < n < 2**53 and _within(p, 0.0, 1.0 if n <= MOST_TRIALS else MOST_EVENTS / n),
-)
+BINOMIAL = Law(lambda f, u, n, p: f.binomial(u, n, p), _few_successes)
 POISSON = Law(lambda f, u, lam: f.poisson(u, lam), lambda lam: _within(lam, 0.0, MOST_EVENTS))
 GEOMETRIC = Law(
     lambda f, u, p: f.whole(f.ceil(f.log(u) / f.log1p(-p))), lambda p: _within(p, 1e-9, 1 - 1e-9)

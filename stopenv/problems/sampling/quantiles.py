@@ -104,30 +104,31 @@ def poisson_count(u: float, lam: float) -> int:
     return k
 
 
-def binomial_counts(u: Array, n: int, p: float | Array) -> Array:
-    if isinstance(p, np.ndarray) or n > _MOST_COUNTS:
+def binomial_counts(u: Array, n: float | Array, p: float | Array) -> Array:
+    if isinstance(p, np.ndarray) or isinstance(n, np.ndarray) or not 0 < n <= _MOST_COUNTS:
         return _counts(u, n, p)
-    return _each(_scan, _binomial_masses(n, p), u, np.int64)
+    return _each(_scan, _binomial_masses(int(n), p), u, np.int64)
 
 
 def poisson_counts(u: Array, lam: float | Array) -> Array:
     if isinstance(lam, np.ndarray):
-        return _counts(u, 0, lam)
+        return _counts(u, -1, lam)
     return _each(_scan, _poisson_masses(lam), u, np.int64)
 
 
-def _counts(u: Array, trials: int, parameters: float | Array) -> Array:
-    """Binomial, or with no `trials` Poisson, with a parameter for each draw."""
+def _counts(u: Array, trials: float | Array, parameters: float | Array) -> Array:
+    """Binomial, or with -1 `trials` Poisson, with parameters for each draw."""
     out = np.empty(u.shape, np.int64)
-    _count_each(u.flatten(), trials, np.broadcast_to(parameters, u.shape).flatten(), out.ravel())
+    n, x = (np.broadcast_to(x, u.shape).astype(float, "C").ravel() for x in (trials, parameters))
+    _count_each(u.flatten(), n, x, out.ravel())
     return out
 
 
 @kernel
-def _count_each(u: Array, trials: int, parameters: Array, out: Array) -> None:
+def _count_each(u: Array, trials: Array, parameters: Array, out: Array) -> None:
     for i in range(len(u)):
-        x = parameters[i]
-        out[i] = binomial_count(u[i], trials, x) if trials else poisson_count(u[i], x)
+        n, x = int(trials[i]), parameters[i]
+        out[i] = binomial_count(u[i], n, x) if n >= 0 else poisson_count(u[i], x)
 
 
 @kernel

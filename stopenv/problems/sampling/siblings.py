@@ -37,6 +37,13 @@ class SiblingGenerator(InvertingGenerator):
         self._column_major, self.dimensions_used = column_major, 0
         self._spreading = siblings % 2 == 0
         self._regular, self._calls = regular, 0
+        self._watching: Array | None = None
+        self.watched: dict[int, Array] = {}  # some rows of each spread draw, by the call's number
+
+    def watch(self, count: int) -> Array:
+        """Picks so many rows at random, and keeps their draws in this step as `watched`."""
+        self._watching, self.watched = self._plain.integers(self._batch, size=count), {}
+        return self._watching
 
     def weigh(self, weights: Array) -> None:
         raise NotImplementedError
@@ -47,12 +54,20 @@ class SiblingGenerator(InvertingGenerator):
 
     def _serves(self, shape: Shape, normal: bool) -> bool:
         self._calls += 1
+        if shape and shape[0] != self._batch:
+            self._regular = min(self._regular, self._calls - 1)
         if self._calls > self._regular:
             return False
         # If two axes have the batch's length, either may be the paths'.
         return shape[:1] == (self._batch,) and shape.count(self._batch) == 1 and self._spreading
 
     def _source(self, shape: Shape, normal: bool) -> Array:
+        draws = self._draws(shape, normal)
+        if self._watching is not None:
+            self.watched[self._calls] = draws[self._watching]
+        return draws
+
+    def _draws(self, shape: Shape, normal: bool) -> Array:
         columns = math.prod(shape[1:])
         shifts = self._plain.random((columns, self._parents))
         draws = self._points(shifts, normal)

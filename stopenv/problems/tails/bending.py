@@ -1,7 +1,7 @@
 """Generators that bend some of a step's draws. A draw is known by its place in the step."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NoReturn
@@ -16,29 +16,24 @@ from stopenv.runtime.states import Array
 
 
 class BentGenerator(SiblingGenerator):
-    """Independent draws for `n` paths. `bend` may change their normal scores in place.
+    """Draws with the given normal `scores`, shape (n, places). Later places are independent."""
 
-    It gets them with shape (n, columns), and the place of the first column.
-    """
-
-    def __init__(
-        self, rng: np.random.Generator, n: int, regular: float, bend: Callable[[Array, int], None]
-    ) -> None:
-        super().__init__(rng, n, 1, regular=regular)
-        self._bend, self._spreading = bend, True
+    def __init__(self, rng: np.random.Generator, scores: Array, regular: float) -> None:
+        super().__init__(rng, len(scores), 1, regular=regular)
+        self._scores, self._spreading = scores, True
 
     def __reduce__(self) -> NoReturn:
         """A copy's draws would spoil the weights, so a problem that makes one is not bent."""
         raise TypeError("A generator that weights its draws cannot be copied.")
 
-    def _source(self, shape: Shape, normal: bool) -> Array:
-        scores = self._plain.standard_normal(shape)
-        flat = scores.reshape(shape[0], -1)
-        self._bend(flat, self.dimensions_used)
-        self.dimensions_used += flat.shape[1]
-        if not normal:
-            _normal_law(scores.reshape(-1))
-        return scores.clip(-FARTHEST, FARTHEST, out=scores)
+    def _draws(self, shape: Shape, normal: bool) -> Array:
+        first, columns = self.dimensions_used, math.prod(shape[1:])
+        self.dimensions_used += columns
+        scores = self._scores[:, first : first + columns]
+        if (missing := columns - scores.shape[1]) > 0:
+            scores = np.hstack([scores, self._plain.standard_normal((shape[0], missing))])
+        scores = np.clip(scores, -FARTHEST, FARTHEST, out=np.empty(scores.shape)).reshape(shape)
+        return scores if normal else normal_law(scores)
 
 
 @dataclass(frozen=True)
@@ -59,13 +54,6 @@ class Stretch:
         knees *= shares > 0
         masses = knees * (1 + np.log(np.maximum(knees, depths) / depths))
         return knees, masses, 1 - knees.sum() + masses.sum()
-
-    def density(self, scores: Array) -> Array:
-        """Of the points that it gives, against the uniform law, at these normal scores."""
-        (knees, _, total), tail = self._shape, -np.abs(scores)
-        _normal_law(tail)
-        end = (scores > 0).astype(int)
-        return np.maximum(knees[end] / np.maximum(tail, np.take(self.depths, end)), 1) / total
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
         """The uniforms that evenly spread `v` stand for, and their weights."""
@@ -149,6 +137,13 @@ def normal_scores(u: Array) -> Array:
     scores = np.empty(len(u))
     lattice.normal_quantiles(np.ascontiguousarray(u), scores)
     return scores
+
+
+def normal_law(scores: Array) -> Array:
+    """The chance that a standard normal is under each score."""
+    chances = np.array(scores, dtype=float, order="C")
+    _normal_law(chances.reshape(-1))
+    return chances
 
 
 @kernel

@@ -1,6 +1,7 @@
 """How to sample a problem's tails, and the paths that follow."""
 
-from collections.abc import Callable, Iterator
+import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -8,159 +9,166 @@ from typing import NamedTuple
 import numpy as np
 
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.bending import BentGenerator, Stretch, normal_scores
+from stopenv.problems.tails.bending import Stretch, normal_scores
+from stopenv.problems.tails.by_row import TRUSTING, ByRow
+from stopenv.problems.tails.proposal import Drifts, Jumps, Proposal
 from stopenv.problems.tails.quadrature import Quadrature
+from stopenv.problems.tails.sampler import DEEPEST, TAIL, Sampler, move
+from stopenv.problems.tails.setbacks import on_extreme_draws
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-_JUMPING = (0.1, 0.3)  # the share of paths that take stretched draws, with drifts and without
-_WIDENINGS = (1.7, 2.5)
-_WIDENED_DRAWS = 3  # of each step, on average, where a step has more
+# Shares of the paths. Some always go far, since the control variate can make an interval so narrow
+# that states with a chance of one in a million would move it.
+_EXPLORING, _EXPLORING_JUMPS = 0.06, 0.03
+_JUMPING, _JUMPING_FAR = 0.2, 0.1  # where a draw is stretched: from usual states, and far ones
+_DRIFTING = 0.7  # of what is left, where drifts were fitted
+_DISTANCES = (3.0, 5.0)  # that exploring paths drift in all, in standard deviations
+_MOST_AXES = 12  # past which each would get too few paths
+_JUMPS = 1.5  # that a path takes on average, if its law has any
+_STRETCHED_JUMPS = 0.85  # the share of them that goes to stretched draws
 
 
 class Drawn(NamedTuple):
     path: list[State]
     weights: Array  # (dates, n): the likelihood ratio of each path so far
     usual: Array  # (n,): which paths have the problem's own law
-    scores: Array  # (n, draws): the sums over dates of each draw's normal score
-
-
-@dataclass(frozen=True)
-class Drifts:
-    """A mixture of laws for whole paths. Each adds its `shifts` to every step's normal scores.
-
-    The first is the problem's own law, so no weight is over the inverse of its share.
-    """
-
-    shifts: Array  # (laws, draws)
-    shares: Array  # (laws,)
-
-    def likelihoods(self, sums: Array, counts: int) -> Array:
-        """Of each law against the problem's own, shape (n, laws)."""
-        return np.exp((sums @ self.shifts.T - np.sum(counts * self.shifts**2, 1) / 2).clip(max=600))
+    scores: Array  # (n, places): the sums over the steps of each draw's normal score
 
 
 @dataclass(frozen=True)
 class Tails:
     """Any plan gives valid bounds. A good one gives narrow ones."""
 
-    draws: int = 0  # that a path takes in a step
-    stretches: dict[int, Stretch] = field(default_factory=dict)  # of continuations, by place
-    drifts: Drifts | None = None
+    sampler: Sampler = TRUSTING
+    places: int = 0  # the draws of a path, in one step or at the start, that can be steered
+    draws: int = 0  # those of a step, if they can be spread row by row
+    stretches: dict[int, Stretch] = field(default_factory=dict)  # of inner samples, by place
+    drifts: Drifts | None = None  # towards the rare paths that carry the best or worst rewards
+    explored: tuple[int, ...] = ()  # the places that have borne extreme draws in every state
+    dates: tuple[float, ...] = ()  # the share of each date in the jumps of paths
     # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
     level: float = 0.0
     unit: float = 0.0
-    robust: bool = False  # whether the problem's code has borne extreme draws
     smooth: bool = False  # whether frames suit it
+    is_random: bool = False  # whether the problem draws anything
+    notes: tuple[str, ...] = ()  # for the reader of the results, as are the warnings
+    warnings: tuple[str, ...] = ()
 
     @property
     def matter(self) -> bool:
+        """Whether the search found rare events."""
         return bool(self.stretches or self.drifts)
 
     @property
     def even_draws(self) -> int:
         """The draws of a step, if no tail of theirs needs care; else 0."""
-        return self.draws if self.robust and not self.matter else 0
+        return self.draws if self.explored and not self.matter else 0
 
-    def quadrature(self, siblings: int) -> Quadrature:
-        if self.even_draws:
-            return Quadrature.even(siblings, self.draws, self.smooth)
-        return Quadrature(siblings, self.stretches)
+    def quadrature(self, t: int, siblings: int) -> Quadrature:
+        """For the inner samples at date `t`."""
+        if t and self.even_draws:
+            return Quadrature.even(siblings, self.draws, self.smooth, self.sampler)
+        return Quadrature(siblings, self.stretches, sampler=self.sampler)
+
+    def for_look_ahead(self) -> dict[int, Stretch]:
+        """The stretches that hold for a stored policy, which draws row by row."""
+        return self.stretches if type(self.sampler) is ByRow else {}
+
+    def guard(self) -> AbstractContextManager[None]:
+        """For any work on this plan's paths or inner samples, which may be extreme."""
+        return on_extreme_draws() if self.proposal else nullcontext()
 
     @cached_property
-    def _laws(self) -> Drifts:
-        """The mixture that draws paths. Its last law does not drift, but takes stretched draws."""
-        drifts = self.drifts or Drifts(np.zeros((1, self.draws)), np.ones(1))
-        jumping = _JUMPING[self.drifts is None] * bool(self.stretches)
-        shares = np.append((1 - jumping) * drifts.shares, jumping)
-        return Drifts(np.vstack([drifts.shifts, np.zeros(self.draws)]), shares)
+    def proposal(self) -> Proposal | None:
+        """The law of weighted paths, or None if paths are plain."""
+        if not self.dates or not (self.matter or self.explored):
+            return None
+        still = Drifts(np.zeros((1, self.places)), np.ones(1))
+        parts = [(still, _JUMPING if self.stretches else _EXPLORING_JUMPS, True)]
+        if self.explored:
+            far = exploring_drifts(self.explored, self.places, len(self.dates) - 1, _DISTANCES)
+            parts += [(far, _EXPLORING, False), (far, _JUMPING_FAR * bool(self.stretches), True)]
+        if self.drifts:
+            parts += [(self.drifts, _DRIFTING * (1 - sum(part[1] for part in parts)), False)]
+        parts = [(still, 1 - sum(part[1] for part in parts), False), *(p for p in parts if p[1])]
+        return Proposal(
+            np.vstack([laws.shifts for laws, _, _ in parts]),
+            np.concatenate([share * laws.shares for laws, share, _ in parts]),
+            np.vstack([(laws.shifts == 0) & jumps for laws, _, jumps in parts]),
+            self.jumps,
+        )
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        knee, reach = -normal_scores(np.array([TAIL, DEEPEST]))
+        low, high = np.full((2, self.places), [[-reach], [reach]])
+        rates = np.zeros(self.places)
+        rates[list(self.explored)] = (1 - _STRETCHED_JUMPS) / max(len(self.explored), 1)
+        for place, stretch in self.stretches.items():
+            lower, upper = np.maximum(-normal_scores(np.array(stretch.depths)), knee) + 0.3
+            low[place] = -lower if stretch.shares[0] else knee
+            high[place] = upper if stretch.shares[1] else -knee
+            rates[place] = _STRETCHED_JUMPS / len(self.stretches)
+        chances = np.outer(self.dates, _JUMPS * rates / (rates.sum() or 1))
+        return Jumps(chances.clip(max=0.5), low, high)
 
     def draw(self, simulator: Simulator, n: int, rng: np.random.Generator) -> Drawn:
-        """Weighted paths. Some drift, and some now and then take a stretched draw."""
-        laws = rng.choice(len(self._laws.shares), size=n, p=self._laws.shares)
-        evidence, sums = self.no_evidence(n), np.zeros((n, self.draws))
-        path, weights = [], []
-        for state in bent_walk(simulator, n, rng, self._bend(simulator, laws, evidence, sums, rng)):
-            path.append(state)
-            weights.append(self.weights(evidence))
-        return Drawn(path, np.array(weights), laws == 0, sums)
+        """Whole paths from the proposal, with their weights."""
+        assert self.proposal is not None
+        return drawn_from(self.proposal, self.sampler, simulator, n, rng)
 
     def advance(
-        self, simulator: Simulator, t: int, state: State, evidence: Array, rng: np.random.Generator
-    ) -> tuple[State, Array]:
-        """One step of `draw`'s paths, given their past. Also gives the new `evidence`."""
-        odds = np.cumsum(np.exp(evidence.clip(max=600)) * self._laws.shares, axis=1)
-        n, evidence = len(odds), evidence.copy()
-        laws = np.sum(odds[:, :-1] < rng.random((n, 1)) * odds[:, -1:], axis=1)
-        bend = self._bend(simulator, laws, evidence, np.zeros((n, self.draws)), rng)
-        bent = BentGenerator(rng, n, simulator.regular_draws, bend)
-        return simulator.advance(t, state, bent), evidence
-
-    def no_evidence(self, n: int) -> Array:
-        """A path's evidence is the log likelihood of each law, against the problem's own."""
-        return np.zeros((n, len(self._laws.shares)))
-
-    def weights(self, evidence: Array) -> Array:
-        return 1 / (np.exp(evidence.clip(max=600)) @ self._laws.shares)
-
-    def _bend(
         self,
         simulator: Simulator,
-        laws: Array,
+        t: int,
+        state: State | None,
         evidence: Array,
-        sums: Array,
         rng: np.random.Generator,
-    ) -> Callable[[Array, int], None]:
-        """Bends each path's draws by its law, and keeps `evidence` and `sums` up to date."""
-        shifts, chance = self._laws.shifts, self._chance(simulator)
-        own_shifts, jumping = shifts[laws], chance * (laws == len(shifts) - 1)
+    ) -> tuple[State, Array]:
+        """The step of `draw`'s paths to date `t`, given their past, and their new `evidence`."""
+        if (proposal := self.proposal) is None:
+            own = states.copy(state) if t else None
+            return move(simulator, t, own, len(evidence), rng), evidence
+        scores = proposal.scores(t, proposal.laws(evidence, rng), rng)
+        state, added = self.sampler.weighted(simulator, t, state, scores, proposal, rng)
+        return state, evidence + added
 
-        def bend(scores: Array, first: int) -> None:
-            places = slice(first, first + scores.shape[1])
-            here = shifts[:, places]
-            own = scores[:, : here.shape[1]]
-            own += own_shifts[:, places]
-            for stretch, column in self._jump(scores, first, jumping, rng):
-                evidence[:, -1] += np.log(1 - chance + chance * stretch.density(column))
-            evidence[:] += own @ here.T - np.sum(here**2, axis=1) / 2
-            sums[:, places] += own
+    def no_evidence(self, n: int) -> Array:
+        return self.proposal.no_evidence(n) if self.proposal else np.zeros((n, 0))
 
-        return bend
-
-    def widened(self, simulator: Simulator, n: int, rng: np.random.Generator) -> list[State]:
-        """Paths that go further out than the problem's do, to train on. They carry no weights."""
-        chosen = rng.random((n, self.draws)) * self.draws < _WIDENED_DRAWS
-        factors = np.where(chosen, rng.choice(_WIDENINGS, size=(n, 1)), 1.0)
-        factors[:, list(self.stretches)] = 1.0  # or a rare end would come at once
-
-        def bend(scores: Array, first: int) -> None:
-            own = factors[:, first : first + scores.shape[1]]
-            scores[:, : own.shape[1]] *= own
-            self._jump(scores, first, self._chance(simulator), rng)
-
-        return list(bent_walk(simulator, n, rng, bend))
-
-    def _chance(self, simulator: Simulator) -> float:
-        """That a step takes one of the stretched draws, so that a path takes about two."""
-        return min(2 / (simulator.horizon * max(len(self.stretches), 1)), 0.5)
-
-    def _jump(
-        self, scores: Array, first: int, chance: Array | float, rng: np.random.Generator
-    ) -> list[tuple[Stretch, Array]]:
-        """Stretch some of `scores`. Gives each column that may have been, with its stretch."""
-        found = []
-        for place, stretch in self.stretches.items():
-            if 0 <= place - first < scores.shape[1]:
-                rows, column = rng.random(len(scores)) < chance, scores[:, place - first]
-                column[rows] = normal_scores(stretch(rng.random(rows.sum()))[0])
-                found.append((stretch, column))
-        return found
+    def weights(self, evidence: Array) -> Array | float:
+        return self.proposal.weights(evidence) if self.proposal else 1.0
 
 
-def bent_walk(
-    simulator: Simulator, n: int, rng: np.random.Generator, bend: Callable[[Array, int], None]
-) -> Iterator[State]:
-    state = simulator.initial(n, rng)
-    yield state
-    for t in range(simulator.horizon):
-        state = simulator.advance(t, state, BentGenerator(rng, n, simulator.regular_draws, bend))
-        yield state
+def drawn_from(
+    proposal: Proposal, sampler: Sampler, simulator: Simulator, n: int, rng: np.random.Generator
+) -> Drawn:
+    laws = rng.choice(len(proposal.shares), size=n, p=proposal.shares)
+    evidence, sums = proposal.no_evidence(n), np.zeros((n, proposal.shifts.shape[1]))
+    path, weights, state = [], [], None
+    for t in range(simulator.horizon + 1):
+        scores = proposal.scores(t, laws, rng)
+        state, added = sampler.weighted(simulator, t, state, scores, proposal, rng)
+        evidence += added
+        sums += bool(t) * scores
+        path.append(state)
+        weights.append(proposal.weights(evidence))
+    return Drawn(path, np.array(weights), laws == 0, sums)
+
+
+def drift_axes(moving: tuple[int, ...], places: int, horizon: int) -> Array:
+    """Shifts that take a path one standard deviation along each `moving` place, or all of them."""
+    axes = np.eye(places)[list(moving)]
+    axes = np.vstack([axes, axes.sum(axis=0) / math.sqrt(len(axes))][: 1 + (len(axes) > 1)])
+    return np.vstack([axes, -axes]) / math.sqrt(horizon)
+
+
+def exploring_drifts(
+    moving: tuple[int, ...], places: int, horizon: int, distances: tuple[float, ...]
+) -> Drifts:
+    axes = drift_axes(moving, places, horizon)
+    if len(moving) > _MOST_AXES:
+        axes = axes[[len(moving), -1]]
+    shifts = np.vstack([distance * axes for distance in distances])
+    return Drifts(shifts, np.full(len(shifts), 1 / len(shifts)))

@@ -8,7 +8,9 @@ import numpy as np
 
 from stopenv.problems.sampling import frames
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.bending import Stretch, StretchedGenerator
+from stopenv.problems.tails.bending import Stretch
+from stopenv.problems.tails.by_row import VERIFYING
+from stopenv.problems.tails.sampler import Sampler
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -24,9 +26,10 @@ class Quadrature:
     stretches: Mapping[int, Stretch] = field(default_factory=dict)
     width: float = 1.0  # the factor on normal draws
     framed: int = 0  # the draws that come from frames
+    sampler: Sampler = VERIFYING
 
     @classmethod
-    def even(cls, siblings: int, draws: int, smooth: bool) -> "Quadrature":
+    def even(cls, siblings: int, draws: int, smooth: bool, sampler: Sampler) -> "Quadrature":
         """For a step whose tails need no care. The constants come from trials in 1 to 30 draws.
 
         Widened and weighted, a function fades at the lattice's edges, and its error falls far
@@ -34,36 +37,28 @@ class Quadrature:
         """
         doublings = math.log2(siblings) / draws
         if smooth and doublings < _FINE and (points := frames.points_within(siblings, draws)):
-            return cls(points, framed=draws)
-        return cls(siblings, width=min(1 + max(doublings - 1.15, 0) / 2, _WIDEST))
-
-    @property
-    def goes_far(self) -> bool:
-        """Whether it takes draws that the problem would hardly meet by itself."""
-        return self.width > 1 or bool(self.framed)
+            return cls(points, framed=draws, sampler=sampler)
+        width = min(1 + max(doublings - 1.15, 0) / 2, _WIDEST)
+        return cls(siblings, width=width, sampler=sampler)
 
     def children(
         self, simulator: Simulator, t: int, parents: State | None, n: int, rng: np.random.Generator
     ) -> tuple[State, Array | None]:
         """At date `t`, of `n` parents (None at date 0), with any weights, shape (siblings, n)."""
-        siblings, layout = self.siblings, simulator.column_major
-        bends = self.stretches, self.width, self.framed
-        spread = StretchedGenerator(rng, n, siblings, layout, simulator.regular_draws, *bends)
-        if parents is None:
-            children = simulator.initial(n * siblings, spread)
-        else:
-            children = simulator.consume(t - 1, states.tile(parents, siblings, layout), spread)
-        return children, None if spread.weights is None else spread.weights.reshape(siblings, n)
+        siblings = self.siblings
+        tiled = None if parents is None else states.tile(parents, siblings, simulator.column_major)
+        children, weights = self.sampler.children(simulator, t, tiled, n, self, rng)
+        return children, None if weights is None else weights.reshape(siblings, n)
 
 
 def suits_frames(
-    simulator: Simulator, path: list[State], draws: int, rng: np.random.Generator
+    simulator: Simulator, path: list[State], draws: int, sampler: Sampler, rng: np.random.Generator
 ) -> bool:
     """Whether they find the next reward's mean with less noise. They do badly where it jumps."""
     if draws not in _FRAMED_DRAWS or simulator.episodic or simulator.traits.one_at_a_time:
         return False
     siblings, n = max(_TRIAL_SIBLINGS, 4 * draws + 2), states.count(path[0])
-    rules = Quadrature.even(siblings, draws, True), Quadrature(siblings)
+    rules = Quadrature.even(siblings, draws, True, sampler), Quadrature(siblings, sampler=sampler)
     noises = np.zeros(2)
     for t in {simulator.horizon // 2, simulator.horizon - 1}:
         for i, rule in enumerate(rules):

@@ -1,271 +1,202 @@
-"""A short trial that finds which draws have tails that matter, with no help from the problem."""
+"""A short trial that chooses how to sample a problem, with no help from the problem.
 
-import math
+It only ever costs accuracy: each sampler checks what it assumes on the run's own batches.
+"""
+
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from stopenv.errors import ClusterError
 from stopenv.problems.effort import Sizes
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.spreading import chunks
-from stopenv.problems.tails.bending import BentGenerator, Stretch, normal_scores
-from stopenv.problems.tails.plan import Drifts, Tails, bent_walk
+from stopenv.problems.tails import setbacks
+from stopenv.problems.tails.bench import Bench
+from stopenv.problems.tails.bending import BentGenerator
+from stopenv.problems.tails.by_group import ByGroup
+from stopenv.problems.tails.by_row import ByOutcome, ByRow
+from stopenv.problems.tails.drifts import with_drifts
+from stopenv.problems.tails.plan import Tails
+from stopenv.problems.tails.pushes import rare_events, with_stretches
 from stopenv.problems.tails.quadrature import suits_frames
+from stopenv.problems.tails.sampler import move
+from stopenv.problems.tails.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
+from stopenv.problems.tails.sites import Key, SiteListener, sites_of
 from stopenv.runtime import states
-from stopenv.runtime.kept import Kept
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array, State
+from stopenv.runtime.states import State
 from stopenv.runtime.workers import Workers
 
-_SHARE = 0.01  # of a solve's simulator steps, for each of the two trials
-_ENTRIES = 4_000_000
-_PARENTS = 23
-_MOST_DRAWS = 512
-_MOST_STRETCHES = 24
-_TAIL, _DEEPEST = 4e-3, 1e-12  # chances in one step
-_DATES, _LAG = 5, 2  # a push is tried at so many dates, and may take so many steps to show
-_RARE = 40.0  # the mean square of an excess over its squared mean
-_DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # that a drift covers, in standard deviations
-_MOST_LAWS = 12
-_FOUND = 0.8  # of the mean excess
+_PATHS = 23  # that show how a problem draws
+_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 8  # each grouped place takes calls of its own
+_MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 3, 3
+_ALONE = 96  # single steps, over all dates, that show what one path takes from each call
 
-
-@contextmanager
-def tentatively() -> Iterator[None]:
-    """Extreme draws may take a problem where its code fails. We then do without them."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except ClusterError:
-        raise
-    except Exception:
-        return
-
-
-@dataclass(frozen=True)
-class _Bench:
-    """Where the trials run. They are too short for threads, but a slow simulator has a crew."""
-
-    simulator: Simulator
-    seed: Seed
-    workers: Workers
-
-    def each(self, trial: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        workers = self.workers if self.workers.crew else Workers()
-        results = workers.spread(partial(_tried, trial), items, self.simulator)
-        if any(result is None for result in results):
-            raise ArithmeticError("the problem fails on extreme draws")
-        return results
-
-
-def _tried(trial: Callable[[Any], Any], item: Any) -> Any:
-    """None if it fails, which is no fault of the worker."""
-    with tentatively(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return trial(item)
+_UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
+_UNSTEERED = (
+    "{name} makes some draws that cannot be importance-sampled, such as single numbers in a loop "
+    f"or those of a generator of its own. {_UNSEEN}"
+)
+_UNWEIGHTED = (
+    "{name} has a rare event that matters and that could not be importance-sampled, so the "
+    "interval may miss the optimum. Give each path one row of each draw, as in "
+    "rng.random(len(state)), or pay the event's expected cost in place of drawing it."
+)
+_FAILED = f"Rare events were not importance-sampled, since {{cause}}. {_UNSEEN}"
 
 
 def find_tails(simulator: Simulator, sizes: Sizes, seed: Seed, workers: Workers) -> Tails:
+    """The plan for a run, which leaves out whatever set back an earlier attempt at it."""
     if not simulator.continues or not simulator.horizon:
-        return Tails()
-    simulator, dates = simulator.plain.again(), simulator.horizon + 1
+        return Tails(ByGroup())
     work = sizes.paths * sizes.inner + sizes.evaluation_paths * sizes.evaluation_inner
-    n = int(np.clip(min(_SHARE * work, _ENTRIES / (dates * (simulator.width + 1))), 48, 4_096))
-    bench, tails = _Bench(simulator, seed, workers), Tails()
-    with tentatively(), warnings.catch_warnings(), Kept(partial(_usual, simulator, seed)) as usual:
-        warnings.simplefilter("ignore")
-        path, draws = usual[0]
-        if draws:
-            tails = Tails(draws)
-            tails = Tails(draws, _stretches(bench, usual, n), robust=True)
-            tails = _with_drifts(bench, tails, n)
-            if not tails.matter:
-                tails = replace(
-                    tails, smooth=suits_frames(simulator, path, draws, seed.rng("frames"))
-                )
+    bench, earlier = Bench(simulator.plain.again(), work, seed, workers), list(setbacks.earlier())
+    in_the_run = len(earlier)
+    while True:
+        try:
+            with setbacks.on_extreme_draws(), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                tails = _plan(bench, earlier)
+        except Setback as setback:
+            if len(earlier) < in_the_run + 3:
+                earlier.append(setback)
+                continue
+            tails = Tails(ByGroup(), is_random=True)  # the run will show the error itself
+        return _explained(tails, bench.simulator.name, earlier, in_the_run)
+
+
+def _plan(bench: Bench, earlier: list[Setback]) -> Tails:
+    misrouted = sum(isinstance(setback, Misrouted) for setback in earlier)
+    steers = misrouted == len(earlier)
+    if misrouted:
+        return _grouped(bench) if steers and misrouted == 1 else Tails(ByGroup(), is_random=True)
+    tails, path, is_whole = _by_rows(bench)
+    if not steers:
+        return replace(tails, places=0)
+    if tails.places:
+        tails = _searched(bench, tails, path)
+    if is_whole:
+        return tails
+    # Draws that belong to no row are left plain, unless they hold a rare event.
+    try:
+        grouped = _grouped(bench)
+    except Misrouted:
+        return replace(tails, notes=(*tails.notes, _UNSTEERED))
+    found, more = ((len(plan.stretches), bool(plan.drifts)) for plan in (tails, grouped))
+    if not tails.draws or any(mine < other for mine, other in zip(found, more, strict=True)):
+        return grouped
+    return replace(tails, notes=tails.notes + grouped.notes, warnings=grouped.warnings)
+
+
+def _by_rows(bench: Bench) -> tuple[Tails, list[State], bool]:
+    """A plan with nothing found yet, some usual paths, and whether it steers all the draws."""
+    simulator, rng = bench.simulator, bench.seed.rng("census")
+    sampler = (ByOutcome if simulator.lists_transitions else ByRow)(verifying=False)
+    loops = bool(simulator.episodic or simulator.traits.one_at_a_time)
+    path, counts, is_whole, state = [], [], True, None
+    for t in range(simulator.horizon + 1):
+        scores, regular = (
+            rng.standard_normal((_PATHS, _MOST_PLACES)),
+            sampler.regular_draws(simulator),
+        )
+        bent, untouched = BentGenerator(rng, scores, regular), rng.bit_generator.state
+        state = sampler.step(simulator, t, states.copy(state) if t else None, _PATHS, bent)
+        path.append(state)
+        counts.append(min(bent.dimensions_used, _MOST_PLACES))
+        is_whole &= loops or rng.bit_generator.state == untouched or counts[-1] == _MOST_PLACES
+    draws = max(counts[1:])
+    places = draws if loops else max(counts)  # a loop reserves more draws than it takes
+    is_random = bool(draws) or not is_whole
+    return (
+        Tails(replace(sampler, verifying=True), places, draws, is_random=is_random),
+        path,
+        is_whole,
+    )
+
+
+def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
+    try:
+        events = rare_events(bench, tails, far=True)
+        explored = tuple(range(tails.places))
+        found = replace(with_stretches(tails, events.depths), dates=events.dates, explored=explored)
+        found = with_drifts(bench, found, explored)
+        if found.matter:
+            return found
+        rng = bench.seed.rng("frames")
+        return replace(
+            found, smooth=suits_frames(bench.simulator, path, tails.draws, tails.sampler, rng)
+        )
+    except OwnFault:
+        raise
+    except ExtremeFailure as failure:
+        events = rare_events(bench, tails, far=False)
+        note = f"Far states were not explored, since the problem fails there ({failure}). {_UNSEEN}"
+        return replace(with_stretches(tails, events.depths), dates=events.dates, notes=(note,))
+
+
+def _grouped(bench: Bench) -> Tails:
+    sampler, is_whole = _by_groups(bench)
+    tails = Tails(sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole))
+    if not sampler.places:
+        return tails
+    events, moving = rare_events(bench, tails, far=True), sampler.weighable(at_start=False)
+    weighable = moving + sampler.weighable(at_start=True)
+    ends = sorted(events.depths, key=lambda end: end not in events.unseen)
+    ends = [end for end in ends if end // 2 in weighable][:_MOST_GROUPED_ENDS]
+    tails = with_stretches(tails, {end: events.depths[end] for end in ends})
+    calm = [place for place in moving if place not in tails.stretches]
+    tails = replace(
+        tails,
+        dates=events.dates,
+        explored=tuple(calm[: bool(ends)]),
+        warnings=(_UNWEIGHTED,) * bool(events.unseen - set(ends)),
+    )
+    for place in moving[:_MOST_GROUPED_DRIFTS]:
+        if (found := with_drifts(bench, tails, (place,))).drifts:
+            return replace(found, explored=())
     return tails
 
 
-def _usual(simulator: Simulator, seed: Seed, index: int) -> tuple[list[State], int]:
-    """A few paths to push from, and the most draws that one of their steps takes."""
-    draws = 0
-
-    def count(scores: Array, first: int) -> None:
-        nonlocal draws
-        draws = min(max(draws, first + scores.shape[1]), _MOST_DRAWS)
-
-    return list(bent_walk(simulator, _PARENTS, seed.rng("usual", index), count)), draws
-
-
-def _stretches(bench: _Bench, usual: Kept[tuple[list[State], int]], n: int) -> dict[int, Stretch]:
-    """Push one draw of a step far into one tail, and see whether that outweighs all the rest."""
-    simulator, rng, (path, draws) = bench.simulator, bench.seed.rng("pushes"), usual[0]
-    dates = np.unique(np.linspace(0, simulator.horizon - 1, _DATES).round().astype(int)).tolist()
-    rows = max(n * simulator.horizon // (_LAG * len(dates)), 40 * draws // len(dates))
-    repeats = max(min(rows, 4_096, simulator.batch_rows) // _PARENTS, 9)
-    ends = rng.integers(2 * draws, size=(len(dates), repeats, _PARENTS))
-    ends[:, : repeats // 3] = -1  # for none
-    chances = _TAIL * (_DEEPEST / _TAIL) ** (rng.random(ends.shape) ** 2)
-    pushes = [
-        _Push(t, ends[i, part].ravel(), chances[i, part].ravel(), bench.seed.child(t, part.start))
-        for i, t in enumerate(dates)
-        for part in chunks(simulator, repeats, _PARENTS - 1, repeats, 1)
-    ]
-    found = np.hstack(bench.each(partial(_pushed, simulator, usual), pushes))
-    rewards = found.reshape(_LAG, *ends.shape)
-    changes = rewards - np.median(rewards[:, :, : repeats // 3], axis=2, keepdims=True)
-    size = np.abs(simulator.reward(simulator.horizon, path[-1])).mean()
-    depths: dict[int, float] = {}
-    for change in changes:
-        depths = _heavy_ends(ends.ravel(), chances.ravel(), change.ravel(), size) | depths
-    return _shared_out(dict(list(depths.items())[-_MOST_STRETCHES:]))
+def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
+    """The sampler, and whether it knows all the draws."""
+    simulator, rng = bench.simulator, bench.seed.rng("sites")
+    batches, alone, is_whole = list[SiteListener](), list[SiteListener](), True
+    fewest, known = max(_ALONE // simulator.horizon, 2), set[Key]()
+    for t, state in enumerate([None, *simulator.path(_PATHS, rng)[:-1]]):
+        batches.append(SiteListener(rng))
+        untouched = rng.bit_generator.state
+        move(simulator, t, states.copy(state) if t else None, _PATHS, batches[t])
+        is_whole &= rng.bit_generator.state == untouched
+        # A call that is new may be one that few paths make.
+        count = fewest if batches[t].shapes.keys() <= known else 2 * _PATHS
+        known |= batches[t].shapes.keys()
+        for row in np.resize(rng.permutation(_PATHS), (count, 1)):
+            alone.append(SiteListener(rng))
+            move(simulator, t, states.take(state, row) if t else None, 1, alone[-1])
+    sites = sites_of(batches, alone, _MOST_GROUPED_PLACES)
+    return ByGroup(sites), is_whole and all((line, 0) in sites for line, _ in known)
 
 
-def _heavy_ends(ends: Array, chances: Array, changes: Array, size: float) -> dict[int, float]:
-    """The ends whose tail makes much of the variance, each with the depth to which it does."""
-    squares = changes**2
-    usual = squares[ends < 0]
-    bulk = np.minimum(usual, np.quantile(usual, 1 - 2 * _TAIL)).mean() + (1e-9 * size) ** 2
-    # The chance that each push stands for: the inverse of its density.
-    masses = 2 * chances * np.sqrt(np.log(chances / _TAIL) * math.log(_DEEPEST / _TAIL))
-    counts = np.maximum(np.bincount(ends + 1), 1)
-    excess = np.bincount(ends + 1, masses * squares) / counts
-    # With many draws each end gets few pushes, and one may meet another draw's rare event.
-    large = np.bincount(ends + 1, squares > 16 * bulk)
-    heavy = (excess > 0.4 * bulk) & (large > 2) & (large / counts > 5 * large[0] / counts[0])
-    depths = {}
-    for end in np.flatnonzero(heavy[1:]).tolist():
-        own = np.flatnonzero(ends == end)
-        own = own[np.argsort(chances[own])]
-        carried = np.cumsum(masses[own] * np.abs(changes[own]))
-        depths[end] = float(chances[own[np.searchsorted(carried, 0.01 * carried[-1])]])
-    return depths
-
-
-class _Push(NamedTuple):
-    """A step in which row `i` has draw `ends[i] // 2` in a tail of that chance."""
-
-    date: int
-    ends: Array
-    chances: Array
-    seed: Seed
-
-
-def _pushed(simulator: Simulator, usual: Kept[tuple[list[State], int]], push: _Push) -> Array:
-    """The next rewards, shape (_LAG, rows)."""
-    t, ends, rng = push.date, push.ends, push.seed.rng()
-    state = states.take(usual[0][0][t], np.arange(len(ends)) % _PARENTS)
-    pushes = normal_scores(push.chances) * (1 - 2 * (ends % 2))
-
-    def bend(scores: Array, first: int) -> None:
-        rows = np.flatnonzero((ends // 2 >= first) & (ends // 2 < first + scores.shape[1]))
-        scores[rows, ends[rows] // 2 - first] = pushes[rows]
-
-    rewards, source = [], BentGenerator(rng, len(ends), simulator.regular_draws, bend)
-    for date in range(t, min(t + _LAG, simulator.horizon)):
-        state = simulator.consume(date, state, source if date == t else rng)
-        rewards.append(simulator.reward(date + 1, state).copy())
-    return np.array((rewards * _LAG)[:_LAG])
-
-
-def _shared_out(depths: dict[int, float]) -> dict[int, Stretch]:
-    """Weights multiply across draws, so the more ends there are, the less each gets."""
-    share = min(0.5, 0.7 / max(len(depths), 1))
-    return {
-        place: Stretch(
-            (share * (2 * place in depths), share * (2 * place + 1 in depths)),
-            (depths.get(2 * place, _TAIL), depths.get(2 * place + 1, _TAIL)),
-        )
-        for place in sorted({int(end) // 2 for end in depths})
-    }
-
-
-def _with_drifts(bench: _Bench, tails: Tails, n: int) -> Tails:
-    """Where rare paths carry the best or the worst rewards, the drifts that lead there."""
-    horizon, axes = bench.simulator.horizon, np.eye(tails.draws)
-    axes = np.vstack([axes, np.ones(tails.draws) / math.sqrt(tails.draws)][: 1 + (len(axes) > 1)])
-    axes = np.vstack([axes, -axes]) / math.sqrt(horizon)
-    drifts = _mixture(np.vstack([2.5 * axes, 5 * axes]), np.ones(2 * len(axes)), 0.3)
-    drawn = _drawn(bench, Tails(tails.draws, drifts=drifts), n, "first")
-    levels = np.median(drawn.extremes[drawn.usual], axis=0)[:, None]
-    for final in (False, True):
-        weights, excess = drawn.weights, drawn.excess(levels)
-        mean, square = (np.mean(weights * excess**power, axis=1) for power in (1, 2))
-        rare = (square > _RARE * mean**2) & (square > levels[:, 0] ** 2 / 4)
-        if not rare.any():
-            return tails
-        noise = np.mean((weights * excess) ** 2, axis=1)
-        importance = (weights * excess[rare] / mean[rare, None]).sum(axis=0)
-        drifts = _fitted_drifts(drawn.scores, importance, axes, horizon)
-        if not final:
-            drawn = _drawn(bench, Tails(tails.draws, drifts=drifts), 2 * n, "fitted")
-    if (square / noise)[rare].max() < 5:
-        return tails
-    if tails.stretches:  # where one draw decides, they do better alone
-        drawn = _drawn(bench, tails, n, "stretched")
-        found = drawn.weights * drawn.excess(levels)
-        quieter = np.mean(found**2, axis=1) / found.mean(axis=1) ** 2 < noise / mean**2
-        # A sample that misses the tail looks quiet too.
-        if np.all((quieter & (found.mean(axis=1) > _FOUND * mean))[rare]):
-            return tails
-    # The same drift makes a step's own tail heavy.
-    lead = drifts.shares @ drifts.shifts * math.sqrt(horizon)
-    depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
-    stretches = _shared_out(depths) | tails.stretches
-    side = int(np.argmax(rare))
-    unit = 0.1 * mean[side] + 1e-3 * abs(levels[0, 0])
-    return replace(tails, stretches=stretches, drifts=drifts, level=levels[0, 0], unit=unit)
-
-
-class _Extremes(NamedTuple):
-    """Of weighted paths, as in `Drawn`."""
-
-    weights: Array
-    usual: Array
-    scores: Array
-    extremes: Array  # (n, 2): the best reward and the worst
-
-    def excess(self, levels: Array) -> Array:
-        return np.maximum((self.extremes.T - levels) * [[1], [-1]], 0)
-
-
-def _drawn(bench: _Bench, tails: Tails, n: int, name: str) -> _Extremes:
-    simulator, seed = bench.simulator, bench.seed.child("drifts", name)
-
-    def draw(rows: slice) -> _Extremes:
-        drawn = tails.draw(simulator, (rows.stop - rows.start) | 1, seed.rng(rows.start))
-        rewards = np.array([simulator.reward(*step) for step in enumerate(drawn.path)])
-        extremes = np.column_stack([rewards.max(axis=0), rewards.min(axis=0)])
-        return _Extremes(drawn.weights[-1], drawn.usual, drawn.scores, extremes)
-
-    parts = bench.each(draw, chunks(simulator, n, 0, n, 1))
-    return _Extremes(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _fitted_drifts(scores: Array, importance: Array, axes: Array, horizon: int) -> Drifts:
-    """The mixture under which the important paths are likeliest (the cross-entropy method)."""
-    rows = np.argsort(-importance)[:512]
-    scores, importance = scores[rows], importance[rows] / importance[rows].sum()
-    mean = importance @ scores / horizon
-    mean *= np.abs(mean) * math.sqrt(horizon) > 3 * np.linalg.norm(importance)
-    axes = axes[np.argsort(-(importance @ np.maximum(scores @ axes.T, 0) ** 2))[:_MOST_LAWS]]
-    shifts = np.vstack([mean, *(distance * axes for distance in _DISTANCES)])
-    shares = np.ones(len(shifts)) / len(shifts)
-    likelihoods = Drifts(shifts, shares).likelihoods(scores, horizon) + 1e-300
-    for _ in range(15):
-        shares *= (importance / (likelihoods @ shares)) @ likelihoods
-    kept = np.argsort(-shares)[:_MOST_LAWS]
-    return _mixture(shifts[kept], shares[kept], 0.3)
-
-
-def _mixture(shifts: Array, shares: Array, own: float) -> Drifts:
-    return Drifts(
-        np.vstack([np.zeros(shifts.shape[1]), shifts]),
-        np.append(own, (1 - own) * shares / shares.sum()),
+def _explained(tails: Tails, name: str, earlier: list[Setback], in_the_run: int) -> Tails:
+    """With what the reader should know. What fails only in the run was needed, so it warns."""
+    notes, warned = (
+        [text.replace("{name}", name) for text in texts] for texts in (tails.notes, tails.warnings)
     )
+    misrouted = [setback for setback in earlier if isinstance(setback, Misrouted)]
+    if misrouted:
+        notes.append(
+            f"In {name}, {misrouted[0]}, so its inner samples are spread less evenly and the "
+            "interval is wider. For a narrower one, compute row i from row i of each draw."
+        )
+    for index, setback in enumerate(earlier):
+        if isinstance(setback, OwnFault):
+            cause = f"stopenv itself failed on them, which is a fault to report ({setback})"
+        elif isinstance(setback, ExtremeFailure):
+            cause = f"the run fails on extreme draws ({setback})"
+        elif setback is misrouted[0]:
+            continue
+        else:
+            cause = f"in {name} {setback}"
+        is_grave = index < in_the_run or isinstance(setback, OwnFault)
+        (warned if is_grave else notes).append(_FAILED.replace("{cause}", cause))
+    return replace(tails, notes=tuple(notes), warnings=tuple(warned))

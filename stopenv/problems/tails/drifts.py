@@ -1,0 +1,112 @@
+"""The search for rare paths that carry the best or the worst rewards, and the drifts to them."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.problems.spreading import chunks
+from stopenv.problems.tails.bench import Bench
+from stopenv.problems.tails.plan import Tails, drawn_from, drift_axes
+from stopenv.problems.tails.proposal import Drifts, Jumps, Proposal
+from stopenv.problems.tails.pushes import with_stretches
+from stopenv.problems.tails.sampler import Sampler
+from stopenv.runtime.states import Array
+
+_SHARE = 0.01  # of a solve's simulator steps
+_PATHS = (48, 4_096)
+_OWN = 0.3  # the share of a trial's paths that have the problem's own law
+_RARE = 40.0  # the mean square of an excess over its squared mean
+_GAIN = 5.0  # in that mean square, for which drifts are worth their cost
+_DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # that a drift covers, in standard deviations
+_MOST_LAWS = 12
+_FOUND = 0.8  # of the mean excess
+
+
+class _Extremes(NamedTuple):
+    """Of weighted paths, as in `Drawn`."""
+
+    weights: Array
+    usual: Array
+    scores: Array
+    extremes: Array  # (n, 2): the best reward and the worst
+
+    def excess(self, levels: Array) -> Array:
+        return np.maximum((self.extremes.T - levels) * [[1], [-1]], 0)
+
+
+def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
+    """With the drifts of the `moving` places that lead to such paths, if there are any.
+
+    Rewards count by their distance from a usual path's, so a constant in them changes nothing.
+    """
+    horizon, n = bench.simulator.horizon, bench.rows(_SHARE, *_PATHS)
+    axes = drift_axes(moving, tails.places, horizon)
+    drifts = Drifts(np.vstack([2.5 * axes, 5 * axes]), np.full(2 * len(axes), 0.5 / len(axes)))
+    drawn = _drawn(bench, tails.sampler, _mixture(drifts, horizon), n, "first")
+    low, levels, high = np.quantile(drawn.extremes[drawn.usual], [0.15, 0.5, 0.85], axis=0)
+    spread, levels = float(np.max(high - low)), levels[:, None]
+    for final in (False, True):
+        weights, excess = drawn.weights, drawn.excess(levels)
+        mean, square = (np.mean(weights * excess**power, axis=1) for power in (1, 2))
+        rare = (square > _RARE * mean**2) & (square > spread**2 / 4 + (1e-12 * levels[:, 0]) ** 2)
+        if not rare.any():
+            return tails
+        noise = np.mean((weights * excess) ** 2, axis=1)
+        importance = (weights * excess[rare] / mean[rare, None]).sum(axis=0)
+        drifts = _fitted(drawn.scores * axes.any(axis=0), importance, axes, horizon)
+        if not final:
+            drawn = _drawn(bench, tails.sampler, _mixture(drifts, horizon), 2 * n, "fitted")
+    if (square / noise)[rare].max() < _GAIN:
+        return tails
+    if tails.stretches and tails.proposal:  # where one draw decides, they do better alone
+        drawn = _drawn(bench, tails.sampler, tails.proposal, n, "stretched")
+        found = drawn.weights * drawn.excess(levels)
+        quieter = np.mean(found**2, axis=1) / found.mean(axis=1) ** 2 < noise / mean**2
+        # A sample that misses the tail looks quiet too.
+        if np.all((quieter & (found.mean(axis=1) > _FOUND * mean))[rare]):
+            return tails
+    # The same drift makes a step's own tail heavy.
+    lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
+    depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
+    unit = 0.1 * mean[np.argmax(rare)] + 1e-3 * spread
+    return replace(with_stretches(tails, depths), drifts=drifts, level=levels[0, 0], unit=unit)
+
+
+def _mixture(drifts: Drifts, horizon: int) -> Proposal:
+    places = drifts.shifts.shape[1]
+    shifts = np.vstack([np.zeros(places), drifts.shifts])
+    never = Jumps(np.zeros((horizon + 1, places)), np.zeros(places), np.ones(places))
+    shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
+    return Proposal(shifts, shares, np.zeros(shifts.shape, bool), never)
+
+
+def _drawn(bench: Bench, sampler: Sampler, proposal: Proposal, n: int, name: str) -> _Extremes:
+    simulator, seed = bench.simulator, bench.seed.child("drifts", name)
+
+    def draw(rows: slice) -> _Extremes:
+        size, rng = (rows.stop - rows.start) | 1, seed.rng(rows.start)
+        drawn = drawn_from(proposal, sampler, simulator, size, rng)
+        rewards = np.array([simulator.reward(*step) for step in enumerate(drawn.path)])
+        extremes = np.column_stack([rewards.max(axis=0), rewards.min(axis=0)])
+        return _Extremes(drawn.weights[-1], drawn.usual, drawn.scores, extremes)
+
+    parts = bench.each(draw, chunks(simulator, n, 0, n, 1))
+    return _Extremes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _fitted(scores: Array, importance: Array, axes: Array, horizon: int) -> Drifts:
+    """The mixture under which the important paths are likeliest (the cross-entropy method)."""
+    rows = np.argsort(-importance)[:512]
+    scores, importance = scores[rows], importance[rows] / importance[rows].sum()
+    mean = importance @ scores / horizon
+    mean *= np.abs(mean) * math.sqrt(horizon) > 3 * np.linalg.norm(importance)
+    axes = axes[np.argsort(-(importance @ np.maximum(scores @ axes.T, 0) ** 2))[:_MOST_LAWS]]
+    shifts = np.vstack([mean, *(distance * axes for distance in _DISTANCES)])
+    shares = np.ones(len(shifts)) / len(shifts)
+    likelihoods = Drifts(shifts, shares).likelihoods(scores, horizon) + 1e-300
+    for _ in range(15):
+        shares *= (importance / (likelihoods @ shares)) @ likelihoods
+    kept = np.argsort(-shares)[:_MOST_LAWS]
+    return Drifts(shifts[kept], shares[kept] / shares[kept].sum())

@@ -1,0 +1,187 @@
+"""The search for rare events in one step: at every date, push each draw far into each tail.
+
+A *family* is a few steps from one state, with the same draws but for one. That one is a little way
+into its tail for the first two members, and far into it for the rest.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.tails.bench import Bench
+from stopenv.problems.tails.bending import Stretch, normal_scores
+from stopenv.problems.tails.far_paths import far_states
+from stopenv.problems.tails.plan import Tails, drift_axes
+from stopenv.problems.tails.sampler import TAIL
+from stopenv.runtime import states
+from stopenv.runtime.kept import Kept
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+
+_SHARE = 0.05  # of a solve's simulator steps
+_BASES, _MEMBERS = 2, 6
+_FAMILIES = (16, 48)  # the fewest at a date, and the most for each end of a draw
+_PARENTS = (32, 192)
+_FAR_CHANCE = 0.01  # that is put on all far states together, whose own chance is not known
+_SHALLOW = 1 / 32  # the chance of a tail that any set of inner samples reaches
+_DEEP = 3e-4  # of one that all the inner samples of a date may miss
+_SURPRISE = 8.0  # usual steps; a normal draw cannot go so much further
+_HEAVY = 0.4  # of a usual step's variance, from which a tail is worth its own samples
+_SLIGHT = 1e-5  # of a usual step; no interval is narrow enough to miss by less
+_FOLLOWED = 16  # rows of each date, to the horizon
+_EVEN_DATES = 0.4  # the share of the jumps of paths that is spread over all dates alike
+_MOST_STRETCHES = 24
+
+
+class _Parents(NamedTuple):
+    path: list[State]
+    chances: Array  # (n,)
+    steps: Array  # the root mean square of a usual step, in the reward and each observed column
+    span: float  # of the usual paths' rewards
+
+
+class _Found(NamedTuple):
+    """Of each far push."""
+
+    dates: Array
+    ends: Array
+    chances: Array
+    masses: Array  # the chance that it stands for, with that of its parent
+    changes: Array  # in the reward, from the shallow push
+    surprising: Array
+    noise: Array  # the difference between the two shallow pushes
+
+
+@dataclass(frozen=True)
+class Events:
+    """The ends whose tails matter, each with the chance down to which it does."""
+
+    depths: dict[int, float]
+    unseen: set[int]  # those that plain samples would miss, as opposed to finding noisy
+    dates: tuple[float, ...]  # see `Tails.dates`
+
+
+def rare_events(bench: Bench, tails: Tails, far: bool) -> Events:
+    """From usual states, and from `far` ones too if so asked."""
+    simulator, ends = bench.simulator, 2 * tails.places
+    families = bench.rows(_SHARE, _MEMBERS * _FAMILIES[0], _MEMBERS * _FAMILIES[1] * ends)
+    families //= _MEMBERS
+    make = partial(_parents, simulator, tails, int(np.clip(families, *_PARENTS)), far, bench.seed)
+    with Kept(make) as parents:
+        trial = partial(_pushed, simulator, tails, parents, families, bench.seed)
+        parts = bench.each(trial, range(simulator.horizon + 1))
+        step = float(parents[0].steps[0])
+    return _events(_Found(*map(np.concatenate, zip(*parts, strict=True))), step, simulator.horizon)
+
+
+def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, _: int) -> _Parents:
+    rng, usual = seed.rng("parents"), n // 3 if far else n
+    path = simulator.path(usual, rng)
+    shown = np.array([simulator.observation(*step)[:, REWARD:] for step in enumerate(path)])
+    moves = np.abs(np.diff(shown, axis=0)).reshape(-1, shown.shape[2])
+    # A rare event that a usual path happens to meet must not set the scale.
+    steps = np.sqrt(np.mean(np.minimum(moves, np.quantile(moves, 1 - 2 * TAIL, 0)) ** 2, axis=0))
+    steps += 1e-12 * np.abs(np.median(shown, axis=(0, 1)))
+    chances = np.full(usual, 1 / usual)
+    if far:
+        axes = drift_axes(tuple(range(tails.places)), tails.places, simulator.horizon)
+        distances = rng.uniform(2, 6, (n - usual, 1)) * (np.arange(n - usual)[:, None] % 3 > 0)
+        shifts = distances * axes[rng.permutation(max(n, len(axes)))[: n - usual] % len(axes)]
+        further = far_states(tails, simulator, n - usual, rng, shifts)
+        path = [states.concatenate(pair) for pair in zip(path, further, strict=True)]
+        chances = np.append(chances, np.full(n - usual, _FAR_CHANCE / (n - usual)))
+    return _Parents(path, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.01, 0.99]))))
+
+
+def _pushed(
+    simulator: Simulator, tails: Tails, kept: Kept[_Parents], families: int, seed: Seed, t: int
+) -> _Found:
+    """The pushes of the step to date `t`."""
+    parents, rng, sampler = kept[0], seed.rng("pushes", t), tails.sampler
+    owners = rng.integers(len(parents.chances), size=families)
+    state = states.take(parents.path[t - 1], np.tile(owners, _MEMBERS)) if t else None
+    ends = np.tile((t * families + np.arange(families)) % (2 * tails.places), _MEMBERS)
+    ends, chances, masses = sampler.pushes(simulator, t, state, ends, rng)
+    bases = _BASES * families
+    chances[:bases] = _SHALLOW
+    scores = np.tile(rng.standard_normal((families, tails.places)), (_MEMBERS, 1))
+    scores[np.arange(len(ends)), ends // 2] = normal_scores(chances) * (1 - 2 * (ends % 2))
+    moved = sampler.forced(simulator, t, state, scores, ends // 2, rng)
+
+    shown = simulator.observation(t, moved)[:, REWARD:].reshape(_MEMBERS, families, -1)
+    before = states.take(parents.path[max(t - 1, 0)], owners)
+    shallow = np.abs(shown[0] - simulator.observation(max(t - 1, 0), before)[:, REWARD:])
+    # The nearer base counts, lest one that met another draw's rare event pass for a change.
+    changes = np.abs(shown[_BASES:, None] - shown[:_BASES]).min(axis=1)
+    surprises = changes > _SURPRISE * (parents.steps + shallow / 2)
+    surprises, changes = surprises.reshape(-1, shown.shape[2]), changes[..., 0].ravel()
+    surprising = surprises[:, 0].copy()
+    if len(rows := rng.permutation(np.flatnonzero(surprises.any(axis=1) & ~surprising))):
+        rows = rows[:_FOLLOWED]
+        pairs = states.take(moved, np.append(bases + rows, rows % families))
+        later = _parted(simulator, t, pairs, rng)
+        surprising[rows] = later > _SURPRISE * parents.steps[0] + 2 * parents.span
+        changes[rows] = np.where(surprising[rows], later, changes[rows])
+
+    share = len(parents.chances) * parents.chances[owners] if t else np.ones(families)
+    noise = np.abs(shown[0, :, 0] - shown[1, :, 0])
+    share, noise = np.tile([share, noise], _MEMBERS - _BASES)
+    far = slice(bases, None)
+    dates = np.full(len(changes), t)
+    return _Found(dates, ends[far], chances[far], masses[far] * share, changes, surprising, noise)
+
+
+def _parted(simulator: Simulator, t: int, pairs: State, rng: np.random.Generator) -> Array:
+    """The most by which the rewards of two halves of a batch come to differ, for a late cost."""
+    rewards = np.array([simulator.reward(*step) for step in simulator.walk(t, pairs, rng)])
+    return np.abs(np.subtract(*np.split(rewards, 2, axis=1))).max(axis=0)
+
+
+def _events(found: _Found, step: float, horizon: int) -> Events:
+    """`step` is the size of a usual step in the reward."""
+    counts = np.bincount(found.ends)
+    masses = found.masses * (horizon + 1) / counts[found.ends]  # so that sums run over the dates
+    is_deep = found.chances < _DEEP
+
+    def by_end(values: Array) -> Array:
+        return np.bincount(found.ends, values)
+
+    deep, seen = (by_end(masses * found.changes**2 * part) for part in (is_deep, ~is_deep))
+    effects = masses * found.changes
+    # Where a family does not share its other draws, a member may meet another draw's event.
+    strays = np.mean(found.noise > _SURPRISE * step)
+    hits = by_end(found.surprising) > 2 * found.noise.any() + 5 * strays * counts
+    unseen = hits & (deep > 2 * seen) & (by_end(effects * found.surprising) > _SLIGHT * step)
+    large = by_end(found.changes > _SURPRISE / 2 * step) > 2 + 5 * strays * counts
+    heavy = large & (deep + seen > _HEAVY * horizon * step**2)
+    chosen = np.flatnonzero(unseen | heavy)
+    chosen = chosen[np.argsort(-(deep + seen)[chosen], kind="stable")][:_MOST_STRETCHES]
+
+    depths, by_date = {}, np.zeros(horizon + 1)
+    for end in sorted(chosen.tolist()):
+        own = np.flatnonzero((found.ends == end) & (found.surprising | ~unseen[end]))
+        own = own[np.argsort(found.chances[own])]
+        carried = np.cumsum(effects[own])
+        depths[end] = float(found.chances[own[np.searchsorted(carried, 0.01 * carried[-1])]])
+        hit = np.bincount(found.dates[own], found.surprising[own], horizon + 1)
+        by_date += hit / (hit.sum() or 1)
+    even = np.full(horizon + 1, 1 / (horizon + 1))
+    by_date = by_date / by_date.sum() if by_date.any() else even
+    dates = _EVEN_DATES * even + (1 - _EVEN_DATES) * by_date
+    return Events(depths, set(np.flatnonzero(unseen).tolist()), tuple(dates.tolist()))
+
+
+def with_stretches(tails: Tails, depths: dict[int, float]) -> Tails:
+    """Weights multiply across draws, so the more ends there are, the less each gets."""
+    share = min(0.5, 0.7 / max(len(depths), 1))
+    stretches = {
+        place: Stretch(
+            (share * (2 * place in depths), share * (2 * place + 1 in depths)),
+            (depths.get(2 * place, TAIL), depths.get(2 * place + 1, TAIL)),
+        )
+        for place in sorted({int(end) // 2 for end in depths})
+    }
+    return replace(tails, stretches=stretches | tails.stretches)

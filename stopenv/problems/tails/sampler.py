@@ -1,0 +1,100 @@
+"""The contract of a way to get steered draws to the paths that carry their weights."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.proposal import Proposal
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+
+if TYPE_CHECKING:
+    from stopenv.problems.tails.quadrature import Quadrature
+
+TAIL, DEEPEST = 4e-3, 1e-12  # the chances, in one step, between which an event is searched for
+
+
+class Pushes(NamedTuple):
+    """Row `i` has the draw at place `ends[i] // 2` in its lower tail, or if odd in its upper."""
+
+    ends: Array
+    chances: Array  # of the tail beyond the push
+    masses: Array  # the chance that each push stands for
+
+
+class Sampler(ABC):
+    """Each method takes the step to date `t`, from a `state` that is None at date 0."""
+
+    @abstractmethod
+    def forced(
+        self,
+        simulator: Simulator,
+        t: int,
+        state: State | None,
+        scores: Array,
+        places: Array,
+        rng: np.random.Generator,
+    ) -> State:
+        """With no weights. Row `i` takes about its score at `places[i]`, and may take the rest."""
+
+    @abstractmethod
+    def weighted(
+        self,
+        simulator: Simulator,
+        t: int,
+        state: State | None,
+        scores: Array,
+        proposal: Proposal,
+        rng: np.random.Generator,
+    ) -> tuple[State, Array]:
+        """From `scores` that the `proposal` gave. Also gives the evidence that the step adds."""
+
+    @abstractmethod
+    def children(
+        self,
+        simulator: Simulator,
+        t: int,
+        tiled: State | None,
+        n: int,
+        rule: "Quadrature",
+        rng: np.random.Generator,
+    ) -> tuple[State, Array | None]:
+        """The inner samples of `n` parents, with any weights. It consumes the `tiled` parents."""
+
+    def evenly(self, simulator: Simulator, t: int, state: State, spread: SiblingGenerator) -> State:
+        """With the unweighted draws of `spread` if they suit it, or else with independent ones."""
+        return simulator.consume(t - 1, state, np.random.Generator(spread.bit_generator))
+
+    def pushes(
+        self, simulator: Simulator, t: int, state: State, ends: Array, rng: np.random.Generator
+    ) -> Pushes:
+        """How far to push each row at its end. Shallow pushes carry more, so they come oftener."""
+        span = math.log(TAIL / DEEPEST)
+        roots = rng.random(len(ends))
+        chances = TAIL * np.exp(-span * roots**2)
+        return Pushes(ends, chances, 2 * span * roots * chances)
+
+
+def move(
+    simulator: Simulator, t: int, state: State | None, n: int, rng: np.random.Generator
+) -> State:
+    """The `n` states at date `t`. It consumes `state`."""
+    return simulator.consume(t - 1, state, rng) if t else simulator.initial(n, rng)
+
+
+def viewed(
+    simulator: Simulator,
+    t: int,
+    state: State | None,
+    step: Callable[[Simulator, State | None], State],
+) -> State:
+    """Takes a `step` of the problem itself, and gives the result as a state of `simulator`."""
+    new = step(simulator.plain, None if state is None else simulator.inner(state))
+    if t and simulator is not simulator.plain:
+        simulator.count(states.count(new))
+    return simulator.lifted(t, new, state)

@@ -1,0 +1,72 @@
+"""What makes a run give up a way of sampling, and how it then starts again with a safer one."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+
+from stopenv.errors import ClusterError
+from stopenv.plugins import blame
+from stopenv.runtime.workers import Workers
+
+Result = TypeVar("Result")
+
+_MOST_SETBACKS = 3  # one for each way to sample that can be given up: rows, groups, extreme draws
+
+
+class Setback(Exception):
+    """The run's own batches showed that its way of sampling does not suit the problem."""
+
+
+class Misrouted(Setback):
+    """A draw reached another path than the one that carries its weight."""
+
+
+class ExtremeFailure(Setback):
+    """Some code failed on draws far in the tails."""
+
+
+class OwnFault(ExtremeFailure):
+    """The code that failed was stopenv's."""
+
+
+_earlier: ContextVar[tuple[Setback, ...]] = ContextVar("setbacks", default=())
+
+
+def earlier() -> tuple[Setback, ...]:
+    """What ended the earlier attempts at the present run."""
+    return _earlier.get()
+
+
+def with_fallbacks(
+    attempt: Callable[[Workers], Result], jobs: int | None, scheduler: str | None = None
+) -> Result:
+    """Runs `attempt` again after each setback. Nothing that a failed attempt sampled is kept."""
+    setbacks: tuple[Setback, ...] = ()
+    while True:
+        token = _earlier.set(setbacks)
+        try:
+            with Workers(jobs, scheduler) as workers:
+                return attempt(workers)
+        except Setback as setback:
+            if len(setbacks) == _MOST_SETBACKS:
+                raise
+            setbacks += (setback.with_traceback(None),)
+        finally:
+            _earlier.reset(token)
+
+
+@contextmanager
+def on_extreme_draws() -> Iterator[None]:
+    """Turns any failure into a setback. If the draws were not its cause, it comes back without."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (Setback, ClusterError):
+        raise
+    except Exception as error:
+        if (cause := blame.describe(error)) is None:
+            raise OwnFault(f"{type(error).__name__}: {error}") from error
+        raise ExtremeFailure(cause) from error
