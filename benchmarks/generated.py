@@ -1,0 +1,72 @@
+"""Solves generated problems at low effort, and judges each by its exact optimum."""
+
+import argparse
+import json
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from joblib import Parallel, cpu_count, delayed
+from threadpoolctl import threadpool_limits
+
+from common import ARGUMENTS, ROOT, header, row, size
+
+sys.path.insert(0, str(ROOT / "tests"))
+os.environ["STOPENV_PROGRESS"] = "0"
+
+from generated.verdicts import Verdict, judge
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", nargs="*", type=int, help="these in place of a range")
+    parser.add_argument("--first", type=int, default=1, help="the first seed")
+    parser.add_argument("--count", type=int, default=size(500, 1))
+    parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
+    parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
+    return parser.parse_args(ARGUMENTS)
+
+
+def figures(verdicts: list[Verdict]) -> None:
+    header("of the generated problems", "figure", "seeds")
+    tests = {
+        "crash or are refused": lambda v: v.crash,
+        "the interval lies above the optimum": lambda v: v.side == "above",
+        "the interval lies below the optimum": lambda v: v.side == "below",
+        "it misses by more than its width, with no warning": lambda v: v.silently_wrong,
+        "the policy is behind lsm": lambda v: v.behind,
+        "the controller does not earn lower": lambda v: v.controller,
+        "the run warns": lambda v: v.warnings,
+    }
+    for name, test in tests.items():
+        seeds = [verdict.seed for verdict in verdicts if test(verdict)]
+        listed = " ".join(map(str, seeds[:20])) + " ..." * (len(seeds) > 20)
+        row(name, f"{len(seeds)} of {len(verdicts)}, {len(seeds) / len(verdicts):.1%}", listed)
+    # A bound for someone who knows a hidden cause is loose by its nature.
+    observed = [verdict for verdict in verdicts if verdict.upper_kind == "observed"]
+    for kind, some in (("", verdicts), (", where nothing is hidden", observed)):
+        for name, field in (("the optimum", "gap"), ("the deviation", "gap_in_deviations")):
+            gaps = {v.seed: gap for v in some if (gap := getattr(v, field)) is not None}
+            if gaps:
+                median, worst = np.median([*gaps.values()]), max(gaps, key=gaps.get)
+                both = f"median {median:.3%}, worst {gaps[worst]:.1%}"
+                row(f"the gap as a share of {name}{kind}", both, worst)
+    slowest = max(verdicts, key=lambda verdict: verdict.seconds)
+    mean = np.mean([verdict.seconds for verdict in verdicts])
+    row("processor seconds", f"mean {mean:.1f}, most {slowest.seconds:.1f}", slowest.seed)
+
+
+if __name__ == "__main__":
+    given, verdicts = arguments(), []
+    seeds = given.seeds or range(given.first, given.first + given.count)
+    parallel = Parallel(given.processes, return_as="generator", batch_size=1)
+    with threadpool_limits(1), given.out.open("w", encoding="utf-8", buffering=1) as out:
+        for verdict in parallel(map(delayed(judge), seeds)):
+            verdicts.append(verdict)
+            print(json.dumps(asdict(verdict)), file=out)
+            if verdict.faults:
+                title = f"seed {verdict.seed}: {verdict.description}"
+                print(title, *verdict.faults, sep="\n    ", flush=True)
+    figures(verdicts)
