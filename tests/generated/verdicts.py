@@ -65,7 +65,7 @@ def judge(seed):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", stopenv.StopEnvWarning)
             writing = case.write()
-            target = writing.target
+            target = stopenv.make(writing.target)  # so that an env is examined once for two fits
             solution = stopenv.solve(target, **options(case, optimum.value, deviation))
             judge_bracket(verdict, solution)
             agent = _reloaded(solution.agent, case, target) if case.saved else solution.agent
