@@ -62,20 +62,6 @@ class Surface:
             values += np.where(self.keys[place] == found, self.corrections[..., place], 0.0)
         return values
 
-    def is_unfitted(self, inputs: Array) -> Array:
-        """Which columns of `inputs` lie where no training state did, shape (n,).
-
-        That is so if all those were one state and this is another, or if an input is far out.
-        A heavy-tailed input is judged by its log-like copy.
-        """
-        offsets = np.abs(with_tamed(inputs, self.tamed) - self.centre[:, None])
-        if not self.inverse_scale.any():
-            return (offsets > _ROUNDING * np.abs(self.centre[:, None]) + 1e-30).any(axis=0)
-        distances = offsets * self.inverse_scale[:, None]
-        distances[self.tamed[:, 0].astype(int)] = 0
-        # The reward is often 0 on most paths, and the other inputs show the same state.
-        return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
-
     def _smooth(self, inputs: Array) -> Array:
         values, first_wave = np.empty(inputs.shape[1]), len(self.heights) - self.waves
         frame = self.centre, self.inverse_scale
@@ -101,6 +87,21 @@ class Surfaces(Surface):
             rows = basis(own, self.centre, self.inverse_scale, self.weights)
             rescale(self.heights @ rows, self.output, values, start)
         return values
+
+
+def is_unfitted(surface: Surface, inputs: Array) -> Array:
+    """Which columns of `inputs` lie where no training state did, shape (n,).
+
+    That is so if all those were one state and this is another, or if an input is far out.
+    A heavy-tailed input is judged by its log-like copy.
+    """
+    offsets = np.abs(with_tamed(inputs, surface.tamed) - surface.centre[:, None])
+    if not surface.inverse_scale.any():
+        return (offsets > _ROUNDING * np.abs(surface.centre[:, None]) + 1e-30).any(axis=0)
+    distances = offsets * surface.inverse_scale[:, None]
+    distances[surface.tamed[:, 0].astype(int)] = 0
+    # The reward is often 0 on most paths, and the other inputs show the same state.
+    return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
 
 
 def restored_surface(arrays: dict[str, Any]) -> Surface:

@@ -8,6 +8,7 @@ import stopenv
 from helpers import assert_brackets, assert_mean, problem
 from stopenv.problems.effort import plan
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.by_row import ByRow
 from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.problems.tails.search import find_tails
 from stopenv.runtime.seeds import Seed
@@ -37,7 +38,7 @@ HISTORY = stopenv.HistoryProblem(one_at_a_time, lambda history: 0, 1, dimension=
 
 def means(source, rule, function, n):
     simulator, rng = Simulator(source), np.random.default_rng(0)
-    children, weights = rule.children(simulator, 1, simulator.initial(n, rng), n, rng)
+    children, weights = ByRow().inner(simulator, 1, simulator.initial(n, rng), n, rule, rng)
     values = function(children.reshape(len(children), -1)[:, -4:]).reshape(rule.siblings, n)
     return np.mean(values * (1 if weights is None else weights), axis=0)
 

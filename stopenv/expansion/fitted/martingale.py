@@ -122,7 +122,7 @@ class ValueFeatures:
         guess: Array | None,
         rule: Quadrature,
     ) -> Array:
-        children, weights = rule.children(self.simulator, t, parents, n, rng)
+        children, weights = self.tails.sampler.inner(self.simulator, t, parents, n, rule, rng)
         origins = _UNWEIGHTED
         if weights is None:
             weights = _UNWEIGHTED

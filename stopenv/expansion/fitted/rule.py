@@ -12,7 +12,7 @@ from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
-from stopenv.regression.surface import Surface, restored_surface
+from stopenv.regression.surface import Surface, is_unfitted, restored_surface
 from stopenv.runtime.states import Array
 
 
@@ -35,18 +35,12 @@ class Waiting:
     clock: Array | None = None
 
     def __call__(self, inputs: Array) -> Array:
-        values = self.surface(self._own(inputs))
+        values = self.surface(self.surface_inputs(inputs))
         if self.unit:
             values = self.level + self.unit * np.sinh(values)
         return values + inputs[0] if self.relative else values
 
-    def is_unfitted(self, inputs: Array) -> Array:
-        """As `Surface.is_unfitted`. A fit on `chosen` inputs may have been blinded to them."""
-        if self.chosen is not None and not self.surface.inverse_scale.any():
-            return np.zeros(inputs.shape[1], bool)
-        return self.surface.is_unfitted(self._own(inputs))
-
-    def _own(self, inputs: Array) -> Array:
+    def surface_inputs(self, inputs: Array) -> Array:
         x = inputs if self.chosen is None else inputs[self.chosen]
         if self.clock is not None:
             x = np.vstack([x, np.repeat(self.clock[:, None], x.shape[1], axis=1)])
@@ -59,9 +53,17 @@ def value_of_waiting(
     x = inputs(simulator, t, reward, seen)
     if isinstance(fit, Waiting) and fit.knots is not None:
         x = np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
-    if is_asked_by_user() and (unfitted := fit.is_unfitted(x)).any():
+    if is_asked_by_user() and (unfitted := _unfitted(fit, x)).any():
         warn_of_unfitted(t, seen[unfitted.argmax(), : simulator.coordinates])
     return fit(x)
+
+
+def _unfitted(fit: Surface | Waiting, inputs: Array) -> Array:
+    if not isinstance(fit, Waiting):
+        return is_unfitted(fit, inputs)
+    if fit.chosen is not None and not fit.surface.inverse_scale.any():  # it ignores the state
+        return np.zeros(inputs.shape[1], bool)
+    return is_unfitted(fit.surface, fit.surface_inputs(inputs))
 
 
 @dataclass(frozen=True)

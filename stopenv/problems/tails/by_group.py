@@ -5,10 +5,9 @@ the draws of their call come from those bins, so packing or sorting the rows cha
 weights are those of the bins. This takes a call for each group, and is used where `ByRow` fails.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,19 +15,18 @@ from stopenv.problems.sampling import lattice
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import Stretch, normal_law, normal_scores
 from stopenv.problems.tails.proposal import Proposal, bin_chances
+from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.problems.tails.sampler import TAIL, Sampler, move, viewed
 from stopenv.problems.tails.setbacks import Misrouted
-from stopenv.problems.tails.sites import ConfinedGenerator, Key, Site, SiteListener
+from stopenv.problems.tails.sites import SEVERAL_DRAWS, ConfinedGenerator, Key, Site, SiteListener
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
-
-if TYPE_CHECKING:
-    from stopenv.problems.tails.quadrature import Quadrature
 
 # Edges of bins, in normal scores. Finer ones waste less of a weight, and take more calls.
 _EDGES = np.arange(-10, 11) * 0.7
 _TAIL_STEP = 0.35
 _STRATA = 8  # of a step's first draw, which leave a twentieth of a normal's variance
+_MOST_IN_TAILS = 0.6  # of the inner samples
 _FREE = -1  # the bin of a draw that is not confined
 
 Bins = dict[int, tuple[Array, Array]]  # by place: the edges, and each row's bin
@@ -44,10 +42,14 @@ class ByGroup(Sampler):
     def places(self) -> int:
         return max((site.places.stop for site in self.sites.values()), default=0)
 
-    def weighable(self, at_start: bool) -> list[int]:
-        """The places, in `initial` or else in `advance`, of which a path takes one draw at most."""
-        own = (site for site in self.sites.values() if site.shape and site.at_start == at_start)
+    def weighable(self, dates: Iterable[int]) -> list[int]:
+        """The places that were heard at one of these dates, and can be weighted."""
+        own = (site for site in self.sites.values() if site.shape and site.dates & set(dates))
         return [place for site in own for place in site.places]
+
+    def _kin(self, simulator: Simulator, t: int) -> list[int]:
+        """The weighable places of `initial` or else of `advance`, which date `t` may yet use."""
+        return self.weighable(range(1, simulator.horizon + 1) if t else [0])
 
     def forced(
         self,
@@ -58,12 +60,14 @@ class ByGroup(Sampler):
         places: Array,
         rng: np.random.Generator,
     ) -> State:
-        drawn = {p for site in self.sites.values() if site.at_start != bool(t) for p in site.places}
+        drawn = {
+            p for site in self.sites.values() if (0 in site.dates) != bool(t) for p in site.places
+        }
         bins = {
             place: (_EDGES, np.where(places == place, _EDGES.searchsorted(scores[:, place]), _FREE))
             for place in sorted(drawn & set(places.tolist()))
         }
-        return viewed(simulator, t, state, partial(self._grouped, t, len(scores), bins, rng))
+        return viewed(simulator, t, state, partial(self._grouped, t, len(scores), bins, False, rng))
 
     def weighted(
         self,
@@ -75,7 +79,7 @@ class ByGroup(Sampler):
         rng: np.random.Generator,
     ) -> tuple[State, Array]:
         bins, evidence = Bins(), proposal.no_evidence(len(scores))
-        for place in self.weighable(not t):
+        for place in self._kin(simulator, t):
             if t and proposal.shifts[:, place].any():
                 edges = _EDGES
             elif proposal.jumps.chances[t, place]:
@@ -87,31 +91,27 @@ class ByGroup(Sampler):
             evidence += proposal.binned_evidence(t, place, edges)[bins[place][1]]
         return self._checked(simulator, t, state, len(scores), bins, rng), evidence
 
-    def children(
+    def _children(
         self,
         simulator: Simulator,
         t: int,
         tiled: State | None,
         n: int,
-        rule: "Quadrature",
+        rule: Quadrature,
         rng: np.random.Generator,
     ) -> tuple[State, Array | None]:
-        places, rows = self.weighable(not t), n * rule.siblings
-        stretched = [place for place in places if place in rule.stretches]
-        stratified = [place for place in places if place not in stretched][:1]
-        if rule.siblings % 2 or not places:
-            even = rng.random((rows, len(stretched + stratified)))
+        rows, stretches = n * rule.siblings, rule.stretches
+        stretched = {
+            place: stretches[place] for place in self._kin(simulator, t) if place in stretches
+        }
+        stratified = [place for place in self.weighable([t]) if place not in stretches][:1]
+        if rule.siblings % 2:
+            even = rng.random((rows, 2))
         else:
-            shifts = rng.random((len(stretched + stratified), n))
-            even = lattice.spread(shifts, 0, rule.siblings, False)
-        bins, weights, in_bulk = Bins(), np.ones(rows), np.ones(rows, bool)
-        for place, u in zip(stretched, even.T, strict=False):
-            edges, own, dealt = _stretched_bins(rule.stretches[place])
-            picks = np.cumsum(dealt[:-1]).searchsorted(u)
-            bins[place], weights = (edges, picks), weights * (own / dealt)[picks]
-            in_bulk &= picks == own.argmax()
+            even = lattice.spread(rng.random((2, n)), 0, rule.siblings, False)
+        bins, weights, in_bulk = _tail_bins(stretched, even[:, 0])
         for place in stratified:  # in the bulk alone, or the groups would multiply
-            picks = np.minimum(even[:, -1] * _STRATA, _STRATA - 1).astype(int)
+            picks = np.minimum(even[:, 1] * _STRATA, _STRATA - 1).astype(int)
             edges = normal_scores(np.arange(1, _STRATA) / _STRATA)
             bins[place] = edges, np.where(in_bulk, picks, _FREE)
         children = self._checked(simulator, t, tiled, rows, bins, rng)
@@ -131,15 +131,16 @@ class ByGroup(Sampler):
             one = states.take(simulator.inner(state), rng.integers(n, size=1)) if t else None
             move(simulator.plain.again(), t, one, 1, listener := SiteListener(rng))
             for key, site in self.sites.items():
-                if bins.keys() & site.places and not listener.fits(key, site.shape):
-                    raise Misrouted("a path takes several draws from one call")
-        return viewed(simulator, t, state, partial(self._grouped, t, n, bins, rng))
+                if bins.keys() & site.places and not listener.fits(key, site):
+                    raise Misrouted(SEVERAL_DRAWS)
+        return viewed(simulator, t, state, partial(self._grouped, t, n, bins, True, rng))
 
     def _grouped(
         self,
         t: int,
         n: int,
         bins: Bins,
+        weighted: bool,
         rng: np.random.Generator,
         plain: Simulator,
         state: State | None,
@@ -159,7 +160,7 @@ class ByGroup(Sampler):
             for place, ends, label in zip(bins, quantiles, labels[:, start].tolist(), strict=True):
                 if label != _FREE:
                     bounds[:, place] = ends[label : label + 2]
-            confined = ConfinedGenerator(rng, self.sites, bounds, len(rows))
+            confined = ConfinedGenerator(rng, self.sites, bounds, len(rows), weighted)
             parts.append(
                 move(plain, t, states.take(state, rows) if t else None, len(rows), confined)
             )
@@ -168,15 +169,31 @@ class ByGroup(Sampler):
         return states.take(states.concatenate(parts), back)
 
 
-def _stretched_bins(stretch: Stretch) -> tuple[Array, Array, Array]:
-    """The edges, each bin's own chance, and the chance with which it is dealt."""
-    knee, *depths = -normal_scores(np.array([TAIL, *stretch.depths]))
-    lower, upper = (
-        np.arange(knee, max(depth, knee) + _TAIL_STEP, _TAIL_STEP) if share else np.empty(0)
-        for share, depth in zip(stretch.shares, depths, strict=True)
-    )
-    own = bin_chances(edges := np.r_[-lower[::-1], upper])
-    dealt = (1 - sum(stretch.shares)) * own
-    dealt[: len(lower)] += stretch.shares[0] / max(len(lower), 1)
-    dealt[len(lower) + 1 :] += stretch.shares[1] / max(len(upper), 1)
-    return edges, own, dealt
+def _tail_bins(stretches: Mapping[int, Stretch], u: Array) -> tuple[Bins, Array, Array]:
+    """Each row's bins by its uniform `u`, its weight, and whether all its draws are in the bulk.
+
+    A stratum says which is the first draw in a tail, and in which bin. The later ones stay free.
+    """
+    knee = -normal_scores(np.array([TAIL]))[0]
+    labels, chances, dealt = list[list[int]](), list[float](), list[float]()
+    edges, bulk, in_bulk = list[Array](), list[int](), 1.0
+    for stretch in stretches.values():
+        depths = np.maximum(-normal_scores(np.array(stretch.depths)), knee)
+        lower, upper = (
+            np.arange(knee, depth + _TAIL_STEP, _TAIL_STEP) if share else np.empty(0)
+            for share, depth in zip(stretch.shares, depths, strict=True)
+        )
+        edges.append(np.r_[-lower[::-1], upper])
+        own = bin_chances(edges[-1])
+        for label in set(range(len(own))) - {len(lower)}:
+            side = int(label > len(lower))
+            labels.append([*bulk, label] + [_FREE] * (len(stretches) - len(bulk) - 1))
+            chances.append(in_bulk * own[label])
+            dealt.append(stretch.shares[side] / len((lower, upper)[side]))
+        bulk, in_bulk = [*bulk, len(lower)], in_bulk * own[len(lower)]
+    shares = np.array(dealt) * min(1, _MOST_IN_TAILS / (sum(dealt) or 1))
+    strata = np.cumsum(shares).searchsorted(u)
+    weights = np.r_[chances, in_bulk] / np.r_[shares, 1 - shares.sum()]
+    picks = np.array([*labels, bulk], int)[strata].T
+    bins = dict(zip(stretches, zip(edges, picks, strict=True), strict=True))
+    return bins, weights[strata], strata == len(labels)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,13 +11,11 @@ from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import BentGenerator, StretchedGenerator
 from stopenv.problems.tails.proposal import Proposal
+from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.problems.tails.replay import verified
 from stopenv.problems.tails.sampler import TAIL, Pushes, Sampler, move, viewed
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
-
-if TYPE_CHECKING:
-    from stopenv.problems.tails.quadrature import Quadrature
 
 
 @dataclass(frozen=True)
@@ -76,13 +73,13 @@ class ByRow(Sampler):
         state = self.step(simulator, t, _copy(state), len(scores), bent)
         return state, proposal.evidence(t, scores[:, : bent.dimensions_used])
 
-    def children(
+    def _children(
         self,
         simulator: Simulator,
         t: int,
         tiled: State | None,
         n: int,
-        rule: "Quadrature",
+        rule: Quadrature,
         rng: np.random.Generator,
     ) -> tuple[State, Array | None]:
         layout, regular = simulator.column_major, self.regular_draws(simulator)
@@ -91,7 +88,7 @@ class ByRow(Sampler):
         return self.step(simulator, t, tiled, n * rule.siblings, spread), spread.weights
 
 
-VERIFYING, TRUSTING = ByRow(), ByRow(verifying=False)
+TRUSTING = ByRow(verifying=False)
 
 
 @dataclass(frozen=True)

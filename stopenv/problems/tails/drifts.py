@@ -9,9 +9,8 @@ import numpy as np
 from stopenv.problems.spreading import chunks
 from stopenv.problems.tails.bench import Bench
 from stopenv.problems.tails.plan import Tails, drawn_from, drift_axes
-from stopenv.problems.tails.proposal import Drifts, Jumps, Proposal
+from stopenv.problems.tails.proposal import Drifts, Proposal
 from stopenv.problems.tails.pushes import with_stretches
-from stopenv.problems.tails.sampler import Sampler
 from stopenv.runtime.states import Array
 
 _SHARE = 0.01  # of a solve's simulator steps
@@ -21,7 +20,7 @@ _RARE = 40.0  # the mean square of an excess over its squared mean
 _GAIN = 5.0  # in that mean square, for which drifts are worth their cost
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # that a drift covers, in standard deviations
 _MOST_LAWS = 12
-_FOUND = 0.8  # of the mean excess
+_BULK = 2.5  # the normal score up to which a draw is not in a tail
 
 
 class _Extremes(NamedTuple):
@@ -44,7 +43,7 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     horizon, n = bench.simulator.horizon, bench.rows(_SHARE, *_PATHS)
     axes = drift_axes(moving, tails.places, horizon)
     drifts = Drifts(np.vstack([2.5 * axes, 5 * axes]), np.full(2 * len(axes), 0.5 / len(axes)))
-    drawn = _drawn(bench, tails.sampler, _mixture(drifts, horizon), n, "first")
+    drawn = _drawn(bench, tails, drifts, n, "first")
     low, levels, high = np.quantile(drawn.extremes[drawn.usual], [0.15, 0.5, 0.85], axis=0)
     spread, levels = float(np.max(high - low)), levels[:, None]
     for final in (False, True):
@@ -57,16 +56,9 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
         importance = (weights * excess[rare] / mean[rare, None]).sum(axis=0)
         drifts = _fitted(drawn.scores * axes.any(axis=0), importance, axes, horizon)
         if not final:
-            drawn = _drawn(bench, tails.sampler, _mixture(drifts, horizon), 2 * n, "fitted")
+            drawn = _drawn(bench, tails, drifts, 2 * n, "fitted")
     if (square / noise)[rare].max() < _GAIN:
         return tails
-    if tails.stretches and tails.proposal:  # where one draw decides, they do better alone
-        drawn = _drawn(bench, tails.sampler, tails.proposal, n, "stretched")
-        found = drawn.weights * drawn.excess(levels)
-        quieter = np.mean(found**2, axis=1) / found.mean(axis=1) ** 2 < noise / mean**2
-        # A sample that misses the tail looks quiet too.
-        if np.all((quieter & (found.mean(axis=1) > _FOUND * mean))[rare]):
-            return tails
     # The same drift makes a step's own tail heavy.
     lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
     depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
@@ -74,20 +66,19 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     return replace(with_stretches(tails, depths), drifts=drifts, level=levels[0, 0], unit=unit)
 
 
-def _mixture(drifts: Drifts, horizon: int) -> Proposal:
-    places = drifts.shifts.shape[1]
-    shifts = np.vstack([np.zeros(places), drifts.shifts])
-    never = Jumps(np.zeros((horizon + 1, places)), np.zeros(places), np.ones(places))
-    shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
-    return Proposal(shifts, shares, np.zeros(shifts.shape, bool), never)
-
-
-def _drawn(bench: Bench, sampler: Sampler, proposal: Proposal, n: int, name: str) -> _Extremes:
+def _drawn(bench: Bench, tails: Tails, drifts: Drifts, n: int, name: str) -> _Extremes:
+    """Paths with no draw in a stretched tail: what one step does alone needs no drift."""
     simulator, seed = bench.simulator, bench.seed.child("drifts", name)
+    shifts = np.vstack([np.zeros(tails.places), drifts.shifts])
+    shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
+    proposal = Proposal(shifts, shares, np.zeros(shifts.shape, bool), tails.jumps)
+    limits = np.full((2, tails.places), [[-np.inf], [np.inf]])
+    for place, stretch in tails.stretches.items():
+        limits[:, place] = np.where(stretch.shares, [-_BULK, _BULK], limits[:, place])
 
     def draw(rows: slice) -> _Extremes:
         size, rng = (rows.stop - rows.start) | 1, seed.rng(rows.start)
-        drawn = drawn_from(proposal, sampler, simulator, size, rng)
+        drawn = drawn_from(proposal, tails.sampler, simulator, size, rng, limits)
         rewards = np.array([simulator.reward(*step) for step in enumerate(drawn.path)])
         extremes = np.column_stack([rewards.max(axis=0), rewards.min(axis=0)])
         return _Extremes(drawn.weights[-1], drawn.usual, drawn.scores, extremes)

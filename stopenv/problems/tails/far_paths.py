@@ -35,7 +35,8 @@ def far_states(
     wide &= simulator.upper_kind == "observed"
     factors = np.where(wide, rng.choice(_WIDENINGS, size=(n, 1)), 1.0)
     leads = np.abs(shifts) + wide * rng.random(shifts.shape)
-    path, state, seen = [], None, None
+    path, state = [], None
+    seen: Array | None = None
     for t in range(simulator.horizon + 1):
         if tails.places:
             scores = factors * rng.standard_normal(shifts.shape) + bool(t) * shifts

@@ -68,8 +68,8 @@ class Tails:
     def quadrature(self, t: int, siblings: int) -> Quadrature:
         """For the inner samples at date `t`."""
         if t and self.even_draws:
-            return Quadrature.even(siblings, self.draws, self.smooth, self.sampler)
-        return Quadrature(siblings, self.stretches, sampler=self.sampler)
+            return Quadrature.even(siblings, self.draws, self.smooth)
+        return Quadrature(siblings, self.stretches)
 
     def for_look_ahead(self) -> dict[int, Stretch]:
         """The stretches that hold for a stored policy, which draws row by row."""
@@ -142,13 +142,20 @@ class Tails:
 
 
 def drawn_from(
-    proposal: Proposal, sampler: Sampler, simulator: Simulator, n: int, rng: np.random.Generator
+    proposal: Proposal,
+    sampler: Sampler,
+    simulator: Simulator,
+    n: int,
+    rng: np.random.Generator,
+    limits: Array | None = None,
 ) -> Drawn:
+    """A trial may cut the scores off at `limits`, shape (2, places), which changes the law."""
     laws = rng.choice(len(proposal.shares), size=n, p=proposal.shares)
     evidence, sums = proposal.no_evidence(n), np.zeros((n, proposal.shifts.shape[1]))
     path, weights, state = [], [], None
     for t in range(simulator.horizon + 1):
         scores = proposal.scores(t, laws, rng)
+        scores = scores if limits is None else scores.clip(*limits)
         state, added = sampler.weighted(simulator, t, state, scores, proposal, rng)
         evidence += added
         sums += bool(t) * scores

@@ -3,18 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.proposal import Proposal
+from stopenv.problems.tails.quadrature import Quadrature
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
-
-if TYPE_CHECKING:
-    from stopenv.problems.tails.quadrature import Quadrature
 
 TAIL, DEEPEST = 4e-3, 1e-12  # the chances, in one step, between which an event is searched for
 
@@ -55,16 +53,30 @@ class Sampler(ABC):
         """From `scores` that the `proposal` gave. Also gives the evidence that the step adds."""
 
     @abstractmethod
-    def children(
+    def _children(
         self,
         simulator: Simulator,
         t: int,
         tiled: State | None,
         n: int,
-        rule: "Quadrature",
+        rule: Quadrature,
         rng: np.random.Generator,
     ) -> tuple[State, Array | None]:
-        """The inner samples of `n` parents, with any weights. It consumes the `tiled` parents."""
+        """As `inner`, with a weight for each row. It consumes the `tiled` parents."""
+
+    def inner(
+        self,
+        simulator: Simulator,
+        t: int,
+        parents: State | None,
+        n: int,
+        rule: Quadrature,
+        rng: np.random.Generator,
+    ) -> tuple[State, Array | None]:
+        """The inner samples of `n` parents, with any weights, shape (siblings, n)."""
+        tiled = states.tile(parents, rule.siblings, simulator.column_major) if t else None
+        children, weights = self._children(simulator, t, tiled, n, rule, rng)
+        return children, None if weights is None else weights.reshape(rule.siblings, n)
 
     def evenly(self, simulator: Simulator, t: int, state: State, spread: SiblingGenerator) -> State:
         """With the unweighted draws of `spread` if they suit it, or else with independent ones."""

@@ -5,8 +5,7 @@ It only ever costs accuracy: each sampler checks what it assumes on the run's ow
 
 import warnings
 from dataclasses import replace
-
-import numpy as np
+from itertools import cycle
 
 from stopenv.problems.effort import Sizes
 from stopenv.problems.simulator import Simulator
@@ -18,18 +17,18 @@ from stopenv.problems.tails.by_row import ByOutcome, ByRow
 from stopenv.problems.tails.drifts import with_drifts
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.pushes import rare_events, with_stretches
-from stopenv.problems.tails.quadrature import suits_frames
 from stopenv.problems.tails.sampler import move
 from stopenv.problems.tails.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
-from stopenv.problems.tails.sites import Key, SiteListener, sites_of
+from stopenv.problems.tails.sites import Line, SiteListener, sites_of
+from stopenv.problems.tails.smoothness import suits_frames
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import State
 from stopenv.runtime.workers import Workers
 
 _PATHS = 23  # that show how a problem draws
-_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 8  # each grouped place takes calls of its own
-_MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 3, 3
+_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 24  # each grouped place takes calls of its own
+_MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 8, 3
 _ALONE = 96  # single steps, over all dates, that show what one path takes from each call
 
 _UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
@@ -139,8 +138,9 @@ def _grouped(bench: Bench) -> Tails:
     tails = Tails(sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole))
     if not sampler.places:
         return tails
-    events, moving = rare_events(bench, tails, far=True), sampler.weighable(at_start=False)
-    weighable = moving + sampler.weighable(at_start=True)
+    steps = range(1, bench.simulator.horizon + 1)
+    events, moving = rare_events(bench, tails, far=True), sampler.weighable(steps)
+    weighable = moving + sampler.weighable([0])
     ends = sorted(events.depths, key=lambda end: end not in events.unseen)
     ends = [end for end in ends if end // 2 in weighable][:_MOST_GROUPED_ENDS]
     tails = with_stretches(tails, {end: events.depths[end] for end in ends})
@@ -160,21 +160,22 @@ def _grouped(bench: Bench) -> Tails:
 def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
     """The sampler, and whether it knows all the draws."""
     simulator, rng = bench.simulator, bench.seed.rng("sites")
-    batches, alone, is_whole = list[SiteListener](), list[SiteListener](), True
-    fewest, known = max(_ALONE // simulator.horizon, 2), set[Key]()
+    batches, alone, is_whole = list[SiteListener](), list[list[SiteListener]](), True
+    fewest, known = max(_ALONE // simulator.horizon, 2), set[Line]()
     for t, state in enumerate([None, *simulator.path(_PATHS, rng)[:-1]]):
         batches.append(SiteListener(rng))
         untouched = rng.bit_generator.state
         move(simulator, t, states.copy(state) if t else None, _PATHS, batches[t])
         is_whole &= rng.bit_generator.state == untouched
-        # A call that is new may be one that few paths make.
-        count = fewest if batches[t].shapes.keys() <= known else 2 * _PATHS
-        known |= batches[t].shapes.keys()
-        for row in np.resize(rng.permutation(_PATHS), (count, 1)):
-            alone.append(SiteListener(rng))
-            move(simulator, t, states.take(state, row) if t else None, 1, alone[-1])
-    sites = sites_of(batches, alone, _MOST_GROUPED_PLACES)
-    return ByGroup(sites), is_whole and all((line, 0) in sites for line, _ in known)
+        # A line that is new may be one that few paths call.
+        lines = {line for line, _ in batches[t].shapes}
+        count, known = fewest if lines <= known else 2 * _PATHS, known | lines
+        alone.append([SiteListener(rng) for _ in range(count)])
+        for row, listener in zip(cycle(rng.permutation(_PATHS)[:, None]), alone[t]):
+            move(simulator, t, states.take(state, row) if t else None, 1, listener)
+    heard = sites_of(batches, _PATHS, alone)
+    sites = {key: site for key, site in heard.items() if site.places.stop <= _MOST_GROUPED_PLACES}
+    return ByGroup(sites), is_whole and len(sites) == len(heard)
 
 
 def _explained(tails: Tails, name: str, earlier: list[Setback], in_the_run: int) -> Tails:

@@ -1,4 +1,9 @@
-"""Draws known by the line of the problem that makes them, whatever their shape and order."""
+"""Draws known by the line of the problem that makes them, whatever their shape and order.
+
+A path must meet a site in the same way alone and in any group, and take at most one set of its
+numbers. That holds for a line that every path calls equally often, if at all, and for the first
+call of a loop that starts with a draw for every path.
+"""
 
 import math
 import sys
@@ -20,26 +25,29 @@ from stopenv.runtime.states import Array
 Line: TypeAlias = tuple[tuple[str, int], ...]  # the calls that led to a draw
 Key: TypeAlias = tuple[Line, int]  # with how often the step has drawn there before
 
+SEVERAL_DRAWS = "a path takes several draws from one call"
 _WIDTH = 2.5  # of a listener's normal scores, so that rare branches and large counts show
+_LOOP = 0  # in place of a number of calls
 
 
 class Site(NamedTuple):
-    """A call that draws. If a path may take several of its rows, it cannot be weighted."""
-
     first: int  # the place of its first number
-    shape: Shape  # for a path on its own; () if that varies
-    at_start: bool  # whether it is in `initial`
+    shape: Shape  # for a path on its own; () if it cannot be weighted
+    calls: int  # of its line, by one path
+    dates: frozenset[int]  # at which it was heard
 
     @property
     def places(self) -> range:
         return range(self.first, self.first + math.prod(self.shape))
 
-    def holds(self, shape: Shape, rows: int) -> bool:
-        """Whether a call of this shape has at most one set of numbers for each of `rows` paths."""
+    def rows(self, shape: Shape) -> float:
+        """How many paths a call of this shape can serve; infinite if it has no axis for them."""
         if len(shape) != len(self.shape):
-            return False
+            return math.inf
         longer = [(one, many) for one, many in zip(self.shape, shape, strict=True) if one != many]
-        return len(longer) <= 1 and all(one == 1 and many <= rows for one, many in longer)
+        if len(longer) > 1 or any(one != 1 for one, _ in longer):
+            return math.inf
+        return longer[0][1] if longer else 1
 
 
 class _Located(InvertingGenerator):
@@ -47,21 +55,21 @@ class _Located(InvertingGenerator):
 
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng.bit_generator)
-        self._repeats: Counter[Line] = Counter()
+        self.calls: Counter[Line] = Counter()
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A generator that weights its draws cannot be copied.")
 
     def _spread(self, law: Law, size: Any, *given: Any) -> Any:
         """Calls for no rows count too, so that a loop over masks keeps its order in any batch."""
-        calls = []
+        callers = []
         frame: FrameType | None = sys._getframe(1)
         while frame and frame.f_globals.get("__name__") != simulator.__name__:
-            calls.append((frame.f_code.co_name, frame.f_lineno))
+            callers.append((frame.f_code.co_name, frame.f_lineno))
             frame = frame.f_back
-        line = tuple(calls)
-        self._key = line, self._repeats[line]
-        self._repeats[line] += 1
+        line = tuple(callers)
+        self._key = line, self.calls[line]
+        self.calls[line] += 1
         return super()._spread(law, size, *given)
 
 
@@ -76,17 +84,11 @@ class SiteListener(_Located):
         self._own = np.random.default_rng(rng.integers(2**63))
         self.shapes: dict[Key, Shape] = {}
 
-    def fits(self, key: Key, shape: Shape) -> bool:
-        """Whether the one path that it served took this `shape` there, or nothing.
-
-        A line's later calls count only if every path makes them: a loop that rejects draws may
-        pool them, and then hands a path more than one.
-        """
-        line, repeat = key
-        return self.shapes.get(key, shape) == shape and not 0 < self._repeats[line] <= repeat
-
-    def repeats(self, line: Line) -> bool:
-        return self._repeats[line] > 1
+    def fits(self, key: Key, site: Site) -> bool:
+        """Whether the one path that it served met the site as expected, or not at all."""
+        calls = self.calls[key[0]]
+        is_counted = not calls or site.calls in (calls, _LOOP)
+        return is_counted and self.shapes.get(key, site.shape) == site.shape
 
     def _serves(self, shape: Shape, normal: bool) -> bool:
         return bool(shape)
@@ -101,29 +103,46 @@ class SiteListener(_Located):
 
 class ConfinedGenerator(_Located):
     """Independent draws for a group of `rows` paths. That at place `p` has its quantile between
-    `bounds[:, p]`, so it does not matter which path of the group it reaches."""
+    `bounds[:, p]`, so it does not matter which path of the group it reaches.
+
+    Where the paths are `weighted`, a call that does not fit its site is a setback.
+    """
 
     def __init__(
-        self, rng: np.random.Generator, sites: Mapping[Key, Site], bounds: Array, rows: int
+        self,
+        rng: np.random.Generator,
+        sites: Mapping[Key, Site],
+        bounds: Array,
+        rows: int,
+        weighted: bool,
     ) -> None:
         super().__init__(rng)
-        self._sites, self._bounds, self._rows = sites, bounds, rows
+        self._sites, self._bounds, self._rows, self._weighted = sites, bounds, rows, weighted
+        self._served: dict[int, float] = {}  # the paths so far, by a site's first place
 
     def _serves(self, shape: Shape, normal: bool) -> bool:
-        if (site := self._sites.get(self._key)) is None:
+        site = self._sites.get((self._key[0], 0))
+        if site and site.calls != 1:  # or else its calls are for the paths of one mask each
+            site = self._sites.get(self._key)
+        if site is None:
             return False
-        bounds = self._bounds[:, site.first : site.places.stop]
-        self._low, self._high = bounds.reshape(2, *site.shape)
-        if not (is_confined := bool((self._high - self._low < 1).any())):
+        self._low, self._high = self._bounds[:, site.first : site.places.stop].reshape(
+            2, *site.shape
+        )
+        if not (self._high - self._low < 1).any():
             return False
-        if site.shape and not site.holds(shape, self._rows):
-            raise Misrouted("a path takes several draws from one call")
-        return is_confined
+        if not site.shape:
+            return not self._key[1]
+        served = self._served[site.first] = self._served.get(site.first, 0) + site.rows(shape)
+        fits = served == self._rows or (served < self._rows and site.calls != _LOOP)
+        if self._weighted and not fits:
+            raise Misrouted(SEVERAL_DRAWS)
+        return fits
 
     def _admits(self, law: Law, parameters: list[Any], count: int) -> bool:
-        if not super()._admits(law, parameters, count):
+        if not (admits := super()._admits(law, parameters, count)) and self._weighted:
             raise Misrouted("a draw can be steered in some groups of paths and not in others")
-        return True
+        return admits
 
     def _source(self, shape: Shape, normal: bool) -> Array:
         u = self._low + (self._high - self._low) * self._plain.random(shape)
@@ -132,21 +151,28 @@ class ConfinedGenerator(_Located):
 
 
 def sites_of(
-    batches: list[SiteListener], alone: list[SiteListener], most_places: int
+    batches: list[SiteListener], rows: int, alone: list[list[SiteListener]]
 ) -> dict[Key, Site]:
-    """From what listeners heard of a batch at each date, and of single paths."""
-    sites, first = dict[Key, Site](), 0
-    heard = [(t, *call) for t, batch in enumerate(batches) for call in batch.shapes.items()]
-    for at_start, key in dict.fromkeys((not t, key) for t, key, _ in heard):
-        shape = next((path.shapes[key] for path in alone if key in path.shapes), ())
-        site = Site(first, shape, at_start)
-        if not (
-            all(path.fits(key, shape) for path in alone)
-            and all(site.holds(many, sys.maxsize) for _, other, many in heard if other == key)
+    """From what listeners heard at each date: of a batch of so many `rows`, and of single paths."""
+    for batch, paths in zip(batches, alone, strict=True):
+        heard = Counter(line for path in paths for line, repeat in path.shapes if not repeat)
+        if any(
+            not batch.calls[line] for line, count in heard.items() if count > max(5, len(paths) / 2)
         ):
-            if key[1] and any(path.repeats(key[0]) for path in alone):
-                continue  # it only tries again what the first call drew
+            raise Misrouted("the draws of a path depend on the other paths of its batch")
+    paths, sites, first = [path for paths in alone for path in paths], dict[Key, Site](), 0
+    for key in dict.fromkeys(key for batch in batches for key in batch.shapes):
+        counts = {path.calls[key[0]] for path in paths} - {0} or {1}
+        calls = _LOOP if len(counts) > 1 else min(counts)
+        if key[1] >= max(calls, 1):
+            continue
+        shapes = {t: batch.shapes[key] for t, batch in enumerate(batches) if key in batch.shapes}
+        shape = next((path.shapes[key] for path in paths if key in path.shapes), ())
+        site = Site(first, shape, calls, frozenset(shapes))
+        least = rows if calls == _LOOP else 0
+        if not all(least <= site.rows(many) <= rows for many in shapes.values()) or not all(
+            path.fits(key, site) for path in paths
+        ):
             site = site._replace(shape=())
-        if site.places.stop <= most_places:
-            sites[key], first = site, site.places.stop
+        sites[key], first = site, site.places.stop
     return sites
