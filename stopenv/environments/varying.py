@@ -118,6 +118,7 @@ class Blueprint:
         original, seen = self._ordinary.driver, list[dict[str, Any]]()
         with (driver := Driver(twin)).real(0) as restart:
             driver.proceed, driver.stops = original.proceed, original.stops
+            driver.action_type = original.action_type
             for _ in range(3):
                 restart(0)
                 own = getattr(twin, "__dict__", {})

@@ -43,7 +43,7 @@ def real_episodes(
                 seconds += time.perf_counter() - start
                 observation, reward, ended = driver.act(driver.env, action)
                 earned[i] += reward
-                dates[i] += action == driver.proceed
+                dates[i] += np.array_equal(action, driver.proceed)
                 if ended:
                     break
             else:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.layout import flatten
 from stopenv.errors import StopEnvError
 from stopenv.policies.lanes import StateAt
@@ -62,6 +63,10 @@ class ViewController(Controller):
         self._stopped: list[Any] = []
 
     def act(self, observation: Any, reward: float = 0.0) -> Any:
+        # Older policy files have no type, and were fitted with plain values.
+        return typed(self._choice(observation, reward), self._dialect.get("action_type"))
+
+    def _choice(self, observation: Any, reward: float) -> Any:
         t, dialect = self._t, self._dialect
         if self._stopped and dialect["insists"]:
             return self._stopped[0]

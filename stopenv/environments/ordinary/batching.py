@@ -190,6 +190,7 @@ class OrdinaryProblem(EpisodicProblem):
             "layout": driver.layout,
             "proceed": driver.proceed,
             "stops": driver.stops,
+            "action_type": driver.action_type,
             "insists": driver.insists,
             "runs_out": self.runs_out,
         }

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ import numpy as np
 
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import streams
+from stopenv.environments.ordinary.actions import actions_of, typed
 from stopenv.environments.ordinary.layout import Layout, flatten, key_names, layout_of
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import NonconformingError, StopEnvError
@@ -20,7 +21,6 @@ Env: TypeAlias = Any
 Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, whether it has ended
 
 _LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
-_MOST_ACTIONS = 100
 _MOST_TRIES = 2_000
 
 
@@ -38,7 +38,8 @@ class Driver:
     def __init__(self, env: Env) -> None:
         self.env, self.layers = env, wrappers.layers(env)
         self.name = type(self.layers[-1]).__name__
-        self.actions = self._actions()
+        self.actions, self.action_types = actions_of(env, self.name)
+        self.action_type = self.action_types[0]
         self.proceed, *self.stops = self.actions
         self.insists = True
         self.needs_seeds = False  # whether `reset` without one draws fresh entropy
@@ -72,7 +73,7 @@ class Driver:
 
     def act(self, env: Env, action: Any) -> tuple[Any, float, bool]:
         """The env's own observation, the reward, and whether the episode has ended."""
-        result = env.step(action)
+        result = env.step(typed(action, self.action_type))
         try:
             if len(result) == 5 and type(result[1]) is float:
                 return result[0], result[1], bool(result[2] or result[3])
@@ -161,28 +162,6 @@ class Driver:
                 f"{self.width}. Keep its size the same at every step."
             )
         return flat
-
-    def _actions(self) -> list[Any]:
-        space: Any = getattr(self.env, "action_space", None)
-        if space is None:
-            known = (getattr(self.env, name, None) for name in ("actions", "n_actions"))
-            space = next((found for found in known if found), 2)
-        actions: Any = None
-        if isinstance(space, int | np.integer):
-            actions = range(space)
-        elif type(space).__name__ in ("MultiBinary", "MultiDiscrete") and space.shape == (1,):
-            actions = [[i] for i in range(np.max(getattr(space, "nvec", 2)))]
-        elif isinstance(getattr(space, "n", None), int | np.integer):
-            start = int(getattr(space, "start", 0))
-            actions = None if getattr(space, "shape", None) else range(start, start + space.n)
-        elif isinstance(space, list | tuple | range | np.ndarray):
-            actions = space.tolist() if isinstance(space, np.ndarray) else space
-        if not isinstance(actions, Sized) or not 2 <= len(actions) <= _MOST_ACTIONS:
-            raise StopEnvError(
-                f"{self.name} has the actions {space!r:.80}. A stopping problem has from 2 to "
-                f"{_MOST_ACTIONS}, as in Discrete(2): one continues, and the others stop."
-            )
-        return list(actions)  # type: ignore[call-overload]
 
     def _of_spaces(self) -> dict[str, Any]:
         """Some envs draw by sampling their own space, or a frozen law of scipy's."""

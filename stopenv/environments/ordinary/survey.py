@@ -9,6 +9,7 @@ import numpy as np
 
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import costs
+from stopenv.environments.ordinary.actions import is_called
 from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
@@ -43,11 +44,11 @@ class Survey:
 
     def find_actions(self, continue_action: Any) -> None:
         driver = self._driver
-        lengths = [self._mean_length(action) for action in driver.actions]
+        lengths = self._try_actions()
         going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
         proceed = driver.actions[int(np.argmax(lengths))]
         if continue_action is not None:
-            named = [a for a in driver.actions if str(continue_action) in (str(a), str(a)[1:-1])]
+            named = [a for a in driver.actions if is_called(a, continue_action)]
             if not named or (going and named[0] not in going):
                 raise StopEnvError(
                     f"The continue action {continue_action!r} does not continue in {driver.name}. "
@@ -150,6 +151,17 @@ class Survey:
                     if row != expected:
                         return False
         return len(ends) == len(driver.stops)
+
+    def _try_actions(self) -> list[float]:
+        """Settles the type of the actions, and gives how long an episode lasts under each."""
+        driver, refusals = self._driver, []
+        for action_type in driver.action_types:
+            driver.action_type = action_type
+            try:
+                return [self._mean_length(action) for action in driver.actions]
+            except Exception as error:
+                refusals.append(error)
+        raise refusals[0]
 
     def _mean_length(self, action: Any) -> float:
         steps = 0
