@@ -3,9 +3,7 @@
 import io
 import pickle
 import random
-import site
 import sys
-import sysconfig
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -13,15 +11,15 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from stopenv.runtime import software
+from stopenv.runtime import blas, software, torch_stream, users_code
 
 # Every process has its own of these, and a copy of one would not be seeded with it.
 _GLOBAL_STREAMS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 _MOST_CARGOES = 2
 _cargoes: dict[str, Sequence[Any]] = {}
 _loading = threading.Lock()
+_blas = blas.Limit()  # a worker never lifts it
 
 
 class Travels:
@@ -37,12 +35,15 @@ class Travels:
 def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
     """`known` are objects that the other side holds too, in the same order."""
     places = {id(each): i for i, each in enumerate((*_GLOBAL_STREAMS, *known))}
+    torchs = torch_stream.loaded()
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, each: Any) -> int | None:
             return places.get(id(each))
 
         def reducer_override(self, each: Any) -> Any:
+            if each is torchs:  # like the other global streams, but it may need an import
+                return torch_stream.imported, ()
             return (
                 each.travelling() if isinstance(each, Travels) else super().reducer_override(each)
             )
@@ -64,19 +65,8 @@ def unpacked(parcel: bytes, known: Sequence[Any] = ()) -> Any:
 @contextmanager
 def users_code_by_value() -> Iterator[None]:
     """A worker may lack the user's modules, and would not see what a script has set in them."""
-    installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     already = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        module
-        for name, module in list(sys.modules.items())
-        if isinstance(
-            file := vars(module).get("__file__") if hasattr(module, "__dict__") else None, str
-        )
-        and file.endswith(".py")
-        and not file.startswith(installed)
-        and name.partition(".")[0] not in ("stopenv", "stopenv_agents", "stopenv_envs", *already)
-        and module.__name__ == name
-    ]
+    own = [m for m in users_code.modules() if m.__name__.partition(".")[0] not in already]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -94,6 +84,7 @@ def serve(key: str, parcel: bytes | None, cargo: bytes | None = None) -> bytes |
                 if cargo is None:
                     return None
                 _load(key, cargo)
+        _blas.join()  # a cluster's worker may have several threads
         known = _cargoes[key]
         return packed(unpacked(parcel, known)() if parcel else True, known)
 
@@ -102,7 +93,8 @@ def _load(key: str, cargo: bytes) -> None:
     versions, rest = pickle.loads(cargo)
     software.require_same(versions)
     known, confirm = unpacked(rest)
-    threadpool_limits(1, user_api="blas")
+    _blas.renew()
+    _blas.join()
     np.empty(30_000_000, np.uint8)  # see `Workers.__enter__`
     confirm()
     while len(_cargoes) >= _MOST_CARGOES:

@@ -1,7 +1,5 @@
 """Threads and processes for chunks of work. Results come in order, and never depend on `jobs`."""
 
-import os
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,10 +7,9 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from stopenv.errors import StopEnvError
-from stopenv.runtime import limits
+from stopenv.runtime import blas, limits
 
 if TYPE_CHECKING:
     from stopenv.runtime.crew import Counter, Crew
@@ -22,10 +19,12 @@ Result = TypeVar("Result")
 
 
 def job_count(jobs: int | None) -> int:
-    """The number of workers meant by `jobs`; None and -1 mean every core."""
+    """The number of workers meant by `jobs`; None and -1 mean every core that this process
+    may use, which a container's quota can limit."""
     if jobs is None or jobs == -1:
-        usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-        return len(usable) if usable else os.cpu_count() or 1
+        import joblib
+
+        return int(joblib.cpu_count())
     return limits.whole("jobs", jobs, 1, limits.JOBS)
 
 
@@ -51,10 +50,11 @@ class Workers:
         self.crew: Crew | None = None
         self._pool: ThreadPoolExecutor | None = None
         self._stack = ExitStack()
-        self._modules: int | None = None  # imported when BLAS was last limited
+        self._blas: blas.Limit | None = None
 
     def __enter__(self) -> Self:
-        self._modules = 0
+        self._blas = blas.Limit()
+        self._stack.callback(self._blas.lift)
         self._limit_blas()
         # Freeing one large block makes glibc keep freed memory for reuse. Otherwise it maps and
         # unmaps each temporary array, and the page faults cost more than the arithmetic.
@@ -65,7 +65,7 @@ class Workers:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool = self._modules = self.crew = None
+        self._pool = self._blas = self.crew = None
         self._stack.close()
 
     def with_crew(
@@ -117,13 +117,18 @@ class Workers:
         )
 
     def _limit_blas(self) -> None:
-        """One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+        if self._blas:
+            self._blas.renew()
 
-        A problem's own imports may load another BLAS later.
-        """
-        if self._modules not in (None, len(sys.modules)):
-            self._modules = len(sys.modules)
-            self._stack.enter_context(threadpool_limits(1, user_api="blas"))
+    def _submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        assert self._pool and self._blas
+        limit = self._blas
+
+        def run() -> Result:
+            limit.join()
+            return function(*arguments)
+
+        return self._pool.submit(run)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """The caller takes a share too, since waking a thread costs as much as a small item."""
@@ -144,7 +149,7 @@ class Workers:
             finally:
                 waiting.clear()  # after a failure or Ctrl-C, the others stop too
 
-        helpers = [self._pool.submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
+        helpers = [self._submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
         drain()
         for helper in helpers:
             if not helper.cancel():
@@ -160,7 +165,7 @@ class Workers:
         pending: deque[Future[Result]] = deque()
         try:
             for item in items:
-                pending.append(self._pool.submit(function, item))
+                pending.append(self._submit(function, item))
                 if len(pending) > self.jobs:
                     yield pending.popleft().result()
             while pending:

@@ -3,6 +3,8 @@
 import ast
 import inspect
 import re
+import sys
+import tomllib
 from graphlib import TopologicalSorter
 
 import pytest
@@ -88,3 +90,16 @@ def test_the_framework_finds_nothing_by_an_undeclared_name():
     for path in (ROOT / "stopenv").rglob("*.py"):
         found = re.findall(r'(?:get|has)attr\([^()]*, "(_[^_]\w*)"', path.read_text("utf-8"))
         assert set(found) <= {"_fields", "_last_obs", "_last_original_obs"}, path  # not ours
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    listed = [*project["dependencies"], *extras["rl"], *extras["cluster"]]
+    known = {re.split("[<>=;]", name)[0].replace("-", "_") for name in listed}
+    known |= {*sys.stdlib_module_names, *FOLDERS}
+    for package, folder in FOLDERS.items():
+        for path in (folder / package).rglob("*.py"):
+            pattern = r"^ *(?:import (\w+)[\w.]*(?: as \w+)?$|from (\w+)[\w.]* import )"
+            found = re.findall(pattern, path.read_text("utf-8"), re.MULTILINE)
+            assert set(map("".join, found)) <= known, path

@@ -1,0 +1,38 @@
+"""One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+
+Under MKL and OpenMP a limit holds only for the thread that sets it, so each thread sets its own.
+"""
+
+import sys
+import threading
+from contextlib import ExitStack
+
+from threadpoolctl import ThreadpoolController
+
+
+class Limit:
+    """Its owner calls `renew` and `lift`, and every other thread calls `join` before it works."""
+
+    def __init__(self) -> None:
+        self._libraries: ThreadpoolController | None = None
+        self._modules = 0  # how many were imported when the libraries were last listed
+        self._undo, self._thread = ExitStack(), threading.local()
+
+    def renew(self) -> None:
+        """A problem's own imports may have loaded another BLAS since the last call."""
+        if self._modules != len(sys.modules):
+            self._modules = len(sys.modules)
+            libraries = ThreadpoolController().select(user_api="blas")
+            self._undo.enter_context(libraries.limit(limits=1))
+            self._libraries = libraries
+
+    def join(self) -> None:
+        """It touches only libraries whose earlier limit `lift` will put back."""
+        libraries = self._libraries
+        if libraries is not None and libraries is not getattr(self._thread, "limited", None):
+            self._thread.limited = libraries
+            libraries.limit(limits=1)
+
+    def lift(self) -> None:
+        self._libraries = None
+        self._undo.close()
