@@ -24,6 +24,7 @@ from stopenv.environments.ordinary import streams
 from stopenv.environments.ordinary.driver import Driver, Env, is_fixed_law
 from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND_IN
 from stopenv.errors import NonconformingError
+from stopenv.runtime import torch_stream
 
 _ATOMS = frozenset(
     {int, float, bool, complex, str, bytes, range, type, type(None), *np.sctypeDict.values()}
@@ -178,7 +179,7 @@ class Copier:
             return by_kind[kind]
         if isinstance(value, _SHARED) or is_fixed_law(value):
             return _itself
-        if isinstance(value, streams.GENERATORS):
+        if streams.is_generator(value):
             return self._generator
         if isinstance(value, io.IOBase) and not isinstance(value, io.StringIO | io.BytesIO):
             return self._file
@@ -256,7 +257,7 @@ class Copier:
         owner = self._copy(method.__self__, memo)
         if owner is method.__self__:
             return method
-        if isinstance(owner, streams.GENERATORS) or not hasattr(method, "__func__"):
+        if streams.is_generator(owner) or not hasattr(method, "__func__"):
             return getattr(owner, method.__name__)
         return types.MethodType(method.__func__, owner)
 
@@ -267,12 +268,15 @@ class Copier:
         return partial(function, *arguments, **keywords)
 
     def _generator(self, generator: Any, memo: Memo) -> Any:
-        if generator is streams.NUMPY or generator is streams.PYTHON:
+        if generator in (streams.NUMPY, streams.PYTHON, torch_stream.loaded()):
             return generator
         if memo[0] is None:
             return copy.deepcopy(generator) if streams.is_seedable(generator) else generator
         if isinstance(generator, np.random.Generator):
             return memo[0]
+        if torch_stream.is_generator(generator):  # the global one stands in, on its own device
+            on_cpu = generator.device.type == "cpu"
+            return torch_stream.loaded() if on_cpu else self._by_deepcopy(generator, memo)
         return NUMPY_STAND_IN if isinstance(generator, np.random.RandomState) else PYTHON_STAND_IN
 
     def _file(self, file: Any, memo: Memo) -> Any:
@@ -329,7 +333,7 @@ def _sink(binary: bool) -> Any:
 
 def _is_inert(data: bytes) -> bool:
     """Whether a pickled value holds no generator, which copies must not share."""
-    return b"numpy.random" not in data and b"Random" not in data
+    return not any(name in data for name in (b"numpy.random", b"Random", b"Generator"))
 
 
 def _digest(value: Any) -> bytes:

@@ -1,7 +1,8 @@
 """Stand-ins for `np.random`, `random` and their generators, so that their draws are spread too.
 
 While a copy of an env takes a step, the common draws come from that path's own generator, with
-the same law. Any other draw, and any after the env has seeded a stand-in, is a plain one.
+the same law. Any other draw is a plain one. So is any after the env has seeded a stand-in or
+read its state, since the env may count on drawing the same numbers again.
 A stand-in for `open` keeps copies from appending to the user's logs.
 """
 
@@ -12,18 +13,18 @@ import random
 import subprocess
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-# These have the same arguments and results in numpy's old and new generators.
+# These have the same arguments and laws in numpy's old and new generators.
 _ALIKE = (
     "beta", "binomial", "chisquare", "exponential", "gamma", "geometric", "gumbel", "laplace",
     "logistic", "lognormal", "normal", "pareto", "poisson", "random", "standard_exponential",
-    "standard_normal", "standard_t", "uniform", "weibull",
+    "standard_normal", "standard_t", "weibull",
 )  # fmt: skip
-_NUMPY_NAMES = (*_ALIKE, "choice", "rand", "randint", "randn", "random_sample")
+_NUMPY_NAMES = (*_ALIKE, "choice", "rand", "randint", "randn", "random_sample", "uniform")
 _PYTHON_NAMES = (
     "choice", "choices", "expovariate", "gauss", "lognormvariate", "normalvariate", "randint",
     "random", "triangular", "uniform", "weibullvariate",
@@ -43,6 +44,20 @@ class _Numpy(np.random.RandomState):
     def set_state(self, state: Any) -> None:
         self.row = None
         super().set_state(state)
+
+    def get_state(self, legacy: Any = True) -> Any:
+        self.row = None
+        return super().get_state(legacy)
+
+    def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        if self.row is not None:
+            try:
+                return self.row.uniform(low, high, size)
+            except ValueError:  # only the old generator takes the ends in either order
+                ends = np.asarray(low, float), np.asarray(high, float)
+                with suppress(ValueError):
+                    return self.row.uniform(np.minimum(*ends), np.maximum(*ends), size)
+        return super().uniform(low, high, size)
 
     def random_sample(self, size: Any = None) -> Any:
         return super().random_sample(size) if self.row is None else self.row.random(size)
@@ -69,9 +84,12 @@ def _routed(name: str) -> Callable[..., Any]:
     plain = getattr(np.random.RandomState, name)
 
     def draw(self: _Numpy, *arguments: Any, **options: Any) -> Any:
-        if self.row is None:
-            return plain(self, *arguments, **options)
-        return getattr(self.row, name)(*arguments, **options)
+        if self.row is not None:
+            try:
+                return getattr(self.row, name)(*arguments, **options)
+            except (TypeError, ValueError):
+                pass  # the old generator decides which calls are valid
+        return plain(self, *arguments, **options)
 
     draw.__name__ = name
     return draw
@@ -95,6 +113,10 @@ class _Python(random.Random):
     def setstate(self, state: Any) -> None:
         self.row = None
         super().setstate(state)
+
+    def getstate(self) -> Any:
+        self.row = None
+        return super().getstate()
 
     def random(self) -> float:
         return super().random() if self.row is None else self.row.random()
@@ -122,12 +144,12 @@ def draw_from(row: np.random.Generator | None) -> None:
     NUMPY_STAND_IN.row = PYTHON_STAND_IN.row = row
 
 
-def _seeding(original: Callable[..., None]) -> Callable[..., None]:
-    def seed(*arguments: Any, **options: Any) -> None:
+def _then_plain(original: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **options: Any) -> Any:
         draw_from(None)
-        original(*arguments, **options)
+        return original(*arguments, **options)
 
-    return seed
+    return call
 
 
 def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
@@ -137,9 +159,9 @@ def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
 
 _PATCHES = {
     np.random: {name: _patch(np.random, name, NUMPY_STAND_IN) for name in _NUMPY_NAMES}
-    | {name: _seeding(getattr(np.random, name)) for name in ("seed", "set_state")},
+    | {name: _then_plain(getattr(np.random, name)) for name in ("seed", "get_state", "set_state")},
     random: {name: _patch(random, name, PYTHON_STAND_IN) for name in _PYTHON_NAMES}
-    | {name: _seeding(getattr(random, name)) for name in ("seed", "setstate")},
+    | {name: _then_plain(getattr(random, name)) for name in ("seed", "getstate", "setstate")},
 }
 
 

@@ -1,7 +1,6 @@
 """Generators that copies of an env share, as np.random: seeded for our work, then put back."""
 
 import random
-import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+from stopenv.runtime import torch_stream
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 NUMPY: Any = np.random.random.__self__  # type: ignore[attr-defined]
 PYTHON: Any = random.random.__self__  # type: ignore[attr-defined]
 
@@ -17,7 +18,7 @@ _ONE_AT_A_TIME = threading.RLock()
 
 
 class Streams:
-    """The two global generators, and any `others`, each under the name that a user knows."""
+    """The global generators, and any `others`, each under the name that a user knows."""
 
     def __init__(self, others: dict[str, Any] | None = None) -> None:
         self.named = {"np.random": NUMPY, "random": PYTHON, **(others or {})}
@@ -28,21 +29,27 @@ class Streams:
     @contextmanager
     def isolated(self, seed: int) -> Iterator[None]:
         with _ONE_AT_A_TIME:
-            before = [_state(generator) for generator in self.named.values()]
+            before = [(generator, _state(generator)) for generator in self._all().values()]
             try:
                 self.seed(seed)
                 yield
             finally:
-                for generator, state in zip(self.named.values(), before, strict=True):
+                for generator, state in before:
                     _restore(generator, state)
 
     def seed(self, seed: int) -> None:
-        for index, generator in enumerate(self.named.values()):
+        for index, generator in enumerate(self._all().values()):
             reseed(generator, seed + (index << 64))
 
     def marks(self) -> dict[str, bytes]:
         """For each stream, something that changes when it is drawn from."""
-        return {name: _mark(_state(generator)) for name, generator in self.named.items()}
+        return {name: _mark(_state(generator)) for name, generator in self._all().items()}
+
+    def _all(self) -> dict[str, Any]:
+        """An env can reach torch's generator under any name, so it is included once torch is
+        imported. It comes last, so that importing torch changes no other generator's seed."""
+        generator = torch_stream.loaded()
+        return self.named if generator is None else {**self.named, "torch": generator}
 
 
 def reseed(generator: Any, seed: int) -> None:
@@ -57,8 +64,12 @@ def reseed(generator: Any, seed: int) -> None:
         generator.manual_seed(seed % (2**63 - 25))
 
 
+def is_generator(value: Any) -> bool:
+    return isinstance(value, _GENERATORS) or torch_stream.is_generator(value)
+
+
 def is_seedable(value: Any) -> bool:
-    return isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom)
+    return is_generator(value) and not isinstance(value, random.SystemRandom)
 
 
 def own_classes(objects: Iterable[Any]) -> list[type]:
@@ -77,8 +88,6 @@ def held_outside(objects: Iterable[Any]) -> dict[str, Any]:
             for name, value in list(scope.items()):
                 if is_seedable(value):
                     found[name] = value
-                elif name == "torch" and value is sys.modules.get("torch"):
-                    found[name] = vars(value)["default_generator"]
     return found
 
 

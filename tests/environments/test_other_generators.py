@@ -1,0 +1,148 @@
+"""Envs that draw from torch, or from numpy's old generator, get what they would get alone."""
+# ruff: noqa: NPY002
+
+import itertools
+import random
+
+import numpy as np
+import pytest
+import torch as th
+from scipy import stats
+from torch import rand
+
+import ordinary_envs
+import stopenv
+from helpers import assert_brackets, uniform_offers
+from stopenv.environments.ordinary import stand_ins
+from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.runtime import parcels
+
+
+class Aliased(ordinary_envs.Offers):
+    def draw(self):
+        return th.rand(1).item()
+
+
+class Imported(ordinary_envs.Offers):
+    def draw(self):
+        return rand(1).item()
+
+
+class Held(ordinary_envs.Offers):
+    def __init__(self):
+        self.generator = th.Generator().manual_seed(1)
+
+    def draw(self):
+        return rand(1, generator=self.generator).item()
+
+
+class Reseeded(Held):
+    def prepare(self, seed):
+        if seed is not None:
+            self.generator.manual_seed(seed)
+
+
+class Reversed(ordinary_envs.Offers):
+    def draw(self):
+        return np.random.uniform(1, 0)
+
+
+def streams(env):
+    own = getattr(env, "generator", th.default_generator)
+    return th.get_rng_state().tolist(), own.get_state().tolist()
+
+
+@pytest.mark.parametrize("kind", [Imported, Held])
+def test_torchs_generators_are_seeded_and_put_back(kind):
+    env, futures = kind(), []
+    for _ in range(2):
+        th.rand(1), env.draw()
+        before = streams(env)
+        made = stopenv.make(env)
+        made.reset(seed=0)
+        futures.append(made.clone_and_continue(200, seed=0).states[-1])
+        assert made.problem.upper_kind == "observed"
+        assert streams(env) == before
+    offers = [future.seen[:, 0] for future in futures]
+    assert np.array_equal(*offers)
+    assert stats.kstest(offers[0], "uniform").pvalue > 1e-4
+
+
+def test_a_worker_uses_its_own_global_generator_of_torch():
+    assert parcels.unpacked(parcels.packed([th.default_generator]))[0] is th.default_generator
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [Aliased, Reseeded, Reversed])
+def test_each_gets_the_tight_bound(kind, low_effort_in):
+    low_effort_in(1.0)
+    solution = stopenv.solve(kind, effort="low", jobs=1)
+    assert (solution.upper_kind, solution.run.warnings) == ("observed", [])
+    assert_brackets(solution, uniform_offers(4))
+
+
+def standing_in(draw, n):
+    """What `draw` gives on each of `n` paths."""
+    rows, results = RowGenerator(np.random.default_rng(0), n), []
+    with stand_ins.standing_in():
+        for i in range(n):
+            stand_ins.draw_from(rows.at(i))
+            results.append(draw())
+    return results
+
+
+VALUES = (0, 1, -1, -0.0, 0.3, 10.0, True, np.float32(0.5), [3, 1], [], "0.5", None)
+ARGUMENTS = {
+    0: "random random_sample standard_exponential standard_normal",
+    1: "chisquare choice exponential geometric pareto poisson standard_t weibull",
+    2: "beta binomial gamma gumbel laplace logistic lognormal normal randint uniform",
+}
+
+
+def outcome(function, arguments, size):
+    try:
+        result = function(*arguments, size=size)
+    except Exception as error:
+        return type(error)
+    return type(result), np.shape(result), np.asarray(result).dtype
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_stand_ins_take_and_refuse_the_calls_that_the_old_generator_does():
+    old = np.random.RandomState(0)
+    calls = [
+        (name, arguments, size)
+        for count, names in ARGUMENTS.items()
+        for name in names.split()
+        for arguments in itertools.product(VALUES, repeat=count)
+        for size in (None, (), 2)
+    ]
+    assert {name for name, *_ in calls} | {"rand", "randn"} == set(stand_ins._NUMPY_NAMES)
+    waiting = iter(calls)
+
+    def call():
+        name, arguments, size = next(waiting)
+        return outcome(getattr(np.random, name), arguments, size)
+
+    for (name, *given), result in zip(calls, standing_in(call, len(calls)), strict=True):
+        assert result == outcome(getattr(old, name), *given), (name, given)
+
+
+def test_uniform_takes_its_ends_in_either_order():
+    drawn = np.array(standing_in(lambda: np.random.uniform([1, 0], [0, 2]), 500))
+    assert stats.kstest(drawn[:, 0], "uniform").pvalue > 1e-4
+    assert stats.kstest(drawn[:, 1] / 2, "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    ("module", "save", "restore"),
+    [(np.random, "get_state", "set_state"), (random, "getstate", "setstate")],
+)
+def test_a_restored_state_repeats_its_draws(module, save, restore):
+    def twice():
+        state = getattr(module, save)()
+        first = module.random()
+        getattr(module, restore)(state)
+        return first == module.random()
+
+    assert all(standing_in(twice, 3))
