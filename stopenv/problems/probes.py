@@ -1,9 +1,10 @@
 """Short trials of a problem's code, which tell how it behaves and may be called faster.
 
-Each takes a `Simulator` whose steps do not count.
+A `probe` is a `Simulator` whose steps do not count.
 """
 
 import math
+import warnings
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -16,6 +17,17 @@ from stopenv.runtime.states import Array
 def fixed_paths(probe: Any) -> Array:
     """The observations of a few paths, which are the same for problems that behave the same."""
     return probe.observations(4, Seed(0).rng("fingerprint"))
+
+
+def width_of_no_paths(problem: Any) -> int:
+    """The size of a state, read from an empty batch, which takes no memory however wide it is.
+
+    It is 0 if the problem cannot make such a batch.
+    """
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        leaves = states.leaves(problem.initial(0, Seed(0).rng("specimen")))
+        return sum(math.prod(leaf.shape[1:]) for leaf in leaves)
+    return 0
 
 
 def regular_draws(probe: Any) -> float:

@@ -127,14 +127,16 @@ class Simulator:
     def specimen(self) -> State:
         """Two initial states, for their structure and size."""
         specimen = self.initial(2, Seed(0).rng("specimen"))
-        width = states.width(specimen)
+        self._require_width(states.width(specimen))
+        return specimen
+
+    def _require_width(self, width: int) -> None:
         if width > limits.WIDTH or width * (self.horizon + 1) > limits.PATH_ENTRIES:
             raise StopEnvError(
                 f"{self.name} has {width:,} numbers in a state and {self.horizon + 1:,} dates. "
                 f"The limits are {limits.WIDTH:,} in a state and {limits.PATH_ENTRIES:,} in a "
                 "whole path. Keep less in the state, or use fewer dates."
             )
-        return specimen
 
     @cached_property
     def observation_size(self) -> int:
@@ -184,8 +186,19 @@ class Simulator:
         rows = min(self.batch_rows, max(_VALUES // self.rights.modes, 8_192))
         return spans(parents, rows // siblings)
 
+    @cached_property
+    def _width_of_no_paths(self) -> int:
+        return probes.width_of_no_paths(self.problem)
+
     def initial(self, n: int, rng: np.random.Generator) -> State:
-        return self._batch("initial", self.problem.initial(n, rng), n)
+        self._require_width(self._width_of_no_paths)  # before even one path takes the memory
+        try:
+            return self._batch("initial", self.problem.initial(n, rng), n)
+        except MemoryError as error:
+            raise StopEnvError(
+                f"{self.name}.initial ran out of memory for {n:,} paths ({error}). Keep less in "
+                f"the state, which may hold {limits.WIDTH:,} numbers."
+            ) from None
 
     def replaying(self, episodes: Array) -> State:
         """The states at date 0 of these episodes of a `Replayed` problem."""

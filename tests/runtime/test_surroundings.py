@@ -1,11 +1,18 @@
 """What the user's process and machine may have: other defaults, a damaged cache, late imports."""
 
+import importlib
 import os
+import sys
+import threading
+from contextlib import ExitStack
 
+import numpy as np
 import pytest
 
 import stopenv
-from helpers import python
+from helpers import problem, python
+from stopenv.runtime import blas, parcels
+from stopenv.runtime.workers import Workers
 
 KERNEL = """
 from stopenv.runtime.kernels import kernel
@@ -78,3 +85,70 @@ def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     (script := tmp_path / "script.py").write_text(KERNEL)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "STOPENV_PROGRESS": "1"}
     assert ["Compiling" in python(script, env=env).stderr for _ in range(2)] == [True, False]
+
+
+def test_every_thread_limits_a_blas_whose_limit_is_local_to_a_thread(monkeypatch):
+    own = threading.local()
+
+    class Local:
+        """As threadpoolctl's controller is under MKL or OpenMP."""
+
+        def select(self, user_api):
+            return self
+
+        def limit(self, limits):
+            undo = ExitStack()
+            undo.callback(setattr, own, "threads", getattr(own, "threads", 8))
+            own.threads = limits
+            return undo
+
+    def threads(_):
+        both.wait(60)  # so that two threads take part
+        return getattr(own, "threads", 8)
+
+    monkeypatch.setattr(blas, "ThreadpoolController", Local)
+    both = threading.Barrier(2)
+    with Workers(2) as workers:
+        assert [*workers.map(threads, [0, 1]), *workers.stream(threads, [0, 1])] == [1] * 4
+    assert own.threads == 8
+
+
+def test_cores_are_counted_within_a_containers_quota(monkeypatch):
+    monkeypatch.setattr("joblib.externals.loky.backend.context._cpu_count_cgroup", lambda *_: 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert Workers(None).jobs == 1
+
+
+def test_a_library_on_the_path_goes_to_workers_by_name(tmp_path, monkeypatch):
+    for name in ("some_library/__init__.py", "some_library/part.py", "some_script.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(f"def text():\n    return 'the code of {name}'")
+    (tmp_path / "some_library-1.dist-info").mkdir()
+    (tmp_path / "some_library-1.dist-info/RECORD").write_text("some_library/part.py,,\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    names = "some_library", "some_library.part", "some_script"
+    try:
+        functions = [importlib.import_module(name).text for name in names]
+        with parcels.users_code_by_value():
+            parcel = parcels.packed(functions)
+    finally:
+        for name in names:
+            sys.modules.pop(name, None)
+    assert b"the code of some_script" in parcel
+    assert b"the code of some_library" not in parcel
+
+
+@pytest.mark.parametrize("run", [stopenv.solve, stopenv.make, stopenv.assert_conforms])
+def test_a_state_of_a_billion_numbers_is_refused_before_it_is_made(run):
+    def initial(n, rng):
+        assert not n, "that would take 8 GB a path"
+        return {"small": rng.random(n), "large": rng.random((n, 1_000, 1_000_000))}
+
+    with pytest.raises((stopenv.StopEnvError, AssertionError), match="1,000,000,001 numbers"):
+        run(problem(initial=initial))
+
+
+def test_a_state_that_memory_cannot_hold():
+    huge = problem(initial=lambda n, rng: np.tile(np.ones(10**17), (n, 1)))
+    with pytest.raises(stopenv.StopEnvError, match="initial ran out of memory"):
+        stopenv.solve(huge)
