@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,8 +21,9 @@ _STYLE: Any = {
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "legend.fontsize": 8,
     "text.parse_math": False,  # a name with dollar signs is not a formula
-    "text.usetex": False,
 }
+# The user's choice of a font stays, since it may be the only one that has their script.
+_FONTS = ("family", "serif", "monospace", "cursive", "fantasy")
 
 
 class Picture(Figure):
@@ -56,9 +57,14 @@ class Chart(Picture):
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    """Texts take their style as they are made, so this goes around the making of a figure."""
-    with matplotlib.rc_context(_STYLE):
+def styled(settings: dict[str, Any] | None = None) -> Iterator[None]:
+    """Texts take their style as they are made, so this goes around the making of a figure.
+
+    It starts from matplotlib's defaults, because the charts are laid out for those.
+    """
+    users: Any = matplotlib.rcParams
+    fonts = {f"font.{name}": users[f"font.{name}"] for name in _FONTS}
+    with matplotlib.style.context(["default", fonts | _STYLE | (settings or {})]):
         yield
 
 
@@ -90,8 +96,11 @@ def format_of(path: Path) -> str:
     return suffix
 
 
-def rendered(figure: Figure, kind: str, **options: Any) -> bytes:
-    with warnings.catch_warnings():
+def rendered(
+    figure: Figure, kind: str, settings: dict[str, Any] | None = None, **options: Any
+) -> bytes:
+    # The only texts made now are ticks' numbers, which are formulas on a logarithmic axis.
+    with styled({"text.parse_math": True} | (settings or {})), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer := io.BytesIO(), format=kind, **options)
     return buffer.getvalue()

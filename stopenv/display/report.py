@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-import matplotlib
 from markupsafe import Markup
 
 from stopenv.display import leaderboard, report_charts
@@ -56,8 +55,8 @@ def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:
 
     def inline(figure: Any) -> Markup:
         number, blank = next(numbers), dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        with matplotlib.rc_context({"svg.hashsalt": str(number), "svg.fonttype": "none"}):
-            svg = rendered(figure, "svg", dpi=200, metadata=blank).decode()
+        settings = {"svg.hashsalt": str(number), "svg.fonttype": "none"}
+        svg = rendered(figure, "svg", settings, dpi=200, metadata=blank).decode()
         # Group ids repeat from chart to chart, and a page may hold each only once.
         return Markup(re.sub(r'<g id="', f'<g id="chart{number}-', svg[svg.index("<svg") :]))
 
