@@ -1,5 +1,6 @@
 """Reaching an env through Gymnasium's wrappers without dropping what one of them does."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -25,6 +26,11 @@ def layers(env: Any) -> list[Any]:
     """The wrappers from the outside in, then the env itself. They need no base class."""
     inner = getattr(env, "__dict__", {}).get("env")
     return [env, *layers(inner)] if hasattr(inner, "step") and inner is not env else [env]
+
+
+def masks_of(env: Any) -> Callable[[], Any] | None:
+    """The outermost method `action_masks`, which is the one that sb3-contrib calls."""
+    return next(filter(callable, (getattr(x, "action_masks", None) for x in layers(env))), None)
 
 
 def is_watcher(wrapper: Any) -> bool:

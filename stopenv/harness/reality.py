@@ -20,7 +20,8 @@ _ALARM = 4.0  # standard errors
 
 def plays_for_real(problem: OrdinaryProblem, handler: Handler) -> bool:
     """Whether only real episodes can tell what the agent earns."""
-    return problem.upper_kind is None or (handler.chooses and problem.driver.insists)
+    leaves_the_paths = handler.chooses and problem.driver.insists
+    return problem.upper_kind is None or leaves_the_paths or handler.reads_masks
 
 
 def real_episodes(

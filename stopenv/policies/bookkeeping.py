@@ -70,6 +70,11 @@ class Handler:
         """Whether it chooses among an env's own actions; see `Player`."""
         return isinstance(self.agent, OwnPlayer) and self.agent.chooses
 
+    @property
+    def reads_masks(self) -> bool:
+        """Whether it needs the action masks of a real env at each date."""
+        return isinstance(self.agent, OwnPlayer) and self.agent.reads_masks
+
     def seeing(self, plain: Simulator, view: "View | None") -> Simulator:
         """The simulator as this agent may see it."""
         if view is None:

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from stopenv.environments.making import live_env
 from stopenv.environments.single import StoppingEnv
+from stopenv.environments.wrappers import masks_of
 from stopenv.errors import StopEnvError
+from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.playing import Player
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import DATE, SEEN, Simulator
 from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
 StateAt: TypeAlias = Callable[[int, Array], State]  # from the date, and what is seen, (1, d)
+
+_specimens: WeakKeyDictionary[Simulator, list[State]] = WeakKeyDictionary()
 
 
 def state_finder(simulator: Simulator, env: Any, from_observations: bool = False) -> StateAt:
@@ -30,7 +36,21 @@ def state_finder(simulator: Simulator, env: Any, from_observations: bool = False
             f"{plain.name}'s observations do not give its state, which a planner continues from. "
             "Call agent.act(env), or agent.controller(env), in place of agent.predict."
         )
-    return lambda t, seen: states.unflatten(seen, plain.specimen)
+    return lambda t, seen: _state_seen(plain, t, seen)
+
+
+def env_reader(handler: Handler, env: Any) -> StateAt | None:
+    """What a controller reads from `env` for an agent that needs more than observations."""
+    if handler.plans:
+        return state_finder(handler.fitting.simulator, env)
+    if not handler.reads_masks:
+        return None
+    if (masks := masks_of(env)) is None:
+        raise StopEnvError(
+            f"{handler.name} takes action masks. Call agent.controller(env) with the env in play, "
+            "which must have a method action_masks."
+        )
+    return lambda t, seen: np.reshape(masks(), (1, -1))
 
 
 def may_stop(simulator: Simulator, t: int, observations: Array) -> Array:
@@ -38,7 +58,14 @@ def may_stop(simulator: Simulator, t: int, observations: Array) -> Array:
     plain = simulator.plain
     if not plain.restricts or type(plain.problem).observe is not Problem.observe:
         return np.ones(len(observations), bool)
-    return plain.allowed(t, states.unflatten(plain.seen_in(observations), plain.specimen))
+    return plain.allowed(t, _state_seen(plain, t, plain.seen_in(observations)))
+
+
+def _state_seen(plain: Simulator, t: int, seen: Array) -> State:
+    """The states that show `seen`, in the structure and types of date `t`, which may be its own."""
+    if plain not in _specimens:
+        _specimens[plain] = plain.again().path(2, Seed(0).rng("specimen"))
+    return states.unflatten(seen, _specimens[plain][t])
 
 
 def _copier_of(simulator: Simulator, env: Any) -> StateAt:

@@ -150,10 +150,8 @@ class Planning:
             t, History(simulator, past, charge, stream, kept, seed, self._workers)
         )
         for name, values in kept.items():
-            values = np.asarray(values)
-            if name not in self._kept:
-                self._kept[name] = np.zeros((self._n, *values.shape[1:]), values.dtype)
-            self._kept[name][rows] = values
+            table = self._kept.get(name)
+            self._kept[name] = states.stored(table, self._n, rows, np.asarray(values))
         look_ahead.require(simulator, int((simulator.steps - self._start) * self._scale), True)
         return stop
 

@@ -26,6 +26,7 @@ class OwnPlayer(ABC):
     """An agent of the framework's own that keeps something from date to date."""
 
     chooses = False
+    reads_masks = False  # whether its player takes the real env's action masks as the states
 
     @abstractmethod
     def player(self, n: int) -> Player: ...

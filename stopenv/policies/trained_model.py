@@ -1,5 +1,6 @@
 """A model trained elsewhere, scored as Stable-Baselines3's `evaluate_policy` would play it."""
 
+import inspect
 import pickle
 import warnings
 import zipfile
@@ -11,16 +12,19 @@ import numpy as np
 from gymnasium import spaces
 
 from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.wrappers import masks_of
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.policies.agent import Agent
 from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.model_inputs import GIVE_THE_STACK, Feed, Inputs
 from stopenv.policies.playing import CONTINUE, OwnPlayer, Player, checked
 from stopenv.policies.training import Training
+from stopenv.problems.episodic import PAID
 from stopenv.problems.simulator import SEEN
+from stopenv.runtime import states
 from stopenv.runtime.software import import_extra
 from stopenv.runtime.states import Array, State
 
-_KNOWN_WRAPPERS = ("VecCheckNan", "VecFrameStack", "VecMonitor", "VecNormalize", "VecVideoRecorder")
 _GIVE_STATISTICS = (
     "Give those that VecNormalize.save wrote: stopenv.make_agent(model, statistics=...), or "
     "--agent-set statistics=FILE. If its observations were not normalised, give statistics=false."
@@ -65,62 +69,70 @@ class ModelAgent(Agent, OwnPlayer):
     def __init__(self, model: Any, statistics: Any = None) -> None:
         self._model, self._name = model, getattr(model, "name", type(model).__name__)
         Handler(self).note(name=self._name)
-        if statistics is None:
-            statistics = getattr(model, "get_vec_normalize_env", lambda: None)()
         self._statistics = statistics  # False where the user says that there are none
-        self._space: Any = getattr(model, "observation_space", None)
+        self._inputs = Inputs.of(model, self._name, statistics)
+        self._takes_masks = "action_masks" in _parameters(model.predict)
         self._episodes = self._overruled = 0
+        self._doubts: list[str] = []
 
     def learn(self, training: Training) -> None:
-        problem, size, space = training.problem, training.simulator.shape[1], self._space
-        self.chooses, self._episodes, self._overruled = False, 0, 0
-        if isinstance(problem, OrdinaryProblem) and space is not None:
-            # It may have been trained on the env's own observations and actions, and not on ours.
-            self.chooses, self._dialect = _size(space) == problem.driver.width, problem.dialect()
-        if space is not None and not self.chooses and not _is_ours(space, training):
-            own = (
+        problem, inputs = training.problem, Inputs.of(self._model, self._name, self._statistics)
+        self.chooses, self.reads_masks, self._episodes, self._overruled = False, False, 0, 0
+        self._doubts = []
+        inputs.require_known()
+        # It may have been trained on the env's own observations and actions, and not on ours.
+        if isinstance(problem, OrdinaryProblem) and (own := inputs.from_env(problem.driver)):
+            inputs, self.chooses, self._dialect = own, True, problem.dialect()
+            self.reads_masks = self._takes_masks and masks_of(problem.driver.env) is not None
+            self._doubts = inputs.doubts(problem.driver)
+            if self._takes_masks and not self.reads_masks:
+                self._doubts.append(
+                    f"{self._name} takes action masks, but {problem.driver.name} has no method "
+                    "action_masks, so it played without them. If it was trained with masks, give "
+                    "the env the ActionMasker that it had."
+                )
+        elif inputs.space is not None and not _is_ours(inputs.space, training):
+            size = training.simulator.shape[1]
+            theirs = (
                 f"{problem.driver.width} of the env's own, or "
                 if isinstance(problem, OrdinaryProblem)
                 else ""
             )
             raise StopEnvError(
-                f"The model takes observations in {space}, but this problem's have {own}{size} "
-                "numbers as stopenv.make(env) gives them. Give the env the wrappers that the model "
-                'was trained with; for VecFrameStack, FrameStackObservation(padding_type="zero") '
-                "and FlattenObservation. Several stops add two numbers, so train with those."
+                f"The model takes observations in {inputs.space}, but this problem's have "
+                f"{theirs}{size} numbers as stopenv.make(env) gives them. Give the env the "
+                f"wrappers that the model was trained with. {GIVE_THE_STACK} Several stops add "
+                "two numbers, so train with those."
             )
-        wrapper = getattr(self._model, "env", None)
-        while hasattr(wrapper, "venv"):
-            if type(wrapper).__name__ not in _KNOWN_WRAPPERS:
-                raise StopEnvError(
-                    f"{self._name} was trained under {type(wrapper).__name__}, which may change "
-                    "what it sees. Put that change into a Gymnasium wrapper of the env, and pass "
-                    "the model as it loads from its file, with no env."
-                )
-            wrapper = wrapper.venv  # type: ignore[union-attr]
-        if (
-            self._statistics is None
-            and getattr(self._model, "_last_original_obs", None) is not None
-        ):
+        self._inputs = inputs
+        unsaid = self._statistics is None and not inputs.normalises
+        if unsaid and getattr(self._model, "_last_original_obs", None) is not None:
             self._require_no_statistics(training)
 
     def stops(self, t: int, observations: Array) -> Array:
-        actions = self._predict(observations, None, True)[0]
-        return actions != self._dialect["proceed"] if self.chooses else actions
+        actions = self._predict(self._shown(t, observations), None, True)[0]
+        return self._ways(actions) != CONTINUE if self.chooses else actions
 
     def predict(self, observation: Any, state: Any = None, *args: Any, **options: Any) -> Any:
+        if self._inputs.remembers or self.reads_masks:
+            raise StopEnvError(
+                f"{self._name} decides from more than one observation shows. Score it with "
+                "stopenv.evaluate, or play it with the model's own predict."
+            )
         if self.chooses or Handler(self).record.fitting is None or not self._is_recurrent():
             return super().predict(observation, state)
-        return self._model.predict(self._normalised(observation), state, *args, deterministic=True)
+        shown = self._inputs.normalised(observation)
+        return self._model.predict(shown, state, *args, deterministic=True)
 
     def player(self, n: int) -> Player:
         memory: list[Array] = []  # a recurrent model's, each (layers, episodes, units)
-        horizon = Handler(self).fitting.simulator.horizon
+        horizon, feed = Handler(self).fitting.simulator.horizon, Feed(self._inputs, n)
         self._episodes += n
 
-        def play(t: int, rows: Array, observations: Array, state: State) -> Array:
+        def play(t: int, rows: Array, observations: Array, masks: State) -> Array:
             before = tuple(part[:, rows] for part in memory) or None
-            actions, after = self._predict(observations, before, not t)
+            shown = feed(t, rows, self._columns(observations))
+            actions, after = self._predict(shown, before, not t, masks)
             if after is not None and not memory:
                 memory.extend(np.zeros((len(x), n, *x.shape[2:]), x.dtype) for x in after)
             for part, new in zip(memory, after or (), strict=True):
@@ -136,31 +148,34 @@ class ModelAgent(Agent, OwnPlayer):
 
     def doubts(self) -> list[str]:
         if self._overruled <= self._episodes / 200:
-            return []
+            return self._doubts
         return [
+            *self._doubts,
             f"{self._name} would have gone on at the horizon in "
             f"{self._overruled / self._episodes:.1%} of episodes, and was stopped there, so "
-            "evaluate_policy may give another score. Set a later --horizon."
+            "evaluate_policy may give another score. Set a later --horizon.",
         ]
 
-    def _predict(self, observations: Array, state: Any, first: bool) -> tuple[Array, Any]:
-        shown = observations
-        if self.chooses:
-            shown = _unflattened(self._space, observations[:, SEEN])[0]
-        extra = {"state": state, "episode_start": np.full(len(observations), first)}
-        actions, state = self._model.predict(
-            self._normalised(shown), deterministic=True, **(extra if state is not None else {})
-        )
+    def _columns(self, observations: Array) -> Array:
+        return observations[:, SEEN.start : PAID] if self.chooses else observations
+
+    def _shown(self, t: int, observations: Array) -> Any:
+        """What the model is given if these observations are all that is known."""
+        n = len(observations)
+        return Feed(self._inputs, n)(t, np.arange(n), self._columns(observations))
+
+    def _predict(
+        self, shown: Any, state: Any, first: bool, masks: Array | None = None
+    ) -> tuple[Array, Any]:
+        extra = {} if masks is None else {"action_masks": masks}
+        if state is not None:
+            extra |= {"state": state, "episode_start": np.full(states.count(shown), first)}
+        actions, state = self._model.predict(shown, deterministic=True, **extra)
         return np.asarray(actions), state
 
-    def _normalised(self, shown: Any) -> Any:
-        return self._statistics.normalize_obs(shown) if self._statistics else shown
-
     def _is_recurrent(self) -> bool:
-        return (
-            self._predict(np.zeros((1, Handler(self).fitting.simulator.shape[1])), None, True)[1]
-            is not None
-        )
+        blank = np.zeros((1, Handler(self).fitting.simulator.shape[1]))
+        return self._predict(self._shown(0, blank), None, True)[1] is not None
 
     def _ways(self, actions: Array) -> Array:
         known = np.ravel([self._dialect["proceed"], *self._dialect["stops"]])
@@ -235,6 +250,12 @@ def _unpickled_statistics(path: Path) -> Any:
         ) from None
 
 
+def _parameters(function: Any) -> list[str]:
+    with suppress(TypeError, ValueError):  # a compiled function may have no signature
+        return list(inspect.signature(function).parameters)
+    return []
+
+
 def _is_ours(space: Any, training: Training) -> bool:
     """Stacked frames of an ordinary env may have the size of our observations, but not the date."""
     if space.shape != (training.simulator.shape[1],):
@@ -245,20 +266,3 @@ def _is_ours(space: Any, training: Training) -> bool:
         else True
     )
     return bool(dated or not training.simulator.episodic)
-
-
-def _size(space: Any) -> int:
-    if isinstance(space, spaces.Dict):
-        return sum(map(_size, space.values()))
-    return int(np.prod(space.shape or ()))
-
-
-def _unflattened(space: spaces.Space[Any], columns: Array) -> tuple[Any, Array]:
-    """A batch of observations in `space`, and the columns left over."""
-    if isinstance(space, spaces.Dict):
-        parts = {}
-        for key, part in space.items():
-            parts[key], columns = _unflattened(part, columns)
-        return parts, columns
-    shape, size = space.shape or (), _size(space)
-    return columns[:, :size].reshape(-1, *shape).astype(space.dtype), columns[:, size:]

@@ -13,7 +13,7 @@ from stopenv.environments.single import masks
 from stopenv.errors import StopEnvError
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.controller import Controller, LaneController, ViewController
-from stopenv.policies.lanes import PlanningLanes, may_stop, state_finder
+from stopenv.policies.lanes import PlanningLanes, env_reader, may_stop, state_finder
 from stopenv.policies.look_ahead import Planning
 from stopenv.policies.playing import CONTINUE, Player
 from stopenv.policies.training import Trainings, checked_steps
@@ -139,7 +139,7 @@ def view_controller(handler: Handler, view: "View", horizon: int, env: Any) -> C
         fitting.view or view,
         horizon,
         handler.chooses,
-        state_finder(fitting.simulator, env) if handler.plans else None,
+        env_reader(handler, env),
     )
 
 

@@ -95,11 +95,29 @@ def flatten(state: State) -> Array:
 
 
 def unflatten(matrix: Array, like: State) -> State:
-    """The inverse of `flatten`, for states with the structure of `like`."""
+    """The inverse of `flatten`, for states with the structure of `like`.
+
+    An array keeps its type unless that is for whole numbers and would change the values.
+    """
     template = copying.deepcopy(apply(lambda leaf: leaf[:1], like))
     rebuilt, start = {}, 0
     for leaf in leaves(template):
         columns = matrix[:, start : start + leaf.size]
-        rebuilt[id(leaf)] = columns.reshape(len(matrix), *leaf.shape[1:]).astype(leaf.dtype)
+        rebuilt[id(leaf)] = _cast(columns.reshape(len(matrix), *leaf.shape[1:]), leaf.dtype)
         start += leaf.size
     return apply(lambda leaf: rebuilt[id(leaf)], template)
+
+
+def stored(table: Array | None, n: int, rows: Array, values: Array) -> Array:
+    """`table`, which has `n` rows, with `values` in `rows`. Its type widens to hold them."""
+    if table is None:
+        table = np.zeros((n, *values.shape[1:]), values.dtype)
+    table = table.astype(np.result_type(table, values), copy=False)
+    table[rows] = values
+    return table
+
+
+def _cast(values: Array, dtype: np.dtype[Any]) -> Array:
+    with np.errstate(invalid="ignore"):
+        cast = values.astype(dtype)
+    return values.copy() if dtype.kind in "biu" and (cast != values).any() else cast
