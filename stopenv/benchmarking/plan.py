@@ -17,6 +17,7 @@ from stopenv.plugins.known_values import KnownValue, known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
 from stopenv.problems.effort import costs
+from stopenv.problems.episodic import upper_only_for
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
@@ -32,6 +33,7 @@ class ProblemPlan:
     params: dict[str, Any]
     known: KnownValue | None
     notes: list[str]
+    upper_only_for: str | None
     rights: Rights
     overlap: int  # see `Replayed`
     yardstick: Cell
@@ -94,8 +96,9 @@ def _plan_problem(
     overlap = arena.plain.replayed.overlap if arena.plain.replayed else 1
     registered, params = identity(problem)
     shown, known = parameters.jsonable(entry.params | params), known_value(registered, params)
+    only_for = upper_only_for(arena.plain.problem)
     return ProblemPlan(
-        name, entry.env, shown, known, arena.notes(), rights, overlap, yardstick, agents
+        name, entry.env, shown, known, arena.notes(), only_for, rights, overlap, yardstick, agents
     )
 
 

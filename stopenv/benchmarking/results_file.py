@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from stopenv.benchmarking import results_schema
 from stopenv.display import leaderboard
 from stopenv.display.card import Card
 from stopenv.display.frames import agents_frame
@@ -17,9 +18,10 @@ from stopenv.runtime import archive
 from stopenv.runtime.atomic import write_atomically
 
 FORMAT, VERSION = "stopenv-results", 2  # in 2 an upper bound may be missing, or of another kind
+_REPEATS = "A stop does not always end the episode, so the policy repeats it."
 _COLUMNS = (
     "problem agent seed status value value_stderr regret regret_stderr upper upper_stderr "
-    "stopping_date fit_seconds fit_steps error upper_kind"
+    "stopping_date fit_seconds fit_steps error upper_kind upper_only_for"
 )
 
 
@@ -76,11 +78,16 @@ def load_results(path: str | Path) -> Benchmark:
         content = json.loads(path.read_bytes())
     except OSError as error:
         raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise archive.damaged(path, FORMAT, error) from None
     archive.require_version(path, content, FORMAT, VERSION)
-    if missing := {"ok", "suite", "versions", "problems"} - content.keys():
-        raise archive.damaged(path, FORMAT, ValueError(f"it lacks {min(missing)}"))
+    if fault := results_schema.fault(content):
+        raise archive.damaged(path, FORMAT, ValueError(fault))
+    for problem in content["problems"]:  # earlier releases said this only in a note
+        if _REPEATS in problem.get("notes", []):
+            problem.setdefault(
+                "upper_only_for", "policies that repeat a stop until the episode ends"
+            )
     return Benchmark(content)
 
 
@@ -93,6 +100,7 @@ def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
                     "agent": agent["name"],
                     "upper": problem.get("upper"),
                     "upper_kind": problem.get("upper_kind", "observed"),
+                    "upper_only_for": problem.get("upper_only_for"),
                     **seed,
                 }
                 for key in ("value", "regret", "upper"):

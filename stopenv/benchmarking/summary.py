@@ -65,6 +65,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "known": plan.known and asdict(plan.known),
         "error": yardstick.get("error"),
         "upper_kind": plan.yardstick.upper_kind,
+        "upper_only_for": plan.upper_only_for,
         "notes": plan.notes,
     }
     if record["error"]:

@@ -38,6 +38,7 @@ def agents_frame(problems: Iterable[Record]) -> Any:
             "upper": problem.get("upper"),
             "upper_kind": problem.get("upper_kind", "observed"),
             **{key: agent.get(key) for key in others},
+            "upper_only_for": problem.get("upper_only_for"),
         }
         for problem in problems
         for agent in problem["agents"]

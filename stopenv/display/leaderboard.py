@@ -7,7 +7,7 @@ from typing import Any
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
-from stopenv.problems.episodic import WHOSE
+from stopenv.problems.episodic import whose
 from stopenv.runtime.estimates import Z_95, Estimate
 
 Record = dict[str, Any]
@@ -69,7 +69,8 @@ def card(problem: Record) -> Card:
     if fixed := problem.get("fixed_date"):
         facts.append(fixed_date_fact(fixed["dates"], _estimate(fixed["value"])))
     if problem.get("upper"):
-        facts.append(upper_fact(_estimate(problem["upper"]), kind, bool(fixed)))
+        only_for = problem.get("upper_only_for")
+        facts.append(upper_fact(_estimate(problem["upper"]), kind, only_for, bool(fixed)))
     if problem["known"]:
         facts.append(Fact("known value", KnownValue(**problem["known"])))
     notes = [
@@ -86,10 +87,10 @@ def fixed_date_fact(dates: list[int], value: Estimate) -> Fact:
     return Fact("fixed date", value, f"the best in training: {listed}, counting from 0")
 
 
-def upper_fact(upper: Estimate | None, kind: Any, recorded: bool) -> Fact:
+def upper_fact(upper: Estimate | None, kind: Any, only_for: str | None, recorded: bool) -> Fact:
     if recorded:
         return Fact("hindsight", upper, "the upper bound")
-    return Fact("upper bound", upper or "none", WHOSE.get(kind, ""))
+    return Fact("upper bound", upper or "none", whose(kind, only_for))
 
 
 def _estimate(record: Record) -> Estimate:

@@ -80,9 +80,8 @@ def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
             axes.text(
                 left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
             )
-    handles = {
-        "upper bound" if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)
-    }
+    label = "upper bound" + ", for some policies only" * bool(problem.get("upper_only_for"))
+    handles = {label if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)}
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
     for mark in marks:
         handles["known value"] = axes.axvline(mark, color="#009E73", lw=1.1, ls="--")

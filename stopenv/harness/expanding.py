@@ -23,6 +23,7 @@ from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.results.series import Series
 from stopenv.problems import effort as efforts
 from stopenv.problems.effort import Effort
+from stopenv.problems.episodic import upper_only_for
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import limits, progress
@@ -79,6 +80,7 @@ def expand(
         arena.plain.require_one_stop("The expansion's series")
         arena.plain.require_look_ahead("The expansion's series")
         blank = Series(arena.name, method, depth, [], [], 0, start=start)
+        blank = replace(blank, _upper_only_for=upper_only_for(arena.plain.problem))
         if method == "exact":
             return _exact(arena, blank)
         if method == "fitted":

@@ -16,6 +16,7 @@ from stopenv.harness.chunks import Chunk, chunk_spans
 from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
 from stopenv.policies.bookkeeping import Handler
+from stopenv.problems.episodic import upper_only_for
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress
@@ -249,6 +250,7 @@ class Scoreboard:
             real_value=self._real.get(name),
             look_ahead_steps=self._looked[name],
             fixed_date=self._fixed_date(name),
+            _upper_only_for=upper_only_for(self.simulator.problem),
         )
 
     def _fixed_date(self, name: str) -> FixedDate | None:

@@ -10,13 +10,25 @@ from stopenv.runtime.states import Array, State
 
 # Whom the upper bound holds for. None where there is no bound.
 UpperKind: TypeAlias = Literal["observed", "informed", "hindsight"] | None
-WHOSE: dict[UpperKind, str] = {
+_WHOSE: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
     "informed": "for someone who knows the hidden cause",
     "hindsight": "for someone who sees the whole episode",
 }
 
 PAID, ENDED = -2, -1
+
+
+def upper_only_for(problem: Problem) -> str | None:
+    """The policies that an upper bound on `problem` covers, or None if it covers them all."""
+    return problem.upper_only_for if isinstance(problem, EpisodicProblem) else None
+
+
+def whose(kind: UpperKind, only_for: str | None) -> str:
+    """What the line of an upper bound says about it."""
+    if kind is None or only_for is None:
+        return _WHOSE.get(kind, "")
+    return f"{_WHOSE[kind]}, and " * (kind != "observed") + f"only for {only_for}"
 
 
 class EpisodicProblem(Problem):
@@ -28,6 +40,7 @@ class EpisodicProblem(Problem):
 
     reward_is_seen = False
     upper_kind: UpperKind
+    upper_only_for: str | None = None  # the policies that the bound covers, if not all
     notes: list[str]  # what a reader of the results should know
     reward_is_settled: bool  # whether checks found that what is seen settles the reward
     is_portable = False  # whether its episodes come out the same in any order and process

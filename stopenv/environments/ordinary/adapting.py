@@ -45,7 +45,8 @@ def adapt(env: Env, horizon: int | None, continue_action: Any, seed: Seed) -> Or
         sizes = logs.lengths(env)
         real = survey.episodes(span.horizon)
         grown = [at for at, n in logs.lengths(env).items() if n >= sizes.get(at, n) + len(real) / 4]
-        drawn = [name for name, mark in driver.streams.marks().items() if mark != before[name]]
+        after = driver.streams.marks()
+        drawn = [name for name, mark in before.items() if mark != after[name]]
         notes = _about_actions(survey, driver, span.horizon, continue_action is not None)
         notes += _warm_statistics(survey, driver, span.horizon)
         runs_out, pays_more, _ = survey.running_out(span.horizon)
@@ -117,7 +118,9 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
         if not survey.ignored_stops_continue(horizon):
             if not named:
                 ignored = [driver.actions[i] for i in sorted(driver.ignored)]
-                raise driver.control_problem([driver.proceed, *ignored])
+                raise driver.control_problem(
+                    [driver.proceed, *ignored], survey.stops_linger(horizon)
+                )
             survey.doubts.append(
                 "The upper bound holds only for policies that repeat a stop until the episode ends."
             )

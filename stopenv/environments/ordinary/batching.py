@@ -51,6 +51,11 @@ class OrdinaryProblem(EpisodicProblem):
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
         self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
+        if driver.insists and upper_kind is not None:
+            self.upper_only_for = (
+                f"policies that take action {driver.proceed!r} until they stop, and then repeat "
+                "that stop until the episode ends"
+            )
         self.faults: list[str] = []  # what keeps it from the "observed" bound
         self.doubts: list[str] = []  # what every run warns of
         self.reward_is_settled = False

@@ -131,14 +131,19 @@ class Driver:
     def most_tries(self) -> int:
         return _MOST_TRIES if self.insists else 1
 
-    def control_problem(self, actions: list[Any]) -> StopEnvError:
+    def control_problem(self, actions: list[Any], stops_linger: bool = False) -> StopEnvError:
+        """`stops_linger` says that no action was seen to matter once one of these had stopped."""
+        remedy = (
+            "But no action seems to matter after a stop. If the episode only runs on from there, "
+            "name the action that continues with --continue-action."
+            if stops_linger
+            else "If one uses a right and pays, as in selling one of several items, let it end the "
+            "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
+        )
         return NonconformingError(
             f"In {self.name} the episode goes on after more than one action "
             f"({', '.join(map(str, actions))}). That is a control problem, not a stopping problem: "
-            "stopenv needs one action that continues, and every other to end the episode. If the "
-            "others are ways to stop that take a while, name the one with --continue-action. "
-            "If one uses a right and pays, as in selling one of several items, let it end the "
-            "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
+            f"stopenv needs one action that continues, and every other to end the episode. {remedy}"
         )
 
     @contextmanager

@@ -1,6 +1,7 @@
 """What real episodes of an env show: which action continues, how long they last, what they draw."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -151,6 +152,34 @@ class Survey:
                     if row != expected:
                         return False
         return len(ends) == len(driver.stops)
+
+    def stops_linger(self, horizon: int) -> bool:
+        """Whether some action continues, and any other settles what the episode pays.
+
+        That tells a sale that takes a while from a switch or a replacement, after which later
+        actions still matter. It chooses only the advice in a refusal.
+        """
+        actions, rng = self._driver.actions, np.random.default_rng(0)
+
+        def total(seed: int, plan: list[Any]) -> float:
+            row = self._restart(seed)
+            for action in plan:
+                row = row if row[ENDED] else self._driver.advance(self._env, row, action)
+            return row[PAID]
+
+        def settles(seed: int, proceed: Any) -> bool:
+            stops = [action for action in actions if action != proceed]
+            waits = int(rng.integers(min(horizon, _SHORT) + 1)) * (seed % 3 > 0)
+            head = [proceed] * waits + [stops[seed % len(stops)]]
+            left = horizon + 1 - len(head)
+            tails = [[proceed] * left, head[-1:] * left]
+            tails.append([actions[i] for i in rng.integers(len(actions), size=left)])
+            return len({total(seed, head + tail) for tail in tails}) == 1
+
+        # Where episodes have one length, their lengths did not show which action continues.
+        with suppress(Exception):  # an env may refuse such plans
+            return any(all(settles(seed, a) for seed in range(_TRIALS)) for a in actions)
+        return False
 
     def _try_actions(self) -> list[float]:
         """Settles the type of the actions, and gives how long an episode lasts under each."""

@@ -67,8 +67,8 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
     problem = asdict(comparison.run) | {
         "name": comparison.run.env,
         "error": None,
+        **bound_record(best),
         "upper": with_interval(comparison.upper),
-        "upper_kind": comparison.upper_kind,
         "agents": agents,
     }
     if fixed := best.fixed_date:

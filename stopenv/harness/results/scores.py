@@ -54,13 +54,14 @@ class Score:
     real_value: Estimate | None = None  # on real episodes of an ordinary env
     look_ahead_steps: int = 0  # of the simulator, that a planner took on all the paths
     fixed_date: FixedDate | None = None  # for recorded episodes
+    _upper_only_for: str | None = None  # the policies that `upper` and `regret` cover, if not all
 
     def __repr__(self) -> str:
         return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            name: value.to_dict() if isinstance(value, Estimate | FixedDate) else value
+            name.lstrip("_"): value.to_dict() if isinstance(value, Estimate | FixedDate) else value
             for name, value in vars(self).items()
             if name != "agent"
         }
@@ -92,13 +93,18 @@ class Run:
 
 
 def bound_record(score: Score) -> dict[str, Any]:
-    return {"upper": score.upper and score.upper.to_dict(), "upper_kind": score.upper_kind}
+    return {
+        "upper": score.upper and score.upper.to_dict(),
+        "upper_kind": score.upper_kind,
+        "upper_only_for": score._upper_only_for,
+    }
 
 
 def bound_facts(score: Score) -> list[Fact]:
     fixed = score.fixed_date
     facts = [leaderboard.fixed_date_fact(fixed.dates, fixed.value)] if fixed else []
-    return [*facts, leaderboard.upper_fact(score.upper, score.upper_kind, bool(fixed))]
+    bound = score.upper, score.upper_kind, score._upper_only_for
+    return [*facts, leaderboard.upper_fact(*bound, bool(fixed))]
 
 
 def card_of(run: Run, facts: list[Fact]) -> Card:

@@ -26,6 +26,7 @@ class Series:
     inner: int | None = None
     optimum: float | None = None  # where the method is exact
     start: str = "zero"  # or "fitted", for the series of `Z - M`
+    _upper_only_for: str | None = None  # the policies that the partial sums cover, if not all
 
     def __repr__(self) -> str:
         last = f", upper bound {self.partial_sums[-1]}" if self.terms else ""
@@ -49,8 +50,10 @@ class Series:
         if any(term.stderr for term in self.terms):
             title += f"; {ONE_ERROR}"
         optimum = [] if self.optimum is None else [Fact("optimum", f"{self.optimum:.12g}")]
+        only_for = self._upper_only_for
+        notes = [f"The partial sums are upper bounds only for {only_for}."] if only_for else []
         rows = list(zip(count(1), self.terms, self.partial_sums, strict=False))
-        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum)
+        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum, notes)
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a row for each term."""
@@ -61,7 +64,7 @@ class Series:
         return frame(rows, ("term", "partial_sum"))
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {
+        return {name.lstrip("_"): value for name, value in vars(self).items()} | {
             "terms": [term.to_dict() for term in self.terms],
             "partial_sums": [total.to_dict() for total in self.partial_sums],
             # JSON readers lose larger integers.
@@ -75,15 +78,15 @@ class Series:
         """
         from stopenv.display import plot_style
 
-        to_file = isinstance(target, str | Path)
+        if target is not None and not isinstance(target, str | Path):
+            self._draw(target)  # the user's own axes keep the user's style
+            return target
         with plot_style.styled():
-            axes = (
-                plot_style.new_axes(kind=plot_style.Chart) if to_file or target is None else target
-            )
-            self._draw(axes)
-        if to_file:
-            plot_style.save(axes.figure, Path(target))
-        return axes.figure if target is None else axes
+            self._draw(axes := plot_style.new_axes(kind=plot_style.Chart))
+        if target is None:
+            return axes.figure
+        plot_style.save(axes.figure, Path(target))
+        return axes
 
     def _draw(self, axes: Any) -> None:
         means = [total.mean for total in self.partial_sums]

@@ -94,13 +94,14 @@ def solution_facts(solution: Solution) -> list[Fact]:
         return [own, *bound_facts(score)]
     terms = enumerate(solution.terms if solution.terms[1:] else [], 1)
     share = "" if solution.gap is None else f"{solution.gap:.3%} of the lower bound"
+    span = span_text(low, high) if solution.upper else f"{low:.6g} or more"
     real = Fact("real episodes", score.real_value, "the policy on the env itself")
     return [
         Fact("lower bound", solution.lower, "what the fitted policy earns"),
         *bound_facts(score),
         *(Fact(f"  term {k}", term.value, f"{term.paths:,} paths") for k, term in terms),
         Fact("gap", score.regret or "none", share),
-        Fact("95% interval", span_text(low, high) if solution.upper else f"{low:.6g} or more"),
+        Fact("95% interval", span, "for the best of those policies" * bool(score._upper_only_for)),
         *([real] if score.real_value else []),
         *(Fact(_derivative(name), slope) for name, slope in solution.sensitivities.items()),
     ]
