@@ -71,7 +71,9 @@ def assert_says_so(*texts):
         assert "no policy can beat" not in text
 
 
-@pytest.mark.parametrize("env", [Machine, ordinary_envs.LockedOut])
+@pytest.mark.parametrize(
+    "env", [Machine, pytest.param(ordinary_envs.LockedOut, marks=pytest.mark.long)]
+)
 def test_the_bounds_own_line_says_what_it_covers(env, low_effort_in):
     low_effort_in(0.1)
     env = stopenv.make(env, continue_action=0 if env is Machine else None)

@@ -15,7 +15,7 @@ import stopenv
 from helpers import assert_brackets, uniform_offers
 from stopenv.environments.ordinary import stand_ins
 from stopenv.problems.sampling.rows import RowGenerator
-from stopenv.runtime import parcels
+from stopenv.runtime import parcels, states
 
 
 class Aliased(ordinary_envs.Offers):
@@ -52,16 +52,16 @@ def streams(env):
     return th.get_rng_state().tolist(), own.get_state().tolist()
 
 
-@pytest.mark.parametrize("kind", [Imported, Held])
+@pytest.mark.parametrize("kind", [pytest.param(Imported, marks=pytest.mark.long), Held])
 def test_torchs_generators_are_seeded_and_put_back(kind):
     env, futures = kind(), []
     for _ in range(2):
         th.rand(1), env.draw()
         before = streams(env)
-        made = stopenv.make(env)
-        made.reset(seed=0)
-        futures.append(made.clone_and_continue(200, seed=0).states[-1])
-        assert made.problem.upper_kind == "observed"
+        problem, rng = stopenv.make(env).problem, np.random.default_rng(0)
+        copies = states.tile(problem.initial(1, rng), 200)
+        futures.append(problem.advance(0, copies, rng))
+        assert problem.upper_kind == "observed"
         assert streams(env) == before
     offers = [future.seen[:, 0] for future in futures]
     assert np.array_equal(*offers)

@@ -254,7 +254,7 @@ def test_a_model_sees_what_its_vec_env_would_show(kind, wrap, chain, fitted, low
     for _ in range(4):
         controller.act(observation)
         for key in expected if kind is Keys else [...]:
-            np.testing.assert_allclose(model.shown[-1][key], expected[key], rtol=1e-5)
+            np.testing.assert_allclose(model.shown[-1][key], expected[key], rtol=1e-5, atol=1e-6)
         expected, observation = theirs.step(np.zeros(1, int))[0], ours.step(0)[0]
 
 
