@@ -51,6 +51,11 @@ class OrdinaryProblem(EpisodicProblem):
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
         self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
+        if driver.insists and upper_kind is not None:
+            self.upper_only_for = (
+                f"policies that take action {driver.proceed!r} until they stop, and then repeat "
+                "that stop until the episode ends"
+            )
         self.faults: list[str] = []  # what keeps it from the "observed" bound
         self.doubts: list[str] = []  # what every run warns of
         self.reward_is_settled = False
@@ -190,6 +195,7 @@ class OrdinaryProblem(EpisodicProblem):
             "layout": driver.layout,
             "proceed": driver.proceed,
             "stops": driver.stops,
+            "action_type": driver.action_type,
             "insists": driver.insists,
             "runs_out": self.runs_out,
         }

@@ -1,6 +1,7 @@
 """What real episodes of an env show: which action continues, how long they last, what they draw."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import costs
+from stopenv.environments.ordinary.actions import is_called
 from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
@@ -43,11 +45,11 @@ class Survey:
 
     def find_actions(self, continue_action: Any) -> None:
         driver = self._driver
-        lengths = [self._mean_length(action) for action in driver.actions]
+        lengths = self._try_actions()
         going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
         proceed = driver.actions[int(np.argmax(lengths))]
         if continue_action is not None:
-            named = [a for a in driver.actions if str(continue_action) in (str(a), str(a)[1:-1])]
+            named = [a for a in driver.actions if is_called(a, continue_action)]
             if not named or (going and named[0] not in going):
                 raise StopEnvError(
                     f"The continue action {continue_action!r} does not continue in {driver.name}. "
@@ -150,6 +152,45 @@ class Survey:
                     if row != expected:
                         return False
         return len(ends) == len(driver.stops)
+
+    def stops_linger(self, horizon: int) -> bool:
+        """Whether some action continues, and any other settles what the episode pays.
+
+        That tells a sale that takes a while from a switch or a replacement, after which later
+        actions still matter. It chooses only the advice in a refusal.
+        """
+        actions, rng = self._driver.actions, np.random.default_rng(0)
+
+        def total(seed: int, plan: list[Any]) -> float:
+            row = self._restart(seed)
+            for action in plan:
+                row = row if row[ENDED] else self._driver.advance(self._env, row, action)
+            return row[PAID]
+
+        def settles(seed: int, proceed: Any) -> bool:
+            stops = [action for action in actions if action != proceed]
+            waits = int(rng.integers(min(horizon, _SHORT) + 1)) * (seed % 3 > 0)
+            head = [proceed] * waits + [stops[seed % len(stops)]]
+            left = horizon + 1 - len(head)
+            tails = [[proceed] * left, head[-1:] * left]
+            tails.append([actions[i] for i in rng.integers(len(actions), size=left)])
+            return len({total(seed, head + tail) for tail in tails}) == 1
+
+        # Where episodes have one length, their lengths did not show which action continues.
+        with suppress(Exception):  # an env may refuse such plans
+            return any(all(settles(seed, a) for seed in range(_TRIALS)) for a in actions)
+        return False
+
+    def _try_actions(self) -> list[float]:
+        """Settles the type of the actions, and gives how long an episode lasts under each."""
+        driver, refusals = self._driver, []
+        for action_type in driver.action_types:
+            driver.action_type = action_type
+            try:
+                return [self._mean_length(action) for action in driver.actions]
+            except Exception as error:
+                refusals.append(error)
+        raise refusals[0]
 
     def _mean_length(self, action: Any) -> float:
         steps = 0
