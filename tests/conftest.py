@@ -7,6 +7,7 @@ import warnings
 import pytest
 from hypothesis import settings
 
+pytest.register_assert_rewrite("helpers")
 os.environ["STOPENV_PROGRESS"] = "0"
 if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     # Each test process keeps to its share of the cores, or their threads would only get in the way.

@@ -199,18 +199,23 @@ class HazardBalloon(Balloon):
         return self.np_random.random() * whole > now
 
 
-# A function that makes the problem, its optimum, and the rounding of that figure.
+# A function that makes the problem, its optimum, that figure's rounding, and the widest interval.
 BRACKETS = {
-    "packed draws": (Packed, 0.6166, 1e-4),
-    "rows sorted by pandas": (Sorted, 0.7256, 1e-4),
-    "rows reordered at one date": (lambda: Reordered(lambda t, n: t == 4), 0.7256, 1e-4),
-    "rows reordered in large batches": (lambda: Reordered(lambda t, n: n > 9000), 0.7256, 1e-4),
-    "a loss on one date": (LossOnOneDate, 0.8642, 1e-4),
-    "that loss from scipy": (ScipyLoss, 0.8642, 1e-4),
-    "that loss from an array of trials": (TrialsLoss, 0.8642, 1e-4),
-    "that loss drawn under masks": (MaskedLoss, 0.8642, 1e-4),
-    "a listed loss": (ListedLoss, 0.8944, 1e-4),
-    "a loss in far states": (FarLoss, 5.2923, 1e-4),
-    "a cliff under a constant": (Cliff, 10000.0587, 1e-4),
-    "a low cliff": (lambda: Cliff(loss=50.0), Cliff(loss=50.0).exact(), 0.0),
+    "packed draws": (Packed, 0.6166, 5e-5, 0.008),
+    "rows sorted by pandas": (Sorted, 0.7256, 5e-5, 0.006),
+    "rows reordered at one date": (lambda: Reordered(lambda t, n: t == 4), 0.7256, 5e-5, 0.006),
+    "rows reordered in large batches": (
+        lambda: Reordered(lambda t, n: n > 9000),
+        0.7256,
+        5e-5,
+        0.006,
+    ),
+    "a loss on one date": (LossOnOneDate, 0.8642, 5e-5, 0.004),
+    "that loss from scipy": (ScipyLoss, 0.8642, 5e-5, 0.004),
+    "that loss from an array of trials": (TrialsLoss, 0.8642, 5e-5, 0.004),
+    "that loss drawn under masks": (MaskedLoss, 0.8642, 5e-5, 0.01),
+    "a listed loss": (ListedLoss, 0.8944, 5e-5, 1e-5),
+    "a loss in far states": (FarLoss, 5.2923, 5e-5, 0.3),
+    "a cliff under a constant": (Cliff, 10000.0587, 5e-5, 0.03),
+    "a low cliff": (lambda: Cliff(0.0, 50.0), Cliff(0.0, 50.0).exact(), 0.0, 4e-4),
 }

@@ -14,7 +14,9 @@ from rare_problems import RARE, Jackpot, Loan, Machine, Purchase, grid_value
 from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import Stretch
-from stopenv.problems.tails.plan import Drifts, Tails
+from stopenv.problems.tails.by_row import ByRow
+from stopenv.problems.tails.plan import Tails
+from stopenv.problems.tails.proposal import Drifts
 
 
 def test_the_listed_optima_by_other_means():
@@ -139,8 +141,9 @@ def test_a_stretch_and_its_weights_give_the_uniform_law(low, high, first, second
 
 def test_any_plan_keeps_the_law_of_the_paths():
     env = problem(advance=lambda t, x, rng: x + rng.normal(size=x.shape), horizon=4)
-    drifts = Drifts(np.array([[0.0], [1.0], [-2.0]]), np.array([0.3, 0.4, 0.3]))
-    tails = Tails(1, {0: Stretch((0.3, 0.1), (1e-6, 1e-4))}, drifts)
+    drifts = Drifts(np.array([[1.0], [-2.0]]), np.array([0.6, 0.4]))
+    stretches = {0: Stretch((0.3, 0.1), (1e-6, 1e-4))}
+    tails = Tails(ByRow(), 1, 1, stretches, drifts, explored=(0,), dates=(0.1, 0.5, 0.1, 0.1, 0.2))
     drawn = tails.draw(Simulator(env), 100_001, np.random.default_rng(0))
     for t in (2, 4):
         assert_mean(drawn.weights[t], 1)

@@ -19,7 +19,7 @@ from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.pushes import rare_events, with_stretches
 from stopenv.problems.tails.sampler import move
 from stopenv.problems.tails.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
-from stopenv.problems.tails.sites import Line, SiteListener, sites_of
+from stopenv.problems.tails.sites import LOOP, Line, SiteListener, sites_of
 from stopenv.problems.tails.smoothness import suits_frames
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
@@ -144,12 +144,15 @@ def _grouped(bench: Bench) -> Tails:
     ends = sorted(events.depths, key=lambda end: end not in events.unseen)
     ends = [end for end in ends if end // 2 in weighable][:_MOST_GROUPED_ENDS]
     tails = with_stretches(tails, {end: events.depths[end] for end in ends})
+    # What a loop draws after its first call is left plain, and may hold the same event.
+    looping = {p for site in sampler.sites.values() if site.calls == LOOP for p in site.places}
+    missed = events.unseen - {end for end in ends if end // 2 not in looping}
     calm = [place for place in moving if place not in tails.stretches]
     tails = replace(
         tails,
         dates=events.dates,
         explored=tuple(calm[: bool(ends)]),
-        warnings=(_UNWEIGHTED,) * bool(events.unseen - set(ends)),
+        warnings=(_UNWEIGHTED,) * bool(missed),
     )
     for place in moving[:_MOST_GROUPED_DRIFTS]:
         if (found := with_drifts(bench, tails, (place,))).drifts:

@@ -27,7 +27,7 @@ Key: TypeAlias = tuple[Line, int]  # with how often the step has drawn there bef
 
 SEVERAL_DRAWS = "a path takes several draws from one call"
 _WIDTH = 2.5  # of a listener's normal scores, so that rare branches and large counts show
-_LOOP = 0  # in place of a number of calls
+LOOP = 0  # in place of a number of calls
 
 
 class Site(NamedTuple):
@@ -87,7 +87,7 @@ class SiteListener(_Located):
     def fits(self, key: Key, site: Site) -> bool:
         """Whether the one path that it served met the site as expected, or not at all."""
         calls = self.calls[key[0]]
-        is_counted = not calls or site.calls in (calls, _LOOP)
+        is_counted = not calls or site.calls in (calls, LOOP)
         return is_counted and self.shapes.get(key, site.shape) == site.shape
 
     def _serves(self, shape: Shape, normal: bool) -> bool:
@@ -134,7 +134,7 @@ class ConfinedGenerator(_Located):
         if not site.shape:
             return not self._key[1]
         served = self._served[site.first] = self._served.get(site.first, 0) + site.rows(shape)
-        fits = served == self._rows or (served < self._rows and site.calls != _LOOP)
+        fits = served == self._rows or (served < self._rows and site.calls != LOOP)
         if self._weighted and not fits:
             raise Misrouted(SEVERAL_DRAWS)
         return fits
@@ -163,13 +163,13 @@ def sites_of(
     paths, sites, first = [path for paths in alone for path in paths], dict[Key, Site](), 0
     for key in dict.fromkeys(key for batch in batches for key in batch.shapes):
         counts = {path.calls[key[0]] for path in paths} - {0} or {1}
-        calls = _LOOP if len(counts) > 1 else min(counts)
+        calls = LOOP if len(counts) > 1 else min(counts)
         if key[1] >= max(calls, 1):
             continue
         shapes = {t: batch.shapes[key] for t, batch in enumerate(batches) if key in batch.shapes}
         shape = next((path.shapes[key] for path in paths if key in path.shapes), ())
         site = Site(first, shape, calls, frozenset(shapes))
-        least = rows if calls == _LOOP else 0
+        least = rows if calls == LOOP else 0
         if not all(least <= site.rows(many) <= rows for many in shapes.values()) or not all(
             path.fits(key, site) for path in paths
         ):
