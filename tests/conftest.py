@@ -17,6 +17,28 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def still_clock():
+    """Every simulator is timed at nothing, however slow or busy the machine is."""
+    from clocks import Clock
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("stopenv.runtime.clock.own_seconds", Clock())
+        yield
+
+
+@pytest.fixture
+def use_clock(monkeypatch):
+    """Times simulators by a new `Clock` with these settings, and gives it."""
+    from clocks import Clock
+
+    def use(**settings):
+        monkeypatch.setattr("stopenv.runtime.clock.own_seconds", fake := Clock(**settings))
+        return fake
+
+    return use
+
+
 @pytest.fixture
 def low_effort_in(monkeypatch):
     """Sets the seconds that low effort plans for, which slow envs use up."""

@@ -25,6 +25,7 @@ from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for
 from stopenv.problems.effort import Effort
 from stopenv.problems.episodic import UpperKind
+from stopenv.problems.pace import Pace
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
@@ -47,6 +48,7 @@ class Cell:
     context: dict[str, str]  # versions and fingerprints that the numbers depend on
     # As the suite was planned with them, so that all cells agree.
     costs: tuple[float, float] | None = None
+    timings: list[float] | None = None
     horizon: int | None = None
     upper_kind: UpperKind = "observed"
     agent: Source | None = None
@@ -55,7 +57,8 @@ class Cell:
 
     @property
     def key(self) -> str:
-        described = asdict(replace(self, problem=None, agent=None))  # type: ignore[arg-type]
+        # Timings vary from run to run, and seldom matter. Where they do, `costs` show it.
+        described = asdict(replace(self, problem=None, agent=None, timings=None))  # type: ignore[arg-type]
         described |= {
             "problem": self.problem.identity(),
             "agent": self.agent and self.agent.identity(),
@@ -69,7 +72,9 @@ def attempt(cell: Cell) -> dict[str, Any]:
     with _ONE_AT_A_TIME, redirect_stdout(sys.stderr), progress.silenced():
         try:
             software.require_same(cell.context)
-            problem = as_problem(cell.problem.here(), cell.problem.arguments)
+            problem = as_problem(
+                cell.problem.here(), cell.problem.arguments, Pace.given(cell.timings)
+            )
             if isinstance(env := underlying(problem), OrdinaryProblem) and cell.horizon is not None:
                 env.source.horizon = cell.horizon
                 if env.upper_kind != cell.upper_kind:
@@ -84,7 +89,8 @@ def attempt(cell: Cell) -> dict[str, Any]:
 
 def _result(cell: Cell, problem: Problem, workers: Workers) -> dict[str, Any]:
     arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
-    return _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
+    result = _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
+    return result | {"timings_set_sizes": arena.plain.pace.set_sizes}
 
 
 def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:

@@ -24,9 +24,14 @@ class Store:
     def put(self, key: str, content: dict[str, Any]) -> None:
         archive.write(self._folder / f"{key}.zip", _FORMAT, _VERSION, content)
 
-    def remembered(self, key: str, value: Any) -> Any:
-        """What an earlier run had under `key`; else `value`, which `commit` will keep."""
-        return (self.get(key) or self._unsaved.setdefault(key, {"value": value}))["value"]
+    def recall(self, key: str) -> Any:
+        """What this run or an earlier one was asked to `remember` under `key`, or None."""
+        return (self.get(key) or self._unsaved.get(key, {})).get("value")
+
+    def remember(self, key: str, value: Any) -> None:
+        """`commit` will keep it, unless there is a value already."""
+        if self.recall(key) is None:
+            self._unsaved[key] = {"value": value}
 
     def commit(self) -> None:
         while self._unsaved:

@@ -18,6 +18,7 @@ from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
 from stopenv.problems.effort import costs
 from stopenv.problems.episodic import upper_only_for
+from stopenv.problems.pace import Pace
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
@@ -34,6 +35,7 @@ class ProblemPlan:
     known: KnownValue | None
     notes: list[str]
     upper_only_for: str | None
+    pace: Pace
     rights: Rights
     overlap: int  # see `Replayed`
     yardstick: Cell
@@ -64,7 +66,10 @@ def _plan_problem(
     else:
         id = registry.find_problem(entry.env) or entry.env
         source = Source.registered(id, registry.problems.get(id), entry.params)
-    problem = as_problem(source.here(), entry.params)
+    # The problem is timed once, so that all cells and any resumed run use the same sizes.
+    key = Cell(source, suite.seed, suite.effort, suite.paths, software.described()).key
+    earlier = Pace.given(store.recall(key))
+    problem = as_problem(source.here(), entry.params, earlier and replace(earlier, is_given=False))
     with Workers() as workers:  # the simulator is timed as it will run, on one thread of BLAS
         arena = Arena(problem, suite.seed, suite.effort, suite.paths, workers)
     rights, paths = arena.plain.rights, suite.paths
@@ -77,10 +82,10 @@ def _plan_problem(
     sample = _sample(arena.plain)
     context = software.described() | {"sample": hashlib.sha256(sample).hexdigest()}
     yardstick = Cell(source, suite.seed, suite.effort, paths, context)
-    # A slow simulator is timed once, so that all cells and any resumed run use the same sizes.
     yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)
-    remembered = store.remembered(yardstick.key, costs(arena.plain))
-    yardstick = replace(yardstick, costs=tuple(remembered))
+    pace = arena.plain.pace
+    store.remember(key, pace.parameter())
+    yardstick = replace(yardstick, costs=costs(arena.plain), timings=pace.parameter())
     lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
     agents = {
         agent_name: [
@@ -98,7 +103,17 @@ def _plan_problem(
     shown, known = parameters.jsonable(entry.params | params), known_value(registered, params)
     only_for = upper_only_for(arena.plain.problem)
     return ProblemPlan(
-        name, entry.env, shown, known, arena.notes(), only_for, rights, overlap, yardstick, agents
+        name,
+        entry.env,
+        shown,
+        known,
+        arena.notes(),
+        only_for,
+        pace,
+        rights,
+        overlap,
+        yardstick,
+        agents,
     )
 
 

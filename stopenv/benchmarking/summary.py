@@ -1,7 +1,7 @@
 """From cells to results: intervals over both paths and training seeds, and paired differences."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,9 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "rights": plan.rights,
         "overlap": plan.overlap,
     }
+    timed = any(result.get("timings_set_sizes") for result in results.values())
+    pace = replace(plan.pace, set_sizes=plan.pace.set_sizes or timed)
+    notes = [*plan.notes, *pace.notes(plan.name)]
     record: Record = {
         "name": plan.name,
         "env": plan.env,
@@ -66,7 +69,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "error": yardstick.get("error"),
         "upper_kind": plan.yardstick.upper_kind,
         "upper_only_for": plan.upper_only_for,
-        "notes": plan.notes,
+        "notes": notes,
     }
     if record["error"]:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]

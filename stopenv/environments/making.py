@@ -16,6 +16,8 @@ from stopenv.environments.single import StoppingEnv
 from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError
 from stopenv.plugins import addresses, recipes, registry
+from stopenv.problems.episodic import EpisodicProblem
+from stopenv.problems.pace import Pace, carrying
 from stopenv.problems.paths import Paths
 from stopenv.problems.problem import Problem
 from stopenv.problems.replayed import Replayed
@@ -53,7 +55,10 @@ class MultipleStopping(WithRights):
         return f"MultipleStopping({self.problem!r}, {terms})"
 
 
-def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
+def as_problem(
+    env: EnvLike, params: dict[str, Any] | None = None, pace: Pace | None = None
+) -> Problem:
+    """`pace` holds timings that are known already, as the parameter `timings` does."""
     from stopenv.plugins import parameters
 
     params = dict(params or {})
@@ -73,9 +78,12 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
         for name in ("horizon", "continue_action")
         if name in params and name not in taken and not is_problem
     }
+    if "timings" not in taken and (timings := params.pop("timings", None)) is not None:
+        _require_unexamined(found)
+        pace = Pace.given(timings)
     terms = {name: params.pop(name) for name in TERMS if name in params and name not in taken}
     if terms := {name: value for name, value in terms.items() if value is not None}:
-        problem = as_problem(found, params | ours)
+        problem = as_problem(found, params | ours, pace)
         own = {name: getattr(problem, name) for name in TERMS if isinstance(problem, WithRights)}
         if "rights" not in own | terms:
             remedy = "Give that too"
@@ -101,9 +109,8 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
     elif _is_env(found) and not hasattr(found, "num_envs"):
         from stopenv.environments.ordinary.adapting import adapt
 
-        return adapt(
-            found, ours.get("horizon"), ours.get("continue_action"), Seed(0).child("check")
-        )
+        horizon, action = ours.get("horizon"), ours.get("continue_action")
+        return adapt(found, horizon, action, Seed(0).child("check"), pace or Pace())
     if not isinstance(found, Problem):
         raise StopEnvError(
             f"{type(found).__name__} is not a stopping problem. Give a registered id, "
@@ -111,7 +118,18 @@ def as_problem(env: EnvLike, params: dict[str, Any] | None = None) -> Problem:
         )
     if given := [name for name, value in ours.items() if value is not None]:
         raise StopEnvError(f"This problem has a {given[0]} of its own, which cannot be set.")
-    return found
+    return carrying(found, pace) if pace else found
+
+
+def _require_unexamined(found: Any) -> None:
+    """The clock may have sized the examination of an ordinary env, which is not done again."""
+    made = getattr(found, "unwrapped", found)
+    problem = made.problem if isinstance(made, StoppingEnv | StoppingVectorEnv) else made
+    if isinstance(underlying(problem), EpisodicProblem):
+        raise StopEnvError(
+            "This env has been examined already, so timings cannot be set. Give them where it is "
+            "first made, as in stopenv.make(MyEnv, timings=0.002)."
+        )
 
 
 def _is_env(found: Any) -> bool:
@@ -158,7 +176,8 @@ def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> S
     """The Gymnasium env of any problem, with `params` passed to its class.
 
     For an ordinary env, `horizon` and `continue_action` override what would be found.
-    `rights`, `refraction` and `at_least` make it a `MultipleStopping`.
+    `rights`, `refraction` and `at_least` make it a `MultipleStopping`. `timings` stand in for the
+    clock's, and so repeat a run whose notes say that the clock set its sample sizes.
     """
     return StoppingEnv(as_problem(env, params), render_mode)
 

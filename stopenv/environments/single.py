@@ -77,6 +77,8 @@ def playable(plain: Simulator) -> Simulator:
     if key not in _views:  # by identity, since a problem need not be hashable
         _views[key] = learn_view(plain, "low", Seed(0).child("view"))
         weakref.finalize(plain.problem, _views.pop, key)
+        for note in plain.pace.notes(plain.name):
+            warnings.warn(note, StopEnvWarning, stacklevel=2)
     return ViewingSimulator(plain, _views[key], remembering=False, exact=True)
 
 

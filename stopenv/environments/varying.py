@@ -67,7 +67,8 @@ class Blueprint:
                 inner, built = built, copy.copy(layer)
                 vars(built)["env"] = inner
             action = ordinary.driver.proceed if ordinary.driver.insists else None
-            problem = as_problem(built, {"horizon": ordinary.horizon, "continue_action": action})
+            params = {"horizon": ordinary.horizon, "continue_action": action}
+            problem = as_problem(built, params, ordinary.pace)
         else:
             problem = built
         if self._terms:

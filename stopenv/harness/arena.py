@@ -17,7 +17,16 @@ from stopenv.plugins.known_values import known_value
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import make_agent
 from stopenv.policies.training import Training, Trainings
-from stopenv.problems.effort import Effort, Sizes, allowance, checked_effort, plan
+from stopenv.problems.effort import (
+    Costs,
+    Effort,
+    Sizes,
+    allowance,
+    checked_effort,
+    plan,
+    settle_costs,
+)
+from stopenv.problems.pace import PATIENCE
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
@@ -40,13 +49,16 @@ class Arena:
         effort: Effort,
         paths: int | None,
         workers: Workers,
-        costs: tuple[float, float] | None = None,
+        costs: Costs | None = None,
+        is_timed: bool = False,
     ) -> None:
+        """`costs` are those of an earlier arena. `is_timed` says that the user set a time limit."""
         self._start = time.perf_counter()
         self.seed = Seed.of(seed)
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
         self.plain = Simulator(as_problem(env))
-        self.effort, self.plain.costs = checked_effort(effort), costs
+        self.effort, self._is_timed = checked_effort(effort), is_timed
+        self.plain.costs = costs or settle_costs(self.plain, effort, 0 if is_timed else PATIENCE)
         self._id, self._params = identity(self.plain.stated)
         self.name = self._id or self.plain.name
         self.doubts = require_conformance(self.plain)
@@ -146,6 +158,10 @@ class Arena:
             return notes if plain.problem.reward_is_seen else [*notes, INFORMED]
         return [*plain.episodic.notes, *(f"{note} {_EACH_USE}" for note in notes)]
 
+    def clock_notes(self) -> list[str]:
+        """Ask once the work is done. A run with a time limit has a note of its own."""
+        return [] if self._is_timed else self.plain.pace.notes(self.name)
+
     def late_doubts(self) -> list[str]:
         if self.plain.replayed:
             return self.plain.replayed.doubts
@@ -168,5 +184,11 @@ class Arena:
             seconds=time.perf_counter() - self._start,
             known=known_value(self._id, self._params),
             warnings=messages,
-            notes=[*board.notes(), *self.notes(), *board.tails.notes, *[_STAYS] * self._stays],
+            notes=[
+                *board.notes(),
+                *self.notes(),
+                *board.tails.notes,
+                *self.clock_notes(),
+                *[_STAYS] * self._stays,
+            ],
         )

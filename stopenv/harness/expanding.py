@@ -1,5 +1,6 @@
 """`expand`: the paper's series by the exact, the nested or the fitted method."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
@@ -33,6 +34,7 @@ from stopenv.runtime.workers import Workers
 
 _DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
 _LEVEL_PATHS = 40
+_NESTED_SHARE = 0.4  # of the effort's time, since a call costs more in a nest than in a batch
 _STARTS = ("zero", "fitted")
 
 
@@ -82,14 +84,16 @@ def expand(
         blank = Series(arena.name, method, depth, [], [], 0, start=start)
         blank = replace(blank, _upper_only_for=upper_only_for(arena.plain.problem))
         if method == "exact":
-            return _exact(arena, blank)
-        if method == "fitted":
-            return _fitted(arena, blank, inner or arena.sizes.evaluation_inner)
-        if start == "fitted":
-            return _from_the_fit(arena, replace(blank, paths=paths, inner=inner or INNER), budget)
-        if guarantee:
-            return _guaranteed(arena, blank, guarantee, budget, count_only)
-        return _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
+            series = _exact(arena, blank)
+        elif method == "fitted":
+            series = _fitted(arena, blank, inner or arena.sizes.evaluation_inner)
+        elif start == "fitted":
+            series = _from_the_fit(arena, replace(blank, paths=paths, inner=inner or INNER), budget)
+        elif guarantee:
+            series = _guaranteed(arena, blank, guarantee, budget, count_only)
+        else:
+            series = _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
+        return replace(series, notes=arena.clock_notes())
 
     return with_fallbacks(attempt, jobs)
 
@@ -114,7 +118,9 @@ def _exact(arena: Arena, blank: Series) -> Series:
 
 def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -> Series:
     simulator, depth = arena.plain, blank.depth
-    affordable = 0.4 * efforts.allowance(arena.effort) / efforts.step_seconds(simulator)
+    seconds = efforts.allowance(arena.effort)
+    wanted = min(_NESTED_SHARE * seconds / efforts.step_seconds(simulator), budget or math.inf)
+    affordable = _NESTED_SHARE * efforts.affordable_steps(simulator, seconds, wanted)
     affordable = min(affordable, budget or affordable)
     usual = arena.sizes.evaluation_paths
     nested = recursion.affordable(simulator, depth, affordable, blank.paths or usual // 8)

@@ -170,28 +170,50 @@ class Search:
     def _for_the_gap(self, board: Scoreboard, width: float) -> float:
         """By how many times to cut the noise. Short of `width`, to the size of the gap itself."""
         gap, noise = board.gap(), board.width() - board.gap()
-        most = math.sqrt(_PATIENCE_SECONDS / self._seconds(board, board.paths))
+        steps, cut = self._steps(board, board.paths), noise / max(abs(width - gap), 1e-100)
+        wanted = steps * min(cut, 1e100) ** 2
+        most = math.sqrt(
+            effort.affordable_steps(board.simulator, _PATIENCE_SECONDS, wanted) / steps
+        )
         if noise < most * (width - gap):
             return noise / (width - gap)
         return min(noise / max(gap, 1e-300), most / 4)
 
-    def _seconds(self, board: Scoreboard, paths: float) -> float:
-        plain = self.arena.plain
-        return paths * max(board.inner, 1) * (plain.horizon + 1) * effort.step_seconds(plain)
+    def _steps(self, board: Scoreboard, paths: float) -> float:
+        return paths * max(board.inner, 1) * (board.simulator.horizon + 1)
+
+    def _refuse_if_hopeless(self, board: Scoreboard, paths: float) -> None:
+        steps = self._steps(board, paths)
+        most = effort.affordable_steps(board.simulator, _LONGEST_SECONDS, steps)
+        if steps > most:
+            raise StopEnvError(
+                f"A standard error of {self.goal.tolerance:g} needs about "
+                f"{steps / most * _LONGEST_SECONDS / 3600:.3g} hours on one core; it stands at "
+                f"{board.stderr():.2g}. Ask for a larger tolerance, or set a time limit."
+            )
 
     def _add_paths(self, board: Scoreboard) -> None:
         while time.monotonic() < self.deadline and board.paths < limits.PATHS:
             if not (missing := self._missing(board)):
                 return
-            if math.isinf(self.deadline) and self._seconds(board, missing) > _LONGEST_SECONDS:
-                raise StopEnvError(
-                    f"A standard error of {self.goal.tolerance:g} needs about "
-                    f"{self._seconds(board, missing) / 3600:.3g} hours on one core; it stands at "
-                    f"{board.stderr():.2g}. Ask for a larger tolerance, or set a time limit."
-                )
+            if math.isinf(self.deadline):
+                self._refuse_if_hopeless(board, missing)
             # The first few paths misjudge the variance, so a long run is taken in steps.
             most = board.paths * (16 if math.isinf(self.deadline) else 1)
             board.run(math.ceil(min(missing, most)), self.deadline)
+
+
+def about_the_time_limit(board: Scoreboard) -> str:
+    """A note that the run cannot be repeated, with the nearest options that can."""
+    start = (
+        "Under a time limit the clock sets the sample sizes, so a seed does not fix the numbers."
+    )
+    if board.simulator.replayed or not board.stderr():
+        return f"{start} For a run that can be repeated, leave the limit out."
+    return (
+        f"{start} The nearest run that can be repeated has tolerance={board.stderr():.2g} "
+        f"(--tolerance {board.stderr():.2g}) in place of the limit."
+    )
 
 
 def missed(goal: Goal, board: Scoreboard, cause: str | None) -> list[str]:

@@ -13,7 +13,7 @@ from stopenv.harness.allocation import Goal
 from stopenv.harness.arena import Arena
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.results.solution import Solution
-from stopenv.harness.search import Search, missed
+from stopenv.harness.search import Search, about_the_time_limit, missed
 from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
@@ -66,7 +66,8 @@ def solve(
     sensitivities = tuple(sensitivities) if isinstance(sensitivities, Iterator) else sensitivities
 
     def attempt(workers: Workers) -> Solution:
-        arena = Arena(env, seed, "medium" if effort is None else effort, paths, workers)
+        level = "medium" if effort is None else effort
+        arena = Arena(env, seed, level, paths, workers, is_timed=bool(time_limit))
         if terms and terms > 1:
             arena.plain.require_one_stop("A later term")
             if not arena.plain.continues:
@@ -94,6 +95,8 @@ def solve(
             slopes.find(wanted)
         run = arena.record(board, *doubts, *slopes.doubts)
         run = replace(run, notes=[*run.notes, *about_the_width(board, adaptive), *slopes.notes])
+        if time_limit:
+            run = replace(run, notes=[*run.notes, about_the_time_limit(board)])
         run = replace(run, effort="adaptive") if adaptive and effort is None else run
         return Solution(board.scores()[0], run, board.series(), slopes.estimates)
 

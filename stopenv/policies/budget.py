@@ -3,7 +3,7 @@
 import math
 
 from stopenv.errors import StopEnvError
-from stopenv.problems.effort import step_seconds
+from stopenv.problems.effort import affordable_steps, step_seconds
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 
@@ -25,8 +25,10 @@ def approve(
     simulator: Simulator, calls: int, budget: int | None, what: str, at_least: bool = False
 ) -> None:
     """Refuse a run of more than `budget` simulator calls. A call is one path advanced one date."""
-    cost = step_seconds(simulator)
-    allowed = int(_DEFAULT_SECONDS / cost) if budget is None else budget
+    cost, allowed = step_seconds(simulator), budget
+    if allowed is None:
+        steps = affordable_steps(simulator, _DEFAULT_SECONDS, calls)
+        cost, allowed = _DEFAULT_SECONDS / steps, int(steps)
     if calls <= limits.whole("budget", allowed, 0, 10**30):
         return
     seconds = calls * round(cost * 1e9) // 10**9

@@ -1,5 +1,6 @@
 """What a user can do with any agent."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from stopenv.environments.making import EnvLike, as_problem, live_env
 from stopenv.environments.single import masks
-from stopenv.errors import StopEnvError
+from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.controller import Controller, LaneController, ViewController
 from stopenv.policies.lanes import PlanningLanes, env_reader, may_stop, state_finder
@@ -18,7 +19,7 @@ from stopenv.policies.look_ahead import Planning
 from stopenv.policies.playing import CONTINUE, Player
 from stopenv.policies.training import Trainings, checked_steps
 from stopenv.policies.unfitted import asked_by_user
-from stopenv.problems.effort import Effort
+from stopenv.problems.effort import Effort, checked_effort, settle_costs
 from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import DATE, Simulator
 from stopenv.problems.tails.setbacks import with_fallbacks
@@ -43,13 +44,19 @@ class Usable:
         jobs: int | None = None,
         steps: int | None = None,
     ) -> Self:
-        """Train on `env`, within `steps` steps of its simulator if that is given."""
+        """Train on `env`, within `steps` steps of its simulator if that is given.
+
+        It warns if `env` is so slow that the clock set the sample sizes.
+        """
         steps, plain = checked_steps(steps), Simulator(as_problem(env))
 
         def attempt(workers: Workers) -> None:
+            settle_costs(plain, checked_effort(effort))
             Handler(self).train(Trainings(plain, Seed.of(seed), effort, workers).new(steps))
 
         with_fallbacks(attempt, jobs)
+        for note in plain.pace.notes(plain.name):
+            warnings.warn(note, StopEnvWarning, stacklevel=2)
         return self
 
     def predict(

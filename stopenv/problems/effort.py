@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from stopenv.errors import unknown
-from stopenv.problems.problem import Problem
+from stopenv.problems import step_costs
+from stopenv.problems.pace import PATIENCE
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import states
-from stopenv.runtime.clock import own_seconds
-from stopenv.runtime.seeds import Seed
 
 Effort: TypeAlias = Literal["low", "medium", "high"]
+Costs: TypeAlias = tuple[float, float]  # the seconds of a step, and what its true reward adds
 
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
@@ -21,7 +20,7 @@ _GROWTH_SECONDS = 24.0  # at the default effort
 _RECORDED_ROWS = 4_000_000  # to train on, at the default effort
 _LATTICE_DRAWS = 6
 _TRAINING_ENTRIES = 160_000_000
-_SLOW = 5  # times the formula; far enough that a busy machine does not cross it
+_WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
 _SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9
 _SECONDS_PER_VIEW = 2e-7  # to remember one state, and estimate its reward
@@ -113,15 +112,24 @@ def allowance(effort: Effort) -> float:
 
 def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
     """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
-    scale, dates = min(most, _LEVELS[effort][0]), simulator.horizon + 1
+    return _plan(simulator, effort, most, costs(simulator))
+
+
+def _planned_seconds(simulator: Simulator, effort: Effort) -> float:
+    """The part of the effort's time that the fit and its evaluation get."""
     seconds = allowance(effort) * (_EPISODIC_SHARE if simulator.episodic else 1)
-    seconds *= _SEVERAL_SHARE if simulator.rights.modes > 1 else 1
+    return seconds * (_SEVERAL_SHARE if simulator.rights.modes > 1 else 1)
+
+
+def _plan(simulator: Simulator, effort: Effort, most: float, each: Costs) -> Sizes:
+    scale, dates = min(most, _LEVELS[effort][0]), simulator.horizon + 1
+    seconds = _planned_seconds(simulator, effort)
     most_paths = most_training_paths(simulator)
     if replayed := simulator.replayed:
         n = min(len(replayed.trained), int(_RECORDED_ROWS * scale**0.7 / dates), most_paths // 2)
         return Sizes(max(n, 2), 0, Sizes.at(scale).hinges, 5, len(replayed.scored), 0)
     if not simulator.continues:  # all the work goes into paths, and only scoring needs rewards
-        sizes, (step, reward) = Sizes.at(scale), costs(simulator)
+        sizes, (step, reward) = Sizes.at(scale), each
         paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
         scored = min(4 * sizes.evaluation_paths, 0.6 * seconds / (dates * (step + reward)))
         hinges = Sizes.at(min(scale, (paths / 16_384) ** 2)).hinges
@@ -131,7 +139,7 @@ def plan(simulator: Simulator, effort: Effort, most: float = math.inf) -> Sizes:
         sizes = Sizes.at(scale)
         if simulator.upper_kind == "informed":
             sizes = sizes.thinned()
-        left = seconds - sizes.seconds(dates, *valued_costs(simulator))
+        left = seconds - sizes.seconds(dates, *_valued(simulator, each))
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
@@ -147,55 +155,61 @@ def step_seconds(simulator: Simulator) -> float:
     return sum(valued_costs(simulator))
 
 
-def valued_costs(simulator: Simulator) -> tuple[float, float]:
-    """`costs`, with a value for each mode of the rights, on up to three times the hinges."""
-    (step, reward), rights = costs(simulator), simulator.rights
+def valued_costs(simulator: Simulator) -> Costs:
+    return _valued(simulator, costs(simulator))
+
+
+def _valued(simulator: Simulator, each: Costs) -> Costs:
+    """With a value for each mode of the rights, on up to three times the hinges."""
+    (step, reward), rights = each, simulator.rights
     if rights.modes > 1:
         step += min(rights.levels, 3) * _SECONDS_PER_LEADER + rights.modes * _SECONDS_PER_MODE
     return step, reward
 
 
-def costs(simulator: Simulator) -> tuple[float, float]:
-    """The processor time to advance one state, and what finding its true reward adds.
+def costs(simulator: Simulator) -> Costs:
+    """What every sample size is planned with. Work with no effort of its own takes the lowest."""
+    return simulator.plain.costs or settle_costs(simulator.plain, "low")
 
-    This is a formula in a state's width and draws, so that a seed fixes the numbers on any machine.
-    Only a simulator that is measured to be far slower gets its measured cost, rounded coarsely.
+
+def settle_costs(plain: Simulator, effort: Effort, patience: float = PATIENCE) -> Costs:
+    """Fixes the `costs` of a run. They are counted, so that a seed fixes the numbers anywhere.
+
+    They are timed only if the counted plan would take over `patience` times the effort's time.
     """
-    plain = simulator.plain
-    if plain.replayed:
-        plain.costs = 5e-8 + 1e-8 * plain.width, 0.0
-    if plain.costs is None and plain.episodic:
-        plain.costs = plain.episodic.costs()
-    if plain.costs is None:
-        # Generic inputs cost more than the step itself: they sort and weigh every coordinate.
-        generic = type(plain.problem).features is Problem.features
-        measured, draws = _measured(plain)
-        by_width = 30e-9 + (12e-9 if generic else 6e-9) * max(plain.width, draws)
-        nominal = plain.traits.step_seconds or by_width
-        slowdown = measured / nominal
-        step = nominal * (2 ** round(math.log2(slowdown)) if slowdown > _SLOW else 1)
-        plain.costs = step + (0 if plain.problem.reward_is_seen else _SECONDS_PER_VIEW), 0.0
+    counted = plain.costs = _counted(plain)
+    timed, sizes = _timed(plain, counted), _plan(plain, effort, math.inf, counted)
+    hoped, real = (sizes.seconds(plain.horizon + 1, *each) for each in (counted, timed))
+    if real > max(patience * _planned_seconds(plain, effort), _WORTH_TIMING * hoped):
+        plain.costs, plain.pace.set_sizes = timed, True
     return plain.costs
 
 
-def _measured(simulator: Simulator) -> tuple[float, int]:
-    """Seconds and draws per state, from batches that grow until their size shows in their time."""
-    if not simulator.horizon:
-        return 0.0, 0
-    from stopenv.problems.sampling.siblings import SiblingGenerator
+def affordable_steps(simulator: Simulator, seconds: float, wanted: float = math.inf) -> float:
+    """The steps that fit in `seconds`, for work beyond the plan, which would like so many.
 
-    rng, n, before = Seed(0).rng("timing"), 4, math.inf
-    probe = Simulator(simulator.problem)  # timing must not count as training
-    while True:
-        parents, times = probe.initial(n // 4, rng), []
-        for _ in range(3):  # the least leaves out a first call's imports and compilation
-            state = states.tile(parents, 4, probe.column_major)
-            spread = SiblingGenerator(rng, n // 4, 4, probe.column_major)
-            start = own_seconds()
-            probe.reward(1, probe.consume(0, state, spread))
-            times.append(own_seconds() - start)
-        least = min(times)
-        full = n * max(simulator.width, 2) >= 32_768  # never more rows than a solve's batches
-        if full or least > 0.1 or least > max(5e-3, 4 * before):
-            return least / n, spread.dimensions_used
-        n, before = 8 * n, least
+    It is the rule of `settle_costs`, for this work alone.
+    """
+    plain, steps = simulator.plain, seconds / step_seconds(simulator)
+    timed = sum(_timed(plain, costs(plain)))
+    if min(steps, wanted) * timed <= PATIENCE * seconds:
+        return steps
+    plain.pace.set_sizes = True
+    return seconds / timed
+
+
+def _counted(plain: Simulator) -> Costs:
+    if plain.replayed:
+        return 5e-8 + 1e-8 * plain.width, 0.0
+    if plain.episodic:
+        return plain.episodic.costs()
+    return step_costs.counted(plain) + _SECONDS_PER_VIEW * (not plain.problem.reward_is_seen), 0.0
+
+
+def _timed(plain: Simulator, counted: Costs) -> Costs:
+    """Never under `counted`, which also holds our own work on a state."""
+    if plain.replayed:
+        return counted
+    episodic = plain.episodic
+    step, reward = episodic.timed_costs() if episodic else (step_costs.timed(plain, counted[0]), 0)
+    return max(step, counted[0]), max(reward, counted[1])

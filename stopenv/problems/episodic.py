@@ -52,7 +52,11 @@ class EpisodicProblem(Problem):
 
     @abstractmethod
     def costs(self) -> tuple[float, float]:
-        """The processor seconds to advance one state, and to find its payoffs."""
+        """The processor seconds to advance one state, and to find its payoffs, from counts."""
+
+    @abstractmethod
+    def timed_costs(self) -> tuple[float, float]:
+        """The same, from its timings."""
 
     @abstractmethod
     def dialect(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.problems import probes
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
+from stopenv.problems.pace import pace_of
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.replayed import Replayed
 from stopenv.problems.rights import Rights
@@ -54,6 +55,7 @@ class Simulator:
             self.upper_kind = "hindsight"
         self.steps = 0
         self.costs: tuple[float, float] | None = None  # see `effort.costs`
+        self.pace = pace_of(problem)
 
     _counting = threading.Lock()
     view: Any = None  # the `View` of a `ViewingSimulator`

@@ -13,6 +13,7 @@ from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.environments.ordinary.stand_ins import outside_work
 from stopenv.environments.ordinary.survey import Survey
 from stopenv.errors import NonconformingError
+from stopenv.problems.pace import Pace
 from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000
@@ -32,12 +33,15 @@ class Finding(NamedTuple):
     remedy: str
 
 
-def adapt(env: Env, horizon: int | None, continue_action: Any, seed: Seed) -> OrdinaryProblem:
+def adapt(
+    env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace
+) -> OrdinaryProblem:
     driver = Driver(env)
     copier = Copier(driver)
     with driver.real(0) as restart:
         survey = Survey(driver, restart)
         survey.find_actions(continue_action)
+        survey.find_cost(pace)
         copier.share(env)
         span = survey.find_span(horizon)
         _keep_constants(survey, copier, span.horizon)
@@ -54,13 +58,18 @@ def adapt(env: Env, horizon: int | None, continue_action: Any, seed: Seed) -> Or
         trials = survey.affordable(2 * span.horizon, 4, 12)
     copier.unshare_changed()
 
-    problem, findings = _by_copies(driver, copier, span.horizon, real[::2], grown, trials, seed)
+    problem, findings = _by_copies(
+        driver, copier, span.horizon, real[::2], grown, trials, seed, pace
+    )
     if problem is None:
         # Only an agent's own run of real episodes shows what it earns if they affect each other.
         carried = findings[0].cause.endswith(_CARRIES)
         replayable &= not carried
         problem = OrdinaryProblem(
-            driver, Replays(driver, span.horizon, replayable), "hindsight" if replayable else None
+            driver,
+            Replays(driver, span.horizon, replayable),
+            "hindsight" if replayable else None,
+            pace,
         )
         if not replayable and not carried:
             findings.append(
@@ -146,6 +155,7 @@ def _by_copies(
     grown: list[logs.Address],
     trials: int,
     seed: Seed,
+    pace: Pace,
 ) -> tuple[OrdinaryProblem | None, list[Finding]]:
     """The problem, if copies go on as the env does; else what keeps them from it."""
     name = driver.name
@@ -170,7 +180,7 @@ def _by_copies(
         if fidelity.carries_over(source):
             return None, [Finding(f"an episode of {name} {_CARRIES}", "let `reset` start afresh")]
         source.chained = not fidelity.grows(source)
-        problem = OrdinaryProblem(driver, source, "observed")
+        problem = OrdinaryProblem(driver, source, "observed", pace)
         problem.entries_held = copier.footprint(source.latest) // 8
         first_way = real[:: len(driver.stops)]
         if source.played_out or fidelity.laws_agree(problem, first_way, seed):

@@ -7,20 +7,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from stopenv.environments.ordinary import costs
+from stopenv.environments.ordinary.costs import FoundCosts, find_costs
 from stopenv.environments.ordinary.driver import Driver, Row
 from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.problems import effort
 from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem, UpperKind
+from stopenv.problems.pace import Pace, carry
 from stopenv.problems.problem import Traits
 from stopenv.problems.sampling.rows import SPREAD_DRAWS, RowGenerator
 from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime.parcels import Travels
 from stopenv.runtime.states import Array
 
 SECONDS_PER_DECISION = 1e-4  # of a controller
-_SECONDS_PER_RESET = 3e-5  # to seed a generator, which makes few calls
-_SECONDS_PER_ROW = 1.5e-6
-_COSTED_DATES = 64
+_COUNTED_DATES = 64  # on which the draws of a step are counted
 
 
 @dataclass(slots=True, eq=False)
@@ -47,7 +48,9 @@ class Episodes(NamedTuple):
 class OrdinaryProblem(EpisodicProblem):
     """A way's payoff is what the env has paid so far, and what it pays for that action."""
 
-    def __init__(self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind) -> None:
+    def __init__(
+        self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind, pace: Pace
+    ) -> None:
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
         self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
@@ -62,6 +65,9 @@ class OrdinaryProblem(EpisodicProblem):
         self.runs_out = False  # whether continuing at the horizon ends the episode
         self.draws = SPREAD_DRAWS  # that are spread evenly, of each step
         self.trials = 1  # of each stop, whose mean is its payoff
+        self.pace = pace
+        carry(self, pace)
+        self._costs: dict[int, FoundCosts] = {}  # by horizon
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -132,38 +138,26 @@ class OrdinaryProblem(EpisodicProblem):
         return seen, payoffs
 
     def costs(self) -> tuple[float, float]:
-        """Averaged over a few paths, so episodes that end early count for less."""
-        source, dates = self.source, self.horizon + 1
-        walked = min(dates, _COSTED_DATES) if isinstance(source, Copies) else dates
-        handles: list[Any] = []
-        n = 1
+        return self._with_payoffs(*self._found_costs().counted)
 
-        def walk() -> None:
-            rows = RowGenerator(np.random.default_rng(0), n * walked)
-            handles.clear()
-            for i in range(n):
-                handle, row = source.start(rows.at(i * walked))
-                for t in range(1, walked + 1):
-                    handles.append(handle)
-                    if t < walked:
-                        handle, row = source.advance(handle, row, rows.at(i * walked + t))
-                    if row[ENDED]:
-                        break
+    def timed_costs(self) -> tuple[float, float]:
+        return self._with_payoffs(*self._found_costs().timed)
 
-        def pay() -> None:
-            rows = RowGenerator(np.random.default_rng(0), len(sampled))
-            for action in self.driver.stops:
-                for i, handle in enumerate(sampled):
-                    source.pay(handle, action, rows.at(i))
+    def _found_costs(self) -> FoundCosts:
+        if self.horizon not in self._costs:
+            self._costs[self.horizon] = find_costs(self.source, self.pace)
+        return self._costs[self.horizon]
 
-        with source.session(0):
-            n = 2 ** int(np.clip(np.log2(0.03 / costs.seconds(walk)), 0, 7))
-            stepping = costs.seconds(walk, n * _SECONDS_PER_RESET) / (n * walked) + _SECONDS_PER_ROW
-            if self.upper_kind is None:  # real episodes do the scoring, and stop halfway on average
-                return stepping, SECONDS_PER_DECISION / 2
-            sampled = handles[:: 1 + len(handles) // 37]
-            each = costs.seconds(pay) / len(sampled) * self.trials
-        return stepping, each * len(handles) / (n * walked)
+    def _with_payoffs(self, step: float, stops: float) -> tuple[float, float]:
+        if self.upper_kind is None:  # real episodes do the scoring, and stop halfway on average
+            return step, SECONDS_PER_DECISION / 2
+        return step, stops * self.trials
+
+    def examination_costs(self) -> tuple[float, float]:
+        """Those of a run at low effort. If the clock sets them, every later result says so."""
+        simulator = Simulator(self)
+        simulator.pace = self.pace
+        return effort.costs(simulator)
 
     def count_draws(self, episodes: int) -> None:
         """Spread no more draws than a few steps take. Any further ones are plain, and as valid."""
@@ -172,8 +166,8 @@ class OrdinaryProblem(EpisodicProblem):
         with self.source.session(0):
             for place in state.places:
                 handle, row = place.handle, place.row
-                rows = RowGenerator(rng, _COSTED_DATES)
-                for t in range(min(self.horizon, _COSTED_DATES)):
+                rows = RowGenerator(rng, _COUNTED_DATES)
+                for t in range(min(self.horizon, _COUNTED_DATES)):
                     if not row[ENDED]:
                         handle, row = self.source.advance(handle, row, rows.at(t))
                         most = max(most, SPREAD_DRAWS - rows.left)

@@ -1,42 +1,73 @@
-"""What a piece of plain Python costs, in a way that does not depend on the clock."""
+"""What the steps and the stops of an env's episodes cost, as a run takes them."""
 
 import math
-import sys
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-from stopenv.runtime.clock import own_seconds
+import numpy as np
 
-_SECONDS_PER_CALL = 0.52e-6  # with the work between two calls, on the slow side
-_SECONDS_TO_START = 3e-4  # to set generators up, which makes few calls and outlasts a short episode
-_SLOW = 2.5  # times the count's estimate; far enough that a busy machine does not cross it
+from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.problems.episodic import ENDED
+from stopenv.problems.pace import COPIED_STEP, STOP, Pace
+from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.runtime import clock
+
+_SECONDS_PER_RESET = 3e-5  # to seed a generator, which runs few lines
+_SECONDS_PER_ROW = 1.5e-6  # to gather what a step gives into a batch
+_DATES = 64  # of a long episode, that stand for all
+_TIMED_STEPS, _TIMED_STOPS = 32, 4  # enough to outweigh the setting up of a generator
+_COUNTED_SECONDS, _MOST_DOUBLINGS = 0.03, 7  # bounds on the episodes whose lines are counted
+_COUNTED_STOPS = 37  # a prime, so that they fall on all dates
 
 
-def seconds(work: Callable[[], Any], unseen: float = 0.0) -> float:
-    """From the number of calls that `work` makes, so that a seed fixes sample sizes anywhere.
+class FoundCosts(NamedTuple):
+    """The seconds of a step, and of every way to stop, at one date of a path.
 
-    `unseen` is time that no call shows. Only work that is measured to be far slower gets its
-    measured time, rounded coarsely.
+    They are means over a few paths, so episodes that end early count for less.
     """
-    times: list[float] = []  # the least leaves out a first call's imports
-    while len(times) < 2 or (len(times) < 8 and sum(times) < 0.005):
-        start = own_seconds()
-        work()
-        times.append(own_seconds() - start)
-    measured = min(times)
-    calls = 1
 
-    def count(frame: Any, event: str, argument: Any) -> None:
-        nonlocal calls
-        calls += event in ("call", "c_call")
+    counted: tuple[float, float]
+    timed: tuple[float, float]
 
-    if sys.getprofile() is not None:  # a profiler is at work, and must not be unseated
-        return measured
-    sys.setprofile(count)
-    try:
-        work()
-    finally:
-        sys.setprofile(None)
-    counted = 2 ** (round(4 * math.log2(calls * _SECONDS_PER_CALL + unseen)) / 4)
-    is_slow = measured > _SLOW * counted + _SECONDS_TO_START
-    return counted * (2 ** round(math.log2(measured / counted)) if is_slow else 1)
+
+def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
+    """The env does the same work whether or not timings are given, since it may count episodes."""
+    dates = min(source.horizon + 1, _DATES) if isinstance(source, Copies) else source.horizon + 1
+    handles: list[Any] = []
+
+    def walk(episodes: int) -> None:
+        rows = RowGenerator(np.random.default_rng(0), episodes * dates)
+        handles.clear()
+        for i in range(episodes):
+            handle, row = source.start(rows.at(i * dates))
+            for t in range(1, dates + 1):
+                handles.append(handle)
+                if t < dates:
+                    handle, row = source.advance(handle, row, rows.at(i * dates + t))
+                if row[ENDED]:
+                    break
+
+    def stop(places: list[Any]) -> None:
+        rows = RowGenerator(np.random.default_rng(0), len(places))
+        for action in source.driver.stops:
+            for i, handle in enumerate(places):
+                source.pay(handle, action, rows.at(i))
+
+    with source.session(0):
+        first = clock.counted_seconds(partial(walk, 1))
+        length = len(handles)
+        seconds = clock.timed_seconds(partial(walk, math.ceil(_TIMED_STEPS / length)))
+        timed_step = pace.keep(COPIED_STEP, seconds / len(handles))
+        few = handles[:: 1 + len(handles) // _TIMED_STOPS]
+        timed_stop = pace.keep(STOP, clock.timed_seconds(partial(stop, few)) / len(few))
+
+        episode = length * pace.for_examining(first / length, timed_step)
+        n = 2 ** int(np.clip(np.log2(_COUNTED_SECONDS / episode), 0, _MOST_DOUBLINGS))
+        walking = clock.rounded(clock.counted_seconds(partial(walk, n)) + n * _SECONDS_PER_RESET)
+        sampled = handles[:: 1 + len(handles) // _COUNTED_STOPS]
+        stopping = clock.rounded(clock.counted_seconds(partial(stop, sampled))) / len(sampled)
+    running = len(handles) / (n * dates)
+    return FoundCosts(
+        (walking / (n * dates) + _SECONDS_PER_ROW, stopping * running),
+        (timed_step * running, timed_stop * running),
+    )

@@ -28,14 +28,15 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     source.horizon = longest
     needed = 0
     if isinstance(source, Copies):
-        simulator = Simulator(problem)
-        path = simulator.path(_paths(problem, sum(problem.costs())), seed.rng("hindsight"))
+        simulator, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
+        path = simulator.path(paths, seed.rng("hindsight"))
         needed = _last_paying(np.array([simulator.reward(*step) for step in enumerate(path)]))
     source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, 8), most)
     while not problem.reward_is_settled and needed * _SAFETY < most:
         source.horizon = min(max(source.horizon, 32), most)
         viewing = seen_through_view(Simulator(problem), "low", seed, Workers())
-        shown = viewing.observations(_paths(problem, problem.costs()[0]), seed.rng("estimates"))
+        paths = _paths(problem, problem.examination_costs()[0])
+        shown = viewing.observations(paths, seed.rng("estimates"))
         needed = max(needed, _last_paying(shown[..., REWARD]))
         if needed * _SAFETY <= source.horizon:
             break

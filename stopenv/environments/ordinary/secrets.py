@@ -27,7 +27,7 @@ class Secrets:
     def __init__(self, problem: OrdinaryProblem, seed: Seed) -> None:
         assert isinstance(problem.source, Copies)
         self._problem, self._source, self._seed = problem, problem.source, seed
-        self._cost = sum(problem.costs())
+        self._cost = sum(problem.examination_costs())
         self._n = int(np.clip(_SECONDS / self._cost, 60, 500))
         self._starts = problem.initial(self._n, seed.rng("starts"))
         few = int(np.clip(_SECONDS / self._cost / (problem.horizon + 1), 3, 24))

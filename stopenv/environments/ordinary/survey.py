@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from stopenv.environments import wrappers
-from stopenv.environments.ordinary import costs
 from stopenv.environments.ordinary.actions import is_called
 from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
-from stopenv.runtime import limits
+from stopenv.problems.pace import STEP, Pace
+from stopenv.runtime import clock, limits
 
 _SECONDS = 0.4  # for each sample of episodes
 _TRIALS = 24
+_COSTED_STEPS = 16  # enough to outweigh the seeding of the first episode
 _SHORT = 64  # episodes that all end by this date are taken whole
 _LONGEST_CHOICE = 512
 
@@ -69,7 +70,20 @@ class Survey:
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
                 "results are for episodes with seeds of their own."
             )
-        self.step_seconds = costs.seconds(lambda: self.wait(0, 8, True)) / len(seeded[0])
+
+    def find_cost(self, pace: Pace) -> None:
+        """The env is timed even where timings are given, since it may count its episodes."""
+        steps = 0
+
+        def play() -> None:
+            nonlocal steps
+            steps = 0
+            while steps < _COSTED_STEPS:
+                steps += len(self.wait(None if steps else 0, _COSTED_STEPS // 2, True)[0])
+
+        counted = clock.rounded(clock.counted_seconds(play) / steps)
+        timed = pace.keep(STEP, clock.timed_seconds(play) / steps)
+        self.step_seconds = pace.for_examining(counted, timed)
 
     def affordable(self, steps_each: int, least: int, most: int) -> int:
         return int(np.clip(_SECONDS / (self.step_seconds * (steps_each + 1)), least, most))

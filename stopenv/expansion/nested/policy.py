@@ -138,7 +138,7 @@ def _default_sizes(training: Training, depth: int) -> tuple[Nested, int]:
     """The inner sample and the tuning paths that leave time for a default evaluation."""
     simulator = training.simulator
     evaluation = effort.plan(simulator, training.effort).evaluation_paths
-    calls = effort.allowance(training.effort) / effort.step_seconds(simulator)
+    calls = effort.affordable_steps(simulator, effort.allowance(training.effort))
     nested = recursion.affordable(simulator, depth, 0.7 * calls, 2 * evaluation)
     if training.steps is not None:
         frugal = recursion.affordable(simulator, depth, training.steps, 1_000)

@@ -109,7 +109,7 @@ class RestartedPolicy:
             deeper = _DEEPER_INNER ** min(self.depth - 2, COUNTED_DEPTH)
             approve(simulator, deeper * walk, budget, self.depth)
             per_inner = policy._trial(training, n, "pilot")[1] / _LEAST_INNER
-        allowed = effort.allowance(training.effort) / effort.step_seconds(simulator)
+        allowed = effort.affordable_steps(simulator, effort.allowance(training.effort))
         most = min(allowed, budget or allowed) / sizes.evaluation_paths / max(per_inner, 1)
         usual = 2 ** int(math.log2(min(max(most, _LEAST_INNER), _MOST_INNER)))
         policy = replace(policy, inner=inner or usual)

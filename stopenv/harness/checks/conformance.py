@@ -72,6 +72,7 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
         problems.append(INFORMED)
     elif not problems and (found := revealed(simulator, stream)):
         (problems if found[1] else notes).append(found[0])
+    notes = [*notes, *simulator.pace.notes(simulator.name)]
     return Conformance(list(dict.fromkeys(problems)), notes)
 
 

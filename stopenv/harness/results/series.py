@@ -26,6 +26,7 @@ class Series:
     inner: int | None = None
     optimum: float | None = None  # where the method is exact
     start: str = "zero"  # or "fitted", for the series of `Z - M`
+    notes: list[str] = field(default_factory=list)  # says so if the clock set the sample sizes
     _upper_only_for: str | None = None  # the policies that the partial sums cover, if not all
 
     def __repr__(self) -> str:
@@ -53,7 +54,7 @@ class Series:
         only_for = self._upper_only_for
         notes = [f"The partial sums are upper bounds only for {only_for}."] if only_for else []
         rows = list(zip(count(1), self.terms, self.partial_sums, strict=False))
-        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum, notes)
+        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum, notes + self.notes)
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a row for each term."""
