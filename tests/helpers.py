@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 import stopenv
+from waiting import HUNG_SECONDS
 
 ROOT = Path(__file__).parent.parent
 
@@ -60,7 +61,7 @@ def problem(reward=None, advance=None, initial=None, horizon=3):
 def python(*arguments, **options):
     """Runs a new Python process."""
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=HUNG_SECONDS, **options)
 
 
 def play_by_hand(env, controller, steps):

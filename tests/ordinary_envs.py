@@ -3,7 +3,6 @@
 import copy
 import random
 import threading
-import time
 
 import gymnasium
 import numpy as np
@@ -198,16 +197,6 @@ class HiddenInWrapper(gymnasium.Wrapper):
     def step(self, action):
         observation, reward, *rest = self.env.step(action)
         return observation, reward * (self.sign if self.env.t else 1), *rest
-
-
-class Slow(Offers):
-    """Ten offers, at two milliseconds a step."""
-
-    horizon, pause = 9, 0.002
-
-    def step(self, action):
-        time.sleep(self.pause)
-        return super().step(action)
 
 
 class Average(Offers):

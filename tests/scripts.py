@@ -10,6 +10,8 @@ import runpy
 import sys
 from pathlib import Path
 
+from waiting import HUNG_SECONDS
+
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
     ["gymnasium", "joblib", "matplotlib.figure", "numba.np.arraymath", "pandas", "scipy.stats"]
@@ -20,7 +22,7 @@ def output_of(script, *arguments, cwd):
     """What it prints. It must end well."""
     process = FORKS.Process(target=_run, args=(Path(cwd, script), arguments, cwd))
     process.start()
-    process.join(240)
+    process.join(HUNG_SECONDS)
     process.kill()
     assert process.exitcode == 0, (cwd / "stderr").read_text("utf-8")
     return (cwd / "stdout").read_text("utf-8")

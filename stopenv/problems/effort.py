@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from stopenv.errors import unknown
 from stopenv.problems import step_costs
-from stopenv.problems.pace import PATIENCE
+from stopenv.problems.pace import PATIENCE, pace_of
 from stopenv.problems.simulator import Simulator
 
 Effort: TypeAlias = Literal["low", "medium", "high"]
@@ -202,7 +202,10 @@ def _counted(plain: Simulator) -> Costs:
     if plain.replayed:
         return 5e-8 + 1e-8 * plain.width, 0.0
     if plain.episodic:
-        return plain.episodic.costs()
+        counted = plain.episodic.costs()
+        # So slow an env may have been counted on fewer episodes.
+        plain.pace.set_sizes |= pace_of(plain.problem).set_sizes
+        return counted
     return step_costs.counted(plain) + _SECONDS_PER_VIEW * (not plain.problem.reward_is_seen), 0.0
 
 

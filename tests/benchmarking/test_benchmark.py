@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.plan import plan_suite
 from stopenv.benchmarking.suite import SHIPPED, read_suite
 from stopenv.benchmarking.summary import interval
+from waiting import HUNG_SECONDS
 
 OWN = """
 import os, pathlib, time
@@ -31,7 +33,7 @@ class Own(stopenv.Problem):
 class Slow(stopenv.Agent):
     def learn(self, training):
         pathlib.Path(os.environ.get("BUSY", os.devnull)).write_text("busy")
-        time.sleep(0.5)
+        while "BUSY" in os.environ: time.sleep(0.1)  # until the test ends this process
         self.level = training.rng().random()
     def stops(self, t, seen): return seen[:, 1] > self.level
 
@@ -103,13 +105,15 @@ def test_intervals_cover_paths_and_seeds():
 def test_an_interrupted_run_resumes_and_leaves_no_worker(reference, tmp_path, interruption):
     suite, cells = write_suite(tmp_path), tmp_path / "out" / "cells"
     command = [sys.executable, "-m", "stopenv", "benchmark", suite, "--out", tmp_path / "out"]
-    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)) as run:
-        wait_until(lambda: len(list(cells.glob("*.zip"))) >= 3)
+    options = {"env": os.environ | {"BUSY": str(tmp_path / "busy")}}
+    options["preexec_fn"] = lambda: signal.signal(2, signal.SIG_DFL)
+    with subprocess.Popen(command, **options) as run:
+        wait_until(lambda: (tmp_path / "busy").exists() and len(list(cells.glob("*.zip"))) >= 3)
         workers = psutil.Process(run.pid).children(recursive=True)
         run.send_signal(interruption)
     assert run.returncode != 0
     assert workers
-    wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers), 20)
+    wait_until(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
     kept = {path: path.stat().st_mtime_ns for path in cells.glob("*.zip")}
     assert numbers(stopenv.benchmark(suite, tmp_path / "out")) == numbers(reference[0])
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
@@ -208,5 +212,5 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(reference, tmp_pat
             (suite.parent / name).unlink()
         start_worker()
         doomed.kill()
-        assert client.wait(120) == 0
+        assert client.wait(HUNG_SECONDS) == 0
     assert numbers(stopenv.load_results(tmp_path / "out")) == numbers(reference[0])

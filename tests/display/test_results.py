@@ -13,6 +13,7 @@ import ordinary_envs
 import stopenv
 from helpers import ROOT, problem, uniform_offers
 from stopenv.display import leaderboard
+from waiting import HUNG_SECONDS
 
 NAME = "<b>$a_$</b> & co"
 
@@ -202,10 +203,15 @@ def test_a_tie_that_rests_on_two_seeds_is_not_called_one(own, paths_error, words
 def test_the_example_notebook_runs_and_shows_tables_pictures_and_a_bar(tmp_path, monkeypatch):
     monkeypatch.delenv("STOPENV_PROGRESS")
     notebook = nbformat.read(ROOT / "examples" / "notebook.ipynb", 4)
-    slow = "from stopenv.runtime import progress as p; import time\n"
-    slow += "for _ in p.track(range(13), 'Waiting'): time.sleep(0.1)"
+    slow = "from stopenv.runtime import progress as p; p._QUIET_SECONDS = 0\n"
+    slow += "for _ in p.track(range(13), 'Waiting'): pass"
     notebook.cells.append(nbformat.v4.new_code_cell(slow))
-    client = nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}})
+    client = nbclient.NotebookClient(
+        notebook,
+        startup_timeout=HUNG_SECONDS,
+        iopub_timeout=HUNG_SECONDS,
+        resources={"metadata": {"path": tmp_path}},
+    )
     client.execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = [output.data for output in outputs if "data" in output]

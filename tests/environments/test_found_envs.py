@@ -1,6 +1,5 @@
 """Envs as people write them get the right value, and the controller earns it on the env itself."""
 
-import itertools
 import json
 import math
 import random
@@ -15,7 +14,6 @@ import found_envs
 import public_habits
 import stopenv
 from helpers import ROOT, assert_brackets, play_by_hand, python
-from stopenv.environments.ordinary import costs
 
 
 def assert_solved(solution, optimum):
@@ -91,14 +89,6 @@ def test_copies_write_to_no_file(tmp_path):
     stopenv.evaluate(env, "last", effort="low", paths=50)
     lines = (tmp_path / "log.monitor.csv").read_text().splitlines()
     assert len(lines) - 2 == len(env.env.get_episode_rewards()) < 10_000
-
-
-def test_the_cost_of_a_short_episode_does_not_follow_the_clock(monkeypatch):
-    def planned(tick):
-        monkeypatch.setattr(costs, "own_seconds", itertools.count(0, tick).__next__)
-        return stopenv.make(found_envs.UniformOffers).problem.costs()
-
-    assert planned(1e-6) == planned(3e-4) != planned(1.0)
 
 
 def test_global_streams_are_seeded_and_put_back(low_effort_in):

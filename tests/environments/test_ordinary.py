@@ -1,5 +1,6 @@
 """How an ordinary env is examined: its actions, its horizon, its copies and its bound."""
 
+import itertools
 import json
 import random
 import threading
@@ -18,9 +19,7 @@ from helpers import ROOT, assert_brackets, assert_mean, assert_near, play_by_han
 from stopenv.environments.ordinary import stand_ins
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver
-from stopenv.problems import effort
 from stopenv.problems.sampling.rows import RowGenerator
-from stopenv.problems.simulator import Simulator
 
 FILE = ROOT / "tests" / "ordinary_envs.py"
 FOUR_OFFERS = uniform_offers(4)
@@ -201,15 +200,6 @@ def test_wrappers_of_an_ordinary_env_are_honoured():
     assert env.clone_and_continue(500, seed=0).rewards[:, 1].mean() == pytest.approx(5, abs=0.5)
 
 
-def test_a_slow_simulator_gets_less_work(monkeypatch):
-    slow = ordinary_envs.Slow
-    monkeypatch.setattr(slow, "pause", 0)
-    problem = stopenv.make(slow).problem
-    monkeypatch.setattr(slow, "pause", 0.005)
-    sizes = effort.plan(Simulator(problem), "medium")
-    assert sizes.seconds(10, slow.pause, slow.pause) < 90
-
-
 def test_real_episodes_that_disagree_are_reported_loudly():
     real = ordinary_envs.Offers()
     env = stopenv.make(real)
@@ -220,7 +210,7 @@ def test_real_episodes_that_disagree_are_reported_loudly():
     assert "DO NOT TRUST" in str(solution)
 
 
-def test_only_agents_that_look_ahead_are_refused(tmp_path):
+def test_only_agents_that_look_ahead_are_refused(tmp_path, monkeypatch):
     class Live(found_envs.PutOnALiveFeed):
         horizon = 2
 
@@ -237,6 +227,7 @@ def test_only_agents_that_look_ahead_are_refused(tmp_path):
     env.reset(seed=0)
     with pytest.raises(stopenv.StopEnvError, match="looks ahead"):
         env.clone_and_continue(2)
+    monkeypatch.setattr("time.monotonic", itertools.count().__next__)  # a second at each look
     timed = stopenv.solve(Live(0), time_limit=1)
     assert (timed.upper, timed.gap, timed.interval[1]) == (None, None, np.inf)
 

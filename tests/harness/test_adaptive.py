@@ -42,7 +42,8 @@ def test_more_time_gives_a_narrower_valid_bracket(monkeypatch):
     assert widths[1] < widths[0] / 5
 
 
-def test_running_out_of_time_is_reported():
+def test_running_out_of_time_is_reported(monkeypatch):
+    monkeypatch.setattr("time.monotonic", itertools.count().__next__)
     with pytest.warns(stopenv.StopEnvWarning, match="Time ran out"):
         stopenv.solve("MaxCall-v0", tolerance=1e-9, time_limit=1e-3)
 
@@ -76,7 +77,8 @@ def test_continuations_go_to_the_last_date_where_its_kinks_hold_the_noise():
     assert lower.mean - 3 * lower.stderr < 26.155 < upper.mean + 3 * upper.stderr
 
 
-def test_a_time_limit_does_not_keep_a_gap_from_being_met():
+def test_a_time_limit_does_not_keep_a_gap_from_being_met(monkeypatch):
+    monkeypatch.setattr("time.monotonic", itertools.count(0, 0.01).__next__)
     solution = stopenv.solve(Basket, gap=0.002, time_limit=600)
     assert np.ptp(solution.interval) <= 0.002 * solution.lower.mean
     assert not solution.run.warnings

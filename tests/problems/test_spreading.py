@@ -14,6 +14,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.problems.spreading import workers_for
 from stopenv.runtime import processes
 from stopenv.runtime.workers import Workers
+from waiting import HUNG_SECONDS
 
 SCRIPT = """
 import os, sys
@@ -41,9 +42,15 @@ class Walk(gymnasium.Env):
         return [self.x], 0.0, False, False, {}
 
 
-for jobs in (2, 2, 1):  # the first may end before its helper has started
-    solution = stopenv.solve(Walk(), effort="low", paths=2_000, jobs=jobs)
+def solve(jobs):
+    solution = stopenv.solve(stopenv.make(Walk(), timings=0), effort="low", paths=2_000, jobs=jobs)
     print(solution.lower.mean, solution.upper.mean, solution.score.fit_steps)
+
+
+solve(jobs=1)
+for _ in range(30):  # a solve does not wait for its helper to start
+    if not os.path.exists("helped"):
+        solve(jobs=2)
 """
 
 
@@ -91,12 +98,13 @@ def test_a_cluster(tmp_path, monkeypatch):
             compared["lsm"].value,
         )
 
+    monkeypatch.setattr(processes, "_PATIENCE_SECONDS", HUNG_SECONDS)
     with local_cluster(tmp_path) as (address, start_worker):
         doomed, other = start_worker(DOOMED="1"), start_worker()
         with processes.Cluster(address).client as client:
-            client.wait_for_workers(2, timeout=100)
+            client.wait_for_workers(2, timeout=HUNG_SECONDS)
         assert figures(scheduler=address) == figures(jobs=1)
-        assert doomed.poll() == 1
+        assert doomed.wait(HUNG_SECONDS) == 1
 
         home = os.getpid()
         elsewhere = problem(lambda t, x: x[:, 0] + (os.getpid() != home))
@@ -111,7 +119,10 @@ def test_a_cluster(tmp_path, monkeypatch):
                 os._exit(1)
             return rng.random(state.shape)
 
-        monkeypatch.setattr(processes, "_PATIENCE_SECONDS", 1)
+        def time_is_up(client, workers, timeout):
+            raise TimeoutError
+
+        monkeypatch.setattr("distributed.Client.wait_for_workers", time_is_up)
         with pytest.raises(stopenv.StopEnvError, match="has no workers"):
             stopenv.solve(problem(advance=last_worker_dies), scheduler=address)
-        assert other.wait(10) == 1
+        assert other.wait(HUNG_SECONDS) == 1
