@@ -110,7 +110,7 @@ def as_problem(
         from stopenv.environments.ordinary.adapting import adapt
 
         horizon, action = ours.get("horizon"), ours.get("continue_action")
-        return adapt(found, horizon, action, Seed(0).child("check"), pace or Pace())
+        return adapt(found, horizon, action, Seed(0).child("check"), pace)
     if not isinstance(found, Problem):
         raise StopEnvError(
             f"{type(found).__name__} is not a stopping problem. Give a registered id, "

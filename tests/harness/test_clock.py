@@ -126,7 +126,9 @@ def test_the_speed_of_the_machine_changes_no_number(job, kind, use_clock):
         assert job(make(seconds)) == usual, machine
 
 
-@pytest.mark.parametrize(("job", "kind"), cases((solved, "env"), (expanded, "batched")))
+@pytest.mark.parametrize(
+    ("job", "kind"), cases((solved, "batched"), (expanded, "batched"), (checked, "env"))
+)
 def test_a_run_that_the_clock_sized_says_how_to_repeat_it(job, kind, use_clock):
     make = KINDS[kind][0]
     numbers, notes = job(make(0.002))
@@ -181,7 +183,9 @@ def slow_hook(frame, event, argument):
     clocks.spend(1e-3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", ["batched", pytest.param("history", marks=pytest.mark.long), "env"]
+)
 def test_profilers_and_tracers_change_no_size_and_stay_in_place(kind):
     def costs():
         simulator = Simulator(stopenv.make(KINDS[kind][0](0)).problem)

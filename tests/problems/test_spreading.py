@@ -65,7 +65,8 @@ def test_a_class_of_a_script_runs_on_other_cores(tmp_path):
 
 def crew_of(env):
     with Workers(2) as workers:
-        return workers_for(Simulator(stopenv.make(env).problem), workers, "low").crew
+        made = stopenv.make(env, timings=0.01)  # which keeps its examination short
+        return workers_for(Simulator(made.problem), workers, "low").crew
 
 
 def test_envs_that_could_collide_or_cannot_travel_stay_in_one_process(tmp_path):

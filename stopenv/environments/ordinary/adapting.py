@@ -34,9 +34,9 @@ class Finding(NamedTuple):
 
 
 def adapt(
-    env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace
+    env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace | None = None
 ) -> OrdinaryProblem:
-    driver = Driver(env)
+    driver, pace = Driver(env), pace or Pace()
     copier = Copier(driver)
     with driver.real(0) as restart:
         survey = Survey(driver, restart)
