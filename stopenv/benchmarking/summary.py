@@ -74,7 +74,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     if record["error"]:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
         return record | {"agents": agents, "warnings": []}
-    record["notes"] = [*plan.notes, *yardstick["notes"]]
+    record["notes"] = [*notes, *yardstick["notes"]]
     agents, values, tallies, doubts = [], {}, [], list(yardstick["warnings"])
     for name, cells in plan.agents.items():
         runs = [results[cell.key] for cell in cells]
