@@ -17,6 +17,7 @@ from stopenv.runtime.workers import Workers, spans
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 3e-3, 5e-2
 _SESSION_SECONDS = 2.5e-2  # the shortest for an ordinary env, whose generators are set aside
 _LOOPING_SECONDS = 1e-6  # for each number of a state; so slow a step is a loop in Python
+_FEWEST_STATES = 128  # of a batch that is verified, which takes about 60 steps whatever its size
 _SAMPLED_DATES = 12
 
 
@@ -25,6 +26,8 @@ def chunks(simulator: Simulator, n: int, inner: int, most: int, pieces: int) -> 
     each = (inner + 1) * effort.step_seconds(simulator)
     fewest = (_SESSION_SECONDS if simulator.episodic else _SHORTEST_SECONDS) / each
     size = min(max(n / pieces, fewest), most, max(_LONGEST_SECONDS / each, n / 1_024))
+    if not simulator.episodic and not simulator.traits.one_at_a_time:
+        size = max(size, min(_FEWEST_STATES / (inner + 1), most))
     return spans(n, math.ceil(size))
 
 

@@ -253,8 +253,8 @@ def test_a_loop_over_paths_is_found_without_the_clock():
 @pytest.mark.parametrize(
     ("make", "most_seconds"),
     [
-        (lambda: Rows(0.002), 20),
-        (lambda: Rows(0.05), 300),
+        (lambda: Rows(0.002), 30),
+        (lambda: Rows(0.05), 700),
         (lambda: history(0.002), 20),
         (lambda: env(0.002), 20),
         (lambda: env(0.05), 400),
