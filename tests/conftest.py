@@ -5,7 +5,7 @@ import sys
 import warnings
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 pytest.register_assert_rewrite("helpers")
 os.environ["STOPENV_PROGRESS"] = "0"
@@ -14,8 +14,37 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
     cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
     os.sched_setaffinity(0, cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) :: count] or cores)
 gc.set_threshold(20_000)  # with torch loaded, full collections would take a twelfth of the time
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def still_clock():
+    """Every simulator is timed at nothing, however slow or busy the machine is."""
+    from clocks import Clock
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("stopenv.runtime.clock.own_seconds", Clock())
+        yield
+
+
+@pytest.fixture
+def use_clock(monkeypatch):
+    """Times simulators by a new `Clock` with these settings, and gives it."""
+    from clocks import Clock
+
+    def use(**settings):
+        monkeypatch.setattr("stopenv.runtime.clock.own_seconds", fake := Clock(**settings))
+        return fake
+
+    return use
 
 
 @pytest.fixture
