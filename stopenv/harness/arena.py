@@ -173,7 +173,7 @@ class Arena:
         messages = board.confront(self.real_seconds)
         messages += [*self.late_doubts(), *board.warnings(), *doubts]
         for message in messages:
-            warnings.warn(message, StopEnvWarning, stacklevel=3)
+            warnings.warn(message, StopEnvWarning, stacklevel=5)
         return Run(
             env=self.name,
             params=parameters.jsonable(self._params),

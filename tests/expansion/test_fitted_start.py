@@ -85,7 +85,7 @@ def test_weighted_steps_have_the_law_of_weighted_paths(name):
     assert tails.matter
     poor = replace(martingale, weights=martingale.weights / 2)  # so that the law shows in the mean
     whole = Chunk.drawn(arena.simulator, Seed(1), range(30_000), tails).measure(poor, 8).maxima
-    reduced = Reduced(poor, 8, weighted=True)
+    reduced = Reduced(poor, 8)
     calls = CloseCalls(reduced, 2, bands_of(reduced, 50, rng), rng)
     assert_mean(calls.along_fresh_paths(1, 30_000)[0] - whole, 0)
 

@@ -92,7 +92,7 @@ def test_a_benchmark_with_one_seed_says_what_it_leaves_out(tmp_path):
     [
         ({"paths": 4_000, "inner": 2}, "the continuations"),
         ({"hinges": 0}, "the fit"),
-        ({"paths": 10}, "the number of paths"),
+        ({"paths": 5}, "the number of paths"),
     ],
 )
 def test_a_wide_bracket_is_put_down_to_its_cause(options, cause):

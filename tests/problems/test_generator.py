@@ -19,6 +19,8 @@ from stopenv.problems.sampling.quick import QuickGenerator
 from stopenv.problems.sampling.rows import RowGenerator
 from stopenv.problems.sampling.siblings import Listener, SiblingGenerator
 from stopenv.problems.tails.bending import BentGenerator
+from stopenv.problems.tails.replay import _Replay
+from stopenv.problems.tails.sites import SiteListener
 
 try:
     from pandas import Series
@@ -31,9 +33,13 @@ KINDS = {
     SiblingGenerator: lambda rng: SiblingGenerator(rng, BATCH // 2, 2),
     QuickGenerator: lambda rng: QuickGenerator(rng, False),
     Listener: lambda rng: Listener(rng, BATCH),
-    BentGenerator: lambda rng: BentGenerator(rng, BATCH, math.inf, lambda scores, first: None),
+    BentGenerator: lambda rng: BentGenerator(rng, np.empty((BATCH, 0)), math.inf),
+    SiteListener: SiteListener,
 }
-COPYABLE = [kind for kind in KINDS if kind is not BentGenerator]  # see test_tails.py
+FAITHFUL = [kind for kind in KINDS if kind is not SiteListener]  # whose draws are wide
+COPYABLE = [
+    kind for kind in KINDS if kind not in (BentGenerator, SiteListener)
+]  # see test_tails.py
 OVERRIDDEN = {
     name: getattr(kind, name)
     for kind in KINDS
@@ -62,6 +68,7 @@ VALID = {
     "pareto": [(6.0,)],
     "weibull": [(1.5,)],
     "gamma": [(2.0, 3.0), (0.7, 1)],
+    "standard_gamma": [(2.0,)],
     "chisquare": [(3,)],
     "standard_t": [(5,)],
     "beta": [(2, 5), (0.6, 30.1)],
@@ -164,7 +171,9 @@ def agree(name, arguments, keywords):
 
 
 def test_every_generator_is_tested():
-    assert set(InvertingGenerator.__subclasses__()) <= set(KINDS)
+    """A replay's draws are not meant to be random, and no result is made of them."""
+    tested = {base for kind in KINDS for base in kind.__mro__}
+    assert set(InvertingGenerator.__subclasses__()) - {_Replay} <= tested
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -245,7 +254,7 @@ def test_comparisons_of_single_draws_add_up():
 
 def test_shapes_that_change_build_no_tables(monkeypatch):
     monkeypatch.setattr(quantiles, "_table", None)
-    for make in KINDS.values():
+    for make in (KINDS[kind] for kind in FAITHFUL):
         for size in (None, BATCH):
             rng = make(np.random.default_rng(0))
             for shape in (1.37, 33):
@@ -305,7 +314,7 @@ def test_inherited_methods_act_as_in_numpy(size):
         agree(name, (size,), {})
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", FAITHFUL)
 def test_scipy_draws_as_it_does_from_numpy(kind):
     laws = [stats.norm(1, 2), stats.expon(), stats.t(3), stats.beta(2, 5), stats.truncnorm(0, 1)]
     laws += [stats.poisson(3), stats.binom(5, 0.3), stats.randint(0, 5), stats.geom(0.3)]

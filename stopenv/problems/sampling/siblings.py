@@ -33,7 +33,7 @@ class SiblingGenerator(InvertingGenerator):
     ) -> None:
         """Only a step's first `regular` calls are known to have the path as their first axis."""
         super().__init__(rng.bit_generator)
-        self._parents, self._siblings, self._batch = parents, siblings, parents * siblings
+        self.parents, self._siblings, self._batch = parents, siblings, parents * siblings
         self._column_major, self.dimensions_used = column_major, 0
         self._spreading = siblings % 2 == 0
         self._regular, self._calls = regular, 0
@@ -69,7 +69,7 @@ class SiblingGenerator(InvertingGenerator):
 
     def _draws(self, shape: Shape, normal: bool) -> Array:
         columns = math.prod(shape[1:])
-        shifts = self._plain.random((columns, self._parents))
+        shifts = self._plain.random((columns, self.parents))
         draws = self._points(shifts, normal)
         self.dimensions_used += columns
         if self._column_major:
@@ -90,7 +90,7 @@ class SiblingGenerator(InvertingGenerator):
             type(counts) is np.ndarray
             and counts.size >= self._batch
             and counts.sum() == self._batch
-            and counts.max() > self._parents
+            and counts.max() > self.parents
         ):
             self._spreading = False
         return counts

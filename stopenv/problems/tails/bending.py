@@ -32,7 +32,7 @@ class BentGenerator(SiblingGenerator):
         scores = self._scores[:, first : first + columns]
         if (missing := columns - scores.shape[1]) > 0:
             scores = np.hstack([scores, self._plain.standard_normal((shape[0], missing))])
-        scores = np.clip(scores, -FARTHEST, FARTHEST, out=np.empty(scores.shape)).reshape(shape)
+        scores = np.clip(scores.reshape(shape), -FARTHEST, FARTHEST, out=np.empty(shape))
         return scores if normal else normal_law(scores)
 
 
@@ -95,7 +95,7 @@ class StretchedGenerator(SiblingGenerator):
 
     @cached_property
     def _frames(self) -> Array:
-        points, weights = frames.spread(self._plain, self._framed, self._siblings, self._parents)
+        points, weights = frames.spread(self._plain, self._framed, self._siblings, self.parents)
         self.weigh(weights.ravel())
         return points.reshape(self._framed, -1)
 

@@ -17,6 +17,8 @@ from stopenv.problems.tails.sampler import TAIL, Pushes, Sampler, move, viewed
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
+_FEW_OUTCOMES = 128
+
 
 @dataclass(frozen=True)
 class ByRow(Sampler):
@@ -46,7 +48,8 @@ class ByRow(Sampler):
         return simulator.regular_draws
 
     def evenly(self, simulator: Simulator, t: int, state: State, spread: SiblingGenerator) -> State:
-        return self.step(simulator, t, state, states.count(state), spread)
+        """Each of those draws has the right law in whichever row it lands."""
+        return simulator.consume(t - 1, state, spread)
 
     def forced(
         self,
@@ -102,10 +105,13 @@ class ByOutcome(ByRow):
         self, t: int, n: int, rng: SiblingGenerator, plain: Simulator, state: State | None
     ) -> State:
         plain.count(n * bool(t))
-        chances, order, outcome = _listed(plain, t, state, n)
+        parents = states.take(state, slice(rng.parents)) if t else None  # the rest are copies
+        chances, order, outcome = _listed(plain, t, parents, rng.parents)
         through = np.cumsum(chances, axis=0)
-        picks = np.sum(rng.random(n) * through[-1] >= through[:-1], axis=0)
-        return outcome(order[picks, np.arange(n)])
+        u, picks = rng.random(n).reshape(-1, rng.parents) * through[-1], np.zeros(n, int)
+        for level in through[:-1]:
+            picks += (u >= level).ravel()
+        return outcome(order[picks, np.arange(n) % rng.parents])
 
     def regular_draws(self, simulator: Simulator) -> float:
         return 1
@@ -123,6 +129,16 @@ class ByOutcome(ByRow):
         return Pushes(0 * ends, np.where(count, middles, TAIL), own * count)
 
 
+def lists_few_outcomes(simulator: Simulator) -> bool:
+    """Whether `ByOutcome` costs little more than the problem's own `advance` does."""
+    if not simulator.lists_transitions:
+        return False
+    if type(simulator.problem).advance is finite.FiniteProblem.advance:
+        return True
+    one = states.copy(states.take(simulator.specimen, slice(1)))
+    return len(finite.outcomes(simulator.problem, 0, one)[0]) <= _FEW_OUTCOMES
+
+
 def _listed(
     plain: Simulator, t: int, state: State | None, n: int
 ) -> tuple[Array, Array, Callable[[Array], State]]:
@@ -138,7 +154,7 @@ def _listed(
     order = np.argsort(np.minimum(chances, TAIL), axis=0, kind="stable")
 
     def outcome(picks: Array) -> State:
-        return states.take(options, picks * n + np.arange(n) if t else picks)
+        return states.take(options, picks * n + np.arange(len(picks)) % n if t else picks)
 
     return np.take_along_axis(chances, order, axis=0), order, outcome
 

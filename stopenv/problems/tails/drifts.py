@@ -20,6 +20,7 @@ _RARE = 40.0  # the mean square of an excess over its squared mean
 _GAIN = 5.0  # in that mean square, for which drifts are worth their cost
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # that a drift covers, in standard deviations
 _MOST_LAWS = 12
+_WORTH = 0.3  # of the mean excess, that drifts must add to what single steps make
 _BULK = 2.5  # the normal score up to which a draw is not in a tail
 
 
@@ -59,6 +60,10 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
             drawn = _drawn(bench, tails, drifts, 2 * n, "fitted")
     if (square / noise)[rare].max() < _GAIN:
         return tails
+    if tails.stretches:
+        whole = _drawn(bench, tails, None, n, "stretched")
+        if (mean < _WORTH * np.mean(whole.weights * whole.excess(levels), axis=1))[rare].all():
+            return tails
     # The same drift makes a step's own tail heavy.
     lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
     depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
@@ -66,15 +71,17 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     return replace(with_stretches(tails, depths), drifts=drifts, level=levels[0, 0], unit=unit)
 
 
-def _drawn(bench: Bench, tails: Tails, drifts: Drifts, n: int, name: str) -> _Extremes:
-    """Paths with no draw in a stretched tail: what one step does alone needs no drift."""
+def _drawn(bench: Bench, tails: Tails, drifts: Drifts | None, n: int, name: str) -> _Extremes:
+    """Paths that drift, with no draw in a stretched tail; or with no `drifts`, those of `tails`."""
     simulator, seed = bench.simulator, bench.seed.child("drifts", name)
-    shifts = np.vstack([np.zeros(tails.places), drifts.shifts])
-    shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
-    proposal = Proposal(shifts, shares, np.zeros(shifts.shape, bool), tails.jumps)
-    limits = np.full((2, tails.places), [[-np.inf], [np.inf]])
-    for place, stretch in tails.stretches.items():
-        limits[:, place] = np.where(stretch.shares, [-_BULK, _BULK], limits[:, place])
+    proposal, limits = tails.proposal, np.full((2, tails.places), [[-np.inf], [np.inf]])
+    if drifts:
+        shifts = np.vstack([np.zeros(tails.places), drifts.shifts])
+        shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
+        proposal = Proposal(shifts, shares, np.zeros(shifts.shape, bool), tails.jumps)
+        for place, stretch in tails.stretches.items():
+            limits[:, place] = np.where(stretch.shares, [-_BULK, _BULK], limits[:, place])
+    assert proposal is not None
 
     def draw(rows: slice) -> _Extremes:
         size, rng = (rows.stop - rows.start) | 1, seed.rng(rows.start)

@@ -22,9 +22,10 @@ from stopenv.runtime.states import Array, State
 # that states with a chance of one in a million would move it.
 _EXPLORING, _EXPLORING_JUMPS = 0.06, 0.03
 _JUMPING, _JUMPING_FAR = 0.2, 0.1  # where a draw is stretched: from usual states, and far ones
-_DRIFTING = 0.7  # of what is left, where drifts were fitted
+_BESIDE_DRIFTS, _DRIFTING = 0.3, 0.7  # where drifts were fitted: of those shares, and of the rest
 _DISTANCES = (3.0, 5.0)  # that exploring paths drift in all, in standard deviations
 _MOST_AXES = 12  # past which each would get too few paths
+_FURTHER = 1e-3  # paths jump to this share of a stretch's depth: the rest may be all that is left
 _JUMPS = 1.5  # that a path takes on average, if its law has any
 _STRETCHED_JUMPS = 0.85  # the share of them that goes to stretched draws
 
@@ -90,6 +91,7 @@ class Tails:
             far = exploring_drifts(self.explored, self.places, len(self.dates) - 1, _DISTANCES)
             parts += [(far, _EXPLORING, False), (far, _JUMPING_FAR * bool(self.stretches), True)]
         if self.drifts:
+            parts = [(laws, _BESIDE_DRIFTS * share, jumps) for laws, share, jumps in parts]
             parts += [(self.drifts, _DRIFTING * (1 - sum(part[1] for part in parts)), False)]
         parts = [(still, 1 - sum(part[1] for part in parts), False), *(p for p in parts if p[1])]
         return Proposal(
@@ -106,7 +108,7 @@ class Tails:
         rates = np.zeros(self.places)
         rates[list(self.explored)] = (1 - _STRETCHED_JUMPS) / max(len(self.explored), 1)
         for place, stretch in self.stretches.items():
-            lower, upper = np.maximum(-normal_scores(np.array(stretch.depths)), knee) + 0.3
+            lower, upper = -normal_scores(np.maximum(_FURTHER * np.array(stretch.depths), 1e-15))
             low[place] = -lower if stretch.shares[0] else knee
             high[place] = upper if stretch.shares[1] else -knee
             rates[place] = _STRETCHED_JUMPS / len(self.stretches)

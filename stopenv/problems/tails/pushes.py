@@ -38,6 +38,7 @@ _MOST_STRETCHES = 24
 
 class _Parents(NamedTuple):
     path: list[State]
+    usual: int  # the first so many have the problem's own law
     chances: Array  # (n,)
     steps: Array  # the root mean square of a usual step, in the reward and each observed column
     span: float  # of the usual paths' rewards
@@ -52,6 +53,7 @@ class _Found(NamedTuple):
     masses: Array  # the chance that it stands for, with that of its parent
     changes: Array  # in the reward, from the shallow push
     surprising: Array
+    usual: Array  # whether its parent is
     noise: Array  # the difference between the two shallow pushes
 
 
@@ -93,7 +95,9 @@ def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, 
         further = far_states(tails, simulator, n - usual, rng, shifts)
         path = [states.concatenate(pair) for pair in zip(path, further, strict=True)]
         chances = np.append(chances, np.full(n - usual, _FAR_CHANCE / (n - usual)))
-    return _Parents(path, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.01, 0.99]))))
+    return _Parents(
+        path, usual, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.01, 0.99])))
+    )
 
 
 def _pushed(
@@ -128,10 +132,13 @@ def _pushed(
 
     share = len(parents.chances) * parents.chances[owners] if t else np.ones(families)
     noise = np.abs(shown[0, :, 0] - shown[1, :, 0])
-    share, noise = np.tile([share, noise], _MEMBERS - _BASES)
+    usual = (owners < parents.usual) | (not t)
+    share, usual, noise = (np.tile(each, _MEMBERS - _BASES) for each in (share, usual, noise))
     far = slice(bases, None)
     dates = np.full(len(changes), t)
-    return _Found(dates, ends[far], chances[far], masses[far] * share, changes, surprising, noise)
+    return _Found(
+        dates, ends[far], chances[far], masses[far] * share, changes, surprising, usual, noise
+    )
 
 
 def _parted(simulator: Simulator, t: int, pairs: State, rng: np.random.Generator) -> Array:
@@ -155,8 +162,10 @@ def _events(found: _Found, step: float, horizon: int) -> Events:
     strays = np.mean(found.noise > _SURPRISE * step)
     hits = by_end(found.surprising) > 2 * found.noise.any() + 5 * strays * counts
     unseen = hits & (deep > 2 * seen) & (by_end(effects * found.surprising) > _SLIGHT * step)
-    large = by_end(found.changes > _SURPRISE / 2 * step) > 2 + 5 * strays * counts
-    heavy = large & (deep + seen > _HEAVY * horizon * step**2)
+    # In a far state every step may be large, so there only a surprise shows a heavy tail.
+    telling = found.changes * (found.usual | found.surprising)
+    large = by_end(telling > _SURPRISE / 2 * step) > 2 + 5 * strays * counts
+    heavy = large & (by_end(masses * telling**2) > _HEAVY * horizon * step**2)
     chosen = np.flatnonzero(unseen | heavy)
     chosen = chosen[np.argsort(-(deep + seen)[chosen], kind="stable")][:_MOST_STRETCHES]
 

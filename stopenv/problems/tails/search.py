@@ -13,7 +13,7 @@ from stopenv.problems.tails import setbacks
 from stopenv.problems.tails.bench import Bench
 from stopenv.problems.tails.bending import BentGenerator
 from stopenv.problems.tails.by_group import ByGroup
-from stopenv.problems.tails.by_row import ByOutcome, ByRow
+from stopenv.problems.tails.by_row import ByOutcome, ByRow, lists_few_outcomes
 from stopenv.problems.tails.drifts import with_drifts
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.pushes import rare_events, with_stretches
@@ -90,7 +90,7 @@ def _plan(bench: Bench, earlier: list[Setback]) -> Tails:
 def _by_rows(bench: Bench) -> tuple[Tails, list[State], bool]:
     """A plan with nothing found yet, some usual paths, and whether it steers all the draws."""
     simulator, rng = bench.simulator, bench.seed.rng("census")
-    sampler = (ByOutcome if simulator.lists_transitions else ByRow)(verifying=False)
+    sampler = (ByOutcome if lists_few_outcomes(simulator) else ByRow)(verifying=False)
     loops = bool(simulator.episodic or simulator.traits.one_at_a_time)
     path, counts, is_whole, state = [], [], True, None
     for t in range(simulator.horizon + 1):
