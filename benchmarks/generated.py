@@ -16,6 +16,7 @@ from common import ARGUMENTS, ROOT, header, row, size
 sys.path.insert(0, str(ROOT / "tests"))
 os.environ["STOPENV_PROGRESS"] = "0"
 
+from generated.cases import case
 from generated.verdicts import Verdict, judge
 
 
@@ -63,7 +64,7 @@ if __name__ == "__main__":
     seeds = given.seeds or range(given.first, given.first + given.count)
     parallel = Parallel(given.processes, return_as="generator", batch_size=1)
     with threadpool_limits(1), given.out.open("w", encoding="utf-8", buffering=1) as out:
-        for verdict in parallel(map(delayed(judge), seeds)):
+        for verdict in parallel(delayed(judge)(case(seed)) for seed in seeds):
             verdicts.append(verdict)
             print(json.dumps(asdict(verdict)), file=out)
             if verdict.faults:

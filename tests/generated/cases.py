@@ -1,5 +1,6 @@
 """From a seed to a case: a law, a way of writing it, and the options of `solve`."""
 
+import itertools
 import zlib
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,7 @@ from generated.draws import EVENTS, SOURCES
 from generated.envs import Env
 from generated.laws import Cliff, Law, Rare, Rights
 from generated.motions import Chain, Coin, Noise, Walk
+from generated.oracle import Induction
 from generated.writings import Batch, Finite, History, Matrix, Style
 
 FORMS = {"batch": Batch, "finite": Finite, "matrix": Matrix, "history": History, "env": Env}
@@ -84,6 +86,7 @@ def case(seed):
     law = _payoff(pick, _ending(pick, law, is_env), is_env)
     law = _rare_event(pick, law)
     style = _env_style(pick, law) if is_env else _style(pick, law)
+    law = replace(law, stride=None) if style.hidden == "limit" else law
     law = _units(pick, _constraints(pick, law, style))
     can_expand = not (law.rights or style.hidden or is_env)
     terms = pick.of("terms", {None: 86, 1: 4, 2: 10} if can_expand else {None: 9, 1: 1})
@@ -120,11 +123,12 @@ def _motion(pick, is_env):
         return Law(horizon, Coin(pick.of("biases", [(0.3, 0.7), (0.4, 0.8), (0.2, 0.55)])))
     # The horizon lies well past the limit, so that few episodes reach the last dates.
     pumps = [Walk(_NORMAL, 1, 1, 0.4), Walk(Noise("lognormal", (0.3,))), Walk(finite[1], 1, 1)]
-    motion, life = pick.of("pump", pumps), pick.of("life", range(5, 11))
+    motion, life = pick.of("pump", pumps[:1] + pumps), pick.of("life", range(7, 13))
     mean = life * (2.2 if motion.discrete else 1)
     limit = mean, mean * pick.of("limit", (0.1, 0.1, 0.2))
-    law = Law(life + pick.of("slack", range(4, 12)), motion, floor=-1, limit=limit, shape="call")
-    # A step that may go back has a hazard in the new level alone, which keeps the oracle exact.
+    horizon, shape = life + pick.of("slack", range(4, 15)), pick.of("size", {"line": 4, "call": 1})
+    law = Law(horizon, motion, floor=-2, limit=limit, shape=shape, salvage=0)
+    # A step that may go back has a hazard in the new level alone, which is smooth for the oracle.
     return replace(law, stride=1) if motion.noise == _NORMAL else law
 
 
@@ -150,6 +154,7 @@ def _ending(pick, law, is_env):
     floor = float(floor if floor < law.start else law.start - 1)
     hazard = pick.between("hazard", 0.1, 0.4) * (ending == "hazard")
     scattered = law.scattered and not is_env  # `reset` cannot end an episode
+    law = replace(law, salvage=pick.of("salvage", (None, 0)))
     return replace(law, floor=floor, hazard=hazard, terminates=is_env, scattered=scattered)
 
 
@@ -183,20 +188,31 @@ def _rare_event(pick, law):
         last = law.sample(2_000, np.random.default_rng(0))[0][-1]
         level = last.mean() + np.sign(size) * stats.norm.isf(chance) * last.std()
         return replace(law, cliff=Cliff(float(level), size))
-    rare = {
-        "every": Rare(chance, 2 * size / law.horizon),
-        "once": Rare(chance, size, date=pick.of("date", range(1 + law.horizon // 2))),
-        "far": Rare(chance, 5 * size, beyond=_level(law, pick.between("far", 0.95, 0.995))),
-    }
-    return replace(law, rare=rare.get(kind))
+    if kind == "far":
+        return _far_event(law, Rare(chance, 5 * size))
+    once = Rare(chance, size, date=pick.of("date", range(1 + law.horizon // 2)))
+    return replace(
+        law, rare={"once": once, "every": Rare(chance, 2 * size / law.horizon)}.get(kind)
+    )
 
 
-def _hidden(pick, law, share):
-    only_rises = law.limit and not law.stride  # or the highest level so far would matter too
-    cause = "limit" if only_rises else "coin" if isinstance(law.motion, Coin) else None
-    if cause and pick.chance("hidden", share):
+def _far_event(law, rare):
+    """The event lies as far out as it can and still matter, since a policy may never go there."""
+    usual, enough = Induction(law).value, 0.01 * law.deviation()
+    for share, side in itertools.product((0.002, 0.01, 0.05, 0.2), (1, -1)):
+        level = _level(law, 1 - share if side > 0 else share) + law.motion.discrete * (side < 0)
+        far = replace(law, rare=replace(rare, beyond=level, side=side))
+        if abs(Induction(far).value - usual) > enough:
+            break
+    return far
+
+
+def _hidden(pick, law, is_env):
+    can_hide = law.limit and (is_env or not law.stride)  # only an env handles a step that goes back
+    cause = "limit" if can_hide else "coin" if isinstance(law.motion, Coin) else None
+    if cause and pick.chance("hidden", 0.6 if is_env else 0.4):
         return cause
-    return "bonus" if pick.chance("bonus", 0.07) else None
+    return "bonus" if pick.chance("bonus", 0.05) else None
 
 
 def _unit(pick):
@@ -212,12 +228,12 @@ def _env_style(pick, law):
         layout=layout,
         dtype=pick.of("dtype", ("float32", "float64")) if layout == "array" else "float64",
         unit=_unit(pick),
-        hidden=_hidden(pick, law, 0.7),
+        hidden=_hidden(pick, law, True),
     )
 
 
 def _style(pick, law):
-    hidden, motion = _hidden(pick, law, 0.4), law.motion
+    hidden, motion = _hidden(pick, law, False), law.motion
     is_matrix = isinstance(motion, Chain) and not (law.rare and law.rare.date is not None)
     forms = {"batch": 10, "history": 1, "finite": 5 * motion.finite, "matrix": 8 * is_matrix}
     form = "batch" if hidden else pick.of("form", forms)
@@ -242,9 +258,10 @@ def _style(pick, law):
 def _constraints(pick, law, style):
     # A loss at a far level matters most to someone who cannot stop on the way there.
     kinds = {None: 75, "date": 10, "level": 15, "horizon": 100 * bool(law.cliff)}
+    kinds["level"] *= 3 if style.dtype == "integer start" else 1  # where a cast would change it
     kind = None if style.form == "history" else pick.of("may_stop", kinds)
     opens = {"date": pick.of("opens", range(1, 1 + law.horizon // 2)), "horizon": law.horizon}
-    above = _level(law, pick.between("above", 0.3, 0.8)) if kind == "level" else None
+    above = _level(law, pick.between("above", 0.3, 0.9)) if kind == "level" else None
     law = replace(law, opens=opens.get(kind, 0), above=above)
     # With rights an env would pay its running rewards again at each use, which is another law.
     is_barred = style.form == "env" and (law.restricts or law.terminates or any(law.income))

@@ -49,6 +49,8 @@ def _env_of(law, style):
             z = law.motion.noise.draw(rng)
             y = x + 2 * (z < self.cause) - 1 if style.hidden == "coin" else law.motion.move(t, x, z)
             if style.hidden == "limit":
+                if y < x:  # or the highest level so far would tell more than today's does
+                    self.cause = float(secret(law, style, rng, level=y))
                 y = y if y < self.cause else law.floor
             elif (law.hazard or law.limit) and rng.random() >= law.survival(x, y):
                 y = law.floor

@@ -29,7 +29,8 @@ class Rare:
     chance: float
     size: float
     date: int | None = None  # the only date from which a step can have it
-    beyond: float | None = None  # the level above which a step can have it
+    beyond: float | None = None  # the level past which a step can have it
+    side: int = 1  # whether that is above the level, or with -1 below it
 
     def __str__(self):
         where = "at every date" if self.date is None else f"at date {self.date} only"
@@ -40,7 +41,7 @@ class Rare:
         return t >= 0 and self.date in (None, t)
 
     def reaches(self, x):
-        return x > (-np.inf if self.beyond is None else self.beyond)
+        return self.beyond is None or self.side * (x - self.beyond) > 0
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Law:
 
     shape: str = "line"
     strike: float = 0.0
+    salvage: float | None = None  # what stopping at the floor pays, if not what the shape says
     discount: float = 1.0
     cost: float = 0.0  # for each date
     rare: Rare | None = None
@@ -130,8 +132,13 @@ class Law:
             return np.zeros(np.shape(x))
         return self.rare.chance * (self.rare.reaches(x) & self.running(x))
 
+    def _usual(self, t, x):
+        paid = SHAPES[self.shape](x - self.strike)
+        paid = paid if self.salvage is None else np.where(self.running(x), paid, self.salvage)
+        return self.discount**t * paid - self.cost * t
+
     def reward(self, t, x, struck):
-        total = self.discount**t * SHAPES[self.shape](x - self.strike) - self.cost * t
+        total = self._usual(t, x)
         if self.rare:
             total = total + self.rare.size * struck
         if self.cliff:
@@ -170,6 +177,4 @@ class Law:
         With them it would be so large that any policy came within 0.5% of it.
         """
         x, _ = self.sample(2_000, np.random.default_rng(0))
-        t = np.arange(self.horizon + 1)[:, None]
-        rewards = self.discount**t * SHAPES[self.shape](x - self.strike) - self.cost * t
-        return self.scale * float(rewards.std())
+        return self.scale * float(self._usual(np.arange(self.horizon + 1)[:, None], x).std())

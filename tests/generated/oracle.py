@@ -12,6 +12,7 @@ import numpy as np
 from generated.grids import Grid
 
 _ROUNDING = 1e-14
+_KINK = 3e-5
 
 
 class Induction:
@@ -86,6 +87,10 @@ class Optimum:
         fine, self._coarse = Induction(law, fine=True), Induction(law)
         rounding = _ROUNDING * law.horizon * law.terms.count * (abs(law.offset) + 100 * law.scale)
         self.value, self.error = fine.value, 2 * abs(fine.value - self._coarse.value) + rounding
+        if law.limit and not law.stride and law.motion.noise.name == "normal":
+            # Survival has a kink where a step is 0, which no panel can end on. Errors then fall
+            # slowly and unevenly, so that two grids may agree by chance.
+            self.error += _KINK * law.deviation()
 
     def gains(self, t, x, struck, left):
         """What using a right gains over keeping it, if the best policy plays on after either."""

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from generated.cases import case
+from generated.grids import Grid
 from generated.laws import Cliff, Law, Rare, Rights
 from generated.motions import Chain, Coin, Noise, Walk
 from generated.oracle import Induction, Optimum
@@ -27,7 +28,7 @@ KNOWN = {
     "5.2923": Law(12, NORMAL, shape="square", discount=0.99, rare=Rare(1e-6, -2e6, beyond=7.005)),
     "10000.0587": Law(16, NORMAL, opens=16, cliff=Cliff(-18.005, -3e5), scale=0.1, offset=10000.16),
     "0.390": Law(
-        30, Walk(Noise("normal"), 1, 0.05, 0.02), floor=-0.05, limit=(0.5, 0.05), shape="call"
+        30, Walk(Noise("normal"), 1, 0.05, 0.02), floor=-0.1, limit=(0.5, 0.05), salvage=0
     ),
 }
 
@@ -117,9 +118,25 @@ def test_the_value_of_a_threshold():
 
 
 def test_the_error_is_far_under_any_interval():
-    for seed in range(40):
+    for seed in range(0, 140, 7):
         law = case(seed).law
-        assert Optimum(law).error < 1e-6 * law.deviation(), seed
+        # A hidden limit has the largest error, but also intervals that are over 1% wide.
+        most = 1e-4 if case(seed).style.hidden == "limit" else 1e-6
+        assert Optimum(law).error < most * law.deviation(), seed
+
+
+@pytest.mark.long
+def test_the_error_allows_for_the_kink_of_a_limit(monkeypatch):
+    laws = [replace(KNOWN["0.390"], horizon=16, limit=(0.4, width)) for width in (0.04, 0.08)]
+    optima, edges = [*map(Optimum, laws)], Grid._edges
+
+    def narrower(grid, t):
+        usual = edges(grid, t)
+        return np.linspace(usual[0], usual[-1], 4 * len(usual))
+
+    monkeypatch.setattr(Grid, "_edges", narrower)
+    for law, optimum in zip(laws, optima, strict=True):
+        assert abs(Induction(law, fine=True).value - optimum.value) < optimum.error / 3
 
 
 def test_the_oracle_imports_no_stopenv():

@@ -13,7 +13,7 @@ from generated.motions import Chain, Coin, Noise, Walk
 from generated.oracle import Optimum
 from generated.writings import Style
 
-WALK = Law(4, Walk(Noise("normal")), floor=-1, hazard=0.1, shape="call", rare=Rare(0.1, -1, 1))
+WALK = Law(4, Walk(Noise("normal")), floor=-1, hazard=0.1, salvage=-0.5, rare=Rare(0.1, -1, 1))
 PUMP = Law(6, Walk(Noise("binomial", (4, 0.3)), 1, 1), floor=-1, limit=(7, 2), shape="call")
 MATRIX = Chain(((0.2, 0.8, 0), (0.1, 0.3, 0.6), (0.5, 0.25, 0.25)))
 CHAIN = Law(5, MATRIX, 1, True, floor=0, rare=Rare(0.2, -1, beyond=1.5), above=0.5)

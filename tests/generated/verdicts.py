@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 import stopenv
-from generated.cases import case as case_of
 from generated.oracle import Optimum
 from generated.playing import Worth, controller_fault, worths
 
@@ -55,8 +54,8 @@ class Verdict:
         return [fault for fault in faults if fault]
 
 
-def judge(seed):
-    start, case = time.process_time(), case_of(seed)
+def judge(case):
+    start, seed = time.process_time(), case.seed
     optimum, deviation = Optimum(case.law), case.law.deviation()
     # A state in float32 has a law that differs from the oracle's by its rounding.
     error = optimum.error + 3e-7 * deviation * (case.style.dtype == "float32")

@@ -26,11 +26,11 @@ class Style:
     hidden: str | None = None  # "limit", "coin", or a "bonus" of mean 0 on the reward
 
 
-def secret(law, style, rng, n=None):
-    """A draw of the hidden cause."""
+def secret(law, style, rng, n=None, level=None):
+    """A draw of the hidden cause. A limit lies above `level`, or else above the start."""
     if style.hidden == "limit":
         mean, deviation = law.limit
-        alive = stats.norm.sf(law.start, mean, deviation)
+        alive = stats.norm.sf(law.start if level is None else level, mean, deviation)
         return stats.norm.isf(alive * (1 - rng.random(n)), mean, deviation)
     if style.hidden == "coin":
         return np.where(rng.random(n) < 0.5, *law.motion.biases)
