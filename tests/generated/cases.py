@@ -154,8 +154,11 @@ def _ending(pick, law, is_env):
     floor = float(floor if floor < law.start else law.start - 1)
     hazard = pick.between("hazard", 0.1, 0.4) * (ending == "hazard")
     scattered = law.scattered and not is_env  # `reset` cannot end an episode
-    law = replace(law, salvage=pick.of("salvage", (None, 0)))
-    return replace(law, floor=floor, hazard=hazard, terminates=is_env, scattered=scattered)
+    ended = replace(law, floor=floor, hazard=hazard, terminates=is_env, scattered=scattered)
+    # A chain may lead straight to its floor, which would leave nothing to decide.
+    if ended.running(ended.sample(500, np.random.default_rng(0))[0][1]).mean() < 0.05:
+        return law
+    return replace(ended, salvage=pick.of("salvage", (None, 0)))
 
 
 def _payoff(pick, law, is_env):

@@ -40,6 +40,11 @@ class Verdict:
         return self.widths > 1 and not self.warnings
 
     @property
+    def far_behind(self):
+        """Whether it is behind by more than the luck of one fit explains."""
+        return self.behind and self.lead < -0.1
+
+    @property
     def faults(self):
         """Each in words. A correct product too has a narrow miss in up to 5% of cases."""
         warned = "with a warning" if self.warnings else "with no warning"

@@ -1,0 +1,79 @@
+"""Generated problems get true brackets, true lower bounds, and policies as good as `lsm`."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from generated.cases import case
+from generated.verdicts import judge
+
+QUICK = (6, 7, 14, 15, 16, 20, 22, 24, 29, 37, 66, 98)
+KINDS = (
+    *("offers", "walk", "chain", "pareto", "random start", "floor", "hazard", "limit", "offset"),
+    *("rare prize", "rare loss", "only", "far states", "scale", "packed", "sorted", "split"),
+    *("rows at date", "pandas", "scipy", "rejection", "float32", "integer start", "dict", "tuple"),
+    *("as history", "as finite", "as matrix", "as env", "may_stop", "rights", "hidden", "terms"),
+    *("gap", "tolerance", "saved"),
+)
+
+# Seeds on which a release was wrong, each with the words that mark its kind.
+KEPT = {
+    319: ("normal walk", "hazard", "packed rows;"),
+    56: ("normal walk", "sorted rows;"),
+    32: ("floor", "packed rows at date"),
+    432: ("at date 5 only", "plain rows", "low uniform"),
+    533: ("rare loss", "at date 5 only", "plain rows", "low uniform"),
+    71: ("far states", "as finite"),
+    19: ("integer start", "may_stop by level"),
+    1950: ("normal walk", "as env", "hidden limit"),
+}
+
+
+def assert_sound(verdicts):
+    """A correct product has some narrow misses, so those are counted against their chance."""
+
+    def listed(test):
+        return [f"seed {v.seed}: {v.description}: {v.faults}" for v in verdicts if test(v)]
+
+    def assert_few(test, chance):
+        failures = listed(test)
+        assert len(failures) <= stats.binom.isf(1e-4, len(verdicts), chance), "\n".join(failures)
+
+    grave = listed(lambda v: v.crash or v.silently_wrong or v.controller or v.far_behind)
+    assert not grave, "\n".join(grave)
+    assert_few(lambda v: v.side == "above", 0.025)
+    assert_few(lambda v: v.side == "below", 0.025)
+    assert_few(lambda v: v.behind, 0.01)
+
+
+def test_a_seed_gives_one_case_and_every_tenth_is_an_env():
+    cases = [case(seed) for seed in range(21)]
+    assert cases == [case(seed) for seed in range(21)]
+    assert [c.seed for c in cases if c.style.form == "env"] == [0, 10, 20]
+
+
+def test_the_chosen_seeds_are_of_their_kinds():
+    quick = " ".join(str(case(seed)) for seed in QUICK)
+    assert [kind for kind in KINDS if kind not in quick] == []
+    for seed, words in KEPT.items():
+        assert all(word in str(case(seed)) for word in words), seed
+
+
+def test_a_few_of_each_kind():
+    assert_sound([judge(case(seed)) for seed in QUICK])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", KEPT)
+def test_a_case_that_was_once_wrong(seed):
+    verdict = judge(case(seed))
+    assert_sound([verdict])
+    assert verdict.widths < 0.5, verdict.faults
+
+
+@pytest.mark.long
+def test_a_larger_share():
+    verdicts = [judge(case(seed)) for seed in range(33, 99) if seed not in KEPT]
+    assert_sound(verdicts)
+    # An interval could hold every optimum by being wide.
+    assert np.median([v.gap_in_deviations for v in verdicts if v.upper_kind == "observed"]) < 0.005
