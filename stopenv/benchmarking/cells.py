@@ -114,6 +114,7 @@ def _yardstick(arena: Arena) -> dict[str, Any]:
         "martingale": np.dstack([part.martingale for part in measured]),
         "maxima": np.hstack(maxima) if maxima else None,
         "typical": measured[0].typical,
+        "spread": measured[0].spread,
         "paths": fingerprints,
         "inner": inner,
         "fixed": {"dates": dates, "rewards": np.concatenate(fixed)} if fixed else None,
@@ -131,12 +132,13 @@ def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
     arena.prepare(handler, cell.steps, cell.repeat)
     handler.approve(arena.sizes.evaluation_paths)
     simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
-    usual, plain, seconds = [], [], 0.0
+    usual, plain, variances, seconds = [], [], [], 0.0
     with arena.trainings.tails().guard():
         for chunk in _chunks(arena, simulator):
             part, spent = chunk.play(handler, arena.workers)
             usual.append(chunk.trial.usual)
             plain.append(part.plain(chunk.trial.weights))
+            variances.append(part.variance(chunk.trial.weights))
             played.append(part)
             seconds += spent
             fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
@@ -146,6 +148,7 @@ def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
         "dates": np.hstack([part.dates for part in played]).astype(np.int16),
         "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
+        "deviation": float(np.sqrt(np.mean(variances))),
         "plain": np.concatenate(plain),
         "paths": fingerprints,
         "playing_seconds": seconds,

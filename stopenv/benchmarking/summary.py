@@ -128,7 +128,9 @@ def _tally(samples: Array, overlap: int = 1) -> Tally:
 
 def _unseen(runs: list[Record], yardstick: Record) -> float:
     plain = [_tally(run["plain"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
-    return unseen_size(plain, yardstick["martingale"].shape[-1], yardstick["draws"])
+    return unseen_size(
+        plain, yardstick["martingale"].shape[-1], yardstick["draws"], yardstick["spread"]
+    )
 
 
 def _played(run: Record, yardstick: Record) -> Played:
@@ -153,8 +155,7 @@ def _doubts(name: str, run: Record, yardstick: Record) -> list[str]:
     if not (real := run["real"]):
         return doubts
     value, earned = _tally(_net(run, yardstick)).estimate(), Estimate(real["mean"], real["stderr"])
-    deviation = float(run["plain"].std())
-    return [*disagreement(name, value, deviation, earned, real["episodes"]), *doubts]
+    return [*disagreement(name, value, run["deviation"], earned, real["episodes"]), *doubts]
 
 
 def _failed(name: str, runs: list[Record]) -> Record:

@@ -65,12 +65,14 @@ class Scoreboard:
         self._upper, self._typical = tally() if simulator.upper_kind else None, 0.0
         self.terms: list[Term] = []  # after the first; see `LaterTerms`
         self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
+        self._spread = 0.0
         self._usual = 0  # the paths with the problem's own law, on which dates are counted
         self._best_reward = -math.inf  # on those paths, where there are several stops
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
         self._counts = {name: np.zeros(self.simulator.horizon + 1, int) for name in agents}
+        self._squares = dict.fromkeys(agents, 0.0)  # of plain rewards, about their mean
         self._seconds = dict.fromkeys(agents, 0.0)
         self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
         self._decisions = dict.fromkeys(agents, 0)
@@ -103,7 +105,7 @@ class Scoreboard:
 
     def _add(self, chunk: Chunk, measured: Measured) -> Array:
         if not self.paths:
-            self._typical = measured.typical
+            self._typical, self._spread = measured.typical, measured.spread
         self.paths += chunk.trial.size
         if self._upper and measured.maxima is not None:
             self._upper.add(measured.maxima)
@@ -123,6 +125,7 @@ class Scoreboard:
             self._tallies["date", name].add(played.mean_dates(rights)[usual])
             self._counts[name] += played.counts(rights, usual)
             self._seconds[name] += seconds
+            self._squares[name] += chunk.trial.size * played.variance(chunk.trial.weights)
             self._decisions[name] += played.decisions(rights)
             self._looked[name] = handler.look_ahead_steps()
         if self._fixed is not None:
@@ -174,7 +177,7 @@ class Scoreboard:
     def unseen(self) -> float:
         """The size of an event that every path may have missed; 0 if the problem draws nothing."""
         plain = [self._tallies["plain", name].estimate() for name in self.agents]
-        return unseen_size(plain, self.paths, self.tails.is_random)
+        return unseen_size(plain, self.paths, self.tails.is_random, self._spread)
 
     def all_agree(self) -> bool:
         """Whether a random problem gave every path the same figures."""
@@ -215,8 +218,8 @@ class Scoreboard:
         for name, handler in self.agents.items():
             if found := real_value(self.simulator, handler, seconds, self.seed.rng("real")):
                 self._real[name] = found[0]
-                value, plain = (self._tallies[key, name].estimate() for key in ("value", "plain"))
-                messages += disagreement(name, value, plain.stderr * math.sqrt(self.paths), *found)
+                value, variance = self._tallies["value", name].estimate(), self._squares[name]
+                messages += disagreement(name, value, math.sqrt(variance / self.paths), *found)
         return messages
 
     def _difference(self, one: str, other: str) -> Estimate:

@@ -31,8 +31,8 @@ def make_agent(agent: AgentLike, /, **settings: Any) -> Agent:
 def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:
     """A saved agent. With `env`, it is checked to fit that problem.
 
-    `env` is required only for a problem that is not registered, and then only if it has features
-    of its own or the agent is a planner. The file never names code to run.
+    `env` is required only for a problem that is not registered, and then only if it has its own
+    `features` or `may_stop`, or the agent is a planner. The file never names code to run.
     """
     given = None if env is None else Simulator(as_problem(env))
     agent: Agent = policy_file.read(Path(path), given)

@@ -169,7 +169,7 @@ class Trainings:
         stream = self._seed.child("training", *([repeat] if repeat else []))
         if repeat not in self._shared:
             self._shared[repeat] = (
-                seen_through_view(self._plain, self.view_effort, stream, self.workers),
+                seen_through_view(self._plain, self.view_effort, stream, self.workers, self.tails),
                 {},
             )
         simulator, expansions = self._shared[repeat]

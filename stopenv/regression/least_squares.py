@@ -39,7 +39,7 @@ class Regression:
 
         Rows after the first `usual` lie further out. They count for less, and less the further.
         """
-        given, usual = inputs, leading_rows(usual, len(targets))
+        given, usual = inputs, usual or len(targets)
         centre, inverse_scale = standardiser(inputs[:, :usual])
         tamed = self._heavy_tails(inputs[:, :usual], inverse_scale)
         if len(tamed):
@@ -159,11 +159,6 @@ class Regression:
         new = refit_heights(new, blocks, self.workers)
         new = descend(new, blocks, held_out, self.iterations, self.workers, GROWN_DIRECTIONS)
         return min(hinges, new, key=lambda each: each.loss(held_out))
-
-
-def leading_rows(usual: int | None, n: int) -> int:
-    """The rows that set the scale. Where the `usual` ones are outnumbered, all count alike."""
-    return usual if usual and 2 * usual >= n else n
 
 
 def row_weights(

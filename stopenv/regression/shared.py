@@ -6,7 +6,6 @@ import numpy as np
 
 from stopenv.regression.least_squares import (
     Regression,
-    leading_rows,
     limits_of,
     row_weights,
     with_table,
@@ -37,7 +36,7 @@ class SharedRegression:
             return led[0]
         frame = max(led, key=lambda surface: len(surface.weights))
         hinges = np.vstack([s.weights[1:] for s in led if _same_frame(s, frame)])
-        x, usual = with_tamed(inputs, frame.tamed), leading_rows(usual, targets.shape[1])
+        x, usual = with_tamed(inputs, frame.tamed), usual or targets.shape[1]
         levels = targets[:, :usual].mean(axis=1)
         spreads = targets.std(axis=1)
         y = (targets - levels[:, None]) / np.where(spreads > 0, spreads, 1)[:, None]

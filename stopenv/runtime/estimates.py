@@ -11,6 +11,7 @@ from stopenv.runtime.states import Array
 Z_95 = 1.959964
 RULED_OUT = 3.69  # an event that n samples all miss has a chance under this over n, at 97.5%
 _ROUNDING = 1e-14
+_PRECISION = 1e-7  # of the quantiles behind spread draws, as a share of the rewards' deviation
 _FEW_PATHS = 20
 _AUDIT_MARGINS = 2.5  # of a 95% interval; a true mean is that far out once in a million runs
 
@@ -84,7 +85,10 @@ class Tally:
         self.count += len(samples)
 
     def estimate(self, unseen: float = 0.0) -> Estimate:
-        """`unseen` is the size of an event that the samples may all have missed, if they agree."""
+        """`unseen` is the size of an event that the samples may all have missed, if they agree.
+
+        It also sets the numerical error that the interval allows for.
+        """
         m1, m2, m3, _ = self._sums / self.count
         variance, mean = max(m2 - m1**2, 0.0), float(self._origin + self._unit * m1)
         stderr = self._unit * math.sqrt(variance / max(self.count - 1, 1))
@@ -97,7 +101,7 @@ class Tally:
         ends = np.array([z, -z])
         if abs(skew) > 1e-6:
             ends = 3 / skew * (np.cbrt(1 + skew * (ends - skew / 6)) - 1)
-        below, above = (np.maximum(np.abs(ends), z) - Z_95) * stderr
+        below, above = (np.maximum(np.abs(ends), z) - Z_95) * stderr + _PRECISION * unseen
         return Estimate(mean, stderr, (float(below), float(above)))
 
     def is_constant(self, size: float = 0.0) -> bool:
@@ -147,13 +151,18 @@ def tally_for(overlap: int) -> Tally:
     return Tally() if overlap == 1 else SerialTally(overlap)
 
 
-def unseen_size(plain: list[Estimate], paths: int, draws: bool) -> float:
-    """The deviation of the `plain` rewards; or if paths draw and yet agree, their size or 1."""
+def unseen_size(plain: list[Estimate], paths: int, draws: bool, spread: float) -> float:
+    """The deviation of the `plain` rewards that agents earned.
+
+    If paths draw and yet agree, it is the `spread` of all rewards, or failing that their size or 1.
+    """
     deviation, size = (
         max(e.stderr for e in plain) * math.sqrt(paths),
         max(abs(e.mean) for e in plain),
     )
-    return deviation if deviation > 1e-12 * size else (size or 1.0) * draws
+    if deviation > 1e-12 * size:
+        return deviation
+    return (spread if spread > 1e-12 * size else size or 1.0) * draws
 
 
 def span_text(low: float, high: float) -> str:

@@ -54,7 +54,12 @@ class Forecast:
 
 
 def fit_forecast(
-    inputs: Array, gains: Array, paths: Array, dates: int, rng: np.random.Generator
+    inputs: Array,
+    gains: Array,
+    paths: Array,
+    dates: int,
+    rng: np.random.Generator,
+    with_planes: bool = True,
 ) -> Forecast:
     """`inputs` has shape (k, rows), with the date as its first row. Rows are sorted by path."""
     planes, which = np.zeros((dates, len(inputs) + 1)), np.full(dates, -1)
@@ -65,7 +70,8 @@ def fit_forecast(
     by_date = _split(inputs[0], dates)
     everywhere, inexact = _exact_plane(inputs, gains, tolerance), []
     for t, rows in enumerate(by_date):
-        if exact := everywhere or _exact_plane(inputs[:, rows], gains[rows], tolerance):
+        exact = everywhere or _exact_plane(inputs[:, rows], gains[rows], tolerance)
+        if exact and with_planes:
             planes[t], limits[t] = exact
         else:
             inexact.append(t)
@@ -123,7 +129,7 @@ def _exact_plane(
         centre, size = x.mean(axis=0), np.abs(x).max(axis=0) + 1e-300
         moving = np.ptp(x, axis=0) > 0
         slopes, _, rank, _ = np.linalg.lstsq((x - centre) * moving / size, y - y.mean(), 1e-10)
-        slopes = slopes / size
+        slopes = slopes * moving / size
         plane = np.append(slopes, y.mean() - centre @ slopes)
         errors = np.clip(slopes @ inputs + plane[-1], *limits) - gains
         if len(y) >= rank + 4 and np.abs(errors).max() <= tolerance:

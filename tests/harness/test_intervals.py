@@ -18,11 +18,17 @@ def assert_seldom_missed(intervals, truth, rate=0.025):
     assert max(np.sum(low > truth), np.sum(high < truth)) <= most
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["heavy-tailed", "discrete", "rare prize"])
-def test_brackets_seldom_miss(name):
+def test_brackets_seldom_miss_and_narrower_ones_would(name):
     make, exact = UNLIKE[name]
-    solutions = [stopenv.solve(make(), seed=seed, effort="low", paths=500) for seed in range(12)]
-    assert_seldom_missed([solution.interval for solution in solutions], exact())
+    options = {"effort": "low", "paths": 500, "terms": 1, "jobs": 1}
+    intervals = np.array([stopenv.solve(make(), seed=s, **options).interval for s in range(160)])
+    assert_seldom_missed(intervals, truth := exact())
+    most, distances = stats.binom.ppf(0.99, len(intervals), 0.05), abs(intervals.mean(1) - truth)
+    halves = np.ptp(intervals, axis=1) / 2
+    assert np.sum(distances > halves) <= most
+    assert np.sum(distances > halves * stats.norm.isf(0.1) / stats.norm.isf(0.025)) > most
 
 
 def test_the_interval_allows_for_skew():

@@ -282,3 +282,15 @@ def test_a_suite_and_its_report(cli, tmp_path):
     assert "2 rights, at least 1" in (tmp_path / "report.html").read_text()
     printed = cli("solve", "Offers-v0", "--rights=2", "--at-least=1", "--effort=low", "--json")
     assert json.loads(printed.stdout)["params"]["at_least"] == 1
+
+
+def test_rights_that_are_never_worth_using_point_to_at_least():
+    costs = problem(lambda t, x: -1 - x[:, 0], horizon=5)
+    free, bound = (
+        stopenv.solve(stopenv.MultipleStopping(costs, 3, at_least=n), effort="low") for n in (0, 3)
+    )
+    assert free.lower.mean == pytest.approx(0, abs=1e-9)
+    assert "No right is ever worth using" in str(free)
+    assert "at_least=3" in str(free)
+    assert "rarer" not in str(free)
+    assert "No right" not in str(bound)

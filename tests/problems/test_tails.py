@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import rare_problems
 import stopenv
+from hard_problems import Spikes
 from helpers import assert_brackets, assert_mean, assert_near, problem, uniform_offers
 from rare_problems import RARE, Jackpot, Loan, Machine, Purchase, grid_value
 from stopenv.problems.sampling.siblings import SiblingGenerator
@@ -184,3 +185,72 @@ def test_values_of_many_magnitudes_are_fitted_well_on_other_seeds(seed):
     solution = stopenv.solve(make(), effort="low", seed=seed, terms=1)
     assert_brackets(solution, optimum)
     assert np.ptp(solution.interval) <= 0.05 * optimum
+
+
+def test_a_rare_event_at_the_start():
+    env = problem(
+        lambda t, x: x[:, 0] - 1e5 * x[:, 1],
+        lambda t, x, rng: np.column_stack([rng.random(len(x)), x[:, 1]]),
+        lambda n, rng: np.column_stack([rng.random(n), rng.random(n) < 1e-6]),
+    )
+    solution = stopenv.solve(env, effort="low")
+    assert_brackets(solution, uniform_offers(4) - 0.1)
+    assert np.ptp(solution.interval) < 0.005
+
+
+def test_a_rare_event_whose_cost_shows_only_at_the_horizon():
+    def advance(t, x, rng):
+        return x + np.column_stack(
+            [rng.normal(size=len(x)), (rng.random(len(x)) < 1e-6) * (t == 1)]
+        )
+
+    env = problem(
+        lambda t, x: (x[:, 0] - 3e5 * x[:, 1]) * (t == 8) - 1e6 * (t < 8),
+        advance,
+        lambda n, rng: np.zeros((n, 2)),
+        horizon=8,
+    )
+    solution = stopenv.solve(env, effort="low")
+    assert_brackets(solution, -0.3)
+    assert np.ptp(solution.interval) < 0.02
+
+
+def test_a_listed_outcome_too_rare_for_any_push():
+    moves = [[0.5, 1e-13, 0.5 - 1e-13], [0, 1, 0], [0, 0, 1]]
+    chain = stopenv.MarkovChain(moves, rewards=[0, 1e13, 0], horizon=3)
+    assert_near(stopenv.evaluate(chain, "last", effort="low").value, 1.75, rounding=1e-6)
+
+
+def test_a_hidden_reward_is_learned_after_a_rare_event_too():
+    class Noisy(stopenv.Problem):
+        """Offers with a hidden noise on their pay. Each step risks a lasting loss of 0.2."""
+
+        horizon, reward_is_seen = 3, False
+
+        def initial(self, n, rng):
+            return np.column_stack([rng.random(n), np.zeros(n), 0.01 * rng.normal(size=n)])
+
+        def advance(self, t, x, rng):
+            return self.initial(len(x), rng) + np.outer(
+                x[:, 1] + (rng.random(len(x)) < 1e-6), [0, 1, 0]
+            )
+
+        def observe(self, t, x):
+            return x[:, :2]
+
+        def reward(self, t, x):
+            return x[:, 0] - 2e5 * x[:, 1] + x[:, 2]
+
+    value = 0.5
+    for _ in range(3):
+        value = (1 + (value - 0.2) ** 2) / 2
+    lower = stopenv.solve(Noisy, effort="low").lower
+    assert_near(lower, value, rounding=1e-3)
+    assert lower.stderr < 0.003
+
+
+@pytest.mark.long
+def test_five_rights_on_a_price_with_spikes():
+    solution = stopenv.solve(stopenv.MultipleStopping(Spikes(), 5))
+    assert_brackets(solution, 29.875, rounding=5e-4)
+    assert np.ptp(solution.interval) <= 0.005 * 29.875

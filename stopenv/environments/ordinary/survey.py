@@ -17,7 +17,7 @@ from stopenv.problems.pace import STEP, Pace
 from stopenv.runtime import clock, limits
 
 _SECONDS = 0.4  # for each sample of episodes
-_TRIALS = 24
+_TRIALS, _PAIRED = 24, 8
 _COSTED_STEPS = 16  # enough to outweigh the seeding of the first episode
 _SHORT = 64  # episodes that all end by this date are taken whole
 _LONGEST_CHOICE = 512
@@ -49,6 +49,8 @@ class Survey:
         lengths = self._try_actions()
         going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
         proceed = driver.actions[int(np.argmax(lengths))]
+        if len(going) > 1:  # a stop that is mostly ignored ends few episodes early
+            proceed = max([proceed, *going], key=self._seeded_length)
         if continue_action is not None:
             named = [a for a in driver.actions if is_called(a, continue_action)]
             if not named or (going and named[0] not in going):
@@ -205,6 +207,18 @@ class Survey:
             except Exception as error:
                 refusals.append(error)
         raise refusals[0]
+
+    def _seeded_length(self, action: Any) -> int:
+        """The steps that the same few episodes last, if every step takes this action."""
+        steps = 0
+        for seed in range(_PAIRED):
+            self._restart(seed)
+            with suppress(Exception):  # past its last date, perhaps
+                for _ in range(_SHORT):
+                    steps += 1
+                    if self._driver.act(self._env, action)[2]:
+                        break
+        return steps
 
     def _mean_length(self, action: Any) -> float:
         steps = 0

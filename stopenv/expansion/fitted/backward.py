@@ -75,6 +75,23 @@ def _step(
     return _Step(*ahead, x, simulator.earned(t, state), running, simulator.allowed(t, state))
 
 
+def _rows_to_fit(
+    running: Array, usual: int, values: Array, tails: Tails
+) -> tuple[Array | slice, int]:
+    """The rows of a date's regression, and how many of the first count in full.
+
+    Those are the `usual` paths. Where most of them have ended, the further ones take their place,
+    unless a rare event shows in their `values`, shape (2, n).
+    """
+    if running.all() or not running.any():
+        return slice(None), usual
+    leads = np.arange(len(running)) < usual
+    if 2 * running[:usual].sum() < running.sum():
+        leads |= ~tails.is_shock(values - np.median(values[:, :usual])).any(axis=0)
+    first = np.flatnonzero(running & leads)
+    return np.append(first, np.flatnonzero(running & ~leads)), len(first)
+
+
 def backward_pass(
     training: Training, sizes: Sizes, tails: Tails, deadline: float = math.inf
 ) -> Sample:
@@ -125,9 +142,9 @@ def backward_pass(
                 raise OutOfTime
             _, expected, _, x, paid, running, allowed = step
             earned -= step.increments[:modes]
-            rows = running if running.any() and not running.all() else slice(None)
+            rows, leading = _rows_to_fit(running, usual, np.array([x[0], expected[0]]), tails)
             known = np.ascontiguousarray(x[:, rows]), expected[:, rows]
-            surface = fit_waiting(regression, *known, int(is_usual[rows].sum()), tails)
+            surface = fit_waiting(regression, *known, leading, tails)
             features.continuation[t] = surface
             reward, waiting = x[0], surface(x).reshape(modes, n)
             residual += float(np.mean((running * (expected[0] - waiting[0]))[:usual] ** 2))

@@ -22,7 +22,7 @@ _FEWEST = 8  # rows for each input, below which a date keeps the fit of the next
 _FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but more noise
 
 # From a date, the inputs of the episodes with a choice, and what each mode went on to earn.
-WaitingAt = Callable[[int, Array, Array], Surface | Waiting]
+WaitingAt = Callable[[int, Array, Array], Callable[[Array], Array]]
 
 
 def _looked_up(fits: Mapping[int, Surface | Waiting]) -> WaitingAt:
@@ -49,7 +49,10 @@ class Episodes:
         return replace(self, inputs=self.inputs[..., episodes], running=self.running[:, episodes])
 
     def earnings(self, rule: Rule) -> Array:
-        return self._sweep(_looked_up(rule.continuation), rule.floor)
+        def waiting_at(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
+            return lambda x: rule.continuation[t](x) - rule.thresholds[t] * (self.rights.modes == 1)
+
+        return self._sweep(waiting_at, rule.floor)
 
     def rule(self, size: Size, rng: np.random.Generator, workers: Workers) -> Rule:
         horizon, fits = self.rights.horizon, dict[int, Waiting]()
@@ -111,7 +114,7 @@ class Episodes:
         """The inputs, with the clock, and the targets of all dates."""
         xs, ys = [], []
 
-        def noted(t: int, x: Array, targets: Array) -> Surface | Waiting:
+        def noted(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
             xs.append(np.vstack([x[used], np.repeat(self._clock(t)[:, None], x.shape[1], axis=1)]))
             ys.append(targets)
             return waiting_at(t, x, targets)

@@ -12,7 +12,7 @@ from stopenv.expansion.fitted.duality import worth_stopping
 from stopenv.expansion.fitted.growth import Growth, slowdown
 from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
 from stopenv.expansion.fitted.rule import Rule
-from stopenv.expansion.fitted.selection import rule_from_episodes
+from stopenv.expansion.fitted.selection import rule_from_episodes, with_more_episodes
 from stopenv.expansion.fitted.trial import Trial
 from stopenv.policies.playing import CONTINUE, asked
 from stopenv.policies.training import Training
@@ -66,17 +66,19 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
         return Expansion(rule_from_episodes(training, sizes, deadline), None)
     tails = training._tails()
     sample = backward_pass(training, sizes, tails, deadline)
+    rule, informed = sample.rule, training.simulator.upper_kind == "informed"
+    if informed and not tails.matter:  # plain episodes would not meet a rare event
+        rule = with_more_episodes(training, sizes, rule, deadline)
     if training.simulator.rights.several:  # the series and the growth are for one stop
-        first = Expansion(sample.rule, Martingale(sample.features, np.empty(0), -np.inf))
+        first = Expansion(rule, Martingale(sample.features, np.empty(0), -np.inf))
         return replace(first, noisy=_wants_continuations(training, sizes, first))
-    informed = training.simulator.upper_kind == "informed"
     floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
     rewards = worth_stopping(sample.rewards, floor)
     # The series is fitted on unweighted paths, which say nothing of the tails.
     depth, informed = (1, False) if tails.matter else (depth, informed)
     weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
     martingale = Martingale(sample.features, weights, floor)
-    first = Expansion(sample.rule, martingale)
+    first = Expansion(rule, martingale)
     # Where values span many magnitudes, a larger fit can err hugely on paths that no check meets.
     if not sizes.growth or not sample.residual or tails.drifts:
         return first

@@ -12,8 +12,12 @@ from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
+from stopenv.regression.shocks import has_shocks, plane_of, with_plane
 from stopenv.regression.surface import Surface, is_unfitted, restored_surface
 from stopenv.runtime.states import Array
+
+_AS_GOOD = 3.0  # times what a plane leaves; up to that, taking off the reward is the quicker way
+_BEYOND = 0.1  # how far a fit on the log scale may pass its targets
 
 
 @dataclass(frozen=True)
@@ -121,13 +125,20 @@ def fit_waiting(
     if tails.unit:
         scaled = np.arcsinh((values - tails.level) / tails.unit)
         surface = regression.fit(inputs, scaled, usual)
-        ends = np.minimum(surface.output[2:], np.max(scaled) + 1)  # a step up is a factor here
+        # A step beyond the targets is a factor here, which would compound from date to date.
+        ends = surface.output[2:].clip(np.min(scaled) - _BEYOND, np.max(scaled) + _BEYOND)
         surface = replace(surface, output=np.concatenate([surface.output[:2], ends]))
         return Waiting(surface, level=float(tails.level), unit=float(tails.unit))
-    if (
-        tails.stretches
-        and values.size == len(inputs[0])
-        and np.std(values - inputs[0]) < np.std(values) / 4
-    ):
+    if not tails.stretches:
+        return regression.fit(inputs, values, usual)
+    gains = np.std(values - inputs[0])
+    if isinstance(regression, SharedRegression) and has_shocks(np.vstack([values, inputs[:1]])):
+        slopes = plane_of(inputs, values)
+        rest = values - slopes @ inputs
+        # What the plane leaves must be of a usual size, or it would drown the usual rows.
+        is_enough = not tails.is_shock(rest.std(axis=1)).any()
+        if is_enough and (len(values) > 1 or gains > _AS_GOOD * rest.std()):
+            return with_plane(regression.fit(inputs, rest), slopes, values)
+    if values.size == len(inputs[0]) and gains < np.std(values) / 4 and not tails.is_shock(gains):
         return Waiting(regression.fit(inputs, values - inputs[0]), relative=True)
     return regression.fit(inputs, values, usual)

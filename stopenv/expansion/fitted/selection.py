@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -19,12 +20,28 @@ from stopenv.runtime.workers import Workers, spans
 _TRIAL_ROWS = (80_000, 320_000, 1_500_000)  # by effort
 _FEW_ROWS = 20_000  # up to which there are four folds, and not two
 _FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
+_MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
 _RELEVANT = 4
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
 
-def rule_from_episodes(training: Training, sizes: Sizes, deadline: float = math.inf) -> Rule:
-    """Once the `deadline` has passed, no more sizes are tried."""
+def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: float) -> Rule:
+    """For a `rule` that was fitted on few paths with a hidden cause: itself, or a better one.
+
+    Inner samples share their path's cause, so only more episodes average that away.
+    """
+    if sizes.paths > _MANY_EPISODES or sizes.is_fixed or training.steps is not None:
+        return rule
+    paths = training.affordable(_MORE_EPISODES * sizes.paths)
+    if paths < 2 * sizes.paths or not training.horizon or time.monotonic() > deadline:
+        return rule
+    return rule_from_episodes(training, replace(sizes, paths=paths), deadline, rule)
+
+
+def rule_from_episodes(
+    training: Training, sizes: Sizes, deadline: float = math.inf, rival: Rule | None = None
+) -> Rule:
+    """Once the `deadline` has passed, no more sizes are tried. A `rival` is kept if it leads."""
     simulator = training.simulator
     observations, running = training.sample_with_mask(sizes.paths, "outer")
     running &= not_ended(simulator, observations)
@@ -33,11 +50,22 @@ def rule_from_episodes(training: Training, sizes: Sizes, deadline: float = math.
     del observations
     size = Size(sizes.hinges, tuple(range(inputs.shape[1])))
     if training.horizon and not sizes.is_fixed:
-        size = _best(training, episodes, deadline)
-    return episodes.rule(size, training.rng("hinges"), training.workers)
+        size, trial, earned = _best(training, episodes, deadline)
+        if rival and (earned is None or _leads(trial.earnings(rival) - earned, 1)):
+            return rival
+    rule = episodes.rule(size, training.rng("hinges"), training.workers)
+    # A fit flatters itself on its own episodes, so a rival that leads even there is the better.
+    return (
+        rival
+        if rival and episodes.earnings(rival).mean() > episodes.earnings(rule).mean()
+        else rule
+    )
 
 
-def _best(training: Training, episodes: Episodes, deadline: float) -> Size:
+def _best(
+    training: Training, episodes: Episodes, deadline: float
+) -> tuple[Size, Episodes, Array | None]:
+    """With the episodes that it was tried on, and what it earned there when they were held out."""
     replayed, n = training.simulator.replayed, len(episodes)
     most = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
     step, folds = -(-n // most), 4 if episodes.running.size <= _FEW_ROWS else 2
@@ -60,11 +88,13 @@ def _best(training: Training, episodes: Episodes, deadline: float) -> Size:
         found = [part for part in done[i * len(parts) :][: len(parts)] if part is not None]
         if len(found) < len(parts):
             break
-        lead = np.concatenate(found) - (0 if earned is None else earned)
-        noise = lead.std() * math.sqrt((1 + overlap) / 2 / len(lead))
-        if earned is None or lead.mean() > _EVIDENCE * noise:
+        if earned is None or _leads(np.concatenate(found) - earned, overlap):
             best, earned = size, np.concatenate(found)
-    return best
+    return best, trial, earned
+
+
+def _leads(lead: Array, overlap: int) -> bool:
+    return bool(lead.mean() > _EVIDENCE * lead.std() * math.sqrt((1 + overlap) / 2 / len(lead)))
 
 
 def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
@@ -73,7 +103,7 @@ def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
     leading = tuple(np.flatnonzero(leading_inputs(training.simulator)).tolist())
     few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else every
     sizes = [Size(0, (), relative=True)] * (not trial.rights.several) + [Size(0, ())]
-    if n <= _MANY_EPISODES:
+    if n * trial.running[:-1].mean() <= _MANY_EPISODES:
         shapes = [(3, (0,)), (4, few), (0, every), (4, leading), (4, every), (12, leading)]
         sizes += [Size(hinges, inputs, pooled=True) for hinges, inputs in shapes]
     if n >= _FEW_EPISODES:

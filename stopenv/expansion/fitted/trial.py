@@ -24,6 +24,7 @@ class Measured:
     martingale: Array  # M, (horizon + 1, modes, n); 0 where there is none
     maxima: Array | None  # max_t (Z_t - M_t), (n,); None where there is no upper bound
     typical: float  # the size of Z - M
+    spread: float  # the deviation of Z, over dates and some usual paths
 
 
 class Played(NamedTuple):
@@ -51,6 +52,17 @@ class Played(NamedTuple):
             np.bincount(halves, (ratios * used).sum(0)) + 1e-300
         )
         return self.rewards + levels[1 - halves] * np.sum(1 - ratios, axis=0)
+
+    def variance(self, weights: Array | None) -> float:
+        """Of one real episode's reward, which with a rare event far exceeds that of weighted ones.
+
+        Real episodes have one stop, so it is only meant for that.
+        """
+        ratios = np.ones(len(self.rewards))
+        if weights is not None and self.on_the_paths:
+            ratios = weights[self.dates[0].clip(max=len(weights) - 1), np.arange(len(ratios))]
+        level = self.rewards.sum() / ratios.sum()
+        return float(np.mean((self.rewards - level * ratios) ** 2 / ratios))
 
     def counts(self, rights: Rights, paths: Array) -> Array:
         """How many of these paths use a right at each date."""
@@ -97,7 +109,7 @@ class Trial:
         rights = self.simulator.rights
         along = np.zeros((rights.horizon + 1, rights.modes, self.size))
         if self.simulator.upper_kind is None:
-            return Measured(along, None, 0.0)
+            return Measured(along, None, 0.0, 0.0)
         rewards = worthwhile = self.rewards
         if martingale:
             along = martingale.along(self.path, inner, rng, self.weights)
@@ -108,7 +120,8 @@ class Trial:
         sample = rewards[:, rows] * (1 if self.weights is None else self.weights[:, rows])
         sample -= along[:, 0, rows]
         typical = float(np.median(np.abs(sample[np.isfinite(sample)])))
-        return Measured(along, duality.maxima(rights, worthwhile, along), typical)
+        spread = float(np.std(rewards[:, rows][np.isfinite(sample)]))
+        return Measured(along, duality.maxima(rights, worthwhile, along), typical, spread)
 
     def play(self, ways_of: Ways) -> Played:
         simulator, rights, n = self.simulator, self.simulator.rights, self.size

@@ -23,8 +23,9 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
 # Edges of bins, in normal scores. Finer ones waste less of a weight, and take more calls.
-_EDGES = np.arange(-10, 11) * 0.7
-_TAIL_STEP = 0.35
+_STEP, _TAIL_STEP = 0.7, 0.35  # for paths, and for inner samples
+_EDGES = np.arange(-10, 11) * _STEP
+_FEW_DRIFTING = 0.3  # of the paths; for so few, bins of twice the width will do
 _STRATA = 8  # of a step's first draw, which leave a twentieth of a normal's variance
 _MOST_IN_TAILS = 0.6  # of the inner samples
 _FREE = -1  # the bin of a draw that is not confined
@@ -43,13 +44,12 @@ class ByGroup(Sampler):
         return max((site.places.stop for site in self.sites.values()), default=0)
 
     def weighable(self, dates: Iterable[int]) -> list[int]:
-        """The places that were heard at one of these dates, and can be weighted."""
+        """The places that may be drawn at one of these dates, and can be weighted."""
         own = (site for site in self.sites.values() if site.shape and site.dates & set(dates))
         return [place for site in own for place in site.places]
 
-    def _kin(self, simulator: Simulator, t: int) -> list[int]:
-        """The weighable places of `initial` or else of `advance`, which date `t` may yet use."""
-        return self.weighable(range(1, simulator.horizon + 1) if t else [0])
+    def stepping(self, simulator: Simulator, places: int) -> tuple[int, ...]:
+        return tuple(self.weighable(range(1, simulator.horizon + 1)))
 
     def forced(
         self,
@@ -60,9 +60,7 @@ class ByGroup(Sampler):
         places: Array,
         rng: np.random.Generator,
     ) -> State:
-        drawn = {
-            p for site in self.sites.values() if (0 in site.dates) != bool(t) for p in site.places
-        }
+        drawn = {p for site in self.sites.values() if t in site.dates for p in site.places}
         bins = {
             place: (_EDGES, np.where(places == place, _EDGES.searchsorted(scores[:, place]), _FREE))
             for place in sorted(drawn & set(places.tolist()))
@@ -79,12 +77,12 @@ class ByGroup(Sampler):
         rng: np.random.Generator,
     ) -> tuple[State, Array]:
         bins, evidence = Bins(), proposal.no_evidence(len(scores))
-        for place in self._kin(simulator, t):
-            if t and proposal.shifts[:, place].any():
-                edges = _EDGES
+        for place in self.weighable([t]):
+            if t and (drifting := proposal.shares @ (proposal.shifts[:, place] != 0)):
+                edges = _EDGES if drifting > _FEW_DRIFTING else _EDGES[::2]
             elif proposal.jumps.chances[t, place]:
                 low, high = proposal.jumps.low[place], proposal.jumps.high[place]
-                edges = np.linspace(low, high, 1 + int(np.ceil((high - low) / _TAIL_STEP)))
+                edges = np.linspace(low, high, 1 + int(np.ceil((high - low) / _STEP)))
             else:
                 continue
             bins[place] = edges, edges.searchsorted(scores[:, place])
@@ -101,9 +99,7 @@ class ByGroup(Sampler):
         rng: np.random.Generator,
     ) -> tuple[State, Array | None]:
         rows, stretches = n * rule.siblings, rule.stretches
-        stretched = {
-            place: stretches[place] for place in self._kin(simulator, t) if place in stretches
-        }
+        stretched = {place: stretches[place] for place in self.weighable([t]) if place in stretches}
         stratified = [place for place in self.weighable([t]) if place not in stretches][:1]
         if rule.siblings % 2:
             even = rng.random((rows, 2))

@@ -67,7 +67,7 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     # The same drift makes a step's own tail heavy.
     lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
     depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
-    unit = 0.1 * mean[np.argmax(rare)] + 1e-3 * spread
+    unit = 0.1 * mean[np.argmax(rare)] + spread  # so that usual values keep a linear scale
     return replace(with_stretches(tails, depths), drifts=drifts, level=levels[0, 0], unit=unit)
 
 

@@ -13,6 +13,7 @@ from stopenv.runtime.states import Array, State
 
 _WIDENINGS = (1.7, 2.5)
 _WIDENED_DRAWS = 3  # of each step, on average, where a step has more
+_EAGERNESS = (1, 4)  # factors on the chance of a jump; some events also need a far state
 _AT_REST = 0.5  # the share of states that may have stopped moving, and whose value is needed too
 
 
@@ -29,18 +30,23 @@ def far_states(
     """
     shifts = np.zeros((n, tails.places)) if shifts is None else shifts
     stretched = np.isin(np.arange(tails.places), list(tails.stretches))
-    wide = rng.random(shifts.shape) * tails.places < _WIDENED_DRAWS
+    moving = tails.moving(simulator)
+    wide = rng.random(shifts.shape) * len(moving) < _WIDENED_DRAWS
+    wide &= np.isin(np.arange(tails.places), moving)
     wide &= ~stretched & ~shifts.any(axis=1, keepdims=True)  # or a rare end would come at once
     # Wider draws would change the law of a hidden cause, given what is seen.
     wide &= simulator.upper_kind == "observed"
     factors = np.where(wide, rng.choice(_WIDENINGS, size=(n, 1)), 1.0)
+    eager = rng.choice(_EAGERNESS, size=(n, 1))
     leads = np.abs(shifts) + wide * rng.random(shifts.shape)
     path, state = [], None
     seen: Array | None = None
     for t in range(simulator.horizon + 1):
         if tails.places:
             scores = factors * rng.standard_normal(shifts.shape) + bool(t) * shifts
-            jumped = tails.jumps.applied(t, scores, stretched, rng) if tails.stretches else 0
+            jumped = (
+                tails.jumps.applied(t, scores, eager * stretched, rng) if tails.stretches else 0
+            )
             places = np.argmax(leads + jumped * (1 + leads.max()), axis=1)
             state = tails.sampler.forced(simulator, t, state, scores, places, rng)
         else:

@@ -26,6 +26,7 @@ _BESIDE_DRIFTS, _DRIFTING = 0.3, 0.7  # where drifts were fitted: of those share
 _DISTANCES = (3.0, 5.0)  # that exploring paths drift in all, in standard deviations
 _MOST_AXES = 12  # past which each would get too few paths
 _FURTHER = 1e-3  # paths jump to this share of a stretch's depth: the rest may be all that is left
+_SHOCK = 10.0  # times the range of usual rewards
 _JUMPS = 1.5  # that a path takes on average, if its law has any
 _STRETCHED_JUMPS = 0.85  # the share of them that goes to stretched draws
 
@@ -51,6 +52,7 @@ class Tails:
     # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
     level: float = 0.0
     unit: float = 0.0
+    span: float = 0.0  # the range of usual rewards, over all dates
     smooth: bool = False  # whether frames suit it
     is_random: bool = False  # whether the problem draws anything
     notes: tuple[str, ...] = ()  # for the reader of the results, as are the warnings
@@ -65,6 +67,14 @@ class Tails:
     def even_draws(self) -> int:
         """The draws of a step, if no tail of theirs needs care; else 0."""
         return self.draws if self.explored and not self.matter else 0
+
+    def is_shock(self, deviations: Array | float) -> Array:
+        """Which of these distances from a usual reward or value only a rare event explains."""
+        return (np.abs(deviations) > _SHOCK * self.span) & bool(self.stretches and self.span)
+
+    def moving(self, simulator: Simulator) -> tuple[int, ...]:
+        """The places that `advance` may draw at; all of them, if it draws at none."""
+        return self.sampler.stepping(simulator, self.places) or tuple(range(self.places))
 
     def quadrature(self, t: int, siblings: int) -> Quadrature:
         """For the inner samples at date `t`."""

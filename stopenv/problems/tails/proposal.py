@@ -36,7 +36,7 @@ class Jumps(NamedTuple):
     high: Array
 
     def applied(self, t: int, scores: Array, able: Array, rng: np.random.Generator) -> Array:
-        """Changes `scores` in place where a draw is `able` to jump. Gives those that jumped."""
+        """Changes `scores` in place, with the chances times `able`. Gives those that jumped."""
         jumped = rng.random(scores.shape) < self.chances[t] * able
         places = np.nonzero(jumped)[1]
         scores[jumped] = rng.uniform(self.low[places], self.high[places])

@@ -4,6 +4,7 @@ A *family* is a few steps from one state, with the same draws but for one. That 
 into its tail for the first two members, and far into it for the rest.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -23,8 +24,9 @@ from stopenv.runtime.states import Array, State
 
 _SHARE = 0.05  # of a solve's simulator steps
 _BASES, _MEMBERS = 2, 6
-_FAMILIES = (16, 48)  # the fewest at a date, and the most for each end of a draw
-_PARENTS = (32, 192)
+_FAMILIES = (16, 1_024)  # at a date
+_FOR_AN_END = 192  # families at most; a far state may be one parent in a hundred
+_PARENTS = (32, 512)
 _FAR_CHANCE = 0.01  # that is put on all far states together, whose own chance is not known
 _SHALLOW = 1 / 32  # the chance of a tail that any set of inner samples reaches
 _DEEP = 3e-4  # of one that all the inner samples of a date may miss
@@ -63,20 +65,27 @@ class Events:
 
     depths: dict[int, float]
     unseen: set[int]  # those that plain samples would miss, as opposed to finding noisy
-    dates: tuple[float, ...]  # see `Tails.dates`
+    dates: tuple[float, ...]  # see `Tails`, as for the next
+    span: float
+
+    def added_to(self, tails: Tails, ends: Iterable[int]) -> Tails:
+        """With stretches at these `ends`."""
+        tails = with_stretches(tails, {end: self.depths[end] for end in ends})
+        return replace(tails, dates=self.dates, span=self.span)
 
 
 def rare_events(bench: Bench, tails: Tails, far: bool) -> Events:
     """From usual states, and from `far` ones too if so asked."""
-    simulator, ends = bench.simulator, 2 * tails.places
-    families = bench.rows(_SHARE, _MEMBERS * _FAMILIES[0], _MEMBERS * _FAMILIES[1] * ends)
-    families //= _MEMBERS
+    simulator, most = bench.simulator, min(_FOR_AN_END * 2 * tails.places, _FAMILIES[1])
+    families = bench.rows(_SHARE, _MEMBERS * _FAMILIES[0], _MEMBERS * most) // _MEMBERS
     make = partial(_parents, simulator, tails, int(np.clip(families, *_PARENTS)), far, bench.seed)
     with Kept(make) as parents:
         trial = partial(_pushed, simulator, tails, parents, families, bench.seed)
         parts = bench.each(trial, range(simulator.horizon + 1))
-        step = float(parents[0].steps[0])
-    return _events(_Found(*map(np.concatenate, zip(*parts, strict=True))), step, simulator.horizon)
+        step, span = float(parents[0].steps[0]), parents[0].span
+    return _events(
+        _Found(*map(np.concatenate, zip(*parts, strict=True))), step, span, simulator.horizon
+    )
 
 
 def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, _: int) -> _Parents:
@@ -89,14 +98,14 @@ def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, 
     steps += 1e-12 * np.abs(np.median(shown, axis=(0, 1)))
     chances = np.full(usual, 1 / usual)
     if far:
-        axes = drift_axes(tuple(range(tails.places)), tails.places, simulator.horizon)
+        axes = drift_axes(tails.moving(simulator), tails.places, simulator.horizon)
         distances = rng.uniform(2, 6, (n - usual, 1)) * (np.arange(n - usual)[:, None] % 3 > 0)
         shifts = distances * axes[rng.permutation(max(n, len(axes)))[: n - usual] % len(axes)]
         further = far_states(tails, simulator, n - usual, rng, shifts)
         path = [states.concatenate(pair) for pair in zip(path, further, strict=True)]
         chances = np.append(chances, np.full(n - usual, _FAR_CHANCE / (n - usual)))
     return _Parents(
-        path, usual, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.01, 0.99])))
+        path, usual, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.02, 0.98])))
     )
 
 
@@ -147,7 +156,7 @@ def _parted(simulator: Simulator, t: int, pairs: State, rng: np.random.Generator
     return np.abs(np.subtract(*np.split(rewards, 2, axis=1))).max(axis=0)
 
 
-def _events(found: _Found, step: float, horizon: int) -> Events:
+def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
     """`step` is the size of a usual step in the reward."""
     counts = np.bincount(found.ends)
     masses = found.masses * (horizon + 1) / counts[found.ends]  # so that sums run over the dates
@@ -180,7 +189,7 @@ def _events(found: _Found, step: float, horizon: int) -> Events:
     even = np.full(horizon + 1, 1 / (horizon + 1))
     by_date = by_date / by_date.sum() if by_date.any() else even
     dates = _EVEN_DATES * even + (1 - _EVEN_DATES) * by_date
-    return Events(depths, set(np.flatnonzero(unseen).tolist()), tuple(dates.tolist()))
+    return Events(depths, set(np.flatnonzero(unseen).tolist()), tuple(dates.tolist()), span)
 
 
 def with_stretches(tails: Tails, depths: dict[int, float]) -> Tails:

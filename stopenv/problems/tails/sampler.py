@@ -78,6 +78,10 @@ class Sampler(ABC):
         children, weights = self._children(simulator, t, tiled, n, rule, rng)
         return children, None if weights is None else weights.reshape(rule.siblings, n)
 
+    def stepping(self, simulator: Simulator, places: int) -> tuple[int, ...]:
+        """Which of so many `places` are those of `advance`."""
+        return tuple(range(places))
+
     def evenly(self, simulator: Simulator, t: int, state: State, spread: SiblingGenerator) -> State:
         """With the unweighted draws of `spread` if they suit it, or else with independent ones."""
         return simulator.consume(t - 1, state, np.random.Generator(spread.bit_generator))

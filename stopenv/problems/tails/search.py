@@ -16,7 +16,7 @@ from stopenv.problems.tails.by_group import ByGroup
 from stopenv.problems.tails.by_row import ByOutcome, ByRow, lists_few_outcomes
 from stopenv.problems.tails.drifts import with_drifts
 from stopenv.problems.tails.plan import Tails
-from stopenv.problems.tails.pushes import rare_events, with_stretches
+from stopenv.problems.tails.pushes import rare_events
 from stopenv.problems.tails.sampler import move
 from stopenv.problems.tails.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
 from stopenv.problems.tails.sites import LOOP, Line, SiteListener, sites_of
@@ -117,7 +117,7 @@ def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
     try:
         events = rare_events(bench, tails, far=True)
         explored = tuple(range(tails.places))
-        found = replace(with_stretches(tails, events.depths), dates=events.dates, explored=explored)
+        found = replace(events.added_to(tails, events.depths), explored=explored)
         found = with_drifts(bench, found, explored)
         if found.matter:
             return found
@@ -130,7 +130,7 @@ def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
     except ExtremeFailure as failure:
         events = rare_events(bench, tails, far=False)
         note = f"Far states were not explored, since the problem fails there ({failure}). {_UNSEEN}"
-        return replace(with_stretches(tails, events.depths), dates=events.dates, notes=(note,))
+        return replace(events.added_to(tails, events.depths), notes=(note,))
 
 
 def _grouped(bench: Bench) -> Tails:
@@ -138,20 +138,18 @@ def _grouped(bench: Bench) -> Tails:
     tails = Tails(sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole))
     if not sampler.places:
         return tails
-    steps = range(1, bench.simulator.horizon + 1)
-    events, moving = rare_events(bench, tails, far=True), sampler.weighable(steps)
-    weighable = moving + sampler.weighable([0])
+    events, moving = rare_events(bench, tails, far=True), sampler.stepping(bench.simulator, 0)
+    weighable = [*moving, *sampler.weighable([0])]
     ends = sorted(events.depths, key=lambda end: end not in events.unseen)
     ends = [end for end in ends if end // 2 in weighable][:_MOST_GROUPED_ENDS]
-    tails = with_stretches(tails, {end: events.depths[end] for end in ends})
+    tails = events.added_to(tails, ends)
     # What a loop draws after its first call is left plain, and may hold the same event.
     looping = {p for site in sampler.sites.values() if site.calls == LOOP for p in site.places}
     missed = events.unseen - {end for end in ends if end // 2 not in looping}
     calm = [place for place in moving if place not in tails.stretches]
     tails = replace(
         tails,
-        dates=events.dates,
-        explored=tuple(calm[: bool(ends)]),
+        explored=tuple(calm[:1]),
         warnings=(_UNWEIGHTED,) * bool(missed),
     )
     for place in moving[:_MOST_GROUPED_DRIFTS]:

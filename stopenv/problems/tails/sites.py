@@ -34,7 +34,7 @@ class Site(NamedTuple):
     first: int  # the place of its first number
     shape: Shape  # for a path on its own; () if it cannot be weighted
     calls: int  # of its line, by one path
-    dates: frozenset[int]  # at which it was heard
+    dates: frozenset[int]  # at which it may be called
 
     @property
     def places(self) -> range:
@@ -168,7 +168,9 @@ def sites_of(
             continue
         shapes = {t: batch.shapes[key] for t, batch in enumerate(batches) if key in batch.shapes}
         shape = next((path.shapes[key] for path in paths if key in path.shapes), ())
-        site = Site(first, shape, calls, frozenset(shapes))
+        # A line that every path called, wherever any did, goes by the date alone.
+        by_date = 0 in shapes or all(path.calls[key[0]] for t in shapes for path in alone[t])
+        site = Site(first, shape, calls, frozenset(shapes if by_date else range(1, len(batches))))
         least = rows if calls == LOOP else 0
         if not all(least <= site.rows(many) <= rows for many in shapes.values()) or not all(
             path.fits(key, site) for path in paths
