@@ -17,9 +17,20 @@ sys.path.insert(0, str(ROOT / "tests"))
 import stopenv
 from cluster import local_cluster
 from found_envs import Put
-from ordinary_envs import Slow
+from ordinary_envs import Offers
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.tails.by_row import ByRow
 from stopenv.problems.tails.quadrature import Quadrature
+
+
+class Slow(Offers):
+    """Ten offers, at two milliseconds a step."""
+
+    horizon = 9
+
+    def step(self, action):
+        time.sleep(0.002)
+        return super().step(action)
 
 
 def timed(env, **options) -> tuple[stopenv.Solution, float]:
@@ -39,7 +50,8 @@ def step() -> None:
                 env.step(0)
 
     env.reset(seed=0)
-    works = bare, lambda: Quadrature.even(8, 1, False).children(simulator, 1, parents, 250, rng)
+    rule = Quadrature.even(8, 1, False)
+    works = bare, lambda: ByRow().inner(simulator, 1, parents, 250, rule, rng)
     rounds = [
         [timeit.timeit(work, "gc.enable()", number=1) for work in works] for _ in range(size(40, 1))
     ]

@@ -25,6 +25,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`long(but=[...])` leaves the cases whose ids hold one of these words in the quick tests."""
+    for item in items:
+        mark, case = item.get_closest_marker("long"), item.name.partition("[")[2]
+        if mark and any(word in case for word in mark.kwargs.get("but", ())):
+            item.own_markers.remove(mark)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def still_clock():
     """Every simulator is timed at nothing, however slow or busy the machine is."""

@@ -214,8 +214,8 @@ BRACKETS = {
     "that loss from scipy": (ScipyLoss, 0.8642, 5e-5, 0.004),
     "that loss from an array of trials": (TrialsLoss, 0.8642, 5e-5, 0.004),
     "that loss drawn under masks": (MaskedLoss, 0.8642, 5e-5, 0.01),
-    "a listed loss": (ListedLoss, 0.8944, 5e-5, 1e-5),
+    "a listed loss": (ListedLoss, 0.8944, 5e-5, 1e-6),
     "a loss in far states": (FarLoss, 5.2923, 5e-5, 0.3),
-    "a cliff under a constant": (Cliff, 10000.0587, 5e-5, 0.03),
+    "a cliff under a constant": (Cliff, 10000.0587, 5e-5, 0.02),
     "a low cliff": (lambda: Cliff(0.0, 50.0), Cliff(0.0, 50.0).exact(), 0.0, 4e-4),
 }

@@ -32,6 +32,7 @@ def forecast_with_shocks(
         rows = inputs[0] == t
         shocks = gains[rows] - base(t, np.ascontiguousarray(inputs[:, rows]))
         slopes[t] = np.linalg.lstsq(moves[:, rows].T, shocks, rcond=1e-9)[0]
+        slopes[t] *= moves[:, rows].any(axis=1)  # rounding must not give the others a slope
         left += np.sum((shocks - slopes[t] @ moves[:, rows]) ** 2)
         whole += np.sum(shocks**2)
     if left > (1 - _EXPLAINED) * whole:

@@ -101,6 +101,7 @@ def test_intervals_cover_paths_and_seeds():
         assert 0.92 < covered < 0.975
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_run_resumes_and_leaves_no_worker(reference, tmp_path, interruption):
     suite, cells = write_suite(tmp_path), tmp_path / "out" / "cells"
@@ -137,6 +138,7 @@ def test_any_change_gives_other_cells(tmp_path):
     assert stopenv.make(f"{tmp_path}/own.py:Own").problem.reward(0, np.ones((1, 1))) == 2
 
 
+@pytest.mark.long
 def test_failures_ties_and_hostile_names(cli, tmp_path):
     hostile = "=<script>$a^$</script>"
     agents = (
@@ -200,6 +202,7 @@ def test_compare_writes_the_same_report(cli, tmp_path):
     assert "13.902" in page
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_same_numbers(reference, tmp_path):
     suite = write_suite(tmp_path / "client")
     with local_cluster(tmp_path) as (address, start_worker), ExitStack() as stack:

@@ -10,11 +10,13 @@ from stopenv.expansion import optimum
 BUILT_IN = [id for id in gymnasium.registry if id.startswith("stopenv/")]
 
 
+@pytest.mark.long(but=["Offers", "MaxCall", "Swing"])
 @pytest.mark.parametrize("id", BUILT_IN)
 def test_conforms(id):
     stopenv.assert_conforms(id)
 
 
+@pytest.mark.long(but=["Robbins", "Secretary"])
 @pytest.mark.parametrize(
     ("name", "params", "low", "high", "rounding"),
     [
@@ -31,10 +33,11 @@ def test_conforms(id):
 def test_known_values(name, params, low, high, rounding):
     solution = stopenv.solve(stopenv.make(f"{name}-v0", **params), effort="low")
     assert_brackets(solution, low, high, rounding)
-    assert solution.gap <= 0.02
+    assert solution.gap <= 1.5e-4
     assert solution.run.known.low == pytest.approx(low, abs=rounding)
 
 
+@pytest.mark.long
 def test_two_asset_max_call_against_quadrature():
     solution = stopenv.solve(stopenv.make("MaxCall-v0", assets=2, spot=90))
     assert_brackets(solution, oracles.two_asset_max_call(90), rounding=2e-4)
@@ -46,10 +49,11 @@ def test_the_swaption_against_quadrature():
     assert solution.run.known.low == pytest.approx(value, abs=2e-4)
 
 
+@pytest.mark.long
 def test_rough_bergomi():
     solution = stopenv.solve("RoughBergomi-v0", effort="low")
     assert_brackets(solution, 13.18, 13.76)
-    assert solution.gap <= 0.02
+    assert solution.gap <= 8e-3
 
 
 def test_rough_bergomi_prices_are_martingales_and_lognormal_without_eta():
@@ -62,11 +66,12 @@ def test_rough_bergomi_prices_are_martingales_and_lognormal_without_eta():
     assert paths.states[-1][:, -1].var() == pytest.approx(1, abs=0.03)  # Var(Y_1) = 1
 
 
+@pytest.mark.long(but=["11-4"])
 @pytest.mark.parametrize(("spot", "dates"), [(9, 50), (11, 4)])
 def test_heston_against_finite_differences(spot, dates):
     solution = stopenv.solve(stopenv.make("Heston-v0", spot=spot, horizon=dates), effort="low")
     assert_brackets(solution, oracles.heston_bermudan(spot, dates), rounding=3e-5)
-    assert solution.gap <= 0.02
+    assert solution.gap <= 1e-3
 
 
 def test_asian_and_change_point_against_quadrature():
@@ -74,7 +79,7 @@ def test_asian_and_change_point_against_quadrature():
     assert_brackets(asian, oracles.asian_two_steps(), rounding=1e-5)
     alarm = stopenv.solve(stopenv.make("ChangePoint-v0", horizon=30), effort="low")
     assert_brackets(alarm, oracles.change_point(horizon=30, points=1001), rounding=1e-5)
-    assert max(asian.gap, alarm.gap) <= 0.02
+    assert max(asian.gap, alarm.gap) <= 4e-4
 
 
 def test_the_secretary_exactly():
@@ -95,6 +100,7 @@ def test_fractional_continuations_are_conditioned_on_the_whole_history():
     np.testing.assert_allclose(future.var(axis=0), variance, rtol=4 * 2**0.5 / 200)
 
 
+@pytest.mark.long
 def test_seizure_beliefs_are_calibrated_and_beat_every_fixed_date():
     env = stopenv.make("Seizure-v0", horizon=100, hazard=0.03)
     env.reset(seed=0)

@@ -21,6 +21,7 @@ def solved(name, **params):
     return stopenv.solve(stopenv.make(f"{name}-v0", **params), effort="low", paths=2_000)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "params",
     [

@@ -61,6 +61,7 @@ def test_bad_options_exit_2_with_a_message(cli, command, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_sizes_past_the_limits_are_refused_under_a_memory_cap():
     code = """
 import numpy as np, stopenv

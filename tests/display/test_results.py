@@ -111,6 +111,7 @@ def bids():
     return {"episode": episodes, "date": dates, "best bid": np.random.default_rng(0).random(1_000)}
 
 
+@pytest.mark.long(but=["offer"])
 @pytest.mark.parametrize(
     ("make", "label"),
     [
@@ -200,6 +201,7 @@ def test_a_tie_that_rests_on_two_seeds_is_not_called_one(own, paths_error, words
     assert leaderboard.standing(agents[1], {"agents": agents}) == words
 
 
+@pytest.mark.long
 def test_the_example_notebook_runs_and_shows_tables_pictures_and_a_bar(tmp_path, monkeypatch):
     monkeypatch.delenv("STOPENV_PROGRESS")
     notebook = nbformat.read(ROOT / "examples" / "notebook.ipynb", 4)

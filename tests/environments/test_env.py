@@ -32,6 +32,7 @@ def test_both_checkers_pass_without_a_warning(id):
         sb3_check_env(gymnasium.make(id))
 
 
+@pytest.mark.long(but=["Swing", "Offers"])
 @pytest.mark.parametrize("id", BUILT_IN)
 def test_every_env_renders_its_path(id):
     text, image = (gymnasium.make(id, render_mode=mode) for mode in ("ansi", "rgb_array"))

@@ -22,6 +22,7 @@ def assert_solved(solution, optimum):
     assert solution.lower.mean + 3 * solution.lower.stderr >= optimum - loss, solution
 
 
+@pytest.mark.long(but=["monitored"])
 @pytest.mark.parametrize("name", found_envs.OPTIMA)
 def test_each_kind_gets_its_value_and_its_policy_goes_back(name, tmp_path):
     make, optimum, kind = found_envs.OPTIMA[name]
@@ -39,6 +40,7 @@ def test_each_kind_gets_its_value_and_its_policy_goes_back(name, tmp_path):
     assert abs(earned.mean() - solution.lower.mean) <= 4 * noise + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:All .* real episodes")
 @pytest.mark.parametrize("env", public_habits.OPTIMA, ids=lambda env: env.__name__)
 def test_the_habits_of_public_envs(env):
@@ -50,6 +52,7 @@ def test_the_habits_of_public_envs(env):
     assert_solved(stopenv.solve(env, effort="low"), optimum)
 
 
+@pytest.mark.long
 def test_blackjack_on_the_command_line(cli, tmp_path):
     agents = ("--agents", "expansion,lsm,ppo", "--agent-set", "ppo.timesteps=30000")
     report = ("--report", tmp_path / "report.html")
@@ -62,6 +65,7 @@ def test_blackjack_on_the_command_line(cli, tmp_path):
     assert "hides `dealer`" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_a_record_that_always_starts_at_its_first_row():
     with pytest.warns(stopenv.StopEnvWarning, match="episodes of Frame were the same"):
         solution = stopenv.solve(found_envs.Frame, effort="low", paths=50)
@@ -91,6 +95,7 @@ def test_copies_write_to_no_file(tmp_path):
     assert len(lines) - 2 == len(env.env.get_episode_rewards()) < 10_000
 
 
+@pytest.mark.long
 def test_global_streams_are_seeded_and_put_back(low_effort_in):
     low_effort_in(1.0)
 
@@ -110,6 +115,7 @@ def test_global_streams_are_seeded_and_put_back(low_effort_in):
         )
 
 
+@pytest.mark.long
 def test_not_even_a_first_run_moves_the_users_stream():
     code = "import random, stopenv; before = random.getstate(); "
     code += (
@@ -142,6 +148,7 @@ def test_packages_and_relative_imports(tmp_path):
         stopenv.make("shopp.envs:Sale")
 
 
+@pytest.mark.long
 def test_suites_take_envs_of_the_calling_script_and_every_kind_of_bound(tmp_path):
     (tmp_path / "suite.toml").write_text(
         'agents = ["lsm"]\nseeds = 1\neffort = "low"\npaths = 300\nsteps = 5000\n'

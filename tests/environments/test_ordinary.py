@@ -34,6 +34,7 @@ def quickly(env):
     return stopenv.solve(env, effort="low")
 
 
+@pytest.mark.long(but=["Uncopyable", "Offers"])
 @pytest.mark.parametrize(
     ("name", "kind", "words"),
     [
@@ -118,6 +119,7 @@ def test_a_flag_on_the_class_that_is_rarely_used():
     assert_brackets(quickly(ordinary_envs.RareCoupon), ordinary_envs.RareCoupon.exact())
 
 
+@pytest.mark.long
 def test_episodes_that_affect_each_other_are_scored_as_they_come():
     solution = quickly(ordinary_envs.Reputation)
     assert solution.upper is None
@@ -164,6 +166,7 @@ def test_where_the_horizon_comes_from(cli):
     assert "raises IndexError" in str(stopenv.check(listed))
 
 
+@pytest.mark.long
 def test_a_horizon_is_chosen_where_more_dates_stop_paying():
     solution = quickly(ordinary_envs.Costly)
     assert_brackets(solution, 0.82, rounding=1e-3)  # the threshold is 1 - sqrt(2 * 0.02)
@@ -210,6 +213,7 @@ def test_real_episodes_that_disagree_are_reported_loudly():
     assert "DO NOT TRUST" in str(solution)
 
 
+@pytest.mark.long
 def test_only_agents_that_look_ahead_are_refused(tmp_path, monkeypatch):
     class Live(found_envs.PutOnALiveFeed):
         horizon = 2

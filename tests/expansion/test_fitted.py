@@ -11,6 +11,7 @@ from stopenv_agents import ExpansionAgent, LSMAgent
 from stopenv_agents.lsm import backward_induction
 
 
+@pytest.mark.long(but=["2-110"])
 @pytest.mark.parametrize(
     ("assets", "spot", "low", "high"),
     [
@@ -25,16 +26,17 @@ from stopenv_agents.lsm import backward_induction
 def test_max_call(assets, spot, low, high):
     solution = stopenv.solve(stopenv.make("MaxCall-v0", assets=assets, spot=spot))
     assert_brackets(solution, low, high, rounding=5e-4)
-    assert solution.gap <= 0.004
+    assert solution.gap <= {2: 7e-5, 5: 2.5e-4}[assets] * (1 if spot == 90 else 0.5)
     assert solution.score.plain_value.stderr >= 15 * solution.lower.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("env", "low", "high", "gap"),
     [
-        ("Bermudan-v0", 4.47775, 4.47785, 0.004),
-        ("Offers-v0", uniform_offers(54), None, 0.003),
-        (user_problems.FiveAssetCall, 26.138, 26.174, 0.008),
+        ("Bermudan-v0", 4.47775, 4.47785, 3e-7),
+        ("Offers-v0", uniform_offers(54), None, 1e-7),
+        (user_problems.FiveAssetCall, 26.138, 26.174, 1.4e-4),
     ],
 )
 def test_published_values(env, low, high, gap):
@@ -43,12 +45,16 @@ def test_published_values(env, low, high, gap):
     assert solution.gap <= gap
 
 
-@pytest.mark.parametrize("name", ["Machine", "Burglar", "HiddenDirection", "Parking", "Target"])
+GAPS = {"Machine": 1e-4, "Burglar": 5e-3, "HiddenDirection": 7e-3, "Parking": 1e-7, "Target": 8e-4}
+
+
+@pytest.mark.long(but=["Parking"])
+@pytest.mark.parametrize("name", GAPS)
 def test_problems_in_a_users_form(name):
     own = getattr(user_problems, name)()
     solution = stopenv.solve(own, effort="low")
     assert_brackets(solution, own.exact())
-    assert solution.gap <= 0.01
+    assert solution.gap <= GAPS[name]
 
 
 def test_a_state_with_very_heavy_tails():
@@ -64,7 +70,7 @@ def test_a_state_with_very_heavy_tails():
         value = np.maximum(wild.reward(t, np.exp(logs)[:, None]), moves @ value)
     solution = stopenv.solve(wild, effort="low")
     assert_brackets(solution, value[1250])
-    assert solution.gap < 0.005
+    assert solution.gap < 7e-4
 
 
 def test_users_arrays_are_row_major_so_writes_through_ravel_count():
@@ -93,18 +99,20 @@ def test_few_training_paths_cannot_inflate_the_score(agent):
     assert 20 < value.mean < 26.17 + 3 * value.stderr
 
 
+@pytest.mark.long
 def test_a_put_far_out_of_the_money_is_worth_nothing():
     env = stopenv.make("Bermudan-v0", spot=300, strike=100)
     result = stopenv.compare(env, "expansion,lsm", effort="low")
     assert [score.value.mean for score in result.agents] == pytest.approx([0, 0], abs=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rate", [0.0, 0.06])
 def test_a_call_with_no_dividend_is_european(rate):
     env = stopenv.make("Bermudan-v0", kind="call", spot=40, rate=rate, horizon=10)
     solution = stopenv.solve(env)
     assert_brackets(solution, black_scholes_call(40, 40, rate, 0, 0.2, 1))
-    assert solution.gap < 0.004
+    assert solution.gap < 1.5e-5
     assert not rate or solution.score.stopping_date.mean == 10
 
 

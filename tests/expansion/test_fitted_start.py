@@ -54,6 +54,7 @@ def badly_fitted(seed):
     return best_value(root), np.cumsum(exact.terms(3)), reduced
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1, 9])
 def test_nested_estimates_approach_the_exact_sums_from_above(seed):
     _, exact, reduced = badly_fitted(seed)
@@ -90,6 +91,7 @@ def test_weighted_steps_have_the_law_of_weighted_paths(name):
     assert_mean(calls.along_fresh_paths(1, 30_000)[0] - whole, 0)
 
 
+@pytest.mark.long
 def test_later_terms_and_nested_a_prime_mend_a_plane():
     plane, nested = ExpansionAgent(hinges=0), ExpansionAgent(method="nested", hinges=0)
     result = stopenv.compare("MaxCall-v0", {"plane": plane, "nested": nested}, paths=4_000)
@@ -106,6 +108,7 @@ def test_later_terms_and_nested_a_prime_mend_a_plane():
     assert three.terms[2].paths < three.terms[0].paths
 
 
+@pytest.mark.long
 def test_by_default_only_terms_that_pay_are_taken():
     assert len(stopenv.solve("MaxCall-v0", hinges=0).terms) > 1
     assert len(stopenv.solve("Offers-v0", effort="low").terms) == 1
@@ -137,6 +140,7 @@ def test_a_term_over_the_budget_costs_nothing_that_was_found(monkeypatch):
     assert_brackets(solution, CALL_OPTIMUM)
 
 
+@pytest.mark.long(but=["exact"])
 @pytest.mark.parametrize("method", ["exact", "nested", "fitted"])
 def test_expand_starts_from_zero_unless_asked(method):
     problem = stopenv.ScenarioTree(root := random_tree(0))
@@ -172,6 +176,7 @@ def test_expand_weights_a_rare_prize(method, start):
     assert first.stderr < 0.05
 
 
+@pytest.mark.long
 def test_later_terms_on_an_ordinary_env():
     solution = stopenv.solve(found_envs.UniformOffers, effort="low", terms=2, hinges=0)
     assert len(solution.terms) == 2
@@ -200,6 +205,7 @@ def test_what_cannot_be_done_is_refused(call, words):
         call()
 
 
+@pytest.mark.long(but=["settings2"])
 @pytest.mark.parametrize("settings", [{}, {"depth": 3, "inner": 8}, {"threshold": 0.5}])
 def test_the_nested_agent_is_stored_and_played(settings, tmp_path):
     env = stopenv.make("MaxCall-v0", assets=2)

@@ -49,6 +49,7 @@ def test_pooled_inputs():
     assert pooled(values, knots) == pytest.approx(by_hand)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("env", [Waves(horizon=12), stopenv.make("Robbins-v0", draws=18)])
 def test_a_grown_policy_has_a_narrower_gap_and_is_stored_whole(env, tmp_path):
     fixed, grown = (stopenv.solve(env, terms=1, hinges=hinges) for hinges in (16, None))

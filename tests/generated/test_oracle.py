@@ -117,6 +117,7 @@ def test_the_value_of_a_threshold():
     assert policy.value == pytest.approx(value, abs=1e-7)
 
 
+@pytest.mark.long
 def test_the_error_is_far_under_any_interval():
     for seed in range(0, 140, 7):
         law = case(seed).law

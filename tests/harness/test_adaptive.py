@@ -17,7 +17,7 @@ def test_a_tolerance_is_met_and_not_overshot(tolerance):
     solution = stopenv.solve("MaxCall-v0", tolerance=tolerance)
     assert tolerance / 3 < max(solution.lower.stderr, solution.upper.stderr) <= tolerance
     assert_brackets(solution, 26.138, 26.174)
-    assert solution.gap <= 0.003
+    assert solution.gap <= 0.0012
 
 
 def test_a_tolerance_keeps_the_numbers_fixed_by_the_seed():
@@ -30,6 +30,7 @@ def test_a_hopeless_tolerance_is_refused():
         stopenv.solve("MaxCall-v0", tolerance=1e-9, effort="low")
 
 
+@pytest.mark.long
 def test_more_time_gives_a_narrower_valid_bracket(monkeypatch):
     env, widths = stopenv.make("Offers-v0", draws=10, distribution="uniform"), []
     for seconds in (1, 300):
@@ -48,6 +49,7 @@ def test_running_out_of_time_is_reported(monkeypatch):
         stopenv.solve("MaxCall-v0", tolerance=1e-9, time_limit=1e-3)
 
 
+@pytest.mark.long(but=["0.003-None"])
 @pytest.mark.parametrize(("gap", "hinges"), [(3e-3, None), (3e-4, None), (0.02, 0)])
 def test_a_gap_is_met_and_not_overshot(gap, hinges):
     solution = stopenv.solve("MaxCall-v0", gap=gap, hinges=hinges)
@@ -56,6 +58,7 @@ def test_a_gap_is_met_and_not_overshot(gap, hinges):
     assert_brackets(solution, 26.138, 26.174)
 
 
+@pytest.mark.long(but=["env2"])
 @pytest.mark.parametrize(
     ("env", "options", "cause"),
     [

@@ -103,6 +103,7 @@ def rare_jumps(t, x, rng):
     return x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "correct",
     [

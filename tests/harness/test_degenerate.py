@@ -44,6 +44,7 @@ CASES = {
 }
 
 
+@pytest.mark.long(but=["horizon 0"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_agent_and_method_copes(name, tmp_path, monkeypatch):
     monkeypatch.setattr("stopenv.display.decisions._MOST_PATHS", 2_000)  # coarse pictures will do
@@ -69,7 +70,7 @@ def test_heavy_tails_with_a_variance():
         value += stats.lomax(3).expect(lambda x, v=value: x - v, lb=value)
     solution = stopenv.solve(env)
     assert_brackets(solution, value)
-    assert solution.gap < 0.01
+    assert solution.gap < 4e-4
 
 
 def test_a_warning_where_a_few_paths_carry_the_estimate():

@@ -21,6 +21,7 @@ def derivative(function, at, step=1e-5):
     return (function(at + step) - function(at - step)) / (2 * step)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("spot", "first", "second", "volatility", "rate"),
     [(36, -0.69586, 0.0867, 10.95, -10.49), (44, -0.21359, 0.0365, 12.52, -7.90)],
@@ -96,6 +97,7 @@ class Perishing(stopenv.Problem):
         return state[:, 0]
 
 
+@pytest.mark.long
 def test_a_parameter_at_the_edge_of_its_range_moves_inwards():
     truth = derivative(lambda discount: uniform_offers(5, discount), 1.0)
     assert_near(slopes(stopenv.make("Offers-v0", draws=5), "discount")["discount"], truth)
@@ -201,6 +203,7 @@ class Derived(Paying):
         super().__init__(2 * self.half)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "name", "factor"),
     [

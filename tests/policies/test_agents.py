@@ -33,6 +33,7 @@ def test_each_agent_learns_and_survives_a_save(name, tmp_path):
     assert (loaded.value, loaded.fit_steps) == (score.value, score.fit_steps)
 
 
+@pytest.mark.long
 def test_ppo_reaches_late_dates_and_does_not_discount_twice():
     offers = stopenv.compare(stopenv.make("Offers-v0", draws=50), ["ppo"], effort="low")
     assert offers["ppo"].value.mean > 0.93
@@ -161,6 +162,7 @@ def test_damaged_newer_and_mismatched_files(tmp_path):
             stopenv.load(bad)
 
 
+@pytest.mark.long
 def test_intervals_cover_the_truth_at_their_stated_rate():
     env, truth = stopenv.make("Offers-v0", draws=2), 0.7 * 0.5 + 0.3 * 0.85
 

@@ -61,6 +61,7 @@ class Blind(ordinary_envs.Offers):
         return self.t + self.offer
 
 
+@pytest.mark.long(but=["False-0.25"])
 @pytest.mark.parametrize(("level", "value"), [(0.25, 2.5), (9, -1)])
 @pytest.mark.parametrize("ours", [False, True])
 def test_a_recurrent_model_keeps_its_state(level, value, ours):
@@ -101,6 +102,7 @@ def test_a_model_that_is_cut_short_is_told_so():
         stopenv.evaluate(Keyed, model, effort="low", paths=50)
 
 
+@pytest.mark.long(but=["PPO"])
 @pytest.mark.parametrize("algorithm", [PPO, DQN])
 def test_statistics_of_vec_normalize_and_saved_files(algorithm, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

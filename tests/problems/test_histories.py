@@ -15,12 +15,12 @@ def test_one_problem_written_three_ways():
         load(f"{ROOT}/examples/three_ways.py:{n}") for n in ("Batched", "whole_paths", "Ordinary")
     ]
     best = stopenv.solve(ways[0])
-    assert best.gap < 0.001
+    assert best.gap < 1e-6
     for way in ways[1:]:
         assert stopenv.check(way).ok
         solution = quickly(way)
         assert_brackets(solution, *best.interval)
-        assert solution.gap < 0.02
+        assert solution.gap < 6e-4
 
 
 def test_a_batched_history_that_runs_to_the_horizon():

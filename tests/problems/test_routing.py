@@ -116,7 +116,7 @@ def test_groups_keep_the_law_however_the_draws_are_dealt(deal):
     sampler = find_tails(simulator, plan(simulator, "low"), Seed(0), Workers()).sampler
     assert isinstance(sampler, ByGroup)
     (place,) = sampler.weighable([1])
-    far = 2.8 if deal is pooled else 4  # a loop's later rounds are plain, and must meet it too
+    far = 2.8 if deal is pooled else 4.2  # a loop's later rounds are plain, and must meet it too
     stretches, tail = {place: Stretch((0.2, 0.3), (1e-5, 1e-7))}, stats.norm.sf(far)
 
     parents, children, weights = inner_samples(simulator, sampler, Quadrature(16, stretches), 4000)

@@ -86,13 +86,14 @@ KNOWN = [
 ]
 
 
+@pytest.mark.long(but=["Bermudan-v0-100-100-0.05-0.3-2]"])
 @pytest.mark.parametrize(("id", "params", "known"), KNOWN)
 def test_known_values(id, params, known):
     long = params.get("horizon", 0) > 100
     work = {"hinges": 0, "paths": 100} if long else {"paths": 500}
     solution = stopenv.solve(stopenv.make(id, **params), effort="low", **work)
     assert_brackets(solution, known.low, known.high, rounding=1e-2 if long else 4e-4)
-    assert solution.gap <= (0.03 if long else 0.005)
+    assert solution.gap <= (0.003 if long or "MaxCall" in solution.run.env else 1e-4)
     assert solution.run.known == known
 
 
@@ -151,6 +152,7 @@ def test_the_env_the_vector_env_and_the_harness_agree(mode):
     assert_near(score.plain_value, score.value.mean)
 
 
+@pytest.mark.long(but=["expansion"])
 @pytest.mark.parametrize("name", ["expansion", "lsm", "ppo", "last"])
 def test_a_saved_policy_earns_its_score_by_hand(name, tmp_path):
     env = stopenv.make("Offers-v0", draws=10, rights=3)
@@ -221,13 +223,14 @@ class Sale(gymnasium.Env):
         return np.float32([self.offer]), reward, not self.left or self.t > 4, False, {}
 
 
+@pytest.mark.long
 def test_an_ordinary_env_is_told_how_and_then_solved():
     with pytest.raises(StopEnvError, match=r"let it end the episode.*MultipleStopping"):
         stopenv.solve(Sale(2))
     env = stopenv.make(Sale(), rights=2)
     solution = stopenv.solve(env, effort="low")
     assert_brackets(solution, best_sales(5, 2))
-    assert solution.gap < 0.02
+    assert solution.gap < 2e-5
     assert_mean(play(env, solution.agent.controller().act, range(200)), solution.lower.mean)
 
 
@@ -271,6 +274,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.long
 def test_a_suite_and_its_report(cli, tmp_path):
     params = "{ draws = 6, rights = 2, at_least = 1 }"
     suite = f'agents = ["lsm", "last"]\n[[problems]]\nenv = "Offers-v0"\nparams = {params}'

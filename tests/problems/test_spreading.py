@@ -54,6 +54,7 @@ for _ in range(30):  # a solve does not wait for its helper to start
 """
 
 
+@pytest.mark.long
 def test_a_class_of_a_script_runs_on_other_cores(tmp_path):
     (tmp_path / "knobs.py").write_text("import os\nCOST, MAIN = 0.0, os.getpid()")
     (tmp_path / "script.py").write_text(SCRIPT)
@@ -81,6 +82,7 @@ def test_envs_that_could_collide_or_cannot_travel_stay_in_one_process(tmp_path):
     assert crew_of(Scribbles()) is crew_of(locked) is None
 
 
+@pytest.mark.long
 def test_a_cluster(tmp_path, monkeypatch):
     def advance(t, state, rng):
         if "DOOMED" in os.environ and t == 1 and len(state) > 100:

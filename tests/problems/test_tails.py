@@ -29,31 +29,33 @@ def test_the_listed_optima_by_other_means():
             assert make().exact() == pytest.approx(optimum, abs=5e-4)
 
 
+@pytest.mark.long(but=["spot 95"])
 @pytest.mark.parametrize(
     ("name", "widest"),
     [
         ("loan", 0.04),
         ("machine", 0.02),
         ("finite machine", 0.02),
-        ("put, strike 60", 0.15),
+        ("put, strike 60", 0.12),
         ("put, strike 50", 0.6),
         ("put, spot 95, strike 40", 0.05),
-        ("call, volatility 1, 30 years", 0.05),
+        ("call, volatility 1, 30 years", 0.03),
     ],
 )
 def test_a_rare_event_gets_a_narrow_and_valid_bracket(name, widest):
     make, optimum = RARE[name]
     solution = stopenv.solve(make(), effort="low")
-    assert_brackets(solution, optimum, rounding=0.005 * optimum * (optimum < 1e-5))
+    assert_brackets(solution, optimum, rounding=optimum * (0.005 if optimum < 1e-5 else 5e-6))
     assert np.ptp(solution.interval) <= widest * optimum
 
 
+@pytest.mark.long(but=["binomial"])
 @pytest.mark.parametrize(("draw", "idle"), [("normal", 40), ("binomial", 0)])
 def test_any_kind_of_draw_among_idle_ones(draw, idle):
     loan = Loan(8, draw, idle)
     solution = stopenv.solve(loan, effort="low")
     assert_brackets(solution, loan.exact())
-    assert np.ptp(solution.interval) <= 0.03 * loan.exact()
+    assert np.ptp(solution.interval) <= 0.017 * loan.exact()
 
 
 def test_a_prize_that_no_plain_path_would_meet():
@@ -100,7 +102,7 @@ class Buried(stopenv.FiniteProblem):
 def test_a_loss_of_one_in_a_million_takes_half_of_the_gains(env):
     solution = stopenv.solve(env, effort="low")
     assert_brackets(solution, 1.5, rounding=1e-5)
-    assert np.ptp(solution.interval) < 0.05
+    assert np.ptp(solution.interval) < 0.03
 
 
 def test_a_rare_state_of_a_chain():
@@ -179,12 +181,13 @@ def test_a_policy_for_a_far_put_is_stored_whole(tmp_path):
     assert (stopenv.load(tmp_path / "policy").predict(seen)[0] == agent.predict(seen)[0]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [2, 6, 7])
 def test_values_of_many_magnitudes_are_fitted_well_on_other_seeds(seed):
     make, optimum = RARE["call, volatility 1, 30 years"]
     solution = stopenv.solve(make(), effort="low", seed=seed, terms=1)
     assert_brackets(solution, optimum)
-    assert np.ptp(solution.interval) <= 0.05 * optimum
+    assert np.ptp(solution.interval) <= 0.04 * optimum
 
 
 def test_a_rare_event_at_the_start():

@@ -10,6 +10,7 @@ SCRIPTS = sorted(
 )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_a_script_runs(script, tmp_path):
     last_line = output_of(script, "--tiny", cwd=tmp_path).strip().splitlines()[-1]

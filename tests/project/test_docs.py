@@ -28,12 +28,14 @@ def test_every_command_is_one_that_the_command_line_takes():
         commands[name].make_context(name, arguments)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_a_pages_blocks_run_in_order(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join([*blocks(page), "print('the end')"]), "utf-8")
     assert output_of("page.py", cwd=tmp_path).endswith("the end\n")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_runs(example, tmp_path):
     assert output_of(example, cwd=tmp_path)

@@ -41,6 +41,7 @@ def test_500_episodes_of_offers_judged_on_the_simulator():
     assert all(word in str(solution) for word in ("fixed date", "hindsight", "expansion beats"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("assets", "least"), [(20, 51.6), (100, 83.55)])
 def test_the_max_call_from_40000_paths(assets, least):
     env = stopenv.make("MaxCall-v0", assets=assets)
@@ -95,6 +96,7 @@ def test_intervals_allow_for_overlap():
     assert_mean(np.array(covered), 0.95, errors=3)
 
 
+@pytest.mark.long
 def test_a_random_walk_does_not_flatter():
     scores = []
     for seed in range(30):

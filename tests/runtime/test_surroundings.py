@@ -37,6 +37,7 @@ with Workers(1) as workers:
 """
 
 
+@pytest.mark.long
 def test_a_damaged_cache_is_compiled_anew(tmp_path):
     (script := tmp_path / "script.py").write_text(KERNEL)
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}

@@ -26,6 +26,7 @@ def spy(t, observations):
     return (reward > 2) | (offer > 0.5 + (reward - offer) * 1e4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["FaintSecret", "LateRareSecret"])
 def test_a_check_that_misses_costs_no_truth(name, monkeypatch):
     monkeypatch.setattr(Secrets, "hidden_attributes", lambda self: [])

@@ -1,7 +1,7 @@
 """The paths that the expansion is fitted on: where paths usually go, and further out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,8 +70,8 @@ def training_paths(training: Training, n: int, inner: int, tails: Tails) -> Chun
         if is_far and (path := _far_path(simulator, tails, size, rng)):
             return path
         if tails.drifts:
-            with tails.guard():
-                return tails.draw(simulator, size, rng).path
+            with tails.guard():  # paths that only explore would draw the fit away from these
+                return replace(tails, explored=()).draw(simulator, size, rng).path
         return simulator.path(size, rng)
 
     return _chunks(training, n, inner, _CHUNK, tails, simulate)

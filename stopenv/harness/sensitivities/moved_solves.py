@@ -106,7 +106,8 @@ class Sensitivities:
         stencil = Stencil(
             {0: self._centre, **{at: self._solved(parameter, at) for at in step.offsets}},
             {at: self._solved(parameter, at, _CHECKED) for at in step.checks[: 1 + request.second]},
-            step.jumps * step.shift**2 / 4,  # that of a smoothed jump
+            # That of a smoothed jump; or from one side, of a kink that the checks cannot place.
+            max(step.jumps * step.shift**2 / 4, (not step.is_central) * step.shift / 8),
         )
         if step.jumps or not step.is_central:
             flips = step.shift * len(self._centre.values)

@@ -43,7 +43,9 @@ class _Parents(NamedTuple):
     usual: int  # the first so many have the problem's own law
     chances: Array  # (n,)
     steps: Array  # the root mean square of a usual step, in the reward and each observed column
-    span: float  # of the usual paths' rewards
+    levels: Array  # (dates, columns): the usual paths' medians
+    spread: float  # the range of their rewards about those
+    span: float  # and about a constant
 
 
 class _Found(NamedTuple):
@@ -92,10 +94,12 @@ def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, 
     rng, usual = seed.rng("parents"), n // 3 if far else n
     path = simulator.path(usual, rng)
     shown = np.array([simulator.observation(*step)[:, REWARD:] for step in enumerate(path)])
-    moves = np.abs(np.diff(shown, axis=0)).reshape(-1, shown.shape[2])
+    levels = np.median(shown, axis=1)  # what goes by the date alone is no surprise
+    centred = shown - levels[:, None]
+    moves = np.abs(np.diff(centred, axis=0)).reshape(-1, shown.shape[2])
     # A rare event that a usual path happens to meet must not set the scale.
     steps = np.sqrt(np.mean(np.minimum(moves, np.quantile(moves, 1 - 2 * TAIL, 0)) ** 2, axis=0))
-    steps += 1e-12 * np.abs(np.median(shown, axis=(0, 1)))
+    steps += 1e-12 * np.abs(levels).max(axis=0)
     chances = np.full(usual, 1 / usual)
     if far:
         axes = drift_axes(tails.moving(simulator), tails.places, simulator.horizon)
@@ -104,9 +108,8 @@ def _parents(simulator: Simulator, tails: Tails, n: int, far: bool, seed: Seed, 
         further = far_states(tails, simulator, n - usual, rng, shifts)
         path = [states.concatenate(pair) for pair in zip(path, further, strict=True)]
         chances = np.append(chances, np.full(n - usual, _FAR_CHANCE / (n - usual)))
-    return _Parents(
-        path, usual, chances, steps, float(np.ptp(np.quantile(shown[..., 0], [0.02, 0.98])))
-    )
+    ranges = (np.ptp(np.quantile(each[..., 0], [0.02, 0.98])) for each in (centred, shown))
+    return _Parents(path, usual, chances, steps, levels, *map(float, ranges))
 
 
 def _pushed(
@@ -125,8 +128,9 @@ def _pushed(
     moved = sampler.forced(simulator, t, state, scores, ends // 2, rng)
 
     shown = simulator.observation(t, moved)[:, REWARD:].reshape(_MEMBERS, families, -1)
-    before = states.take(parents.path[max(t - 1, 0)], owners)
-    shallow = np.abs(shown[0] - simulator.observation(max(t - 1, 0), before)[:, REWARD:])
+    then = max(t - 1, 0)
+    before = simulator.observation(then, states.take(parents.path[then], owners))[:, REWARD:]
+    shallow = np.abs(shown[0] - parents.levels[t] - before + parents.levels[then])
     # The nearer base counts, lest one that met another draw's rare event pass for a change.
     changes = np.abs(shown[_BASES:, None] - shown[:_BASES]).min(axis=1)
     surprises = changes > _SURPRISE * (parents.steps + shallow / 2)
@@ -136,7 +140,7 @@ def _pushed(
         rows = rows[:_FOLLOWED]
         pairs = states.take(moved, np.append(bases + rows, rows % families))
         later = _parted(simulator, t, pairs, rng)
-        surprising[rows] = later > _SURPRISE * parents.steps[0] + 2 * parents.span
+        surprising[rows] = later > _SURPRISE * parents.steps[0] + 2 * parents.spread
         changes[rows] = np.where(surprising[rows], later, changes[rows])
 
     share = len(parents.chances) * parents.chances[owners] if t else np.ones(families)
@@ -167,13 +171,16 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
 
     deep, seen = (by_end(masses * found.changes**2 * part) for part in (is_deep, ~is_deep))
     effects = masses * found.changes
-    # Where a family does not share its other draws, a member may meet another draw's event.
-    strays = np.mean(found.noise > _SURPRISE * step)
-    hits = by_end(found.surprising) > 2 * found.noise.any() + 5 * strays * counts
+    # Where a family does not share its other draws, those make changes too. So an end must make
+    # changes of its own leading size far oftener than the two shallow members differ by as much.
+    sizes = by_end(masses * found.changes**3) / (deep + seen + 1e-300) / 4
+    strays = 1 - np.sort(found.noise).searchsorted(sizes, "right") / len(found.noise)
+    is_own, by_chance = found.changes > sizes[found.ends], 5 * strays * counts
+    hits = by_end(found.surprising & is_own) > 2 * found.noise.any() + by_chance
     unseen = hits & (deep > 2 * seen) & (by_end(effects * found.surprising) > _SLIGHT * step)
     # In a far state every step may be large, so there only a surprise shows a heavy tail.
     telling = found.changes * (found.usual | found.surprising)
-    large = by_end(telling > _SURPRISE / 2 * step) > 2 + 5 * strays * counts
+    large = by_end(telling > _SURPRISE / 2 * step) > 2 + by_chance
     heavy = large & (by_end(masses * telling**2) > _HEAVY * horizon * step**2)
     chosen = np.flatnonzero(unseen | heavy)
     chosen = chosen[np.argsort(-(deep + seen)[chosen], kind="stable")][:_MOST_STRETCHES]
