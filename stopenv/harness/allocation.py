@@ -19,8 +19,10 @@ from stopenv.runtime.states import Array
 
 FEWEST_PATHS = 400  # for a standard error that can be trusted
 WORTH_A_CHANGE = 1.2  # forecasts are rough, so a new plan must be this many times as fast
+_BENEFIT = 1.4  # a first measurement is so rough that it must be this much worse than a forecast
 _OUTER_STEPS = 6  # that drawing, playing and tallying a path cost, for each date
-_PARENTS, _DATES = 64, 2
+_PARENTS, _DATES = (64, 400), 2  # of a trial of the noise, which a few parents with a kink carry
+_TRIAL_SHARE = 0.01  # of the paths that a goal needs
 _SHIFTS, _LAST_SHIFTS = (1, 0.25, 0.5, 2, 4, 8, 16), (1, 4)
 _MOST_INNER = 4_096
 _LOOSE = 4.0  # tolerances; a wider gap is worth work of its own
@@ -69,9 +71,11 @@ class Outlook:
     powers: Array
 
     @classmethod
-    def of(cls, board: Scoreboard) -> "Outlook":
-        variance = board.stderr() ** 2 * board.paths
-        few, many = _noises(board)
+    def of(cls, board: Scoreboard, goal: Goal | None = None) -> "Outlook":
+        """The more paths a `goal` still needs, the more care the forecast is worth."""
+        variance, value = board.stderr() ** 2 * board.paths, board.scores()[0].value.mean
+        error = goal.stderr(value, 0.0) if goal else math.inf
+        few, many = _noises(board, variance / error**2 if error > 0 else 0.0)
         noise = few * min(1, 0.9 * variance / (few.sum() or 1))
         ratios = np.divide(few, many, out=np.full(2, 4.0), where=(few > 0) & (many > 0))
         return cls(board, variance - noise.sum(), noise, np.clip(np.log2(ratios) / 2, 1, 3))
@@ -116,19 +120,21 @@ class Outlook:
 def saves(fewer: Scoreboard, board: Scoreboard, goal: Goal) -> bool:
     """Whether `fewer` continuations, as measured, are quicker and keep any gap that was asked."""
 
-    def as_it_is(scored: Scoreboard) -> Option:
+    def as_it_is(scored: Scoreboard, benefit: float = 1.0) -> Option:
         variance = scored.stderr() ** 2 * scored.paths
-        return Outlook(scored, variance, np.zeros(2), np.ones(2)).options(goal, 1)[0]
+        return Outlook(scored, variance, np.zeros(2), np.ones(2)).options(goal, benefit)[0]
 
-    option = as_it_is(fewer)
-    return option < as_it_is(board) and not (goal.share and option.is_loose)
+    is_too_loose = goal.share and as_it_is(fewer).is_loose
+    return min(as_it_is(fewer), as_it_is(fewer, _BENEFIT)) < as_it_is(board) and not is_too_loose
 
 
-def _noises(board: Scoreboard) -> Array:
+def _noises(board: Scoreboard, needed: float) -> Array:
     """`Outlook.noise` for the board's continuations, and for four times as many."""
     if board.martingale is None or not board.simulator.horizon:
         return np.zeros((2, 2))
-    paths, inners = int(np.clip(board.paths // 6, 4, _PARENTS)), (board.inner, 4 * board.inner)
+    most = np.clip(_TRIAL_SHARE * needed, *_PARENTS)
+    paths = int(max(min(board.paths * most / _PARENTS[0] // 6, most), 4))
+    inners = board.inner, 4 * board.inner
     seed, features = board.seed.child("noise"), board.martingale.features
     by_date = noises(features, inners, paths, _DATES, seed, board.workers)
     # A path counts only until it stops.

@@ -62,7 +62,11 @@ class Search:
             # With a goal, the first paths are few: they only tell how to go on.
             board.run(min(paths, FEWEST_PATHS) if self.goal else paths, self.deadline)
             helped = not best or _gains(best[0], board) < _PROGRESS or scale <= self._first_scale()
-            outlook = Outlook.of(board) if self.goal and time.monotonic() < self.deadline else None
+            outlook = (
+                Outlook.of(board, self.goal)
+                if self.goal and time.monotonic() < self.deadline
+                else None
+            )
             if best is None or _gains(best[0], board) <= 1:
                 best = board, sizes, outlook
             share = 0.6 if (self.terms or 1) == 1 else 0.3  # of the time left, for a larger run

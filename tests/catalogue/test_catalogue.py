@@ -74,6 +74,7 @@ def test_heston_against_finite_differences(spot, dates):
     assert solution.gap <= 1e-3
 
 
+@pytest.mark.long
 def test_asian_and_change_point_against_quadrature():
     asian = stopenv.solve(stopenv.make("Asian-v0", horizon=2), effort="low")
     assert_brackets(asian, oracles.asian_two_steps(), rounding=1e-5)

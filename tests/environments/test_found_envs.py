@@ -73,6 +73,7 @@ def test_a_record_that_always_starts_at_its_first_row():
     assert "were the same" in str(solution)
 
 
+@pytest.mark.long
 def test_a_reward_that_reveals_what_observe_hides():
     with pytest.warns(stopenv.StopEnvWarning, match="reward_is_seen = False"):
         stopenv.evaluate(found_envs.RevealingCoin, "first", effort="low", paths=50)
@@ -127,6 +128,7 @@ def test_not_even_a_first_run_moves_the_users_stream():
 OFFERS = "from found_envs import UniformOffers\n"
 
 
+@pytest.mark.long
 def test_packages_and_relative_imports(tmp_path):
     (package := tmp_path / "shop" / "envs").mkdir(parents=True)
     (package.parent / "__init__.py").write_text("LAST = 3")

@@ -154,6 +154,7 @@ def test_running_rewards_early_ends_and_nested_observations():
     assert solution.gap < 0.01
 
 
+@pytest.mark.long
 def test_where_the_horizon_comes_from(cli):
     limited = gymnasium.wrappers.TimeLimit(ordinary_envs.Endless(), 2)
     assert_brackets(quickly(limited), uniform_offers(2))
@@ -175,6 +176,7 @@ def test_a_horizon_is_chosen_where_more_dates_stop_paying():
     assert "may well pay more" in stopenv.make(ordinary_envs.Endless).problem.doubts[0]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The upper bound holds only")
 def test_actions_that_go_on(cli):
     for env in (ordinary_envs.Steered, "CartPole-v1", ordinary_envs.Lingering):

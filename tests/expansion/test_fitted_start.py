@@ -114,6 +114,7 @@ def test_by_default_only_terms_that_pay_are_taken():
     assert len(stopenv.solve("Offers-v0", effort="low").terms) == 1
 
 
+@pytest.mark.long
 def test_the_command_line_shows_each_term(cli):
     problem = ("MaxCall-v0", "--set", "horizon=3", "--effort", "low")
     options = (*problem, "--terms", 3)
@@ -228,6 +229,7 @@ def test_a_threshold_alone_keeps_the_start_at_zero():
     assert result["None"].value == result["zero"].value != result["fitted"].value
 
 
+@pytest.mark.long
 def test_an_exact_fit_leaves_nothing_to_look_ahead_for():
     score = stopenv.evaluate("Secretary-v0", "expansion-nested", effort="low")
     assert score.look_ahead_steps == 0

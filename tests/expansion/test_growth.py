@@ -33,6 +33,7 @@ def regression(**options):
     return Regression(8, 3, np.random.default_rng(1), Workers(), **options)
 
 
+@pytest.mark.long(but=["waves"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_growing_regression_halves_the_error(shape):
     assert error(regression(most_units=40), shape)[0] < error(regression(), shape)[0] / 2

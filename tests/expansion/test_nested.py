@@ -36,6 +36,7 @@ def calls_of(problem, run):
     return run(False), problem.calls - overhead
 
 
+@pytest.mark.long(but=["problem1"])
 @pytest.mark.parametrize("problem", [ScenarioTree(TREE), CHAIN])
 def test_nested_sums_approach_the_exact_ones_from_above(problem):
     exact = stopenv.expand(problem, 3, "exact")
@@ -50,6 +51,7 @@ def test_nested_sums_approach_the_exact_ones_from_above(problem):
         assert_near(estimate, truth.mean)
 
 
+@pytest.mark.long(but=["0]"])
 @pytest.mark.parametrize("seed", range(6))
 def test_two_inner_samples_still_give_an_upper_bound(seed):
     root = random_tree(seed)

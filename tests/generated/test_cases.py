@@ -59,8 +59,9 @@ def test_the_chosen_seeds_are_of_their_kinds():
         assert all(word in str(case(seed)) for word in words), seed
 
 
-def test_a_few_of_each_kind():
-    assert_sound([judge(case(seed)) for seed in QUICK])
+@pytest.mark.parametrize("first", range(3))  # in parts, which two cores can share
+def test_a_few_of_each_kind(first):
+    assert_sound([judge(case(seed)) for seed in QUICK[first::3]])
 
 
 @pytest.mark.long

@@ -73,8 +73,9 @@ def test_a_gap_that_is_out_of_reach_is_reported(env, options, cause):
         stopenv.solve(env, gap=1e-5, effort="low", **options)
 
 
+@pytest.mark.long
 def test_continuations_go_to_the_last_date_where_its_kinks_hold_the_noise():
-    solution = stopenv.solve("MaxCall-v0", tolerance=0.002)
+    solution = stopenv.solve("MaxCall-v0", tolerance=0.001)
     run, lower, upper = solution.run, solution.lower, solution.upper
     assert solution.terms[0].calls == run.paths * (9 * (run.inner + 1) + 3 * run.inner)
     assert lower.mean - 3 * lower.stderr < 26.155 < upper.mean + 3 * upper.stderr

@@ -83,6 +83,7 @@ def test_large_values_keep_their_digits():
     assert "100000.74" in str(stopenv.solve(problem(lambda t, x: x[:, 0] + 1e5), effort="low"))
 
 
+@pytest.mark.long
 def test_a_benchmark_with_one_seed_says_what_it_leaves_out(tmp_path):
     suite = tmp_path / "suite.toml"
     suite.write_text(

@@ -35,6 +35,7 @@ def test_the_puts_agree_with_a_grid(spot, first, second, volatility, rate):
     assert found["spot^2"].mean == pytest.approx(second, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_list_gives_each_entry_and_all_together():
     env = stopenv.make("MaxCall-v0", assets=2, spot=[100, 100])
     found = slopes(env, "spot")
@@ -166,6 +167,7 @@ class Walk(stopenv.FiniteProblem):
         return np.maximum(state, 0) - self.cost * t
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("up", [0.3, 0.45])
 def test_a_finite_problem_gets_the_derivatives_between_its_kinks(up):
     def exact(up, cost=0.02):

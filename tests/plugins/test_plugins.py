@@ -40,6 +40,7 @@ def test_a_new_process_finds_the_env_and_the_agent(site):
     assert run_with([site], "-W", "error", "-c", code).returncode == 0
 
 
+@pytest.mark.long(but=["boom"])
 @pytest.mark.parametrize(
     ("source", "words"),
     [

@@ -20,6 +20,7 @@ def small(name):
     return stopenv.make_agent(name, **SETTINGS.get(name, {}))
 
 
+@pytest.mark.long(but=["expansion", "lsm", "ppo", "tree", "exact"])
 @pytest.mark.parametrize("name", LEARNERS)
 def test_each_agent_learns_and_survives_a_save(name, tmp_path):
     agent = small(name).fit(OFFERS, effort="low")
@@ -97,6 +98,7 @@ def test_own_agents_and_settings_on_the_command_line(cli, tmp_path):
     assert "if reward > 0.6" in cli(*shared, "--agents", "tree", "--agent-set", "splits=1").stdout
 
 
+@pytest.mark.long
 def test_a_new_process_takes_the_same_decisions(cli, tmp_path):
     cli("solve", "MaxCall-v0", "--effort", "low", "--save", tmp_path / "call.policy")
     env = stopenv.make("MaxCall-v0")

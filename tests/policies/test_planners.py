@@ -136,6 +136,7 @@ def test_its_controller_plays_an_ordinary_env(low_effort_in):
         play_by_hand(other, agent.controller(), 50)
 
 
+@pytest.mark.long
 def test_it_runs_in_a_suite(cli, tmp_path):
     (tmp_path / "own.py").write_text(
         "import stopenv\nclass Own(stopenv.Planner):\n    def decide(self, t, history):\n"

@@ -10,6 +10,7 @@ def quickly(env):
     return stopenv.solve(env, effort="low", paths=600)
 
 
+@pytest.mark.long
 def test_one_problem_written_three_ways():
     ways = [
         load(f"{ROOT}/examples/three_ways.py:{n}") for n in ("Batched", "whole_paths", "Ordinary")

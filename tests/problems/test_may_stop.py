@@ -78,6 +78,7 @@ def test_the_first_term_is_the_greatest_reward_that_may_be_taken(method):
     assert_near(series.terms[0], rewards.max(axis=0).mean())
 
 
+@pytest.mark.long
 def test_every_agent():
     names = ["expansion", "expansion-nested", "exact", "lsm", "rlsm", "tree", "dos", "ppo", "first"]
     agents = [stopenv.make_agent(name) for name in names]

@@ -133,6 +133,7 @@ def test_one_sample_as_long_as_the_batch_is_plain():
         np.testing.assert_array_equal(draw(ours), draw(np.random.default_rng(0)))
 
 
+@pytest.mark.long
 def test_draws_whose_first_axis_is_as_long_as_the_batch_by_chance():
     def advance(t, state, rng):
         return state + rng.normal(size=(256, len(state))).sum(axis=0)[:, None] / 16

@@ -56,6 +56,7 @@ def play(env, act, seeds):
     return np.array(totals)
 
 
+@pytest.mark.long(but=["1]"])
 @pytest.mark.parametrize("seed", range(24))
 def test_small_trees_agree_with_brute_force(seed):
     rng = np.random.default_rng(seed)
@@ -134,6 +135,7 @@ def wary(t, observation):
     return observation[1] > 0.5 - 0.1 * observation[-2]
 
 
+@pytest.mark.long(but=["NextStep"])
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_env_the_vector_env_and_the_harness_agree(mode):
     offers = problem(lambda t, state: state[:, 0] - 0.4, horizon=8)

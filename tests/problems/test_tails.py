@@ -124,6 +124,7 @@ def test_moving_a_rare_outcome_keeps_numpys_law_and_types():
         rng.choice(6, p=p)
 
 
+@pytest.mark.long
 def test_weighted_paths_score_any_agent_and_count_its_usual_dates():
     chances = [Machine().hazard(t) for t in range(60)]
     alive = np.cumprod(1 - np.array(chances))

@@ -107,6 +107,7 @@ def test_a_random_walk_does_not_flatter():
     assert np.sum(scores, axis=0).min() >= 26  # 28.5 and 29.3 on average, give or take 1.2
 
 
+@pytest.mark.long
 def test_episodes_of_different_lengths_with_every_kind_of_agent(tmp_path):
     table = machines()
     record = Recorded.from_table(table, **ROLES)

@@ -53,6 +53,7 @@ def test_a_blas_that_a_problem_loads_gets_one_thread():
     assert python("-c", LATE_IMPORT).stdout == "1\n"
 
 
+@pytest.mark.long
 def test_torch_with_another_default_type():
     torch = pytest.importorskip("torch")
     torch.set_default_dtype(torch.float64)
@@ -82,6 +83,7 @@ def test_an_end_of_file_in_the_users_code_is_no_interrupt(cli, tmp_path):
         assert name in done.stderr
 
 
+@pytest.mark.long
 def test_only_the_first_run_says_that_it_is_compiling(tmp_path):
     (script := tmp_path / "script.py").write_text(KERNEL)
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "STOPENV_PROGRESS": "1"}

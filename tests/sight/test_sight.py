@@ -37,6 +37,7 @@ def test_a_check_that_misses_costs_no_truth(name, monkeypatch):
     assert result.upper.mean + 3 * result.upper.stderr > uniform_offers(4)
 
 
+@pytest.mark.long
 def test_the_env_of_a_hidden_worth_shows_an_estimate_and_pays_the_truth():
     env = stopenv.make_vec(found_envs.Signals, 3000)
     observations = env.reset(seed=0)[0]
@@ -113,6 +114,7 @@ def test_a_settled_reward_is_learned_with_its_flat_parts(curve, error):
     assert np.mean((found == 0) == (truth == 0)) > 0.98
 
 
+@pytest.mark.long(but=["Offers"])
 @pytest.mark.parametrize("name", ["Offers", "Dice", "Average"])
 def test_the_first_releases_observations_and_policies_are_kept(name):
     env, policy = stopenv.make(getattr(ordinary_envs, name)), RELEASED / f"{name}.policy"

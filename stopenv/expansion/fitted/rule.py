@@ -54,12 +54,16 @@ class Waiting:
 def value_of_waiting(
     fit: Surface | Waiting, simulator: Simulator, t: int, reward: Array, seen: Array
 ) -> Array:
+    return fit(_inputs_of(fit, simulator, t, reward, seen))
+
+
+def _inputs_of(
+    fit: Surface | Waiting, simulator: Simulator, t: int, reward: Array, seen: Array
+) -> Array:
     x = inputs(simulator, t, reward, seen)
     if isinstance(fit, Waiting) and fit.knots is not None:
-        x = np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
-    if is_asked_by_user() and (unfitted := _unfitted(fit, x)).any():
-        warn_of_unfitted(t, seen[unfitted.argmax(), : simulator.coordinates])
-    return fit(x)
+        return np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
+    return x
 
 
 def _unfitted(fit: Surface | Waiting, inputs: Array) -> Array:
@@ -85,8 +89,12 @@ class Rule:
         reward, rights = observations[:, REWARD], simulator.rights
         if t < simulator.horizon:
             seen = simulator.seen_in(observations)
-            waiting = value_of_waiting(self.continuation[t], simulator, t, reward, seen)
-            prices = rights.prices(t, np.atleast_2d(waiting), self.floor, self.thresholds[t])
+            x = _inputs_of(fit := self.continuation[t], simulator, t, reward, seen)
+            prices = rights.prices(t, np.atleast_2d(fit(x)), self.floor, self.thresholds[t])
+            if is_asked_by_user():  # at the floor, the decision does not rest on the fit
+                unfitted = _unfitted(fit, x) & (reward > rights.floors(self.floor).min())
+                if unfitted.any():
+                    warn_of_unfitted(t, seen[unfitted.argmax(), : simulator.coordinates])
         else:
             prices = rights.prices(t, np.zeros((rights.modes, len(reward))), self.floor)
         return reward - rights.at_level(prices, observations)

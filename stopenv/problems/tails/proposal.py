@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.problems.sampling.quick import QuickGenerator
 from stopenv.problems.tails.bending import normal_law
 from stopenv.runtime.states import Array
 
@@ -69,7 +70,7 @@ class Proposal:
 
     def scores(self, t: int, laws: Array, rng: np.random.Generator) -> Array:
         """For the step to date `t` of paths under these `laws`, shape (n, places)."""
-        scores = rng.standard_normal((len(laws), self.shifts.shape[1]))
+        scores = QuickGenerator(rng, False).standard_normal((len(laws), self.shifts.shape[1]))
         rows = np.flatnonzero(laws)
         own = scores[rows] + bool(t) * self.shifts[laws[rows]]
         self.jumps.applied(t, own, self.jumping[laws[rows]], rng)

@@ -50,24 +50,23 @@ def _replays(move: Move, before: State | None, after: State, rng: SiblingGenerat
     # Draws that belong to no row, such as one for each jump, are not weighted. They are held
     # equal, and the rest must then follow their rows through a change of order.
     order = np.random.default_rng(n).permutation(_ROWS)
-    second = _Replay(rng, n, order, first.numpys)
+    second = _Replay(rng, n, order, first.improvised)
     return _agree(states.take(replayed, order), move(_take(before, order), _ROWS, second))
 
 
 class _Replay(InvertingGenerator):
     """Gives the watched draws in this `order`, and one number for the whole of any other call.
 
-    What numpy draws by itself is kept in `numpys`, and a later replay is given those.
+    Those numbers, and what numpy draws by itself, are kept in `improvised` for a later replay.
     """
 
     def __init__(
         self, source: SiblingGenerator, n: int, order: Array, earlier: list[Any] | None = None
     ) -> None:
-        super().__init__(np.random.SFC64(n))
+        super().__init__(source.bit_generator)
         self._watched, self._batch, self._order = source.watched, n, order
         self._earlier, self._calls, self._depth, self._sourced = earlier, 0, 0, False
-        self.numpys: list[Any] = []
-        self.improvised = False
+        self.improvised: list[Any] = []
 
     def _admits(self, law: Law, parameters: list[Any], count: int) -> bool:
         return super()._admits(law, parameters, count * self._batch // _ROWS)
@@ -84,19 +83,20 @@ class _Replay(InvertingGenerator):
             if (draws := self._watched[self._calls]).shape != shape:
                 raise Misrouted
             return draws[self._order]
-        self.improvised = True
-        return np.full(shape, self._plain.standard_normal() if normal else self._plain.random())
+        return np.full(shape, self._once(self._plain.normal() if normal else self._plain.random()))
+
+    def _once(self, fresh: Any) -> Any:
+        self.improvised.append(fresh if self._earlier is None else self._earlier.pop(0))
+        return self.improvised[-1]
 
     def _row_by_row(self, result: Any) -> Any:
-        self.improvised = True
-        if not isinstance(result, np.ndarray) or not result.size or not result.ndim:
+        if not isinstance(result, np.ndarray) or not result.ndim:
+            return self._once(result)
+        if not result.size:
             return result
-        if self._earlier is None:
-            whole = result if len(result) == _ROWS else np.repeat(result[:1], len(result), axis=0)
-            self.numpys.append(whole.copy())
-            return whole
-        whole = self._earlier.pop(0)
-        return whole[self._order] if len(whole) == _ROWS else whole
+        if len(result) == _ROWS:
+            return self._once(result)[self._order]
+        return np.repeat(self._once(result[:1].copy()), len(result), axis=0)
 
 
 def _watching(name: str) -> Callable[..., Any]:
