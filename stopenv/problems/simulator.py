@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stopenv.errors import StopEnvError, StopEnvWarning
-from stopenv.problems import probes
+from stopenv.problems import outputs, probes
 from stopenv.problems.episodic import EpisodicProblem, UpperKind
 from stopenv.problems.finite import lists_transitions
 from stopenv.problems.pace import pace_of
@@ -142,7 +142,12 @@ class Simulator:
 
     @cached_property
     def observation_size(self) -> int:
-        return 2 + self._matrix("observe", 0, self.problem.observe(0, self.specimen), 2).shape[1]
+        return (
+            2
+            + outputs.matrix(
+                f"{self.name}.observe", 0, self.problem.observe(0, self.specimen), 2
+            ).shape[1]
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -195,7 +200,7 @@ class Simulator:
     def initial(self, n: int, rng: np.random.Generator) -> State:
         self._require_width(self._width_of_no_paths)  # before even one path takes the memory
         try:
-            return self._batch("initial", self.problem.initial(n, rng), n)
+            return outputs.batch(f"{self.name}.initial", self.problem.initial(n, rng), n)
         except MemoryError as error:
             raise StopEnvError(
                 f"{self.name}.initial ran out of memory for {n:,} paths ({error}). Keep less in "
@@ -221,7 +226,7 @@ class Simulator:
         """`advance`, for a state that the caller will not use again."""
         n = states.count(state)
         self.count(n)
-        return self._batch("advance", self.problem.advance(t, state, rng), n)
+        return outputs.batch(f"{self.name}.advance", self.problem.advance(t, state, rng), n)
 
     def walk(self, t: int, state: State, rng: np.random.Generator) -> Iterator[tuple[int, State]]:
         """The date and the states, from date `t` to the horizon."""
@@ -236,7 +241,7 @@ class Simulator:
 
     def reward(self, t: int, state: State) -> Array:
         n = states.count(state)
-        reward = self._numbers("reward", t, self.problem.reward(t, state))
+        reward = outputs.numbers(f"{self.name}.reward", t, self.problem.reward(t, state))
         if reward.shape != (n,):
             raise StopEnvError(
                 f"{self.name}.reward gave shape {reward.shape} for {n} paths at date {t}. "
@@ -283,7 +288,9 @@ class Simulator:
         return None
 
     def seen(self, t: int, state: State) -> Array:
-        seen = self._matrix("observe", t, self.problem.observe(t, state), states.count(state))
+        seen = outputs.matrix(
+            f"{self.name}.observe", t, self.problem.observe(t, state), states.count(state)
+        )
         if seen.shape[1] + 2 != self.observation_size:
             raise StopEnvError(
                 f"{self.name} shows {seen.shape[1]} numbers at date {t}, but "
@@ -294,7 +301,11 @@ class Simulator:
 
     def features(self, t: int, seen: Array) -> Array | None:
         features = self.problem.features(t, seen)
-        return None if features is None else self._matrix("features", t, features, len(seen))
+        return (
+            None
+            if features is None
+            else outputs.matrix(f"{self.name}.features", t, features, len(seen))
+        )
 
     def observation(self, t: int, state: State, out: Array | None = None) -> Array:
         seen = self.finite("state (or observe)", t, self.seen(t, state))
@@ -342,36 +353,6 @@ class Simulator:
                 * (method == "reward" and -np.inf in values)
             )
         return values
-
-    def _numbers(self, method: str, t: int, values: Any) -> Array:
-        try:
-            if values is None or np.iscomplexobj(values):
-                raise TypeError
-            return np.asarray(values, dtype=np.float64)
-        except (TypeError, ValueError):
-            raise StopEnvError(
-                f"{self.name}.{method} gave {type(values).__name__} at date {t}. "
-                "Return an array of real numbers."
-            ) from None
-
-    def _matrix(self, method: str, t: int, values: Any, n: int) -> Array:
-        matrix = self._numbers(method, t, values)
-        if matrix.shape[:1] != (n,):
-            raise StopEnvError(
-                f"{self.name}.{method} gave shape {matrix.shape} for {n} paths at date {t}. "
-                "Return one row per path."
-            )
-        return matrix if matrix.ndim == 2 else matrix.reshape(n, -1)
-
-    def _batch(self, method: str, state: State, n: int) -> State:
-        for leaf in states.leaves(state) or [state]:
-            if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (n,):
-                found = f"shape {leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__
-                raise StopEnvError(
-                    f"{self.name}.{method} gave {found} for {n} paths. Return a numpy array whose "
-                    f"first axis is the path, shape ({n}, ...), or a tuple or dict of such arrays."
-                )
-        return state
 
 
 def not_ended(simulator: Simulator, observations: Array) -> Array:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import stopenv
 from helpers import ROOT, assert_brackets, uniform_offers

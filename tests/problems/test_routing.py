@@ -186,3 +186,12 @@ def test_an_agent_that_fails_in_far_states_is_scored_without_them():
     with pytest.warns(stopenv.StopEnvWarning, match="fails on extreme draws.*IndexError"):
         score = stopenv.evaluate(env, table, effort="low")
     assert score.value.mean == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_problem_from_a_notebook_that_fails_far_out_is_not_taken_for_our_fault():
+    cell = {"__name__": "__main__", "np": np}
+    code = "def advance(t, x, rng): z = rng.normal(size=x.shape); assert z.max() < 6; return z"
+    exec(compile(code, "<cell 1>", "exec"), cell)
+    solution = stopenv.solve(problem(advance=cell["advance"]), effort="low")
+    assert not solution.run.warnings
+    assert "fails on extreme draws (AssertionError" in solution.run.notes[0]

@@ -65,6 +65,7 @@ def find_tails(simulator: Simulator, sizes: Sizes, seed: Seed, workers: Workers)
 
 
 def _plan(bench: Bench, earlier: list[Setback]) -> Tails:
+    """The first misrouting rules out rows, the second groups, and a failure extreme draws."""
     misrouted = sum(isinstance(setback, Misrouted) for setback in earlier)
     steers = misrouted == len(earlier)
     if misrouted:
@@ -94,26 +95,21 @@ def _by_rows(bench: Bench) -> tuple[Tails, list[State], bool]:
     loops = bool(simulator.episodic or simulator.traits.one_at_a_time)
     path, counts, is_whole, state = [], [], True, None
     for t in range(simulator.horizon + 1):
-        scores, regular = (
-            rng.standard_normal((_PATHS, _MOST_PLACES)),
-            sampler.regular_draws(simulator),
-        )
-        bent, untouched = BentGenerator(rng, scores, regular), rng.bit_generator.state
+        scores = rng.standard_normal((_PATHS, _MOST_PLACES))
+        bent = BentGenerator(rng, scores, sampler.regular_draws(simulator))
+        untouched = rng.bit_generator.state  # which any draw that it cannot steer would change
         state = sampler.step(simulator, t, states.copy(state) if t else None, _PATHS, bent)
         path.append(state)
         counts.append(min(bent.dimensions_used, _MOST_PLACES))
         is_whole &= loops or rng.bit_generator.state == untouched or counts[-1] == _MOST_PLACES
     draws = max(counts[1:])
     places = draws if loops else max(counts)  # a loop reserves more draws than it takes
-    is_random = bool(draws) or not is_whole
-    return (
-        Tails(replace(sampler, verifying=True), places, draws, is_random=is_random),
-        path,
-        is_whole,
-    )
+    sampler, is_random = replace(sampler, verifying=True), bool(draws) or not is_whole
+    return Tails(sampler, places, draws, is_random=is_random), path, is_whole
 
 
 def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
+    """The plan by rows. A problem that fails in far states is searched from usual ones alone."""
     try:
         events = rare_events(bench, tails, far=True)
         explored = tuple(range(tails.places))
@@ -134,6 +130,7 @@ def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
 
 
 def _grouped(bench: Bench) -> Tails:
+    """The plan by groups. Each steered place multiplies the groups, so only one may drift."""
     sampler, is_whole = _by_groups(bench)
     tails = Tails(sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole))
     if not sampler.places:
@@ -147,11 +144,7 @@ def _grouped(bench: Bench) -> Tails:
     looping = {p for site in sampler.sites.values() if site.calls == LOOP for p in site.places}
     missed = events.unseen - {end for end in ends if end // 2 not in looping}
     calm = [place for place in moving if place not in tails.stretches]
-    tails = replace(
-        tails,
-        explored=tuple(calm[:1]),
-        warnings=(_UNWEIGHTED,) * bool(missed),
-    )
+    tails = replace(tails, explored=tuple(calm[:1]), warnings=(_UNWEIGHTED,) * bool(missed))
     for place in moving[:_MOST_GROUPED_DRIFTS]:
         if (found := with_drifts(bench, tails, (place,))).drifts:
             return replace(found, explored=())

@@ -1,5 +1,7 @@
 """What makes a run give up a way of sampling, and how it then starts again with a safer one."""
 
+import sys
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,13 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from stopenv.errors import ClusterError
+from stopenv.errors import ClusterError, StopEnvError
 from stopenv.plugins import blame
 from stopenv.runtime.workers import Workers
 
 Result = TypeVar("Result")
 
 _MOST_SETBACKS = 3  # one for each way to sample that can be given up: rows, groups, extreme draws
+_OUR_PACKAGES = {"stopenv", "numpy", "numba", *sys.stdlib_module_names}
 
 
 class Setback(Exception):
@@ -67,6 +70,12 @@ def on_extreme_draws() -> Iterator[None]:
     except (Setback, ClusterError):
         raise
     except Exception as error:
-        if (cause := blame.describe(error)) is None:
-            raise OwnFault(f"{type(error).__name__}: {error}") from error
-        raise ExtremeFailure(cause) from error
+        cause = blame.describe(error) or f"{type(error).__name__}: {error}"
+        raise (OwnFault if _is_ours(error) else ExtremeFailure)(cause) from error
+
+
+def _is_ours(error: Exception) -> bool:
+    """Whether it arose neither in the code of a problem or an agent, nor over their output."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
+    return packages <= _OUR_PACKAGES and not isinstance(error, StopEnvError)

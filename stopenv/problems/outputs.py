@@ -1,0 +1,40 @@
+"""Checks on what a problem's methods return. Each `label` names the problem and the method."""
+
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+
+
+def numbers(label: str, t: int, values: Any) -> Array:
+    try:
+        if values is None or np.iscomplexobj(values):
+            raise TypeError
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise StopEnvError(
+            f"{label} gave {type(values).__name__} at date {t}. Return an array of real numbers."
+        ) from None
+
+
+def matrix(label: str, t: int, values: Any, n: int) -> Array:
+    rows = numbers(label, t, values)
+    if rows.shape[:1] != (n,):
+        raise StopEnvError(
+            f"{label} gave shape {rows.shape} for {n} paths at date {t}. Return one row per path."
+        )
+    return rows if rows.ndim == 2 else rows.reshape(n, -1)
+
+
+def batch(label: str, state: State, n: int) -> State:
+    for leaf in states.leaves(state) or [state]:
+        if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (n,):
+            found = f"shape {leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__
+            raise StopEnvError(
+                f"{label} gave {found} for {n} paths. Return a numpy array whose "
+                f"first axis is the path, shape ({n}, ...), or a tuple or dict of such arrays."
+            )
+    return state
