@@ -33,8 +33,9 @@ _ALONE = 96  # single steps, over all dates, that show what one path takes from 
 
 _UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
 _UNSTEERED = (
-    "{name} makes some draws that cannot be importance-sampled, such as single numbers in a loop "
-    f"or those of a generator of its own. {_UNSEEN}"
+    "{name} makes some draws that cannot be importance-sampled, such as those of `multinomial`, "
+    f"single numbers in a loop, or those of a generator of its own. {_UNSEEN} If it has such an "
+    "event, draw it with `random`, `choice` or `binomial`, a row to a path."
 )
 _UNWEIGHTED = (
     "{name} has a rare event that matters and that could not be importance-sampled, so the "
