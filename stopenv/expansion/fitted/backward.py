@@ -22,6 +22,8 @@ from stopenv.runtime import limits, progress, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
+_ROUGH = 0.1  # of the variance of the policy's rewards
+
 
 class OutOfTime(Exception):
     """The deadline passed before the fit was done."""
@@ -37,6 +39,11 @@ class Sample:
     increments: Array  # (horizon + 1, FEATURES, n)
     stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
     residual: float  # the variance of the regressions' residuals, summed over the dates
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the targets were nearly as noisy as the rewards that episodes go on to earn."""
+        return self.residual > _ROUGH * float(np.var(self.stops[1])) > 0
 
 
 class _Step(NamedTuple):

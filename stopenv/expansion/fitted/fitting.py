@@ -33,6 +33,7 @@ class Expansion:
     martingale: Martingale | None  # None where a state has no continuations
     noisy: bool = False  # whether an evaluation's continuations would widen the gap much
     slowdown: float = 1.0  # of a step, by the growth of the fit
+    is_rough: bool = False  # whether its targets were very noisy
 
     def evaluation(self, sizes: Sizes) -> tuple[int, int]:
         """The paths and continuations that make best use of the time that `sizes` plan for."""
@@ -47,6 +48,10 @@ def fit_expansion(
 ) -> Expansion:
     """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
     expansion = fitted(training, sizes, depth or DEPTH, deadline)
+    is_noisy = expansion.is_rough or training.simulator.upper_kind == "informed"
+    if is_noisy and not training._tails().matter:  # plain episodes would not meet a rare event
+        rule = with_more_episodes(training, sizes, expansion.rule, deadline)
+        expansion = replace(expansion, rule=rule)
     training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
     return expansion
 
@@ -66,11 +71,9 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
         return Expansion(rule_from_episodes(training, sizes, deadline), None)
     tails = training._tails()
     sample = backward_pass(training, sizes, tails, deadline)
-    rule, informed = sample.rule, training.simulator.upper_kind == "informed"
-    if informed and not tails.matter:  # plain episodes would not meet a rare event
-        rule = with_more_episodes(training, sizes, rule, deadline)
+    informed = training.simulator.upper_kind == "informed"
     if training.simulator.rights.several:  # the series and the growth are for one stop
-        first = Expansion(rule, Martingale(sample.features, np.empty(0), -np.inf))
+        first = Expansion(sample.rule, Martingale(sample.features, np.empty(0), -np.inf))
         return replace(first, noisy=_wants_continuations(training, sizes, first))
     floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
     rewards = worth_stopping(sample.rewards, floor)
@@ -78,7 +81,7 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: float = math.
     depth, informed = (1, False) if tails.matter else (depth, informed)
     weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
     martingale = Martingale(sample.features, weights, floor)
-    first = Expansion(rule, martingale)
+    first = Expansion(sample.rule, martingale, is_rough=sample.is_rough)
     # Where values span many magnitudes, a larger fit can err hugely on paths that no check meets.
     if not sizes.growth or not sample.residual or tails.drifts:
         return first

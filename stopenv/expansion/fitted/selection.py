@@ -26,9 +26,10 @@ _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
 
 def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: float) -> Rule:
-    """For a `rule` that was fitted on few paths with a hidden cause: itself, or a better one.
+    """For a `rule` that was fitted to noisy targets on few paths: itself, or a better one.
 
-    Inner samples share their path's cause, so only more episodes average that away.
+    A few inner samples cannot average away a sudden end, and they share their path's hidden cause.
+    Plain episodes are far cheaper, and their dates can be pooled.
     """
     if sizes.paths > _MANY_EPISODES or sizes.is_fixed or training.steps is not None:
         return rule

@@ -36,7 +36,7 @@ class _Extremes(NamedTuple):
         return np.maximum((self.extremes.T - levels) * [[1], [-1]], 0)
 
 
-def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
+def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...], walking: set[int]) -> Tails:
     """With the drifts of the `moving` places that lead to such paths, if there are any.
 
     Rewards count by their distance from a usual path's, so a constant in them changes nothing.
@@ -44,7 +44,8 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     horizon, n = bench.simulator.horizon, bench.rows(_SHARE, *_PATHS)
     axes = drift_axes(moving, tails.places, horizon)
     drifts = Drifts(np.vstack([2.5 * axes, 5 * axes]), np.full(2 * len(axes), 0.5 / len(axes)))
-    drawn = _drawn(bench, tails, drifts, n, "first")
+    limits = _limits(tails, walking, horizon)
+    drawn = _drawn(bench, tails, (drifts, limits), n, "first")
     low, levels, high = np.quantile(drawn.extremes[drawn.usual], [0.15, 0.5, 0.85], axis=0)
     spread, levels = float(np.max(high - low)), levels[:, None]
     for final in (False, True):
@@ -57,7 +58,7 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
         importance = (weights * excess[rare] / mean[rare, None]).sum(axis=0)
         drifts = _fitted(drawn.scores * axes.any(axis=0), importance, axes, horizon)
         if not final:
-            drawn = _drawn(bench, tails, drifts, 2 * n, "fitted")
+            drawn = _drawn(bench, tails, (drifts, limits), 2 * n, "fitted")
     if (square / noise)[rare].max() < _GAIN:
         return tails
     if tails.stretches:
@@ -71,16 +72,27 @@ def with_drifts(bench: Bench, tails: Tails, moving: tuple[int, ...]) -> Tails:
     return replace(with_stretches(tails, depths), drifts=drifts, level=levels[0, 0], unit=unit)
 
 
-def _drawn(bench: Bench, tails: Tails, drifts: Drifts | None, n: int, name: str) -> _Extremes:
-    """Paths that drift, with no draw in a stretched tail; or with no `drifts`, those of `tails`."""
+def _limits(tails: Tails, walking: set[int], horizon: int) -> Array:
+    """The scores, (2, places), that keep a stretched draw out of its tail: what one step does alone
+    needs no drift. A `walking` draw must still be able to go the whole distance in a few steps."""
+    limits = np.full((2, tails.places), [[-np.inf], [np.inf]])
+    for place, stretch in tails.stretches.items():
+        bulk = max(_BULK, (place in walking) * (_DISTANCES[-1] + 1) / math.sqrt(horizon))
+        limits[:, place] = np.where(stretch.shares, [-bulk, bulk], limits[:, place])
+    return limits
+
+
+def _drawn(
+    bench: Bench, tails: Tails, drifting: tuple[Drifts, Array] | None, n: int, name: str
+) -> _Extremes:
+    """Paths with these drifts and limits; or with none, the paths of `tails` itself."""
     simulator, seed = bench.simulator, bench.seed.child("drifts", name)
-    proposal, limits = tails.proposal, np.full((2, tails.places), [[-np.inf], [np.inf]])
-    if drifts:
+    proposal, limits = tails.proposal, None
+    if drifting:
+        drifts, limits = drifting
         shifts = np.vstack([np.zeros(tails.places), drifts.shifts])
         shares = np.append(_OWN, (1 - _OWN) * drifts.shares)
         proposal = Proposal(shifts, shares, np.zeros(shifts.shape, bool), tails.jumps)
-        for place, stretch in tails.stretches.items():
-            limits[:, place] = np.where(stretch.shares, [-_BULK, _BULK], limits[:, place])
     assert proposal is not None
 
     def draw(rows: slice) -> _Extremes:

@@ -67,6 +67,7 @@ class Events:
 
     depths: dict[int, float]
     unseen: set[int]  # those that plain samples would miss, as opposed to finding noisy
+    walking: set[int]  # the places whose draws are known to move the reward by usual steps too
     dates: tuple[float, ...]  # see `Tails`, as for the next
     span: float
 
@@ -196,7 +197,11 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
     even = np.full(horizon + 1, 1 / (horizon + 1))
     by_date = by_date / by_date.sum() if by_date.any() else even
     dates = _EVEN_DATES * even + (1 - _EVEN_DATES) * by_date
-    return Events(depths, set(np.flatnonzero(unseen).tolist()), tuple(dates.tolist()), span)
+    moves = by_end((found.changes > 0) & ~found.surprising) * (not found.noise.any())
+    walking = set((np.flatnonzero(moves) // 2).tolist())
+    return Events(
+        depths, set(np.flatnonzero(unseen).tolist()), walking, tuple(dates.tolist()), span
+    )
 
 
 def with_stretches(tails: Tails, depths: dict[int, float]) -> Tails:

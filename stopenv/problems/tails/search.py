@@ -115,7 +115,7 @@ def _searched(bench: Bench, tails: Tails, path: list[State]) -> Tails:
         events = rare_events(bench, tails, far=True)
         explored = tuple(range(tails.places))
         found = replace(events.added_to(tails, events.depths), explored=explored)
-        found = with_drifts(bench, found, explored)
+        found = with_drifts(bench, found, explored, events.walking)
         if found.matter:
             return found
         rng = bench.seed.rng("frames")
@@ -147,7 +147,7 @@ def _grouped(bench: Bench) -> Tails:
     calm = [place for place in moving if place not in tails.stretches]
     tails = replace(tails, explored=tuple(calm[:1]), warnings=(_UNWEIGHTED,) * bool(missed))
     for place in moving[:_MOST_GROUPED_DRIFTS]:
-        if (found := with_drifts(bench, tails, (place,))).drifts:
+        if (found := with_drifts(bench, tails, (place,), events.walking)).drifts:
             return replace(found, explored=())
     return tails
 
