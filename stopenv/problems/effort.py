@@ -17,10 +17,8 @@ _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _EPISODIC_SHARE = 0.6  # of the time; the rest learns a view, and plays real episodes
 _SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
-# Under so many training paths the policy's own error leads, so they get more of the time.
-_AMPLE_PATHS, _SCARCE_BOOST = 2_000, 2.5
 _RECORDED_ROWS = 4_000_000  # to train on, at the default effort
-_FEWEST_PATHS = 40
+_AMPLE_PATHS = 2_000  # to train on, for an env
 _LATTICE_DRAWS = 6
 _TRAINING_ENTRIES = 160_000_000
 _WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
@@ -56,7 +54,7 @@ class Sizes:
             return 2 ** min(max(round(math.log2(value)), 1), 12)
 
         return cls(
-            paths=max(_FEWEST_PATHS, round(16_384 * scale**0.55)),
+            paths=max(40, round(16_384 * scale**0.55)),
             inner=power_of_two(32 * scale**0.3),
             hinges=min(max(round(16 * scale**0.16), 8), 32),
             iterations=min(max(round(5 * scale**0.16), 3), 10),
@@ -84,6 +82,17 @@ class Sizes:
             iterations=self.iterations - 1,
             evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
         )
+
+    def with_more_training(self) -> "Sizes":
+        """The same work, with up to twice the training paths where they are few.
+
+        The policy's own error then leads, so they are worth a third of the evaluation.
+        """
+        ratio = (self.evaluation_inner + 2) / (self.inner + 2)
+        spare = min(self.evaluation_paths / 3, self.evaluation_paths - 40) * ratio
+        more = max(min(self.paths, _AMPLE_PATHS - self.paths, spare), 0)
+        fewer = self.evaluation_paths - int(more / ratio)
+        return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: continuations cannot average a hidden cause away."""
@@ -142,11 +151,10 @@ def _plan(simulator: Simulator, effort: Effort, most: float, each: Costs) -> Siz
         sizes = Sizes.at(scale)
         if simulator.upper_kind == "informed":
             sizes = sizes.thinned()
-        elif sizes.paths < _AMPLE_PATHS:
-            boosted = _FEWEST_PATHS + round(_SCARCE_BOOST * (sizes.paths - _FEWEST_PATHS))
-            sizes = replace(sizes, paths=min(boosted, _AMPLE_PATHS))
         left = seconds - sizes.seconds(dates, *_valued(simulator, each))
-        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= _FEWEST_PATHS:
+        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
+            if simulator.episodic and simulator.upper_kind == "observed":
+                sizes = sizes.with_more_training()
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9
