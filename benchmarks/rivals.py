@@ -1,4 +1,4 @@
-"""Against StOpt and QuantLib, and against the last release if a git clone has it.
+"""Against StOpt and QuantLib, and against the first release if a git clone has it.
 
 All in one process with kernels loaded, on two cores, and turn by turn, so that a machine whose
 speed drifts treats all alike. Times are medians.
@@ -20,7 +20,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 import stopenv
 from user_problems import FiveAssetCall
 
-RELEASE = "e53b1c9"
+FIRST_RELEASE = "3e4c5a9"
 TIMED = """
 import sys, time, stopenv
 env = sys.argv[1]
@@ -53,8 +53,8 @@ def side_by_side(work: str, peer: str, mine, theirs, rounds: int) -> None:
     row(work, f"{next(values)}{one:.3g} s", f"{peer}, {next(values)}{other:.3g} s", ratio)
 
 
-def against_the_release(folder: str) -> None:
-    packed = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+def against_the_first_release(folder: str) -> None:
+    packed = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
     if packed.returncode:
         return
     subprocess.run(["tar", "-x", "-C", folder], input=packed.stdout, check=True)
@@ -70,13 +70,13 @@ def against_the_release(folder: str) -> None:
         ("a user's", FiveAssetCall, own),
     ):
         mine = partial(ours, env, 0.001)
-        side_by_side(f"the call, {work}, ± 0.001", RELEASE, mine, partial(then, name), 3)
+        side_by_side(f"the call, {work}, ± 0.001", FIRST_RELEASE, mine, partial(then, name), 3)
 
     def whole(seed: int, **env: str) -> tuple[float, float, float]:
         arguments = f"solve MaxCall-v0 --tolerance 0.01 --seed {seed}"
         return 0, 0, command(arguments, PYTHONSAFEPATH="1", **env)[1]
 
-    side_by_side("the call, ± 0.01, whole process", RELEASE, whole, partial(whole, **path), 7)
+    side_by_side("the call, ± 0.01, whole process", FIRST_RELEASE, whole, partial(whole, **path), 7)
 
 
 if __name__ == "__main__":
@@ -94,4 +94,4 @@ if __name__ == "__main__":
     side_by_side("put, ± 0.0001", "QuantLib's grid", put, lambda _: peers.quantlib_grid_put(), 7)
     if not TINY:
         with tempfile.TemporaryDirectory() as folder:
-            against_the_release(folder)
+            against_the_first_release(folder)
