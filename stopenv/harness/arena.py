@@ -26,6 +26,7 @@ from stopenv.problems.effort import (
     plan,
     settle_costs,
 )
+from stopenv.problems.episodic import upper_only_for
 from stopenv.problems.pace import PATIENCE
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
@@ -35,6 +36,10 @@ from stopenv.runtime.workers import Workers
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
 _STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
+_RARE_IN_A_STOP = (
+    "This env has a rare event, and it may ignore a stop. The steps after an ignored stop are "
+    "sampled plainly, so both bounds may miss a rare event there. State the problem with may_stop."
+)
 _EACH_USE = (
     "Each use earns all that one episode would pay if stopped then, running rewards included; "
     "after an episode has ended by itself, that is its total."
@@ -166,7 +171,9 @@ class Arena:
         if self.plain.replayed:
             return self.plain.replayed.doubts
         own = self.plain.episodic.late_doubts() if self.plain.episodic else self.doubts
-        return [*own, *self.trainings.tails().warnings]
+        tails = self.trainings.tails()
+        ignores_stops = tails.matter and upper_only_for(self.plain.problem)
+        return [*own, *tails.warnings, *[_RARE_IN_A_STOP] * bool(ignores_stops)]
 
     def record(self, board: Scoreboard, *doubts: str) -> Run:
         """Ends the run. Take the board's scores after this, for their real values."""

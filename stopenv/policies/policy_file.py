@@ -21,7 +21,7 @@ from stopenv.runtime.states import Array
 from stopenv.sight.learning import learn_view
 from stopenv.sight.view import View
 
-FORMAT, VERSION = "stopenv-policy", 2
+FORMAT, VERSION = "stopenv-policy", 3
 
 
 def write(path: Path, handler: Handler) -> None:

@@ -16,7 +16,7 @@ KINDS = (
     *("gap", "tolerance", "saved"),
 )
 
-# Seeds on which a release was wrong, each with the words that mark its kind.
+# Seeds on which a release, or a commit since, was wrong, each with the words that mark its kind.
 KEPT = {
     319: ("normal walk", "hazard", "packed rows;"),
     56: ("normal walk", "sorted rows;"),
@@ -26,6 +26,8 @@ KEPT = {
     71: ("far states", "as finite"),
     19: ("integer start", "may_stop by level"),
     1950: ("normal walk", "as env", "hidden limit"),
+    30353: ("rare loss", "hidden limit", "rights 4"),
+    30440: ("rare loss", "as env", "student"),
 }
 
 

@@ -31,7 +31,10 @@ def test_the_bracket_holds_the_optimum(name):
     make, optimum, rounding, widest = BRACKETS[name]
     solution = stopenv.solve(make(), effort="low")
     assert_brackets(solution, optimum, rounding=rounding)
-    assert np.ptp(solution.interval) <= widest
+    # An exact result's interval allows for an event that no path met, and a note says so.
+    is_exact = any("gave the same figure" in note for note in solution.run.notes)
+    ends = (solution.lower.mean, solution.upper.mean) if is_exact else solution.interval
+    assert np.ptp(ends) <= (1e-12 if is_exact else widest)
     assert not solution.run.warnings
 
 

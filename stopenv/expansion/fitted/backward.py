@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stopenv.expansion.fitted.martingale import FEATURES, ValueFeatures, difference
-from stopenv.expansion.fitted.rule import Rule, fit_waiting
+from stopenv.expansion.fitted.rule import Fit, Rule, fit_regimes
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
 from stopenv.problems.effort import Sizes
@@ -23,6 +23,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
 _ROUGH = 0.1  # of the variance of the policy's rewards
+_UNEVEN = 0.02  # the deviation of mean weights; the bias from dividing by them goes as its square
 
 
 class OutOfTime(Exception):
@@ -51,6 +52,7 @@ class _Step(NamedTuple):
 
     increments: Array
     expected: Array  # the mean of the next date's value, in each mode
+    masses: Array  # the mean weight of the inner samples, by which `expected` was divided
     next_rewards: (
         Array  # as `Simulator.available` gives them; at the horizon, as shown and earned too
     )
@@ -67,11 +69,13 @@ def _step(
     is_first = t + 1 == simulator.horizon
     *past, following = paths.at(index, t + 1, simulator, is_first)
     n, state = states.count(following), past[t] if past else None
-    mean = features.expected(t + 1, state, n, inner, rng)
+    masses = np.ones(n)
+    mean = features.expected(t + 1, state, n, inner, rng, masses=masses)
     kinds = (simulator.available, simulator.shown, simulator.earned)[: 3 if is_first else 1]
     ahead = (
         difference(features.at(t + 1, following), mean),
         mean[: simulator.rights.modes],
+        masses,
         np.array([kind(t + 1, following) for kind in kinds]),
     )
     if state is None:
@@ -97,6 +101,19 @@ def _rows_to_fit(
         leads |= ~tails.is_shock(values - np.median(values[:, :usual])).any(axis=0)
     first = np.flatnonzero(running & leads)
     return np.append(first, np.flatnonzero(running & ~leads)), len(first)
+
+
+def _fit(
+    regression: SharedRegression, x: Array, targets: Array, masses: Array, usual: int, tails: Tails
+) -> Fit:
+    """A mean of few inner samples is biased if it is divided by their mean weight, `masses`.
+
+    Measured from a first fit, and not divided, it has no bias and little more noise.
+    """
+    fit = fit_regimes(regression, x, targets, usual, tails)
+    if not tails.stretches or masses.std() < _UNEVEN:
+        return fit
+    return fit_regimes(regression, x, targets + (1 - masses) * (fit(x) - targets), usual, tails)
 
 
 def backward_pass(
@@ -147,11 +164,11 @@ def backward_pass(
         for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
             if time.monotonic() > deadline:
                 raise OutOfTime
-            _, expected, _, x, paid, running, allowed = step
+            _, expected, masses, _, x, paid, running, allowed = step
             earned -= step.increments[:modes]
             rows, leading = _rows_to_fit(running, usual, np.array([x[0], expected[0]]), tails)
             known = np.ascontiguousarray(x[:, rows]), expected[:, rows]
-            surface = fit_waiting(regression, *known, leading, tails)
+            surface = _fit(regression, *known, masses[rows], leading, tails)
             features.continuation[t] = surface
             reward, waiting = x[0], surface(x).reshape(modes, n)
             residual += float(np.mean((running * (expected[0] - waiting[0]))[:usual] ** 2))

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.expansion.fitted.rule import Rule, Waiting
+from stopenv.expansion.fitted.rule import Fit, Rule, Waiting
 from stopenv.problems.rights import Rights
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
-from stopenv.regression.surface import Surface
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
@@ -25,7 +24,7 @@ _FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but 
 WaitingAt = Callable[[int, Array, Array], Callable[[Array], Array]]
 
 
-def _looked_up(fits: Mapping[int, Surface | Waiting]) -> WaitingAt:
+def _looked_up(fits: Mapping[int, Fit]) -> WaitingAt:
     return lambda t, inputs, targets: fits[t]
 
 

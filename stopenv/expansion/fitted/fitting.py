@@ -12,7 +12,11 @@ from stopenv.expansion.fitted.duality import worth_stopping
 from stopenv.expansion.fitted.growth import Growth, slowdown
 from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
 from stopenv.expansion.fitted.rule import Rule
-from stopenv.expansion.fitted.selection import rule_from_episodes, with_more_episodes
+from stopenv.expansion.fitted.selection import (
+    rule_from_episodes,
+    with_more_episodes,
+    with_more_paths,
+)
 from stopenv.expansion.fitted.trial import Trial
 from stopenv.policies.playing import CONTINUE, asked
 from stopenv.policies.training import Training
@@ -47,9 +51,10 @@ def fit_expansion(
     training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
 ) -> Expansion:
     """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
-    expansion = fitted(training, sizes, depth or DEPTH, deadline)
-    is_noisy = expansion.is_rough or training.simulator.upper_kind == "informed"
-    if is_noisy and not training._tails().matter:  # plain episodes would not meet a rare event
+    informed, rare = training.simulator.upper_kind == "informed", training._tails().matter
+    own = with_more_paths(training, sizes) if informed and rare else sizes
+    expansion = fitted(training, own, depth or DEPTH, deadline)
+    if (expansion.is_rough or informed) and not rare:  # plain episodes would not meet a rare event
         rule = with_more_episodes(training, sizes, expansion.rule, deadline)
         expansion = replace(expansion, rule=rule)
     training._expansions[_key(training, sizes, depth or DEPTH)] = expansion

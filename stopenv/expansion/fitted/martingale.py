@@ -4,13 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stopenv.expansion.fitted.rule import Waiting, value_of_waiting
+from stopenv.expansion.fitted.rule import Fit, value_of_waiting
 from stopenv.problems import finite
 from stopenv.problems.rights import BARRED, DONE
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.plan import Tails
 from stopenv.problems.tails.quadrature import Quadrature
-from stopenv.regression.surface import Surface
 from stopenv.runtime import states
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array, State
@@ -29,7 +28,7 @@ class ValueFeatures:
     """
 
     simulator: Simulator
-    continuation: dict[int, Surface | Waiting]  # for each date before the horizon
+    continuation: dict[int, Fit]  # for each date before the horizon
     tails: Tails
     last: int = 1  # the factor on the continuations to the horizon, where the value has kinks
 
@@ -88,11 +87,13 @@ class ValueFeatures:
         siblings: int,
         rng: np.random.Generator,
         guess: Array | None = None,
+        masses: Array | None = None,
     ) -> Array:
         """An unbiased estimate of `E[phi_t | F_{t-1}]` for `n` parents (None at date 0).
 
         Weighted continuations are measured from a `guess` at it, the parents' value of waiting.
-        With none their weights are normalised, which is a little biased, and serves only to train.
+        With none their weights are normalised, which is biased, and serves only to train. Each
+        parent's mean weight before that is written to `masses`, shape (n,).
         """
         simulator = self.simulator
         siblings *= self.last if t == simulator.horizon else 1
@@ -110,7 +111,9 @@ class ValueFeatures:
                 family = None if parents is None else states.take(parents, rows)
                 origins = None if guess is None else np.atleast_2d(guess)[:, rows]
                 size = rows.stop - rows.start
-                result[:, rows] = self._sampled(t, family, size, rng, origins, rule)
+                result[:, rows], mass = self._sampled(t, family, size, rng, origins, rule)
+                if masses is not None:
+                    masses[rows] = mass
         return result
 
     def _sampled(
@@ -121,17 +124,17 @@ class ValueFeatures:
         rng: np.random.Generator,
         guess: Array | None,
         rule: Quadrature,
-    ) -> Array:
+    ) -> tuple[Array, Array | float]:
         children, weights = self.tails.sampler.inner(self.simulator, t, parents, n, rule, rng)
-        origins = _UNWEIGHTED
+        origins, mass = _UNWEIGHTED, 1.0
         if weights is None:
             weights = _UNWEIGHTED
         elif guess is None:
-            weights = weights / weights.mean(axis=0)
+            weights = weights / (mass := weights.mean(axis=0))
         else:
             origins = np.ascontiguousarray(guess)
         mean = self._mean(t, *self._values(t, children), rule.siblings, weights, origins)
-        return self.simulator.finite("state (or features)", t, mean)
+        return self.simulator.finite("state (or features)", t, mean), mass
 
     def _at_the_start(self) -> Array:
         chances, starts = finite.first_outcomes(self.simulator.problem)

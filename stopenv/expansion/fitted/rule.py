@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from stopenv.runtime.states import Array
 
 _AS_GOOD = 3.0  # times what a plane leaves; up to that, taking off the reward is the quicker way
 _BEYOND = 0.1  # how far a fit on the log scale may pass its targets
+_FEWEST_SHOCKS, _SHOCK_HINGES = 4, 4  # shocked rows are few, so their fit is small
 
 
 @dataclass(frozen=True)
@@ -51,22 +52,38 @@ class Waiting:
         return x
 
 
-def value_of_waiting(
-    fit: Surface | Waiting, simulator: Simulator, t: int, reward: Array, seen: Array
-) -> Array:
+@dataclass(frozen=True)
+class Regimes:
+    """One fit for rewards within `band`, and another for those that a rare event took out of it."""
+
+    usual: Surface | Waiting
+    shocked: Surface | Waiting
+    band: Array  # (2,)
+
+    def __call__(self, inputs: Array) -> Array:
+        values = self.usual(inputs)
+        if (shocked := (inputs[0] < self.band[0]) | (inputs[0] > self.band[1])).any():
+            values[..., shocked] = self.shocked(np.ascontiguousarray(inputs[:, shocked]))
+        return values
+
+
+Fit: TypeAlias = Surface | Waiting | Regimes
+
+
+def value_of_waiting(fit: Fit, simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     return fit(_inputs_of(fit, simulator, t, reward, seen))
 
 
-def _inputs_of(
-    fit: Surface | Waiting, simulator: Simulator, t: int, reward: Array, seen: Array
-) -> Array:
+def _inputs_of(fit: Fit, simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     x = inputs(simulator, t, reward, seen)
     if isinstance(fit, Waiting) and fit.knots is not None:
         return np.vstack([x, pooled(seen[:, : simulator.coordinates], fit.knots)])
     return x
 
 
-def _unfitted(fit: Surface | Waiting, inputs: Array) -> Array:
+def _unfitted(fit: Fit, inputs: Array) -> Array:
+    if isinstance(fit, Regimes):
+        return _unfitted(fit.usual, inputs) & _unfitted(fit.shocked, inputs)
     if not isinstance(fit, Waiting):
         return is_unfitted(fit, inputs)
     if fit.chosen is not None and not fit.surface.inverse_scale.any():  # it ignores the state
@@ -81,7 +98,7 @@ class Rule:
     With several rights, that is the continuation value which a use gives up.
     """
 
-    continuation: Mapping[int, Surface | Waiting]
+    continuation: Mapping[int, Fit]
     thresholds: Array
     floor: float
 
@@ -100,26 +117,55 @@ class Rule:
         return reward - rights.at_level(prices, observations)
 
     def export(self) -> dict[str, Any]:
-        surfaces = [
-            vars(fit) | {"surface": vars(fit.surface)} if isinstance(fit, Waiting) else vars(fit)
-            for _, fit in sorted(self.continuation.items())
-        ]
+        surfaces = [_exported(fit) for _, fit in sorted(self.continuation.items())]
         return {"continuation": surfaces, "thresholds": self.thresholds, "floor": self.floor}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
-        surfaces = {
-            t: Waiting(**fit | {"surface": restored_surface(fit["surface"])})
-            if "surface" in fit
-            else restored_surface(fit)
-            for t, fit in enumerate(stored["continuation"])
-        }
+        surfaces = dict(enumerate(map(_restored, stored["continuation"])))
         return cls(surfaces, stored["thresholds"], float(stored["floor"]))
+
+
+def _exported(fit: Fit) -> dict[str, Any]:
+    if isinstance(fit, Regimes):
+        return {"usual": _exported(fit.usual), "shocked": _exported(fit.shocked), "band": fit.band}
+    return vars(fit) | {"surface": vars(fit.surface)} if isinstance(fit, Waiting) else vars(fit)
+
+
+def _restored(stored: dict[str, Any]) -> Any:
+    if "band" in stored:
+        return Regimes(_restored(stored["usual"]), _restored(stored["shocked"]), stored["band"])
+    if "surface" in stored:
+        parts: dict[str, Any] = {"surface": restored_surface(stored["surface"])}
+        return Waiting(**stored | parts)
+    return restored_surface(stored)
 
 
 def margins(rewards: Array, waiting: Array, floor: float) -> Array:
     """The reward less the value of waiting, which is never under the least final reward."""
     return rewards - np.maximum(waiting, floor)
+
+
+def fit_regimes(
+    regression: SharedRegression, inputs: Array, values: Array, usual: int, tails: Tails
+) -> Fit:
+    """As `fit_waiting`, with a small fit of its own for the rows whose reward is a shock.
+
+    In one fit those rows either drown the usual ones, or get so little weight that their value is
+    extrapolated. An error there is multiplied by the size of the shock at every earlier date.
+    """
+    level = float(np.median(inputs[0, :usual]))
+    shocked = tails.is_shock(inputs[0] - level)
+    if tails.unit or shocked.sum() < _FEWEST_SHOCKS or 2 * shocked[:usual].sum() > usual:
+        return fit_waiting(regression, inputs, values, usual, tails)
+    own = regression.regression
+    small = Regression(min(own.hinges, _SHOCK_HINGES), own.iterations, own.rng, own.workers)
+    calm, struck = ((inputs.compress(rows, 1), values[:, rows]) for rows in (~shocked, shocked))
+    return Regimes(
+        fit_waiting(regression, *calm, usual - int(shocked[:usual].sum()), tails),
+        fit_waiting(SharedRegression(small, regression.leading), *struck, len(struck[1][0]), tails),
+        level + tails.shock * np.array([-1.0, 1.0]),
+    )
 
 
 def fit_waiting(

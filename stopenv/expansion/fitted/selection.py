@@ -25,13 +25,23 @@ _RELEVANT = 4
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
 
+def _has_room(training: Training, sizes: Sizes) -> bool:
+    return sizes.paths <= _MANY_EPISODES and not sizes.is_fixed and training.steps is None
+
+
+def with_more_paths(training: Training, sizes: Sizes) -> Sizes:
+    """The steps that `with_more_episodes` would take, spent on paths with inner samples."""
+    more = _MORE_EPISODES * sizes.paths // (sizes.inner + 2)
+    return replace(sizes, paths=sizes.paths + more) if _has_room(training, sizes) else sizes
+
+
 def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: float) -> Rule:
     """For a `rule` that was fitted to noisy targets on few paths: itself, or a better one.
 
     A few inner samples cannot average away a sudden end, and they share their path's hidden cause.
     Plain episodes are far cheaper, and their dates can be pooled.
     """
-    if sizes.paths > _MANY_EPISODES or sizes.is_fixed or training.steps is not None:
+    if not _has_room(training, sizes):
         return rule
     paths = training.affordable(_MORE_EPISODES * sizes.paths)
     if paths < 2 * sizes.paths or not training.horizon or time.monotonic() > deadline:

@@ -68,9 +68,14 @@ class Tails:
         """The draws of a step, if no tail of theirs needs care; else 0."""
         return self.draws if self.explored and not self.matter else 0
 
+    @property
+    def shock(self) -> float:
+        """The distance from a usual reward past which only a rare event explains it."""
+        return _SHOCK * self.span
+
     def is_shock(self, deviations: Array | float) -> Array:
         """Which of these distances from a usual reward or value only a rare event explains."""
-        return (np.abs(deviations) > _SHOCK * self.span) & bool(self.stretches and self.span)
+        return (np.abs(deviations) > self.shock) & bool(self.stretches and self.span)
 
     def moving(self, simulator: Simulator) -> tuple[int, ...]:
         """The places that `advance` may draw at; all of them, if it draws at none."""
