@@ -1,6 +1,6 @@
 """Deep optimal stopping (Becker, Cheridito and Jentzen 2019): a network for each date."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -97,9 +97,9 @@ class DOSAgent(Checked, Agent):
         return (logits > 0) & (observations[:, REWARD] > self._floor)
 
     def export(self) -> dict[str, Any]:
-        networks = [asdict(network) for network in self._networks]
-        return {"encoder": asdict(self._encoder), "floor": self._floor, "networks": networks}
+        networks = [network.export() for network in self._networks]
+        return {"encoder": self._encoder.export(), "floor": self._floor, "networks": networks}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
-        self._networks = [Network(**network) for network in stored["networks"]]
+        self._encoder, self._floor = Encoder.restored(stored["encoder"]), float(stored["floor"])
+        self._networks = [Network.restored(network) for network in stored["networks"]]

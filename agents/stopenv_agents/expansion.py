@@ -30,6 +30,7 @@ from stopenv.toolkit import (
 
 Budget = Annotated[int, Field(ge=0, le=10**30)]
 Method = Literal["fitted", "nested"]
+_NESTED_KEYS = ("depth", "inner", "thresholds", "floor")  # of a stored `NestedPolicy`
 
 
 @dataclass(eq=False, kw_only=True)
@@ -133,7 +134,9 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
     def export(self) -> dict[str, Any]:
         if isinstance(self._policy, RestartedPolicy):
             return {"restarted": self._policy.export()}
-        return {"nested": None if self.epsilon else vars(self._policy)}
+        if isinstance(self._policy, GuaranteedPolicy):
+            return {"nested": None}
+        return {"nested": {key: getattr(self._policy, key) for key in _NESTED_KEYS}}
 
     def restore(self, stored: dict[str, Any]) -> None:
         if "restarted" in stored:

@@ -1,6 +1,6 @@
 """Least squares on a random network (Herrera, Krach, Ruyssen and Teichmann)."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -56,14 +56,14 @@ class RLSMAgent(Checked, Agent):
 
     def export(self) -> dict[str, Any]:
         return {
-            "encoder": asdict(self._encoder),
+            "encoder": self._encoder.export(),
             "layer": self._layer,
             "coefficients": self._coefficients,
             "floor": self._floor,
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
+        self._encoder, self._floor = Encoder.restored(stored["encoder"]), float(stored["floor"])
         self._layer, self._coefficients = stored["layer"], stored["coefficients"]
 
     def _hidden(self, t: int, observations: Array) -> Array:

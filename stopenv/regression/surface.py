@@ -8,11 +8,23 @@ import numpy as np
 from stopenv.errors import StopEnvError
 from stopenv.regression.units import FARTHEST, basis, evaluate, rescale
 from stopenv.runtime.kernels import kernel
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 _CACHED_ENTRIES = 200_000
 _UNFITTED = 20.0  # standard deviations; even an input that is 1 on one path in 400 stays within it
 _ROUNDING = 1e-6  # of single precision, in which an observation may come
+_SCHEMA = Schema(
+    "tamed",
+    "centre",
+    "inverse_scale",
+    "weights",
+    "heights",
+    "output",
+    "keys",
+    "corrections",
+    "waves",
+)
 
 
 @dataclass(frozen=True)
@@ -104,8 +116,12 @@ def is_unfitted(surface: Surface, inputs: Array) -> Array:
     return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
 
 
-def restored_surface(arrays: dict[str, Any]) -> Surface:
-    return (Surfaces if arrays["heights"].ndim == 2 else Surface)(**arrays)
+def stored_surface(surface: Surface) -> dict[str, Any]:
+    return _SCHEMA.stored(surface)
+
+
+def restored_surface(stored: dict[str, Any]) -> Surface:
+    return (Surfaces if stored["heights"].ndim == 2 else Surface)(**_SCHEMA.fields(stored))
 
 
 def with_tamed(inputs: Array, tamed: Array) -> Array:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from stopenv.regression.least_squares import Regression
-from stopenv.regression.surface import Surface
+from stopenv.regression.surface import Surface, restored_surface, stored_surface
 from stopenv.regression.threshold import tuned_threshold
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
@@ -15,6 +16,9 @@ _EXACT = 3e-6  # of the gains' size; observations in single precision allow no b
 _FEWEST = 50  # rows for a date's own surface
 _POOLED_ROWS = 120_000
 _MOST_LEVELS = 4_096
+_SCHEMA = Schema(
+    "which", "limits", "levels", "reach", **{"planes": "planes", "surfaces": "surfaces"}
+)
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,12 @@ class Forecast:
         return np.where(np.abs(nearest - values) <= self.reach, nearest, values)
 
     def export(self) -> dict[str, Any]:
-        return vars(self) | {"surfaces": [vars(surface) for surface in self.surfaces]}
+        return _SCHEMA.stored(self) | {"surfaces": list(map(stored_surface, self.surfaces))}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Forecast":
-        parts: dict[str, Any] = {"surfaces": [Surface(**arrays) for arrays in stored["surfaces"]]}
-        return cls(**stored | parts)
+        surfaces = list(map(restored_surface, stored["surfaces"]))
+        return cls(**_SCHEMA.fields(stored | {"surfaces": surfaces}))
 
 
 def fit_forecast(

@@ -8,9 +8,15 @@ import numpy as np
 from stopenv.problems.episodic import ENDED, PAID
 from stopenv.problems.simulator import DATE, REWARD, SEEN
 from stopenv.regression.inputs import largest
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.sight.forecast import Forecast
 from stopenv.sight.memory import Memory
+
+_SCHEMA = Schema(
+    "width", "memory", "forecasts", "typical_memory", **{"spread": "spread", "dialect": "dialect"}
+)
+_MEMORY = Schema("columns", "values", "levels", "picked")
 
 
 @dataclass(frozen=True)
@@ -58,13 +64,16 @@ class View:
 
     def export(self) -> dict[str, Any]:
         forecasts = [forecast.export() for forecast in self.forecasts]
-        return vars(self) | {"memory": vars(self.memory), "forecasts": forecasts}
+        return _SCHEMA.stored(self) | {
+            "memory": _MEMORY.stored(self.memory),
+            "forecasts": forecasts,
+        }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "View":
         parts: dict[str, Any] = {"forecasts": list(map(Forecast.restored, stored["forecasts"]))}
-        parts["memory"] = Memory(**stored["memory"])
-        return cls(**stored | parts)
+        parts["memory"] = Memory(**_MEMORY.fields(stored["memory"]))
+        return cls(**_SCHEMA.fields(stored | parts))
 
 
 class Follower:

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -9,6 +10,8 @@ import stopenv
 from helpers import ROOT
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.suite import read_suite
+from stopenv.policies.policy_file import FORMAT, VERSION
+from stopenv.runtime import archive
 from stored_problems import BATCHED
 
 FOLDER = ROOT / "tests" / "fixtures" / "version-1"
@@ -76,3 +79,27 @@ def test_policies_from_a_log_decide_as_they_did(name):
     decided = stopenv.decide(stopenv.load(RELEASE / f"{name}.policy"), RELEASE / "running.csv")
     stored = pd.read_csv(RELEASE / f"{name}.csv", dtype={"episode": str, "date": str})
     pd.testing.assert_frame_equal(decided, stored, check_dtype=False, atol=1e-3)
+
+
+def assert_holds(now, then, place):
+    """Every key of an earlier file is still written, with the same value."""
+    if isinstance(then, dict):
+        for key in then:
+            assert_holds(now[key], then[key], f"{place}.{key}")
+    elif isinstance(then, list):
+        for i, pair in enumerate(zip(now, then, strict=True)):
+            assert_holds(*pair, f"{place}[{i}]")
+    else:
+        np.testing.assert_array_equal(now, then, place)
+
+
+@pytest.mark.parametrize(
+    "path", sorted([*RELEASE.glob("*.policy"), *FOLDER.glob("*.policy")]), ids=lambda p: p.name
+)
+def test_a_policy_is_stored_again_under_the_same_keys(path, tmp_path):
+    env = stopenv.make(BATCHED[path.stem][0]()) if path.stem in BATCHED else None
+    stopenv.load(path, env).save(tmp_path / "again.policy")
+    then, now = (archive.read(p, FORMAT, VERSION) for p in (path, tmp_path / "again.policy"))
+    then["policy"].pop("seed", None)  # version 1 kept it here, and it is now under `training`
+    for part in then.keys() & {"policy", "view", "recorded"}:
+        assert_holds(now[part], then[part], part)

@@ -34,6 +34,13 @@ class Encoder:
         ]
         return cls(*standardiser(np.hstack(rows)))
 
+    def export(self) -> dict[str, Array]:
+        return {"centre": self.centre, "inverse_scale": self.inverse_scale}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Array]) -> "Encoder":
+        return cls(stored["centre"], stored["inverse_scale"])
+
     def __call__(self, simulator: Simulator, t: int, observations: Array) -> Array:
         """Shape (n, k + 2), single precision."""
         inputs = observed_inputs(simulator, t, observations).T

@@ -21,6 +21,13 @@ class Network:
     biases: list[Array]
     tanh: bool
 
+    def export(self) -> dict[str, Any]:
+        return {"weights": self.weights, "biases": self.biases, "tanh": self.tanh}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Network":
+        return cls(stored["weights"], stored["biases"], stored["tanh"])
+
     @classmethod
     def of(cls, modules: Iterable[Any]) -> "Network":
         """A copy of torch modules. Of two outputs, it keeps stop's lead over continue."""

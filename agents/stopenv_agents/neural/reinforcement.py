@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -99,15 +99,15 @@ class ReinforcementAgent(Checked, Agent):
         if not simulator_of(self).rights.decisions:
             return {}
         return {
-            "encoder": asdict(self._encoder),
-            "network": asdict(self._policy),
+            "encoder": self._encoder.export(),
+            "network": self._policy.export(),
             "floor": self._floor,
         }
 
     def restore(self, stored: dict[str, Any]) -> None:
         if simulator_of(self).rights.decisions:
-            self._encoder, self._floor = Encoder(**stored["encoder"]), float(stored["floor"])
-            self._policy = Network(**stored["network"])
+            self._encoder, self._floor = Encoder.restored(stored["encoder"]), float(stored["floor"])
+            self._policy = Network.restored(stored["network"])
 
     def _wants(self, policy: Any, t: int, encoded: Array, rewards: Array, held: Array) -> Array:
         rights = simulator_of(self).rights

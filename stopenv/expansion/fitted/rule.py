@@ -13,12 +13,14 @@ from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
 from stopenv.regression.shocks import has_shocks, plane_of, with_plane
-from stopenv.regression.surface import Surface, is_unfitted, restored_surface
+from stopenv.regression.surface import Surface, is_unfitted, restored_surface, stored_surface
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 _AS_GOOD = 3.0  # times what a plane leaves; up to that, taking off the reward is the quicker way
 _BEYOND = 0.1  # how far a fit on the log scale may pass its targets
 _FEWEST_SHOCKS, _SHOCK_HINGES = 4, 4  # shocked rows are few, so their fit is small
+_SCALED = Schema("relative", "level", "unit", "knots", "chosen", "clock", **{"surface": "surface"})
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,9 @@ class Rule:
 def _exported(fit: Fit) -> dict[str, Any]:
     if isinstance(fit, Regimes):
         return {"usual": _exported(fit.usual), "shocked": _exported(fit.shocked), "band": fit.band}
-    return vars(fit) | {"surface": vars(fit.surface)} if isinstance(fit, Waiting) else vars(fit)
+    if isinstance(fit, Waiting):
+        return _SCALED.stored(fit) | {"surface": stored_surface(fit.surface)}
+    return stored_surface(fit)
 
 
 def _restored(stored: dict[str, Any]) -> Any:
@@ -137,7 +141,7 @@ def _restored(stored: dict[str, Any]) -> Any:
         return Regimes(_restored(stored["usual"]), _restored(stored["shocked"]), stored["band"])
     if "surface" in stored:
         parts: dict[str, Any] = {"surface": restored_surface(stored["surface"])}
-        return Waiting(**stored | parts)
+        return Waiting(**_SCALED.fields(stored | parts))
     return restored_surface(stored)
 
 

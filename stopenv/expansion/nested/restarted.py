@@ -1,7 +1,7 @@
 """Algorithm A' on `Z - M`, restarted at each date. The fit settles all but the close calls."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.problems.tails.bending import Stretch
 from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress, states
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
@@ -29,6 +30,10 @@ _DEEPER_INNER = 4
 _LEAST_INNER, _MOST_INNER = 2, 64
 _NO_BUDGET = 10**30  # the harness keeps a planner's own
 _PILOT, _BATCH_ROWS = 64, 4_096
+_SCHEMA = Schema(
+    *("rule", "weights", "floor", "stretches", "siblings", "depth", "inner", "bands"),
+    *("reach", "trust", "offset", "threshold", "steps"),
+)
 
 
 @dataclass(frozen=True)
@@ -210,8 +215,11 @@ class RestartedPolicy:
         approve(simulator, self.steps, budget, self.depth)
 
     def export(self) -> dict[str, Any]:
-        stretches = [{"place": place, **asdict(each)} for place, each in self.stretches.items()]
-        return vars(self) | {"rule": self.rule.export(), "stretches": stretches}
+        stretches = [
+            {"place": place, "shares": each.shares, "depths": each.depths}
+            for place, each in self.stretches.items()
+        ]
+        return _SCHEMA.stored(self) | {"rule": self.rule.export(), "stretches": stretches}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "RestartedPolicy":
@@ -220,7 +228,7 @@ class RestartedPolicy:
             for each in stored["stretches"]
         }
         rule = Rule.restored(stored["rule"])
-        return replace(cls(**stored), rule=rule, stretches=stretches)
+        return replace(cls(**_SCHEMA.fields(stored)), rule=rule, stretches=stretches)
 
 
 def _believed(estimate: float, influences: Array) -> float:
