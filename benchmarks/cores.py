@@ -19,8 +19,8 @@ from cluster import local_cluster
 from found_envs import Put
 from ordinary_envs import Offers
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.by_row import ByRow
-from stopenv.problems.tails.quadrature import Quadrature
+from stopenv.sampling.importance.by_row import ByRow
+from stopenv.sampling.importance.quadrature import Quadrature
 
 
 class Slow(Offers):

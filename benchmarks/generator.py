@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from common import header, row, size
-from stopenv.problems.sampling.quick import QuickGenerator
-from stopenv.problems.sampling.rows import RowGenerator
-from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.sampling.inner import InnerGenerator
+from stopenv.sampling.quick import QuickGenerator
+from stopenv.sampling.rows import RowGenerator
 
 PARENTS, SIBLINGS = 128, 128
 IN_A_ROW = 12  # the draws that `RowGenerator` spreads for each path
@@ -70,15 +70,15 @@ def sized(call: str, draws: int) -> str:
 
 def main() -> None:
     rng, batch = np.random.default_rng(0), PARENTS * SIBLINGS
-    rows, siblings = RowGenerator(rng, 1), SiblingGenerator(rng, PARENTS, SIBLINGS)
+    rows, inner_samples = RowGenerator(rng, 1), InnerGenerator(rng, PARENTS, SIBLINGS)
     spent, quick, renew = RowGenerator(rng, 1), QuickGenerator(rng, False), partial(rows.at, 0)
     header(
         "microseconds, ours / numpy's",
         "row, one",
         "spent row, one",
         "row, three",
-        "siblings, one",
-        f"siblings, {batch:,}",
+        "inner samples, one",
+        f"inner samples, {batch:,}",
         f"quick, {batch:,}",
     )
     for call in size(CALLS, CALLS[:2]):
@@ -87,8 +87,8 @@ def main() -> None:
             cell(*compare(call, rows, IN_A_ROW, renew)),
             cell(*compare(call, spent, IN_A_ROW)),
             cell(*compare(sized(call, 3), rows, IN_A_ROW // 3, renew)),
-            cell(*compare(call, siblings, IN_A_ROW)),
-            cell(*compare(sized(call, batch), siblings, 1)),
+            cell(*compare(call, inner_samples, IN_A_ROW)),
+            cell(*compare(sized(call, batch), inner_samples, 1)),
             cell(*compare(sized(call, batch), quick, 1)),
         )
 

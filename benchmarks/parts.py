@@ -10,15 +10,15 @@ sys.path.insert(0, str(ROOT / "tests"))
 
 import stopenv
 from stopenv.expansion.fitted.trial import Trial
-from stopenv.harness.arena import Arena
-from stopenv.problems.sampling.siblings import SiblingGenerator
+from stopenv.harness.experiment import Experiment
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.inner import InnerGenerator
 from stopenv_agents import ExpansionAgent
 from user_problems import Waves
 
 EFFORT = size("medium", "low")
 ROWS = {
-    "five-asset call, a plane": ("MaxCall-v0", 0),
+    "five-asset call, a linear fit": ("MaxCall-v0", 0),
     "five-asset call": ("MaxCall-v0", None),
     "Heston put": ("Heston-v0", None),
     "rough Bergomi put": ("RoughBergomi-v0", None),
@@ -47,13 +47,13 @@ def cells(env: object, hinges: int | None) -> list[str]:
 
 def gain_of_even_paths(env: str, points: int, lattices: int) -> float:
     """The upper bound's variance on independent paths, over that on randomly shifted lattices."""
-    arena, rng, n = (
-        Arena(env, 0, "low", None, Workers()),
+    experiment, rng, n = (
+        Experiment(env, 0, "low", None, Workers()),
         np.random.default_rng(0),
         points * lattices,
     )
-    simulator, martingale = arena.simulator, arena.martingale()
-    even, maxima = SiblingGenerator(rng, lattices, points, simulator.column_major), []
+    simulator, martingale = experiment.simulator, experiment.martingale()
+    even, maxima = InnerGenerator(rng, lattices, points, simulator.column_major), []
     for source in (lambda: rng, even.for_next_step):
         path = [simulator.initial(n, rng)]
         for t in range(simulator.horizon):

@@ -98,7 +98,7 @@ def start_up() -> None:
 
 
 FIXED_SIZES = """
-import sys, time, stopenv, stopenv.problems.effort as effort
+import sys, time, stopenv, stopenv.core.budget.effort as effort
 effort._LEVELS["medium"] = (1.0, 1e9)  # no cutting down of sample sizes
 stopenv.solve("Offers-v0", effort="low", paths=100)
 env = stopenv.make("MaxCall-v0", assets=int(sys.argv[1]), horizon=int(sys.argv[2]))

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stopenv.core.process import REWARD
     from stopenv.errors import UnlistedStateError, unknown
     from stopenv.expansion.exact.induction import solved_states
     from stopenv.expansion.fitted.fitting import fit_expansion
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
         Probability,
         Share,
     )
-    from stopenv.policies.bookkeeping import name_as, simulator_of
     from stopenv.policies.look_ahead import History
+    from stopenv.policies.runner import name_as, simulator_of
     from stopenv.policies.training import sizes_for
     from stopenv.problems.problem import Traits
     from stopenv.problems.rights import Rights
-    from stopenv.problems.simulator import REWARD, Simulator
+    from stopenv.problems.simulator import Simulator
     from stopenv.regression.inputs import input_names, largest, observed_inputs
     from stopenv.regression.least_squares import Regression, standardiser
     from stopenv.regression.shared import SharedRegression
@@ -107,12 +108,13 @@ _HOMES = {
         "Probability",
         "Share",
     ),
-    "policies.bookkeeping": ("name_as", "simulator_of"),
+    "policies.runner": ("name_as", "simulator_of"),
     "policies.look_ahead": ("History",),
     "policies.training": ("sizes_for",),
     "problems.problem": ("Traits",),
     "problems.rights": ("Rights",),
-    "problems.simulator": ("REWARD", "Simulator"),
+    "problems.simulator": ("Simulator",),
+    "core.process": ("REWARD",),
     "regression.inputs": ("input_names", "largest", "observed_inputs"),
     "regression.least_squares": ("Regression", "standardiser"),
     "regression.shared": ("SharedRegression",),

@@ -59,7 +59,7 @@ def use_clock(monkeypatch):
 @pytest.fixture
 def low_effort_in(monkeypatch):
     """Sets the seconds that low effort plans for, which slow envs use up."""
-    from stopenv.problems import effort
+    from stopenv.core.budget import effort
 
     return lambda seconds: monkeypatch.setitem(effort._LEVELS, "low", (1 / 8, seconds))
 

@@ -120,7 +120,7 @@ class Parking(stopenv.Problem):
 
 
 class Target(stopenv.Problem):
-    """Stop a walk in the plane near a ring: no direction matters more than another."""
+    """Stop a walk in the linear fit near a ring: no direction matters more than another."""
 
     horizon = 20
 

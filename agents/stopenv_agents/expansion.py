@@ -38,7 +38,7 @@ class ExpansionAgent(Checked, Agent):
     """Policy A' of the expansion, fitted by default.
 
     A setting left at None follows the effort. `paths` are the training paths, `inner` the
-    continuations of each state, `depth` the most terms and `hinges` the size of each date's
+    inner samples of each state, `depth` the most terms and `hinges` the size of each date's
     regression. `method="nested"` makes a `NestedExpansionAgent`, whose settings are the rest.
     """
 
@@ -104,7 +104,7 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
 
     It stops when `-Z^depth` is at most `threshold`. The series has its `start` at a fitted
     martingale, or at zero if a threshold is given. `epsilon` asks instead for the paper's schedule
-    (see `Guarantee`), and `budget` limits the simulator calls.
+    (see `Guarantee`), and `core/budget` limits the simulator calls.
     """
 
     method: Method = "nested"
@@ -170,7 +170,7 @@ def _sizes(training: Training, parts: int = 1, **chosen: int | None) -> Any:
     """Of the fit: those `chosen`, and else the effort's, within one of a budget's `parts`."""
     sizes = sizes_for(training)
     if training.steps is not None:
-        # On a tight budget, paths are worth more than continuations.
+        # On a tight budget, paths are worth more than inner samples.
         per_date = training.steps // parts // max(training.horizon, 1)
         while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
             sizes = replace(sizes, inner=sizes.inner // 2)

@@ -14,24 +14,24 @@ import numpy as np
 
 from stopenv.benchmarking import insights
 from stopenv.benchmarking.shipping import Source
+from stopenv.core.budget.effort import Effort
+from stopenv.core.budget.pace import Pace
+from stopenv.core.process import UpperKind
 from stopenv.environments.making import as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
-from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.experiment import Experiment
 from stopenv.harness.reality import real_value
 from stopenv.plugins import blame, parameters
-from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for
-from stopenv.problems.effort import Effort
-from stopenv.problems.episodic import UpperKind
-from stopenv.problems.pace import Pace
+from stopenv.policies.runner import AgentRunner
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import progress, software
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.setbacks import with_fallbacks
 
 # Stable-Baselines3 uses global generators, so cells must not share a process at one time.
 _ONE_AT_A_TIME = threading.Lock()
@@ -88,62 +88,66 @@ def attempt(cell: Cell) -> dict[str, Any]:
 
 
 def _result(cell: Cell, problem: Problem, workers: Workers) -> dict[str, Any]:
-    arena = Arena(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
-    result = _yardstick(arena) if cell.agent is None else _agent(arena, cell, cell.agent)
-    return result | {"timings_set_sizes": arena.plain.pace.set_sizes}
+    experiment = Experiment(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
+    result = _yardstick(experiment) if cell.agent is None else _agent(experiment, cell, cell.agent)
+    return result | {"timings_set_sizes": experiment.plain.pace.set_sizes}
 
 
-def _chunks(arena: Arena, simulator: Simulator) -> Iterator[Chunk]:
-    spans = chunk_spans(arena.plain, arena.sizes.evaluation_paths, arena.sizes.evaluation_inner)
-    return (Chunk.drawn(simulator, arena.seed, rows, arena.trainings.tails()) for rows in spans)
+def _chunks(experiment: Experiment, process: Simulator) -> Iterator[Chunk]:
+    spans = chunk_spans(
+        experiment.plain, experiment.sizes.evaluation_paths, experiment.sizes.evaluation_inner
+    )
+    return (
+        Chunk.drawn(process, experiment.seed, rows, experiment.trainings.sampling())
+        for rows in spans
+    )
 
 
-def _yardstick(arena: Arena) -> dict[str, Any]:
-    martingale, inner = arena.martingale(), arena.sizes.evaluation_inner
+def _yardstick(experiment: Experiment) -> dict[str, Any]:
+    martingale, inner = experiment.martingale(), experiment.sizes.evaluation_inner
     measured, fingerprints, fixed = [], [], []
-    replayed = arena.plain.replayed
-    dates = replayed.fixed_dates(arena.plain.rights) if replayed else None
-    with arena.trainings.tails().guard():
-        for chunk in _chunks(arena, arena.simulator):
+    dates = experiment.plain.fixed_dates()
+    with experiment.trainings.sampling().guard():
+        for chunk in _chunks(experiment, experiment.process):
             measured.append(chunk.measure(martingale, inner))
             fingerprints.append(chunk.fingerprint())
             if dates is not None:
-                fixed.append(chunk.trial.rewards[dates].sum(axis=0))
+                fixed.append(chunk.trial.rewards[dates, 0].sum(axis=0))
     maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
-        "martingale": np.dstack([part.martingale for part in measured]),
+        "martingale": np.dstack([part.increments for part in measured]).cumsum(axis=0),
         "maxima": np.hstack(maxima) if maxima else None,
         "typical": measured[0].typical,
-        "spread": measured[0].spread,
+        "spread": measured[0].deviation,
         "paths": fingerprints,
         "inner": inner,
         "fixed": {"dates": dates, "rewards": np.concatenate(fixed)} if fixed else None,
-        "tails": arena.trainings.tails().matter,
-        "draws": arena.trainings.tails().is_random,
-        "notes": list(arena.trainings.tails().notes),
-        "convergence": insights.convergence(arena.plain, arena.seed.root),
-        "warnings": arena.late_doubts(),
+        "tails": experiment.trainings.sampling().has_rare_events,
+        "draws": experiment.trainings.sampling().is_random,
+        "notes": list(experiment.trainings.sampling().notes),
+        "convergence": insights.convergence(experiment.plain, experiment.seed.root),
+        "warnings": experiment.late_warnings(),
     }
 
 
-def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
-    handler = Handler(agent_for(arena.plain.stated, source.here(), source.arguments))
-    arena.admit(handler)
-    arena.prepare(handler, cell.steps, cell.repeat)
-    handler.approve(arena.sizes.evaluation_paths)
-    simulator, played, fingerprints = arena.trainings.new(repeat=cell.repeat).simulator, [], []
+def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]:
+    runner = AgentRunner(agent_for(experiment.plain.stated, source.here(), source.arguments))
+    experiment.admit(runner)
+    experiment.prepare(runner, cell.steps, cell.repeat)
+    runner.approve(experiment.sizes.evaluation_paths)
+    process, played, fingerprints = experiment.trainings.new(repeat=cell.repeat).simulator, [], []
     usual, plain, variances, seconds = [], [], [], 0.0
-    with arena.trainings.tails().guard():
-        for chunk in _chunks(arena, simulator):
-            part, spent = chunk.play(handler, arena.workers)
+    with experiment.trainings.sampling().guard():
+        for chunk in _chunks(experiment, process):
+            part, spent = chunk.play(runner, experiment.workers)
             usual.append(chunk.trial.usual)
             plain.append(part.plain(chunk.trial.weights))
             variances.append(part.variance(chunk.trial.weights))
             played.append(part)
             seconds += spent
-            fingerprints.append(chunk.fingerprint() if played[-1].on_the_paths else None)
-    looked = handler.look_ahead_steps()
-    real = real_value(simulator, handler, arena.real_seconds, arena.seed.rng("real"))
+            fingerprints.append(chunk.fingerprint() if part.modes is not None else None)
+    looked = runner.look_ahead_steps()
+    real = real_value(process, runner, experiment.real_seconds, experiment.seed.rng("real"))
     return {
         "dates": np.hstack([part.dates for part in played]).astype(np.int16),
         "usual": np.concatenate(usual),
@@ -154,6 +158,6 @@ def _agent(arena: Arena, cell: Cell, source: Source) -> dict[str, Any]:
         "playing_seconds": seconds,
         "look_ahead_steps": looked,
         "real": real and {**real[0].to_dict(), "episodes": real[1]},
-        "warnings": handler.doubts(),
-        **insights.of_agent(handler, simulator, with_regions=not cell.repeat),
+        "warnings": runner.warnings(),
+        **insights.of_agent(runner, process, with_regions=not cell.repeat),
     }

@@ -6,46 +6,46 @@ from typing import Any
 from stopenv.display.decisions import Decisions
 from stopenv.errors import StopEnvError
 from stopenv.harness.expanding import expand
+from stopenv.information.partly_observed import PartlyObserved
 from stopenv.plugins import parameters
-from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.runner import AgentRunner
 from stopenv.problems.simulator import Simulator
-from stopenv.sight.view_simulator import ViewingSimulator
 
 _DEPTH = 30
 
 
-def convergence(simulator: Simulator, seed: int) -> list[dict[str, float]]:
-    if simulator.upper_kind != "observed" or simulator.rights.several:
+def convergence(process: Simulator, seed: int) -> list[dict[str, float]]:
+    if not process.hides_nothing or not process.graph.is_one_stop:
         return []
-    series = expand(simulator.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
+    series = expand(process.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
     return [total.to_dict() for total in series.partial_sums]
 
 
-def of_agent(handler: Handler, simulator: Simulator, with_regions: bool) -> dict[str, Any]:
+def of_agent(runner: AgentRunner, process: Simulator, with_regions: bool) -> dict[str, Any]:
     return {
-        "settings": parameters.jsonable(parameters.values(handler.agent)),
-        "fit_seconds": handler.fitting.seconds,
-        "fit_steps": handler.fitting.steps,
-        "curve": [list(point) for point in handler.fitting.curve],
-        "rule": handler.agent.describe(),
-        "regions": _regions(handler, simulator) if with_regions else None,
+        "settings": parameters.jsonable(parameters.values(runner.agent)),
+        "fit_seconds": runner.fitting.seconds,
+        "fit_steps": runner.fitting.steps,
+        "curve": [list(point) for point in runner.fitting.curve],
+        "rule": runner.agent.describe(),
+        "regions": _regions(runner, process) if with_regions else None,
     }
 
 
-def _regions(handler: Handler, simulator: Simulator) -> dict[str, Any] | None:
+def _regions(runner: AgentRunner, process: Simulator) -> dict[str, Any] | None:
     """Where the agent stops among the states that paths visit, if one or two coordinates vary."""
-    if handler.plans or not simulator.horizon or simulator.shape[1] - simulator.rights.columns > 6:
+    if runner.plans or not process.horizon or process.shape[1] - process.graph.columns > 6:
         return None
-    if view := handler.fitting.view:
-        if len(view.memory.picked):  # the observation alone does not settle its decisions
+    if summary := runner.fitting.summary:
+        if summary.remembers:  # the observation alone does not settle its decisions
             return None
-        simulator = ViewingSimulator(simulator.plain, view)
-    elif not simulator.problem.reward_is_seen:
+        process = PartlyObserved(process.plain, summary)
+    elif process.information.estimates_reward:
         return None
-    decisions = Decisions.sampled(handler, simulator)
+    decisions = Decisions.sampled(runner, process)
     with suppress(StopEnvError):  # a picture must not cost an agent its score
         if len(decisions.varying) == 1:
             return decisions.over_time(*decisions.varying)
         if len(decisions.varying) == 2:
-            return decisions.at_date(2 * simulator.horizon // 3, decisions.varying)
+            return decisions.at_date(2 * process.horizon // 3, decisions.varying)
     return None

@@ -9,18 +9,17 @@ from stopenv.benchmarking.cells import Cell
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.shipping import Source
 from stopenv.benchmarking.suite import AgentEntry, ProblemEntry, Suite
+from stopenv.core.budget.effort import costs
+from stopenv.core.budget.pace import Pace
+from stopenv.core.graph import DecisionGraph
 from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError
-from stopenv.harness.arena import Arena
+from stopenv.harness.experiment import Experiment
 from stopenv.plugins import addresses, parameters, registry
 from stopenv.plugins.known_values import KnownValue, known_value
-from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.lineup import agent_for, distinct, is_saved_policy, label
-from stopenv.problems.effort import costs
-from stopenv.problems.episodic import upper_only_for
-from stopenv.problems.pace import Pace
+from stopenv.policies.runner import AgentRunner
 from stopenv.problems.probes import fixed_paths
-from stopenv.problems.rights import Rights
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, software
@@ -36,8 +35,8 @@ class ProblemPlan:
     notes: list[str]
     upper_only_for: str | None
     pace: Pace
-    rights: Rights
-    overlap: int  # see `Replayed`
+    graph: DecisionGraph
+    overlap: int  # see `Workload`
     yardstick: Cell
     agents: dict[str, list[Cell]]  # one for each training seed
 
@@ -71,21 +70,21 @@ def _plan_problem(
     earlier = Pace.given(store.recall(key))
     problem = as_problem(source.here(), entry.params, earlier and replace(earlier, is_given=False))
     with Workers() as workers:  # the simulator is timed as it will run, on one thread of BLAS
-        arena = Arena(problem, suite.seed, suite.effort, suite.paths, workers)
-    rights, paths = arena.plain.rights, suite.paths
-    entries = 4 * (problem.horizon + 1) * rights.modes  # a path's martingale is kept whole
-    if paths is None and rights.several:
-        paths = min(arena.sizes.evaluation_paths, limits.HELD_ENTRIES // entries)
-    entries *= min(paths or limits.PATHS, arena.sizes.evaluation_paths)
+        experiment = Experiment(problem, suite.seed, suite.effort, suite.paths, workers)
+    graph, paths = experiment.plain.graph, suite.paths
+    entries = 4 * (problem.horizon + 1) * graph.modes  # a path's martingale is kept whole
+    if paths is None and not graph.is_one_stop:
+        paths = min(experiment.sizes.evaluation_paths, limits.HELD_ENTRIES // entries)
+    entries *= min(paths or limits.PATHS, experiment.sizes.evaluation_paths)
     limits.refuse_to_hold(entries, "A benchmark with so many paths", "Lower `paths`.")
     # A sample of the problem's output shows changes in what it reads, such as a data file.
-    sample = _sample(arena.plain)
+    sample = _sample(experiment.plain)
     context = software.described() | {"sample": hashlib.sha256(sample).hexdigest()}
     yardstick = Cell(source, suite.seed, suite.effort, paths, context)
-    yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=arena.plain.upper_kind)
-    pace = arena.plain.pace
+    yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=experiment.plain.upper_kind)
+    pace = experiment.plain.pace
     store.remember(key, pace.parameter())
-    yardstick = replace(yardstick, costs=costs(arena.plain), timings=pace.parameter())
+    yardstick = replace(yardstick, costs=costs(experiment.plain), timings=pace.parameter())
     lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
     agents = {
         agent_name: [
@@ -94,23 +93,23 @@ def _plan_problem(
         ]
         for agent_name, agent in zip(
             distinct(agent.name or label(agent.agent) for agent in lineup),
-            [_agent_source(agent, folder, arena.plain) for agent in lineup],
+            [_agent_source(agent, folder, experiment.plain) for agent in lineup],
             strict=True,
         )
     }
-    overlap = arena.plain.replayed.overlap if arena.plain.replayed else 1
+    overlap = experiment.plain.workload.overlap
     registered, params = identity(problem)
     shown, known = parameters.jsonable(entry.params | params), known_value(registered, params)
-    only_for = upper_only_for(arena.plain.problem)
+    only_for = experiment.plain.upper_only_for
     return ProblemPlan(
         name,
         entry.env,
         shown,
         known,
-        arena.notes(),
+        experiment.plain.notes(),
         only_for,
         pace,
-        rights,
+        graph,
         overlap,
         yardstick,
         agents,
@@ -136,7 +135,7 @@ def _agent_source(entry: AgentEntry, folder: Path, plain: Simulator) -> Source:
         source = Source.registered(entry.agent, registry.agents.get(entry.agent), entry.settings)
     try:
         if not (agent := agent_for(plain.stated, source.here(), source.arguments)).several_stops:
-            Handler(agent).admit_to(plain)
+            AgentRunner(agent).admit_to(plain)
     except StopEnvError:
         raise
     except Exception:  # the agent's own code fails: that costs its cells, not the suite

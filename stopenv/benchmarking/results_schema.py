@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import BaseModel, Discriminator, Field, Tag, ValidationInfo, model_validator
 
-from stopenv.problems.episodic import UpperKind
+from stopenv.core.process import UpperKind
 
 _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _TWO = Field(min_length=2, max_length=2)

@@ -5,19 +5,20 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from stopenv.benchmarking import executors
+from stopenv.benchmarking.cells import attempt
 from stopenv.benchmarking.finished import Store
 from stopenv.benchmarking.plan import plan_suite
 from stopenv.benchmarking.results_file import FORMAT, VERSION, Benchmark, write_results
 from stopenv.benchmarking.suite import locate, read_suite
 from stopenv.benchmarking.summary import summarise
+from stopenv.core.budget.effort import Effort
 from stopenv.plugins import parameters
-from stopenv.problems.effort import Effort
-from stopenv.runtime import progress
+from stopenv.runtime import processes, progress
 from stopenv.runtime.atomic import require_writable
 from stopenv.runtime.software import versions
 from stopenv.runtime.workers import job_count
 
+_DIED = "The process that ran this cell died. Look for a crash or a lack of memory."
 _LOST = {"error": "The stored cell could not be read back. Run the suite again."}
 
 
@@ -53,16 +54,21 @@ def benchmark(
     waiting = [cell for key, cell in cells.items() if store.get(key) is None]
     failures = {}
     if waiting:
-        finished = (
-            executors.on_cluster(waiting, scheduler)
-            if scheduler is not None
-            else executors.on_this_machine(waiting, jobs)
-        )
-        with closing(finished):
+        # A cell may change its process, so none is kept for a later run.
+        team = processes.team_of(min(jobs, len(waiting)), scheduler, reused=False)
+        with closing(team):
+            finished = processes.as_completed(team, attempt, waiting)
             for cell, result in progress.track(
                 finished, f"Running {len(waiting)} cells", len(waiting)
             ):
-                if "error" in result:  # not stored, so that the next run tries again
+                if isinstance(result, Exception):
+                    cause = (
+                        _DIED
+                        if team.has_died(result)
+                        else f"This cell could not be run: {result!r}"
+                    )
+                    failures[cell.key] = {"error": cause}
+                elif "error" in result:  # not stored, so that the next run tries again
                     failures[cell.key] = result
                 else:
                     store.put(cell.key, result)

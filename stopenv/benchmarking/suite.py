@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import pydantic
 from pydantic import BaseModel, BeforeValidator, Field
 
+from stopenv.core.budget.effort import Effort
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins.parameters import PathCount
-from stopenv.problems.effort import Effort
 from stopenv.runtime import limits
 from stopenv.runtime.encodings import evident_encoding
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
+from stopenv.core.scoring import Played
 from stopenv.display.leaderboard import TOO_FEW, standing, verdict
-from stopenv.expansion.fitted.trial import Played
 from stopenv.harness.reality import disagreement
 from stopenv.harness.results.scores import about_the_lead
 from stopenv.runtime.estimates import (
@@ -55,7 +55,7 @@ def interval(samples: Array, unseen: float = 0.0, overlap: int = 1) -> dict[str,
 
 def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     yardstick: Record = results[plan.yardstick.key] | {
-        "rights": plan.rights,
+        "graph": plan.graph,
         "overlap": plan.overlap,
     }
     timed = any(result.get("timings_set_sizes") for result in results.values())
@@ -75,7 +75,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
         return record | {"agents": agents, "warnings": []}
     record["notes"] = [*notes, *yardstick["notes"]]
-    agents, values, tallies, doubts = [], {}, [], list(yardstick["warnings"])
+    agents, values, tallies, messages = [], {}, [], list(yardstick["warnings"])
     for name, cells in plan.agents.items():
         runs = [results[cell.key] for cell in cells]
         if any("error" in run for run in runs):
@@ -85,7 +85,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             continue
         values[name] = np.array([_net(run, yardstick) for run in runs])
         tallies += [_tally(values[name][0]), _tally(runs[0]["plain"])][: 2 - yardstick["tails"]]
-        doubts += [doubt for run in runs for doubt in _doubts(name, run, yardstick)]
+        messages += [message for run in runs for message in _warnings(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
     best = max(values, key=lambda name: values[name].mean(), default="")
     for agent in agents:
@@ -115,7 +115,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         "paths": yardstick["martingale"].shape[-1],
         "inner": yardstick["inner"],
         "convergence": yardstick["convergence"],
-        "warnings": [*dict.fromkeys(doubts), *few],
+        "warnings": [*dict.fromkeys(messages), *few],
         "agents": agents,
     }
 
@@ -135,27 +135,31 @@ def _unseen(runs: list[Record], yardstick: Record) -> float:
 
 def _played(run: Record, yardstick: Record) -> Played:
     """The martingale is a control only on its own paths."""
-    return Played(run["dates"], run["rewards"], run["paths"] == yardstick["paths"])
+    if run["paths"] != yardstick["paths"]:
+        return Played(run["dates"], run["rewards"])
+    return Played.stopped_at(yardstick["graph"], run["dates"], run["rewards"])
 
 
 def _net(run: Record, yardstick: Record) -> Array:
     played = _played(run, yardstick)
-    if not played.on_the_paths:
+    if played.modes is None:
         return run["plain"]
-    return played.values(yardstick["rights"], yardstick["martingale"])
+    return played.values(np.diff(yardstick["martingale"], axis=0, prepend=0.0))
 
 
 def _stopping_date(run: Record, yardstick: Record) -> float:
-    return float(_played(run, yardstick).mean_dates(yardstick["rights"])[run["usual"]].mean())
+    return float(
+        Played(run["dates"], run["rewards"]).mean_dates(yardstick["graph"])[run["usual"]].mean()
+    )
 
 
-def _doubts(name: str, run: Record, yardstick: Record) -> list[str]:
+def _warnings(name: str, run: Record, yardstick: Record) -> list[str]:
     control, unseen = _tally(run["plain"] - _net(run, yardstick)), _unseen([run], yardstick)
-    doubts = [*control_warning(name, control, unseen, yardstick["typical"]), *run["warnings"]]
+    messages = [*control_warning(name, control, unseen, yardstick["typical"]), *run["warnings"]]
     if not (real := run["real"]):
-        return doubts
+        return messages
     value, earned = _tally(_net(run, yardstick)).estimate(), Estimate(real["mean"], real["stderr"])
-    return [*disagreement(name, value, run["deviation"], earned, real["episodes"]), *doubts]
+    return [*disagreement(name, value, run["deviation"], earned, real["episodes"]), *messages]
 
 
 def _failed(name: str, runs: list[Record]) -> Record:
@@ -180,13 +184,13 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
 
 
 def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> Record:
-    rights, played = yardstick["rights"], [_played(run, yardstick) for run in runs]
+    graph, played = yardstick["graph"], [Played(run["dates"], run["rewards"]) for run in runs]
     counts = [
-        scaled_counts(each.counts(rights, run["usual"]), 1 / (run["usual"].mean() or 1))
+        scaled_counts(each.counts(graph, run["usual"]), 1 / (run["usual"].mean() or 1))
         for each, run in zip(played, runs, strict=True)
     ]
     maxima, overlap = yardstick["maxima"], yardstick["overlap"]
-    decisions = max(sum(each.decisions(rights) for each in played), 1)
+    decisions = max(sum(each.decisions(graph) for each in played), 1)
     return {
         "name": name,
         "status": "ok",

@@ -10,7 +10,7 @@ from stopenv.errors import StopEnvError
 from stopenv.harness.results.comparison import Comparison, as_record
 from stopenv.harness.results.scores import Run, card_of
 from stopenv.harness.results.solution import Solution, solution_facts
-from stopenv.policies.bookkeeping import Handler, simulator_of
+from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.software import versions
 
@@ -37,9 +37,9 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
 
 
 def _with_insights(comparison: Comparison, regions: bool) -> Record:
-    problem, simulator = as_record(comparison), Simulator(comparison._problem)
+    problem, process = as_record(comparison), Simulator(comparison._problem)
     for agent, score in zip(problem["agents"], comparison.agents, strict=True):
-        seen = insights.of_agent(Handler(score.agent), simulator, regions)
+        seen = insights.of_agent(AgentRunner(score.agent), process, regions)
         agent |= seen | {"seeds": [seen]}
     return problem
 

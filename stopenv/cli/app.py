@@ -17,8 +17,8 @@ from typer import Argument, Exit, Option, Typer
 import stopenv
 from stopenv.cli import options
 from stopenv.cli.options import params_from
+from stopenv.core.budget.effort import checked_effort
 from stopenv.plugins import blame
-from stopenv.problems.effort import checked_effort
 from stopenv.runtime.workers import job_count
 
 app = Typer(
@@ -74,7 +74,7 @@ def solve(
         int | None, Option(help="Terms of the upper bound. Default: those that pay.")
     ] = None,
     hinges: Annotated[
-        int | None, Option(help="Fix the size of each date's fit. 0 is a plane.")
+        int | None, Option(help="Fix the size of each date's fit. 0 is a linear fit.")
     ] = None,
     gap: Annotated[
         float | None, Option(help="Work until the 95% interval is this share of the value: 0.001.")

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import stopenv
+from stopenv.core.budget.effort import checked_effort
 from stopenv.environments.making import as_problem
 from stopenv.errors import StopEnvError, unknown
-from stopenv.problems.effort import checked_effort
 from stopenv.problems.problem import Problem
-from stopenv.problems.several import TERMS
+from stopenv.problems.several import CONSTRAINTS
 from stopenv.runtime.atomic import require_writable
 
 Env = Annotated[
@@ -42,7 +42,7 @@ Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
 IgnoredEffort = Annotated[str, Option(hidden=True)]
 IgnoredJobs = Annotated[int | None, Option(hidden=True)]
 Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
-Inner = Annotated[int | None, Option(help="Continuations of each state. Default: by effort.")]
+Inner = Annotated[int | None, Option(help="Inner samples of each state. Default: by effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Report = Annotated[Path | None, Option(help="Write an HTML report to this file.")]
@@ -89,7 +89,7 @@ class Chosen(Group):
     at_least: Annotated[int | None, Option(help="Rights that may not lapse. Default: 0.")] = None
 
     def params(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("horizon", "continue_action", *TERMS)}
+        own = {name: getattr(self, name) for name in ("horizon", "continue_action", *CONSTRAINTS)}
         return params_from(self.assignments) | {k: v for k, v in own.items() if v is not None}
 
     def problem(self) -> Problem:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.policies.bookkeeping import Handler
+from stopenv.core.graph import CONTINUE
+from stopenv.core.policy import Policy
+from stopenv.core.process import REWARD, SEEN
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
-from stopenv.problems.rights import LEFT
-from stopenv.problems.simulator import REWARD, SEEN, Simulator, not_ended
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -23,35 +25,29 @@ _BINS, _MOST_DATES = 48, 100
 class Decisions:
     """At every date of whole paths, even those after a stop. Every right is still held."""
 
-    handler: Handler
-    simulator: Simulator
+    runner: AgentRunner
+    process: Simulator
     observations: Array  # (dates, n, size)
     running: Array  # (dates, n): the episodes that have not ended by themselves
     allowed: Array
 
     @classmethod
-    def sampled(cls, handler: Handler, simulator: Simulator) -> "Decisions":
-        sampler = Training(simulator.again(), Seed(0).child("regions"), "low", None, Workers())
-        wanted = min(max(_ROWS // max(simulator.horizon, 1), _FEWEST_PATHS), _MOST_PATHS)
+    def sampled(cls, runner: AgentRunner, process: Simulator) -> "Decisions":
+        sampler = Training(process.again(), Seed(0).child("regions"), "low", None, Workers())
+        wanted = min(max(_ROWS // max(process.horizon, 1), _FEWEST_PATHS), _MOST_PATHS)
         n = sampler.affordable(wanted)
         observations, allowed = sampler.sample_with_mask(n)
-        running = not_ended(simulator, observations)
-        if simulator.replayed and not simulator.rights.several:  # its mask marks the ended
-            running[:-1], running[-1] = allowed[:-1], allowed[max(len(allowed) - 2, 0)]
-        return cls(handler, simulator, observations, running, allowed)
+        return cls(runner, process, observations, process.running(observations, allowed), allowed)
 
     @cached_property
     def names(self) -> list[str]:
         """Of the columns of an observation."""
-        simulator = self.simulator
-        layout = (simulator.replayed and simulator.replayed.layout) or {}
-        reward = "expected " * bool(simulator.view and simulator.view.forecasts) + "reward"
-        return ["date", layout.get("reward", reward), *simulator.column_names()]
+        return ["date", self.process.reward_name, *self.process.column_names()]
 
     @cached_property
     def varying(self) -> list[int]:
         """The columns of the coordinates that the date does not settle, or else the reward's."""
-        columns = np.zeros(self.simulator.coordinates, bool)
+        columns = np.zeros(self.process.coordinates, bool)
         for seen, running in zip(self.observations[..., SEEN], self.running, strict=True):
             if running.any():
                 columns |= evidence.varies(seen[running, : len(columns)])
@@ -59,17 +55,17 @@ class Decisions:
 
     @cached_property
     def stops(self) -> Array:
-        return self.stops_with(self.simulator.rights.count)
+        return self.stops_in(0)
 
-    def stops_with(self, left: int) -> Array:
-        """Shape (dates, n), with so many rights `left`."""
-        rights, stops = self.simulator.rights, self.allowed & self.running
-        for t in range(rights.decisions):
+    def stops_in(self, mode: int) -> Array:
+        """Where the agent would act if it were in this `mode`, shape (dates, n)."""
+        process, stops = self.process, self.allowed & self.running
+        policy = Policy(self.runner.stops, process.graph)
+        for t in range(process.graph.decisions):
             if len(rows := np.flatnonzero(stops[t])):
-                shown, held = self.observations[t, rows], rights.fresh(len(rows))
-                if rights.several:
-                    held[:, LEFT] = shown[:, -rights.columns + LEFT] = left
-                stops[t, rows] = rights.uses(t, held, self.handler.decide(t, shown))
+                own = self.observations[t, rows, : process.observation_size]
+                shown = process.graph.shown(own, np.full(len(rows), mode))
+                stops[t, rows] = policy.step(t, rows, shown) != CONTINUE
         return stops
 
     @cached_property
@@ -81,9 +77,9 @@ class Decisions:
     @cached_property
     def reached(self) -> int:
         """The last date with a decision that its play comes to; any, if it stops at once."""
-        rights = self.simulator.rights
-        last = rights.horizon if rights.several else int(self.last_dates.max()) or rights.horizon
-        return max(min(last, rights.decisions - 1), 0)
+        graph = self.process.graph
+        last = graph.is_one_stop * int(self.last_dates.max()) or graph.horizon
+        return max(min(last, graph.decisions - 1), 0)
 
     def over_time(self, column: int, bins: int = _BINS) -> dict[str, Any]:
         dates = np.arange(0, self.reached + 1, -(-(self.reached + 1) // _MOST_DATES))
@@ -101,7 +97,7 @@ class Decisions:
         edges, stops = [_edges(x, bins[0]), _edges(y, bins[1])], self.stops[dates][running] * 1.0
         visits, stopped = (np.histogram2d(x, y, edges, weights=w)[0].T for w in (None, stops))
         marks = np.where(visits == 0, " ", np.where(2 * stopped > visits, "#", "-"))
-        if self.simulator.rights.several:
+        if not self.process.graph.is_one_stop:
             title = f"{title} with every right left".strip()
         return {
             "axes": [self.names[column] for column in columns],

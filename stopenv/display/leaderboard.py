@@ -4,10 +4,10 @@ import math
 import statistics
 from typing import Any
 
+from stopenv.core.process import UpperKind
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
-from stopenv.problems.episodic import whose
 from stopenv.runtime.estimates import Z_95, Estimate
 
 Record = dict[str, Any]
@@ -24,6 +24,18 @@ _HEADER = (
     "decision",
 )
 _NEGLIGIBLE = 1e-4  # of the value; a difference that is surely smaller is a tie
+_WHOSE: dict[UpperKind, str] = {
+    "observed": "what no policy can beat",
+    "informed": "for someone who knows the hidden cause",
+    "hindsight": "for someone who sees the whole episode",
+}
+
+
+def whose(kind: UpperKind, only_for: str | None) -> str:
+    """What the line of an upper bound says about it."""
+    if kind is None or only_for is None:
+        return _WHOSE.get(kind, "")
+    return f"{_WHOSE[kind]}, and " * (kind != "observed") + f"only for {only_for}"
 
 
 def ranked(problem: Record) -> list[Record]:

@@ -8,10 +8,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
+from stopenv.core.process import REWARD, SEEN
 from stopenv.display.decisions import Decisions
 from stopenv.display.plot_style import CONTINUE, STOP, new_axes, new_panels, short, styled
-from stopenv.policies.bookkeeping import Handler
-from stopenv.problems.simulator import REWARD, SEEN
+from stopenv.policies.runner import AgentRunner
 from stopenv.regression.inputs import largest
 from stopenv.runtime.states import Array
 
@@ -23,18 +23,18 @@ _RANKED = ("largest", "second largest", "third largest", "smallest")
 
 
 @styled()
-def when_to_stop(handler: Handler, title: str) -> Any:
-    decisions = Decisions.sampled(handler, handler.fitting.simulator)
-    simulator, varying = decisions.simulator, decisions.varying
+def when_to_stop(runner: AgentRunner, title: str) -> Any:
+    decisions = Decisions.sampled(runner, runner.fitting.process)
+    process, varying = decisions.process, decisions.varying
     # A memory, or a recorded reward, may tell more than today's coordinates do.
-    is_whole = not simulator.replayed and not (simulator.view and len(simulator.view.memory.picked))
+    is_whole = not process.workload.episodes and not process.information.remembers
     if len(varying) == 1 and (is_whole or _is_settled(decisions)):
         figure = _boundary(decisions, varying[0])
     elif len(varying) == 2 and is_whole:
         figure = _regions(decisions)
     else:
         figure = _margins(decisions)
-    at_once = simulator.horizon and not simulator.rights.several and decisions.stops[0].all()
+    at_once = process.horizon and process.graph.is_one_stop and decisions.stops[0].all()
     figure.suptitle(f"When to stop: {short(title, 50)}" + " (at once)" * bool(at_once))
     return figure
 
@@ -60,17 +60,14 @@ def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
 
 def _boundary(decisions: Decisions, column: int) -> Any:
     axes, values = new_axes(7.2, 3.9), decisions.observations[..., column]
-    regions, rights = decisions.over_time(column, 160), decisions.simulator.rights
+    regions, graph = decisions.over_time(column, 160), decisions.process.graph
     draw_regions(axes, regions)
     handles: list[Any] = _key()
-    lefts = np.unique(np.geomspace(1, rights.levels, _LEVELS).round().astype(int))[::-1]
-    for used, style in zip(rights.levels - lefts, ("-", "--", "-.", ":"), strict=False):
-        left = rights.count - int(used)
-        line = _thresholds(
-            decisions, column, decisions.stops_with(left) if used else decisions.stops
-        )
+    lefts = np.unique(np.geomspace(1, graph.choosing_modes, _LEVELS).round().astype(int))[::-1]
+    for mode, style in zip(graph.choosing_modes - lefts, ("-", "--", "-.", ":"), strict=False):
+        line = _thresholds(decisions, column, decisions.stops_in(mode) if mode else decisions.stops)
         if np.isfinite(line).any():
-            label = f"boundary, {left} left" if rights.several else "boundary"
+            label = ", ".join(filter(None, ["boundary", graph.label(mode)]))
             look = {
                 "marker": "_" if np.isfinite(line).sum() < 3 else "",
                 "ls": style,
@@ -83,7 +80,7 @@ def _boundary(decisions: Decisions, column: int) -> Any:
         last = decisions.last_dates[path]
         axes.plot(values[: last + 1, path], color=_INK, lw=0.8, alpha=0.75)
         axes.plot(last, values[last, path], "o", color=_INK, ms=4)
-    label = "a path, to its " + ("first stop" if rights.several else "end")
+    label = "a path, to its " + ("end" if graph.is_one_stop else "first stop")
     handles.append(Line2D([], [], color=_INK, lw=0.8, marker="o", ms=4, label=label))
     axes.set_ylim(regions["edges"][1][0], regions["edges"][1][-1])
     axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
@@ -118,7 +115,7 @@ def _is_settled(decisions: Decisions) -> bool:
 
 
 def _regions(decisions: Decisions) -> Any:
-    usual = 0 if decisions.simulator.rights.several else np.quantile(decisions.last_dates, 0.95)
+    usual = decisions.process.graph.is_one_stop * np.quantile(decisions.last_dates, 0.95)
     last = min(int(usual) or decisions.reached, decisions.reached)
     dates = np.unique(np.ceil(last * np.array([0.25, 0.6, 1])).astype(int)).tolist()
     panels = new_panels(1, len(dates), 3.1, 3.4, sharex=True, sharey=True)
@@ -140,7 +137,7 @@ def _margins(decisions: Decisions) -> Any:
     t = int(early[len(early) // 2]) if len(early) else last
     rows = np.flatnonzero(dates >= t)[:_POINTS]
     shown, stops = decisions.observations[t, rows], decisions.stops[t, rows]
-    margins = decisions.handler.agent.margins(t, shown.copy())
+    margins = decisions.runner.agent.margins(t, shown.copy())
     margins = np.where(np.isfinite(margins), margins, 0.0)
     inputs = _candidates(decisions, shown)
     names = _most_telling(inputs, margins)
@@ -161,15 +158,15 @@ def _margins(decisions: Decisions) -> Any:
 
 def _candidates(decisions: Decisions, shown: Array) -> dict[str, Array]:
     """By name. Of two that tell as much, the earlier is drawn."""
-    simulator, names = decisions.simulator, decisions.names
+    process, names = decisions.process, decisions.names
     inputs = {name: shown[:, i] for i, name in enumerate(names) if i >= SEEN.start}
     if len(decisions.varying) > 2:
         own = shown[:, decisions.varying]
         ranked = [*largest(own, 3).T, own.min(axis=1)]
         inputs |= {f"{rank} coordinate": x for rank, x in zip(_RANKED, ranked, strict=True)}
     inputs.setdefault(names[REWARD], shown[:, REWARD])
-    t, seen = int(shown[0, 0]), shown[:, SEEN][:, : simulator.coordinates]
-    if (features := simulator.features(t, seen)) is not None:
+    t, seen = int(shown[0, 0]), shown[:, SEEN][:, : process.coordinates]
+    if (features := process.features(t, seen)) is not None:
         inputs |= {f"features[{i}]": x for i, x in enumerate(features.T)}
     return inputs
 

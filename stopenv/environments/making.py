@@ -10,6 +10,7 @@ import gymnasium
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode
 
+from stopenv.core.budget.pace import Pace
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.environments.single import StoppingEnv
@@ -17,13 +18,13 @@ from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError
 from stopenv.plugins import addresses, recipes, registry
 from stopenv.problems.episodic import EpisodicProblem
-from stopenv.problems.pace import Pace, carrying
+from stopenv.problems.log import Replayed
 from stopenv.problems.paths import Paths
+from stopenv.problems.probes import open_dates
 from stopenv.problems.problem import Problem
-from stopenv.problems.replayed import Replayed
-from stopenv.problems.several import TERMS, WithRights, underlying
+from stopenv.problems.several import CONSTRAINTS, WithRights, underlying
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.suitability import for_several_stops, open_dates
+from stopenv.problems.timings import carrying
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 
@@ -44,14 +45,14 @@ class MultipleStopping(WithRights):
         self.rights = limits.whole("rights", rights, 1, limits.PATHS)
         self.refraction = limits.whole("refraction", refraction, 1, limits.PATHS)
         self.at_least = limits.whole("at_least", at_least, 0, limits.PATHS)
-        simulator = Simulator(underlying(as_problem(problem)))
-        self.problem = for_several_stops(simulator, at_least)
-        self.horizon, self.reward_is_seen = simulator.horizon, self.problem.reward_is_seen
-        self.open_dates = open_dates(simulator)
+        process = Simulator(underlying(as_problem(problem)))
+        self.problem = process.for_several_stops(at_least)
+        self.horizon, self.reward_is_seen = process.horizon, self.problem.reward_is_seen
+        self.open_dates = open_dates(process)
         self.terms()
 
     def __repr__(self) -> str:
-        terms = ", ".join(f"{name}={getattr(self, name)}" for name in TERMS)
+        terms = ", ".join(f"{name}={getattr(self, name)}" for name in CONSTRAINTS)
         return f"MultipleStopping({self.problem!r}, {terms})"
 
 
@@ -81,10 +82,12 @@ def as_problem(
     if "timings" not in taken and (timings := params.pop("timings", None)) is not None:
         _require_unexamined(found)
         pace = Pace.given(timings)
-    terms = {name: params.pop(name) for name in TERMS if name in params and name not in taken}
+    terms = {name: params.pop(name) for name in CONSTRAINTS if name in params and name not in taken}
     if terms := {name: value for name, value in terms.items() if value is not None}:
         problem = as_problem(found, params | ours, pace)
-        own = {name: getattr(problem, name) for name in TERMS if isinstance(problem, WithRights)}
+        own = {
+            name: getattr(problem, name) for name in CONSTRAINTS if isinstance(problem, WithRights)
+        }
         if "rights" not in own | terms:
             remedy = "Give that too"
             if "rights" in taken:

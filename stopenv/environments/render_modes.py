@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stopenv.problems.simulator import DATE, REWARD, SEEN
+from stopenv.core.process import DATE, REWARD, SEEN
 from stopenv.runtime.states import Array
 
 _SHOWN = 6  # coordinates

@@ -9,11 +9,12 @@ import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from stopenv.core.process import REWARD
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems.paths import Paths, branch
 from stopenv.problems.problem import Problem
 from stopenv.problems.rights import Rights
-from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
@@ -40,10 +41,10 @@ class _Box(spaces.Box):
         return object.__new__, (spaces.Box,), vars(self)
 
 
-def observation_space(simulator: Simulator) -> spaces.Box:
-    high, rights = np.full(simulator.shape[1], _UNBOUNDED), simulator.rights
+def observation_space(process: Simulator) -> spaces.Box:
+    high, rights = np.full(process.shape[1], _UNBOUNDED), process.rights
     low = -high
-    low[0], high[0] = 0, max(simulator.horizon, 1)
+    low[0], high[0] = 0, max(process.horizon, 1)
     if rights.several:
         low[-2:], high[-2:] = 0, (rights.count, max(rights.refraction - 1, 1))
     return _Box(low, high, dtype=np.float64)
@@ -60,11 +61,11 @@ def masks(
 
 
 def playable(plain: Simulator) -> Simulator:
-    """The simulator behind an env. A view takes a moment to learn, so envs share it."""
+    """The simulator behind an env. A summary takes a moment to learn, so envs share it."""
     if plain.problem.reward_is_seen:
         return plain
-    from stopenv.sight.learning import learn_view
-    from stopenv.sight.view_simulator import ViewingSimulator
+    from stopenv.information.learning import learn_summary
+    from stopenv.information.partly_observed import PartlyObserved
 
     if plain.upper_kind is None:
         warnings.warn(
@@ -75,11 +76,11 @@ def playable(plain: Simulator) -> Simulator:
         )
     key = id(plain.problem)
     if key not in _views:  # by identity, since a problem need not be hashable
-        _views[key] = learn_view(plain, "low", Seed(0).child("view"))
+        _views[key] = learn_summary(plain, "low", Seed(0).child("view"))
         weakref.finalize(plain.problem, _views.pop, key)
         for note in plain.pace.notes(plain.name):
             warnings.warn(note, StopEnvWarning, stacklevel=2)
-    return ViewingSimulator(plain, _views[key], remembering=False, exact=True)
+    return PartlyObserved(plain, _views[key], remembering=False, exact=plain.reward_is_settled)
 
 
 class StoppingEnv(gymnasium.Env[Array, Any]):
@@ -145,9 +146,9 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
     def action_masks(self) -> Array:
         """Whether continuing and stopping are allowed now. One that is not does as the other."""
         t = self._date("action_masks")
-        simulator, state = self._simulator, self._history[-1]
-        ended = simulator.must_stop(t, state)
-        return masks(self._rights, t, self._held, simulator.allowed(t, state), ended)[0]
+        process, state = self._simulator, self._history[-1]
+        ended = process.must_stop(t, state)
+        return masks(self._rights, t, self._held, process.allowed(t, state), ended)[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.

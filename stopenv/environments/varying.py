@@ -17,15 +17,15 @@ from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import parameters
 from stopenv.plugins.recipes import Recipe, remembered
+from stopenv.problems.log import Replayed
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
-from stopenv.problems.replayed import Replayed
-from stopenv.problems.several import TERMS
+from stopenv.problems.several import CONSTRAINTS
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
 from stopenv.runtime.states import Array
 
-_COUNTS = ("horizon", *TERMS)
+_COUNTS = ("horizon", *CONSTRAINTS)
 _REMEDY = "Give its class and arguments to stopenv.make, as in stopenv.make(MyClass, cost=2.0)."
 
 
@@ -72,7 +72,7 @@ class Blueprint:
         else:
             problem = built
         if self._terms:
-            return MultipleStopping(problem, *(getattr(self._terms, name) for name in TERMS))
+            return MultipleStopping(problem, *(getattr(self._terms, name) for name in CONSTRAINTS))
         return problem
 
     def _attributes(self) -> dict[str, Any]:

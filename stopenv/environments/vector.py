@@ -7,11 +7,12 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from stopenv.core.process import REWARD
 from stopenv.environments.single import BAD_ACTION, ResetNeeded, masks, observation_space, playable
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.problem import Problem
 from stopenv.problems.rights import LEFT
-from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
@@ -87,7 +88,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
         if self._simulator.restricts:
             stop &= self._allowed[self._dates, self._playing]
-        if self._simulator.replayed:
+        if self._simulator.workload.episodes:
             stop |= self._last[self._dates, self._playing]
         uses = terminated = self._rights.uses(self._dates, self._held, stop) & ~self._ended
         earned = self._episodes[..., REWARD] if self.problem.reward_is_seen else self._earned
@@ -134,10 +135,10 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
             lanes, self._next = lanes[served:], self._next + served
 
     def _refill(self) -> None:
-        from stopenv.problems.sampling.quick import QuickGenerator
+        from stopenv.sampling.quick import QuickGenerator
 
-        n, simulator = self.num_envs, self._simulator
-        rng = QuickGenerator(self.np_random, simulator.column_major)
+        n, process = self.num_envs, self._simulator
+        rng = QuickGenerator(self.np_random, process.column_major)
         self._episodes[:, :n] = self._episodes.take(self._playing, axis=1)
 
         def carried(table: Array, needed: object) -> Array | None:
@@ -149,11 +150,11 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
 
         earned = carried(self._earned, not self.problem.reward_is_seen)
         tables = (
-            carried(self._allowed, simulator.restricts),
-            carried(self._last, simulator.replayed),
+            carried(self._allowed, process.restricts),
+            carried(self._last, process.workload.episodes),
         )
         self._playing = np.arange(n)
-        simulator.observations(self._batch, rng, self._episodes[:, n:], earned, *tables)
+        process.observations(self._batch, rng, self._episodes[:, n:], earned, *tables)
         self._next = n
 
     def _observe(self) -> Array:

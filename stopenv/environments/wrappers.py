@@ -59,7 +59,7 @@ def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
         if not only_watches(wrapper) and not never_cuts:
             raise StopEnvError(
                 f"The wrapper {type(wrapper).__name__} may change rewards, observations or "
-                "episodes, and continuations cannot pass through it. Put the change into the "
+                "episodes, and inner samples cannot pass through it. Put the change into the "
                 "problem's `reward` or `observe`, or use `env.unwrapped` to go without it."
             )
     return inner

@@ -1,7 +1,7 @@
-"""Where more work does most: in a larger fit, more continuations or more paths.
+"""Where more work does most: in a larger fit, more inner samples or more paths.
 
 The variance of a path's `Z - M` is the fit's part, which falls about as its cost grows, and the
-continuations', which falls as a power of their number. The gap shrinks with the sum.
+inner samples', which falls as a power of their number. The gap shrinks with the sum.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.budget import effort
 from stopenv.expansion.fitted.noise import noises
-from stopenv.harness.scoreboard import Scoreboard
-from stopenv.problems import effort
+from stopenv.harness.evaluator import Evaluator
 from stopenv.runtime.estimates import Z_95
 from stopenv.runtime.states import Array
 
@@ -65,34 +65,37 @@ class Option(NamedTuple):
 class Outlook:
     """What the paths scored so far say of other sizes."""
 
-    board: Scoreboard
+    evaluator: Evaluator
     misfit: float
     noise: Array  # of all steps but the last, and of the last
     powers: Array
 
     @classmethod
-    def of(cls, board: Scoreboard, goal: Goal | None = None) -> "Outlook":
+    def of(cls, evaluator: Evaluator, goal: Goal | None = None) -> "Outlook":
         """The more paths a `goal` still needs, the more care the forecast is worth."""
-        variance, value = board.stderr() ** 2 * board.paths, board.scores()[0].value.mean
+        variance, value = (
+            evaluator.stderr() ** 2 * evaluator.paths,
+            evaluator.scores()[0].value.mean,
+        )
         error = goal.stderr(value, 0.0) if goal else math.inf
-        few, many = _noises(board, variance / error**2 if error > 0 else 0.0)
+        few, many = _noises(evaluator, variance / error**2 if error > 0 else 0.0)
         noise = few * min(1, 0.9 * variance / (few.sum() or 1))
         ratios = np.divide(few, many, out=np.full(2, 4.0), where=(few > 0) & (many > 0))
-        return cls(board, variance - noise.sum(), noise, np.clip(np.log2(ratios) / 2, 1, 3))
+        return cls(evaluator, variance - noise.sum(), noise, np.clip(np.log2(ratios) / 2, 1, 3))
 
     @property
     def noise_share(self) -> float:
-        """Of the variance, that the continuations make."""
+        """Of the variance, that the inner samples make."""
         return float(self.noise.sum() / (self.misfit + self.noise.sum() or 1))
 
     def options(self, goal: Goal, growth: float) -> list[Option]:
         """For scoring a fit of `growth` times the cost. The first changes nothing else."""
-        shifts = [s for s in _SHIFTS if s == 1 or 2 <= s * self.board.inner <= _MOST_INNER]
+        shifts = [s for s in _SHIFTS if s == 1 or 2 <= s * self.evaluator.inner <= _MOST_INNER]
         pairs = product(shifts, _LAST_SHIFTS) if self.noise.any() else [(1, 1)]
         return [self._option(goal, growth, shift, last) for shift, last in pairs]
 
     def better_scoring(self, goal: Goal, seconds_left: float) -> Option | None:
-        """Other continuations for this fit, if starting again with them is the shorter way."""
+        """Other inner samples for this fit, if starting again with them is the shorter way."""
         present, *others = options = self.options(goal, 1)
         most = seconds_left if goal.share else _FOR_A_GAP * min(o.seconds for o in options)
         best = min((o for o in others if o.seconds <= most), default=None)
@@ -103,40 +106,42 @@ class Outlook:
         return best if WORTH_A_CHANGE * best.seconds <= present.seconds else None
 
     def _option(self, goal: Goal, growth: float, shift: float, last: int) -> Option:
-        board, value = self.board, self.board.scores()[0].value.mean
+        evaluator, value = self.evaluator, self.evaluator.scores()[0].value.mean
         noise = float(np.sum(self.noise / np.array([shift, shift * last]) ** self.powers))
         variance = self.misfit / growth + noise
-        gap = max(board.gap(), 0) * variance / (self.misfit + self.noise.sum() or 1)
+        gap = max(evaluator.gap(), 0) * variance / (self.misfit + self.noise.sum() or 1)
         # Where the gap leaves no room, a small part of it is a fair standard error.
         error = max(goal.stderr(value, gap), min(goal.tolerance or gap, gap / 16), 1e-100)
-        done = board.paths if shift == last == growth == 1 else 0
+        done = evaluator.paths if shift == last == growth == 1 else 0
         paths = max(max(variance / error**2, FEWEST_PATHS) - done, 0)
-        inner, dates = int(shift * board.inner), board.simulator.horizon + 1
+        inner, dates = int(shift * evaluator.inner), evaluator.process.horizon + 1
         steps = dates * (inner + _OUTER_STEPS) + (last - 1) * inner
-        seconds = paths * steps * effort.step_seconds(board.simulator)
+        seconds = paths * steps * effort.step_seconds(evaluator.process)
         return Option(gap > _SAFE * goal.widest_gap(value), seconds, inner, last)
 
 
-def saves(fewer: Scoreboard, board: Scoreboard, goal: Goal) -> bool:
-    """Whether `fewer` continuations, as measured, are quicker and keep any gap that was asked."""
+def saves(fewer: Evaluator, evaluator: Evaluator, goal: Goal) -> bool:
+    """Whether `fewer` inner samples, as measured, are quicker and keep any gap that was asked."""
 
-    def as_it_is(scored: Scoreboard, benefit: float = 1.0) -> Option:
+    def as_it_is(scored: Evaluator, benefit: float = 1.0) -> Option:
         variance = scored.stderr() ** 2 * scored.paths
         return Outlook(scored, variance, np.zeros(2), np.ones(2)).options(goal, benefit)[0]
 
     is_too_loose = goal.share and as_it_is(fewer).is_loose
-    return min(as_it_is(fewer), as_it_is(fewer, _BENEFIT)) < as_it_is(board) and not is_too_loose
+    return (
+        min(as_it_is(fewer), as_it_is(fewer, _BENEFIT)) < as_it_is(evaluator) and not is_too_loose
+    )
 
 
-def _noises(board: Scoreboard, needed: float) -> Array:
-    """`Outlook.noise` for the board's continuations, and for four times as many."""
-    if board.martingale is None or not board.simulator.horizon:
+def _noises(evaluator: Evaluator, needed: float) -> Array:
+    """`Outlook.noise` for the evaluator's inner samples, and for four times as many."""
+    if evaluator.martingale is None or not evaluator.process.horizon:
         return np.zeros((2, 2))
     most = np.clip(_TRIAL_SHARE * needed, *_PARENTS)
-    paths = int(max(min(board.paths * most / _PARENTS[0] // 6, most), 4))
-    inners = board.inner, 4 * board.inner
-    seed, features = board.seed.child("noise"), board.martingale.features
-    by_date = noises(features, inners, paths, _DATES, seed, board.workers)
+    paths = int(max(min(evaluator.paths * most / _PARENTS[0] // 6, most), 4))
+    inners = evaluator.inner, 4 * evaluator.inner
+    seed, features = evaluator.seed.child("noise"), evaluator.martingale.features
+    by_date = noises(features, inners, paths, _DATES, seed, evaluator.workers)
     # A path counts only until it stops.
-    by_date *= board.scores()[0].stopping_date.mean / board.simulator.horizon
+    by_date *= evaluator.scores()[0].stopping_date.mean / evaluator.process.horizon
     return np.column_stack([by_date[:, :-1].sum(axis=1), by_date[:, -1]])

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 
+from stopenv.core.budget.effort import Effort
 from stopenv.environments.making import EnvLike, as_problem
-from stopenv.harness.arena import Arena
+from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.comparison import Comparison
 from stopenv.harness.results.scores import Score
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler, simulator_of
 from stopenv.policies.lineup import AgentLike, lineup
+from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.policies.training import checked_steps
-from stopenv.problems.effort import Effort
-from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.setbacks import with_fallbacks
 
 
 def compare(
@@ -31,18 +31,20 @@ def compare(
     `steps` limits the simulator steps that each may use in training. `scheduler` is a Dask address.
     """
     problem = as_problem(env)
-    named = {name: Handler(agent) for name, agent in lineup(agents, problem).items()}
+    named = {name: AgentRunner(agent) for name, agent in lineup(agents, problem).items()}
     steps = checked_steps(steps)
 
     def attempt(workers: Workers) -> Comparison:
-        arena = Arena(problem, seed, effort, paths, workers)
-        for handler in named.values():
-            arena.admit(handler)
-        for handler in named.values():
-            arena.prepare(handler, steps)
-        board = arena.board(named, arena.martingale(), arena.sizes.evaluation_inner)
-        board.run(arena.sizes.evaluation_paths)
-        run, scores = arena.record(board), board.scores()
+        experiment = Experiment(problem, seed, effort, paths, workers)
+        for runner in named.values():
+            experiment.admit(runner)
+        for runner in named.values():
+            experiment.prepare(runner, steps)
+        evaluator = experiment.evaluator(
+            named, experiment.martingale(), experiment.sizes.evaluation_inner
+        )
+        evaluator.run(experiment.sizes.evaluation_paths)
+        run, scores = experiment.record(evaluator), evaluator.scores()
         return Comparison(scores, scores[0].upper, run, problem)
 
     return with_fallbacks(attempt, jobs, scheduler)

@@ -8,6 +8,8 @@ from typing import Literal
 
 import numpy as np
 
+from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.effort import Effort
 from stopenv.environments.making import EnvLike
 from stopenv.errors import StopEnvError, unknown
 from stopenv.expansion.exact.induction import optimum
@@ -18,19 +20,16 @@ from stopenv.expansion.fitted.martingale import VALUE, accumulated
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import approve
-from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.experiment import Experiment
 from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.results.series import Series
-from stopenv.problems import effort as efforts
-from stopenv.problems.effort import Effort
-from stopenv.problems.episodic import upper_only_for
-from stopenv.problems.tails.plan import Tails
-from stopenv.problems.tails.setbacks import with_fallbacks
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Estimate, Tally, total
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.plan import SamplingPlan
+from stopenv.sampling.importance.setbacks import with_fallbacks
 
 _DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
 _LEVEL_PATHS = 40
@@ -57,7 +56,7 @@ def expand(
 
     With `start="fitted"` it is the series of `Z - M`, for the martingale `M` that `solve` fits.
     For the nested method, which is Algorithm A: a `guarantee` asks for the paper's own depth and
-    sample sizes, `budget` limits the simulator calls, and `count_only` counts them without a run.
+    sample sizes, `core/budget` limits the simulator calls, and `count_only` counts them without a run.
     """
     if not isinstance(method, str) or method not in _DEFAULT_DEPTHS:
         raise unknown("method", method, _DEFAULT_DEPTHS)
@@ -78,31 +77,35 @@ def expand(
     inner = None if inner is None else limits.whole("inner", inner, 1, limits.INNER)
 
     def attempt(workers: Workers) -> Series:
-        arena = Arena(env, seed, effort, paths, workers)
-        arena.plain.require_one_stop("The expansion's series")
-        arena.plain.require_look_ahead("The expansion's series")
-        blank = Series(arena.name, method, depth, [], [], 0, start=start)
-        blank = replace(blank, _upper_only_for=upper_only_for(arena.plain.problem))
+        experiment = Experiment(env, seed, effort, paths, workers)
+        experiment.plain.require_one_stop("The expansion's series")
+        experiment.plain.require_look_ahead("The expansion's series")
+        blank = Series(experiment.name, method, depth, [], [], 0, start=start)
+        blank = replace(blank, _upper_only_for=experiment.plain.upper_only_for)
         if method == "exact":
-            series = _exact(arena, blank)
+            series = _exact(experiment, blank)
         elif method == "fitted":
-            series = _fitted(arena, blank, inner or arena.sizes.evaluation_inner)
+            series = _fitted(experiment, blank, inner or experiment.sizes.evaluation_inner)
         elif start == "fitted":
-            series = _from_the_fit(arena, replace(blank, paths=paths, inner=inner or INNER), budget)
+            series = _from_the_fit(
+                experiment, replace(blank, paths=paths, inner=inner or INNER), budget
+            )
         elif guarantee:
-            series = _guaranteed(arena, blank, guarantee, budget, count_only)
+            series = _guaranteed(experiment, blank, guarantee, budget, count_only)
         else:
-            series = _nested(arena, replace(blank, paths=paths, inner=inner), budget, count_only)
-        return replace(series, notes=arena.clock_notes())
+            series = _nested(
+                experiment, replace(blank, paths=paths, inner=inner), budget, count_only
+            )
+        return replace(series, notes=experiment.clock_notes())
 
     return with_fallbacks(attempt, jobs)
 
 
-def _exact(arena: Arena, blank: Series) -> Series:
-    tree = Tree(arena.plain.problem)
+def _exact(experiment: Experiment, blank: Series) -> Series:
+    tree = Tree(experiment.plain.problem)
     if blank.start == "fitted":
-        martingale = arena.martingale()
-        assert martingale is not None
+        martingale = experiment.martingale()
+        assert martingale is not None and martingale.weights is not None
         values = [martingale.features.at(t, tree.states(t)) for t in range(len(tree.rewards))]
         tree = tree.less_martingale_of(
             [w @ v for w, v in zip(martingale.weights, values, strict=True)]
@@ -112,69 +115,77 @@ def _exact(arena: Arena, blank: Series) -> Series:
         blank,
         terms=[Estimate(term, 0.0) for term in terms.tolist()],
         partial_sums=[Estimate(so_far, 0.0) for so_far in np.cumsum(terms).tolist()],
-        optimum=optimum(arena.plain.problem),
+        optimum=optimum(experiment.plain.problem),
     )
 
 
-def _nested(arena: Arena, blank: Series, budget: int | None, count_only: bool) -> Series:
-    simulator, depth = arena.plain, blank.depth
-    seconds = efforts.allowance(arena.effort)
-    wanted = min(_NESTED_SHARE * seconds / efforts.step_seconds(simulator), budget or math.inf)
-    affordable = _NESTED_SHARE * efforts.affordable_steps(simulator, seconds, wanted)
+def _nested(experiment: Experiment, blank: Series, budget: int | None, count_only: bool) -> Series:
+    process, depth = experiment.plain, blank.depth
+    seconds = efforts.allowance(experiment.effort)
+    wanted = min(_NESTED_SHARE * seconds / efforts.step_seconds(process), budget or math.inf)
+    affordable = _NESTED_SHARE * efforts.affordable_steps(process, seconds, wanted)
     affordable = min(affordable, budget or affordable)
-    usual = arena.sizes.evaluation_paths
-    nested = recursion.affordable(simulator, depth, affordable, blank.paths or usual // 8)
+    usual = experiment.sizes.evaluation_paths
+    nested = recursion.affordable(process, depth, affordable, blank.paths or usual // 8)
     nested = replace(nested, inner=blank.inner or nested.inner)
     per_path = nested.calls_per_path(depth)
     paths = blank.paths or min(max(int(affordable) // max(per_path, 1), 100), 2 * usual)
     blank = replace(blank, calls=paths * per_path, paths=paths, inner=nested.inner)
-    tails, level = _tails_and_level(arena)
+    sampling, level = _tails_and_level(experiment)
     if count_only:
         return blank
-    approve(simulator, blank.calls, budget, depth)
-    nested = replace(nested, sampler=tails.sampler)
+    approve(process, blank.calls, budget, depth)
+    nested = replace(nested, sampler=sampling.sampler)
     size = min(recursion.chunk_paths(nested, depth), -(-paths // 8))
 
     def sums(start: int) -> Array:
-        rng = arena.seed.rng("evaluation", "nested", start)
+        rng = experiment.seed.rng("evaluation", "nested", start)
         n = min(size, paths - start)
-        if not tails.matter:
+        if not sampling.has_rare_events:
             return np.cumsum(nested.along_fresh_paths(depth, n, rng)[2], axis=0)
-        path, weights = tails.draw(simulator, n, rng)[:2]
+        path, weights = sampling.draw(process, n, rng)[:2]
         maxima = nested.along(enumerate(path), depth, n, rng)[2]
         return level + weights[-1] * (np.cumsum(maxima, axis=0) - level)
 
     starts = range(0, paths, size)
-    with tails.guard():
-        return _averaged(blank, arena.workers.stream(sums, starts), len(starts))
+    with sampling.guard():
+        return _averaged(blank, experiment.workers.stream(sums, starts), len(starts))
 
 
-def _from_the_fit(arena: Arena, blank: Series, budget: int | None) -> Series:
-    board, paths = arena.fitted_board(arena.planned)
-    board.run(paths)
-    later = LaterTerms(board, arena.sizes, blank.inner or INNER)
+def _from_the_fit(experiment: Experiment, blank: Series, budget: int | None) -> Series:
+    evaluator, paths = experiment.fitted_evaluator(experiment.planned)
+    evaluator.run(paths)
+    later = LaterTerms(evaluator, experiment.sizes, blank.inner or INNER)
     later.up_to(blank.depth, blank.paths, budget)
-    terms = [term.value for term in board.series()]
+    terms = [term.value for term in evaluator.series()]
     return replace(
         blank,
         terms=terms,
         partial_sums=[total(terms[: k + 1]) for k in range(len(terms))],
-        calls=sum(term.calls for term in board.series()),
-        paths=board.paths,
+        calls=sum(term.calls for term in evaluator.series()),
+        paths=evaluator.paths,
     )
 
 
 def _guaranteed(
-    arena: Arena, blank: Series, guarantee: Guarantee, budget: int | None, count_only: bool
+    experiment: Experiment,
+    blank: Series,
+    guarantee: Guarantee,
+    budget: int | None,
+    count_only: bool,
 ) -> Series:
-    unit = to_unit(arena.plain, guarantee, arena.seed)
+    unit = to_unit(experiment.plain, guarantee, experiment.seed)
     calls = unit.count.a(unit.epsilon, unit.delta)
     blank = replace(blank, depth=schedule.depth_of_a(unit.epsilon), calls=calls)
     if count_only:
         return blank
-    approve(arena.plain, calls, budget, blank.depth)
+    approve(experiment.plain, calls, budget, blank.depth)
     trials = unit.span * schedule.algorithm_a(
-        unit.simulator, unit.epsilon, unit.delta, arena.seed.child("evaluation"), arena.workers
+        unit.process,
+        unit.epsilon,
+        unit.delta,
+        experiment.seed.child("evaluation"),
+        experiment.workers,
     )
     trials[0] += unit.offset
     medians = np.median(trials, axis=1)
@@ -188,37 +199,45 @@ def _guaranteed(
     )
 
 
-def _fitted(arena: Arena, blank: Series, inner: int) -> Series:
+def _fitted(experiment: Experiment, blank: Series, inner: int) -> Series:
     """The series fitted on training paths and measured on fresh ones."""
-    training, simulator, paths = arena.trainings.new(), arena.plain, arena.sizes.evaluation_paths
-    tails, level = _tails_and_level(arena)
-    sample = backward_pass(training, arena.sizes, tails if tails.matter else Tails(tails.sampler))
+    training, process, paths = (
+        experiment.trainings.new(),
+        experiment.plain,
+        experiment.sizes.evaluation_paths,
+    )
+    sampling, level = _tails_and_level(experiment)
+    sample = backward_pass(
+        training,
+        experiment.sizes,
+        sampling if sampling.has_rare_events else SamplingPlan(sampling.sampler),
+    )
     first = np.zeros(sample.increments.shape[:2])
     first[:, VALUE] = blank.start == "fitted"
     series = projection.terms(sample.rewards, sample.increments, first)
     weights = list(progress.track(islice(series, blank.depth), "Fitting terms", blank.depth))
 
     def sums(rows: range) -> Array:
-        chunk = Chunk.drawn(training.simulator, arena.seed, rows, tails)
-        rewards = chunk.trial.rewards
+        chunk = Chunk.drawn(training.simulator, experiment.seed, rows, sampling)
+        rewards = chunk.trial.rewards.max(axis=1)
         increments = sample.features.increments(chunk.trial.path, inner, chunk.seed.rng("inner"))[0]
         found = np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
         ratios = chunk.trial.weights
         return found if ratios is None else level + ratios[-1] * (found - level)
 
-    spans = chunk_spans(simulator, paths, inner)
-    with tails.guard():
-        result = _averaged(blank, arena.workers.stream(sums, spans), len(spans))
+    spans = chunk_spans(process, paths, inner)
+    with sampling.guard():
+        result = _averaged(blank, experiment.workers.stream(sums, spans), len(spans))
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
 
 
-def _tails_and_level(arena: Arena) -> tuple[Tails, float]:
+def _tails_and_level(experiment: Experiment) -> tuple[SamplingPlan, float]:
     """Weighted paths are measured from a typical best reward, or the weights would add noise."""
-    tails, simulator = arena.trainings.tails(), arena.plain
-    if not tails.proposal:
-        return tails, 0.0
-    path = simulator.path(_LEVEL_PATHS, arena.seed.rng("level"))
-    return tails, float(np.median(np.max([simulator.available(*s) for s in enumerate(path)], 0)))
+    sampling, process = experiment.trainings.sampling(), experiment.plain
+    if not sampling.proposal:
+        return sampling, 0.0
+    path = process.path(_LEVEL_PATHS, experiment.seed.rng("level"))
+    return sampling, float(np.median(np.max([process.available(*s) for s in enumerate(path)], 0)))
 
 
 def _averaged(blank: Series, chunks: Iterable[Array], count: int) -> Series:

@@ -1,75 +1,61 @@
 """Real episodes of the user's own env, played as a user would: through the controller."""
 
 import math
-import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from stopenv.environments.ordinary.batching import SECONDS_PER_DECISION, OrdinaryProblem
-from stopenv.policies.bookkeeping import Handler
-from stopenv.policies.usage import view_controller
-from stopenv.problems.effort import costs
-from stopenv.problems.simulator import Simulator
+from stopenv.core.budget.effort import costs
+from stopenv.core.process import Process, RealEpisodes
+from stopenv.core.scoring import Played
+from stopenv.policies.controller import Controller, EpisodeController
+from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import Estimate
-from stopenv.runtime.states import Array
-from stopenv.sight.view import View
 
-_MOST_EPISODES = 4_000
+_MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30  # a check, not a score; and enough for an error
 _ALARM = 4.0  # standard errors
 
 
-def plays_for_real(problem: OrdinaryProblem, handler: Handler) -> bool:
-    """Whether only real episodes can tell what the agent earns."""
-    leaves_the_paths = handler.chooses and problem.driver.insists
-    return problem.upper_kind is None or leaves_the_paths or handler.reads_masks
+def _real_episodes(process: Process, runner: AgentRunner) -> RealEpisodes | None:
+    return process.plain.real_episodes(runner.chooses, runner.reads_masks)
 
 
-def real_episodes(
-    problem: OrdinaryProblem, handler: Handler, view: View, n: int, rng: np.random.Generator
-) -> tuple[Array, Array, float]:
-    """The stopping dates, the rewards, and the seconds that the agent took."""
-    driver, controller = (
-        problem.driver,
-        view_controller(handler, view, problem.horizon, problem.driver.env),
-    )
-    dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
-    seed = int(rng.integers(2**31))
-    with driver.real(seed) as restart:
-        for i in range(n):
-            observation, reward, ended = restart.raw(None if i else seed), 0.0, False
-            controller.reset()
-            for _ in range(problem.horizon + driver.most_tries):
-                start = time.perf_counter()
-                action = controller.act(observation, reward)
-                seconds += time.perf_counter() - start
-                observation, reward, ended = driver.act(driver.env, action)
-                earned[i] += reward
-                dates[i] += np.array_equal(action, driver.proceed)
-                if ended:
-                    break
-            else:
-                raise driver.control_problem([driver.proceed, action])
-    return dates.clip(0, problem.horizon), earned, seconds
+def _controller_for(process: Process, runner: AgentRunner) -> Callable[[Any], Controller]:
+    summary: Any = process.information
+    return partial(EpisodeController, runner, summary)
+
+
+def played_for_real(
+    process: Process, runner: AgentRunner, n: int, rng: np.random.Generator
+) -> tuple[Played, float] | None:
+    """`n` real episodes and the agent's seconds, if only those can tell what it earns."""
+    real = _real_episodes(process, runner)
+    if not real or not real.is_only_score:
+        return None
+    dates, rewards, seconds = real.play(_controller_for(process, runner), n, rng)
+    return Played(dates[None], rewards), seconds
 
 
 def real_value(
-    simulator: Simulator, handler: Handler, seconds: float, rng: np.random.Generator
+    process: Process, runner: AgentRunner, seconds: float, rng: np.random.Generator
 ) -> tuple[Estimate, int] | None:
     """The mean reward of real episodes that take about `seconds`, and how many they were.
 
-    None where there is no real env, or the score is already real.
+    It is None where there is no real env, or the score is already real.
     """
-    problem = simulator.stated
-    if not isinstance(problem, OrdinaryProblem) or plays_for_real(problem, handler):
+    real = _real_episodes(process, runner)
+    if not real or real.is_only_score:
         return None
-    each = SECONDS_PER_DECISION * (1 + 3 * handler.chooses) + costs(simulator)[0]
-    if run := handler.record.run:  # a planner pays for a batch, and for its look-ahead
-        each *= 5 * problem.horizon + run[0].steps_per_episode / (problem.horizon + 1) / 4
+    each = real.decision_seconds + costs(process)[0]
+    if run := runner.record.run:  # a planner pays for a batch, and for its look-ahead
+        each *= 5 * process.horizon + run[0].steps_per_episode / (process.horizon + 1) / 4
     steps = seconds / each
     earned: list[float] = []
     while (steps > 0 and len(earned) < _MOST_EPISODES) or not earned:
-        n = max(len(earned) // 3, 30)
-        dates, rewards, _ = real_episodes(problem, handler, simulator.view, n, rng)
+        n = max(len(earned) // 3, _FEWEST_EPISODES)
+        dates, rewards, _ = real.play(_controller_for(process, runner), n, rng)
         earned += rewards.tolist()
         steps -= dates.sum() + len(dates)
     stderr = float(np.std(earned, ddof=1)) / math.sqrt(len(earned))

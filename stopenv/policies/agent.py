@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from stopenv.errors import StopEnvError
-from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.policies.usage import Usable
 from stopenv.runtime.states import Array
@@ -33,7 +33,7 @@ class Agent(Usable, ABC):
 
     def margins(self, t: int, observations: Array) -> Array:
         """How strongly each row favours stopping, if the agent can say; positive means stop."""
-        raise StopEnvError(f"{Handler(self).name} gives decisions only, with no margin.")
+        raise StopEnvError(f"{AgentRunner(self).name} gives decisions only, with no margin.")
 
     def describe(self) -> str | None:
         """The rule in words, from an agent that can give it. Tables and reports show it."""
@@ -41,8 +41,10 @@ class Agent(Usable, ABC):
 
     def export(self) -> dict[str, Any]:
         """The fitted policy as dicts, lists, numbers, text and arrays, for `save`."""
-        raise StopEnvError(f"{Handler(self).name} cannot be saved. Define its export and restore.")
+        raise StopEnvError(
+            f"{AgentRunner(self).name} cannot be saved. Define its export and restore."
+        )
 
     def restore(self, stored: dict[str, Any]) -> None:
         """Take back what `export` gave."""
-        raise StopEnvError(f"{Handler(self).name} cannot be loaded. Define its restore.")
+        raise StopEnvError(f"{AgentRunner(self).name} cannot be loaded. Define its restore.")

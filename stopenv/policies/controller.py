@@ -1,22 +1,26 @@
 """An agent at play on one env, in that env's own observations and actions."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stopenv.core.graph import CONTINUE, STOP
+from stopenv.core.process import SEEN
 from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.layout import flatten
+from stopenv.environments.wrappers import masks_of
 from stopenv.errors import StopEnvError
-from stopenv.policies.lanes import StateAt
-from stopenv.policies.playing import CONTINUE, Play
+from stopenv.policies.prediction import ONE, StateAt, state_reader
+from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.states import Array
 
 if TYPE_CHECKING:
-    from stopenv.sight.view import View
+    from stopenv.information.summary import Summary
 
-_OUR_DIALECT: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insists": False}
+_OUR_SPEC: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insists": False}
 
 
 class Controller(ABC):
@@ -29,33 +33,27 @@ class Controller(ABC):
         """The env's action, given its last observation and reward. At the horizon it stops."""
 
 
-class LaneController(Controller):
-    """For the env of a problem whose reward is seen."""
+class DatedController(Controller):
+    """For an env whose observations hold the date, and all else that `predict` needs."""
 
     def __init__(self, action: Callable[[Any], Any]) -> None:
         self._action = action
 
     def reset(self) -> None:
-        """Its observations hold the date."""
+        """There is nothing to forget."""
 
     def act(self, observation: Any, reward: float = 0.0) -> int:
         return int(self._action(observation))
 
 
-class ViewController(Controller):
-    """For an ordinary env, or the env of a problem whose reward is not seen."""
+class EpisodeController(Controller):
+    """It counts the dates and the rewards, for an information state that needs every date."""
 
-    def __init__(
-        self,
-        start: Callable[[int], Play],
-        view: "View",
-        horizon: int,
-        chooses: bool,
-        state_at: StateAt | None,
-    ) -> None:
-        self._start, self._view, self._horizon, self._chooses = start, view, horizon, chooses
-        self._state_at, self._dialect = state_at, view.dialect or _OUR_DIALECT
-        self._episodes = 0
+    def __init__(self, runner: AgentRunner, summary: "Summary", env: Any) -> None:
+        """`summary` serves an agent with none of its own."""
+        self._runner, self._summary = runner, runner.fitting.summary or summary
+        self._horizon, self._state_at = runner.fitting.process.horizon, _env_reader(runner, env)
+        self._spec, self._episodes = self._summary.env_spec or _OUR_SPEC, 0
         self.reset()
 
     def reset(self) -> None:
@@ -64,39 +62,55 @@ class ViewController(Controller):
 
     def act(self, observation: Any, reward: float = 0.0) -> Any:
         # Older policy files have no type, and were fitted with plain values.
-        return typed(self._choice(observation, reward), self._dialect.get("action_type"))
+        return typed(self._choice(observation, reward), self._spec.get("action_type"))
 
     def _choice(self, observation: Any, reward: float) -> Any:
-        t, dialect = self._t, self._dialect
-        if self._stopped and dialect["insists"]:
+        t, spec, summary = self._t, self._spec, self._summary
+        if self._stopped and spec["insists"]:
             return self._stopped[0]
-        if (self._stopped and self._view.dialect) or t > self._horizon:
+        if (self._stopped and summary.env_spec) or t > self._horizon:
             raise StopEnvError("This episode has stopped. Call controller.reset() for the next.")
         if t:
-            self._paid += float(np.asarray(reward).item())
+            self._paid += reward if type(reward) is float else float(np.asarray(reward).item())
         else:
             self._episodes += 1
-            self._play = self._start(self._episodes)
-        seen = self._seen(flatten(dialect["layout"], observation))
-        state = self._state_at(t, seen) if self._state_at else None
-        way = self._play.ways(t, np.zeros(1, int), seen, state)[0]
+            self._policy = self._runner.episode(self._episodes, summary)
+        row = self._row(flatten(spec["layout"], observation))
+        state = self._state_at(t, row[:, summary.columns]) if self._state_at else None
+        chosen = self._policy.step(t, ONE, row, state).item()
         self._t += 1
-        if way == CONTINUE:
-            return dialect["proceed"]
-        action = dialect["stops"][way]
+        if chosen == CONTINUE:
+            return spec["proceed"]
+        action = spec["stops"][chosen - STOP]
         # A model that knows the env may take back a stop that was ignored.
-        if not self._chooses or not dialect["insists"] or t == self._horizon:
+        if not spec["insists"] or t == self._horizon or not self._runner.chooses:
             self._stopped = [action]
         return action
 
-    def _seen(self, numbers: list[float]) -> Array:
-        view = self._view
-        expected = view.coordinates if view.dialect else 2 + view.width
-        seen = np.array([[*numbers, self._paid, 0.0] if view.dialect else numbers[view.columns]])
-        if len(numbers) != expected or not np.isfinite(seen).all():
+    def _row(self, numbers: list[float]) -> Array:
+        """The env's observation as the process would give it, shape (1, size)."""
+        summary = self._summary
+        expected = summary.coordinates if summary.env_spec else SEEN.start + summary.width
+        if len(numbers) != expected or not math.isfinite(self._paid):
             raise StopEnvError(
                 f"The controller takes the env's own observations, of {expected} finite numbers, "
                 f"and its rewards; got {numbers!r:.80}."
-                + (" For those of stopenv.make(env), use predict." if view.dialect else "")
+                + (" For those of stopenv.make(env), use predict." if summary.env_spec else "")
             )
-        return seen
+        return np.array(
+            [[self._t, 0.0, *numbers, self._paid, 0.0] if summary.env_spec else numbers]
+        )
+
+
+def _env_reader(runner: AgentRunner, env: Any) -> StateAt | None:
+    """What a controller reads from `env` for an agent that needs more than observations."""
+    if runner.plans:
+        return state_reader(runner.fitting.process, env)
+    if not runner.reads_masks:
+        return None
+    if (masks := masks_of(env)) is None:
+        raise StopEnvError(
+            f"{runner.name} takes action masks. Call agent.controller(env) with the env in play, "
+            "which must have a method action_masks."
+        )
+    return lambda t, seen: np.reshape(masks(), (1, -1))

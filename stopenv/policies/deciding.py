@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stopenv.core.graph import CONTINUE
+from stopenv.core.information import OBSERVED
+from stopenv.core.policy import Policy
+from stopenv.core.process import DATE
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
-from stopenv.policies.lanes import may_stop
 from stopenv.policies.lineup import load
+from stopenv.policies.runner import AgentRunner
 from stopenv.records.rows import Rows
 from stopenv.runtime.states import Array
-from stopenv.sight.view import Follower
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,24 +38,24 @@ def decide(
     """
     import pandas as pd
 
-    handler = Handler(policy if isinstance(policy, Agent) else load(policy))
-    simulator, layout = handler.fitting.simulator, handler.fitting.layout or {}
-    simulator.require_one_stop("Deciding on a table")
-    if handler.plans or (simulator.view and simulator.view.forecasts):
-        raise StopEnvError(f"{handler.name} needs more than a table shows. Use its controller.")
+    runner = AgentRunner(policy if isinstance(policy, Agent) else load(policy))
+    process, layout = runner.fitting.process, runner.fitting.layout or {}
+    process.require_one_stop("Deciding on a table")
+    if runner.plans or process.information.estimates_reward:
+        raise StopEnvError(f"{runner.name} needs more than a table shows. Use its controller.")
     given = {"episode": episode, "date": date, "reward": reward}
     roles = {role: name or layout.get(role, role) for role, name in given.items()}
     optional = ["episode"] * (episode is None and "episode" not in layout)
     rows = Rows.of(table, roles, optional, encoding, decimal, date_format)
     _require_whole(rows, layout.get("first_date"), layout.get("step"))
     values, names = rows.observed(layout["columns"] if layout else rows.choose(None))
-    if len(names) != simulator.shape[1] - 2:
+    if len(names) != process.shape[1] - 2:
         raise StopEnvError(
-            f"{handler.name} takes {simulator.shape[1] - 2} numbers besides the reward, but "
+            f"{runner.name} takes {process.shape[1] - 2} numbers besides the reward, but "
             f"{rows.sheet.source} has {len(names)}: {', '.join(names)}."
         )
     shown = np.column_stack([0 * rows.order, rows.column(rows.roles["reward"]), values])
-    stops, margins = _at_last_rows(handler, shown, rows.firsts, rows.lengths)
+    stops, margins = _at_last_rows(runner, shown, rows.firsts, rows.lengths)
     last = rows.order[rows.firsts + rows.lengths - 1]
     own = {
         r: rows.sheet.columns[n].take(last).to_pylist()
@@ -65,8 +67,8 @@ def decide(
 
 def _require_whole(rows: Rows, first_date: float | None, step: float | None) -> None:
     """A row's date is its place in its episode, so none may be missing."""
-    for doubt in rows.doubts:
-        warnings.warn(doubt, StopEnvWarning, stacklevel=3)
+    for message in rows.warnings:
+        warnings.warn(message, StopEnvWarning, stacklevel=3)
     if first_date is not None and (late := rows.dates.keys[rows.firsts] != first_date).any():
         what = f"begins an episode, but those in training began at {first_date:g}. Give every row."
         raise rows.sheet.fault(rows.roles["date"], rows.order[rows.firsts[late.argmax()]], what)
@@ -77,22 +79,29 @@ def _require_whole(rows: Rows, first_date: float | None, step: float | None) -> 
 
 
 def _at_last_rows(
-    handler: Handler, shown: Array, firsts: Array, lengths: Array
+    runner: AgentRunner, shown: Array, firsts: Array, lengths: Array
 ) -> tuple[Array, Array]:
     """At the horizon and past it, an episode stops. The margin is NaN if the agent gives none."""
-    agent, simulator, view = handler.agent, handler.fitting.simulator, handler.fitting.view
+    agent, fitting, graph = runner.agent, runner.fitting, runner.fitting.process.graph
     stops, margins = np.ones(len(firsts), bool), np.full(len(firsts), np.inf)
-    follower = view and Follower(view, len(firsts))
-    for t in range(min(lengths.max(), simulator.horizon)):
+
+    def at_last_row(t: int, episodes: Array, observations: Array, state: None) -> Array:
+        """The earlier rows only feed the information state."""
+        wanted = np.zeros(len(episodes), bool)
+        if (last := lengths[episodes] == t + 1).any():
+            own, has_margins = observations[last], type(agent).margins is not Agent.margins
+            wanted[last] = runner.stops(t, episodes[last], own, state)
+            margins[episodes[last]] = agent.margins(t, own) if has_margins else np.nan
+        return wanted
+
+    size = fitting.process.observation_size
+    policy = Policy(at_last_row, graph, len(firsts), fitting.summary or OBSERVED, size)
+    for t in range(min(lengths.max(), graph.horizon)):
         going = np.flatnonzero(lengths > t)
         observations, last = shown[firsts[going] + t], lengths[going] == t + 1
-        observations[:, 0] = t
-        if follower and view:
-            observations = follower.observe(t, going, observations[:, view.columns])[0]
-        if last.any():
-            own = observations[last, : simulator.observation_size]
-            allowed = may_stop(simulator, t, own)
-            stops[going[last]] = handler.decide(t, own) & allowed
-            margin = np.nan if type(agent).margins is Agent.margins else agent.margins(t, own)
-            margins[going[last]] = np.where(allowed, margin, -np.inf)
+        observations[:, DATE] = t
+        is_open = graph.open_in(t, observations)
+        stops[going[last]] = policy.step(t, going, observations, None, is_open)[last] != CONTINUE
+        if is_open is not None:
+            margins[going[last & ~is_open[0]]] = -np.inf
     return stops, margins

@@ -8,7 +8,7 @@ import numpy as np
 
 from stopenv.errors import StopEnvError
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.runtime.states import Array
 
@@ -20,7 +20,7 @@ class FunctionAgent(Agent):
 
     def __init__(self, function: Callable[[int, Array], Any]) -> None:
         self._function = function
-        Handler(self).note(name=getattr(function, "__name__", "The function"))
+        AgentRunner(self).note(name=getattr(function, "__name__", "The function"))
 
     def learn(self, training: Training) -> None:
         """There is nothing to learn."""
@@ -37,5 +37,7 @@ class FunctionAgent(Agent):
             return np.asarray(self._function(t, observations))
         decisions = [first, *(self._function(t, row) for row in observations[1:])]
         if any(decision is None for decision in decisions):
-            raise StopEnvError(f"{Handler(self).name} gave None at date {t}. Return True or False.")
+            raise StopEnvError(
+                f"{AgentRunner(self).name} gave None at date {t}. Return True or False."
+            )
         return np.ravel(decisions)

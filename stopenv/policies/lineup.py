@@ -10,8 +10,8 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import addresses, parameters, registry
 from stopenv.policies import policy_file
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.function_agent import FunctionAgent
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.trained_model import is_model_file, model_agent
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
@@ -85,7 +85,7 @@ def label(agent: AgentLike) -> str:
             else agent
         )
     if isinstance(agent, Agent):
-        return Handler(agent).name
+        return AgentRunner(agent).name
     return str(getattr(agent, "__name__", type(agent).__name__))
 
 

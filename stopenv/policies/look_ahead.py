@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.policies import budget as budgets
+from stopenv.core.budget import approval
 from stopenv.policies.playing import checked
 from stopenv.problems.paths import Paths, continued
 from stopenv.problems.simulator import Simulator
@@ -64,30 +64,30 @@ class LookAhead:
         self.paths_per_episode = 0.0  # the most that one branching has asked for
         self.steps_per_episode = 0.0
 
-    def approve(self, simulator: Simulator, episodes: int) -> int:
+    def approve(self, process: Simulator, episodes: int) -> int:
         """Refuse `episodes` that would pass the budget. Gives the count at which it is spent."""
         per_episode = self._planner.steps_per_episode()
         if per_episode is None:
-            trials, start = min(_TRIAL_EPISODES, episodes), simulator.steps
+            trials, start = min(_TRIAL_EPISODES, episodes), process.steps
             rng = Seed(0).rng("trial episodes")
             for i in range(trials):
-                path, rows = simulator.plain.again().path(1, rng), np.zeros(1, int)
+                path, rows = process.plain.again().path(1, rng), np.zeros(1, int)
                 seed = Seed(0).child("trial", i)
-                player = Planning(self, simulator, 1, seed, Workers(), start, episodes / trials)
+                player = Planning(self, process, 1, seed, Workers(), start, episodes / trials)
                 for t, state in enumerate(path[:-1]):
                     if player(t, rows, np.empty(0), state)[0]:
                         break
-            per_episode = -(-(simulator.steps - start) // trials)
+            per_episode = -(-(process.steps - start) // trials)
         self.steps_per_episode = per_episode
-        self.require(simulator, per_episode * episodes)
-        return simulator.steps
+        self.require(process, per_episode * episodes)
+        return process.steps
 
     def decide(self, t: int, history: History) -> Array:
         return checked(self._planner.decide(t, history), len(history), lambda: self.name)
 
-    def require(self, simulator: Simulator, steps: int, at_least: bool = False) -> None:
-        budgets.approve(
-            simulator, steps, self._planner.budget, f"The look-ahead of {self.name}", at_least
+    def require(self, process: Simulator, steps: int, at_least: bool = False) -> None:
+        approval.approve(
+            process, steps, self._planner.budget, f"The look-ahead of {self.name}", at_least
         )
 
 
@@ -97,7 +97,7 @@ class Planning:
     def __init__(
         self,
         look_ahead: LookAhead,
-        simulator: Simulator,
+        process: Simulator,
         n: int,
         seed: Seed,
         workers: Workers,
@@ -105,7 +105,7 @@ class Planning:
         scale: float = 1.0,
     ) -> None:
         """The simulator's steps since `start`, times `scale`, must stay within the budget."""
-        self._look_ahead, self._simulator, self._n = look_ahead, simulator, n
+        self._look_ahead, self._simulator, self._n = look_ahead, process, n
         self._seed, self._workers = seed, workers
         self._past: list[tuple[Array, State]] = []  # the episodes under way, and their states
         self._kept: dict[str, Array] = {}
@@ -113,11 +113,11 @@ class Planning:
 
     def __call__(self, t: int, rows: Array, observations: Array, state: State) -> Array:
         self._note(t, rows, state)
-        simulator = self._simulator
-        each = self._look_ahead.paths_per_episode * (simulator.horizon + 1) * simulator.width
+        process = self._simulator
+        each = self._look_ahead.paths_per_episode * (process.horizon + 1) * process.width
         parts = spans(len(rows), int(_BATCH_ENTRIES / each) if each else len(rows))
         stop = np.concatenate([self._decide(t, rows[part], part.start) for part in parts])
-        return stop & simulator.plain.allowed(t, state)
+        return stop & process.plain.allowed(t, state)
 
     def catch_up(self, t: int, rows: Array, state: State) -> None:
         """A date that is already decided. Only a planner that keeps something must see it."""
@@ -131,13 +131,13 @@ class Planning:
         self._past.append((rows, self._simulator.lifted(t, state, before)))
 
     def _decide(self, t: int, rows: Array, first: int) -> Array:
-        look_ahead, simulator, calls = self._look_ahead, self._simulator, count()
+        look_ahead, process, calls = self._look_ahead, self._simulator, count()
         seed = self._seed.child("batch", first) if first else self._seed
 
         def charge(paths: int, steps: int) -> None:
             look_ahead.paths_per_episode = max(look_ahead.paths_per_episode, paths / len(rows))
-            spent = simulator.steps - self._start + steps
-            look_ahead.require(simulator, int(spent * self._scale), at_least=True)
+            spent = process.steps - self._start + steps
+            look_ahead.require(process, int(spent * self._scale), at_least=True)
 
         def stream(given: int | None) -> np.random.Generator:
             return seed.rng(
@@ -147,12 +147,12 @@ class Planning:
         kept = {name: values[rows] for name, values in self._kept.items()}
         past: Any = _Past(self._past[:], rows)
         stop = look_ahead.decide(
-            t, History(simulator, past, charge, stream, kept, seed, self._workers)
+            t, History(process, past, charge, stream, kept, seed, self._workers)
         )
         for name, values in kept.items():
             table = self._kept.get(name)
             self._kept[name] = states.stored(table, self._n, rows, np.asarray(values))
-        look_ahead.require(simulator, int((simulator.steps - self._start) * self._scale), True)
+        look_ahead.require(process, int((process.steps - self._start) * self._scale), True)
         return stop
 
 

@@ -113,7 +113,7 @@ class Inputs:
             )
         return replace(inputs, space=_in_the_envs_order(self.space, driver))
 
-    def doubts(self, driver: Driver) -> list[str]:
+    def warnings(self, driver: Driver) -> list[str]:
         """A model's file does not say how its frames were padded."""
         asked = (layer for layer in _stackers(driver) if layer.padding_type == "zero")
         padding = (leaf for layer in asked for leaf in states.leaves(layer.padding_value))

@@ -6,54 +6,55 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.core.process import SEEN
 from stopenv.environments.making import MultipleStopping, as_problem
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
+from stopenv.information.learning import learn_summary
+from stopenv.information.summary import Summary
 from stopenv.plugins import parameters, registry
-from stopenv.policies.bookkeeping import Handler
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Fitting, require_same_shape
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
-from stopenv.problems.several import TERMS, identity
-from stopenv.problems.simulator import SEEN, Simulator
+from stopenv.problems.several import CONSTRAINTS, identity
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime import archive
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
-from stopenv.sight.learning import learn_view
-from stopenv.sight.view import View
 
 FORMAT, VERSION = "stopenv-policy", 3
 
 
-def write(path: Path, handler: Handler) -> None:
-    agent, fitting = handler.agent, handler.fitting
+def write(path: Path, runner: AgentRunner) -> None:
+    agent, fitting = runner.agent, runner.fitting
     policy = agent.export()
-    simulator, name = fitting.simulator.plain, registry.name_in(registry.agents, agent)
+    process, name = fitting.process.plain, registry.name_in(registry.agents, agent)
     if name is None:
         raise StopEnvError(
             f"{type(agent).__name__} is not registered, so it could not be loaded again. "
             "Call stopenv.register_agent first."
         )
-    own_features = simulator.features(0, simulator.seen(0, simulator.specimen)) is not None
+    own_features = process.features(0, process.seen(0, process.specimen)) is not None
     content: dict[str, Any] = {
         "agent": name,
         "settings": parameters.jsonable(parameters.values(agent)),
         "problem": {
-            "name": simulator.name,
-            "id": _id_that_rebuilds(simulator),
-            "params": parameters.jsonable(identity(simulator.stated)[1]),
-            "horizon": simulator.horizon,
-            "observation_size": simulator.shape[1],
-            "needed": own_features or handler.plans or simulator.restricts,
+            "name": process.name,
+            "id": _id_that_rebuilds(process),
+            "params": parameters.jsonable(identity(process.stated)[1]),
+            "horizon": process.horizon,
+            "observation_size": process.shape[1],
+            "needed": own_features or runner.plans or process.restricts,
         },
         "training": {"seconds": fitting.seconds, "steps": fitting.steps, "seed": fitting.seed},
         "policy": policy,
     }
-    if simulator.rights.several:
-        content["problem"]["terms"] = {name: getattr(simulator.stated, name) for name in TERMS}
+    if isinstance(process.stated, MultipleStopping):
+        content["problem"]["terms"] = {name: getattr(process.stated, name) for name in CONSTRAINTS}
     if fitting.layout or fitting.sketch:
         content["recorded"] = {"layout": fitting.layout, "sketch": fitting.sketch}
-    if fitting.view:
-        content["view"] = fitting.view.export()
+    if fitting.summary:
+        content["view"] = fitting.summary.export()
     archive.write(path, FORMAT, VERSION, content)
 
 
@@ -66,26 +67,26 @@ def read(path: Path, given: Simulator | None) -> Any:
         stand_in = _stand_in(fitted)
         if given:
             require_same_shape(str(path), shape, str(stand_in.rights), given)
-        simulator = _simulator_for(path, fitted, given) or stand_in
-        require_same_shape(str(path), shape, str(stand_in.rights), simulator)
+        process = _simulator_for(path, fitted, given) or stand_in
+        require_same_shape(str(path), shape, str(stand_in.rights), process)
         if content["agent"] not in registry.agents:
             raise unknown(
                 f"agent (is its plugin installed?) in {path}:", content["agent"], registry.agents
             )
         agent = parameters.build(registry.agents[content["agent"]].load(), content["settings"])
-        view = View.restored(content["view"]) if "view" in content else None
-        handler = Handler(agent)
-        simulator = handler.seeing(simulator, view)
-        if view is None and given and not given.problem.reward_is_seen:
-            view = learn_view(given, "low", Seed(0))  # for the controller of an older policy
+        summary = Summary.restored(content["view"]) if "view" in content else None
+        runner = AgentRunner(agent)
+        process = runner.seeing(process, summary)
+        if summary is None and given and not given.problem.reward_is_seen:
+            summary = learn_summary(given, "low", Seed(0))  # for the controller of an older policy
         # The first release kept the seed only in the policy of its one planner.
-        seed = training.get("seed", content["policy"].get("seed", 0) if handler.plans else 0)
+        seed = training.get("seed", content["policy"].get("seed", 0) if runner.plans else 0)
         cost = float(training["seconds"]), int(training["steps"])
-        handler.note(
-            fitting=Fitting(simulator, view, int(seed), *cost, **content.get("recorded", {}))
+        runner.note(
+            fitting=Fitting(process, summary, int(seed), *cost, **content.get("recorded", {}))
         )
         agent.restore(content["policy"])
-        _try_every_date(handler, simulator)
+        _try_every_date(runner, process)
     except StopEnvError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
@@ -93,7 +94,7 @@ def read(path: Path, given: Simulator | None) -> Any:
     return agent
 
 
-def _id_that_rebuilds(simulator: Simulator) -> str | None:
+def _id_that_rebuilds(process: Simulator) -> str | None:
     """The problem's id, if that and its parameters give back a problem that behaves the same."""
 
     def sample(source: Simulator) -> list[Any]:
@@ -101,14 +102,14 @@ def _id_that_rebuilds(simulator: Simulator) -> str | None:
         features = [source.features(t, rows[:, SEEN]) for t, rows in enumerate(paths[:-1])]
         return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
 
-    id, params = identity(simulator.stated)
+    id, params = identity(process.stated)
     if id is None:
         return None
     try:
         rebuilt = sample(Simulator(as_problem(id, parameters.jsonable(params))))
     except Exception:  # such as a parameter that JSON cannot hold
         return None
-    return id if rebuilt == sample(Simulator(simulator.problem)) else None
+    return id if rebuilt == sample(Simulator(process.problem)) else None
 
 
 def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator | None:
@@ -130,14 +131,14 @@ def _stand_in(fitted: dict[str, Any]) -> Simulator:
     return Simulator(MultipleStopping(problem, **terms) if terms else problem)
 
 
-def _try_every_date(handler: Handler, simulator: Simulator) -> None:
+def _try_every_date(runner: AgentRunner, process: Simulator) -> None:
     """A file with parts missing must fail now, not on the day when that part is needed."""
-    if handler.plans:
+    if runner.plans:
         return
-    rights = simulator.rights
-    for t, state in enumerate(simulator.path(1, np.random.default_rng(0))[: rights.decisions]):
+    graph, first = process.graph, np.zeros(1, int)
+    for t, state in enumerate(process.path(1, np.random.default_rng(0))[: graph.decisions]):
         with suppress(UnlistedStateError):  # a stand-in's states are not the problem's
-            handler.decide(t, rights.shown(simulator.observation(t, state), rights.fresh(1)))
+            runner.stops(t, first, graph.shown(process.observation(t, state), first), None)
 
 
 class _ShapeOnly(Problem):

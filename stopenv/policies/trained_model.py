@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from stopenv.core.graph import CONTINUE, DecisionGraph
+from stopenv.core.policy import Decide
+from stopenv.core.process import SEEN
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.wrappers import masks_of
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
 from stopenv.policies.model_inputs import GIVE_THE_STACK, Feed, Inputs
-from stopenv.policies.playing import CONTINUE, OwnPlayer, Player, checked
+from stopenv.policies.playing import OwnPlayer, checked
+from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.problems.episodic import PAID
-from stopenv.problems.simulator import SEEN
 from stopenv.runtime import states
 from stopenv.runtime.software import import_extra
 from stopenv.runtime.states import Array, State
@@ -68,25 +70,25 @@ class ModelAgent(Agent, OwnPlayer):
 
     def __init__(self, model: Any, statistics: Any = None) -> None:
         self._model, self._name = model, getattr(model, "name", type(model).__name__)
-        Handler(self).note(name=self._name)
+        AgentRunner(self).note(name=self._name)
         self._statistics = statistics  # False where the user says that there are none
         self._inputs = Inputs.of(model, self._name, statistics)
         self._takes_masks = "action_masks" in _parameters(model.predict)
         self._episodes = self._overruled = 0
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
 
     def learn(self, training: Training) -> None:
         problem, inputs = training.problem, Inputs.of(self._model, self._name, self._statistics)
         self.chooses, self.reads_masks, self._episodes, self._overruled = False, False, 0, 0
-        self._doubts = []
+        self._warnings = []
         inputs.require_known()
         # It may have been trained on the env's own observations and actions, and not on ours.
         if isinstance(problem, OrdinaryProblem) and (own := inputs.from_env(problem.driver)):
-            inputs, self.chooses, self._dialect = own, True, problem.dialect()
+            inputs, self.chooses, self._env_spec = own, True, problem.env_spec()
             self.reads_masks = self._takes_masks and masks_of(problem.driver.env) is not None
-            self._doubts = inputs.doubts(problem.driver)
+            self._warnings = inputs.warnings(problem.driver)
             if self._takes_masks and not self.reads_masks:
-                self._doubts.append(
+                self._warnings.append(
                     f"{self._name} takes action masks, but {problem.driver.name} has no method "
                     "action_masks, so it played without them. If it was trained with masks, give "
                     "the env the ActionMasker that it had."
@@ -111,7 +113,7 @@ class ModelAgent(Agent, OwnPlayer):
 
     def stops(self, t: int, observations: Array) -> Array:
         actions = self._predict(self._shown(t, observations), None, True)[0]
-        return self._ways(actions) != CONTINUE if self.chooses else actions
+        return self._in_the_graph(actions) != CONTINUE if self.chooses else actions
 
     def predict(self, observation: Any, state: Any = None, *args: Any, **options: Any) -> Any:
         if self._inputs.remembers or self.reads_masks:
@@ -119,14 +121,14 @@ class ModelAgent(Agent, OwnPlayer):
                 f"{self._name} decides from more than one observation shows. Score it with "
                 "stopenv.evaluate, or play it with the model's own predict."
             )
-        if self.chooses or Handler(self).record.fitting is None or not self._is_recurrent():
+        if self.chooses or AgentRunner(self).record.fitting is None or not self._is_recurrent():
             return super().predict(observation, state)
         shown = self._inputs.normalised(observation)
         return self._model.predict(shown, state, *args, deterministic=True)
 
-    def player(self, n: int) -> Player:
+    def player(self, n: int) -> tuple[Decide, DecisionGraph]:
         memory: list[Array] = []  # a recurrent model's, each (layers, episodes, units)
-        horizon, feed = Handler(self).fitting.simulator.horizon, Feed(self._inputs, n)
+        graph, feed = AgentRunner(self).fitting.process.graph, Feed(self._inputs, n)
         self._episodes += n
 
         def play(t: int, rows: Array, observations: Array, masks: State) -> Array:
@@ -139,18 +141,19 @@ class ModelAgent(Agent, OwnPlayer):
                 part[:, rows] = new
             if not self.chooses:
                 return checked(actions, len(rows), lambda: self._name)
-            ways = self._ways(actions)
-            if t == horizon and not self._dialect["runs_out"]:
-                self._overruled += int(np.sum(ways == CONTINUE))
-            return ways
+            chosen = self._in_the_graph(actions)
+            if t == graph.horizon and not self._env_spec["runs_out"]:
+                self._overruled += int(np.sum(chosen == CONTINUE))
+            return chosen
 
-        return play
+        runs_out = self.chooses and self._env_spec["runs_out"]
+        return play, graph.asking_at_the_horizon(runs_out) if self.chooses else graph
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self._overruled <= self._episodes / 200:
-            return self._doubts
+            return self._warnings
         return [
-            *self._doubts,
+            *self._warnings,
             f"{self._name} would have gone on at the horizon in "
             f"{self._overruled / self._episodes:.1%} of episodes, and was stopped there, so "
             "evaluate_policy may give another score. Set a later --horizon.",
@@ -174,15 +177,15 @@ class ModelAgent(Agent, OwnPlayer):
         return np.asarray(actions), state
 
     def _is_recurrent(self) -> bool:
-        blank = np.zeros((1, Handler(self).fitting.simulator.shape[1]))
+        blank = np.zeros((1, AgentRunner(self).fitting.process.shape[1]))
         return self._predict(self._shown(0, blank), None, True)[1] is not None
 
-    def _ways(self, actions: Array) -> Array:
-        known = np.ravel([self._dialect["proceed"], *self._dialect["stops"]])
+    def _in_the_graph(self, actions: Array) -> Array:
+        known = np.ravel([self._env_spec["proceed"], *self._env_spec["stops"]])
         matches = actions.reshape(-1, 1) == known
         if not matches.any(axis=1).all():
             raise StopEnvError(f"{self._name} takes actions that are not among {known.tolist()}.")
-        return matches.argmax(axis=1) + CONTINUE
+        return matches.argmax(axis=1)
 
     def _require_no_statistics(self, training: Training) -> None:
         """Stable-Baselines3 keeps a second, raw observation if it was trained under VecNormalize,
@@ -265,4 +268,4 @@ def _is_ours(space: Any, training: Training) -> bool:
         if isinstance(space, spaces.Box)
         else True
     )
-    return bool(dated or not training.simulator.episodic)
+    return bool(dated or not training.simulator.plain.env_spec())

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.chunks import chunks, is_slow, workers_for
+from stopenv.core.budget.effort import Effort, Sizes
 from stopenv.errors import StopEnvError
-from stopenv.problems import effort as efforts
-from stopenv.problems.effort import Effort, Sizes
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.spreading import chunks, is_slow, workers_for
-from stopenv.runtime import limits
+from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array
+from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import Workers, spans
 
 if TYPE_CHECKING:
-    from stopenv.problems.tails.plan import Tails
-    from stopenv.sight.view import View
+    from stopenv.information.summary import Summary
+    from stopenv.sampling.importance.plan import SamplingPlan
 
 Choice = TypeVar("Choice")
 
@@ -43,7 +43,7 @@ class Training:
     steps: int | None
     workers: Workers
     curve: list[tuple[int, float]] = field(default_factory=list)
-    _tails: Callable[[], Any] = lambda: None  # how to sample the problem's rare events
+    _sampling: Callable[[], Any] = lambda: None  # how to sample the problem's rare events
     _expansions: dict[Any, Any] = field(default_factory=dict)  # those fitted on this seed so far
 
     @property
@@ -63,15 +63,15 @@ class Training:
 
     def affordable(self, paths: int) -> int:
         """`paths`, or as many as memory, the simulator's speed and the budget of steps allow."""
-        dates, simulator = self.horizon + 1, self.simulator
+        dates, process = self.horizon + 1, self.simulator
         seconds = 0.4 * efforts.allowance(self.effort)
-        by_time = int(seconds / (dates * efforts.costs(simulator)[0]))
-        by_memory = _SAMPLE_ENTRIES // (dates * simulator.observation_size)
+        by_time = int(seconds / (dates * efforts.costs(process)[0]))
+        by_memory = _SAMPLE_ENTRIES // (dates * process.observation_size)
         return self.within_budget(min(paths, max(min(by_time, by_memory), 20)), self.horizon)
 
     def within_budget(self, paths: int, steps_per_path: int) -> int:
-        if replayed := self.simulator.replayed:
-            paths = min(paths, len(replayed.trained))
+        if episodes := self.simulator.workload.episodes:
+            paths = min(paths, episodes[0])
         if self.steps is None or not steps_per_path:
             return paths
         left = self.steps - self.simulator.steps
@@ -96,24 +96,20 @@ class Training:
         A recorded episode that has ended keeps its last reward, and may stop only at the horizon.
         """
         paths = limits.whole("paths", paths, 1, limits.PATHS)
-        simulator, size = self.simulator, self.simulator.observation_size
-        shape = (self.horizon + 1, paths, size + simulator.rights.columns)
+        process, size = self.simulator, self.simulator.observation_size
+        shape = (self.horizon + 1, paths, size + process.graph.columns)
         limits.refuse_to_hold(shape[0] * paths * shape[2], f"{paths:,} paths", "Train on fewer.")
         result, allowed = np.empty(shape), np.ones(shape[:2], bool)
-        result[..., size:] = simulator.rights.shown(np.empty((1, 0)), simulator.rights.fresh(1))
+        result[..., size:] = process.graph.shown(np.empty((1, 0)), np.zeros(1, int))
 
-        replayed = simulator.replayed
-        episodes = replayed.sample(paths, self.rng("sample", name)) if replayed else None
-
-        draw = partial(_sampled, simulator, self.seed.child("sample", name), episodes)
-        parts = (
-            chunks(simulator, paths, 0, _CHUNK, 2) if is_slow(simulator) else spans(paths, _CHUNK)
-        )
+        starts = process.plain.training_starts(paths, self.rng("sample", name))
+        draw = partial(_sampled, process, self.seed.child("sample", name), starts)
+        parts = chunks(process, paths, 0, _CHUNK, 2) if is_slow(process) else spans(paths, _CHUNK)
         # Only a slow simulator's paths cost more to make than to send.
         workers = self.workers
         done = (
-            workers.spread_lazily(draw, parts, simulator)
-            if is_slow(simulator)
+            workers.parallel_stream(draw, parts, process)
+            if is_slow(process)
             else workers.stream(draw, parts)
         )
         for rows, part in zip(parts, done, strict=True):
@@ -123,14 +119,12 @@ class Training:
 
 
 def _sampled(
-    simulator: Simulator, seed: Seed, episodes: Array | None, rows: slice
+    process: Simulator, seed: Seed, starts: State | None, rows: slice
 ) -> tuple[Array, Array]:
     n, rng = rows.stop - rows.start, seed.rng(rows.start)
-    mask = np.ones((simulator.horizon + 1, n), bool)
-    if episodes is None:
-        return simulator.observations(n, rng, allowed=mask if simulator.restricts else None), mask
-    start = simulator.replaying(episodes[rows])
-    return simulator.observations(n, rng, ended=mask, start=start), ~mask
+    allowed, ended = np.empty((2, process.horizon + 1, n), bool)
+    start = None if starts is None else process.lifted(0, states.take(starts, rows), None)
+    return process.observations(n, rng, allowed=allowed, ended=ended, start=start), allowed & ~ended
 
 
 def sizes_for(training: Training) -> Sizes:
@@ -143,38 +137,47 @@ def checked_steps(steps: int | None) -> int | None:
 
 
 class Trainings:
-    """The trainings of one problem. Those of one `repeat` share their streams and their view."""
+    """The trainings of one problem. Those of one `repeat` share their streams and their summary."""
 
     def __init__(self, plain: Simulator, seed: Seed, effort: Effort, workers: Workers) -> None:
         self._plain, self._seed, self.effort = plain, seed, efforts.checked_effort(effort)
-        self.view_effort = self.effort
+        self.information_effort = self.effort
         self.workers = workers_for(plain, workers, self.effort)
-        self.found_tails: Tails | None = None
+        self.found_sampling: SamplingPlan | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 
-    def tails(self) -> "Tails":
+    def sampling(self) -> "SamplingPlan":
         """One plan for every training, and for the paths that score them."""
-        from stopenv.problems.tails.search import find_tails
+        from stopenv.sampling.importance.search import find_sampling_plan
 
-        if self.found_tails is None:
-            sizes = efforts.plan(self._plain, self.view_effort)
-            self.found_tails = find_tails(
+        if self.found_sampling is None:
+            sizes = efforts.plan(self._plain, self.information_effort)
+            self.found_sampling = find_sampling_plan(
                 self._plain, sizes, self._seed.child("tails"), self.workers
             )
-        return self.found_tails
+        return self.found_sampling
 
     def new(self, steps: int | None = None, repeat: int = 0) -> Training:
-        from stopenv.sight.learning import seen_through_view
+        from stopenv.information.learning import as_agents_see_it
 
         stream = self._seed.child("training", *([repeat] if repeat else []))
         if repeat not in self._shared:
             self._shared[repeat] = (
-                seen_through_view(self._plain, self.view_effort, stream, self.workers, self.tails),
+                as_agents_see_it(
+                    self._plain, self.information_effort, stream, self.workers, self.sampling
+                ),
                 {},
             )
-        simulator, expansions = self._shared[repeat]
+        process, expansions = self._shared[repeat]
         return Training(
-            simulator.again(), stream, self.effort, steps, self.workers, [], self.tails, expansions
+            process.again(),
+            stream,
+            self.effort,
+            steps,
+            self.workers,
+            [],
+            self.sampling,
+            expansions,
         )
 
 
@@ -182,8 +185,8 @@ class Trainings:
 class Fitting:
     """The problem that an agent was fitted to, and what the training used."""
 
-    simulator: Simulator
-    view: "View | None"  # where the problem's reward is not seen
+    process: Simulator
+    summary: "Summary | None"  # where the problem's reward is not seen
     seed: int
     seconds: float = 0.0
     steps: int = 0
@@ -193,21 +196,19 @@ class Fitting:
     sketch: list[str] = field(default_factory=list)
 
     def require_same_shape(self, name: str, other: Simulator) -> None:
-        require_same_shape(name, self.simulator.shape, str(self.simulator.rights), other)
+        require_same_shape(name, self.process.shape, str(self.process.rights), other)
 
 
-def require_same_shape(
-    name: str, fitted: tuple[int, int], terms: str, simulator: Simulator
-) -> None:
+def require_same_shape(name: str, fitted: tuple[int, int], terms: str, process: Simulator) -> None:
     """`fitted` is the horizon and the observation size that an agent was made for."""
-    if terms != str(simulator.rights):
+    if terms != str(process.rights):
         raise StopEnvError(
-            f"{name} was fitted to a problem with {terms}, but {simulator.name} has "
-            f"{simulator.rights}. Use the same terms, or fit it again."
+            f"{name} was fitted to a problem with {terms}, but {process.name} has "
+            f"{process.rights}. Use the same terms, or fit it again."
         )
-    if fitted != simulator.shape:
+    if fitted != process.shape:
         raise StopEnvError(
             f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
-            f"{fitted[1]}, but {simulator.name} has horizon {simulator.horizon} and size "
-            f"{simulator.shape[1]}. Use the same parameters, or fit it again."
+            f"{fitted[1]}, but {process.name} has horizon {process.horizon} and size "
+            f"{process.shape[1]}. Use the same parameters, or fit it again."
         )

@@ -4,8 +4,6 @@ The harness asks about such states on purpose, and scores the answers, so it get
 """
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
@@ -13,20 +11,7 @@ import numpy as np
 from stopenv.errors import StopEnvWarning
 from stopenv.runtime.states import Array
 
-_by_user: ContextVar[bool] = ContextVar("asked by the user", default=False)
-
-
-@contextmanager
-def asked_by_user() -> Iterator[None]:
-    token = _by_user.set(True)
-    try:
-        yield
-    finally:
-        _by_user.reset(token)
-
-
-def is_asked_by_user() -> bool:
-    return _by_user.get()
+asked_by_user: ContextVar[bool] = ContextVar("asked by the user", default=False)
 
 
 def warn_of_unfitted(t: int, seen: Array) -> None:

@@ -1,34 +1,15 @@
 """Problems made from episodes, which pay as they go and may end by themselves."""
 
 from abc import abstractmethod
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
+from stopenv.core.process import UpperKind
 from stopenv.problems.problem import Problem
 from stopenv.runtime.states import Array, State
 
-# Whom the upper bound holds for. None where there is no bound.
-UpperKind: TypeAlias = Literal["observed", "informed", "hindsight"] | None
-_WHOSE: dict[UpperKind, str] = {
-    "observed": "what no policy can beat",
-    "informed": "for someone who knows the hidden cause",
-    "hindsight": "for someone who sees the whole episode",
-}
-
 PAID, ENDED = -2, -1
-
-
-def upper_only_for(problem: Problem) -> str | None:
-    """The policies that an upper bound on `problem` covers, or None if it covers them all."""
-    return problem.upper_only_for if isinstance(problem, EpisodicProblem) else None
-
-
-def whose(kind: UpperKind, only_for: str | None) -> str:
-    """What the line of an upper bound says about it."""
-    if kind is None or only_for is None:
-        return _WHOSE.get(kind, "")
-    return f"{_WHOSE[kind]}, and " * (kind != "observed") + f"only for {only_for}"
 
 
 class EpisodicProblem(Problem):
@@ -59,7 +40,7 @@ class EpisodicProblem(Problem):
         """The same, from its timings."""
 
     @abstractmethod
-    def dialect(self) -> dict[str, Any]:
+    def env_spec(self) -> dict[str, Any]:
         """Plain data from which a controller speaks to the env itself."""
 
     @abstractmethod
@@ -67,7 +48,7 @@ class EpisodicProblem(Problem):
         """The state of one episode that stands where `env` does. None means its own env."""
 
     @abstractmethod
-    def late_doubts(self) -> list[str]:
+    def late_warnings(self) -> list[str]:
         """What a run warns of, once it has ended."""
 
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:

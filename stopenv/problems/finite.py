@@ -8,9 +8,9 @@ import numpy as np
 
 from stopenv.errors import StopEnvError
 from stopenv.problems.problem import Problem
-from stopenv.problems.sampling.outcomes import rare_first
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
+from stopenv.sampling.outcomes import rare_first
 
 
 class FiniteProblem(Problem):

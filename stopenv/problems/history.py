@@ -49,7 +49,7 @@ class HistoryProblem(Problem):
         if self._batched:
             state[:, t + 1] = self._next(past, self._extend(past.copy(), rng))
             return state
-        from stopenv.problems.sampling.rows import RowGenerator
+        from stopenv.sampling.rows import RowGenerator
 
         rows = RowGenerator(rng, len(state))
         longer = [self._extend(history, rows.at(i)) for i, history in enumerate(past.copy())]

@@ -57,25 +57,25 @@ class Paths:
 
 
 def branch(
-    simulator: Simulator, history: list[State], n: int, seed: int | None, uses: tuple[int, ...] = ()
+    process: Simulator, history: list[State], n: int, seed: int | None, uses: tuple[int, ...] = ()
 ) -> Paths:
     """`n` independent continuations of each path in `history`."""
-    simulator.require_look_ahead("clone_and_continue")
+    process.require_look_ahead("clone_and_continue")
     n = limits.whole("n", n, 1, limits.PATHS)
     # A stream of its own, so that the seed given to `reset` does not replay the real future,
     # nor the seed of an earlier branching that one's.
     parents, today = states.count(history[0]), len(history) - 1
-    fingerprint = simulator.reward(today, history[-1])[:8].tobytes().hex()
+    fingerprint = process.reward(today, history[-1])[:8].tobytes().hex()
     rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
-    return Paths(simulator, continued(simulator, history, n, rng), _uses=uses)
+    return Paths(process, continued(process, history, n, rng), _uses=uses)
 
 
 def continued(
-    simulator: Simulator, history: list[State], n: int, rng: np.random.Generator
+    process: Simulator, history: list[State], n: int, rng: np.random.Generator
 ) -> list[State]:
     parents = states.count(history[0])
-    entries = parents * n * (simulator.horizon + 1) * simulator.width
+    entries = parents * n * (process.horizon + 1) * process.width
     limits.refuse_to_hold(entries, f"{parents * n:,} paths", "Ask for fewer at a time.")
     rows = np.repeat(np.arange(parents), n)
     past = [states.take(state, rows) for state in history]
-    return past[:-1] + [state for _, state in simulator.walk(len(past) - 1, past[-1], rng)]
+    return past[:-1] + [state for _, state in process.walk(len(past) - 1, past[-1], rng)]

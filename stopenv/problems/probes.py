@@ -9,6 +9,8 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -33,12 +35,12 @@ def width_of_no_paths(problem: Any) -> int:
 def regular_draws(probe: Any) -> float:
     """How many of a step's first calls to the generator have the path as their first axis.
 
-    A later one might have the length of some batch by chance, and must not be spread.
+    A later one might have the length of some batch by chance, and must not be quasi-random.
     """
-    from stopenv.problems.sampling.siblings import Listener
+    from stopenv.sampling.inner import Listener
 
     rng, heard = Seed(0).rng("regular draws"), [math.inf]
-    for n in () if probe.episodic or probe.traits.one_at_a_time else (7, 11):
+    for n in () if probe.workload.loops else (7, 11):
         state = probe.initial(n, rng)
         for t in range(min(probe.horizon, 16)):
             state = probe.consume(t, state, listener := Listener(rng, n))
@@ -56,3 +58,13 @@ def reads_columns(probe: Any) -> bool:
             for read in (probe.reward, probe.seen, probe.allowed)
         )
     return False
+
+
+def open_dates(probe: Any) -> Array | None:
+    """For each date, whether every path may stop (2), some (1) or none (0); None if all may."""
+    if not probe.restricts:
+        return None
+    rng = Seed(0).rng("open dates")
+    walk = probe.walk(0, probe.initial(min(probe.batch_rows, 512), rng), rng)
+    allowed = (probe.allowed(*step) for step in walk)
+    return np.array([int(paths.any()) + int(paths.all()) for paths in allowed])

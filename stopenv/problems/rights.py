@@ -1,4 +1,4 @@
-"""The terms on which a problem's stops are taken. One stop is one right that must be used."""
+"""The constraints under which a problem's stops are taken. One stop is one right that must be used."""
 
 import math
 from dataclasses import dataclass
@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from stopenv.core.graph import CLOSED, END, FREE, Edges
 from stopenv.errors import StopEnvError
 from stopenv.runtime.states import Array
 
 LEFT, WAIT = 0, 1  # the columns of what an episode holds
-DONE, BARRED = -1, -2  # in place of a mode: no right is left, or the choice is not open
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Rights:
 
     @property
     def columns(self) -> int:
-        """That end an observation."""
+        """The number of columns that the rights add to an observation."""
         return 2 * self.several
 
     @property
@@ -115,43 +115,66 @@ class Rights:
     def _branches(self) -> Array:
         modes, levels = np.arange(self.modes), self.levels
         keep = np.where(modes < levels, modes, modes - levels)
-        use = np.where(modes < levels, self.modes - levels + modes + 1, BARRED)
-        use[levels - 1] = DONE
+        use = np.where(modes < levels, self.modes - levels + modes + 1, CLOSED)
+        use[levels - 1] = END
         return np.array([keep, use])
 
     def branches(self, t: int) -> Array:
         """The mode that follows each mode if the right is kept, and if it is used: (2, modes)."""
         branches = self._branches.copy()
-        branches[0, : self.levels][self.deadlines == t] = BARRED
+        branches[0, : self.levels][self.deadlines == t] = CLOSED
         return branches
 
     def floors(self, floor: float) -> Array:
         """For each level, the reward that a use must pass: `floor`, or 0 if the right may lapse."""
         return np.where(self.deadlines < 0, 0.0, floor)
 
+    def edges(self, t: int, ways: int = 1) -> Edges:
+        """The actions of date `t`: to keep the right, and to use it in each of so many `ways`."""
+        keep, use = self.branches(t)
+        targets = np.array([keep, *[use] * ways])
+        if t == self.horizon:
+            targets[targets != CLOSED] = END
+        floors = np.full(targets.shape, -np.inf)
+        floors[1:, : self.levels] = self.floors(-np.inf)
+        return Edges(targets, np.arange(FREE, ways)[:, None].repeat(self.modes, axis=1), floors)
+
+    # The core's Bellman step, in the form that agents of the toolkit take it
+
     def given_up(self, waiting: Array) -> Array:
         """What a use costs at each level, shape (levels, n).
 
         `waiting`, shape (modes, n), is the value of being in each mode at the next date.
         """
-        costs = waiting[: self.levels].copy()
-        costs[:-1] -= waiting[self._branches[1, : self.levels - 1]]
-        return costs
+        edges = self._usual_edges
+        return self._break_even(edges._replace(floors=edges.floors - np.inf), waiting, 0.0)
 
     def prices(self, t: int, waiting: Array, floor: float = -math.inf, less: float = 0.0) -> Array:
         """The reward above which each level should use its right, shape (levels, n)."""
-        prices = self.given_up(waiting) - less
-        np.maximum(prices, self.floors(floor)[:, None], out=prices)
-        prices[self.deadlines == t] = -np.inf
-        return prices
+        edges = self._usual_edges._replace(targets=self.branches(t)).above(floor)
+        return self._break_even(edges, waiting, less)
 
     def followed(self, rewards: Array, later: Array, uses: Array) -> Array:
         """What each mode earns from this date on, if the levels use their rights where `uses` says.
 
         `later`, shape (modes, n), is what each earns from the next date on.
         """
-        earned = later[self._branches[0]]
-        used = np.empty((self.levels, later.shape[1]))
-        used[:-1], used[-1] = later[self._branches[1, : self.levels - 1]] + rewards, rewards
-        np.copyto(earned[: self.levels], used, where=uses)
-        return earned
+        from stopenv.core import bellman
+
+        actions, paid = np.zeros(later.shape, np.int64), np.empty((1, later.shape[1]))
+        actions[: self.levels], paid[0], (targets, rows, _) = uses, rewards, self._usual_edges
+        modes, later = bellman.every_mode(self.modes), np.ascontiguousarray(later, float)
+        return bellman.follow(targets, rows, paid, later, modes, actions)
+
+    @cached_property
+    def _usual_edges(self) -> Edges:
+        """The edges of a date that is neither a deadline nor the horizon."""
+        return self.edges(-2)
+
+    def _break_even(self, edges: Edges, waiting: Array, bonus: float) -> Array:
+        """A margin is the reward less this, so it is minus the margin of a reward of 0."""
+        from stopenv.core import bellman
+
+        nothing, levels = np.zeros((1, waiting.shape[1])), bellman.every_mode(self.levels)
+        waiting = np.ascontiguousarray(waiting, float)
+        return -bellman.decide(*edges, nothing, waiting, levels, float(bonus))[1]

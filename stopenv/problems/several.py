@@ -12,7 +12,7 @@ from stopenv.problems.rights import Rights
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array, State
 
-TERMS = {"rights": None, "refraction": 1, "at_least": 0}  # with their defaults
+CONSTRAINTS = {"rights": None, "refraction": 1, "at_least": 0}  # with their defaults
 
 
 class WithRights(Problem):
@@ -93,5 +93,5 @@ def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:
     if id or not isinstance(problem, WithRights):
         return id, parameters.values(problem)
     id, params = identity(problem.problem)
-    terms = {name: getattr(problem, name) for name in TERMS}
-    return id, params | {name: value for name, value in terms.items() if value != TERMS[name]}
+    terms = {name: getattr(problem, name) for name in CONSTRAINTS}
+    return id, params | {name: value for name, value in terms.items() if value != CONSTRAINTS[name]}

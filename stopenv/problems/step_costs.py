@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 
-from stopenv.problems.pace import STEP
-from stopenv.problems.problem import Problem
-from stopenv.problems.simulator import Simulator
+from stopenv.core.budget.pace import STEP
+from stopenv.core.process import Process
+from stopenv.problems.problem import Problem, Traits
 from stopenv.runtime import clock, states
 from stopenv.runtime.seeds import Seed
 
 # Measured on the built-in problems. Generic inputs sort and weigh every coordinate, which costs
 # more than the step itself.
 _SECONDS_PER_STATE, _SECONDS_PER_NUMBER, _SECONDS_PER_GENERIC_NUMBER = 30e-9, 6e-9, 12e-9
-_SIBLINGS = 4  # of each parent in a trial batch
+_TRIAL_INNER = 4  # of each parent in a trial batch
 _FEW_PARENTS = 5  # in a first count, when nothing is yet known of the problem's speed
 _MOST_PARENTS, _COUNTED_SECONDS = 255, 0.02  # bounds on a second count
 _NOTABLE = 2  # times the formula; a count under that is the usual overhead of numpy code
@@ -21,39 +21,39 @@ _SHORTEST_TIMING, _LONGEST_TIMING = 5e-3, 0.1  # seconds: to outlast noise, and 
 _MOST_NUMBERS = 32_768  # in a timed batch, which is never larger than those of a solve
 
 
-def counted(simulator: Simulator) -> float:
+def counted(process: Process, problem: Problem, traits: Traits) -> float:
     """A formula in a state's width and draws, unless the lines of Python that run say more.
 
     They do where the problem loops over its paths, or calls a library such as pandas.
     """
-    draws = max(_trial_step(simulator, n)() for n in (1, _FEW_PARENTS)) if simulator.horizon else 0
-    generic = type(simulator.problem).features is Problem.features
+    draws = max(_trial_step(process, n)() for n in (1, _FEW_PARENTS)) if process.horizon else 0
+    generic = type(problem).features is Problem.features
     each = _SECONDS_PER_GENERIC_NUMBER if generic else _SECONDS_PER_NUMBER
-    by_width = _SECONDS_PER_STATE + each * max(simulator.width, draws)
-    formula = simulator.traits.step_seconds or by_width
-    by_lines = _by_lines(simulator, formula) if simulator.horizon else 0.0
+    by_width = _SECONDS_PER_STATE + each * max(process.width, draws)
+    formula = traits.step_seconds or by_width
+    by_lines = _by_lines(process, formula) if process.horizon else 0.0
     return clock.rounded(by_lines) if by_lines > _NOTABLE * formula else formula
 
 
-def _by_lines(simulator: Simulator, formula: float) -> float:
+def _by_lines(process: Process, formula: float) -> float:
     """What one more state adds to the count, with its share of what a whole batch takes."""
-    one, few = (clock.counted_seconds(_trial_step(simulator, n)) for n in (1, _FEW_PARENTS))
-    each = (few - one) / (_SIBLINGS * (_FEW_PARENTS - 1))
+    one, few = (clock.counted_seconds(_trial_step(process, n)) for n in (1, _FEW_PARENTS))
+    each = (few - one) / (_TRIAL_INNER * (_FEW_PARENTS - 1))
     if each > formula:  # a larger batch tells a loop over paths from a branch that few paths take
-        cost = simulator.pace.for_examining(each, timed(simulator, each))
-        parents = int(min(_COUNTED_SECONDS / (_SIBLINGS * cost), _MOST_PARENTS))
+        cost = process.pace.for_examining(each, timed(process, each))
+        parents = int(min(_COUNTED_SECONDS / (_TRIAL_INNER * cost), _MOST_PARENTS))
         if parents > 2 * _FEW_PARENTS:
-            many = clock.counted_seconds(_trial_step(simulator, parents))
-            each = (many - few) / (_SIBLINGS * (parents - _FEW_PARENTS))
-    return max(each, 0) + one / simulator.batch_rows
+            many = clock.counted_seconds(_trial_step(process, parents))
+            each = (many - few) / (_TRIAL_INNER * (parents - _FEW_PARENTS))
+    return max(each, 0) + one / process.batch_rows
 
 
-def timed(simulator: Simulator, counted: float) -> float:
+def timed(process: Process, counted: float) -> float:
     """By the clock, on batches that grow until their size shows in their time."""
-    pace, parents, before = simulator.pace, 1, math.inf
-    while simulator.horizon and STEP not in pace.timings:
-        seconds, rows = clock.timed_seconds(_trial_step(simulator, parents)), parents * _SIBLINGS
-        is_full = rows * max(simulator.width, 2) >= _MOST_NUMBERS
+    pace, parents, before = process.pace, 1, math.inf
+    while process.horizon and STEP not in pace.timings:
+        seconds, rows = clock.timed_seconds(_trial_step(process, parents)), parents * _TRIAL_INNER
+        is_full = rows * max(process.width, 2) >= _MOST_NUMBERS
         has_grown = seconds > max(_SHORTEST_TIMING, before * _GROWTH / 2)
         if is_full or has_grown or max(seconds, rows * counted) > _LONGEST_TIMING:
             pace.keep(STEP, seconds / rows)
@@ -61,18 +61,20 @@ def timed(simulator: Simulator, counted: float) -> float:
     return pace.timings.get(STEP, 0.0)
 
 
-def _trial_step(simulator: Simulator, parents: int) -> Callable[[], int]:
+def _trial_step(process: Process, parents: int) -> Callable[[], int]:
     """A function that takes the same first step at every call, and gives its number of draws."""
-    from stopenv.problems.sampling.siblings import SiblingGenerator
+    from stopenv.sampling.inner import InnerGenerator
 
-    probe, seed = simulator.again(), Seed(0).child("timing")  # it must not count as training
+    probe, seed = process.again(), Seed(0).child("timing")  # it must not count as training
     start, rng = probe.initial(parents, seed.rng("start")), seed.rng("step")
     before = rng.bit_generator.state
 
     def step() -> int:
         rng.bit_generator.state = before
-        spread = SiblingGenerator(rng, parents, _SIBLINGS, probe.column_major)
-        probe.reward(1, probe.consume(0, states.tile(start, _SIBLINGS, probe.column_major), spread))
-        return spread.dimensions_used
+        generator = InnerGenerator(rng, parents, _TRIAL_INNER, probe.column_major)
+        probe.reward(
+            1, probe.consume(0, states.tile(start, _TRIAL_INNER, probe.column_major), generator)
+        )
+        return generator.dimensions_used
 
     return step

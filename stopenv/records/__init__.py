@@ -1,1 +1,1 @@
-"""Recorded episodes: from arrays, frames and files to a problem, and what to doubt in them."""
+"""Recorded episodes: from arrays, frames and files to a problem, and warnings about them."""

@@ -10,9 +10,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from stopenv.errors import StopEnvError, unknown
+from stopenv.problems.log import Replayed
 from stopenv.problems.problem import Traits
-from stopenv.problems.replayed import Replayed
-from stopenv.records import arrays, doubts
+from stopenv.records import arrays, audit
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
@@ -67,9 +67,9 @@ class Recorded(Replayed):
         first = float(begins[0]) if len(begins) == 1 and not rows.dates.is_calendar else None
         self.layout = {**rows.roles, "columns": chosen, "first_date": first, "step": rows.step()}
         self.notes += rows.sheet.notes
-        self.doubts += rows.doubts
+        self.warnings += rows.warnings
         if rows.dates.is_calendar and self.overlap == 1:
-            self.doubts += doubts.shared_shocks(self, rows.dates.keys)
+            self.warnings += audit.shared_shocks(self, rows.dates.keys)
         return self
 
     @classmethod
@@ -117,7 +117,7 @@ class Recorded(Replayed):
         self.overlap = max(-(-window // step), 2)
         self._describe("latest", "windows")
         self.notes += whole.notes
-        self.doubts += whole.doubts + doubts.drifting_level(self)
+        self.warnings += whole.warnings + audit.drifting_level(self)
         return self
 
     def __repr__(self) -> str:
@@ -142,7 +142,7 @@ class Recorded(Replayed):
     def _split(self, held_out: float, split: Split) -> None:
         if not isinstance(split, str) or split not in ("latest", "random"):
             raise unknown("split", split, ("latest", "random"))
-        n, self.overlap = len(self.lengths), doubts.overlap_of(self)
+        n, self.overlap = len(self.lengths), audit.overlap_of(self)
         line = n - max(math.ceil(_checked(held_out) * n), _FEWEST)
         if self.overlap > 1 and split == "random":
             raise StopEnvError("These episodes are windows that overlap, so hold out the latest.")
@@ -154,7 +154,7 @@ class Recorded(Replayed):
         order = np.random.default_rng(0).permutation(n) if split == "random" else np.arange(n)
         self.trained, self.scored = np.sort(order[: line - self.overlap + 1]), np.sort(order[line:])
         self._describe(split, "episodes")
-        self.doubts += doubts.repeated_episodes(self) or doubts.shared_stretches(self)
+        self.warnings += audit.repeated_episodes(self) or audit.shared_stretches(self)
 
     def _describe(self, split: Split, kind: str) -> None:
         names = self.coordinate_names or [f"observed[{i}]" for i in range(self.values.shape[1])]
@@ -164,7 +164,7 @@ class Recorded(Replayed):
             + " None shares a row with a training one, and standard errors allow for the overlap."
             * (self.overlap > 1)
         ]
-        self.doubts = doubts.telling_columns(self, list(names))
+        self.warnings = audit.telling_columns(self, list(names))
 
 
 def reader_of(table: Any, params: dict[str, Any]) -> Callable[..., Recorded]:

@@ -34,7 +34,7 @@ class Rows:
     lengths: Array  # of the episodes, oldest first
     dates: Dates
     roles: dict[str, str]  # the names of the columns for the episode, the date and the reward
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -82,7 +82,7 @@ class Rows:
         order = order[np.argsort(np.repeat(begins, lengths), kind="stable")]
         lengths = lengths[np.argsort(begins, kind="stable")]
         rows = cls(sheet, numbers, order, lengths, dates._replace(keys=dates.keys[order]), roles)
-        rows.doubts += rows._gaps() + rows._strays()
+        rows.warnings += rows._gaps() + rows._strays()
         return rows
 
     @property
@@ -148,7 +148,7 @@ class Rows:
         return float(steps[0]) if len(steps) == 1 and not self.dates.is_calendar else None
 
     def _gaps(self) -> list[str]:
-        """A doubt, if nearly all rows are evenly spaced and a few are not."""
+        """A warning, if nearly all rows are evenly spaced and a few are not."""
         within, steps = self.steps()
         if not len(steps) or not self.dates.is_spaced:
             return []
@@ -161,7 +161,7 @@ class Rows:
         ]
 
     def _strays(self) -> list[str]:
-        """A doubt, if a few episodes begin unlike all the rest: a slip in a name splits one."""
+        """A warning, if a few episodes begin unlike all the rest: a slip in a name splits one."""
         if "episode" not in self.roles or "date" not in self.roles:
             return []
         firsts = self.order[self.firsts]

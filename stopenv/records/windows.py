@@ -36,7 +36,7 @@ class Series:
     names: list[str] | None = None
     layout: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -73,7 +73,7 @@ class Series:
         if hasattr(series, "to_frame") and len(shown) == 1:  # one column is shown as an array is
             shown = next(iter(shown.values()))
         layout = {**rows.roles, "columns": chosen, "first_date": None}
-        return cls(values, reward, shown, names, layout, rows.sheet.notes, rows.doubts)
+        return cls(values, reward, shown, names, layout, rows.sheet.notes, rows.warnings)
 
     @classmethod
     def _of_array(cls, series: Array, reward: Any) -> "Series":

@@ -1,1 +1,1 @@
-"""The one regression, its inputs, and the surfaces that it gives."""
+"""The one regression, its inputs, and the models that it gives."""

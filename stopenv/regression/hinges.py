@@ -1,4 +1,4 @@
-"""Least squares for a plane and smooth hinges, knots and directions included.
+"""Least squares for a linear fit and smooth hinges, knots and directions included.
 
 Levenberg-Marquardt reaches in a few steps an accuracy that gradient descent does not reach in
 thousands. Its cost grows with the square of the parameter count, so with many inputs each step
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Hinges:
-    """The parameters of a `Surface`, in whitened coordinates. Row 0 is the plane."""
+    """The parameters of a `Surface`, in whitened coordinates. Row 0 is the linear fit."""
 
     weights: Array
     heights: Array
@@ -50,7 +50,7 @@ class Hinges:
 
 
 def refit_heights(hinges: Hinges, blocks: list[Block], workers: Workers) -> Hinges:
-    """The best plane and heights for fixed knots and directions: a linear problem."""
+    """The best linear part and heights for fixed knots and directions: a linear problem."""
 
     def moments(block: Block) -> Array:
         rows = units.linear_rows(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from stopenv.core.process import REWARD, Process
 from stopenv.errors import StopEnvError
-from stopenv.problems.simulator import REWARD, Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
@@ -14,7 +14,7 @@ _POOLED_LEVELS = (0.0, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96)
 POOLS = len(_POOLED_LEVELS)
 
 
-def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
+def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
     """The inputs at date `t`, shape (k, n): a row to an input, so that loops run along paths."""
     coordinates = simulator.coordinates
     own, extra = simulator.features(t, seen[:, :coordinates]), seen[:, coordinates:]
@@ -38,11 +38,11 @@ def inputs(simulator: Simulator, t: int, reward: Array, seen: Array) -> Array:
     return result
 
 
-def observed_inputs(simulator: Simulator, t: int, observation: Array) -> Array:
+def observed_inputs(simulator: Process, t: int, observation: Array) -> Array:
     return inputs(simulator, t, observation[:, REWARD], simulator.seen_in(observation))
 
 
-def input_names(simulator: Simulator) -> list[str]:
+def input_names(simulator: Process) -> list[str]:
     seen = simulator.seen(0, simulator.specimen)
     count, names = len(inputs(simulator, 0, np.zeros(len(seen)), seen)), simulator.column_names()
     own, extra = names[: simulator.coordinates], names[simulator.coordinates :]
@@ -52,7 +52,7 @@ def input_names(simulator: Simulator) -> list[str]:
     return ["reward", *ends[: _ranked(len(own))], *names]
 
 
-def leading_inputs(simulator: Simulator) -> Array:
+def leading_inputs(simulator: Process) -> Array:
     """Which inputs are left without the coordinates themselves, where those are ranked too."""
     kept, own = np.ones(len(input_names(simulator)), bool), simulator.coordinates
     if (
@@ -79,7 +79,7 @@ def pooling_knots(coordinates: Array) -> Array:
 def pooled(coordinates: Array, knots: Array) -> Array:
     """How far the coordinates pass each knot, in sum, shape (knots, n).
 
-    A plane in these is a sum of any one curve over the coordinates, however many they are.
+    A linear fit in these is a sum of any one curve over the coordinates, however many they are.
     """
     result = np.zeros((len(knots), len(coordinates)))
     _pool(np.ascontiguousarray(coordinates.T), knots, result)

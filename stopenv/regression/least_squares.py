@@ -6,7 +6,7 @@ import numpy as np
 
 from stopenv.regression.hinges import GROWN_DIRECTIONS, Block, Hinges, descend, refit_heights
 from stopenv.regression.renewal import renewed
-from stopenv.regression.surface import Surface, hashes, with_tamed
+from stopenv.regression.surface import Surface, hashes, with_log_scaled
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
@@ -14,7 +14,7 @@ _BLOCK = 4_096
 _MANY_HINGES = 20  # past which even a few paths are worth two threads
 _PROBE = 2_000
 _HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.48
-_MOST_TAMED = 16
+_MOST_LOG_SCALED = 16
 _PATHS_PER_HINGE = 60
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
 _LOG_ITERATIONS = 4  # likewise on a log scale, where an error is a factor
@@ -35,29 +35,29 @@ class Regression:
     most_units: int = 0  # that it may grow to, from `hinges`, by hinges and waves
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
-        """The surface for `inputs`, shape (k, n), and `targets`, shape (n,).
+        """The model for `inputs`, shape (k, n), and `targets`, shape (n,).
 
         Rows after the first `usual` lie further out. They count for less, and less the further.
         """
         given, usual = inputs, usual or len(targets)
         centre, inverse_scale = standardiser(inputs[:, :usual])
-        tamed = self._heavy_tails(inputs[:, :usual], inverse_scale)
-        if len(tamed):
-            inputs = with_tamed(given, tamed)
+        log_scaled = self._heavy_tails(inputs[:, :usual], inverse_scale)
+        if len(log_scaled):
+            inputs = with_log_scaled(given, log_scaled)
             centre, inverse_scale = standardiser(inputs[:, :usual])
         k, n = inputs.shape
-        (level,), (inverse_spread,) = standardiser(targets[None, :usual])
+        (level,), (inverse_deviation,) = standardiser(targets[None, :usual])
         if usual < n:
             # What varies only further out takes its scale from there.
             whole = standardiser(np.vstack([inputs, targets]))[1]
             inverse_scale = np.where(inverse_scale > 0, inverse_scale, whole[:-1])
-            inverse_spread = inverse_spread or whole[-1]
+            inverse_deviation = inverse_deviation or whole[-1]
         if self.spans_magnitudes:  # on the targets' log scale, a raw input would grow exponentially
-            inverse_scale[tamed[:, 0].astype(int)] = 0
-        surprises = np.abs(targets - level) * inverse_spread
+            inverse_scale[log_scaled[:, 0].astype(int)] = 0
+        surprises = np.abs(targets - level) * inverse_deviation
         weights = row_weights(inputs, centre, inverse_scale, surprises, usual)
         flat = Surface(
-            tamed,
+            log_scaled,
             centre,
             inverse_scale,
             np.zeros((1, k + 1), np.float32),
@@ -66,7 +66,7 @@ class Regression:
             _NO_KEYS,
             _NO_CORRECTIONS,
         )
-        if not inverse_spread or not inverse_scale.any():
+        if not inverse_deviation or not inverse_scale.any():
             return flat
 
         parts = spans(n, _BLOCK if self.hinges <= _MANY_HINGES else min(_BLOCK, -(-n // 2)))
@@ -77,7 +77,7 @@ class Regression:
             parts,
         )
         whiten, colour = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
-        y = ((targets - level) * inverse_spread * weights).astype(np.float32)
+        y = ((targets - level) * inverse_deviation * weights).astype(np.float32)
 
         def whitened(index: int) -> Block:
             x = np.empty((len(whiten), standard[index].shape[1]), np.float32)
@@ -85,18 +85,18 @@ class Regression:
             return Block(x, y[parts[index]])
 
         hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, colour)
-        surface = replace(
+        model = replace(
             flat,
             weights=(hinges.weights @ whiten).astype(np.float32),
             heights=hinges.heights,
             waves=hinges.waves,
-            output=np.array([level, 1 / inverse_spread, *flat.output[2:]]),
+            output=np.array([level, 1 / inverse_deviation, *flat.output[2:]]),
         )
-        self._previous = surface
-        return with_table(surface, inputs, targets, given)
+        self._previous = model
+        return with_table(model, inputs, targets, given)
 
     def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
-        """An input once tamed stays so, or the next fit could not start from this one."""
+        """An input once log-scaled stays so, or the next fit could not start from this one."""
         sample = np.sort(inputs[:, :_PROBE], axis=1)
         low, middle, high = sample[:, (sample.shape[1] * np.array([0.15, 0.5, 0.85])).astype(int)].T
         deviation = _reciprocal(inverse_scale)
@@ -111,7 +111,7 @@ class Regression:
             above = np.where(sample > middle[:, None], sample - middle[:, None], np.nan)
             above[:, -1] = scale
             scale = np.nanquantile(above, 0.1, axis=1)
-        return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_TAMED]
+        return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_LOG_SCALED]
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
         supported = sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE
@@ -174,7 +174,7 @@ def row_weights(
 
 
 def limits_of(targets: Array) -> tuple[Array, Array]:
-    """How far a surface may extrapolate."""
+    """How far a model may extrapolate."""
     least, greatest = targets.min(axis=-1), targets.max(axis=-1)
     return least - 0.1 * (greatest - least), greatest + (greatest - least)
 
@@ -202,10 +202,10 @@ def _whitening(correlation: Array) -> tuple[Array, Array]:
     return whiten, colour
 
 
-def _reframed(surface: Surface, frame: Surface) -> Array:
-    """The weights that give `surface`'s hinges under the standardisation of `frame`."""
-    raw = surface.weights[:, :-1] * surface.inverse_scale
-    bias = surface.weights[:, -1] + raw @ (frame.centre - surface.centre)
+def _reframed(model: Surface, frame: Surface) -> Array:
+    """The weights that give `model`'s hinges under the standardisation of `frame`."""
+    raw = model.weights[:, :-1] * model.inverse_scale
+    bias = model.weights[:, -1] + raw @ (frame.centre - model.centre)
     return np.column_stack([raw * _reciprocal(frame.inverse_scale), bias])
 
 
@@ -223,20 +223,20 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
     return np.asarray(weights)
 
 
-def with_table(surface: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
+def with_table(model: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
     """Where inputs recur, as discrete states do, correct each by its own mean residual."""
-    probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), surface.centre, surface.inverse_scale)
+    probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), model.centre, model.inverse_scale)
     if len(np.unique(probe)) > 0.95 * len(probe):
-        return surface
-    found = hashes(inputs, surface.centre, surface.inverse_scale)
+        return model
+    found = hashes(inputs, model.centre, model.inverse_scale)
     keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)
-    residuals = np.atleast_2d(targets - surface(given))
+    residuals = np.atleast_2d(targets - model(given))
     shrunk = np.array([_shrunk_means(residual, group, counts) for residual in residuals])
     if not shrunk.any():
-        return surface
+        return model
     kept = counts > (len(keys) > len(group) / 4)  # lone inputs among many will not be met again
     corrections = shrunk[:, kept].reshape(*targets.shape[:-1], -1)
-    return replace(surface, keys=keys[kept], corrections=corrections)
+    return replace(model, keys=keys[kept], corrections=corrections)
 
 
 def _shrunk_means(residual: Array, group: Array, counts: Array) -> Array:

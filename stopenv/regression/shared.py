@@ -10,7 +10,7 @@ from stopenv.regression.least_squares import (
     row_weights,
     with_table,
 )
-from stopenv.regression.surface import Surface, Surfaces, with_tamed
+from stopenv.regression.surface import Surface, Surfaces, with_log_scaled
 from stopenv.regression.units import basis
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
@@ -34,12 +34,12 @@ class SharedRegression:
         led = [each.fit(inputs, targets[row], usual) for row, each in self._leaders.items()]
         if len(targets) == 1:
             return led[0]
-        frame = max(led, key=lambda surface: len(surface.weights))
+        frame = max(led, key=lambda model: len(model.weights))
         hinges = np.vstack([s.weights[1:] for s in led if _same_frame(s, frame)])
-        x, usual = with_tamed(inputs, frame.tamed), usual or targets.shape[1]
+        x, usual = with_log_scaled(inputs, frame.tamed), usual or targets.shape[1]
         levels = targets[:, :usual].mean(axis=1)
-        spreads = targets.std(axis=1)
-        y = (targets - levels[:, None]) / np.where(spreads > 0, spreads, 1)[:, None]
+        deviations = targets.std(axis=1)
+        y = (targets - levels[:, None]) / np.where(deviations > 0, deviations, 1)[:, None]
         weights = row_weights(x, frame.centre, frame.inverse_scale, np.abs(y).max(axis=0), usual)
 
         def moments(rows: slice) -> Array:
@@ -50,17 +50,17 @@ class SharedRegression:
         both = np.sum(self.regression.workers.map(moments, spans(len(weights), _BLOCK)), axis=0)
         gram, wanted = np.split(both, [len(both)], axis=1)
         heights = np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-30), wanted)
-        surfaces = Surfaces(
+        models = Surfaces(
             frame.tamed,
             frame.centre,
             frame.inverse_scale,
             hinges,
             np.ascontiguousarray(heights.T, np.float32),
-            np.array([levels, spreads, *limits_of(targets)]),
+            np.array([levels, deviations, *limits_of(targets)]),
             frame.keys[:0],
             np.zeros((len(targets), 0)),
         )
-        tabled = with_table(surfaces, x, targets, inputs)
+        tabled = with_table(models, x, targets, inputs)
         if not len(tabled.keys):
             return tabled
         # A product's rounding depends on the batch, which would show in a nearly exact result.

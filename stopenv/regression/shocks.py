@@ -1,6 +1,6 @@
 """Fits to targets of which a few are many orders of magnitude out, as after a rare event.
 
-A plane in double precision takes those first. Single precision then suffices for what is left.
+A linear fit in double precision takes those first. Single precision then suffices for what is left.
 """
 
 import numpy as np
@@ -18,25 +18,25 @@ def has_shocks(rows: Array) -> bool:
     return bool((rows.std(axis=1) > _SHOCKED * (high - low) + 1e-12 * np.abs(high)).any())
 
 
-def plane_of(inputs: Array, targets: Array) -> Array:
+def linear_fit_of(inputs: Array, targets: Array) -> Array:
     """The slopes, (outputs, k), for `inputs`, (k, n), and `targets`, (outputs, n)."""
     centre, inverse_scale = standardiser(inputs)
     x, y = (inputs.T - centre) * inverse_scale, targets.T - targets.mean(axis=1)
     return np.linalg.lstsq(x, y, rcond=1e-6)[0].T * inverse_scale
 
 
-def with_plane(surface: Surface, slopes: Array, targets: Array) -> Surfaces:
-    """`surface`, which was fitted to the `targets` less that plane, with the plane put back."""
-    if isinstance(surface, Surfaces):
-        hinges, heights = surface.weights, surface.heights.astype(float)
+def with_linear_fit(model: Surface, slopes: Array, targets: Array) -> Surfaces:
+    """`model`, which was fitted to the `targets` less that linear fit, with the linear fit put back."""
+    if isinstance(model, Surfaces):
+        hinges, heights = model.weights, model.heights.astype(float)
     else:
-        hinges = surface.weights[1:]
-        heights = np.append(surface.weights[0], surface.heights[1:]).astype(float)[None]
-    k, (levels, spreads, _, _) = slopes.shape[1], surface.output.reshape(4, -1)
-    heights *= spreads[:, None]
-    scales = surface.inverse_scale[:k]
+        hinges = model.weights[1:]
+        heights = np.append(model.weights[0], model.heights[1:]).astype(float)[None]
+    k, (levels, deviations, _, _) = slopes.shape[1], model.output.reshape(4, -1)
+    heights *= deviations[:, None]
+    scales = model.inverse_scale[:k]
     heights[:, :k] += np.divide(slopes, scales, out=np.zeros_like(slopes), where=scales > 0)
-    output = [levels + slopes @ surface.centre[:k], np.ones(len(levels)), *limits_of(targets)]
-    frame = surface.tamed, surface.centre, surface.inverse_scale
-    table = surface.keys, surface.corrections.reshape(len(levels), len(surface.keys))
+    output = [levels + slopes @ model.centre[:k], np.ones(len(levels)), *limits_of(targets)]
+    frame = model.tamed, model.centre, model.inverse_scale
+    table = model.keys, model.corrections.reshape(len(levels), len(model.keys))
     return Surfaces(*frame, hinges.astype(float), heights, np.array(output), *table)

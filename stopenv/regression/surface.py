@@ -1,4 +1,4 @@
-"""A fitted function of the inputs: a plane, hinges, waves, and a table for discrete states."""
+"""A fitted function of the inputs: a linear fit, hinges, waves, and a table for discrete states."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -29,19 +29,19 @@ _SCHEMA = Schema(
 
 @dataclass(frozen=True)
 class Surface:
-    """`level + spread * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2)) + table(x)`.
+    """`level + deviation * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2)) + table(x)`.
 
     `x` is the standardised input with a 1 appended, and `w_h` is row `h` of `weights`.
-    The hinges are straight far from their knots, so the surface extrapolates gently. In the last
+    The hinges are straight far from their knots, so the model extrapolates gently. In the last
     `waves` rows, a sine takes the place of the root.
     """
 
-    tamed: Array  # (heavy-tailed inputs, 3); see `with_tamed`
+    tamed: Array  # (heavy-tailed inputs, 3); see `with_log_scaled`
     centre: Array  # (k,)
     inverse_scale: Array  # (k,); 0 for an input that did not vary
     weights: Array  # (1 + hinges, k + 1), float32
-    heights: Array  # (1 + hinges,), float32; the first, the plane's, is 1
-    output: Array  # level, spread, least value, greatest value
+    heights: Array  # (1 + hinges,), float32; the first, the linear fit's, is 1
+    output: Array  # level, deviation, least value, greatest value
     keys: Array  # sorted hashes of the inputs in the table
     corrections: Array  # what the table adds for each
     waves: int = 0
@@ -54,7 +54,7 @@ class Surface:
         shapes = [*frame, weights, heights, (4, *outputs), (known,), (*outputs, known)]
         arrays = list(vars(self).values())[:-1]
         if [array.shape for array in arrays] != shapes or self.waves not in range(heights[-1]):
-            raise ValueError("the arrays of a surface do not fit together")
+            raise ValueError("the arrays of a model do not fit together")
 
     def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
         return (len(self.heights), k + 1), (len(self.heights),), ()
@@ -66,7 +66,7 @@ class Surface:
                 f"The policy was fitted on {expected} inputs, but the problem now gives "
                 f"{len(inputs)}. Keep its features as they were, or fit again."
             )
-        inputs = with_tamed(inputs, self.tamed)
+        inputs = with_log_scaled(inputs, self.tamed)
         values = self._smooth(inputs)
         if len(self.keys):
             found = hashes(inputs, self.centre, self.inverse_scale)
@@ -84,7 +84,7 @@ class Surface:
 class Surfaces(Surface):
     """Several on the same hinges, whose values have shape (outputs, n).
 
-    `weights` has no plane. Each row of `heights` weighs the inputs, a 1 and the hinges.
+    `weights` has no linear part. Each row of `heights` weighs the inputs, a 1 and the hinges.
     """
 
     def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
@@ -101,37 +101,37 @@ class Surfaces(Surface):
         return values
 
 
-def is_unfitted(surface: Surface, inputs: Array) -> Array:
+def is_unfitted(model: Surface, inputs: Array) -> Array:
     """Which columns of `inputs` lie where no training state did, shape (n,).
 
     That is so if all those were one state and this is another, or if an input is far out.
     A heavy-tailed input is judged by its log-like copy.
     """
-    offsets = np.abs(with_tamed(inputs, surface.tamed) - surface.centre[:, None])
-    if not surface.inverse_scale.any():
-        return (offsets > _ROUNDING * np.abs(surface.centre[:, None]) + 1e-30).any(axis=0)
-    distances = offsets * surface.inverse_scale[:, None]
-    distances[surface.tamed[:, 0].astype(int)] = 0
+    offsets = np.abs(with_log_scaled(inputs, model.tamed) - model.centre[:, None])
+    if not model.inverse_scale.any():
+        return (offsets > _ROUNDING * np.abs(model.centre[:, None]) + 1e-30).any(axis=0)
+    distances = offsets * model.inverse_scale[:, None]
+    distances[model.tamed[:, 0].astype(int)] = 0
     # The reward is often 0 on most paths, and the other inputs show the same state.
     return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
 
 
-def stored_surface(surface: Surface) -> dict[str, Any]:
-    return _SCHEMA.stored(surface)
+def stored_surface(model: Surface) -> dict[str, Any]:
+    return _SCHEMA.stored(model)
 
 
 def restored_surface(stored: dict[str, Any]) -> Surface:
     return (Surfaces if stored["heights"].ndim == 2 else Surface)(**_SCHEMA.fields(stored))
 
 
-def with_tamed(inputs: Array, tamed: Array) -> Array:
-    """`inputs`, then a log-like copy of some. Each row of `tamed` is (index, middle, scale).
+def with_log_scaled(inputs: Array, log_scaled: Array) -> Array:
+    """`inputs`, then a log-like copy of some. Each row of `log_scaled` is (index, middle, scale).
 
     Standardising a heavy-tailed input squeezes its bulk into a point, where no hinge can see it.
     """
-    if not len(tamed):
+    if not len(log_scaled):
         return inputs
-    copies = (inputs[tamed[:, 0].astype(int)] - tamed[:, 1:2]) / tamed[:, 2:]
+    copies = (inputs[log_scaled[:, 0].astype(int)] - log_scaled[:, 1:2]) / log_scaled[:, 2:]
     return np.vstack([inputs, np.arcsinh(copies, out=copies)])
 
 

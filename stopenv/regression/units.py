@@ -1,4 +1,4 @@
-"""The kernels of a surface's hinges and waves.
+"""The kernels of a model's hinges and waves.
 
 Each does a whole block in one call: many short calls make threads wait for each other.
 """
@@ -39,7 +39,7 @@ def evaluate(
     block = min(n, _BLOCK)
     x = np.empty((k, block), np.float32)
     z, total = np.empty(block, np.float32), np.empty(block, np.float32)
-    level, spread, least, greatest = output[0], output[1], output[2], output[3]
+    level, deviation, least, greatest = output[0], output[1], output[2], output[3]
     for start in range(0, n, _BLOCK):
         size = min(_BLOCK, n - start)
         for j in range(k):
@@ -72,7 +72,7 @@ def evaluate(
                     total[i] += height * _sine(z[i])
         out = values[start:]
         for i in range(size):
-            value = level + spread * total[i]
+            value = level + deviation * total[i]
             value = greatest if value > greatest else value
             out[i] = least if value < least else value
 
@@ -107,10 +107,10 @@ def _bend(z: Array) -> None:
 def rescale(standard: Array, output: Array, values: Array, start: int) -> None:
     """Each row of `standard`, in its own units and limits, into `values` from column `start`."""
     for row in range(len(standard)):
-        level, spread, least, greatest = output[:, row]
+        level, deviation, least, greatest = output[:, row]
         source, out = standard[row], values[row, start:]
         for i in range(len(source)):
-            value = level + spread * source[i]
+            value = level + deviation * source[i]
             value = greatest if value > greatest else value
             out[i] = least if value < least else value
 

@@ -11,8 +11,13 @@ from stopenv.runtime.states import Array
 Z_95 = 1.959964
 RULED_OUT = 3.69  # an event that n samples all miss has a chance under this over n, at 97.5%
 _ROUNDING = 1e-14
-_PRECISION = 1e-7  # of the quantiles behind spread draws, as a share of the rewards' deviation
-_FEW_PATHS = 20
+_PRECISION = (
+    1e-7  # of the quantiles behind quasi-random draws, as a share of the rewards' deviation
+)
+_SLIGHT = (
+    1e-4  # of the rewards' deviation; only a fit that is exact where it was trained leaves less
+)
+_FEW_PATHS = 20  # that carry a variance, under which the normal law says little
 _AUDIT_MARGINS = 2.5  # of a 95% interval; a true mean is that far out once in a million runs
 
 
@@ -105,12 +110,15 @@ class Tally:
         return Estimate(mean, stderr, (float(below), float(above)))
 
     def is_constant(self, size: float = 0.0) -> bool:
-        """Whether the samples differ only by the rounding of numbers of their own or this size."""
+        """Whether the samples differ only by the rounding of numbers of their own or this `size`.
+
+        So they do if a few differ by next to nothing: those say no more about what was not met.
+        """
         first, second = self._sums[:2] / self.count
         deviation = self._unit * math.sqrt(max(second - first**2, 0.0))
-        return bool(
-            deviation <= 1e3 * _ROUNDING * max(abs(self._origin), size) + 1e-30 * self._unit
-        )
+        rounding = 1e3 * _ROUNDING * max(abs(self._origin), size) + 1e-30 * self._unit
+        is_slight = deviation <= _SLIGHT * size and self.carriers() < _FEW_PATHS
+        return bool(deviation <= rounding or is_slight)
 
     def carriers(self) -> float:
         """About how many samples make up the variance."""
@@ -151,10 +159,10 @@ def tally_for(overlap: int) -> Tally:
     return Tally() if overlap == 1 else SerialTally(overlap)
 
 
-def unseen_size(plain: list[Estimate], paths: int, draws: bool, spread: float) -> float:
+def unseen_size(plain: list[Estimate], paths: int, draws: bool, deviation: float) -> float:
     """The deviation of the `plain` rewards that agents earned.
 
-    If paths draw and yet agree, it is the `spread` of all rewards, or failing that their size or 1.
+    If paths draw and yet agree, it is the `deviation` of all rewards, or failing that their size or 1.
     """
     deviation, size = (
         max(e.stderr for e in plain) * math.sqrt(paths),
@@ -162,7 +170,7 @@ def unseen_size(plain: list[Estimate], paths: int, draws: bool, spread: float) -
     )
     if deviation > 1e-12 * size:
         return deviation
-    return (spread if spread > 1e-12 * size else size or 1.0) * draws
+    return (deviation if deviation > 1e-12 * size else size or 1.0) * draws
 
 
 def span_text(low: float, high: float) -> str:

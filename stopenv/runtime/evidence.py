@@ -71,7 +71,7 @@ def _ranks(rows: Array) -> Array:
 
 
 def unexplained(inputs: Array, targets: Array) -> Array:
-    """The share of each target's variance that neither a plane nor a near neighbour explains."""
+    """The share of each target's variance that neither a linear fit nor a near neighbour explains."""
     return np.minimum(*_shares(inputs, targets)[:2])
 
 
@@ -88,7 +88,7 @@ def hidden_column(shown: Array, columns: Array) -> Array | None:
         shown = np.hstack([shown, np.sort(shown[:, varies(shown)], axis=1)[:, [0, -1]]])
     plane, near, errors = _shares(shown, columns)
     share = np.minimum(plane, near)
-    # A curve is told from noise by whether neighbours explain what a plane does not.
+    # A curve is told from noise by whether neighbours explain what a linear fit does not.
     noise = (share > 0.01) & (near > 0.7 * plane) | (share > 0.03) & (moving == 1)
     spread_out = np.sum(errors**2, axis=0) ** 2 >= 20 * np.sum(errors**4, axis=0)
     hidden = (share > 0.6) | noise & spread_out
@@ -96,7 +96,7 @@ def hidden_column(shown: Array, columns: Array) -> Array | None:
 
 
 def _shares(inputs: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """The shares of variance left by a plane and by the best neighbour, and the latter's errors."""
+    """The shares of variance left by a linear fit and by the best neighbour, and the latter's errors."""
     n, known = len(inputs), inputs[:, varies(inputs)]
     centred = (targets - targets.mean(axis=0)) / targets.std(axis=0)
     if not known.shape[1]:

@@ -6,9 +6,10 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection
-from concurrent.futures import FIRST_COMPLETED, wait
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Collection, Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from typing import Any, TypeAlias
 
 from stopenv.errors import ClusterError
 from stopenv.runtime.software import import_extra
@@ -55,8 +56,10 @@ def _serve(parent: int) -> None:
 class Helpers:
     """Processes on this machine. Each is a *lane*, which runs one call at a time."""
 
-    def __init__(self, count: int) -> None:
-        self._lanes = [_pools.pop() if _pools else new_pool() for _ in range(count)]
+    def __init__(self, count: int, reused: bool) -> None:
+        """Those that are not `reused` start afresh, and end when they are closed."""
+        self._idle = _pools if reused else None
+        self._lanes = [self._idle.pop() if self._idle else new_pool() for _ in range(count)]
         self._last: dict[Any, Any] = {}
 
     def lanes(self) -> list[Any]:
@@ -70,6 +73,14 @@ class Helpers:
     def wait(self, futures: Collection[Any]) -> None:
         wait(futures, return_when=FIRST_COMPLETED)
 
+    def has_died(self, error: BaseException) -> bool:
+        return isinstance(error, BrokenExecutor)
+
+    def renew(self, lane: Any) -> None:
+        """Put a new process in the place of one that has died."""
+        self.drop(lane)
+        self._lanes.append(new_pool())
+
     def drop(self, lane: Any) -> None:
         if lane in self._lanes:
             self._lanes.remove(lane)
@@ -79,7 +90,11 @@ class Helpers:
         for lane in list(self._lanes):
             if lane in self._last and not self._last[lane].done():
                 self.drop(lane)
-        _pools.extend(self._lanes)
+        if self._idle is not None:
+            self._idle.extend(self._lanes)
+            return
+        for lane in self._lanes:
+            lane.shutdown()
 
 
 class Cluster:
@@ -107,8 +122,7 @@ class Cluster:
         return self._known[1]
 
     def submit(self, lane: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        """With no `lane`, any will do."""
-        where = {} if lane is None else {"workers": [lane[0]], "allow_other_workers": True}
+        where = {"workers": [lane[0]], "allow_other_workers": True}
         return self.client.submit(function, *arguments, pure=False, **where)
 
     def wait(self, futures: Collection[Any]) -> None:
@@ -116,6 +130,12 @@ class Cluster:
         while not any(future.done() for future in futures):
             time.sleep(1e-3)
             self.lanes()
+
+    def has_died(self, error: BaseException) -> bool:
+        return isinstance(error, import_extra("distributed").KilledWorker)
+
+    def renew(self, lane: Any) -> None:
+        """A cluster replaces its own workers."""
 
     def close(self) -> None:
         self.client.close()
@@ -131,3 +151,35 @@ class Cluster:
                 f"The scheduler at {self._address} {fault}. Start one, and run this again; a "
                 "benchmark keeps its finished cells."
             ) from None
+
+
+Team: TypeAlias = Helpers | Cluster
+
+
+def team_of(count: int, scheduler: str | None, reused: bool = True) -> Team:
+    """The cluster at `scheduler`, or else so many processes on this machine."""
+    return Helpers(count, reused) if scheduler is None else Cluster(scheduler)
+
+
+def as_completed(
+    team: Team, function: Callable[[Any], Any], items: Sequence[Any]
+) -> Generator[tuple[Any, Any], None, None]:
+    """Each item with its result, or with the error that kept it from one, as they finish.
+
+    A lane whose process dies is renewed, so that a crash costs only its own item.
+    """
+    waiting, running = deque(items), dict[Any, tuple[Any, Any]]()
+    while waiting or running:
+        busy = [lane for lane, _ in running.values()]
+        for lane in [lane for lane in team.lanes() if lane not in busy][: len(waiting)]:
+            running[team.submit(lane, function, waiting[0])] = lane, waiting[0]
+            waiting.popleft()
+        team.wait(running)
+        for future in [future for future in running if future.done()]:
+            lane, item = running.pop(future)
+            try:
+                result = future.result()
+            except Exception as error:
+                if team.has_died(result := error):
+                    team.renew(lane)
+            yield item, result

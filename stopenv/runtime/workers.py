@@ -12,7 +12,7 @@ from stopenv.errors import StopEnvError
 from stopenv.runtime import blas, limits
 
 if TYPE_CHECKING:
-    from stopenv.runtime.crew import Counter, Crew
+    from stopenv.runtime.pool import Counter, ProcessPool
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -38,7 +38,7 @@ def spans(n: int, size: int) -> list[slice]:
 class Workers:
     """A pool of threads, open inside a `with` block. Outside one, work runs in the caller.
 
-    `spread` and `spread_lazily` may use a crew of processes instead.
+    `parallel_map` and `parallel_stream` may use a process pool instead.
     """
 
     def __init__(self, jobs: int | None = 1, scheduler: str | None = None) -> None:
@@ -47,8 +47,8 @@ class Workers:
                 f"scheduler must be the address of one of Dask's; got {scheduler!r}."
             )
         self.jobs, self.scheduler = job_count(jobs), scheduler
-        self.crew: Crew | None = None
-        self._pool: ThreadPoolExecutor | None = None
+        self.pool: ProcessPool | None = None
+        self._threads: ThreadPoolExecutor | None = None
         self._stack = ExitStack()
         self._blas: blas.Limit | None = None
 
@@ -60,27 +60,27 @@ class Workers:
         # unmaps each temporary array, and the page faults cost more than the arithmetic.
         np.empty(30_000_000, np.uint8)
         if self.jobs > 1:
-            self._pool = ThreadPoolExecutor(self.jobs)
-            self._stack.callback(self._pool.shutdown, cancel_futures=True)
+            self._threads = ThreadPoolExecutor(self.jobs)
+            self._stack.callback(self._threads.shutdown, cancel_futures=True)
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool = self._blas = self.crew = None
+        self._threads = self._blas = self.pool = None
         self._stack.close()
 
-    def with_crew(
+    def with_processes(
         self, own: "Workers", known: Sequence[Any], confirm: Callable[[], None], most: int
     ) -> "Workers":
         """`own`, with processes that hold the `known` objects, if those can be sent to them.
 
         Each takes memory, so no more start here than the `most` that the work can keep busy.
         """
-        from stopenv.runtime import parcels, processes
-        from stopenv.runtime.crew import Crew
+        from stopenv.runtime import processes, serialisation
+        from stopenv.runtime.pool import ProcessPool
 
         try:
-            with parcels.users_code_by_value():
-                cargo = parcels.cargo_of(known, confirm)
+            with serialisation.users_code_by_value():
+                shared = serialisation.shared_objects(known, confirm)
         except Exception as error:
             if self.scheduler is None:
                 return own
@@ -88,31 +88,27 @@ class Workers:
                 f"This problem cannot be sent to a cluster ({error}). Keep open files, locks and "
                 "connections out of it."
             ) from None
-        team = (
-            processes.Helpers(min(self.jobs, most) - 1)
-            if self.scheduler is None
-            else processes.Cluster(self.scheduler)
-        )
+        team = processes.team_of(min(self.jobs, most) - 1, self.scheduler)
         self._stack.callback(team.close)
         self._stack.callback(setattr, own, "crew", None)
-        own.crew = Crew(team, known, cargo)
+        own.pool = ProcessPool(team, known, shared)
         return own
 
-    def spread(
+    def parallel_map(
         self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
     ) -> list[Result]:
         """`map`, for a function whose only effects are its result and the `counter`'s steps."""
-        return self.crew.map(function, items, counter) if self.crew else self.map(function, items)
+        return self.pool.map(function, items, counter) if self.pool else self.map(function, items)
 
-    def spread_lazily(
+    def parallel_stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
     ) -> Iterator[Result]:
         """The same for `stream`."""
         if len(items) == 1:
-            return iter(self.spread(function, items, counter))
+            return iter(self.parallel_map(function, items, counter))
         return (
-            self.crew.stream(function, items, counter)
-            if self.crew
+            self.pool.stream(function, items, counter)
+            if self.pool
             else self.stream(function, items)
         )
 
@@ -121,20 +117,20 @@ class Workers:
             self._blas.renew()
 
     def _submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
-        assert self._pool and self._blas
+        assert self._threads and self._blas
         limit = self._blas
 
         def run() -> Result:
             limit.join()
             return function(*arguments)
 
-        return self._pool.submit(run)
+        return self._threads.submit(run)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """The caller takes a share too, since waking a thread costs as much as a small item."""
         self._limit_blas()
         work = list(items)
-        if self._pool is None or len(work) < 2:
+        if self._threads is None or len(work) < 2:
             return [function(item) for item in work]
         waiting, results = deque(enumerate(work)), {}
 
@@ -159,7 +155,7 @@ class Workers:
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """A lazy `map` that holds only a few results at a time."""
         self._limit_blas()
-        if self._pool is None:
+        if self._threads is None:
             yield from map(function, items)
             return
         pending: deque[Future[Result]] = deque()

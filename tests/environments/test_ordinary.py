@@ -19,7 +19,7 @@ from helpers import ROOT, assert_brackets, assert_mean, assert_near, play_by_han
 from stopenv.environments.ordinary import stand_ins
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver
-from stopenv.problems.sampling.rows import RowGenerator
+from stopenv.sampling.rows import RowGenerator
 
 FILE = ROOT / "tests" / "ordinary_envs.py"
 FOUR_OFFERS = uniform_offers(4)
@@ -173,7 +173,7 @@ def test_a_horizon_is_chosen_where_more_dates_stop_paying():
     assert_brackets(solution, 0.82, rounding=1e-3)  # the threshold is 1 - sqrt(2 * 0.02)
     assert 15 < len(solution.score.stopping_counts) < 80
     assert "for that horizon" in str(solution)
-    assert "may well pay more" in stopenv.make(ordinary_envs.Endless).problem.doubts[0]
+    assert "may well pay more" in stopenv.make(ordinary_envs.Endless).problem.warnings[0]
 
 
 @pytest.mark.long

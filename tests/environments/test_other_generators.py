@@ -14,8 +14,8 @@ import ordinary_envs
 import stopenv
 from helpers import assert_brackets, uniform_offers
 from stopenv.environments.ordinary import stand_ins
-from stopenv.problems.sampling.rows import RowGenerator
-from stopenv.runtime import parcels, states
+from stopenv.runtime import serialisation, states
+from stopenv.sampling.rows import RowGenerator
 
 
 class Aliased(ordinary_envs.Offers):
@@ -69,7 +69,10 @@ def test_torchs_generators_are_seeded_and_put_back(kind):
 
 
 def test_a_worker_uses_its_own_global_generator_of_torch():
-    assert parcels.unpacked(parcels.packed([th.default_generator]))[0] is th.default_generator
+    assert (
+        serialisation.unpacked(serialisation.packed([th.default_generator]))[0]
+        is th.default_generator
+    )
 
 
 @pytest.mark.long

@@ -14,16 +14,16 @@ import stopenv
 from helpers import assert_brackets, assert_mean, assert_near, play_by_hand, uniform_offers
 from rare_problems import UNLIKE
 from stopenv.expansion import Guarantee, Tree
-from stopenv.expansion.fitted.martingale import Martingale, ValueFeatures
+from stopenv.expansion.fitted.martingale import Martingale, SeriesFeatures
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
 from stopenv.expansion.nested.reduced import Reduced
-from stopenv.harness.arena import Arena
 from stopenv.harness.chunks import Chunk
+from stopenv.harness.experiment import Experiment
 from stopenv.harness.later_terms import LaterTerms
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.plan import Tails
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv_agents import ExpansionAgent
 from trees import best_value, random_tree
 
@@ -47,10 +47,10 @@ def badly_fitted(seed):
     root = random_tree(seed)
     problem = stopenv.ScenarioTree(root)
     nonsense = {t: lambda x, t=t: 0.5 + 0.4 * np.sin(40 * x[0] + t) for t in range(3)}
-    features = ValueFeatures(Simulator(problem), nonsense, Tails())
+    features = SeriesFeatures(Simulator(problem), nonsense, SamplingPlan())
     tree, weights = Tree(problem), np.tile([1.0, -0.5, 0.7], (4, 1))
     exact = tree.less_martingale_of([weights[t] @ features.at(t, tree.states(t)) for t in range(4)])
-    reduced = Reduced(Martingale(features, weights, -np.inf), siblings=8)
+    reduced = Reduced(Martingale(features, weights, -np.inf), inner_samples=8)
     return best_value(root), np.cumsum(exact.terms(3)), reduced
 
 
@@ -81,11 +81,17 @@ def test_a_wrong_band_never_breaks_the_bound(seed, band):
 
 @pytest.mark.parametrize("name", ["far put", "rare loss"])
 def test_weighted_steps_have_the_law_of_weighted_paths(name):
-    arena = Arena(UNLIKE[name][0](), 0, "low", None, Workers())
-    martingale, tails, rng = arena.martingale(), arena.trainings.tails(), np.random.default_rng(0)
-    assert tails.matter
+    experiment = Experiment(UNLIKE[name][0](), 0, "low", None, Workers())
+    martingale, sampling, rng = (
+        experiment.martingale(),
+        experiment.trainings.sampling(),
+        np.random.default_rng(0),
+    )
+    assert sampling.has_rare_events
     poor = replace(martingale, weights=martingale.weights / 2)  # so that the law shows in the mean
-    whole = Chunk.drawn(arena.simulator, Seed(1), range(30_000), tails).measure(poor, 8).maxima
+    whole = (
+        Chunk.drawn(experiment.process, Seed(1), range(30_000), sampling).measure(poor, 8).maxima
+    )
     reduced = Reduced(poor, 8)
     calls = CloseCalls(reduced, 2, bands_of(reduced, 50, rng), rng)
     assert_mean(calls.along_fresh_paths(1, 30_000)[0] - whole, 0)

@@ -5,8 +5,8 @@ import pytest
 
 import stopenv
 from helpers import assert_brackets
+from stopenv.core.budget.effort import Sizes
 from stopenv.expansion.fitted.fitting import Expansion
-from stopenv.problems.effort import Sizes
 from stopenv.regression.inputs import pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime.workers import Workers

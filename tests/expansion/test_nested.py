@@ -97,7 +97,7 @@ def test_b2_with_the_papers_sizes_meets_its_guarantee_and_its_count():
     estimates = estimate_z(env, 2, guarantee=guarantee, replicates=100)
     assert np.mean(np.abs(estimates - truth) <= 0.2) >= 0.9
     assert np.abs(estimates - truth).max() < 0.02  # Hoeffding is far from tight here
-    # ceil(8 log 20) trials of N(0.05, 1/16) continuations of two steps
+    # ceil(8 log 20) trials of N(0.05, 1/16) inner samples of two steps
     assert simulator_calls(env, 2, guarantee=guarantee) == 24 * 694 * 2 == problem.calls / 100
 
 
@@ -165,7 +165,7 @@ def test_the_shift_of_ec6():
     with pytest.warns(stopenv.StopEnvWarning, match="voids the guarantee"):
         unit = to_unit(Simulator(problem), Guarantee(0.5, shift_paths=5), Seed(0))
     problem.calls = 0
-    unit.simulator.path(1, np.random.default_rng(0))
+    unit.process.path(1, np.random.default_rng(0))
     assert problem.calls == unit.count._oracle(-1)
 
 

@@ -40,9 +40,11 @@ class Grid:
         motion = self.law.motion
         noise, parameters = motion.noise.scipy, motion.noise.parameters
         if not motion.memory:
-            tails = np.concatenate([10.0 ** np.arange(-30, -4), 10 ** np.arange(-4, -0.4, 0.25)])
-            lower = noise.ppf(tails[tails >= _TAIL], *parameters)
-            upper = noise.isf(tails if motion.noise.heavy else tails[tails >= _TAIL], *parameters)
+            sampling = np.concatenate([10.0 ** np.arange(-30, -4), 10 ** np.arange(-4, -0.4, 0.25)])
+            lower = noise.ppf(sampling[sampling >= _TAIL], *parameters)
+            upper = noise.isf(
+                sampling if motion.noise.heavy else sampling[sampling >= _TAIL], *parameters
+            )
             return motion.drift + motion.spread * np.union1d(lower, upper)
         low, high = self._range(t)
         width = motion.spread * (1.5 * parameters[0] if motion.noise.name == "lognormal" else 2)

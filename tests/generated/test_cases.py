@@ -27,6 +27,8 @@ KEPT = {
     19: ("integer start", "may_stop by level"),
     1950: ("normal walk", "as env", "hidden limit"),
     30353: ("rare loss", "hidden limit", "rights 4"),
+    40092: ("die", "as finite", "tolerance"),
+    40334: ("binomial", "as finite", "gap"),
     30440: ("rare loss", "as env", "student"),
 }
 

@@ -6,9 +6,9 @@ import pytest
 import stopenv
 from helpers import assert_brackets, problem, uniform_offers
 from rare_problems import Basket
+from stopenv.core.budget import effort
 from stopenv.harness.allocation import Goal, saves
-from stopenv.harness.arena import Arena
-from stopenv.problems import effort
+from stopenv.harness.experiment import Experiment
 from stopenv.runtime.workers import Workers
 
 
@@ -89,11 +89,13 @@ def test_a_time_limit_does_not_keep_a_gap_from_being_met(monkeypatch):
 
 
 def test_fewer_continuations_are_kept_only_if_they_save_work_and_keep_the_gap():
-    arena = Arena(Basket(), 0, "low", None, Workers())
-    fitted, _ = arena.fitted_board(effort.plan(arena.plain, "low"))
-    two, some, many = (arena.board(fitted.agents, fitted.martingale, n) for n in (2, 256, 1_024))
-    for board in (two, some, many):
-        board.run(400)
+    experiment = Experiment(Basket(), 0, "low", None, Workers())
+    fitted, _ = experiment.fitted_evaluator(effort.plan(experiment.plain, "low"))
+    two, some, many = (
+        experiment.evaluator(fitted.agents, fitted.martingale, n) for n in (2, 256, 1_024)
+    )
+    for evaluator in (two, some, many):
+        evaluator.run(400)
     assert saves(some, many, Goal(share=0.1))
     assert not saves(two, some, Goal(share=0.001))
     assert not saves(two, some, Goal(share=1e-9))  # out of reach for both

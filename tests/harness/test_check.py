@@ -70,7 +70,7 @@ BROKEN = {
         ),
         "share a draw",
     ),
-    "other law": (listing_another_law(), "law of continuations differs"),
+    "other law": (listing_another_law(), "law of inner samples differs"),
 }
 
 

@@ -17,7 +17,7 @@ import clocks
 import stopenv
 from helpers import ROOT, assert_brackets, problem, uniform_offers
 from ordinary_envs import Costly, Offers
-from stopenv.problems import effort
+from stopenv.core.budget import effort
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import clock
 

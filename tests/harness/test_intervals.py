@@ -97,7 +97,7 @@ def test_a_benchmark_with_one_seed_says_what_it_leaves_out(tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"paths": 4_000, "inner": 2}, "the continuations"),
+        ({"paths": 4_000, "inner": 2}, "the inner samples"),
         ({"hinges": 0}, "the fit"),
         ({"paths": 5}, "the number of paths"),
     ],

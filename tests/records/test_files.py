@@ -27,7 +27,7 @@ def assert_is_the_frame(record):
     assert record.lengths.tolist() == [3, 4, 5] * 4
     assert record.rewards.tolist() == FRAME.reward.tolist()
     assert record.values.tolist() == pd.get_dummies(FRAME[["load", "site"]]).values.tolist()
-    assert not record.doubts
+    assert not record.warnings
 
 
 def read(tmp_path, content, **options):
@@ -138,7 +138,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     ids=["a gap", "a slip"],
 )
 def test_a_lost_row_is_doubted(content, message, tmp_path):
-    assert pd.Series(read(tmp_path, content).doubts).str.contains(message).any()
+    assert pd.Series(read(tmp_path, content).warnings).str.contains(message).any()
 
 
 @pytest.mark.parametrize("limit", ["TABLE_BYTES", "TABLE_CELLS"])

@@ -72,8 +72,8 @@ def test_windows_never_straddle_the_line():
     record = Recorded.from_series(np.arange(100.0), window=5)
     ends = [record.reward(t, part) for part in (record.trained, record.scored) for t in (0, 4)]
     assert (ends[1].max(), ends[2].min(), ends[3].max()) == (74, 75, 99)
-    assert "level drifts" not in " ".join(Recorded.from_series(offers().ravel(), 5).doubts)
-    assert "level drifts" in Recorded.from_series(np.cumsum(offers() - 0.5), 5).doubts[0]
+    assert "level drifts" not in " ".join(Recorded.from_series(offers().ravel(), 5).warnings)
+    assert "level drifts" in Recorded.from_series(np.cumsum(offers() - 0.5), 5).warnings[0]
 
 
 def test_windows_that_the_user_cut_are_recognised():
@@ -82,9 +82,9 @@ def test_windows_that_the_user_cut_are_recognised():
     record = Recorded(windows / windows[:, :1])
     assert (record.overlap, record.scored[0] - record.trained[-1]) == (6, 6)
     shuffled = np.random.default_rng(0).permutation(windows / windows[:, :1])
-    assert "share stretches" in Recorded(shuffled).doubts[0]
+    assert "share stretches" in Recorded(shuffled).warnings[0]
     for steps in (offers(), np.round(4 * offers()) - 2):
-        assert (Recorded(steps.cumsum(1)).overlap, Recorded(steps.cumsum(1)).doubts) == (1, [])
+        assert (Recorded(steps.cumsum(1)).overlap, Recorded(steps.cumsum(1)).warnings) == (1, [])
 
 
 def test_intervals_allow_for_overlap():
@@ -186,22 +186,22 @@ def test_a_column_that_gives_the_future_away(leak):
 def test_honest_grades_and_lags_pass_but_tomorrows_price_does_not():
     table = machines()
     grades = table.assign(early=table.wear < 0.3, grade=(table.wear // 0.34).map("g{:.0f}".format))
-    assert not Recorded.from_table(grades, **ROLES).doubts
+    assert not Recorded.from_table(grades, **ROLES).warnings
     prices = pd.Series(100 + np.random.default_rng(0).normal(size=900).cumsum())
     for shift, doubts in ((-1, 1), (1, 0)):
         days = pd.DataFrame({"price": prices, "other": prices.shift(shift)}).dropna()
         record = Recorded.from_series(days, 8, lambda w: w["price"][-1] - w["price"][0])
-        assert ["'other' gives away" in doubt for doubt in record.doubts] == [True] * doubts
+        assert ["'other' gives away" in doubt for doubt in record.warnings] == [True] * doubts
 
 
 def test_episodes_that_share_their_data_are_doubted():
-    assert "copies of training" in Recorded(np.vstack([offers(50)] * 2)).doubts[0]
+    assert "copies of training" in Recorded(np.vstack([offers(50)] * 2)).warnings[0]
     rng = np.random.default_rng(0)
     days = pd.date_range("2024-01-01", periods=60)
     for market, doubted in ((rng.normal(size=60), True), (0, False)):
         rewards = np.cumsum(market + rng.normal(size=(20, 60)), axis=1).ravel()
         table = {"episode": np.repeat(range(20), 60), "date": np.tile(days, 20), "reward": rewards}
-        assert ("move together" in "".join(Recorded.from_table(table).doubts)) == doubted
+        assert ("move together" in "".join(Recorded.from_table(table).warnings)) == doubted
     for rewards in (offers(), offers() > 0.5):
         agent = stopenv.make_agent("lsm").fit(Recorded(rewards))
         assert stopenv.evaluate(Recorded(rewards, held_out=0.1), agent).value.mean > 0.8

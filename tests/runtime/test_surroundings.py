@@ -11,7 +11,7 @@ import pytest
 
 import stopenv
 from helpers import problem, python
-from stopenv.runtime import blas, parcels
+from stopenv.runtime import blas, serialisation
 from stopenv.runtime.workers import Workers
 
 KERNEL = """
@@ -132,13 +132,13 @@ def test_a_library_on_the_path_goes_to_workers_by_name(tmp_path, monkeypatch):
     names = "some_library", "some_library.part", "some_script"
     try:
         functions = [importlib.import_module(name).text for name in names]
-        with parcels.users_code_by_value():
-            parcel = parcels.packed(functions)
+        with serialisation.users_code_by_value():
+            message = serialisation.packed(functions)
     finally:
         for name in names:
             sys.modules.pop(name, None)
-    assert b"the code of some_script" in parcel
-    assert b"the code of some_library" not in parcel
+    assert b"the code of some_script" in message
+    assert b"the code of some_library" not in message
 
 
 @pytest.mark.parametrize("run", [stopenv.solve, stopenv.make, stopenv.assert_conforms])

@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
+from stopenv.core.budget.pace import Pace
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import fidelity, logs
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Episode
+from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
 from stopenv.environments.ordinary.horizon import choose_horizon
-from stopenv.environments.ordinary.secrets import Secrets
 from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.environments.ordinary.stand_ins import outside_work
 from stopenv.environments.ordinary.survey import Survey
 from stopenv.errors import NonconformingError
-from stopenv.problems.pace import Pace
 from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000
@@ -85,7 +85,7 @@ def adapt(
     if len(totals) == 1 and all(e.rows == real[0].rows[: len(e.rows)] for e in real):
         findings = _all_the_same(problem, findings, len(real))
 
-    problem.doubts += survey.doubts
+    problem.warnings += survey.warnings
     problem.runs_out = runs_out and not span.most
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
@@ -130,7 +130,7 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
                 raise driver.control_problem(
                     [driver.proceed, *ignored], survey.stops_linger(horizon)
                 )
-            survey.doubts.append(
+            survey.warnings.append(
                 "The upper bound holds only for policies that repeat a stop until the episode ends."
             )
     return notes
@@ -196,7 +196,7 @@ def _by_copies(
 
 def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
     assert isinstance(problem.source, Copies)
-    name, secrets = problem.driver.name, Secrets(problem, seed)
+    name, secrets = problem.driver.name, HiddenStateProbe(problem, seed)
     hidden, random_stop = secrets.hidden_attributes(), secrets.stopping_is_random()
     named = " and ".join(f"`{attribute}`" for attribute in hidden)
     findings = []
@@ -223,10 +223,10 @@ def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
 def _all_the_same(problem: OrdinaryProblem, findings: list[Finding], count: int) -> list[Finding]:
     """Unless it draws, and its events are merely rare."""
     source = problem.source
-    if isinstance(source, Copies) and not Secrets(problem, Seed(0)).future_is_fixed():
+    if isinstance(source, Copies) and not HiddenStateProbe(problem, Seed(0)).future_is_fixed():
         return findings
     cause = f"all {count:,} real episodes of {problem.driver.name} were the same"
-    problem.doubts.append(
+    problem.warnings.append(
         f"{_capital(cause)}. The policy has learned that one by heart, so its value is hindsight, "
         "and says nothing of other episodes. Let `reset` choose a start at random."
     )

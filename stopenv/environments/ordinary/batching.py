@@ -7,20 +7,21 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from stopenv.core.budget import effort
+from stopenv.core.budget.pace import Pace
+from stopenv.core.process import UpperKind
 from stopenv.environments.ordinary.costs import FoundCosts, find_costs
 from stopenv.environments.ordinary.driver import Driver, Row
+from stopenv.environments.ordinary.process import SECONDS_PER_DECISION, EnvProcess
 from stopenv.environments.ordinary.sources import Copies, Replays
-from stopenv.problems import effort
-from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem, UpperKind
-from stopenv.problems.pace import Pace, carry
+from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem
 from stopenv.problems.problem import Traits
-from stopenv.problems.sampling.rows import SPREAD_DRAWS, RowGenerator
-from stopenv.problems.sampling.siblings import SiblingGenerator
-from stopenv.problems.simulator import Simulator
-from stopenv.runtime.parcels import Travels
+from stopenv.problems.timings import carry
+from stopenv.runtime.serialisation import Travels
 from stopenv.runtime.states import Array
+from stopenv.sampling.inner import InnerGenerator
+from stopenv.sampling.rows import QUASI_RANDOM_DRAWS, RowGenerator
 
-SECONDS_PER_DECISION = 1e-4  # of a controller
 _COUNTED_DATES = 64  # on which the draws of a step are counted
 
 
@@ -60,10 +61,10 @@ class OrdinaryProblem(EpisodicProblem):
                 "that stop until the episode ends"
             )
         self.faults: list[str] = []  # what keeps it from the "observed" bound
-        self.doubts: list[str] = []  # what every run warns of
+        self.warnings: list[str] = []  # what every run warns of
         self.reward_is_settled = False
         self.runs_out = False  # whether continuing at the horizon ends the episode
-        self.draws = SPREAD_DRAWS  # that are spread evenly, of each step
+        self.draws = QUASI_RANDOM_DRAWS  # that are quasi-random, of each step
         self.trials = 1  # of each stop, whose mean is its payoff
         self.pace = pace
         carry(self, pace)
@@ -155,9 +156,9 @@ class OrdinaryProblem(EpisodicProblem):
 
     def examination_costs(self) -> tuple[float, float]:
         """Those of a run at low effort. If the clock sets them, every later result says so."""
-        simulator = Simulator(self)
-        simulator.pace = self.pace
-        return effort.costs(simulator)
+        process = EnvProcess(self)
+        process.pace = self.pace
+        return effort.costs(process)
 
     def count_draws(self, episodes: int) -> None:
         """Spread no more draws than a few steps take. Any further ones are plain, and as valid."""
@@ -170,20 +171,20 @@ class OrdinaryProblem(EpisodicProblem):
                 for t in range(min(self.horizon, _COUNTED_DATES)):
                     if not row[ENDED]:
                         handle, row = self.source.advance(handle, row, rows.at(t))
-                        most = max(most, SPREAD_DRAWS - rows.left)
+                        most = max(most, QUASI_RANDOM_DRAWS - rows.left)
         self.draws = most
 
-    def late_doubts(self) -> list[str]:
-        """`doubts`, and any that only the end of a run can show."""
+    def late_warnings(self) -> list[str]:
+        """`warnings`, and any that only the end of a run can show."""
         changed = self.source.copier.changed() if isinstance(self.source, Copies) else []
-        return self.doubts + [
+        return self.warnings + [
             f"DO NOT TRUST THIS RESULT. Copies of {self.driver.name} shared `{name}`, which had "
             "looked constant, but it was written to. Give the env a method "
             "clone_and_continue(n, seed)."
             for name in changed
         ]
 
-    def dialect(self) -> dict[str, Any]:
+    def env_spec(self) -> dict[str, Any]:
         driver = self.driver
         return {
             "layout": driver.layout,
@@ -200,7 +201,7 @@ class OrdinaryProblem(EpisodicProblem):
             return np.empty(0)
         rng = np.random.default_rng([places[0].seed, 1])
         seed = _peek(rng)
-        rows = RowGenerator(SiblingGenerator(rng, n, self.trials), n * self.trials)
+        rows = RowGenerator(InnerGenerator(rng, n, self.trials), n * self.trials)
         with self.source.session(seed):
             paid = [
                 self.source.pay(places[i % n].handle, action, rows.at(i))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stopenv.core.budget.pace import COPIED_STEP, STOP, Pace
 from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.problems.episodic import ENDED
-from stopenv.problems.pace import COPIED_STEP, STOP, Pace
-from stopenv.problems.sampling.rows import RowGenerator
 from stopenv.runtime import clock
+from stopenv.sampling.rows import RowGenerator
 
 _SECONDS_PER_RESET = 3e-5  # to seed a generator, which runs few lines
 _SECONDS_PER_ROW = 1.5e-6  # to gather what a step gives into a batch

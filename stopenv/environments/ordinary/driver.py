@@ -1,4 +1,4 @@
-"""Speaking to an env in whichever dialect it has: Gymnasium's, the old gym's, or a mixture."""
+"""Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
 import inspect
 import math

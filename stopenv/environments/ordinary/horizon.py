@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from stopenv.core.process import REWARD
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.sources import Copies
-from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.information.learning import as_agents_see_it
+from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
-from stopenv.sight.learning import seen_through_view
 
 _SECONDS = 1.0
 _NEGLIGIBLE = 0.005  # of all that waiting can gain
@@ -28,13 +29,13 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     source.horizon = longest
     needed = 0
     if isinstance(source, Copies):
-        simulator, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
-        path = simulator.path(paths, seed.rng("hindsight"))
-        needed = _last_paying(np.array([simulator.reward(*step) for step in enumerate(path)]))
+        process, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
+        path = process.path(paths, seed.rng("hindsight"))
+        needed = _last_paying(np.array([process.reward(*step) for step in enumerate(path)]))
     source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, 8), most)
     while not problem.reward_is_settled and needed * _SAFETY < most:
         source.horizon = min(max(source.horizon, 32), most)
-        viewing = seen_through_view(Simulator(problem), "low", seed, Workers())
+        viewing = as_agents_see_it(Simulator(problem), "low", seed, Workers())
         paths = _paths(problem, problem.examination_costs()[0])
         shown = viewing.observations(paths, seed.rng("estimates"))
         needed = max(needed, _last_paying(shown[..., REWARD]))
@@ -45,7 +46,7 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     end = "the results are for that horizon, and --horizon sets another."
     if needed * _SAFETY <= most:
         return f"{start} Dates after {source.horizon} add next to nothing, so {end}"
-    problem.doubts.append(f"Later dates than {source.horizon} may well pay more: {end}")
+    problem.warnings.append(f"Later dates than {source.horizon} may well pay more: {end}")
     return f"{start} It is cut at date {source.horizon}; {end}"
 
 

@@ -1,4 +1,4 @@
-"""Stand-ins for `np.random`, `random` and their generators, so that their draws are spread too.
+"""Stand-ins for `np.random`, `random` and their generators, so that their draws are quasi-random too.
 
 While a copy of an env takes a step, the common draws come from that path's own generator, with
 the same law. Any other draw is a plain one. So is any after the env has seeded a stand-in or
@@ -153,8 +153,10 @@ def _then_plain(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
-    spread, plain = getattr(stand_in, name), getattr(module, name)
-    return lambda *arguments, **options: (spread if stand_in.row else plain)(*arguments, **options)
+    replaced, plain = getattr(stand_in, name), getattr(module, name)
+    return lambda *arguments, **options: (replaced if stand_in.row else plain)(
+        *arguments, **options
+    )
 
 
 _PATCHES = {

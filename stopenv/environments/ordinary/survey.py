@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.core.budget.pace import STEP, Pace
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.actions import is_called
 from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
-from stopenv.problems.pace import STEP, Pace
 from stopenv.runtime import clock, limits
 
 _SECONDS = 0.4  # for each sample of episodes
@@ -38,7 +38,7 @@ class Survey:
     def __init__(self, driver: Driver, restart: Restart) -> None:
         self._driver, self._restart, self._env = driver, restart, driver.env
         self.step_seconds = 0.0
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         restart(0)
 
     def play(self, seed: int | None, waits: int, way: int = 0) -> Episode:
@@ -68,7 +68,7 @@ class Survey:
         starts = [self.wait(seed, 4, True)[0] for i in range(1, 13) for seed in (i, None)]
         if starts[1::2] == [starts[1]] * 12 and sum(s != starts[0] for s in starts[::2]) > 9:
             driver.needs_seeds = True
-            self.doubts.append(
+            self.warnings.append(
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
                 "results are for episodes with seeds of their own."
             )
@@ -188,9 +188,9 @@ class Survey:
             waits = int(rng.integers(min(horizon, _SHORT) + 1)) * (seed % 3 > 0)
             head = [proceed] * waits + [stops[seed % len(stops)]]
             left = horizon + 1 - len(head)
-            tails = [[proceed] * left, head[-1:] * left]
-            tails.append([actions[i] for i in rng.integers(len(actions), size=left)])
-            return len({total(seed, head + tail) for tail in tails}) == 1
+            sampling = [[proceed] * left, head[-1:] * left]
+            sampling.append([actions[i] for i in rng.integers(len(actions), size=left)])
+            return len({total(seed, head + tail) for tail in sampling}) == 1
 
         # Where episodes have one length, their lengths did not show which action continues.
         with suppress(Exception):  # an env may refuse such plans

@@ -1,14 +1,12 @@
 """Backward induction on a finite problem, with equal states merged."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from stopenv.core.graph import DecisionGraph
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
-from stopenv.problems import finite
-from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
@@ -30,21 +28,20 @@ class Layer:
 
 
 def layers(simulator: Simulator) -> list[Layer]:
-    problem: Any = simulator.problem
-    if finite.lists_transitions(problem):
+    if simulator.lists_transitions:
         simulator.require_look_ahead("Backward induction")
     else:
         raise StopEnvError(
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
             "Subclass stopenv.FiniteProblem, or use the fitted method."
         )
-    chances, options = finite.first_outcomes(problem)
+    chances, options = simulator.outcomes(0, None)
     chances = chances[:, None]
     result: list[Layer] = []
     edges = 0
     for t in range(simulator.horizon + 1):
         if t:
-            chances, options = finite.outcomes(problem, t - 1, states.copy(result[-1].states))
+            chances, options = simulator.outcomes(t, result[-1].states)
         sources, branches = np.nonzero(chances.T)
         reached = states.take(options, branches * chances.shape[1] + sources)
         mantissas, exponents = np.frexp(states.flatten(reached))
@@ -56,9 +53,7 @@ def layers(simulator: Simulator) -> list[Layer]:
                 f"so far; the limits are {_MOST_STATES:,} and {_MOST_EDGES:,}. "
                 "Use the fitted method."
             )
-        limits.refuse_to_hold(
-            edges * simulator.rights.modes, "Its values", "Use the fitted method."
-        )
+        limits.refuse_to_hold(edges * simulator.graph.modes, "Its values", "Use the fitted method.")
         distinct = states.take(reached, first)
         rewards = simulator.available(t, distinct)
         result.append(
@@ -67,26 +62,32 @@ def layers(simulator: Simulator) -> list[Layer]:
     return result
 
 
-def continuation_values(graph: list[Layer], rights: Rights) -> list[Array]:
-    """The value of waiting in each mode: before date 0, then in each state of each date."""
-    result = [np.zeros((rights.modes, len(graph[-1].rewards)))]
-    for t, layer in reversed(list(enumerate(graph))):
-        uses = layer.rewards > rights.prices(t, result[-1])
-        values = rights.followed(layer.rewards, result[-1], uses)[:, layer.targets]
-        result.append(np.array([np.bincount(layer.sources, layer.chances * v) for v in values]))
+def continuation_values(dates: list[Layer], graph: DecisionGraph) -> list[Array]:
+    """The continuation values, shape (modes, states), before date 0 and then at each date."""
+    from stopenv.core import bellman
+
+    result = [np.zeros((graph.modes, len(dates[-1].rewards)))]
+    for t, layer in reversed(list(enumerate(dates))):
+        if t < graph.horizon and (discounts := graph.discounts(t, layer.states)) is not None:
+            result[-1] *= discounts
+        values = bellman.values(*graph.edges(t), graph.rewards(t, layer.states), result[-1])
+        weighted = layer.chances * values[:, layer.targets]
+        result.append(np.array([np.bincount(layer.sources, row) for row in weighted]))
     return result[::-1]
 
 
 def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
-    """For each date with a decision, every state's observation and its value of waiting.
+    """For each date with a decision, every state's observation and its continuation value.
 
     With several stops, the latter is what a use gives up, with a row for each number of uses made.
     """
-    graph, rights = layers(simulator.plain), simulator.rights
+    dates, rights = layers(simulator.plain), simulator.rights
     observations, prices = [], []
-    for t, waiting in enumerate(continuation_values(graph, rights)[1 : 1 + rights.decisions]):
-        observations.append(simulator.observation(t, graph[t].states))
-        price = np.where(np.isinf(graph[t].rewards), np.inf, rights.prices(t, waiting))
+    for t, continuation in enumerate(
+        continuation_values(dates, simulator.graph)[1 : 1 + rights.decisions]
+    ):
+        observations.append(simulator.observation(t, dates[t].states))
+        price = np.where(np.isinf(dates[t].rewards), np.inf, rights.prices(t, continuation))
         prices.append(price if rights.several else price[0])
     return observations, prices
 
@@ -94,4 +95,4 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
 def optimum(env: EnvLike) -> float:
     """`OPT` of a finite problem."""
     simulator = Simulator(as_problem(env))
-    return float(continuation_values(layers(simulator), simulator.rights)[0][0, 0])
+    return float(continuation_values(layers(simulator), simulator.graph)[0][0, 0])

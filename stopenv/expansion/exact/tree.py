@@ -24,9 +24,9 @@ class Tree:
     """
 
     def __init__(self, env: EnvLike) -> None:
-        simulator = Simulator(as_problem(env))
-        simulator.require_one_stop("The expansion's series")
-        self._graph = layers(simulator)
+        process = Simulator(as_problem(env))
+        process.require_one_stop("The expansion's series")
+        self._graph = layers(process)
         _require_small(self._graph)
         self.parents: list[Array] = []
         self.chances: list[Array] = []

@@ -1,43 +1,46 @@
 """One backward pass that learns the features, their increments and policy A'."""
 
-import math
-import time
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.expansion.fitted.martingale import FEATURES, ValueFeatures, difference
+from stopenv.core import bellman
+from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.effort import Sizes
+from stopenv.core.graph import CLOSED, CONTINUE, Edges
+from stopenv.core.process import Process
+from stopenv.expansion.fitted.martingale import (
+    SeriesFeatures,
+    ValueFeatures,
+    difference,
+    features_of,
+)
 from stopenv.expansion.fitted.rule import Fit, Rule, fit_regimes
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
-from stopenv.problems.effort import Sizes
-from stopenv.problems.tails.plan import Tails
 from stopenv.regression.inputs import input_names, inputs
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
 from stopenv.regression.threshold import tuned_threshold
 from stopenv.runtime import limits, progress, states
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array
+from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.plan import SamplingPlan
 
 _ROUGH = 0.1  # of the variance of the policy's rewards
 _UNEVEN = 0.02  # the deviation of mean weights; the bias from dividing by them goes as its square
 
 
-class OutOfTime(Exception):
-    """The deadline passed before the fit was done."""
-
-
 @dataclass(frozen=True)
 class Sample:
-    """Training paths, reduced to what the series needs. With several stops they have no dates."""
+    """Training paths, reduced to what the series needs. It keeps dates only for one stop."""
 
     features: ValueFeatures
     rule: Rule
     rewards: Array  # (horizon + 1, n)
-    increments: Array  # (horizon + 1, FEATURES, n)
+    increments: Array  # (horizon + 1, count, n)
     stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
     residual: float  # the variance of the regressions' residuals, summed over the dates
 
@@ -48,46 +51,67 @@ class Sample:
 
 
 class _Step(NamedTuple):
-    """Some training paths from date `t` to the next. The path is the last axis of each."""
+    """Some training paths from date `t` to the next. The path is the last axis of each array."""
 
-    increments: Array
-    expected: Array  # the mean of the next date's value, in each mode
+    increments: Array  # of the features, (count, n)
+    expected: Array  # the mean of the next date's value, (modes, n)
     masses: Array  # the mean weight of the inner samples, by which `expected` was divided
-    next_rewards: (
-        Array  # as `Simulator.available` gives them; at the horizon, as shown and earned too
-    )
-    inputs: Array
-    paid: Array
+    next_rewards: Array  # as `Process.available` gives them
+    today: "_Date | None"  # None before date 0
+
+
+class _Date(NamedTuple):
+    """What a decision rests on, and what it pays."""
+
+    inputs: Array  # of the regression, (k, n); the first is the reward as it is shown
+    known: Array  # the rewards as agents expect them, (rows, n); closed where the episode has ended
+    paid: Array  # the true rewards, (rows, n)
+    discounts: Array
     running: Array
-    allowed: Array
+
+
+def _date(process: Process, t: int, state: State) -> _Date:
+    graph, n = process.graph, states.count(state)
+    (shown, known), running = graph.known_rewards(t, state), np.ones(n, bool)
+    paid = graph.rewards(t, state) if process.information.estimates_reward else known
+    if t == process.horizon:
+        return _Date(shown[None], known, paid, np.ones(n), running)
+    seen = process.finite("state (or observe)", t, process.seen(t, state))
+    if (ended := process.ended(seen)) is not None:
+        known, running = np.where(ended, -np.inf, known), ~ended
+    x, discounts = (
+        process.finite("features", t, inputs(process, t, shown, seen)),
+        graph.discounts(t, state),
+    )
+    return _Date(x, known, paid, np.ones(n) if discounts is None else discounts, running)
 
 
 def _step(
     features: ValueFeatures, paths: Chunks, seed: Seed, inner: int, t: int, index: int
-) -> _Step:
-    simulator, rng = features.simulator, seed.rng("inner", t, paths.rows[index].start)
-    is_first = t + 1 == simulator.horizon
-    *past, following = paths.at(index, t + 1, simulator, is_first)
+) -> tuple[_Step, _Date | None]:
+    """The step from date `t`, and the horizon's own data if the step leads there."""
+    process, rng = features.process, seed.rng("inner", t, paths.rows[index].start)
+    is_first = t + 1 == process.horizon
+    *past, following = paths.at(index, t + 1, process, is_first)
     n, state = states.count(following), past[t] if past else None
     masses = np.ones(n)
     mean = features.expected(t + 1, state, n, inner, rng, masses=masses)
-    kinds = (simulator.available, simulator.shown, simulator.earned)[: 3 if is_first else 1]
-    ahead = (
+    step = _Step(
         difference(features.at(t + 1, following), mean),
-        mean[: simulator.rights.modes],
+        mean[: process.graph.modes],
         masses,
-        np.array([kind(t + 1, following) for kind in kinds]),
+        process.available(t + 1, following),
+        None if state is None else _date(process, t, state),
     )
-    if state is None:
-        return _Step(*ahead, *np.empty((4, 0)))
-    seen = simulator.finite("state (or observe)", t, simulator.seen(t, state))
-    x = simulator.finite("features", t, inputs(simulator, t, simulator.shown(t, state), seen))
-    running = np.ones(n, bool) if (ended := simulator.ended(seen)) is None else ~ended
-    return _Step(*ahead, x, simulator.earned(t, state), running, simulator.allowed(t, state))
+    return step, _date(process, t + 1, following) if is_first else None
+
+
+def _joined(*parts: Array | None) -> Array | None:
+    return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]
 
 
 def _rows_to_fit(
-    running: Array, usual: int, values: Array, tails: Tails
+    running: Array, usual: int, values: Array, sampling: SamplingPlan
 ) -> tuple[Array | slice, int]:
     """The rows of a date's regression, and how many of the first count in full.
 
@@ -98,89 +122,122 @@ def _rows_to_fit(
         return slice(None), usual
     leads = np.arange(len(running)) < usual
     if 2 * running[:usual].sum() < running.sum():
-        leads |= ~tails.is_shock(values - np.median(values[:, :usual])).any(axis=0)
+        leads |= ~sampling.is_shock(values - np.median(values[:, :usual])).any(axis=0)
     first = np.flatnonzero(running & leads)
     return np.append(first, np.flatnonzero(running & ~leads)), len(first)
 
 
 def _fit(
-    regression: SharedRegression, x: Array, targets: Array, masses: Array, usual: int, tails: Tails
+    regression: SharedRegression,
+    x: Array,
+    targets: Array,
+    masses: Array,
+    usual: int,
+    sampling: SamplingPlan,
 ) -> Fit:
     """A mean of few inner samples is biased if it is divided by their mean weight, `masses`.
 
     Measured from a first fit, and not divided, it has no bias and little more noise.
     """
-    fit = fit_regimes(regression, x, targets, usual, tails)
-    if not tails.stretches or masses.std() < _UNEVEN:
+    fit = fit_regimes(regression, x, targets, usual, sampling)
+    if not sampling.tail_proposals or masses.std() < _UNEVEN:
         return fit
-    return fit_regimes(regression, x, targets + (1 - masses) * (fit(x) - targets), usual, tails)
+    return fit_regimes(regression, x, targets + (1 - masses) * (fit(x) - targets), usual, sampling)
+
+
+def _threshold(
+    edges: Edges, date: _Date, later: Array, earned: Array, modes: Array, tuned: Array
+) -> float:
+    """The bonus for acting under which the `tuned` paths earn most, each in one of `modes`.
+
+    `later` holds the fitted continuation values, and `earned` what each mode went on to earn.
+    """
+    best = bellman.decide(*edges, date.known, later, modes, np.inf)[0]
+    default = np.zeros_like(best)
+
+    def lead(rewards: Array, values: Array) -> Array:
+        own, usual = (
+            bellman.follow(*edges[:2], rewards, values, modes, a) for a in (best, default)
+        )
+        return own[0, free] - usual[0, free]
+
+    free = tuned & (best[0] != CONTINUE) & (edges.targets[CONTINUE, modes[0]] != CLOSED)
+    return tuned_threshold(-lead(date.known, later), lead(date.paid, earned)) if free.any() else 0.0
 
 
 def backward_pass(
-    training: Training, sizes: Sizes, tails: Tails, deadline: float = math.inf
+    training: Training, sizes: Sizes, sampling: SamplingPlan, deadline: Deadline = NEVER
 ) -> Sample:
     """Policy A', restarted at each date, from the horizon back.
 
     A' waits for `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. Under the value's own martingale that
     maximum is the mean of the next date's value, which is the regression's target: it has far less
     noise. The threshold is then tuned on `Z - M`, which corrects any bias that builds up.
-    Each mode of the rights has such a value, and all of them share the paths and continuations.
+    Each mode of the graph has such a value, and all of them share the paths and inner samples.
     """
-    simulator, workers, horizon = training.simulator, training.workers, training.horizon
-    n, rights = sizes.paths, simulator.rights
-    modes, kept = rights.modes, 0 if rights.several else horizon + 1
-    entries = n * (horizon + 1) * (simulator.width + FEATURES + 2)
+    process, workers, horizon = training.simulator, training.workers, training.horizon
+    n, graph, features = sizes.paths, process.graph, features_of(process, {}, sampling)
+    entries = n * (horizon + 1) * (process.width + SeriesFeatures.count + 2)
     limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
     if horizon:  # too many inputs should show before any simulation
-        input_names(simulator)
-    paths = training_paths(training, n, sizes.inner, tails)
-    features = ValueFeatures(simulator, {}, tails)
+        input_names(process)
+    paths = training_paths(training, n, sizes.inner, sampling)
+    rng, on_log_scale = training.rng("hinges"), bool(sampling.unit)
     regression = SharedRegression(
-        Regression(
-            sizes.hinges, sizes.iterations, training.rng("hinges"), workers, bool(tails.unit)
-        ),
-        rights.levels,
+        Regression(sizes.hinges, sizes.iterations, rng, workers, on_log_scale), graph.choosing_modes
     )
-    rewards, increments = np.empty((kept, n)), np.empty((kept, FEATURES, n))
-    usual, own = paths.usual, (np.arange(n) % rights.levels, np.arange(n))  # a level for each path
-    is_usual = np.arange(n) < usual
-    tuned = is_usual & (not tails.matter)  # unweighted paths say nothing of the tails
+    kept = (horizon + 1) * graph.is_one_stop  # the dates that the series needs
+    rewards, increments = np.empty((kept, n)), np.empty((kept, features.count, n))
+    usual, every_mode = paths.usual, bellman.every_mode(graph.modes)
+    own_modes = np.arange(n)[None] % graph.choosing_modes
+    # Unweighted paths say nothing of what a rare event is worth.
+    tuned = (np.arange(n) < usual) & (not sampling.has_rare_events)
 
-    def look_ahead(t: int) -> _Step:
+    def look_ahead(t: int) -> tuple[_Step, _Date]:
         task = partial(_step, features.of_date(t + 1), paths, training.seed, sizes.inner, t)
-        parts = workers.spread(task, range(len(paths.rows)), simulator)
-        step = _Step(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+        step, last = states.apply(
+            _joined, *workers.parallel_map(task, range(len(paths.rows)), process)
+        )
         if kept:
-            rewards[t + 1], increments[t + 1] = step.next_rewards[0], step.increments
-        return step
+            rewards[t + 1], increments[t + 1] = step.next_rewards, step.increments
+        return step, last
+
+    def decided(
+        edges: Edges, date: _Date, later: Array, earned: Array, bonus: float
+    ) -> tuple[Array, Array]:
+        """The first mode's actions, and what each mode earns from this date on."""
+        actions = bellman.decide(*edges, date.known, later, every_mode, bonus)[0]
+        return actions[0], bellman.follow(*edges[:2], date.paid, earned, every_mode, actions)
 
     with paths.made:
-        step = look_ahead(horizon - 1)
-        _, reward, last = step.next_rewards
-        floor = -np.inf if rights.several else float(reward.min())
-        earned = np.zeros((modes, n))  # `Z - M` under the rule, from the next date on
-        earned = rights.followed(last, earned, reward > rights.prices(horizon, earned))
-        residual, thresholds, stops = 0.0, np.zeros(horizon), (np.full(n, horizon), last)
+        step, last = look_ahead(horizon - 1)
+        floor, nothing = graph.floor_for(last.inputs[0]), np.zeros((graph.modes, n))
+        earned = decided(graph.edges(horizon), last, nothing, nothing, 0.0)[
+            1
+        ]  # `Z - M` from now on
+        residual, thresholds, stops = (
+            0.0,
+            np.zeros(horizon),
+            (np.full(n, horizon), earned[0].copy()),
+        )
         for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
-            if time.monotonic() > deadline:
-                raise OutOfTime
-            _, expected, masses, _, x, paid, running, allowed = step
-            earned -= step.increments[:modes]
-            rows, leading = _rows_to_fit(running, usual, np.array([x[0], expected[0]]), tails)
-            known = np.ascontiguousarray(x[:, rows]), expected[:, rows]
-            surface = _fit(regression, *known, masses[rows], leading, tails)
-            features.continuation[t] = surface
-            reward, waiting = x[0], surface(x).reshape(modes, n)
-            residual += float(np.mean((running * (expected[0] - waiting[0]))[:usual] ** 2))
-            if (free := tuned & running & allowed & (reward > rights.floors(floor)[own[0]])).any():
-                shortfalls = rights.given_up(waiting)[own] - reward
-                gains = paid - rights.given_up(earned)[own]
-                thresholds[t] = tuned_threshold(shortfalls[free], gains[free])
-            uses = running & allowed & (reward > rights.prices(t, waiting, floor, thresholds[t]))
-            earned = rights.followed(paid, earned, uses)
-            stops[0][uses[0]], stops[1][uses[0]] = t, paid[uses[0]]
+            deadline.require()
+            date = step.today
+            assert date is not None
+            x, running, edges = date.inputs, date.running, graph.edges(t).above(floor)
+            targets = step.expected * date.discounts
+            earned = (earned - step.increments[: graph.modes]) * date.discounts
+            rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
+            known = np.ascontiguousarray(x[:, rows]), targets[:, rows], step.masses[rows]
+            features.continuation[t] = fit = _fit(regression, *known, leading, sampling)
+            later = fit(x).reshape(graph.modes, n)
+            residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))
+            thresholds[t] = _threshold(edges, date, later, earned, own_modes, tuned)
+            actions, earned = decided(edges, date, later, earned, thresholds[t])
+            stopped = actions != CONTINUE
+            stops[0][stopped], stops[1][stopped] = t, earned[0, stopped]
             if t or kept:
-                step = look_ahead(t - 1)
+                step = look_ahead(t - 1)[0]
     rule = Rule(features.continuation, thresholds, floor)
     dates, earnings = (part[:usual] for part in stops)
     return Sample(

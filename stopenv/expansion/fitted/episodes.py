@@ -1,14 +1,14 @@
-"""Fitting a rule of a given size to whole episodes, where a state has no continuations."""
+"""Fitting a rule of a given size to whole episodes, where a state has no inner samples."""
 
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.expansion.fitted.rule import Fit, Rule, Waiting
-from stopenv.problems.rights import Rights
+from stopenv.core import bellman
+from stopenv.core.graph import STOP, DecisionGraph
+from stopenv.expansion.fitted.rule import Fit, Rule, ScaledFit
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
 from stopenv.runtime.states import Array
@@ -21,63 +21,63 @@ _FEWEST = 8  # rows for each input, below which a date keeps the fit of the next
 _FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but more noise
 
 # From a date, the inputs of the episodes with a choice, and what each mode went on to earn.
-WaitingAt = Callable[[int, Array, Array], Callable[[Array], Array]]
+ContinuationAt = Callable[[int, Array, Array], Callable[[Array], Array]]
 
 
-def _looked_up(fits: Mapping[int, Fit]) -> WaitingAt:
+def _looked_up(fits: Mapping[int, Fit]) -> ContinuationAt:
     return lambda t, inputs, targets: fits[t]
 
 
 class Size(NamedTuple):
     hinges: int
     inputs: tuple[int, ...]
-    pooled: bool = False  # one surface for all dates, which takes the date as an input
+    pooled: bool = False  # one model for all dates, which takes the date as an input
     relative: bool = False  # it fits what waiting adds to the reward
 
 
 @dataclass(frozen=True)
 class Episodes:
-    rights: Rights
+    graph: DecisionGraph
     inputs: Array  # (dates, k, n); the first is the reward
+    rewards: Array  # the graph's, as observations tell them: (dates, rows, n)
     running: Array  # (dates, n): where there is a choice
 
     def __len__(self) -> int:
         return self.running.shape[1]
 
     def take(self, episodes: Array | slice) -> "Episodes":
-        return replace(self, inputs=self.inputs[..., episodes], running=self.running[:, episodes])
+        parts = self.inputs, self.rewards, self.running
+        return Episodes(self.graph, *(np.ascontiguousarray(part[..., episodes]) for part in parts))
 
     def earnings(self, rule: Rule) -> Array:
-        def waiting_at(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
-            return lambda x: rule.continuation[t](x) - rule.thresholds[t] * (self.rights.modes == 1)
-
-        return self._sweep(waiting_at, rule.floor)
+        """What each episode earns under `rule`, shape (n,)."""
+        return self._sweep(_looked_up(rule.continuation), rule.floor, thresholds=rule.thresholds)
 
     def rule(self, size: Size, rng: np.random.Generator, workers: Workers) -> Rule:
-        horizon, fits = self.rights.horizon, dict[int, Waiting]()
+        horizon, fits = self.graph.horizon, dict[int, ScaledFit]()
         regression = SharedRegression(
-            Regression(size.hinges, _ITERATIONS, rng, workers), self.rights.levels
+            Regression(size.hinges, _ITERATIONS, rng, workers), self.graph.choosing_modes
         )
         used, share = np.array(size.inputs or [0]), _FITTED_SHARE * bool(size.hinges)
 
-        def dated(t: int, x: Array, targets: Array) -> Waiting:
+        def dated(t: int, x: Array, targets: Array) -> ScaledFit:
             blind = size.pooled or not size.inputs  # a pooled fit starts from a constant
             if t + 1 in fits and x.shape[1] < _FEWEST * (1 + len(used) * (not blind)):
                 return fits.setdefault(t, fits[t + 1])
             if not x.shape[1]:
                 x, targets = np.zeros((len(x), 1)), np.zeros((len(targets), 1))
-            surface = regression.fit(x[used] * (not blind), targets - size.relative * x[0])
-            return fits.setdefault(t, Waiting(surface, size.relative, chosen=used))
+            model = regression.fit(x[used] * (not blind), targets - size.relative * x[0])
+            return fits.setdefault(t, ScaledFit(model, size.relative, chosen=used))
 
         if not size.pooled:
             self._sweep(dated, self._floor, share)
             return Rule(fits, np.zeros(horizon), self._floor)
         for sweep in range(_SWEEPS):  # each improves on the rule of the one before
-            waiting_at = _looked_up(fits) if sweep else dated
-            x, targets = self._rows(waiting_at, used, share * bool(sweep))
+            continuation_at = _looked_up(fits) if sweep else dated
+            x, targets = self._rows(continuation_at, used, share * bool(sweep))
             if len(rows := rng.permutation(x.shape[1])[:_POOLED_ROWS]):
-                surface = regression.fit(np.ascontiguousarray(x[:, rows]), targets[:, rows])
-                fits.update({t: Waiting(surface, chosen=used, clock=self._clock(t)) for t in fits})
+                model = regression.fit(np.ascontiguousarray(x[:, rows]), targets[:, rows])
+                fits.update({t: ScaledFit(model, chosen=used, clock=self._clock(t)) for t in fits})
         return Rule(fits, np.zeros(horizon), self._floor)
 
     def relevant(self, most: int) -> tuple[int, ...]:
@@ -101,14 +101,14 @@ class Episodes:
 
     @property
     def _floor(self) -> float:
-        return -math.inf if self.rights.several else float(self.inputs[-1, 0].min())
+        return self.graph.floor_for(self.inputs[-1, 0])
 
     def _clock(self, t: int) -> Array:
         """The second resolves the last few dates, where policies change fastest."""
-        return np.array([t, (self.rights.horizon - t) ** -0.5])
+        return np.array([t, (self.graph.horizon - t) ** -0.5])
 
     def _rows(
-        self, waiting_at: WaitingAt, used: Array | slice, share: float
+        self, continuation_at: ContinuationAt, used: Array | slice, share: float
     ) -> tuple[Array, Array]:
         """The inputs, with the clock, and the targets of all dates."""
         xs, ys = [], []
@@ -116,23 +116,32 @@ class Episodes:
         def noted(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
             xs.append(np.vstack([x[used], np.repeat(self._clock(t)[:, None], x.shape[1], axis=1)]))
             ys.append(targets)
-            return waiting_at(t, x, targets)
+            return continuation_at(t, x, targets)
 
         self._sweep(noted, self._floor, share)
         return np.hstack(xs), np.hstack(ys)
 
-    def _sweep(self, waiting_at: WaitingAt, floor: float, share: float = 0.0) -> Array:
+    def _sweep(
+        self,
+        continuation_at: ContinuationAt,
+        floor: float,
+        share: float = 0.0,
+        thresholds: Array | None = None,
+    ) -> Array:
         """What each episode earns, from the horizon back. A `share` of it is taken as fitted."""
-        rights, rewards = self.rights, self.inputs[:, 0]
-        earned, least = np.zeros((rights.modes, len(self))), rights.floors(floor).min()
-        uses = rewards[-1] > rights.prices(rights.horizon, earned)
-        earned = rights.followed(rewards[-1], earned, uses)
-        for t in reversed(range(rights.horizon)):
-            rows = np.flatnonzero(self.running[t] & (rewards[t] > least))
-            x, later = self.inputs[t].take(rows, axis=1), earned[:, rows]
-            fit = waiting_at(t, x, later)
+        graph, modes = self.graph, bellman.every_mode(self.graph.modes)
+        earned = np.zeros((graph.modes, len(self)))
+        earned = bellman.values(*graph.edges(graph.horizon), self.rewards[-1], earned)
+        for t in reversed(range(graph.horizon)):
+            edges, rewards = graph.edges(t).above(floor), self.rewards[t]
+            least = edges.floors[STOP:, : graph.choosing_modes].min()
+            rows = np.flatnonzero(self.running[t] & (rewards.max(axis=0) > least))
+            x, later = self.inputs[t].take(rows, axis=1), earned.take(rows, axis=1)
+            fit, actions = continuation_at(t, x, later), np.zeros(earned.shape, np.int64)
             if len(rows):
-                waiting = np.atleast_2d(fit(x))
-                uses = x[0] > rights.prices(t, waiting, floor)
-                earned[:, rows] = rights.followed(x[0], later + share * (waiting - later), uses)
+                fitted, bonus = np.atleast_2d(fit(x)), 0.0 if thresholds is None else thresholds[t]
+                own = rewards.take(rows, axis=1)
+                actions[:, rows] = bellman.decide(*edges, own, fitted, modes, bonus)[0]
+                earned[:, rows] = later + share * (fitted - later)
+            earned = bellman.follow(*edges[:2], rewards, earned, modes, actions)
         return earned[0]

@@ -1,19 +1,19 @@
 """A second, larger fit, for where the first one's gap says that it was too small."""
 
-import time
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 
+from stopenv.core.budget import effort
+from stopenv.core.budget.deadline import Deadline
+from stopenv.core.budget.effort import Sizes
+from stopenv.core.process import Process
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
-from stopenv.expansion.fitted.rule import Waiting, fit_waiting
+from stopenv.expansion.fitted.rule import ScaledFit, fit_continuation
 from stopenv.expansion.fitted.training_paths import Chunks, decisive_states
 from stopenv.policies.training import Training
-from stopenv.problems import effort
-from stopenv.problems.effort import Sizes
-from stopenv.problems.simulator import Simulator
 from stopenv.regression.hinges import GROWN_DIRECTIONS
 from stopenv.regression.inputs import POOLS, input_names, inputs, pooled, pooling_knots
 from stopenv.regression.least_squares import Regression
@@ -41,12 +41,12 @@ class Growth:
     @classmethod
     def within(cls, training: Training, sizes: Sizes, noisy: bool) -> "Growth | None":
         """The largest that fits in `sizes.growth` seconds, if any. `noisy` targets come first."""
-        simulator, k = training.simulator, len(input_names(training.simulator))
+        process, k = training.simulator, len(input_names(training.simulator))
         inners = [sizes.inner * 4, sizes.inner * 2] * noisy + [sizes.inner]
         for inner, units in product(inners, _UNITS):
             parameters = units * (min(k, GROWN_DIRECTIONS) + 2)
-            rows = min(_ROWS_PER_PARAMETER * parameters, effort.most_training_paths(simulator))
-            step = _step_seconds(simulator, units)
+            rows = min(_ROWS_PER_PARAMETER * parameters, effort.most_training_paths(process))
+            step = _step_seconds(process, units)
             each = (inner + _SCANNED) * step
             each += _ITERATIONS * parameters**2 * _SECONDS_PER_PRODUCT
             seconds = training.horizon * (rows * each + _SECONDS_PER_DATE)
@@ -55,29 +55,29 @@ class Growth:
         return None
 
     def fit(
-        self, training: Training, first: ValueFeatures, band: float, hinges: int, deadline: float
+        self, training: Training, first: ValueFeatures, band: float, hinges: int, deadline: Deadline
     ) -> ValueFeatures | None:
         """From the horizon back, on states that `first` finds decisive. None if time runs out."""
-        simulator, workers = training.simulator, training.workers
+        process, workers = training.simulator, training.workers
         chunks = decisive_states(training, first, band, self.rows, self.inner, _SCANNED)
         features = replace(first, continuation={})
         rng = training.rng("growth")
         regression = Regression(hinges, _ITERATIONS, rng, workers, most_units=self.units)
 
-        def fit(x: Array, targets: Array, usual: int) -> Waiting:
-            found = fit_waiting(regression, x, targets, usual, first.tails)
-            return found if isinstance(found, Waiting) else Waiting(found)
+        def fit(x: Array, targets: Array, usual: int) -> ScaledFit:
+            found = fit_continuation(regression, x, targets, usual, first.sampling)
+            return found if isinstance(found, ScaledFit) else ScaledFit(found)
 
         pools, seed = False, training.seed.child("growth")
         with chunks.made:
             for t in progress.track(range(training.horizon - 1, -1, -1), "Growing the fit"):
-                if time.monotonic() > deadline:
+                if deadline.has_passed():
                     return None
                 step = partial(_targets, features.of_date(t + 1), chunks, seed, self.inner, t)
-                parts = workers.spread(step, range(len(chunks.rows)), simulator)
+                parts = workers.parallel_map(step, range(len(chunks.rows)), process)
                 reward, seen, targets, is_usual = states.concatenate(parts)
                 usual = int(is_usual.sum())
-                own, x = seen[:, : simulator.coordinates], inputs(simulator, t, reward, seen)
+                own, x = seen[:, : process.coordinates], inputs(process, t, reward, seen)
                 knots = pooling_knots(own)
                 if not pools:
                     fitted = fit(x, targets, usual)
@@ -93,25 +93,25 @@ def _targets(
     features: ValueFeatures, chunks: Chunks, seed: Seed, inner: int, t: int, index: int
 ) -> tuple[Array, ...]:
     """Of running episodes: rewards, what is seen, mean next values, and which are usual."""
-    simulator = features.simulator
-    state = chunks.at(index, t, simulator, t + 1 == simulator.horizon)[t]
+    process = features.process
+    state = chunks.at(index, t, process, t + 1 == process.horizon)[t]
     targets = features.expected(t + 1, state, states.count(state), inner, seed.rng(t, index))[VALUE]
-    seen = simulator.seen(t, state)
-    ended, is_usual = simulator.ended(seen), np.r_[chunks.rows[index]] < chunks.usual
+    seen = process.seen(t, state)
+    ended, is_usual = process.ended(seen), np.r_[chunks.rows[index]] < chunks.usual
     rows = slice(None) if ended is None or ended.all() else ~ended
-    return simulator.shown(t, state)[rows], seen[rows], targets[rows], is_usual[rows]
+    return process.shown(t, state)[rows], seen[rows], targets[rows], is_usual[rows]
 
 
 def slowdown(grown: ValueFeatures) -> float:
     """How many times the plan's seconds a step takes with this fit."""
-    surfaces = [fit.surface for fit in grown.continuation.values() if isinstance(fit, Waiting)]
-    units = float(np.mean([len(surface.heights) for surface in surfaces]))
-    return _step_seconds(grown.simulator, units) / effort.step_seconds(grown.simulator)
+    models = [fit.model for fit in grown.continuation.values() if isinstance(fit, ScaledFit)]
+    units = float(np.mean([len(model.heights) for model in models]))
+    return _step_seconds(grown.process, units) / effort.step_seconds(grown.process)
 
 
-def _step_seconds(simulator: Simulator, units: float) -> float:
-    weights = max(units - _PLANNED_UNITS, 0) * (len(input_names(simulator)) + 10)
-    return effort.step_seconds(simulator) + weights * _SECONDS_PER_WEIGHT
+def _step_seconds(process: Process, units: float) -> float:
+    weights = max(units - _PLANNED_UNITS, 0) * (len(input_names(process)) + 10)
+    return effort.step_seconds(process) + weights * _SECONDS_PER_WEIGHT
 
 
 def _explains(new: Array, old: Array, residual: Array) -> bool:

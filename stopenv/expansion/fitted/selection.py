@@ -1,17 +1,16 @@
 """The size of a rule fitted to whole episodes, chosen by what it earns on held-out ones."""
 
 import math
-import time
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.effort import Sizes
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
-from stopenv.problems.effort import Sizes
-from stopenv.problems.simulator import not_ended
 from stopenv.regression.inputs import leading_inputs, observed_inputs
 from stopenv.runtime import progress
 from stopenv.runtime.states import Array
@@ -35,7 +34,7 @@ def with_more_paths(training: Training, sizes: Sizes) -> Sizes:
     return replace(sizes, paths=sizes.paths + more) if _has_room(training, sizes) else sizes
 
 
-def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: float) -> Rule:
+def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: Deadline) -> Rule:
     """For a `rule` that was fitted to noisy targets on few paths: itself, or a better one.
 
     A few inner samples cannot average away a sudden end, and they share their path's hidden cause.
@@ -44,20 +43,21 @@ def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: f
     if not _has_room(training, sizes):
         return rule
     paths = training.affordable(_MORE_EPISODES * sizes.paths)
-    if paths < 2 * sizes.paths or not training.horizon or time.monotonic() > deadline:
+    if paths < 2 * sizes.paths or not training.horizon or deadline.has_passed():
         return rule
     return rule_from_episodes(training, replace(sizes, paths=paths), deadline, rule)
 
 
 def rule_from_episodes(
-    training: Training, sizes: Sizes, deadline: float = math.inf, rival: Rule | None = None
+    training: Training, sizes: Sizes, deadline: Deadline = NEVER, rival: Rule | None = None
 ) -> Rule:
     """Once the `deadline` has passed, no more sizes are tried. A `rival` is kept if it leads."""
-    simulator = training.simulator
+    process = training.simulator
     observations, running = training.sample_with_mask(sizes.paths, "outer")
-    running &= not_ended(simulator, observations)
-    inputs = np.array([observed_inputs(simulator, *step) for step in enumerate(observations)])
-    episodes = Episodes(simulator.rights, inputs, running)
+    running &= process.running(observations, running)
+    inputs = np.array([observed_inputs(process, *step) for step in enumerate(observations)])
+    rewards = np.array([process.graph.rewards_in(*step) for step in enumerate(observations)])
+    episodes = Episodes(process.graph, inputs, rewards, running)
     del observations
     size = Size(sizes.hinges, tuple(range(inputs.shape[1])))
     if training.horizon and not sizes.is_fixed:
@@ -74,20 +74,20 @@ def rule_from_episodes(
 
 
 def _best(
-    training: Training, episodes: Episodes, deadline: float
+    training: Training, episodes: Episodes, deadline: Deadline
 ) -> tuple[Size, Episodes, Array | None]:
     """With the episodes that it was tried on, and what it earned there when they were held out."""
-    replayed, n = training.simulator.replayed, len(episodes)
+    n = len(episodes)
     most = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
     step, folds = -(-n // most), 4 if episodes.running.size <= _FEW_ROWS else 2
-    overlap = -(-replayed.overlap // step) if replayed else 1
+    overlap = -(-training.simulator.workload.overlap // step)
     trial = episodes.take(slice(None, None, step))
     sizes, parts = _sizes(training, trial, n), spans(len(trial), -(-len(trial) // folds))
 
     def earnings(task: tuple[Size, slice]) -> Array | None:
         size, fold = task
         others = np.r_[: max(fold.start - overlap + 1, 0), fold.stop + overlap - 1 : len(trial)]
-        if len(others) < 2 or time.monotonic() > deadline:
+        if len(others) < 2 or deadline.has_passed():
             return None
         rule = trial.take(others).rule(size, training.rng("trial", fold.start), Workers())
         return trial.take(fold).earnings(rule)
@@ -113,7 +113,7 @@ def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
     every = tuple(range(trial.inputs.shape[1]))
     leading = tuple(np.flatnonzero(leading_inputs(training.simulator)).tolist())
     few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else every
-    sizes = [Size(0, (), relative=True)] * (not trial.rights.several) + [Size(0, ())]
+    sizes = [Size(0, (), relative=True)] * trial.graph.is_one_stop + [Size(0, ())]
     if n * trial.running[:-1].mean() <= _MANY_EPISODES:
         shapes = [(3, (0,)), (4, few), (0, every), (4, leading), (4, every), (12, leading)]
         sizes += [Size(hinges, inputs, pooled=True) for hinges, inputs in shapes]

@@ -1,154 +1,110 @@
-"""Fresh paths, with the martingale along them and a policy's play on them: the one scorer."""
+"""Fresh paths, with the martingale along them and a policy's play on them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.expansion.fitted import duality
+from stopenv.core import dual, scoring
+from stopenv.core.process import Process
+from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
-from stopenv.policies.playing import CONTINUE
-from stopenv.problems.rights import LEFT, Rights
-from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.plan import Tails
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.plan import SamplingPlan
 
-# From the date, the paths under way and the rights that they hold, `CONTINUE` or a way to stop.
-Ways = Callable[[int, Array, Array], Array]
+_TYPICAL_PATHS = 64  # enough for a rough size of the rewards
 
 
 @dataclass(frozen=True)
 class Measured:
-    martingale: Array  # M, (horizon + 1, modes, n); 0 where there is none
+    increments: Array  # of M, (dates, modes, n); 0 where there is none
     maxima: Array | None  # max_t (Z_t - M_t), (n,); None where there is no upper bound
     typical: float  # the size of Z - M
-    spread: float  # the deviation of Z, over dates and some usual paths
-
-
-class Played(NamedTuple):
-    dates: Array  # of each use, (levels, n); past the horizon for a right that lapsed
-    rewards: Array
-    on_the_paths: bool = True  # or else on real episodes, to which their martingale is no control
-
-    def values(self, rights: Rights, martingale: Array) -> Array:
-        """`Z_tau - M_tau`."""
-        if not self.on_the_paths:
-            return self.rewards
-        return self.rewards - duality.control(rights, self.dates, martingale)
-
-    def plain(self, weights: Array | None) -> Array:
-        """The rewards, less the noise that likelihood ratios `weights` would give their level.
-
-        Each half of the paths takes that level from the other half, which leaves no bias.
-        """
-        if weights is None or not self.on_the_paths or len(self.rewards) < 2:
-            return self.rewards
-        used = self.dates < len(weights)
-        ratios = weights[self.dates.clip(max=len(weights) - 1), np.arange(len(self.rewards))]
-        halves = np.arange(len(self.rewards)) % 2
-        levels = np.bincount(halves, self.rewards) / (
-            np.bincount(halves, (ratios * used).sum(0)) + 1e-300
-        )
-        return self.rewards + levels[1 - halves] * np.sum(1 - ratios, axis=0)
-
-    def variance(self, weights: Array | None) -> float:
-        """Of one real episode's reward, which with a rare event far exceeds that of weighted ones.
-
-        Real episodes have one stop, so it is only meant for that.
-        """
-        ratios = np.ones(len(self.rewards))
-        if weights is not None and self.on_the_paths:
-            ratios = weights[self.dates[0].clip(max=len(weights) - 1), np.arange(len(ratios))]
-        level = self.rewards.sum() / ratios.sum()
-        return float(np.mean((self.rewards - level * ratios) ** 2 / ratios))
-
-    def counts(self, rights: Rights, paths: Array) -> Array:
-        """How many of these paths use a right at each date."""
-        return np.bincount(self.dates[:, paths].ravel(), minlength=rights.horizon + 2)[:-1]
-
-    def mean_dates(self, rights: Rights) -> Array:
-        """Of each path's uses; the horizon if it has none."""
-        used = self.dates <= rights.horizon
-        total, uses = np.sum(self.dates * used, axis=0), used.sum(axis=0)
-        return np.where(uses, total / np.maximum(uses, 1), rights.horizon)
-
-    def decisions(self, rights: Rights) -> int:
-        """How many times the agent was asked."""
-        return int(np.minimum(self.dates[-1].astype(int) + 1, rights.decisions).sum())
+    deviation: float  # of Z, over the dates and some usual paths
 
 
 @dataclass(frozen=True)
 class Trial:
-    simulator: Simulator
+    process: Process
     size: int
     path: list[State]  # empty where only real episodes are played
-    weights: Array | None  # (dates, n): likelihood ratios, where the paths lean to the tails
+    weights: Array | None  # (dates, n): likelihood ratios, where paths are importance-sampled
     usual: Array  # (n,): the paths that have the problem's own law
 
     @classmethod
-    def drawn(cls, simulator: Simulator, n: int, tails: Tails, rng: np.random.Generator) -> "Trial":
-        if tails.proposal:
-            return cls(simulator, n, *tails.draw(simulator, n, rng)[:3])
-        path = simulator.path(n, rng) if simulator.upper_kind else []
-        return cls(simulator, n, path, None, np.ones(n, bool))
-
-    @classmethod
-    def replayed(cls, simulator: Simulator, episodes: Array, rng: np.random.Generator) -> "Trial":
-        path = [state for _, state in simulator.walk(0, simulator.replaying(episodes), rng)]
-        return cls(simulator, len(episodes), path, None, np.ones(len(episodes), bool))
+    def drawn(
+        cls, process: Process, paths: range, sampling: SamplingPlan, rng: np.random.Generator
+    ) -> "Trial":
+        n, path = len(paths), []
+        if sampling.proposal:
+            return cls(process, n, *sampling.draw(process, n, rng)[:3])
+        if (start := process.plain.evaluation_starts(paths)) is not None:
+            path = [state for _, state in process.walk(0, process.lifted(0, start, None), rng)]
+        elif process.upper_kind:
+            path = process.path(n, rng)
+        return cls(process, n, path, None, np.ones(n, bool))
 
     @cached_property
     def rewards(self) -> Array:
-        return np.stack([self.simulator.available(*step) for step in enumerate(self.path)])
+        """The graph's true rewards, shape (dates, rows, n)."""
+        return np.stack([self.process.graph.rewards(*step) for step in enumerate(self.path)])
+
+    @cached_property
+    def _discounts(self) -> Array | None:
+        """What a unit of each date is worth at date 0, shape (dates, n), or None if it is 1."""
+        steps = [self.process.graph.discounts(*step) for step in enumerate(self.path[:-1])]
+        if all(step is None for step in steps):
+            return None
+        ones = np.ones(self.size)
+        return np.cumprod([ones, *(ones if step is None else step for step in steps)], axis=0)
+
+    @cached_property
+    def _scales(self) -> Array | None:
+        """The factors on the rewards that give the same problem under the law of these paths."""
+        if self.weights is None or self._discounts is None:
+            return self._discounts if self.weights is None else self.weights
+        return self.weights * self._discounts
+
+    @cached_property
+    def _observations(self) -> dict[int, Array]:
+        return {}
+
+    def observations(self, t: int) -> Array:
+        """What policies are handed at date `t`, shape (n, size). All agents share the work."""
+        if t not in self._observations:
+            self._observations[t] = self.process.raw_observation(t, self.path[t])
+        return self._observations[t]
 
     def measure(
         self, martingale: Martingale | None, inner: int, rng: np.random.Generator
     ) -> Measured:
-        rights = self.simulator.rights
-        along = np.zeros((rights.horizon + 1, rights.modes, self.size))
-        if self.simulator.upper_kind is None:
-            return Measured(along, None, 0.0, 0.0)
-        rewards = worthwhile = self.rewards
+        graph, scales = self.process.graph, self._scales
+        steps = np.zeros((graph.horizon + 1, graph.modes, self.size))
+        if not self.path:
+            return Measured(steps, None, 0.0, 0.0)
+        rewards = self.rewards
         if martingale:
-            along = martingale.along(self.path, inner, rng, self.weights)
-            worthwhile = duality.worth_stopping(rewards, martingale.floor)
-        if self.weights is not None:  # the same problem, under the law that drew the paths
-            worthwhile = worthwhile * np.where(np.isinf(worthwhile), 1, self.weights)
-        rows = np.argsort(~self.usual, kind="stable")[:64]
-        sample = rewards[:, rows] * (1 if self.weights is None else self.weights[:, rows])
-        sample -= along[:, 0, rows]
-        typical = float(np.median(np.abs(sample[np.isfinite(sample)])))
-        spread = float(np.std(rewards[:, rows][np.isfinite(sample)]))
-        return Measured(along, duality.maxima(rights, worthwhile, along), typical, spread)
+            steps = martingale.increments(self.path, inner, rng, self.weights)
+            steps = steps if self._discounts is None else steps * self._discounts[:, None]
+            rewards = dual.worth_stopping(rewards, martingale.floor)
+        if scales is not None:
+            rewards = rewards * np.where(np.isinf(rewards), 1, scales[:, None])
+        some = np.argsort(~self.usual, kind="stable")[:_TYPICAL_PATHS]
+        own = self.rewards[..., some].max(axis=1)
+        net = own * (1 if scales is None else scales[:, some]) - steps[:, 0, some].cumsum(axis=0)
+        typical = float(np.median(np.abs(net[np.isfinite(net)])))
+        deviation = float(np.std(own[np.isfinite(net)]))
+        return Measured(steps, dual.maxima(graph, rewards, steps), typical, deviation)
 
-    def play(self, ways_of: Ways) -> Played:
-        simulator, rights, n = self.simulator, self.simulator.rights, self.size
-        dates, rewards = np.full((rights.levels, n), rights.horizon + 1), np.zeros(n)
-        rows, held = np.arange(n), rights.fresh(n)
-        for t, whole in enumerate(self.path):
-            if (ended := simulator.must_stop(t, whole)) is None:
-                ways = ways_of(t, rows, held)
-            else:
-                ways, going = np.zeros(len(rows), int), ~ended[rows]
-                if going.any():
-                    ways[going] = ways_of(t, rows[going], held[going])
-            uses = ways != CONTINUE
-            if simulator.restricts:
-                uses &= np.isfinite(self.rewards[t, rows])
-            if len(users := rows[uses]):
-                dates[rights.level(held[uses]), users] = t
-                paid = (
-                    simulator.payoffs(t, whole)[users, ways[uses]]
-                    if simulator.episodic
-                    else self.rewards[t, users]
-                )
-                rewards[users] += paid if self.weights is None else paid * self.weights[t, users]
-            held = rights.after(held, uses)
-            if len(users):
-                going = held[:, LEFT] > 0
-                rows, held = rows[going], held[going]
-            if not len(rows):
-                break
-        return Played(dates, rewards)
+    def play(self, policy: Callable[..., Array], with_states: bool = False) -> Played:
+        """`policy` is a `Policy.step`. It sees copies, and only a planner is given the states."""
+        process = self.process
+
+        def step(t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
+            state = states.take(process.inner(self.path[t]), paths) if with_states else None
+            shown = process.graph.shown(self.observations(t)[paths], modes)
+            return policy(t, paths, shown, state, is_open)
+
+        return scoring.play(process, self.path, self.rewards, self._scales, step)

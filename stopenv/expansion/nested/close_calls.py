@@ -6,7 +6,7 @@ The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in t
   the forecast less the band as reached, up to all the slack over today's `Z^1`. The terms pay for
   what either adds.
 - `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. A date on which this shows that no later
-  level can set a record needs no continuations.
+  level can set a record needs no inner samples.
 - A continuation ends once the forecast plus the band is under its running maximum. That can only
   lower a mean which is taken off, and so raise the bound.
 
@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.budget.approval import approve
 from stopenv.expansion.nested.reduced import Point, Reduced
-from stopenv.policies.budget import approve
 from stopenv.runtime import states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
@@ -64,7 +64,7 @@ class CloseCalls:
         maxima[:, 0] = reached
         return maxima.T
 
-    def waiting(self, points: dict[int, Point], depth: int, inner: int) -> Array:
+    def continuation(self, points: dict[int, Point], depth: int, inner: int) -> Array:
         """`E_{depth-1}` of the problem that begins a date after each point. The dates must rise."""
         calls = {t: self._calls_at(point, depth - 1) for t, point in points.items()}
         return self._continued(calls, inner).sum(axis=2).mean(axis=1)
@@ -84,11 +84,11 @@ class CloseCalls:
         return Calls(point, np.arange(len(maxima)), maxima, point.z)
 
     def _continued(self, calls: Dated, inner: int) -> Array:
-        """The maxima of `inner` continuations of every call, shape (calls, inner, levels)."""
-        simulator = self.reduced.simulator
+        """The maxima of `inner` inner samples of every call, shape (calls, inner, levels)."""
+        process = self.reduced.process
         counts = [len(each.rows) for each in calls.values()]
         ends, levels = np.cumsum(counts), next(iter(calls.values())).maxima.shape[1]
-        held = (simulator.width + 10) * (1 if levels == 1 else simulator.horizon + 1)
+        held = (process.width + 10) * (1 if levels == 1 else process.horizon + 1)
         result = np.empty((ends[-1], inner, levels))
         for part in spans(ends[-1], _HELD_ENTRIES // (held * inner)):
             starts, n = {}, 0
@@ -116,7 +116,7 @@ class CloseCalls:
         best, later = maxima[:, 0], maxima[:, 1:].sum(axis=1)
         calls, reached, slack = {}, np.full(len(best), -np.inf), _SLACK * self.bands.max()
         point, rows = states.take(starts[min(starts)][:2], slice(0))
-        for t in range(min(starts), self.reduced.simulator.horizon + 1):
+        for t in range(min(starts), self.reduced.process.horizon + 1):
             if whole and t in starts:
                 point, rows = starts[t][:2]
             if len(rows):
@@ -135,9 +135,9 @@ class CloseCalls:
             if not going.all():
                 point, rows = states.take((point, rows), going)
             if len(rows):
-                self.steps += len(rows) * (self.reduced.siblings + 1)
+                self.steps += len(rows) * (self.reduced.inner_samples + 1)
                 self.batches += 1
-                approve(self.reduced.simulator, self.steps, self.budget, "The look-ahead", True)
+                approve(self.reduced.process, self.steps, self.budget, "The look-ahead", True)
                 point = self.reduced.advance(t, point, self.rng)
         return calls, reached
 
@@ -160,7 +160,7 @@ class CloseCalls:
 
 def bands_of(reduced: Reduced, n: int, rng: np.random.Generator) -> Array:
     """For each date, how far the best `Z - M` to come may lie from its forecast."""
-    point, horizon = reduced.initial(n, rng), reduced.simulator.horizon
+    point, horizon = reduced.initial(n, rng), reduced.process.horizon
     z, ahead = np.empty((2, horizon + 1, n))
     for t in range(horizon + 1):
         z[t], ahead[t] = point.z, point.ahead

@@ -28,7 +28,7 @@ class Guarantee(Checked):
     With `reward_range = (low, high)`, `epsilon` is a share of that range (Theorems 3 and 4).
     Otherwise rewards are truncated, and it is a share of the optimum (Theorems 5 and 6). That
     needs `moments`, the mean and the mean square of the path's greatest reward.
-    `shift_paths` continuations estimate the shift of EC.6, for unbounded rewards of either sign.
+    `shift_paths` inner samples estimate the shift of EC.6, for unbounded rewards of either sign.
     """
 
     epsilon: Share
@@ -113,7 +113,7 @@ class Rescaled(Problem):
 class UnitProblem:
     """A problem with rewards in [0, 1]. The original's value is `offset + span *` its value."""
 
-    simulator: Simulator
+    process: Simulator
     offset: float
     span: float
     epsilon: Fraction  # what the guarantee asks of this problem
@@ -122,7 +122,7 @@ class UnitProblem:
 
     @property
     def count(self) -> Count:
-        horizon, samples = self.simulator.horizon, self.shifted._samples if self.shifted else 0
+        horizon, samples = self.process.horizon, self.shifted._samples if self.shifted else 0
 
         def oracle(t: int) -> int:
             left = horizon - t
@@ -140,14 +140,14 @@ class UnitProblem:
         return lifted
 
 
-def to_unit(simulator: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem:
+def to_unit(process: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem:
     epsilon, delta = Fraction(str(guarantee.epsilon)), Fraction(str(guarantee.delta))
     if guarantee.reward_range:
         low, high = guarantee.reward_range
-        unit = Simulator(Rescaled(simulator.problem, low, high - low, truncate=False))
+        unit = Simulator(Rescaled(process.problem, low, high - low, truncate=False))
         return UnitProblem(unit, low, high - low, epsilon, delta, None)
 
-    problem, shifted, offset = simulator.problem, None, 0.0
+    problem, shifted, offset = process.problem, None, 0.0
     rewards = _pilot(problem, 1, seed.rng("signs"))
     if rewards.min() < 0:
         _void("The paper's shift is an exact expectation; estimating it")
@@ -174,10 +174,10 @@ def to_unit(simulator: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProbl
 
 
 def _pilot(problem: Problem, calls_per_step: int, rng: np.random.Generator) -> Array:
-    simulator = Simulator(problem)
-    per_path = (simulator.horizon + 1) * calls_per_step * states.width(simulator.specimen)
-    start = simulator.initial(min(max(_PILOT_CALLS // per_path, 20), 20_000), rng)
-    return np.array([simulator.reward(*step) for step in simulator.walk(0, start, rng)])
+    process = Simulator(problem)
+    per_path = (process.horizon + 1) * calls_per_step * states.width(process.specimen)
+    start = process.initial(min(max(_PILOT_CALLS // per_path, 20), 20_000), rng)
+    return np.array([process.reward(*step) for step in process.walk(0, start, rng)])
 
 
 def _void(cause: str) -> None:

@@ -29,7 +29,7 @@ def estimate_z(
 ) -> Any:
     """`B^k`: independent estimates, shape (replicates,), of `Z^k` at the date where `env` stands.
 
-    They use `inner` continuations at every level, or the paper's sizes for a `guarantee`.
+    They use `inner` inner samples at every level, or the paper's sizes for a `guarantee`.
     """
     live, stream = live_env(env), Seed.of(seed).child("look-ahead")
     replicates = limits.whole("replicates", replicates, 1, 1_000_000)
@@ -42,7 +42,7 @@ def estimate_z(
             unit = to_unit(live._plain, guarantee, Seed(0))
             lifted = unit.lift(history, stream.rng("shift"))
             z = schedule.algorithm_b(
-                unit.simulator, k, lifted, unit.epsilon, unit.delta, stream, workers
+                unit.process, k, lifted, unit.epsilon, unit.delta, stream, workers
             )
             return unit.span * z + (unit.offset if k == 1 else 0.0)
         nested = Nested(live._plain, inner)

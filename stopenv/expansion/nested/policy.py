@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stopenv.core.budget import effort
+from stopenv.core.process import REWARD
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import Nested, approve, no_maxima
 from stopenv.policies.look_ahead import History
 from stopenv.policies.training import Training
-from stopenv.problems import effort
-from stopenv.problems.simulator import REWARD, Simulator
+from stopenv.problems.simulator import Simulator
 from stopenv.regression.threshold import tuned_threshold
 from stopenv.runtime import progress, states
 from stopenv.runtime.seeds import Seed
@@ -116,11 +117,11 @@ class GuaranteedPolicy:
                 t, past[-1], lifted[-1] if t else None, history.seed.rng("shift", t)
             )
             past, shifts[..., t] = [*lifted, today], np.transpose(today[1:])
-        before = unit.simulator.steps
+        before = unit.process.steps
         stop = schedule.algorithm_a_prime(
-            unit.simulator, past, unit.epsilon, history.seed.child(t), history.workers
+            unit.process, past, unit.epsilon, history.seed.child(t), history.workers
         )
-        history.simulator.count(unit.simulator.steps - before)
+        history.simulator.count(unit.process.steps - before)
         return stop
 
 

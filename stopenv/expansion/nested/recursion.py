@@ -10,14 +10,14 @@ from itertools import accumulate
 
 import numpy as np
 
+from stopenv.core.budget import approval
+from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
-from stopenv.policies import budget as budgets
-from stopenv.problems.sampling.siblings import SiblingGenerator
-from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.by_row import TRUSTING
-from stopenv.problems.tails.sampler import Sampler
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.by_row import TRUSTING
+from stopenv.sampling.importance.sampler import Sampler
+from stopenv.sampling.inner import InnerGenerator
 
 COUNTED_DEPTH = 64  # past it a count is a floor: the number itself would be too long to work out
 
@@ -26,13 +26,13 @@ COUNTED_DEPTH = 64  # past it a count is a floor: the number itself would be too
 class Nested:
     """`maxima[j]` is always the running maximum of `Z^{j+1}` on each path, so no past is redone."""
 
-    simulator: Simulator
+    process: Process
     inner: int
     sampler: Sampler = TRUSTING
 
     def levels(self, t: int, state: State, maxima: Array, rng: np.random.Generator) -> Array:
         """`B^k`: the estimate of `Z^k_t`, with `k = len(maxima)`. Brings `maxima` up to date."""
-        z = self.simulator.available(t, state)
+        z = self.process.available(t, state)
         np.maximum(maxima[0], z, out=maxima[0])
         for k in range(1, len(maxima)):
             z = z - self._expected_maximum(t, state, maxima[:k], rng)
@@ -46,16 +46,14 @@ class Nested:
 
         Algorithm A's estimate of `L_k` is the mean of row `k` of the maxima.
         """
-        return self.along(
-            self.simulator.walk(0, self.simulator.initial(n, rng), rng), depth, n, rng
-        )
+        return self.along(self.process.walk(0, self.process.initial(n, rng), rng), depth, n, rng)
 
     def along(
         self, path: Iterable[tuple[int, State]], depth: int, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
         maxima, rewards, z = no_maxima(depth, n), [], []
         for t, state in path:
-            rewards.append(self.simulator.available(t, state))
+            rewards.append(self.process.available(t, state))
             z.append(self.levels(t, state, maxima, rng))
         return np.array(rewards), np.array(z), maxima
 
@@ -63,22 +61,22 @@ class Nested:
         self, t: int, state: State, maxima: Array, rng: np.random.Generator
     ) -> Array:
         """`E[max_s Z^k_s | F_t]`, with `k = len(maxima)`, from `inner` calls of the oracle."""
-        if t == self.simulator.horizon:
+        if t == self.process.horizon:
             return maxima[-1]
         result = np.empty(maxima.shape[1])
-        for rows in self.simulator.families(len(result), self.inner):
-            spread = SiblingGenerator(
+        for rows in self.process.families(len(result), self.inner):
+            generator = InnerGenerator(
                 rng,
                 rows.stop - rows.start,
                 self.inner,
-                self.simulator.column_major,
-                self.simulator.regular_draws,
+                self.process.column_major,
+                self.process.regular_draws,
             )
-            future = states.tile(states.take(state, rows), self.inner, self.simulator.column_major)
+            future = states.tile(states.take(state, rows), self.inner, self.process.column_major)
             future_maxima = np.tile(maxima[:, rows], self.inner)
-            for date in range(t, self.simulator.horizon):
+            for date in range(t, self.process.horizon):
                 future = self.sampler.evenly(
-                    self.simulator, date + 1, future, spread.for_next_step()
+                    self.process, date + 1, future, generator.for_next_step()
                 )
                 self.levels(date + 1, future, future_maxima, rng)
             result[rows] = future_maxima[-1].reshape(self.inner, -1).mean(axis=0)
@@ -86,20 +84,20 @@ class Nested:
 
     def calls(self, depth: int) -> list[int]:
         """The simulator calls that `levels` makes for one path, at each date."""
-        calls = [0] * (self.simulator.horizon + 1)
+        calls = [0] * (self.process.horizon + 1)
         for _ in range(1, min(depth, COUNTED_DEPTH)):
             after = list(accumulate((1 + later for later in reversed(calls[1:])), initial=0))
             calls = [own + self.inner * rest for own, rest in zip(calls, after[::-1], strict=True)]
         return calls
 
     def calls_per_path(self, depth: int) -> int:
-        return self.simulator.horizon + sum(self.calls(depth))
+        return self.process.horizon + sum(self.calls(depth))
 
 
-def approve(simulator: Simulator, calls: int, budget: int | None, depth: int) -> None:
+def approve(process: Process, calls: int, budget: int | None, depth: int) -> None:
     """The check that every nested run passes before it starts."""
     too_deep = depth > COUNTED_DEPTH
-    budgets.approve(simulator, calls, budget, f"This nested run, of depth {depth:,},", too_deep)
+    approval.approve(process, calls, budget, f"This nested run, of depth {depth:,},", too_deep)
     if too_deep:
         raise StopEnvError(
             f"A nested run may have a depth of {COUNTED_DEPTH}. Use the fitted method."
@@ -110,16 +108,16 @@ def no_maxima(depth: int, n: int) -> Array:
     return np.full((depth, n), -np.inf)
 
 
-def affordable(simulator: Simulator, depth: int, calls: float, paths: int) -> Nested:
+def affordable(process: Process, depth: int, calls: float, paths: int) -> Nested:
     """The largest inner sample, a power of two, with which `paths` take at most `calls`."""
-    options = (Nested(simulator, 2**power) for power in range(9, 1, -1))
+    options = (Nested(process, 2**power) for power in range(9, 1, -1))
     fitting = (nested for nested in options if paths * nested.calls_per_path(depth) <= calls)
-    return next(fitting, Nested(simulator, 2))
+    return next(fitting, Nested(process, 2))
 
 
 def chunk_paths(nested: Nested, depth: int) -> int:
     """Outer paths to a task: enough to fill a batch, few enough to share among the cores."""
-    rows = nested.simulator.batch_rows
+    rows = nested.process.batch_rows
     return max(
-        1, min(rows // nested.inner ** min(depth - 1, 3), 2**22 // (nested.simulator.horizon + 1))
+        1, min(rows // nested.inner ** min(depth - 1, 3), 2**22 // (nested.process.horizon + 1))
     )

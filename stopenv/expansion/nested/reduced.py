@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.process import Process
 from stopenv.expansion.fitted.martingale import (
+    CONTINUATION,
     VALUE,
-    WAITING,
     Martingale,
     difference,
     weighted_steps,
 )
-from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -21,8 +21,10 @@ class Point(NamedTuple):
     """Some paths at one date."""
 
     state: State
-    evidence: Array  # see `Tails.no_evidence`; it has no columns where paths are not weighted
-    waiting: Array  # the fitted value of waiting
+    evidence: (
+        Array  # see `SamplingPlan.no_evidence`; it has no columns where paths are not weighted
+    )
+    continuation: Array  # the fitted continuation value
     martingale: Array
     z: Array  # `Z - M`, or -inf where a stop is not allowed or not worth it
     ahead: Array  # the fit's forecast of the best `Z - M` to come, or -inf where nothing comes
@@ -33,25 +35,27 @@ class Reduced:
     """Its steps have the law that `Chunk.measure` gives whole paths, and `Z` carries any weight."""
 
     martingale: Martingale
-    siblings: int
+    inner_samples: int
 
     @property
-    def simulator(self) -> Simulator:
-        return self.martingale.features.simulator
+    def process(self) -> Process:
+        return self.martingale.features.process
 
     def initial(self, n: int, rng: np.random.Generator) -> Point:
-        evidence = self.martingale.features.tails.no_evidence(n)
+        evidence = self.martingale.features.sampling.no_evidence(n)
         return self._step(0, None, evidence, None, np.zeros(n), rng)
 
     def restarted(self, t: int, state: State) -> Point:
         """The problem that begins at these states, with `M = 0`."""
         n, actual = states.count(state), self.martingale.features.at(t, state)
         return self._point(
-            t, state, self.martingale.features.tails.no_evidence(n), actual, np.zeros(n)
+            t, state, self.martingale.features.sampling.no_evidence(n), actual, np.zeros(n)
         )
 
     def advance(self, t: int, point: Point, rng: np.random.Generator) -> Point:
-        return self._step(t + 1, point.state, point.evidence, point.waiting, point.martingale, rng)
+        return self._step(
+            t + 1, point.state, point.evidence, point.continuation, point.martingale, rng
+        )
 
     def _step(
         self,
@@ -63,25 +67,26 @@ class Reduced:
         rng: np.random.Generator,
     ) -> Point:
         """To date `t`, from the parts of a point at the date before."""
-        features, tails = self.martingale.features, self.martingale.features.tails
-        with tails.guard():
-            mean = features.expected(t, state, len(along), self.siblings, rng, guess)
-            before = tails.weights(evidence)
-            state, evidence = tails.advance(self.simulator, t, state, evidence, rng)
+        features, sampling = self.martingale.features, self.martingale.features.sampling
+        with sampling.guard():
+            mean = features.expected(t, state, len(along), self.inner_samples, rng, guess)
+            before = sampling.weights(evidence)
+            state, evidence = sampling.advance(self.process, t, state, evidence, rng)
             actual = features.at(t, state)
+            assert self.martingale.weights is not None
             step = self.martingale.weights[t] @ difference(actual, mean)
-            along = along + weighted_steps(step, mean[VALUE], tails.weights(evidence), before)
+            along = along + weighted_steps(step, mean[VALUE], sampling.weights(evidence), before)
             return self._point(t, state, evidence, actual, along)
 
     def _point(self, t: int, state: State, evidence: Array, actual: Array, along: Array) -> Point:
-        simulator, floor = self.simulator, self.martingale.floor
-        weights = self.martingale.features.tails.weights(evidence)
-        reward, waiting = simulator.reward(t, state), actual[WAITING]
-        last: Array | bool = t == simulator.horizon
-        if not last and simulator.episodic:
-            ended = simulator.ended(simulator.seen(t, state))
+        process, floor = self.process, self.martingale.floor
+        weights = self.martingale.features.sampling.weights(evidence)
+        reward, continuation = process.reward(t, state), actual[CONTINUATION]
+        last: Array | bool = t == process.horizon
+        if not last and process.information.estimates_reward:
+            ended = process.ended(process.seen(t, state))
             last = False if ended is None else ended
-        counts = last | (simulator.allowed(t, state) & (reward > floor))  # as in `worth_stopping`
+        counts = last | (process.allowed(t, state) & (reward > floor))  # as in `worth_stopping`
         z = np.where(counts, np.maximum(reward, floor), -np.inf)
-        ahead = np.where(last, -np.inf, np.maximum(waiting, floor) * weights - along)
-        return Point(state, evidence, waiting, along, z * weights - along, ahead)
+        ahead = np.where(last, -np.inf, np.maximum(continuation, floor) * weights - along)
+        return Point(state, evidence, continuation, along, z * weights - along, ahead)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.core.budget import effort
+from stopenv.core.budget.effort import Sizes
 from stopenv.expansion.fitted.fitting import DEPTH, fitted
-from stopenv.expansion.fitted.martingale import Martingale, ValueFeatures
+from stopenv.expansion.fitted.martingale import Martingale, SeriesFeatures
 from stopenv.expansion.fitted.rule import Rule, margins
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
 from stopenv.expansion.nested.policy import fixed_threshold
@@ -15,15 +17,13 @@ from stopenv.expansion.nested.recursion import COUNTED_DEPTH, approve
 from stopenv.expansion.nested.reduced import Point, Reduced
 from stopenv.policies.look_ahead import History
 from stopenv.policies.training import Training
-from stopenv.problems import effort
-from stopenv.problems.effort import Sizes
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.bending import Stretch
-from stopenv.problems.tails.plan import Tails
 from stopenv.runtime import progress, states
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
+from stopenv.sampling.importance.generators import TailProposal
+from stopenv.sampling.importance.plan import SamplingPlan
 
 _WIDEST = 0.5  # bands; no look-ahead overturns a greater margin
 _DEEPER_INNER = 4
@@ -38,16 +38,16 @@ _SCHEMA = Schema(
 
 @dataclass(frozen=True)
 class RestartedPolicy:
-    """Stops when `Z_t` is over the value of waiting, `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
+    """Stops when `Z_t` is over the continuation value, `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
 
-    Continuations estimate that with noise, and from above. So the fit's value moves only a share
+    Inner samples estimate that with noise, and from above. So the fit's value moves only a share
     `trust` of the way to it, and by `offset` bands. A `threshold` on `-Z^depth` replaces both.
     """
 
     rule: Rule
     weights: Array  # of the martingale, as are the next three
     floor: float
-    stretches: dict[int, Stretch]
+    stretches: dict[int, TailProposal]
     siblings: int
     depth: int
     inner: int
@@ -76,12 +76,12 @@ class RestartedPolicy:
             level = fixed_threshold(training, depth, threshold, reward_range)
         expansion = fitted(training, sizes, DEPTH)
         martingale = expansion.martingale
-        assert martingale is not None
+        assert martingale is not None and martingale.weights is not None
         policy = cls(
             expansion.rule,
             martingale.weights,
             martingale.floor,
-            martingale.features.tails.for_look_ahead(),
+            martingale.features.sampling.for_look_ahead(),
             siblings=2 * sizes.inner,
             depth=depth,
             inner=_LEAST_INNER,
@@ -100,7 +100,7 @@ class RestartedPolicy:
         budget: int | None,
         limit: float,
     ) -> "RestartedPolicy":
-        """With its bands, continuations and tuning. The simulator's count stays under `limit`."""
+        """With its bands, inner samples and tuning. The simulator's count stays under `limit`."""
         simulator, walk = training.simulator, training.horizon * (self.siblings + 1)
 
         def affordable(wanted: int, steps_each: float) -> int:
@@ -126,29 +126,31 @@ class RestartedPolicy:
         return replace(policy, steps=int(per_episode * policy.reach / self.reach))
 
     def _tuned(self, training: Training, paths: int) -> "RestartedPolicy":
-        """Regress what waiting went on to earn on what the continuations said of it."""
+        """Regress what waiting went on to earn on what the inner samples said of it."""
         chunks = spans(paths, min(-(-paths // 4), 512)) if paths > 0 else []
         done = training.workers.stream(
             lambda rows: self._trial(training, rows.stop - rows.start, rows.start)[0], chunks
         )
         said, earned = np.hstack([np.empty((2, 0)), *progress.track(done, "Tuning", len(chunks))])
-        if len(said) < 30 or not (spread := said.std()):
+        if len(said) < 30 or not (deviation := said.std()):
             return replace(self, reach=0.0)
-        slope = np.mean((said - said.mean()) * earned) / spread**2
+        slope = np.mean((said - said.mean()) * earned) / deviation**2
         residuals = earned - earned.mean() - slope * (said - said.mean())
-        trust = min(max(_believed(slope, (said - said.mean()) * residuals / spread**2), 0.0), 1.0)
+        trust = min(
+            max(_believed(slope, (said - said.mean()) * residuals / deviation**2), 0.0), 1.0
+        )
         shift = _believed(earned.mean(), residuals)
         return replace(
             self,
             trust=float(trust),
             offset=float(shift - trust * said.mean()),
-            reach=float(min(abs(shift) + 2.5 * trust * spread, _WIDEST)),
+            reach=float(min(abs(shift) + 2.5 * trust * deviation, _WIDEST)),
         )
 
     def _trial(self, training: Training, n: int, name: object) -> tuple[Array, float]:
         """The close calls of `n` episodes of the fitted rule, and a path's steps of look-ahead.
 
-        For each, in bands over the fit's value of waiting: the estimate, and what waiting earned.
+        For each, in bands over the fit's continuation value: the estimate, and what waiting earned.
         """
         calls = self._close_calls(training.simulator, training.rng("tuning", name))
         reduced, horizon = calls.reduced, training.horizon
@@ -164,7 +166,7 @@ class RestartedPolicy:
         z[-1] = point.z
         if not close:
             return np.empty((2, 0)), 0.0
-        said = calls.waiting({t: each[0] for t, each in close.items()}, self.depth, self.inner)
+        said = calls.continuation({t: each[0] for t, each in close.items()}, self.depth, self.inner)
         for t in reversed(range(horizon)):
             z[t] = np.where(stops[t], z[t], z[t + 1])
         fit = np.concatenate([point.z - margin for point, _, margin in close.values()])
@@ -181,7 +183,7 @@ class RestartedPolicy:
             own, fit = states.take(point, rows[part]), margin[rows[part]]
             if self.threshold is not None:
                 return calls.levels(t, own, self.depth, self.inner) >= -self.threshold
-            surprise = calls.waiting({t: own}, self.depth, self.inner) - (own.z - fit)
+            surprise = calls.continuation({t: own}, self.depth, self.inner) - (own.z - fit)
             return fit > self.trust * surprise + self.offset * self.bands[t]
 
         stop = margin > 0 if self.threshold is None else (margin >= 0) & (self.threshold >= 0)
@@ -193,15 +195,15 @@ class RestartedPolicy:
     def _margins(self, t: int, point: Point) -> Array:
         """By the fit alone: -inf where no stop is worth taking, inf where the episode is over."""
         slack = self.rule.thresholds[t] if self.threshold is None else self.threshold
-        found = margins(point.z + point.martingale, point.waiting - slack, self.rule.floor)
+        found = margins(point.z + point.martingale, point.continuation - slack, self.rule.floor)
         return np.where(np.isfinite(point.ahead), found, np.inf)
 
     def _is_close(self, t: int, margin: Array) -> Array:
         return np.abs(margin) < self.reach * self.bands[t]
 
     def reduced(self, simulator: Simulator) -> Reduced:
-        tails = Tails(stretches=self.stretches)
-        features = ValueFeatures(simulator, dict(self.rule.continuation), tails)
+        sampling = SamplingPlan(tail_proposals=self.stretches)
+        features = SeriesFeatures(simulator, dict(self.rule.continuation), sampling)
         return Reduced(Martingale(features, self.weights, self.floor), self.siblings)
 
     def _close_calls(self, simulator: Simulator, rng: np.random.Generator) -> CloseCalls:
@@ -224,7 +226,7 @@ class RestartedPolicy:
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "RestartedPolicy":
         stretches = {
-            each["place"]: Stretch(tuple(each["shares"]), tuple(each["depths"]))
+            each["place"]: TailProposal(tuple(each["shares"]), tuple(each["depths"]))
             for each in stored["stretches"]
         }
         rule = Rule.restored(stored["rule"])

@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
+from stopenv.core.process import Process
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -36,7 +36,7 @@ def _log(value: Fraction) -> float:
 
 
 def algorithm_b(
-    simulator: Simulator,
+    process: Process,
     k: int,
     history: list[State],
     epsilon: Fraction,
@@ -46,36 +46,36 @@ def algorithm_b(
 ) -> Array:
     """`B^k`: `Z^k_t` for each path of `history`, within `epsilon` with probability `1 - delta`."""
     if k == 1:
-        return simulator.reward(len(history) - 1, history[-1])
+        return process.reward(len(history) - 1, history[-1])
     samples = hoeffding(epsilon / 4, Fraction(1, 16))
-    accuracy = epsilon / 4, Fraction(1, 16 * samples * (simulator.horizon + 1))
+    accuracy = epsilon / 4, Fraction(1, 16 * samples * (process.horizon + 1))
 
     def trial(s: int) -> Array:
-        here = algorithm_b(simulator, k - 1, history, epsilon / 2, Fraction(1, 8), seed.child(s, 0))
-        return here - _mean_maximum(simulator, k - 1, history, samples, accuracy, seed.child(s, 1))
+        here = algorithm_b(process, k - 1, history, epsilon / 2, Fraction(1, 8), seed.child(s, 0))
+        return here - _mean_maximum(process, k - 1, history, samples, accuracy, seed.child(s, 1))
 
     return np.median(workers.map(trial, range(repetitions(delta))), axis=0)
 
 
 def algorithm_a(
-    simulator: Simulator, epsilon: Fraction, delta: Fraction, seed: Seed, workers: Workers
+    process: Process, epsilon: Fraction, delta: Fraction, seed: Seed, workers: Workers
 ) -> Array:
     """The trials of each term, (k, trials). The answer is the sum of the rows' medians."""
-    k, trials, samples, accuracy = _plan_of_a(simulator.horizon, epsilon, delta)
+    k, trials, samples, accuracy = _plan_of_a(process.horizon, epsilon, delta)
 
     def trial(task: tuple[int, int]) -> float:
-        return float(_mean_maximum(simulator, task[0], [], samples, accuracy, seed.child(*task))[0])
+        return float(_mean_maximum(process, task[0], [], samples, accuracy, seed.child(*task))[0])
 
     tasks = [(level, s) for level in range(1, k + 1) for s in range(trials)]
     return np.reshape(workers.map(trial, tasks), (k, trials))
 
 
 def algorithm_a_prime(
-    simulator: Simulator, history: list[State], epsilon: Fraction, seed: Seed, workers: Workers
+    process: Process, history: list[State], epsilon: Fraction, seed: Seed, workers: Workers
 ) -> Array:
     """Whether each path stops at the last date of `history` (EC.4.5)."""
-    k, accuracy = plan_of_a_prime(simulator.horizon, epsilon)
-    return algorithm_b(simulator, k, history, *accuracy, seed, workers) >= -float(epsilon) / 2
+    k, accuracy = plan_of_a_prime(process.horizon, epsilon)
+    return algorithm_b(process, k, history, *accuracy, seed, workers) >= -float(epsilon) / 2
 
 
 def depth_of_a(epsilon: Fraction) -> int:
@@ -96,25 +96,23 @@ def _plan_of_a(
 
 
 def _mean_maximum(
-    simulator: Simulator,
+    process: Process,
     k: int,
     history: list[State],
     samples: int,
     accuracy: tuple[Fraction, Fraction],
     seed: Seed,
 ) -> Array:
-    """The mean of `max_j B^k(j)` over independent continuations, or fresh paths if no history."""
+    """The mean of `max_j B^k(j)` over independent inner samples, or fresh paths if no history."""
     n = states.count(history[0]) if history else 1
-    block = max(8 * simulator.batch_rows // (simulator.horizon + 1), 1)
+    block = max(8 * process.batch_rows // (process.horizon + 1), 1)
     totals = np.zeros(n)
     for start in range(0, n * samples, block):
         rows, rng = np.arange(start, min(start + block, n * samples)) // samples, seed.rng(start)
-        past = [states.take(state, rows) for state in history] or [
-            simulator.initial(len(rows), rng)
-        ]
-        path = past[:-1] + [state for _, state in simulator.walk(len(past) - 1, past[-1], rng)]
+        past = [states.take(state, rows) for state in history] or [process.initial(len(rows), rng)]
+        path = past[:-1] + [state for _, state in process.walk(len(past) - 1, past[-1], rng)]
         levels = [
-            algorithm_b(simulator, k, path[: j + 1], *accuracy, seed.child(start, j))
+            algorithm_b(process, k, path[: j + 1], *accuracy, seed.child(start, j))
             for j in range(len(path))
         ]
         totals += np.bincount(rows, np.max(levels, axis=0), n)
@@ -149,7 +147,7 @@ class Count:
         return (self._horizon + 1) * fixed + continuations * self._all_dates
 
     def _parts_of_b(self, k: int, epsilon: Fraction, delta: Fraction) -> tuple[int, int]:
-        """The calls that do not depend on the date, and the continuations from it."""
+        """The calls that do not depend on the date, and the inner samples from it."""
         if k == 1:
             return 0, 0
         samples, trials = hoeffding(epsilon / 4, Fraction(1, 16)), repetitions(delta)

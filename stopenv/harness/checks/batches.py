@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.core.budget.effort import step_seconds
 from stopenv.errors import NonconformingError
-from stopenv.problems.effort import step_seconds
 from stopenv.problems.finite import FiniteProblem, lists_transitions
-from stopenv.problems.sampling.siblings import SiblingGenerator
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
+from stopenv.sampling.inner import InnerGenerator
 
 _ROWS = 11
 _COLUMNS = 12  # of a wide state, those that the statistical checks look at
 _BATCHES = 40
-_SIBLINGS = 8
+_TRIAL_INNER = 8
 
 Draw = Callable[[int, np.random.Generator], State]
 
@@ -26,9 +26,9 @@ Draw = Callable[[int, np.random.Generator], State]
 class BatchChecks:
     """Each public method raises at the first fault that it finds."""
 
-    def __init__(self, simulator: Simulator, seed: Seed, thorough: bool) -> None:
-        self._simulator, self._seed, self._thorough = simulator, seed, thorough
-        self._name, self._problem = simulator.name, simulator.problem
+    def __init__(self, process: Simulator, seed: Seed, thorough: bool) -> None:
+        self._simulator, self._seed, self._thorough = process, seed, thorough
+        self._name, self._problem = process.name, process.problem
         self._tiled: dict[tuple[int, int], State] = {}
 
     @cached_property
@@ -39,7 +39,7 @@ class BatchChecks:
 
     def all(self) -> list[Callable[[], None]]:
         """The first must pass for the others to mean anything."""
-        if self._simulator.episodic:
+        if self._simulator.is_examined:
             return [self.shapes_and_values]
         checks = [self.shapes_and_values, self.seeds_fix_the_draws, self.states_are_left_alone]
         if not self._simulator.traits.one_at_a_time:
@@ -59,21 +59,21 @@ class BatchChecks:
         return int(np.clip(seconds / step_seconds(self._simulator), 320, most)) // 320 * 320
 
     def shapes_and_values(self) -> None:
-        simulator = self._simulator
+        process = self._simulator
         for t, state in enumerate(self._path):
-            if simulator.upper_kind is None:  # its rewards cannot be had
-                simulator.finite("state (or observe)", t, simulator.seen(t, state))
+            if process.upper_kind is None:  # its rewards cannot be had
+                process.finite("state (or observe)", t, process.seen(t, state))
                 continue
-            simulator.observation(t, states.copy(state))
+            process.observation(t, states.copy(state))
             if t in self._dates:
-                features = simulator.features(t, simulator.seen(t, states.copy(state)))
-                simulator.finite("features", t, np.zeros(1) if features is None else features)
-        if simulator.episodic:
+                features = process.features(t, process.seen(t, states.copy(state)))
+                process.finite("features", t, np.zeros(1) if features is None else features)
+        if process.is_examined:
             return
-        simulator.observation(0, simulator.initial(1, self._seed.rng("one")))
+        process.observation(0, process.initial(1, self._seed.rng("one")))
         for t in self._dates:
             alone = states.take(self._path[t], slice(1))
-            simulator.observation(t + 1, simulator.advance(t, alone, self._seed.rng("one")))
+            process.observation(t + 1, process.advance(t, alone, self._seed.rng("one")))
 
     def seeds_fix_the_draws(self) -> None:
         for method, t, draw in self._draws():
@@ -85,9 +85,11 @@ class BatchChecks:
                     "the generator, or it remembers other calls. Draw only from `rng`, not from "
                     "np.random or a generator of your own, and keep nothing on `self`."
                 )
-            view = self._view(t, first)
-            others = (self._view(t, draw(_ROWS, self._seed.rng("other", i))) for i in range(20))
-            if evidence.varies(view).any() and all(np.array_equal(view, other) for other in others):
+            summary = self._summary(t, first)
+            others = (self._summary(t, draw(_ROWS, self._seed.rng("other", i))) for i in range(20))
+            if evidence.varies(summary).any() and all(
+                np.array_equal(summary, other) for other in others
+            ):
                 raise NonconformingError(
                     f"{self._name}.{method} gave equal states different results, the same for "
                     "every seed, so clones would replay the real future. Draw only from `rng`."
@@ -137,7 +139,7 @@ class BatchChecks:
             rng = self._seed.rng("batches", t)
             size = self._sample // _BATCHES
             drawn = states.concatenate([states.copy(draw(size, rng)) for _ in range(_BATCHES)])
-            if evidence.batches_are_dependent(self._view(t, drawn).reshape(_BATCHES, size, -1)):
+            if evidence.batches_are_dependent(self._summary(t, drawn).reshape(_BATCHES, size, -1)):
                 raise NonconformingError(
                     f"In {self._name}.{method}, the paths of a batch share a draw, or their draws "
                     "depend on each other. Draw for each path, as in rng.normal(size=len(state)), "
@@ -146,24 +148,28 @@ class BatchChecks:
 
     def laws_agree(self) -> None:
         """A step must have one law in a batch, among other states, alone, and as a continuation."""
-        n, simulator = self._sample // 2, self._simulator
+        n, process = self._sample // 2, self._simulator
         for method, t, draw in self._draws():
             rng = self._seed.rng("laws", t)
-            usual = self._view(t, draw(n, rng))
-            spread = draw(
+            usual = self._summary(t, draw(n, rng))
+            generator = draw(
                 n,
-                SiblingGenerator(
-                    rng, n // _SIBLINGS, _SIBLINGS, simulator.column_major, simulator.regular_draws
+                InnerGenerator(
+                    rng,
+                    n // _TRIAL_INNER,
+                    _TRIAL_INNER,
+                    process.column_major,
+                    process.regular_draws,
                 ),
             )
-            rivals = {"takes each draw apart along other axes than the path's": spread}
+            rivals = {"takes each draw apart along other axes than the path's": generator}
             if t:
                 # Every other row is one of the other paths; only the rows between are compared.
                 other = states.count(self._path[0]) - 1
                 mixed = states.take(self._path[t - 1], np.tile([0, other], n))
-                mixed = states.take(simulator.advance(t - 1, mixed, rng), slice(0, None, 2))
+                mixed = states.take(process.advance(t - 1, mixed, rng), slice(0, None, 2))
                 rivals["makes the paths of a batch depend on each other"] = mixed
-            if self._thorough and t in (0, 1, simulator.horizon):
+            if self._thorough and t in (0, 1, process.horizon):
                 singly = [draw(1, rng) for _ in range(min(n, 500))]
                 rivals["depends on the size of the batch"] = states.concatenate(singly)
             if lists_transitions(self._problem):
@@ -174,30 +180,30 @@ class BatchChecks:
                 )
                 rivals["disagrees with the listed transitions"] = listed
             for fault, rival in rivals.items():
-                if evidence.laws_differ(usual, self._view(t, rival)):
+                if evidence.laws_differ(usual, self._summary(t, rival)):
                     raise NonconformingError(
-                        f"{self._name}.{method} {fault}, so the law of continuations differs from "
+                        f"{self._name}.{method} {fault}, so the law of inner samples differs from "
                         "that of real steps. Compute row i from row i of the state and the draws."
                     )
 
     def the_future_is_not_in_the_state(self) -> None:
-        simulator, rng = self._simulator, self._seed.rng("replay")
+        process, rng = self._simulator, self._seed.rng("replay")
         start, untouched = self._path[0], rng.bit_generator.state
         seeds: Any = rng.bit_generator.seed_seq
-        for _ in simulator.walk(0, start, rng):
+        for _ in process.walk(0, start, rng):
             if rng.bit_generator.state != untouched or seeds.n_children_spawned:
                 return
-        path = simulator.path(300, rng)
+        path = process.path(300, rng)
         drawn = evidence.varies(states.flatten(path[0])).sum()
-        last = simulator.reward(simulator.horizon, path[-1])
-        shown = simulator.observation(0, path[0])
+        last = process.reward(process.horizon, path[-1])
+        shown = process.observation(0, path[0])
         hidden = drawn > evidence.varies(shown[:, 2:]).sum() and evidence.common(last)
         # A number for each date, which the first step only keeps or moves along.
         first, second = (
-            states.flatten(state) for state in (path[0], path[min(1, simulator.horizon)])
+            states.flatten(state) for state in (path[0], path[min(1, process.horizon)])
         )
         kept = np.isin(first[0, evidence.varies(first)], second[0]).sum()
-        if (drawn > 2 and 2 <= simulator.horizon <= min(drawn, kept + 1)) or (
+        if (drawn > 2 and 2 <= process.horizon <= min(drawn, kept + 1)) or (
             hidden and evidence.unexplained(shown, last[:, None])[0] > 0.6
         ):
             raise NonconformingError(
@@ -222,18 +228,18 @@ class BatchChecks:
         return states.copy(self._tiled[t, n])
 
     def _valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
-        simulator = self._simulator
+        process = self._simulator
 
         def features(state: State) -> Array:
-            found = simulator.features(t, simulator.seen(t, state))
+            found = process.features(t, process.seen(t, state))
             return np.zeros(states.count(state)) if found is None else found
 
-        valuations = {"reward": partial(simulator.reward, t), "observe": partial(simulator.seen, t)}
-        if t == simulator.horizon:
+        valuations = {"reward": partial(process.reward, t), "observe": partial(process.seen, t)}
+        if t == process.horizon:
             return dict(valuations)
-        return {**valuations, "features": features, "may_stop": partial(simulator.allowed, t)}
+        return {**valuations, "features": features, "may_stop": partial(process.allowed, t)}
 
-    def _view(self, t: int, state: State) -> Array:
+    def _summary(self, t: int, state: State) -> Array:
         """The reward and some of what is seen."""
         observation = self._simulator.observation(t, states.copy(state))[:, 1:]
         return observation[:, :: -(-observation.shape[1] // _COLUMNS)]

@@ -4,19 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stopenv.environments.making import EnvLike, as_problem
-from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import NonconformingError
 from stopenv.harness.checks.batches import BatchChecks
 from stopenv.harness.checks.revealing import revealed
 from stopenv.plugins import blame
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
-
-INFORMED = (
-    "The upper bound is for someone who knows the whole state, so it may lie far above the "
-    "optimum, because the reward is not seen; for a tight one, keep beliefs in the state in place "
-    "of what is hidden, and pay the expected reward."
-)
 
 
 @dataclass(frozen=True)
@@ -51,28 +44,21 @@ def check(env: EnvLike, /, *, seed: int = 0, **params: Any) -> Conformance:
 def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
     stream = Seed.of(seed).child("check")
     try:
-        simulator = Simulator(as_problem(env, params))
+        process = Simulator(as_problem(env, params))
     except NonconformingError as error:
         return Conformance([str(error)])
-    if simulator.replayed:
-        return Conformance(simulator.replayed.doubts, simulator.replayed.notes)
-    problems = []
-    for index, run in enumerate(BatchChecks(simulator, stream, thorough=True).all()):
+    problems, (faults, notes) = [], process.findings()
+    for index, run in enumerate(BatchChecks(process, stream, thorough=True).all()):
         try:
             run()
         except Exception as error:
             problems.append(blame.describe(error) or f"{type(error).__name__}: {error}")
             if not index:
                 break
-    problem, notes = simulator.problem, []
-    if isinstance(problem, OrdinaryProblem):
-        problems += problem.faults
-        notes = problem.notes[bool(problem.faults) :]  # the first only sums the faults up
-    elif not problem.reward_is_seen:
-        problems.append(INFORMED)
-    elif not problems and (found := revealed(simulator, stream)):
+    problems += faults
+    if not problems and not process.is_examined and (found := revealed(process, stream)):
         (problems if found[1] else notes).append(found[0])
-    notes = [*notes, *simulator.pace.notes(simulator.name)]
+    notes = [*notes, *process.pace.notes(process.name)]
     return Conformance(list(dict.fromkeys(problems)), notes)
 
 
@@ -83,11 +69,11 @@ def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
         raise AssertionError(str(result))
 
 
-def require_conformance(simulator: Simulator) -> list[str]:
+def require_conformance(process: Simulator) -> list[str]:
     """Raises for a fault, and gives back any warning."""
-    if simulator.episodic or simulator.replayed:  # it was examined as it was made
+    if process.is_examined:
         return []
-    for run in BatchChecks(simulator, Seed(0).child("check"), thorough=False).all():
+    for run in BatchChecks(process, Seed(0).child("check"), thorough=False).all():
         run()
-    found = revealed(simulator, Seed(0).child("check"))
+    found = revealed(process, Seed(0).child("check"))
     return [found[0]] if found else []

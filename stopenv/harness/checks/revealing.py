@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stopenv.problems.effort import step_seconds
+from stopenv.core.budget.effort import step_seconds
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence, states
@@ -13,25 +13,23 @@ _SECONDS = 0.05
 _DATES = 6
 
 
-def revealed(simulator: Simulator, seed: Seed) -> tuple[str, bool] | None:
+def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
     """A warning, if the problem leaves `reward_is_seen` unset and its reward reveals something.
 
     With it comes whether that is a secret: drawn at the start, and kept unchanged.
     """
-    problem = simulator.problem
+    problem = process.problem
     scopes = [vars(problem), *(vars(c) for c in type(problem).__mro__ if c is not Problem)]
     if any("reward_is_seen" in s for s in scopes) or not any("observe" in s for s in scopes):
         return None
-    if any(leaf.dtype.kind not in "biuf" for leaf in states.leaves(simulator.specimen)):
+    if any(leaf.dtype.kind not in "biuf" for leaf in states.leaves(process.specimen)):
         return None
-    dates = simulator.horizon + 1
-    n = int(
-        np.clip(min(_SECONDS / step_seconds(simulator), 4e6 / simulator.width) / dates, 60, 400)
-    )
-    path = simulator.path(n, seed.rng("revealing"))
-    seen = np.array([simulator.seen(*step) for step in enumerate(path)])
+    dates = process.horizon + 1
+    n = int(np.clip(min(_SECONDS / step_seconds(process), 4e6 / process.width) / dates, 60, 400))
+    path = process.path(n, seed.rng("revealing"))
+    seen = np.array([process.seen(*step) for step in enumerate(path)])
     for t in sorted({*range(min(dates, 2)), *np.linspace(0, dates - 1, _DATES).astype(int)}):
-        flat, reward = states.flatten(path[t]), simulator.reward(t, path[t])
+        flat, reward = states.flatten(path[t]), process.reward(t, path[t])
         history = [seen[t], seen[max(t - 1, 0)], seen[0]]
         history += [summary(seen[: t + 1], axis=0) for summary in (np.sum, np.max, np.min)]
         for column in _unshown(flat, seen[t]):
@@ -41,8 +39,8 @@ def revealed(simulator: Simulator, seed: Seed) -> tuple[str, bool] | None:
             state = states.unflatten(swapped, path[t])
             with np.errstate(all="ignore"):
                 try:
-                    noticed = evidence.same(seen[t], simulator.seen(t, state))
-                    noticed &= not evidence.same(reward, simulator.reward(t, state))
+                    noticed = evidence.same(seen[t], process.seen(t, state))
+                    noticed &= not evidence.same(reward, process.reward(t, state))
                 except Exception:  # that is no state of the problem's
                     continue
             views = (seen[t], np.hstack(history))
@@ -55,7 +53,7 @@ def revealed(simulator: Simulator, seed: Seed) -> tuple[str, bool] | None:
                     np.array_equal(states.flatten(s)[:, column], flat[:, column]) for s in path
                 )
                 return (
-                    f"The reward of {simulator.name} reveals a part of the state that `observe` "
+                    f"The reward of {process.name} reveals a part of the state that `observe` "
                     "hides, and agents see the reward before they decide. If the decision maker "
                     "does not, every value is too high: set reward_is_seen = False. Otherwise set "
                     "it to True."

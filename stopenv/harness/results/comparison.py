@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from stopenv.core.process import UpperKind
 from stopenv.display import frames, leaderboard
 from stopenv.display.card import Card, Fact
 from stopenv.display.tables import duration
 from stopenv.harness.results.scores import Run, Score, bound_facts, bound_record, card_of
-from stopenv.problems.episodic import UpperKind
 from stopenv.problems.problem import Problem
 from stopenv.runtime.estimates import Estimate, with_interval
 

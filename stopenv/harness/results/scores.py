@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from stopenv.core.process import UpperKind
 from stopenv.display import leaderboard
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
-from stopenv.problems.episodic import UpperKind
 from stopenv.runtime.estimates import Estimate
 
 

@@ -5,10 +5,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from stopenv.core.budget.approval import in_words
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.frames import frame
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.policies.budget import in_words
 from stopenv.runtime.estimates import Z_95, Estimate
 
 

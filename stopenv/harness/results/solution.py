@@ -4,12 +4,12 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from stopenv.core.process import UpperKind
 from stopenv.display import frames
 from stopenv.display.card import Fact
 from stopenv.harness.results.scores import Run, Score, Term, bound_facts, bound_record, card_of
 from stopenv.policies.agent import Agent
-from stopenv.policies.bookkeeping import Handler
-from stopenv.problems.episodic import UpperKind
+from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import Estimate, span_text, with_interval
 
 SECOND = "^2"  # after a parameter's name, for the second derivative
@@ -72,7 +72,7 @@ class Solution:
         """A matplotlib figure of when the policy stops, drawn from fresh paths."""
         from stopenv.display.policy_charts import when_to_stop
 
-        return when_to_stop(Handler(self.agent), self.run.env)
+        return when_to_stop(AgentRunner(self.agent), self.run.env)
 
     def to_dict(self) -> dict[str, Any]:
         return {

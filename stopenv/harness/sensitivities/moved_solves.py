@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
+from stopenv.core.budget.effort import Sizes
 from stopenv.environments.varying import Parameter
-from stopenv.harness.arena import Arena
+from stopenv.harness.evaluator import Evaluator
+from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.solution import SECOND
-from stopenv.harness.scoreboard import Scoreboard
 from stopenv.harness.sensitivities.differences import Difference, Point, Stencil
 from stopenv.harness.sensitivities.requests import Request
 from stopenv.harness.sensitivities.steps import Ruler, Step
-from stopenv.problems.effort import Sizes
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, few_paths_warning
 from stopenv.runtime.workers import Workers
@@ -34,16 +34,16 @@ _BENT = 0.2  # of the mean slope, by which the slopes on two sides may differ fr
 
 @dataclass
 class Sensitivities:
-    """`board` is that of the solve, and `sizes` those of its fit."""
+    """`evaluator` is that of the solve, and `sizes` those of its fit."""
 
-    arena: Arena
-    board: Scoreboard
+    experiment: Experiment
+    evaluator: Evaluator
     sizes: Sizes
     workers: Workers
     deadline: float  # after which no step is tried again
     estimates: dict[str, Estimate] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def find(self, wanted: list[Request]) -> None:
         steps, sums = [], dict[str, Difference]()
@@ -69,28 +69,33 @@ class Sensitivities:
 
     @property
     def _is_tight(self) -> bool:
-        return self.arena.plain.upper_kind == "observed"
+        return self.experiment.plain.hides_nothing
 
     @cached_property
     def _centre(self) -> Point:
-        return self._point(self.board, self._chunks(1.0))
+        return self._point(self.evaluator, self._chunks(1.0))
 
     @cached_property
     def _precision(self) -> float:
         """Of the solve, in deviations."""
-        gap = max(self.board.gap(), 0) if self._is_tight else 0
-        return (self.board.scores()[0].value.stderr + gap) / (self.board.unseen() or 1)
+        gap = max(self.evaluator.gap(), 0) if self._is_tight else 0
+        return (self.evaluator.scores()[0].value.stderr + gap) / (self.evaluator.unseen() or 1)
 
     @cached_property
     def _ruler(self) -> Ruler:
-        paths = min(max(self.board.paths // 8, 24), _RULER_PATHS)
-        return Ruler(self.arena.plain, self.board.tails, paths, self.arena.seed.child("steps"))
+        paths = min(max(self.evaluator.paths // 8, 24), _RULER_PATHS)
+        return Ruler(
+            self.experiment.plain,
+            self.evaluator.sampling,
+            paths,
+            self.experiment.seed.child("steps"),
+        )
 
     def _best(self, request: Request) -> tuple[Step, Stencil]:
         """A tiny parameter allows only a tiny step, which may drown in the noise."""
         shifts = self._shifts(request.second)
         step = self._ruler.step(request.parameter, *shifts)
-        is_exact = self.arena.plain.lists_transitions and self._precision < _EXACT_SHIFT**3
+        is_exact = self.experiment.plain.lists_transitions and self._precision < _EXACT_SHIFT**3
         if is_exact and step.is_central:  # from an edge it would make states too rare to be fitted
             step = step.shortened(_EXACT_SHIFT)
         tried = [(step, self._settled(request, step))]
@@ -121,9 +126,9 @@ class Sensitivities:
 
     def _shifts(self, second: bool) -> tuple[float, float]:
         """Where the error of the step is about the noise divided by it; and where paths jump."""
-        board, precision = self.board, self._precision
+        evaluator, precision = self.evaluator, self._precision
         precisions = np.array(
-            [precision, max(precision, (board.paths * (board.inner + 1)) ** -0.5)]
+            [precision, max(precision, (evaluator.paths * (evaluator.inner + 1)) ** -0.5)]
         )
         shifts = _WIDER * precisions**0.25 if second else precisions ** (1 / 3)
         smooth, jumping = np.clip(shifts, *_SHIFTS).tolist()
@@ -134,23 +139,23 @@ class Sensitivities:
         paths = max(round(share * self.sizes.paths), min(self.sizes.paths, _FEWEST_PATHS))
         sizes = replace(self.sizes, paths=paths, growth=share * self.sizes.growth)
         with Workers(self.workers.jobs, self.workers.scheduler) as workers:
-            arena = self.arena.for_another(parameter.moved(offset), workers)
-            fitted, own = arena.fitted_board(sizes)[0], self.board
+            experiment = self.experiment.for_another(parameter.moved(offset), workers)
+            fitted, own = experiment.fitted_evaluator(sizes)[0], self.evaluator
             martingale = fitted.martingale
             if martingale and own.martingale:
                 martingale = martingale.with_last(own.martingale.features.last)
-            board = arena.board(fitted.agents, martingale, own.inner, *own.seed.names)
-            board.run_chunks(chunks := self._chunks(share))
-            return self._point(board, chunks)
+            evaluator = experiment.evaluator(fitted.agents, martingale, own.inner, *own.seed.names)
+            evaluator.run_chunks(chunks := self._chunks(share))
+            return self._point(evaluator, chunks)
 
     def _chunks(self, share: float) -> list[range]:
         """The first of the solve's own, so that every problem takes the same draws."""
-        paths = share * max(_SCORED * self.board.paths, _FEWEST_PATHS)
-        return [rows for rows in self.board.first_values if rows.start < paths]
+        paths = share * max(_SCORED * self.evaluator.paths, _FEWEST_PATHS)
+        return [rows for rows in self.evaluator.first_values if rows.start < paths]
 
-    def _point(self, board: Scoreboard, chunks: list[range]) -> Point:
-        values = np.concatenate([board.first_values[rows] for rows in chunks])
-        return Point(values, board.first_gap().mean if self._is_tight else 0.0)
+    def _point(self, evaluator: Evaluator, chunks: list[range]) -> Point:
+        values = np.concatenate([evaluator.first_values[rows] for rows in chunks])
+        return Point(values, evaluator.first_gap().mean if self._is_tight else 0.0)
 
     def _examine(self, request: Request, moved: Step, stencil: Stencil) -> None:
         parameter, slope, bend = request.parameter, stencil.slope, stencil.bend.estimate()
@@ -161,20 +166,22 @@ class Sensitivities:
                 "attribute moves with it."
             )
         if not moved.shift and not slope.samples.any():
-            self.doubts.append(f"Moving {name} changed no path. The problem may not read it.")
+            self.warnings.append(f"Moving {name} changed no path. The problem may not read it.")
         elif (abs(bend.mean) - 4 * bend.stderr) * step / 2 > _BENT * abs(mean) > 0:
             below, above = (mean + side * bend.mean * step / 2 for side in (-1, 1))
-            self.doubts.append(
+            self.warnings.append(
                 f"The value bends sharply, or jumps, near this {name}: its slope goes from "
                 f"{below:.3g} to {above:.3g} within the step."
             )
         elif self._is_tight and _is_too_wide(request, stencil):
-            self.doubts.append(
+            self.warnings.append(
                 f"The derivative in {name} still changes with the step, so its error may exceed "
                 f"its ±. The value bends sharply, or jumps, near this {name}."
             )
         else:
-            self.doubts += [f"For {name}: {few}" for few in few_paths_warning(slope.tally(), [], 0)]
+            self.warnings += [
+                f"For {name}: {few}" for few in few_paths_warning(slope.tally(), [], 0)
+            ]
 
 
 def _is_too_wide(request: Request, stencil: Stencil) -> bool:

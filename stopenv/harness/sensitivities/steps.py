@@ -10,9 +10,9 @@ import numpy as np
 from stopenv.environments.varying import Parameter
 from stopenv.errors import StopEnvError
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.tails.plan import Tails
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.plan import SamplingPlan
 
 _LONGEST = 0.25  # of the parameter; or of 1, if it is 0
 _LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
@@ -52,7 +52,7 @@ class Ruler:
     """
 
     plain: Simulator
-    tails: Tails
+    sampling: SamplingPlan
     paths: int
     seed: Seed
 
@@ -136,20 +136,20 @@ class Ruler:
     def _centre(self) -> Array:
         return self._sample(self.plain)
 
-    def _sample(self, simulator: Simulator) -> Array:
+    def _sample(self, process: Simulator) -> Array:
         """The reward and what is seen, shape (dates, paths, columns)."""
         rng, kept = self.seed.rng(), []
-        dates = np.linspace(0, simulator.horizon, _DATES).round()
+        dates = np.linspace(0, process.horizon, _DATES).round()
         walk: Iterator[tuple[int, State]]
-        if self.tails.matter:
-            walk = enumerate(self.tails.draw(simulator, self.paths, rng).path)
+        if self.sampling.has_rare_events:
+            walk = enumerate(self.sampling.draw(process, self.paths, rng).path)
         else:
-            walk = simulator.walk(0, simulator.initial(self.paths, rng), rng)
+            walk = process.walk(0, process.initial(self.paths, rng), rng)
         for t, state in walk:
             if t in dates:
-                known = simulator.upper_kind is not None
-                reward = simulator.reward(t, state) if known else np.zeros(self.paths)
-                seen = simulator.finite("state (or observe)", t, simulator.seen(t, state))
+                known = process.upper_kind is not None
+                reward = process.reward(t, state) if known else np.zeros(self.paths)
+                seen = process.finite("state (or observe)", t, process.seen(t, state))
                 kept.append(np.column_stack([reward, seen]))
         return np.array(kept)
 

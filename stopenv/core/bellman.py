@@ -1,0 +1,157 @@
+"""The Bellman step: an action is worth its reward plus the continuation value of its next mode.
+
+Throughout, `targets`, `rows` and `floors` are a date's `Edges`, `rewards` has shape (rows, n), and
+`continuation` has shape (modes, n) and is already discounted.
+"""
+
+import numpy as np
+
+from stopenv.core.graph import CLOSED, CONTINUE, END, FREE
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+
+UNWEIGHTED = np.empty((0, 0))
+
+
+def every_mode(modes: int) -> Array:
+    """The argument `modes` of `decide` and `follow` that puts each path in every mode."""
+    return np.arange(modes)[:, None]
+
+
+@kernel
+def _maximise(
+    targets: Array,
+    rows: Array,
+    floors: Array,
+    mode: int,
+    rewards: Array,
+    continuation: Array,
+    start: int,
+    best: Array,
+) -> None:
+    """Fill `best` with the value of one mode on the paths from `start` on."""
+    best[:] = -np.inf
+    # The default comes last, so that a NaN in its continuation value reaches the checks.
+    for action in range(len(targets) - 1, -1, -1):
+        target, row, floor = targets[action, mode], rows[action, mode], floors[action, mode]
+        if target == CLOSED:
+            continue
+        paid, later = rewards[max(row, 0), start:], continuation[max(target, 0), start:]
+        if row == FREE:
+            for i in range(len(best)):
+                value = 0.0 if target == END else later[i]
+                best[i] = best[i] if best[i] >= value else value
+        else:
+            for i in range(len(best)):
+                value = paid[i] + (0.0 if target == END else later[i])
+                value = value if paid[i] > floor else -np.inf
+                best[i] = best[i] if best[i] >= value else value
+
+
+@kernel
+def values(
+    targets: Array, rows: Array, floors: Array, rewards: Array, continuation: Array
+) -> Array:
+    """The value of each mode, shape (modes, n). It is -inf where no action is open."""
+    result = np.empty((targets.shape[1], rewards.shape[1]))
+    for mode in range(len(result)):
+        _maximise(targets, rows, floors, mode, rewards, continuation, 0, result[mode])
+    return result
+
+
+@kernel
+def mean_values(
+    targets: Array,
+    rows: Array,
+    floors: Array,
+    rewards: Array,
+    continuation: Array,
+    samples: int,
+    weights: Array,
+    origins: Array,
+) -> Array:
+    """The mean of `values` over the inner samples of each parent, shape (modes, parents).
+
+    Sample `j` of parent `i` is path `j * parents + i`, and `weights` has shape (samples, parents).
+    Samples are summed as offsets from `origins`, or else from the first sample, so that equal
+    samples have exactly their own mean. A mode with no open action takes the value of mode 0.
+    """
+    modes, parents = targets.shape[1], rewards.shape[1] // samples
+    total, origin = np.zeros((modes, parents)), np.empty((modes, parents))
+    first, other = np.empty(parents), np.empty(parents)
+    for j in range(samples):
+        for mode in range(modes):
+            best = other if mode else first
+            _maximise(targets, rows, floors, mode, rewards, continuation, j * parents, best)
+            if mode:
+                for i in range(parents):
+                    other[i] = first[i] if other[i] == -np.inf else other[i]
+            own, level = total[mode], origin[mode]
+            if j == 0:
+                given = origins[mode % len(origins)] if len(origins) else best
+                for i in range(parents):
+                    level[i] = given[i]
+            if len(weights):
+                weight = weights[j]
+                for i in range(parents):
+                    own[i] += weight[i] * (best[i] - level[i])
+            else:
+                for i in range(parents):
+                    own[i] += best[i] - level[i]
+    for mode in range(modes):
+        for i in range(parents):
+            total[mode, i] = origin[mode, i] + total[mode, i] / samples
+    return total
+
+
+@kernel
+def decide(
+    targets: Array,
+    rows: Array,
+    floors: Array,
+    rewards: Array,
+    continuation: Array,
+    modes: Array,
+    bonus: float,
+) -> tuple[Array, Array]:
+    """The best action in each of `modes`, and its margin, both of shape (len(modes), n).
+
+    `modes` has shape (m, n) or (m, 1). An action beats the default if its reward is over its floor,
+    and its value plus `bonus` is over the default's. The margin is the room that the best one has
+    to spare in both, so it is positive exactly where the action is not the default.
+    """
+    n, step = rewards.shape[1], int(modes.shape[1] > 1)
+    actions, margins = np.zeros((len(modes), n), np.int64), np.full((len(modes), n), -np.inf)
+    for k in range(len(modes)):
+        for i in range(n):
+            mode, default, best = modes[k, i * step], -np.inf, -np.inf
+            for action in range(len(targets) if mode != END else 0):
+                target, row = targets[action, mode], rows[action, mode]
+                paid = 0.0 if row == FREE else rewards[row, i]
+                if target == CLOSED or paid == -np.inf:
+                    continue
+                value = paid + (0.0 if target == END else continuation[target, i])
+                if action == CONTINUE:
+                    default = value
+                    continue
+                margin = min(value - default + bonus, paid - floors[action, mode])
+                margins[k, i] = max(margins[k, i], margin)
+                if margin > 0 and value > best:
+                    actions[k, i], best = action, value
+    return actions, margins
+
+
+@kernel
+def follow(
+    targets: Array, rows: Array, rewards: Array, later: Array, modes: Array, actions: Array
+) -> Array:
+    """What `actions`, shape (m, n), earn in `modes`, if the next modes go on to earn `later`."""
+    result, step = np.empty(actions.shape), int(modes.shape[1] > 1)
+    for k in range(len(modes)):
+        for i in range(actions.shape[1]):
+            action, mode = actions[k, i], modes[k, i * step]
+            target, row = targets[action, mode], rows[action, mode]
+            paid = 0.0 if row == FREE else rewards[row, i]
+            paid += later[target, i] if target >= 0 else 0.0
+            result[k, i] = -np.inf if target == CLOSED else paid
+    return result

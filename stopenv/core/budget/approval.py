@@ -1,0 +1,45 @@
+"""The check that every run which looks ahead passes before it starts."""
+
+import math
+
+from stopenv.core.budget.effort import affordable_steps, step_seconds
+from stopenv.core.process import Process
+from stopenv.errors import StopEnvError
+from stopenv.runtime import limits
+
+_DEFAULT_SECONDS = 600  # of one core
+
+
+class OverBudget(StopEnvError):
+    need = ""  # the message without its advice
+
+
+def in_words(calls: int) -> str:
+    if calls < 10**15:
+        return f"{calls:,}"
+    exponent = math.floor(math.log10(calls))
+    return f"{calls / 10**exponent:.1f}e+{exponent}"
+
+
+def approve(
+    process: Process, calls: int, budget: int | None, what: str, at_least: bool = False
+) -> None:
+    """Refuse a run of more than `core/budget` simulator calls. A call is one path advanced one date."""
+    cost, allowed = step_seconds(process), budget
+    if allowed is None:
+        steps = affordable_steps(process, _DEFAULT_SECONDS, calls)
+        cost, allowed = _DEFAULT_SECONDS / steps, int(steps)
+    if calls <= limits.whole("budget", allowed, 0, 10**30):
+        return
+    seconds = calls * round(cost * 1e9) // 10**9
+    units = ((31_557_600, "years"), (3_600, "hours"), (1, "seconds"))
+    size, unit = next((pair for pair in units if seconds >= 2 * pair[0]), units[-1])
+    need = (
+        f"{what} needs {'at least ' * at_least}{in_words(calls)} simulator calls (about "
+        f"{in_words(seconds // size)} {unit} on one core). The budget is {in_words(allowed)} calls."
+    )
+    error = OverBudget(
+        f"{need} Use fewer paths or inner samples, a larger budget, or the fitted method."
+    )
+    error.need = need
+    raise error

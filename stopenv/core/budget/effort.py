@@ -1,0 +1,214 @@
+"""From an effort to sample sizes, cut down where a problem is long, wide or slow."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from stopenv.core.budget.pace import PATIENCE
+from stopenv.core.process import Costs, Process
+from stopenv.errors import unknown
+
+Effort: TypeAlias = Literal["low", "medium", "high"]
+
+# Work relative to the default, and the most processor seconds that a solve may plan for.
+_LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
+_SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
+_GROWTH_SECONDS = 24.0  # at the default effort
+_RECORDED_ROWS = 4_000_000  # to train on, at the default effort
+_AMPLE_PATHS = 2_000  # to train on, for an env
+_LATTICE_DRAWS = 6
+_TRAINING_ENTRIES = 160_000_000
+_WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
+_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
+_SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9
+
+
+def checked_effort(effort: str) -> Effort:
+    if not isinstance(effort, str) or effort not in _LEVELS:
+        raise unknown("effort", effort, _LEVELS)
+    return effort  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sample sizes of a fitted expansion and of its evaluation."""
+
+    paths: int
+    inner: int
+    hinges: int
+    iterations: int
+    evaluation_paths: int
+    evaluation_inner: int
+    growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
+    is_fixed: bool = False  # whether the user chose the hinges
+
+    @classmethod
+    def at(cls, scale: float) -> "Sizes":
+        """The sizes that take about `scale` times the default work."""
+
+        def power_of_two(value: float) -> int:
+            return 2 ** min(max(round(math.log2(value)), 1), 12)
+
+        return cls(
+            paths=max(40, round(16_384 * scale**0.55)),
+            inner=power_of_two(32 * scale**0.3),
+            hinges=min(max(round(16 * scale**0.16), 8), 32),
+            iterations=min(max(round(5 * scale**0.16), 3), 10),
+            evaluation_paths=max(40, round(16_384 * scale**0.45)),
+            evaluation_inner=power_of_two(128 * scale**0.5),
+        )
+
+    def with_hinges(self, hinges: int | None) -> "Sizes":
+        """A size that the user chose does not grow."""
+        return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
+
+    def lean(self, draws: int, smooth: bool) -> "Sizes":
+        """More hinges on fewer paths, where a step's few `draws` leave the targets little noise."""
+        if not (0 < draws <= _LATTICE_DRAWS or smooth) or self.paths < 1_600:
+            return self
+        inner = min(self.inner, 16) if draws == 1 else self.inner * 2
+        inner = max(inner, 4 * draws + 2) * (
+            2 if draws > 2 and (self.paths > 10_000 or not smooth) else 1
+        )
+        return replace(
+            self,
+            paths=self.paths // (4 if 1 < draws <= _LATTICE_DRAWS else 3),
+            inner=inner,
+            hinges=min(self.hinges * 7 // 4, 32),
+            iterations=self.iterations - 1,
+            evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
+        )
+
+    def with_more_training(self) -> "Sizes":
+        """The same work, with up to twice the training paths where they are few.
+
+        The policy's own error then leads, so they are worth a third of the evaluation.
+        """
+        ratio = (self.evaluation_inner + 2) / (self.inner + 2)
+        spare = min(self.evaluation_paths / 3, self.evaluation_paths - 40) * ratio
+        more = max(min(self.paths, _AMPLE_PATHS - self.paths, spare), 0)
+        fewer = self.evaluation_paths - int(more / ratio)
+        return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
+
+    def thinned(self) -> "Sizes":
+        """The same work on more paths: inner samples cannot average a hidden cause away."""
+        inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
+        return replace(
+            self,
+            paths=self.paths * (self.inner + 2) // (inner + 2),
+            inner=inner,
+            evaluation_paths=self.evaluation_paths * (self.evaluation_inner + 2) // (later + 2),
+            evaluation_inner=later,
+        )
+
+    def seconds(self, dates: int, step_seconds: float, reward_seconds: float = 0.0) -> float:
+        steps = self.paths * (self.inner + 2) + self.evaluation_paths * (self.evaluation_inner + 2)
+        rewards = self.paths * bool(self.inner) + self.evaluation_paths
+        regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
+        return dates * (steps * step_seconds + rewards * reward_seconds + regression)
+
+
+def scale(effort: Effort) -> float:
+    """The work relative to the default."""
+    return _LEVELS[effort][0]
+
+
+def allowance(effort: Effort) -> float:
+    """The processor seconds that one piece of work may plan for."""
+    return _LEVELS[effort][1]
+
+
+def plan(process: Process, effort: Effort, most: float = math.inf) -> Sizes:
+    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
+    return _plan(process, effort, most, costs(process))
+
+
+def _planned_seconds(process: Process, effort: Effort) -> float:
+    """The part of the effort's time that the fit and its evaluation get."""
+    seconds = allowance(effort) * process.workload.share
+    return seconds * (_SEVERAL_SHARE if process.graph.modes > 1 else 1)
+
+
+def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
+    scale, dates = min(most, _LEVELS[effort][0]), process.horizon + 1
+    seconds = _planned_seconds(process, effort)
+    most_paths = most_training_paths(process)
+    if episodes := process.workload.episodes:
+        n = min(episodes[0], int(_RECORDED_ROWS * scale**0.7 / dates), most_paths // 2)
+        return Sizes(max(n, 2), 0, Sizes.at(scale).hinges, 5, episodes[1], 0)
+    if not process.continues:  # all the work goes into paths, and only scoring needs rewards
+        sizes, (step, reward) = Sizes.at(scale), each
+        paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
+        scored = min(4 * sizes.evaluation_paths, 0.6 * seconds / (dates * (step + reward)))
+        hinges = Sizes.at(min(scale, (paths / 16_384) ** 2)).hinges
+        return Sizes(max(int(paths), 40), 0, hinges, sizes.iterations, max(int(scored), 40), 0)
+    growth = _GROWTH_SECONDS * scale * (scale >= 1 and process.hides_nothing)
+    while True:
+        sizes = Sizes.at(scale)
+        if not process.hides_nothing:
+            sizes = sizes.thinned()
+        left = seconds - sizes.seconds(dates, *_valued(process, each))
+        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
+            if process.workload.is_python and process.hides_nothing:
+                sizes = sizes.with_more_training()
+            # At high effort growth has an allowance of its own.
+            return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
+        scale *= 0.9
+
+
+def most_training_paths(process: Process) -> int:
+    return _TRAINING_ENTRIES // ((process.horizon + 1) * (process.width + 5))
+
+
+def step_seconds(process: Process) -> float:
+    """The processor time to advance one state and value it."""
+    return sum(valued_costs(process))
+
+
+def valued_costs(process: Process) -> Costs:
+    return _valued(process, costs(process))
+
+
+def _valued(process: Process, each: Costs) -> Costs:
+    """With a value for each mode of the rights, on up to three times the hinges."""
+    (step, reward), graph = each, process.graph
+    if graph.modes > 1:
+        step += min(graph.choosing_modes, 3) * _SECONDS_PER_LEADER + graph.modes * _SECONDS_PER_MODE
+    return step, reward
+
+
+def costs(process: Process) -> Costs:
+    """What every sample size is planned with. Work with no effort of its own takes the lowest."""
+    return process.plain.costs or settle_costs(process.plain, "low")
+
+
+def settle_costs(plain: Process, effort: Effort, patience: float = PATIENCE) -> Costs:
+    """Fixes the `costs` of a run. They are counted, so that a seed fixes the numbers anywhere.
+
+    They are timed only if the counted plan would take over `patience` times the effort's time.
+    """
+    counted = plain.costs = plain.counted_costs()
+    timed, sizes = _timed(plain, counted), _plan(plain, effort, math.inf, counted)
+    hoped, real = (sizes.seconds(plain.horizon + 1, *each) for each in (counted, timed))
+    if real > max(patience * _planned_seconds(plain, effort), _WORTH_TIMING * hoped):
+        plain.costs, plain.pace.set_sizes = timed, True
+    return plain.costs
+
+
+def affordable_steps(process: Process, seconds: float, wanted: float = math.inf) -> float:
+    """The steps that fit in `seconds`, for work beyond the plan, which would like so many.
+
+    It is the rule of `settle_costs`, for this work alone.
+    """
+    plain, steps = process.plain, seconds / step_seconds(process)
+    timed = sum(_timed(plain, costs(plain)))
+    if min(steps, wanted) * timed <= PATIENCE * seconds:
+        return steps
+    plain.pace.set_sizes = True
+    return seconds / timed
+
+
+def _timed(plain: Process, counted: Costs) -> Costs:
+    """The timed costs are never under the `counted`, which also hold our own work on a state."""
+    step, reward = plain.timed_costs(counted)
+    return max(step, counted[0]), max(reward, counted[1])

@@ -1,0 +1,72 @@
+"""The timings of a problem's code: the only way in which the clock reaches a sample size.
+
+Work is planned from counts, which are the same on any machine. A timing takes the place of a count
+only where the planned work would take over `PATIENCE` times the time that it is allowed. Every such
+choice depends on counts and timings alone, so a run that is given the same timings makes it again.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stopenv.errors import StopEnvError
+from stopenv.runtime import clock
+
+PATIENCE = 10
+# What is timed. A batched problem has only the first.
+STEP, COPIED_STEP, STOP = _KINDS = range(3)
+_SECONDS_TO_COPY = 2e-5  # that a run adds to a step of an env. Any cheaper step may not fill a run
+
+
+@dataclass
+class Pace:
+    """The seconds that each kind of call takes, as they were measured once or given by the user."""
+
+    timings: dict[int, float] = field(default_factory=dict)
+    is_given: bool = False
+    set_sizes: bool = False  # whether a timing has taken the place of a count
+
+    @classmethod
+    def given(cls, timings: Any) -> "Pace | None":
+        """From the parameter `timings`. Its last number stands for any that are left out."""
+        from stopenv.plugins.parameters import NonNegative, plain, validated
+
+        if timings is None:
+            return None
+        listed = timings if isinstance(timings := plain(timings), list) else [timings]
+        if not 1 <= len(listed) <= len(_KINDS):
+            raise StopEnvError(
+                f"timings should be the seconds of a step, or up to {len(_KINDS)} numbers as a "
+                f"result's note gives them; got {timings!r:.80}."
+            )
+        seconds = [validated("timings", NonNegative, each) for each in listed]
+        return cls({kind: seconds[min(kind, len(seconds) - 1)] for kind in _KINDS}, is_given=True)
+
+    def keep(self, kind: int, seconds: float) -> float:
+        """The timing of this kind: an earlier one, or else `seconds`, short enough to type."""
+        return self.timings.setdefault(kind, float(f"{clock.rounded(seconds, steps=2):.2g}"))
+
+    def for_examining(self, counted: float, timed: float) -> float:
+        """The cost of a step, for work that comes before the plan of a run.
+
+        A run at this cost fills its effort's time, so it overruns that as a step does its count.
+        """
+        is_too_slow = timed > PATIENCE * (counted + _SECONDS_TO_COPY)
+        self.set_sizes |= is_too_slow
+        return timed if is_too_slow else counted
+
+    def parameter(self) -> list[float]:
+        """What `given` takes."""
+        return [self.timings.get(kind, 0.0) for kind in range(max(self.timings, default=0) + 1)]
+
+    def notes(self, name: str) -> list[str]:
+        """A note for the result, if the clock has set a sample size."""
+        if self.is_given or not self.set_sizes:
+            return []
+        numbers = ",".join(f"{seconds:g}" for seconds in self.parameter())
+        value = f"[{numbers}]" if "," in numbers else numbers
+        return [
+            f"The clock set the sample sizes, because {name} is so slow that the run would have "
+            "taken over ten times its effort's time. To repeat the run exactly, use "
+            f"stopenv.make(env, timings={value}) in Python, or --set 'timings={value}' on the "
+            "command line."
+        ]

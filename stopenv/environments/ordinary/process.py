@@ -1,0 +1,153 @@
+"""An ordinary env as a process, and its real episodes."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stopenv.core.process import Costs, RealEpisodes, Workload
+from stopenv.errors import StopEnvError
+from stopenv.problems.episodic import EpisodicProblem
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.problems.timings import pace_of
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+
+SECONDS_PER_DECISION = 1e-4  # of a controller
+_CALL_COST = 25 / 3  # each call first sets the global generators aside
+_SHARE = 0.6  # of the time; the rest learns a summary, and plays real episodes
+_FAR_OFF = 0.25  # of the rewards' deviation; a reward this far from its estimate is another env's
+_RARE_IN_A_STOP = (
+    "This env has a rare event, and it may ignore a stop. The steps after an ignored stop are "
+    "sampled plainly, so both bounds may miss a rare event there. State the problem with may_stop."
+)
+_EACH_USE = (
+    "Each use earns all that one episode would pay if stopped then, running rewards included; "
+    "after an episode has ended by itself, that is its total."
+)
+
+
+class EnvProcess(Simulator, adapts=EpisodicProblem):
+    """A state holds a copy of the env for each path. Copies share the global generators."""
+
+    problem: Any  # an `OrdinaryProblem`
+    is_examined = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        env = self.problem
+        self.upper_kind, self.upper_only_for = env.upper_kind, env.upper_only_for
+        self.ways, self.reward_is_settled = len(env.driver.stops), env.reward_is_settled
+        self.workload = Workload(
+            loops=True,
+            is_python=True,
+            uses_threads=False,
+            is_portable=env.is_portable,
+            states_travel=False,
+            call_cost=_CALL_COST,
+            share=_SHARE,
+            entries_held=env.entries_held,
+        )
+
+    def payoffs(self, t: int, state: State) -> Array:
+        return self.finite("reward", t, self.problem.payoffs(t, state))
+
+    def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
+        found: tuple[Array, Array] | None = self.problem.examples(n, rng)
+        return found
+
+    def overrun(self, state: State, paths: Array) -> Array:
+        paid: Array = self.problem.running_out(states.take(state, paths))
+        return paid
+
+    def to_read(self, state: State) -> State:
+        return state
+
+    def counted_costs(self) -> Costs:
+        counted: Costs = self.problem.costs()
+        # So slow an env may have been counted on fewer episodes.
+        self.pace.set_sizes |= pace_of(self.problem).set_sizes
+        return counted
+
+    def timed_costs(self, counted: Costs) -> Costs:
+        timed: Costs = self.problem.timed_costs()
+        return timed
+
+    def env_spec(self) -> dict[str, Any]:
+        return dict(self.problem.env_spec())
+
+    def state_reader(self, env: Any, view: Simulator) -> Callable[[int, Array], State]:
+        if env is None and not self.problem.reward_is_settled:
+            raise StopEnvError("A planner branches the env itself. Call agent.controller(env).")
+        before = None
+
+        def state_at(t: int, seen: Array) -> State:
+            nonlocal before
+            state = self.problem.state_of(env, seen)
+            if env is None and view.view:  # make sure that it is the env in play
+                before = view.lifted(t, state, before if t else None)
+                error = view.shown(t, before) - self.reward(t, state)
+                if abs(error[0]) > _FAR_OFF * view.view.deviation + 1e-9:
+                    raise StopEnvError(
+                        "A planner branches the env itself, and the one in play is not the one "
+                        "that it was fitted to. Call agent.controller(env)."
+                    )
+            return state
+
+        return state_at
+
+    def for_several_stops(self, at_least: int) -> Problem:
+        if self.upper_kind is None:
+            raise StopEnvError(
+                f"{self.name} cannot be copied or replayed, so an episode of it shows what "
+                "only one stop pays. `stopenv check` on it, without rights, tells the cause."
+            )
+        if self.problem.driver.insists:
+            raise StopEnvError(
+                f"A stop does not always end an episode of {self.name} at once, so two rights "
+                "could collect one payoff. Write it as a stopenv.Problem, with may_stop."
+            )
+        return super().for_several_stops(at_least)
+
+    def findings(self) -> tuple[list[str], list[str]]:
+        faults = self.problem.faults
+        return faults, self.problem.notes[bool(faults) :]  # the first note only sums the faults up
+
+    def notes(self) -> list[str]:
+        return [*self.problem.notes, *[f"Terms: {self.rights}. {_EACH_USE}"] * self.rights.several]
+
+    def warnings(self, has_rare_events: bool) -> list[str]:
+        is_missed = has_rare_events and self.upper_only_for is not None
+        return [*self.problem.late_warnings(), *[_RARE_IN_A_STOP] * is_missed]
+
+    def real_episodes(self, chooses: bool, reads_masks: bool) -> RealEpisodes | None:
+        if self.rights.several:  # the env itself has one stop
+            return None
+        leaves_the_paths = reads_masks or (chooses and self.problem.driver.insists)
+        is_only_score = self.upper_kind is None or leaves_the_paths
+        return RealEpisodes(self._play, is_only_score, SECONDS_PER_DECISION * (1 + 3 * chooses))
+
+    def _play(
+        self, controller_for: Callable[[Any], Any], n: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, float]:
+        driver = self.problem.driver
+        dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
+        controller, seed = controller_for(driver.env), int(rng.integers(2**31))
+        with driver.real(seed) as restart:
+            for i in range(n):
+                observation, reward, ended = restart.raw(None if i else seed), 0.0, False
+                controller.reset()
+                for _ in range(self.horizon + driver.most_tries):
+                    start = time.perf_counter()
+                    action = controller.act(observation, reward)
+                    seconds += time.perf_counter() - start
+                    observation, reward, ended = driver.act(driver.env, action)
+                    earned[i] += reward
+                    dates[i] += np.array_equal(action, driver.proceed)
+                    if ended:
+                        break
+                else:
+                    raise driver.control_problem([driver.proceed, action])
+        return dates.clip(0, self.horizon), earned, seconds

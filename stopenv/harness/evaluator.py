@@ -1,0 +1,254 @@
+"""Running totals of agents' scores, in memory that does not grow with the paths."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from stopenv.core.process import Process
+from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.expansion.fitted.trial import Measured
+from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.reality import disagreement, real_value
+from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
+from stopenv.policies.runner import AgentRunner
+from stopenv.runtime import progress
+from stopenv.runtime.estimates import (
+    Estimate,
+    Tally,
+    control_warning,
+    few_paths_warning,
+    scaled_counts,
+    tally_for,
+    total,
+    unseen_size,
+)
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.plan import SamplingPlan
+
+_KEPT_PATHS = 2**20
+
+
+def _measured(
+    draw: Callable[[range], Chunk], martingale: Martingale | None, inner: int, rows: range
+) -> tuple[Chunk, Measured]:
+    return (chunk := draw(rows)), chunk.measure(martingale, inner)
+
+
+class Evaluator:
+    """Workers measure the chunks. Agents play in the caller's thread, so they need no locks."""
+
+    def __init__(
+        self,
+        agents: dict[str, AgentRunner],
+        process: Process,
+        sampling: SamplingPlan,
+        martingale: Martingale | None,
+        inner: int,
+        seed: Seed,
+        workers: Workers,
+    ) -> None:
+        self.agents, self.martingale, self.inner = agents, martingale, inner
+        self.seed, self.workers = seed, workers
+        self.process, self.sampling, self.paths = process, sampling, 0
+        self._fixed, tally = (
+            process.plain.fixed_dates(),
+            partial(tally_for, process.workload.overlap),
+        )
+        self._upper, self._typical = tally() if process.upper_kind else None, 0.0
+        self.terms: list[Term] = []  # after the first; see `LaterTerms`
+        self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
+        self._deviation = 0.0
+        self._usual = 0  # the paths with the problem's own law, on which dates are counted
+        self._best_reward = -math.inf  # on those paths
+        self._looked = dict.fromkeys(agents, 0)
+        self._real: dict[str, Estimate] = {}
+        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
+        self._counts = {name: np.zeros(self.process.horizon + 1, int) for name in agents}
+        self._squares = dict.fromkeys(agents, 0.0)  # of plain rewards, about their mean
+        self._seconds = dict.fromkeys(agents, 0.0)
+        self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
+        self._decisions = dict.fromkeys(agents, 0)
+
+    def run(self, paths: int, deadline: float = math.inf) -> None:
+        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
+        self.run_chunks(chunk_spans(self.process, paths, self.inner, self.paths), deadline)
+
+    def run_chunks(self, spans: list[range], deadline: float = math.inf) -> None:
+        """Evaluators with one seed make the same draws for the same chunk."""
+        for runner in self.agents.values():
+            runner.approve(sum(map(len, spans)))
+
+        draw = partial(Chunk.drawn, self.process, self.seed, sampling=self.sampling)
+        measure = partial(_measured, draw, self.martingale, self.inner)
+        done = self.workers.parallel_stream(measure, spans, self.process)
+        # Copies of an env stay in their process, and these agents need them.
+        again = (
+            self.workers.pool
+            and not self.process.workload.states_travel
+            and any(h.plans or h.chooses for h in self.agents.values())
+        )
+        with self.sampling.guard():
+            for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
+                earned = self._add(draw(rows) if again else chunk, measured)
+                if rows.start < _KEPT_PATHS:
+                    self.first_values[rows] = earned
+                if time.monotonic() > deadline and self.paths >= 30:
+                    break
+
+    def _add(self, chunk: Chunk, measured: Measured) -> Array:
+        if not self.paths:
+            self._typical, self._deviation = measured.typical, measured.deviation
+        self.paths += chunk.trial.size
+        if self._upper and measured.maxima is not None:
+            self._upper.add(measured.maxima)
+        values, graph = {}, self.process.graph
+        usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
+        self._usual += len(usual)
+        if chunk.trial.path:
+            best = chunk.trial.rewards.max(axis=(0, 1))[usual].max()
+            self._best_reward = max(self._best_reward, best)
+        for name, runner in self.agents.items():
+            played, seconds = chunk.play(runner, self.workers)
+            values[name] = played.values(measured.increments)
+            self._tallies["value", name].add(values[name])
+            self._tallies["plain", name].add(plain := played.plain(chunk.trial.weights))
+            self._tallies["control", name].add(plain - values[name])
+            if measured.maxima is not None:
+                self._tallies["regret", name].add(measured.maxima - values[name])
+            self._tallies["date", name].add(played.mean_dates(graph)[usual])
+            self._counts[name] += played.counts(graph, usual)
+            self._seconds[name] += seconds
+            self._squares[name] += chunk.trial.size * played.variance(chunk.trial.weights)
+            self._decisions[name] += played.decisions(graph)
+            self._looked[name] = runner.look_ahead_steps()
+        if self._fixed is not None:
+            self._tallies["fixed",].add(fixed := chunk.trial.rewards[self._fixed, 0].sum(axis=0))
+            for name in values:
+                self._tallies["lead", name].add(values[name] - fixed)
+        for one, other in combinations(values, 2):
+            self._tallies["difference", one, other].add(values[one] - values[other])
+        return next(iter(values.values()))
+
+    def scores(self) -> list[Score]:
+        if self._scores[0] != (now := (self.paths, len(self.terms), len(self._real))):
+            best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
+            self._scores = now, [self._score(name, best) for name in self.agents]
+        return self._scores[1]
+
+    def series(self) -> list[Term]:
+        """The terms whose sum is the upper bound."""
+        if not self._upper:
+            return []
+        more = (self.martingale.features.last - 1) * self.inner if self.martingale else 0
+        steps = self.paths * (self.process.horizon * (self.inner + 1) + more)
+        series = [Term(self._upper.estimate(self.unseen()), self.paths, steps)]
+        gap = max(self.first_gap().mean, 0.0)
+        for term in self.terms:  # noise must not take the bound under what the policy earns
+            mean = max(term.value.mean, -gap)
+            series.append(replace(term, value=replace(term.value, mean=mean)))
+            gap += mean
+        return series
+
+    def stderr(self) -> float:
+        """The larger of the first agent's and the upper bound's."""
+        score = self.scores()[0]
+        return max(score.value.stderr, (score.upper or score.value).stderr)
+
+    def gap(self) -> float:
+        regret = self.scores()[0].regret
+        return regret.mean if regret else 0.0
+
+    def width(self) -> float:
+        """Of the 95% interval on the optimum."""
+        score = self.scores()[0]
+        return (score.upper.interval[1] if score.upper else math.inf) - score.value.interval[0]
+
+    def first_gap(self) -> Estimate:
+        """Between the first term and the first agent's value."""
+        return self._tallies["regret", next(iter(self.agents))].estimate()
+
+    def unseen(self) -> float:
+        """The size of an event that every path may have missed; 0 if the problem draws nothing."""
+        plain = [self._tallies["plain", name].estimate() for name in self.agents]
+        return unseen_size(plain, self.paths, self.sampling.is_random, self._deviation)
+
+    def all_agree(self) -> bool:
+        """Whether a random problem gave every path the same figures."""
+        size, values = self.unseen(), [self._tallies["value", name] for name in self.agents]
+        return size > 0 and all(tally.is_constant(size) for tally in values)
+
+    def warnings(self) -> list[str]:
+        # A rare event in the plain rewards is a worry only where the tails were not found.
+        kinds = ("value",) if self.sampling.has_rare_events else ("value", "plain")
+        own = [self._tallies[kind, name] for kind in kinds for name in self.agents]
+        messages = [message for runner in self.agents.values() for message in runner.warnings()]
+        for name in self.agents:
+            control = self._tallies["control", name]
+            messages += control_warning(name, control, self.unseen(), self._typical)
+        return few_paths_warning(self._upper or own[0], own, self._typical) + messages
+
+    def graph_notes(self) -> list[str]:
+        return self.process.graph.notes(self._best_reward)
+
+    def notes(self) -> list[str]:
+        leads = {s.name: s.fixed_date.lead for s in self.scores() if s.fixed_date}
+        notes = [about_the_lead(name, lead, lead.interval[0] > 0) for name, lead in leads.items()]
+        return [*notes, *self.graph_notes()]
+
+    def confront(self, seconds: float) -> list[str]:
+        """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
+        messages = []
+        for name, runner in self.agents.items():
+            if found := real_value(self.process, runner, seconds, self.seed.rng("real")):
+                self._real[name] = found[0]
+                value, variance = self._tallies["value", name].estimate(), self._squares[name]
+                messages += disagreement(name, value, math.sqrt(variance / self.paths), *found)
+        return messages
+
+    def _difference(self, one: str, other: str) -> Estimate:
+        if one == other:
+            return Estimate(0.0, 0.0)
+        if ("difference", one, other) in self._tallies:
+            return self._tallies["difference", one, other].estimate()
+        reverse = self._difference(other, one)
+        return Estimate(0.0 - reverse.mean, reverse.stderr)
+
+    def _score(self, name: str, best: str) -> Score:
+        runner, counts = self.agents[name], self._counts[name]
+        series = [term.value for term in self.series()]
+        return Score(
+            name=name,
+            value=self._tallies["value", name].estimate(self.unseen()),
+            plain_value=self._tallies["plain", name].estimate(),
+            regret=total([self._tallies["regret", name].estimate(), *series[1:]])
+            if series
+            else None,
+            difference=self._difference(name, best),
+            upper=total(series) if series else None,
+            stopping_date=self._tallies["date", name].estimate(),
+            stopping_counts=scaled_counts(counts, self.paths / self._usual),
+            fit_seconds=runner.fitting.seconds,
+            fit_steps=runner.fitting.steps,
+            decision_seconds=self._seconds[name] / max(self._decisions[name], 1),
+            rule=runner.agent.describe(),
+            agent=runner.agent,
+            upper_kind=self.process.upper_kind,
+            real_value=self._real.get(name),
+            look_ahead_steps=self._looked[name],
+            fixed_date=self._fixed_date(name),
+            _upper_only_for=self.process.upper_only_for,
+        )
+
+    def _fixed_date(self, name: str) -> FixedDate | None:
+        if self._fixed is None:
+            return None
+        value, lead = (self._tallies[key].estimate() for key in (("fixed",), ("lead", name)))
+        return FixedDate(self._fixed, value, lead)

@@ -1,0 +1,173 @@
+"""One problem, one seed and one effort: what `solve`, `compare` and a benchmark's cells share."""
+
+import math
+import time
+import warnings
+from dataclasses import replace
+
+from stopenv.core.budget.effort import (
+    Effort,
+    Sizes,
+    allowance,
+    checked_effort,
+    plan,
+    settle_costs,
+)
+from stopenv.core.budget.pace import PATIENCE
+from stopenv.core.process import Costs
+from stopenv.environments.making import EnvLike, as_problem
+from stopenv.errors import StopEnvWarning
+from stopenv.expansion.fitted.fitting import fit_expansion, fitted_once
+from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.harness.checks.conformance import require_conformance
+from stopenv.harness.evaluator import Evaluator
+from stopenv.harness.results.scores import Run
+from stopenv.plugins import parameters
+from stopenv.plugins.known_values import known_value
+from stopenv.policies.lineup import make_agent
+from stopenv.policies.runner import AgentRunner
+from stopenv.policies.training import Training, Trainings
+from stopenv.problems.several import identity
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import limits
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.workers import Workers
+
+_REAL_SHARE = 0.05  # of the effort's time, for each agent
+_STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
+
+
+class Experiment:
+    def __init__(
+        self,
+        env: EnvLike,
+        seed: int,
+        effort: Effort,
+        paths: int | None,
+        workers: Workers,
+        costs: Costs | None = None,
+        is_timed: bool = False,
+    ) -> None:
+        """`costs` are those of an earlier experiment. `is_timed` says that the user set a time limit."""
+        self._start = time.perf_counter()
+        self.seed = Seed.of(seed)
+        paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
+        self.plain = Simulator(as_problem(env))
+        self.effort, self._is_timed = checked_effort(effort), is_timed
+        self.plain.costs = costs or settle_costs(self.plain, effort, 0 if is_timed else PATIENCE)
+        self._id, self._params = identity(self.plain.stated)
+        self.name = self._id or self.plain.name
+        self.warnings = require_conformance(self.plain)
+        self.trainings = Trainings(self.plain, self.seed, effort, workers)
+        self.workers = self.trainings.workers
+        self._stays = workers.scheduler is not None and not self.workers.pool
+        # A fit is made for the planned evaluation, so asking for more paths does not change it.
+        self.planned = self.sizes = plan(self.plain, self.effort)
+        if paths is not None:
+            paths = (
+                min(paths, self.sizes.evaluation_paths) if self.plain.workload.episodes else paths
+            )
+            self.sizes = replace(self.sizes, evaluation_paths=paths)
+
+    def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
+        """For a problem that differs a little, and is to take the same draws."""
+        other = Experiment(problem, self.seed.root, self.effort, None, workers, self.plain.costs)
+        other.trainings.found_sampling = self.trainings.sampling()
+        other.trainings.information_effort = self.trainings.information_effort
+        return other
+
+    @property
+    def process(self) -> Simulator:
+        """What agents are shown."""
+        return self.trainings.new().simulator
+
+    def admit(self, runner: AgentRunner) -> None:
+        """Refuse, before any training, an agent that cannot play this problem."""
+        name = runner.name
+        runner.admit_to(self.plain)
+        if not runner.is_ready:
+            return
+        runner.fitting.require_same_shape(name, self.plain)
+        spec = runner.fitting.summary and runner.fitting.summary.env_spec
+        self.plain.admit(name, runner.fitting.sketch, spec["stops"] if spec else None)
+
+    def prepare(self, runner: AgentRunner, steps: int | None = None, repeat: int = 0) -> None:
+        """Train the agent, unless it comes fitted."""
+        if not runner.is_ready:
+            runner.train(self.trainings.new(steps, repeat))
+
+    def martingale(self) -> Martingale | None:
+        """The yardstick. It depends on the seed and the effort, never on the agents."""
+        if not self.plain.continues:
+            return None
+        return fitted_once(self.trainings.new(), self.planned).martingale
+
+    def evaluator(
+        self,
+        agents: dict[str, AgentRunner],
+        martingale: Martingale | None,
+        inner: int,
+        *names: object,
+    ) -> Evaluator:
+        seed = self.seed.child(*names)
+        return Evaluator(
+            agents, self.process, self.trainings.sampling(), martingale, inner, seed, self.workers
+        )
+
+    def fitted_evaluator(
+        self, sizes: Sizes, *names: object, deadline: float = math.inf
+    ) -> tuple[Evaluator, int]:
+        """The fitted policy, ready to be scored against its own martingale, and the paths to take.
+
+        The fit may trade paths for inner samples, unless the user chose either.
+        """
+        runner, fitted = AgentRunner(make_agent("expansion")), []
+
+        def learn(training: Training) -> None:
+            """The agent takes the policy as it would from a file."""
+            fitted.append(fit_expansion(training, sizes, deadline=deadline))
+            runner.agent.restore(fitted[0].rule.export())
+
+        runner.train(self.trainings.new(), learn)
+        paths, inner = fitted[0].evaluation(sizes)
+        if self.sizes is not self.planned:
+            paths, inner = self.sizes.evaluation_paths, self.sizes.evaluation_inner
+        return self.evaluator({"expansion": runner}, fitted[0].martingale, inner, *names), paths
+
+    @property
+    def real_seconds(self) -> float:
+        """For the real episodes that end a run on an ordinary env."""
+        return _REAL_SHARE * allowance(self.trainings.information_effort)
+
+    def clock_notes(self) -> list[str]:
+        """Ask once the work is done. A run with a time limit has a note of its own."""
+        return [] if self._is_timed else self.plain.pace.notes(self.name)
+
+    def late_warnings(self) -> list[str]:
+        sampling = self.trainings.sampling()
+        return [*self.warnings, *self.plain.warnings(sampling.has_rare_events), *sampling.warnings]
+
+    def record(self, evaluator: Evaluator, *others: str) -> Run:
+        """Ends the run. Take the evaluator's scores after this, for their real values."""
+        messages = evaluator.confront(self.real_seconds)
+        messages += [*self.late_warnings(), *evaluator.warnings(), *others]
+        for message in messages:
+            warnings.warn(message, StopEnvWarning, stacklevel=5)
+        return Run(
+            env=self.name,
+            params=parameters.jsonable(self._params),
+            seed=self.seed.root,
+            effort=self.effort,
+            paths=evaluator.paths,
+            inner=evaluator.inner,
+            seconds=time.perf_counter() - self._start,
+            known=known_value(self._id, self._params),
+            warnings=messages,
+            notes=[
+                *evaluator.notes(),
+                *self.plain.notes(),
+                *evaluator.sampling.notes,
+                *self.clock_notes(),
+                *[_STAYS] * self._stays,
+            ],
+        )

@@ -1,0 +1,187 @@
+"""What one way of stopping is expected to pay, as a function of what has been seen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.surface import Surface, restored_surface, stored_surface
+from stopenv.regression.threshold import tuned_threshold
+from stopenv.runtime.schemas import Schema
+from stopenv.runtime.states import Array
+from stopenv.runtime.workers import Workers
+
+_EXACT = 3e-6  # of the gains' size; observations in single precision allow no better
+_FEWEST = 50  # rows for a date's own model
+_POOLED_ROWS = 120_000
+_MOST_LEVELS = 4_096
+_SCHEMA = Schema("which", "limits", "levels", "reach", planes="linear_fits", surfaces="models")
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """At each date a linear fit, where one fits exactly, or else a model.
+
+    Values are kept within the date's `limits`, and moved to one of the `levels` that recur, such
+    as an option's 0, if it lies within `reach`.
+    """
+
+    linear_fits: Array  # (dates, inputs + 1)
+    models: list[Surface]
+    which: Array  # (dates,): a model, or -1 for the linear fit
+    limits: Array  # (dates, 2)
+    levels: Array
+    reach: float
+
+    def __call__(self, t: int, inputs: Array) -> Array:
+        """`inputs` has shape (k, n), with the date as its first row."""
+        if self.which[t] < 0:
+            values = self.linear_fits[t, :-1] @ inputs + self.linear_fits[t, -1]
+        else:
+            values = self.models[self.which[t]](inputs)
+        values = np.minimum(np.maximum(values, self.limits[t, 0]), self.limits[t, 1])
+        if not self.reach:
+            return values
+        nearest = _nearest(self.levels, values)
+        return np.where(np.abs(nearest - values) <= self.reach, nearest, values)
+
+    def export(self) -> dict[str, Any]:
+        return _SCHEMA.stored(self) | {"surfaces": list(map(stored_surface, self.models))}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Forecast":
+        models = list(map(restored_surface, stored["surfaces"]))
+        return cls(**_SCHEMA.fields(stored | {"surfaces": models}))
+
+
+def fit_forecast(
+    inputs: Array,
+    gains: Array,
+    paths: Array,
+    dates: int,
+    rng: np.random.Generator,
+    with_linear_fits: bool = True,
+) -> Forecast:
+    """`inputs` has shape (k, rows), with the date as its first row. Rows are sorted by path."""
+    linear_fits, which = np.zeros((dates, len(inputs) + 1)), np.full(dates, -1)
+    limits = np.tile([-np.inf, np.inf], (dates, 1))
+    if not len(gains):
+        return Forecast(linear_fits, [], which, limits, np.empty(0), 0.0)
+    tolerance = _EXACT * np.abs(gains).max()
+    by_date = _split(inputs[0], dates)
+    everywhere, inexact = _exact_linear_fit(inputs, gains, tolerance), []
+    for t, rows in enumerate(by_date):
+        exact = everywhere or _exact_linear_fit(inputs[:, rows], gains[rows], tolerance)
+        if exact and with_linear_fits:
+            linear_fits[t], limits[t] = exact
+        else:
+            inexact.append(t)
+    models: list[Surface] = []
+    if inexact:
+        models, which[inexact] = _surfaces(inputs, gains, paths, inexact, by_date, rng)
+        limits[inexact] = _atoms(gains)
+
+    forecast = Forecast(linear_fits, models, which, limits, np.empty(0), 0.0)
+    values, counts = np.unique(gains, return_counts=True)
+    common = np.argsort(-counts)[:_MOST_LEVELS]
+    levels = np.sort(values[common[counts[common] > 1]])
+    if not len(levels):
+        return forecast
+    fitted = np.empty(len(gains))
+    for t, rows in enumerate(by_date):
+        fitted[rows] = forecast(t, np.ascontiguousarray(inputs[:, rows]))
+    nearest = _nearest(levels, fitted)
+    saved = (fitted - gains) ** 2 - (nearest - gains) ** 2
+    reach = tuned_threshold(np.abs(nearest - fitted), saved)
+    return replace(forecast, levels=levels, reach=max(reach, float(tolerance)))
+
+
+def _split(dates: Array, count: int) -> list[Array]:
+    order = np.argsort(dates, kind="stable")
+    return np.split(order, np.searchsorted(dates[order], np.arange(1, count)))
+
+
+def _nearest(levels: Array, values: Array) -> Array:
+    return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+
+
+def _atoms(gains: Array) -> tuple[float, float]:
+    """The least and the greatest gain where they recur, and so look like limits; else infinite."""
+    low, high = gains.min(), gains.max()
+    return (
+        low if np.sum(gains == low) > 1 else -np.inf,
+        high if np.sum(gains == high) > 1 else np.inf,
+    )
+
+
+def _exact_linear_fit(
+    inputs: Array, gains: Array, tolerance: float
+) -> tuple[Array, tuple[float, float]] | None:
+    """A linear fit that gives every gain, perhaps once it is cut off at a floor or a cap."""
+    if len(gains) < 8:
+        return None
+    low, high = _atoms(gains)
+    for limits in dict.fromkeys([(-np.inf, np.inf), (low, np.inf), (-np.inf, high), (low, high)]):
+        inside = np.flatnonzero((gains > limits[0]) & (gains < limits[1]))
+        inside = inside[:: 1 + len(inside) // (2_000 + 20 * len(inputs))]
+        if not len(inside):
+            continue
+        x, y = inputs[:, inside].T, gains[inside]
+        centre, size = x.mean(axis=0), np.abs(x).max(axis=0) + 1e-300
+        moving = np.ptp(x, axis=0) > 0
+        slopes, _, rank, _ = np.linalg.lstsq((x - centre) * moving / size, y - y.mean(), 1e-10)
+        slopes = slopes * moving / size
+        linear = np.append(slopes, y.mean() - centre @ slopes)
+        errors = np.clip(slopes @ inputs + linear[-1], *limits) - gains
+        if len(y) >= rank + 4 and np.abs(errors).max() <= tolerance:
+            return linear, limits
+    return None
+
+
+def _surfaces(
+    inputs: Array,
+    gains: Array,
+    paths: Array,
+    dates: list[int],
+    by_date: list[Array],
+    rng: np.random.Generator,
+) -> tuple[list[Surface], list[int]]:
+    """One model for all dates, with or without the date, or one for each: the best on held-out
+    paths. Pooling averages the noise of random rewards, so the others must beat it clearly."""
+    undated = np.vstack([np.zeros(len(gains)), inputs[1:]])
+    # Dates that a linear fit fits still teach the dates that have few rows.
+    scarce = any(len(by_date[t]) < _FEWEST for t in dates)
+    pool = np.arange(len(gains)) if scarce else np.sort(np.concatenate([by_date[t] for t in dates]))
+    pool = pool[rng.random(len(pool)) * len(pool) < _POOLED_ROWS]
+
+    def fit(x: Array, rows: Array, regression: Regression) -> Surface:
+        return regression.fit(np.ascontiguousarray(x[:, rows]), gains[rows])
+
+    def pooled(x: Array, usable: Array) -> tuple[list[Surface], list[int]]:
+        return [fit(x, pool[usable[pool]], Regression(12, 4, rng, Workers()))], [0] * len(dates)
+
+    def separate(usable: Array) -> tuple[list[Surface], list[int]]:
+        models, which = pooled(inputs, usable) if scarce else ([], [0] * len(dates))
+        regression = Regression(12, 4, rng, Workers())
+        for i, t in reversed(list(enumerate(dates))):
+            if len(by_date[t]) >= _FEWEST:
+                which[i] = len(models)
+                models.append(fit(inputs, by_date[t][usable[by_date[t]]], regression))
+        return models, which
+
+    methods = [lambda usable: pooled(undated, usable), lambda u: pooled(inputs, u), separate]
+    held_out = paths % 4 == 3
+    if min(held_out[pool].sum(), (~held_out[pool]).sum()) < _FEWEST:
+        return pooled(inputs, np.ones(len(gains), bool))
+    best, least = methods[0], None
+    for method in methods:
+        losses = np.zeros(paths[-1] + 1)
+        models, which = method(~held_out)
+        for t, index in zip(dates, which, strict=True):
+            rows = by_date[t][held_out[by_date[t]]]
+            errors = models[index](np.ascontiguousarray(inputs[:, rows])) - gains[rows]
+            losses += np.bincount(paths[rows], errors**2, len(losses))
+        if least is None or np.sum(least - losses) > 1.5 * np.linalg.norm(least - losses):
+            best, least = method, losses
+    return best(np.ones(len(gains), bool))

@@ -1,0 +1,151 @@
+"""Learning a summary from episodes of its own, which no scoring uses."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.chunks import chunks
+from stopenv.core.budget.effort import Effort
+from stopenv.core.process import REWARD
+from stopenv.information.forecast import fit_forecast
+from stopenv.information.memory import choose_memory
+from stopenv.information.partly_observed import PartlyObserved
+from stopenv.information.shocks import forecast_with_shocks
+from stopenv.information.summary import Summary, forecast_inputs
+from stopenv.problems.episodic import ENDED, PAID
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import progress
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.plan import SamplingPlan
+
+_SHARE = 0.25  # of the effort's time
+_SETTLED_SHARE = 0.05  # where there is no noise to average
+_ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}
+_ENTRIES = 30_000_000
+_CHUNK = 2_048
+
+
+def learn_summary(
+    plain: Simulator,
+    effort: Effort,
+    seed: Seed,
+    workers: Workers | None = None,
+    sampling: SamplingPlan | None = None,
+) -> Summary:
+    """If `sampling` has found a rare event, it also learns what a stop pays after that."""
+    seen, payoffs = _examples(plain, effort, seed, workers or Workers())
+    (dates, n, width), env_spec = seen.shape, plain.env_spec()
+    gains, running = _gains(seen, payoffs, bool(env_spec))
+    memory = choose_memory(seen, gains, running, seed.rng("memory"))
+    deviation = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
+    summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
+    if sampling and sampling.tail_proposals:
+        with sampling.guard():
+            path = sampling.draw(plain, min(max(n // 2, 100), _CHUNK), seed.rng("shocks")).path
+            rare = list(_rows(summary, *_shown_and_paid(plain, enumerate(path))))
+    forecasts = []
+    for way, rows in enumerate(_rows(summary, seen, payoffs)):
+        forecast, rng = None, seed.rng("forecast", way)
+        if sampling and rare and len(rows[1]):
+            level, (inputs, paid, _) = np.median(rows[1]), rare[way]
+            calm, struck = ~sampling.is_shock(rows[1] - level), sampling.is_shock(paid - level)
+            usual = rows[0][:, calm], rows[1][calm], rows[2][calm]
+            forecast = forecast_with_shocks(usual, (inputs[:, struck], paid[struck]), dates, rng)
+        forecasts.append(forecast or fit_forecast(*rows, dates, rng))
+    return _completed(replace(summary, forecasts=forecasts), seen, running)
+
+
+def _gains(seen: Array, payoffs: Array, pays_as_it_goes: bool) -> tuple[Array, Array]:
+    """What each stop adds to what has been paid, and where an episode still runs."""
+    running = ~np.isnan(seen[..., 0]) if seen.shape[2] else np.ones(seen.shape[:2], bool)
+    if not pays_as_it_goes:
+        return payoffs, running
+    return payoffs - seen[..., PAID, None], running & (seen[..., ENDED] == 0)
+
+
+def _rows(summary: Summary, seen: Array, payoffs: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """The inputs, the gains and the paths that `fit_forecast` takes, for each way to stop."""
+    gains, running = _gains(seen, payoffs, bool(summary.env_spec))
+    remembered = summary.memory.along(seen)
+    for own in np.moveaxis(gains, 2, 0):
+        paths, when = np.nonzero((running & ~np.isnan(own)).T)
+        known = seen[when, paths], remembered[when, paths]
+        yield forecast_inputs(when, *known, summary.coordinates), own[when, paths], paths
+
+
+def _shown_and_paid(plain: Simulator, path: Iterable[tuple[int, State]]) -> tuple[Array, Array]:
+    steps = [
+        (plain.finite("state (or observe)", t, plain.seen(t, s)).copy(), plain.payoffs(t, s))
+        for t, s in path
+    ]
+    return np.array([step[0] for step in steps]), np.array([step[1] for step in steps])
+
+
+def _memory_of_a_log(plain: Simulator, episodes: int, effort: Effort, seed: Seed) -> Summary:
+    """A memory alone: of what tells the next reward, the next row, or that there is none."""
+    rng, dates = seed.rng("examples"), plain.horizon + 1
+    rows = min(_ROWS[effort], _ENTRIES // 4 // plain.observation_size)
+    n = min(max(rows // dates, 2), episodes)
+    ended = np.empty((dates, n), bool)
+    start = plain.training_starts(n, rng)
+    seen = plain.observations(n, rng, ended=ended, start=start)[..., REWARD:]
+    running = ~ended & (np.arange(dates) < plain.horizon)[:, None]
+    ends_next = np.roll(ended, -1, axis=0)[..., None][..., : int(ended[:-1].any())] * 1.0
+    memory = choose_memory(seen, ends_next, running, seed.rng("memory"), plain.workload.overlap)
+    return _completed(Summary(seen.shape[2] - 1, memory, [], np.empty(0), 0.0, None), seen, running)
+
+
+def _completed(summary: Summary, seen: Array, running: Array) -> Summary:
+    """With its `typical_memory`."""
+    remembered, size = summary.memory.along(seen), summary.width + 2
+    typical = np.zeros((len(seen), size, remembered.shape[2]))
+    for t in range(len(seen)) if typical.size else ():
+        rows = np.flatnonzero(running[t])[:4_000]
+        x = summary.observe(t, seen[t, rows], remembered[t, rows])[0][:, :size]
+        x[:, 0] = 1
+        typical[t] = np.linalg.lstsq(x, remembered[t, rows], 1e-9)[0]
+    return replace(summary, typical_memory=typical)
+
+
+def as_agents_see_it(
+    plain: Simulator,
+    effort: Effort,
+    seed: Seed,
+    workers: Workers,
+    sampling: Callable[[], SamplingPlan] = SamplingPlan,
+) -> Simulator:
+    """The process that agents may be shown. It is `plain` itself only if that hides nothing."""
+    if episodes := plain.workload.episodes:
+        summary = _memory_of_a_log(plain, episodes[0], effort, seed.child("view"))
+        return PartlyObserved(plain, summary) if summary.remembers else plain
+    if plain.problem.reward_is_seen:
+        return plain
+    return PartlyObserved(
+        plain, learn_summary(plain, effort, seed.child("view"), workers, sampling())
+    )
+
+
+def _examples(
+    plain: Simulator, effort: Effort, seed: Seed, workers: Workers
+) -> tuple[Array, Array]:
+    """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
+    dates, share = plain.horizon + 1, _SETTLED_SHARE if plain.reward_is_settled else _SHARE
+    step, pay = efforts.costs(plain)
+    by_time = share * efforts.allowance(effort) / (step + (pay if plain.upper_kind else 0))
+    rows = min(by_time, _ROWS[effort], _ENTRIES / plain.observation_size)
+
+    def sample(chunk: slice) -> tuple[Array, Array]:
+        n, rng = chunk.stop - chunk.start, seed.rng("examples", chunk.start)
+        if own := plain.examples(n, rng):
+            return own
+        return _shown_and_paid(plain, plain.walk(0, plain.initial(n, rng), rng))
+
+    shares = chunks(plain, max(int(rows) // dates, 40), 0, min(_CHUNK, plain.batch_rows), 8)
+    done = workers.parallel_stream(sample, shares, plain)
+    parts = list(progress.track(done, "Learning what stopping pays", len(shares)))
+    seen, payoffs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
+    return seen, payoffs

@@ -1,0 +1,173 @@
+"""What the framework keeps about an agent, and the ways in which it trains and plays one."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+from stopenv.core.graph import DecisionGraph
+from stopenv.core.information import OBSERVED, InformationState
+from stopenv.core.policy import Decide, Policy
+from stopenv.errors import StopEnvError
+from stopenv.plugins import registry
+from stopenv.policies.look_ahead import LookAhead, LooksAhead, Planning
+from stopenv.policies.playing import OwnPlayer, checked
+from stopenv.policies.training import Fitting, Training
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array, State
+from stopenv.runtime.workers import Workers
+
+if TYPE_CHECKING:
+    from stopenv.information.summary import Summary
+
+_KEY = "_stopenv_record"  # the one name that the framework takes among an agent's own
+
+
+@dataclass(frozen=True)
+class _Record:
+    fitting: Fitting | None = None
+    name: str | None = None
+    predictor: Any = None  # what `predict` remembers between calls
+    run: tuple[LookAhead, int] | None = None  # of a planner, and the count at the run's start
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Record, (self.fitting, self.name)
+
+
+_BLANK = _Record()
+_ALONE = Workers()
+
+
+class AgentRunner:
+    """The framework's handle on an agent. Make one whenever it is needed."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent = agent
+        self.plans = isinstance(agent, LooksAhead)
+
+    @staticmethod
+    def record_of(agent: Any) -> _Record:
+        record: _Record = agent.__dict__.get(_KEY, _BLANK)
+        return record
+
+    @property
+    def record(self) -> _Record:
+        return self.record_of(self.agent)
+
+    def note(self, **changes: Any) -> None:
+        vars(self.agent)[_KEY] = replace(self.record, **changes)
+
+    @property
+    def name(self) -> str:
+        registered = self.record.name or registry.name_in(registry.agents, self.agent)
+        return registered or type(self.agent).__name__
+
+    @property
+    def fitting(self) -> Fitting:
+        if self.record.fitting is None:
+            raise StopEnvError(f"The agent {self.name} is not fitted. Call agent.fit(env) first.")
+        return self.record.fitting
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it comes fitted, so that the harness must not train it."""
+        return self.record.fitting is not None and self.agent.needs_fitting
+
+    @property
+    def chooses(self) -> bool:
+        """Whether it chooses among an env's own actions."""
+        return isinstance(self.agent, OwnPlayer) and self.agent.chooses
+
+    @property
+    def reads_masks(self) -> bool:
+        """Whether it needs the action masks of a real env at each date."""
+        return isinstance(self.agent, OwnPlayer) and self.agent.reads_masks
+
+    def seeing(self, plain: Simulator, summary: "Summary | None") -> Simulator:
+        """The simulator as this agent may see it."""
+        if summary is None:
+            return plain
+        from stopenv.information.partly_observed import PartlyObserved
+
+        return PartlyObserved(plain, summary, self.agent.remembers, blind=self.plans)
+
+    def admit_to(self, process: Simulator) -> None:
+        """Refuse a problem of a kind that the agent cannot play."""
+        if not self.agent.several_stops:
+            process.require_one_stop(f"The agent {self.name}")
+        if self.plans:
+            process.require_look_ahead(self.name)
+
+    def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:
+        """`learn` stands in for the agent's own."""
+        given = training.simulator
+        self.admit_to(given)
+        process = self.seeing(given.plain, given.view)
+        start, steps_before = time.perf_counter(), process.steps
+        fitting = Fitting(process, given.view, training.seed.root, curve=training.curve)
+        fitting = replace(fitting, **given.plain.provenance())
+        self.note(fitting=fitting, predictor=None, run=None)
+        try:
+            (learn or self.agent.learn)(replace(training, simulator=process))
+        except BaseException:
+            self.note(fitting=None)
+            raise
+        seconds, steps = time.perf_counter() - start, process.steps - steps_before
+        self.note(fitting=replace(fitting, seconds=seconds, steps=steps))
+
+    def approve(self, episodes: int) -> None:
+        """Start a run of so many episodes, or refuse it if it would look ahead past the budget."""
+        if self.plans:
+            look_ahead = LookAhead(self.name, self.agent)
+            self.note(run=(look_ahead, look_ahead.approve(self.fitting.process, episodes)))
+
+    def look_ahead_steps(self) -> int:
+        """Since the run began."""
+        return self.fitting.process.steps - self.record.run[1] if self.record.run else 0
+
+    def warnings(self) -> list[str]:
+        return self.agent.warnings() if isinstance(self.agent, OwnPlayer) else []
+
+    def policy(
+        self,
+        n: int,
+        seed: Seed,
+        workers: Workers,
+        information: InformationState = OBSERVED,
+        in_run: bool = False,
+    ) -> Policy:
+        """The agent at play on `n` episodes. `information` serves one that has none of its own."""
+        process = self.fitting.process
+        decide: Decide = self.stops
+        graph: DecisionGraph = process.graph
+        if isinstance(self.agent, OwnPlayer):
+            decide, graph = self.agent.player(n)
+        elif self.plans:
+            decide = self.planning(n, seed, workers, in_run)
+        information = self.fitting.summary or information
+        return Policy(decide, graph, n, information, process.observation_size)
+
+    def planning(self, n: int, seed: Seed, workers: Workers, in_run: bool = False) -> Planning:
+        process, run = self.fitting.process, self.record.run if in_run else None
+        look_ahead, start = run or (LookAhead(self.name, self.agent), process.steps)
+        return Planning(look_ahead, process, n, seed, workers, start)
+
+    def episode(self, number: int, information: InformationState = OBSERVED) -> Policy:
+        """The policy for one of the episodes that a user plays in turn."""
+        seed = Seed(self.fitting.seed).child("look-ahead", number)
+        return self.policy(1, seed, _ALONE, information)
+
+    def stops(self, t: int, episodes: Array, observations: Array, state: State) -> Array:
+        """The `Decide` of an agent that needs only today's observations."""
+        return checked(self.agent.stops(t, observations), len(observations), lambda: self.name)
+
+
+def simulator_of(agent: Any) -> Simulator:
+    """The simulator that an agent is being fitted to, was fitted to, or was loaded with."""
+    return (AgentRunner.record_of(agent).fitting or AgentRunner(agent).fitting).process
+
+
+def name_as(agent: Any, name: str) -> None:
+    """Have tables call this agent `name`, unless the user names it."""
+    AgentRunner(agent).note(name=name)

@@ -1,1 +1,0 @@
-"""Inner sampling: many continuations of one state, spread evenly over their law."""

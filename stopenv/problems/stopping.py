@@ -1,0 +1,96 @@
+"""One stop, or several rights, as a decision graph."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stopenv.core.graph import END, DecisionGraph, Edges
+from stopenv.core.process import REWARD
+from stopenv.problems.rights import LEFT, WAIT, Rights
+from stopenv.runtime.states import Array, State
+
+
+class StoppingGraph(DecisionGraph):
+    """Action 0 continues. Action `1 + k` uses a right, and pays row `k`: the `k`th way to stop."""
+
+    def __init__(self, rights: Rights, simulator: Any = None) -> None:
+        """`simulator` gives the payoffs. A graph with none can only overrule an agent."""
+        super().__init__(rights.horizon, rights.modes)
+        self._rights, self._simulator = rights, simulator
+        self._ways = simulator.ways if simulator else 1
+        self.is_one_stop, self.columns = not rights.several, rights.columns
+        self.decisions, self.choosing_modes = rights.decisions, rights.levels
+        self.most_uses, self._edges = rights.levels, dict[int | None, Edges]()
+        self._unusual_dates = {rights.horizon, *rights.deadlines.tolist()}
+
+    def asking_at_the_horizon(self, may_go_on: bool) -> "StoppingGraph":
+        """The graph for an agent that takes an env's own actions, and so picks its last stop."""
+        graph = StoppingGraph(replace(self._rights, at_least=int(not may_go_on)), self._simulator)
+        graph.decisions = self.horizon + 1
+        return graph
+
+    def edges(self, t: int) -> Edges:
+        key = t if t in self._unusual_dates else None
+        if key not in self._edges:
+            self._edges[key] = self._rights.edges(t, self._ways)
+        return self._edges[key]
+
+    def rewards(self, t: int, state: State) -> Array:
+        return self._masked(t, state, self._simulator.payoffs(t, state).T)
+
+    def known_rewards(self, t: int, state: State) -> tuple[Array, Array]:
+        expected = np.ascontiguousarray(self._simulator.expected_payoffs(t, state))
+        shown = expected.max(axis=0) if self._ways > 1 else expected[0]
+        return shown, self._masked(t, state, expected)
+
+    def _masked(self, t: int, state: State, payoffs: Array) -> Array:
+        if not self._simulator.restricts:
+            return np.ascontiguousarray(payoffs)
+        return np.where(self._simulator.allowed(t, state), payoffs, -np.inf)
+
+    def rewards_in(self, t: int, observations: Array) -> Array:
+        """An observation shows only the best way's reward, which stands for them all."""
+        return observations[None, :, REWARD].repeat(self._ways, axis=0)
+
+    def open_in(self, t: int, observations: Array) -> Array | None:
+        allowed = self._simulator and self._simulator.plain.allowed_in(t, observations)
+        return None if allowed is None else allowed[None]
+
+    def floor_for(self, last_rewards: Array) -> float:
+        return float(last_rewards.min()) if self.is_one_stop else -np.inf
+
+    def shown(self, observations: Array, modes: Array) -> Array:
+        if self.is_one_stop:
+            return observations
+        wait, used = np.divmod(modes, self._rights.levels)
+        return np.column_stack([observations, self._rights.count - used, wait])
+
+    def modes_in(self, observations: Array) -> Array:
+        if self.is_one_stop:
+            return np.zeros(len(observations), np.int64)
+        rights = self._rights
+        held = rights.held(observations)
+        modes = held[:, WAIT] * rights.levels + rights.level(held)
+        return np.where((held[:, LEFT] > 0) & (modes < self.modes), modes, END)
+
+    def overruled(
+        self, t: int, observations: Array, wanted: Array, is_open: Array | None = None
+    ) -> Array:
+        if self.is_one_stop and is_open is None and t < self.horizon:
+            return wanted
+        return super().overruled(t, observations, wanted, is_open)
+
+    def label(self, mode: int) -> str:
+        return "" if self.is_one_stop else f"{self._rights.count - mode} left"
+
+    def notes(self, best_reward: float) -> list[str]:
+        rights = self._rights
+        if self.is_one_stop or rights.at_least >= rights.levels or best_reward > 0:
+            return []
+        beyond = f" beyond the {rights.at_least} that must be" * bool(rights.at_least)
+        return [
+            f"No right is ever worth using{beyond}, since no reward on a usual path was above 0 "
+            "and a right may lapse. If all must be used, as for purchases, set "
+            f"at_least={rights.levels}."
+        ]

@@ -1,0 +1,32 @@
+"""The timings that a problem carries, so that a run which the clock sized can be repeated."""
+
+import copy
+from dataclasses import replace
+
+from stopenv.core.budget.pace import Pace
+from stopenv.plugins import recipes
+from stopenv.problems.problem import Problem
+from stopenv.problems.several import WithRights, underlying
+
+_KEY = "_stopenv_pace"  # the one name that the framework takes among a problem's own
+
+
+def pace_of(problem: Problem) -> Pace:
+    """For one run. It shares the timings that the problem carries, if it carries any."""
+    return replace(vars(problem).get(_KEY) or Pace())
+
+
+def carry(problem: Problem, pace: Pace) -> None:
+    vars(problem)[_KEY] = pace
+
+
+def carrying(problem: Problem, pace: Pace) -> Problem:
+    """A copy of `problem` that carries `pace`, so that the user's own object stays as it is."""
+    twin = copy.copy(problem)
+    if isinstance(twin, WithRights):
+        twin.problem = carrying(underlying(twin), pace)
+    else:
+        carry(twin, pace)
+    if recipe := recipes.remembered(problem):
+        recipes.remember(twin, recipe.factory, recipe.arguments)
+    return twin

@@ -1,0 +1,188 @@
+"""What would flatter a policy: columns that tell the future, and episodes that share their data."""
+
+import numpy as np
+
+from stopenv.problems.log import Replayed
+from stopenv.runtime.states import Array
+
+_PAIRS = 6_000
+_FEWEST = 8  # episodes on each side of the pairs that carry the evidence
+_NEAR_PERFECT = 0.03  # the share of pairs that a telling column puts in the wrong order
+_COARSE, _PAIRED = 20, 40  # distinct values; columns
+_LAGS = (2, 3, 4, 5, 7, 10, 20)
+
+
+def telling_columns(record: Replayed, names: list[str]) -> list[str]:
+    """Columns that order episodes of one date as their futures do, far better than the reward."""
+    rng = np.random.default_rng(0)
+    one, other = rng.integers(len(record.lengths), size=(2, _PAIRS))
+    shorter = np.minimum(record.lengths[one], record.lengths[other])
+    one, other, shorter = (part[(shorter > 1) & (one != other)] for part in (one, other, shorter))
+    if not len(one):
+        return []
+    t, messages = rng.integers(shorter - 1), dict[str, str]()
+    ahead = [_futures(record, episodes, t) for episodes in (one, other)]
+    today = np.sign(record.reward(t, one) - record.reward(t, other))
+    shown = [record.observe(t, episodes) for episodes in (one, other)]
+    signs, names = np.sign(shown[0] - shown[1]), list(map(repr, names))
+    coarse = [len(np.unique(column)) <= _COARSE for column in shown[0].T]
+    # Tomorrow's price tells only beside today's.
+    for i, j in (pair for pair in _leaders(record, one, t) if not coarse[pair[0]]):
+        signs = np.column_stack([signs, np.sign(np.subtract(*(x[:, i] - x[:, j] for x in shown)))])
+        names, coarse = [*names, names[i]], [*coarse, False]
+    for what in ahead[0]:
+        later = np.sign(ahead[0][what] - ahead[1][what])
+        for name, sign, is_coarse in zip(names, signs.T, coarse, strict=True):
+            # A grade may rule a future out and be honest. One made from it ties where that does.
+            if is_coarse and np.sum(sign[later == 0] != 0) > _NEAR_PERFECT * np.sum(sign != 0):
+                continue
+            told = np.flatnonzero(sign * later)
+            sides = (np.where(sign[told] * side > 0, one[told], other[told]) for side in (1, -1))
+            errors = _discord(sign[told], later[told])
+            if (
+                errors <= _NEAR_PERFECT * len(told)
+                and min(map(len, map(np.unique, sides))) >= _FEWEST
+            ):
+                usual = _discord(today[told], later[told])
+                if usual >= 5 * errors + 10:
+                    messages.setdefault(name, what)
+    return [
+        f"The column {name} gives away {what}. Unless it is truly known on its row's date, "
+        "every value here is too high: leave it out, by naming the others with columns=[...]."
+        for name, what in messages.items()
+    ]
+
+
+def _leaders(record: Replayed, episodes: Array, t: Array) -> list[tuple[int, int]]:
+    """Pairs of columns of which the first shows today what the second will show later."""
+    found, today = set(), record.observe(t, episodes)[:, :_PAIRED]
+    for lag in (1, *_LAGS):
+        rows = np.flatnonzero(t + lag < record.lengths[episodes])[:100]
+        later = record.observe(t[rows] + lag, episodes[rows])[:, :_PAIRED]
+        equal = np.sum(today[rows, :, None] == later[:, None], axis=0) > 0.9 * max(len(rows), 20)
+        found |= {(i, j) for i, j in np.argwhere(equal & ~equal.diagonal()).tolist()}
+    return sorted(found)
+
+
+def _discord(signs: Array, later: Array) -> float:
+    """The pairs in the wrong order, or in the right one if those are fewer. A tie is half wrong."""
+    return (len(signs) - abs(float(signs @ later))) / 2
+
+
+def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
+    last, now = record.lengths[episodes] - 1, record.reward(t, episodes)
+    starts = record.firsts[episodes] + t + 1
+    rests = [record.rewards[i : i + n] for i, n in zip(starts, last - t, strict=True)]
+    best = np.array([rest.max() for rest in rests])
+    rewards = {
+        "the next reward": record.reward(t + 1, episodes),
+        "the last reward": record.reward(last, episodes),
+    }
+    rewards |= {f"the reward {lag} dates on": record.reward(t + lag, episodes) for lag in _LAGS}
+    rewards |= {
+        "the best reward to come": best,
+        "the best reward from today on": np.maximum(best, now),
+    }
+    whole = zip(record.firsts[episodes], last + 1, strict=True)
+    peaks = np.array([record.rewards[i : i + n].argmax() for i, n in whole])
+    return {
+        "how long the episode will last": last,
+        **rewards,
+        **{f"the change to {what}": values - now for what, values in rewards.items()},
+        "the episode's best reward": record.reward(peaks, episodes),
+        "the date of the best reward": peaks,
+    }
+
+
+def overlap_of(record: Replayed) -> int:
+    """Where each episode is the one before it moved on a few dates, how many overlap; else 1."""
+    n, length = len(record.lengths), int(np.median(record.lengths))
+    whole = np.flatnonzero(record.lengths[:-1] == record.lengths[1:])
+    whole = whole[record.lengths[whole] == length]
+    if length < 5 or len(whole) < max(n // 2, _FEWEST):
+        return 1
+    picked, dates = whole[np.linspace(0, len(whole) - 1, 32).astype(int)], np.arange(length)
+
+    def changes(episodes: Array) -> Array:
+        rewards = np.diff(record.reward(dates, episodes[:, None]))
+        values = np.diff(record.observe(dates, episodes[:, None])[..., :4], axis=1)
+        return np.concatenate([rewards[None], np.moveaxis(values, 2, 0)])
+
+    own, following, unrelated = changes(picked), changes(picked + 1), changes(np.roll(picked, 13))
+    for step in range(1, length - 3):
+        alike = [_alike(own[..., step:], other[..., :-step]) for other in (following, unrelated)]
+        if ((alike[0] > 0.8) & (alike[1] < 0.4)).any():
+            return -(-length // step)
+    return 1
+
+
+def _alike(one: Array, other: Array) -> Array:
+    """For each column, the share of pairs that move together. Rescaling does not matter."""
+    one, other = (x - x.mean(axis=2, keepdims=True) for x in (one, other))
+    sizes = np.linalg.norm(one, axis=2) * np.linalg.norm(other, axis=2)
+    return np.mean(np.sum(one * other, axis=2) > 0.995 * sizes, axis=1)
+
+
+def repeated_episodes(record: Replayed) -> list[str]:
+    scored = record.marks(record.scored[:20_000])
+    if not (twins := len(scored & record.marks(record.trained[-60_000:]))):
+        return []
+    return [
+        f"{twins:,} of the held-out episodes are copies of training ones, which flatters the "
+        "policy. Keep each episode once."
+    ]
+
+
+def shared_stretches(record: Replayed) -> list[str]:
+    """A warning, if held-out episodes run as training ones did at other dates, but for scale."""
+    dates = np.arange(min(int(np.median(record.lengths)), 40))
+
+    def shapes(episodes: Array) -> Array:
+        changes = np.diff(record.reward(dates, episodes[:, None]))
+        with np.errstate(all="ignore"):
+            turns = np.arctan(changes[:, 1:] / changes[:, :-1]).round(5)
+        return turns[:, :-2] + 1j * (turns[:, 1:-1] + 1e5 * turns[:, 2:])
+
+    if len(dates) < 6:
+        return []
+    scored, trained = shapes(record.scored[:300]), shapes(record.trained[-20_000:])
+    # Chance would repeat a stretch as often at the same date as at any other.
+    by_chance = sum(np.isin(*pair).mean() for pair in zip(scored.T, trained.T, strict=True))
+    if np.isin(scored, trained).mean() < 0.2 + 2 * by_chance:
+        return []
+    return [
+        "Held-out episodes share stretches with training ones, as windows of one series do, which "
+        "flatters the policy. Give the windows oldest first, or use Recorded.from_series."
+    ]
+
+
+def shared_shocks(record: Replayed, days: Array) -> list[str]:
+    """A warning, if the reward's changes on a calendar day are alike on both sides of the split."""
+    day, sides = np.unique(days, return_inverse=True)[1], np.zeros((2, len(record.lengths)))
+    sides[0, record.trained] = sides[1, record.scored] = 1
+    weights = np.repeat(sides, record.lengths, axis=1)
+    weights[:, record.firsts] = 0
+    changes = np.diff(record.rewards, prepend=0.0)
+    counts, sums = (np.array([np.bincount(day, w * x) for w in weights]) for x in (1, changes))
+    if (both := np.flatnonzero(counts.all(axis=0))).size < 10:
+        return []
+    one, other = np.diff(sums[:, both] / counts[:, both])  # a slow trend is no shock
+    if not one.std() * other.std() or np.corrcoef(one, other)[0, 1] < max(0.3, 4 / len(one) ** 0.5):
+        return []
+    return [
+        "Training and held-out episodes run on the same days and move together, so the policy may "
+        "have learned those days, and the standard errors are too small. Use episodes that follow "
+        "one another, or windows of one series."
+    ]
+
+
+def drifting_level(record: Replayed) -> list[str]:
+    """A warning, if windows that do not even overlap begin with much the same reward."""
+    first, lag = record.rewards[record.firsts], 2 * record.overlap
+    if len(first) < 4 * lag or np.var(first[lag:] - first[:-lag]) >= 0.7 * np.var(first):
+        return []
+    return [
+        "The reward's level drifts along the series, so values hold only for the held-out stretch, "
+        "and their standard errors are too small. Go by the difference from the fixed date, or "
+        "make the reward a change since the window began."
+    ]

@@ -1,0 +1,107 @@
+"""Work in a form that another process can run, and what that process keeps between calls."""
+
+import io
+import pickle
+import random
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from stopenv.runtime import blas, software, torch_stream, users_code
+
+# Every process has its own of these, and a copy of one would not be seeded with it.
+_GLOBAL_STREAMS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+_MOST_SHARED = 2
+_shared: dict[str, Sequence[Any]] = {}
+_loading = threading.Lock()
+_blas = blas.Limit()  # a worker never lifts it
+
+
+class Travels:
+    """An object of which only a part needs to go to another process."""
+
+    __slots__ = ()
+
+    def travelling(self) -> tuple[Any, ...]:
+        """As `__reduce__`."""
+        raise NotImplementedError
+
+
+def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
+    """`known` are objects that the other side holds too, in the same order."""
+    places = {id(each): i for i, each in enumerate((*_GLOBAL_STREAMS, *known))}
+    torchs = torch_stream.loaded()
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, each: Any) -> int | None:
+            return places.get(id(each))
+
+        def reducer_override(self, each: Any) -> Any:
+            if each is torchs:  # like the other global streams, but it may need an import
+                return torch_stream.imported, ()
+            return (
+                each.travelling() if isinstance(each, Travels) else super().reducer_override(each)
+            )
+
+    Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
+
+
+def unpacked(message: bytes, known: Sequence[Any] = ()) -> Any:
+    """Only for what `packed` gave in one of the run's own processes."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return (*_GLOBAL_STREAMS, *known)[place]
+
+    return Unpickler(io.BytesIO(message)).load()
+
+
+@contextmanager
+def users_code_by_value() -> Iterator[None]:
+    """A worker may lack the user's modules, and would not see what a script has set in them."""
+    already = cloudpickle.list_registry_pickle_by_value()
+    own = [m for m in users_code.modules() if m.__name__.partition(".")[0] not in already]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def serve(key: str, message: bytes | None, shared: bytes | None = None) -> bytes | None:
+    """Run a message in a worker. None asks for the `shared`: the objects that messages refer to."""
+    with redirect_stdout(sys.stderr):
+        with _loading:
+            if key not in _shared:
+                if shared is None:
+                    return None
+                _load(key, shared)
+        _blas.join()  # a cluster's worker may have several threads
+        known = _shared[key]
+        return packed(unpacked(message, known)() if message else True, known)
+
+
+def _load(key: str, shared: bytes) -> None:
+    versions, rest = pickle.loads(shared)
+    software.require_same(versions)
+    known, confirm = unpacked(rest)
+    _blas.renew()
+    _blas.join()
+    np.empty(30_000_000, np.uint8)  # see `Workers.__enter__`
+    confirm()
+    while len(_shared) >= _MOST_SHARED:
+        del _shared[next(iter(_shared))]
+    _shared[key] = known
+
+
+def shared_objects(known: Sequence[Any], confirm: Callable[[], None]) -> bytes:
+    """`confirm` raises in a worker to which they did not come whole."""
+    return pickle.dumps((software.described(), packed((known, confirm))))

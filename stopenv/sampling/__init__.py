@@ -1,0 +1,1 @@
+"""Inner sampling: many inner samples of one state, spread evenly over their law."""

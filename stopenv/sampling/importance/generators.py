@@ -1,0 +1,157 @@
+"""Generators that importance-sample some of a step's draws. A draw is known by its place in the step."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+from stopenv.sampling import frames, lattice
+from stopenv.sampling.inner import FARTHEST, InnerGenerator
+from stopenv.sampling.inversion import Shape
+
+
+class ProposalGenerator(InnerGenerator):
+    """Draws with the given normal `scores`, shape (n, places). Later places are independent."""
+
+    def __init__(self, rng: np.random.Generator, scores: Array, regular: float) -> None:
+        super().__init__(rng, len(scores), 1, regular=regular)
+        self._scores, self._spreading = scores, True
+
+    def __reduce__(self) -> NoReturn:
+        """A copy's draws would spoil the weights, so a problem that makes one is not importance-sampled."""
+        raise TypeError("A generator that weights its draws cannot be copied.")
+
+    def _draws(self, shape: Shape, normal: bool) -> Array:
+        first, columns = self.dimensions_used, math.prod(shape[1:])
+        self.dimensions_used += columns
+        scores = self._scores[:, first : first + columns]
+        if (missing := columns - scores.shape[1]) > 0:
+            scores = np.hstack([scores, self._plain.standard_normal((shape[0], missing))])
+        scores = np.clip(scores.reshape(shape), -FARTHEST, FARTHEST, out=np.empty(shape))
+        return scores if normal else normal_law(scores)
+
+
+@dataclass(frozen=True)
+class TailProposal:
+    """A map of the unit interval that gives each end a `share` of the points, on a log scale down
+    to its `depth`. The weight is the map's slope, so it has no jump."""
+
+    shares: tuple[float, float]
+    depths: tuple[float, float]
+
+    @cached_property
+    def _shape(self) -> tuple[Array, Array, float]:
+        """Where each end's log scale begins, the length that it takes, and the whole length."""
+        shares, depths, knees = np.array(self.shares), np.array(self.depths), np.full(2, 0.05)
+        for _ in range(12):
+            density = (1 - shares.sum()) / (1 - knees[shares > 0].sum())
+            knees = np.maximum(shares / density / (1 + np.log(knees / depths)), depths)
+        knees *= shares > 0
+        masses = knees * (1 + np.log(np.maximum(knees, depths) / depths))
+        return knees, masses, 1 - knees.sum() + masses.sum()
+
+    def __call__(self, v: Array) -> tuple[Array, Array]:
+        """The uniforms that evenly spread `v` stand for, and their weights."""
+        (knees, masses, total), depths = self._shape, self.depths
+        x = v * total
+        u, weights = x - masses[0] + knees[0], np.full(len(v), total)
+        for end, distance in enumerate((x, total - x)):
+            inside = np.flatnonzero(distance < masses[end])
+            steps = distance[inside] / knees[end]
+            slope = depths[end] * np.exp(np.maximum(steps - 1, 0))
+            tail = np.maximum(slope * np.minimum(steps, 1), 2.0**-53)
+            u[inside], weights[inside] = 1 - tail if end else tail, total * slope / knees[end]
+        return u, weights
+
+
+class WeightedGenerator(InnerGenerator):
+    """An `InnerGenerator` that importance-samples some draws, and multiplies normal ones by `width`.
+
+    Or its first `framed` draws, if normal, come from frames. `weights` undo all that, row by row.
+    """
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        parents: int,
+        inner_samples: int,
+        column_major: bool,
+        regular: float,
+        tail_proposals: Mapping[int, TailProposal],
+        width: float = 1.0,
+        framed: int = 0,
+    ) -> None:
+        super().__init__(rng, parents, inner_samples, column_major, regular)
+        self._stretches, self.width, self._framed = tail_proposals, width, framed
+        self.weights: Array | None = None
+
+    def weigh(self, weights: Array) -> None:
+        self.weights = weights if self.weights is None else self.weights * weights
+
+    @cached_property
+    def _frames(self) -> Array:
+        points, weights = frames.weighted_points(
+            self._plain, self._framed, self._inner_samples, self.parents
+        )
+        self.weigh(weights.ravel())
+        return points.reshape(self._framed, -1)
+
+    def _points(self, shifts: Array, normal: bool) -> Array:
+        first = self.dimensions_used
+        if normal and first + len(shifts) <= self._framed:
+            return self._frames[first : first + len(shifts)].T
+        draws = super()._points(shifts, normal)
+        if normal and self.width > 1:
+            half = np.exp(_widen(draws.T, self.width))
+            self.weigh(np.concatenate([half, half]))
+        for place, tail in self._stretches.items():
+            if 0 <= (column := place - first) < len(shifts):
+                even = lattice.points(
+                    shifts[column : column + 1], place, self._inner_samples, False
+                )
+                u, weights = tail(even[:, 0])
+                draws[:, column] = normal_scores(u) if normal else u
+                self.weigh(weights)
+        return draws
+
+
+@kernel
+def _widen(scores: Array, width: float) -> Array:
+    """In place, for (draws, rows) whose second half mirrors the first. Gives its log weights."""
+    half, slope = scores.shape[1] // 2, (width * width - 1) / 2
+    weights = np.full(half, len(scores) * math.log(width))
+    for k in range(len(scores)):
+        drawn, mirrored = scores[k, :half], scores[k, half:]
+        for i in range(half):
+            weights[i] -= slope * drawn[i] * drawn[i]
+            z = drawn[i] * width
+            z = FARTHEST if z > FARTHEST else z
+            drawn[i] = -FARTHEST if z < -FARTHEST else z
+        for i in range(half):
+            mirrored[i] = -drawn[i]
+    return weights
+
+
+def normal_scores(u: Array) -> Array:
+    scores = np.empty(len(u))
+    lattice.normal_quantiles(np.ascontiguousarray(u), scores)
+    return scores
+
+
+def normal_law(scores: Array) -> Array:
+    """The chance that a standard normal is under each score."""
+    chances = np.array(scores, dtype=float, order="C")
+    _normal_law(chances.reshape(-1))
+    return chances
+
+
+@kernel
+def _normal_law(scores: Array) -> None:
+    for i in range(len(scores)):
+        z = min(max(scores[i], -FARTHEST), FARTHEST)
+        scores[i] = 0.5 * math.erfc(-z / math.sqrt(2.0))

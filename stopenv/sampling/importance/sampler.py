@@ -1,0 +1,114 @@
+"""The contract of a way to get steered draws to the paths that carry their weights."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.core.process import Process
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.proposal import Proposal
+from stopenv.sampling.importance.quadrature import Quadrature
+from stopenv.sampling.inner import InnerGenerator
+
+TAIL, DEEPEST = 4e-3, 1e-12  # the chances, in one step, between which an event is searched for
+
+
+class Pushes(NamedTuple):
+    """Row `i` has the draw at place `ends[i] // 2` in its lower tail, or if odd in its upper."""
+
+    ends: Array
+    chances: Array  # of the tail beyond the push
+    masses: Array  # the chance that each push stands for
+
+
+class Sampler(ABC):
+    """Each method takes the step to date `t`, from a `state` that is None at date 0."""
+
+    @abstractmethod
+    def forced(
+        self,
+        process: Process,
+        t: int,
+        state: State | None,
+        scores: Array,
+        places: Array,
+        rng: np.random.Generator,
+    ) -> State:
+        """With no weights. Row `i` takes about its score at `places[i]`, and may take the rest."""
+
+    @abstractmethod
+    def weighted(
+        self,
+        process: Process,
+        t: int,
+        state: State | None,
+        scores: Array,
+        proposal: Proposal,
+        rng: np.random.Generator,
+    ) -> tuple[State, Array]:
+        """From `scores` that the `proposal` gave. Also gives the evidence that the step adds."""
+
+    @abstractmethod
+    def _children(
+        self,
+        process: Process,
+        t: int,
+        tiled: State | None,
+        n: int,
+        rule: Quadrature,
+        rng: np.random.Generator,
+    ) -> tuple[State, Array | None]:
+        """As `inner`, with a weight for each row. It consumes the `tiled` parents."""
+
+    def inner(
+        self,
+        process: Process,
+        t: int,
+        parents: State | None,
+        n: int,
+        rule: Quadrature,
+        rng: np.random.Generator,
+    ) -> tuple[State, Array | None]:
+        """The inner samples of `n` parents, with any weights, shape (inner samples, n)."""
+        tiled = states.tile(parents, rule.inner_samples, process.column_major) if t else None
+        children, weights = self._children(process, t, tiled, n, rule, rng)
+        return children, None if weights is None else weights.reshape(rule.inner_samples, n)
+
+    def stepping(self, process: Process, places: int) -> tuple[int, ...]:
+        """Which of so many `places` are those of `advance`."""
+        return tuple(range(places))
+
+    def evenly(self, process: Process, t: int, state: State, generator: InnerGenerator) -> State:
+        """With the unweighted draws of `generator` if they suit it, or else with independent ones."""
+        return process.consume(t - 1, state, np.random.Generator(generator.bit_generator))
+
+    def pushes(
+        self, process: Process, t: int, state: State, ends: Array, rng: np.random.Generator
+    ) -> Pushes:
+        """How far to push each row at its end. Shallow pushes carry more, so they come oftener."""
+        span = math.log(TAIL / DEEPEST)
+        roots = rng.random(len(ends))
+        chances = TAIL * np.exp(-span * roots**2)
+        return Pushes(ends, chances, 2 * span * roots * chances)
+
+
+def move(process: Process, t: int, state: State | None, n: int, rng: np.random.Generator) -> State:
+    """The `n` states at date `t`. It consumes `state`."""
+    return process.consume(t - 1, state, rng) if t else process.initial(n, rng)
+
+
+def viewed(
+    process: Process,
+    t: int,
+    state: State | None,
+    step: Callable[[Process, State | None], State],
+) -> State:
+    """Takes a `step` of the problem itself, and gives the result as a state of `process`."""
+    new = step(process.plain, None if state is None else process.inner(state))
+    if t and process is not process.plain:
+        process.count(states.count(new))
+    return process.lifted(t, new, state)

@@ -1,0 +1,209 @@
+"""A short trial that chooses how to sample a problem, with no help from the problem.
+
+It only ever costs accuracy: each sampler checks what it assumes on the run's own batches.
+"""
+
+import warnings
+from dataclasses import replace
+from itertools import cycle
+
+from stopenv.core.budget.effort import Sizes
+from stopenv.core.process import Process
+from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import State
+from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance import setbacks
+from stopenv.sampling.importance.bench import Bench
+from stopenv.sampling.importance.by_group import ByGroup
+from stopenv.sampling.importance.by_row import ByOutcome, ByRow
+from stopenv.sampling.importance.drifts import with_drifts
+from stopenv.sampling.importance.generators import ProposalGenerator
+from stopenv.sampling.importance.plan import SamplingPlan
+from stopenv.sampling.importance.pushes import rare_events
+from stopenv.sampling.importance.sampler import move
+from stopenv.sampling.importance.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
+from stopenv.sampling.importance.sites import LOOP, Line, SiteListener, sites_of
+from stopenv.sampling.importance.smoothness import suits_frames
+
+_PATHS = 23  # that show how a problem draws
+_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 24  # each grouped place takes calls of its own
+_MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 8, 3
+_ALONE = 96  # single steps, over all dates, that show what one path takes from each call
+
+_UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
+_UNSTEERED = (
+    "{name} makes some draws that cannot be importance-sampled, such as those of `multinomial`, "
+    f"single numbers in a loop, or those of a generator of its own. {_UNSEEN} If it has such an "
+    "event, draw it with `random`, `choice` or `binomial`, a row to a path."
+)
+_UNWEIGHTED = (
+    "{name} has a rare event that matters and that could not be importance-sampled, so the "
+    "interval may miss the optimum. Give each path one row of each draw, as in "
+    "rng.random(len(state)), or pay the event's expected cost in place of drawing it."
+)
+_FAILED = f"Rare events were not importance-sampled, since {{cause}}. {_UNSEEN}"
+
+
+def find_sampling_plan(
+    process: Process, sizes: Sizes, seed: Seed, workers: Workers
+) -> SamplingPlan:
+    """The plan for a run, which leaves out whatever set back an earlier attempt at it."""
+    if not process.continues or not process.horizon:
+        return SamplingPlan(ByGroup())
+    work = sizes.paths * sizes.inner + sizes.evaluation_paths * sizes.evaluation_inner
+    bench, earlier = Bench(process.plain.again(), work, seed, workers), list(setbacks.earlier())
+    in_the_run = len(earlier)
+    while True:
+        try:
+            with setbacks.on_extreme_draws(), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                sampling = _plan(bench, earlier)
+        except Setback as setback:
+            if len(earlier) < in_the_run + 3:
+                earlier.append(setback)
+                continue
+            sampling = SamplingPlan(ByGroup(), is_random=True)  # the run will show the error itself
+        return _explained(sampling, bench.process.name, earlier, in_the_run)
+
+
+def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
+    """The first misrouting rules out rows, the second groups, and a failure extreme draws."""
+    misrouted = sum(isinstance(setback, Misrouted) for setback in earlier)
+    steers = misrouted == len(earlier)
+    if misrouted:
+        return (
+            _grouped(bench)
+            if steers and misrouted == 1
+            else SamplingPlan(ByGroup(), is_random=True)
+        )
+    sampling, path, is_whole = _by_rows(bench)
+    if not steers:
+        return replace(sampling, places=0)
+    if sampling.places:
+        sampling = _searched(bench, sampling, path)
+    if is_whole:
+        return sampling
+    # Draws that belong to no row are left plain, unless they hold a rare event.
+    try:
+        grouped = _grouped(bench)
+    except Misrouted:
+        return replace(sampling, notes=(*sampling.notes, _UNSTEERED))
+    found, more = ((len(plan.tail_proposals), bool(plan.drifts)) for plan in (sampling, grouped))
+    if not sampling.draws or any(mine < other for mine, other in zip(found, more, strict=True)):
+        return grouped
+    return replace(sampling, notes=sampling.notes + grouped.notes, warnings=grouped.warnings)
+
+
+def _by_rows(bench: Bench) -> tuple[SamplingPlan, list[State], bool]:
+    """A plan with nothing found yet, some usual paths, and whether it steers all the draws."""
+    process, rng = bench.process, bench.seed.rng("census")
+    sampler = (ByOutcome if process.lists_few_outcomes() else ByRow)(verifying=False)
+    loops = process.workload.loops
+    path, counts, is_whole, state = [], [], True, None
+    for t in range(process.horizon + 1):
+        scores = rng.standard_normal((_PATHS, _MOST_PLACES))
+        generator = ProposalGenerator(rng, scores, sampler.regular_draws(process))
+        untouched = rng.bit_generator.state  # which any draw that it cannot steer would change
+        state = sampler.step(process, t, states.copy(state) if t else None, _PATHS, generator)
+        path.append(state)
+        counts.append(min(generator.dimensions_used, _MOST_PLACES))
+        is_whole &= loops or rng.bit_generator.state == untouched or counts[-1] == _MOST_PLACES
+    draws = max(counts[1:])
+    places = draws if loops else max(counts)  # a loop reserves more draws than it takes
+    sampler, is_random = replace(sampler, verifying=True), bool(draws) or not is_whole
+    return SamplingPlan(sampler, places, draws, is_random=is_random), path, is_whole
+
+
+def _searched(bench: Bench, sampling: SamplingPlan, path: list[State]) -> SamplingPlan:
+    """The plan by rows. A problem that fails in far states is searched from usual ones alone."""
+    try:
+        events = rare_events(bench, sampling, far=True)
+        explored = tuple(range(sampling.places))
+        found = replace(events.added_to(sampling, events.depths), explored=explored)
+        found = with_drifts(bench, found, explored, events.walking)
+        if found.has_rare_events:
+            return found
+        rng = bench.seed.rng("frames")
+        return replace(
+            found, smooth=suits_frames(bench.process, path, sampling.draws, sampling.sampler, rng)
+        )
+    except OwnFault:
+        raise
+    except ExtremeFailure as failure:
+        events = rare_events(bench, sampling, far=False)
+        note = f"Far states were not explored, since the problem fails there ({failure}). {_UNSEEN}"
+        return replace(events.added_to(sampling, events.depths), notes=(note,))
+
+
+def _grouped(bench: Bench) -> SamplingPlan:
+    """The plan by groups. Each steered place multiplies the groups, so only one may drift."""
+    sampler, is_whole = _by_groups(bench)
+    sampling = SamplingPlan(
+        sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole)
+    )
+    if not sampler.places:
+        return sampling
+    events, moving = rare_events(bench, sampling, far=True), sampler.stepping(bench.process, 0)
+    weighable = [*moving, *sampler.weighable([0])]
+    ends = sorted(events.depths, key=lambda end: end not in events.unseen)
+    ends = [end for end in ends if end // 2 in weighable][:_MOST_GROUPED_ENDS]
+    sampling = events.added_to(sampling, ends)
+    # What a loop draws after its first call is left plain, and may hold the same event.
+    looping = {p for site in sampler.sites.values() if site.calls == LOOP for p in site.places}
+    missed = events.unseen - {end for end in ends if end // 2 not in looping}
+    calm = [place for place in moving if place not in sampling.tail_proposals]
+    sampling = replace(sampling, explored=tuple(calm[:1]), warnings=(_UNWEIGHTED,) * bool(missed))
+    for place in moving[:_MOST_GROUPED_DRIFTS]:
+        if (found := with_drifts(bench, sampling, (place,), events.walking)).drifts:
+            return replace(found, explored=())
+    return sampling
+
+
+def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
+    """The sampler, and whether it knows all the draws."""
+    process, rng = bench.process, bench.seed.rng("sites")
+    batches, alone, is_whole = list[SiteListener](), list[list[SiteListener]](), True
+    fewest, known = max(_ALONE // process.horizon, 2), set[Line]()
+    for t, state in enumerate([None, *process.path(_PATHS, rng)[:-1]]):
+        batches.append(SiteListener(rng))
+        untouched = rng.bit_generator.state
+        move(process, t, states.copy(state) if t else None, _PATHS, batches[t])
+        is_whole &= rng.bit_generator.state == untouched
+        # A line that is new may be one that few paths call.
+        lines = {line for line, _ in batches[t].shapes}
+        count, known = fewest if lines <= known else 2 * _PATHS, known | lines
+        alone.append([SiteListener(rng) for _ in range(count)])
+        for row, listener in zip(cycle(rng.permutation(_PATHS)[:, None]), alone[t]):
+            move(process, t, states.take(state, row) if t else None, 1, listener)
+    heard = sites_of(batches, _PATHS, alone)
+    sites = {key: site for key, site in heard.items() if site.places.stop <= _MOST_GROUPED_PLACES}
+    return ByGroup(sites), is_whole and len(sites) == len(heard)
+
+
+def _explained(
+    sampling: SamplingPlan, name: str, earlier: list[Setback], in_the_run: int
+) -> SamplingPlan:
+    """With what the reader should know. What fails only in the run was needed, so it warns."""
+    notes, warned = (
+        [text.replace("{name}", name) for text in texts]
+        for texts in (sampling.notes, sampling.warnings)
+    )
+    misrouted = [setback for setback in earlier if isinstance(setback, Misrouted)]
+    if misrouted:
+        notes.append(
+            f"In {name}, {misrouted[0]}, so its inner samples are spread less evenly and the "
+            "interval is wider. For a narrower one, compute row i from row i of each draw."
+        )
+    for index, setback in enumerate(earlier):
+        if isinstance(setback, OwnFault):
+            cause = f"stopenv itself failed on them, which is a fault to report ({setback})"
+        elif isinstance(setback, ExtremeFailure):
+            cause = f"the run fails on extreme draws ({setback})"
+        elif setback is misrouted[0]:
+            continue
+        else:
+            cause = f"in {name} {setback}"
+        is_grave = index < in_the_run or isinstance(setback, OwnFault)
+        (warned if is_grave else notes).append(_FAILED.replace("{cause}", cause))
+    return replace(sampling, notes=tuple(notes), warnings=tuple(warned))
