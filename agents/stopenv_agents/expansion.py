@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 from stopenv import Agent, Planner, StopEnvError, Training
@@ -30,6 +31,7 @@ from stopenv.toolkit import (
 
 Budget = Annotated[int, Field(ge=0, le=10**30)]
 Method = Literal["fitted", "nested"]
+_ZERO = np.zeros(())  # numpy compares faster with an array than with a number
 _NESTED_KEYS = ("depth", "inner", "thresholds", "floor")  # of a stored `NestedPolicy`
 
 
@@ -77,11 +79,10 @@ class ExpansionAgent(Checked, Agent):
         self._rule = fit_expansion(training, sizes, self.depth).rule
 
     def margins(self, t: int, observations: Array) -> Array:
-        simulator = simulator_of(self)
-        return self._rule.margins(simulator, t, observations)
+        return self._rule.margins(simulator_of(self), t, observations)
 
     def stops(self, t: int, observations: Array) -> Array:
-        return self.margins(t, observations) > 0
+        return self.margins(t, observations) > _ZERO
 
     def export(self) -> dict[str, Any]:
         return self._rule.export()
@@ -104,7 +105,7 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
 
     It stops when `-Z^depth` is at most `threshold`. The series has its `start` at a fitted
     martingale, or at zero if a threshold is given. `epsilon` asks instead for the paper's schedule
-    (see `Guarantee`), and `core/budget` limits the simulator calls.
+    (see `Guarantee`), and `budget` limits the simulator calls.
     """
 
     method: Method = "nested"

@@ -25,6 +25,7 @@ from stopenv.toolkit import (
 )
 
 _FEWEST_IN_THE_MONEY = 50
+_ZERO = np.zeros(())  # numpy compares faster with an array than with a number
 
 
 def backward_induction(
@@ -91,11 +92,10 @@ class LSMAgent(Checked, Agent):
         self._rule = Rule(continuation, np.zeros(training.horizon), _floor(rewards, rights))
 
     def margins(self, t: int, observations: Array) -> Array:
-        simulator = simulator_of(self)
-        return self._rule.margins(simulator, t, observations)
+        return self._rule.margins(simulator_of(self), t, observations)
 
     def stops(self, t: int, observations: Array) -> Array:
-        return self.margins(t, observations) > 0
+        return self.margins(t, observations) > _ZERO
 
     def export(self) -> dict[str, Any]:
         return self._rule.export()

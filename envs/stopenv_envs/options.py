@@ -84,7 +84,10 @@ class MaxCall(Checked, Problem):
         """Alike assets differ only by rank: the leaders, and power means for the crowd."""
         if not self._alike:
             return None
-        columns = list(largest(seen, _LEADERS).T)
+        leaders = largest(seen, _LEADERS)
+        if self.assets <= _LEADERS and self.barrier is None:
+            return leaders
+        columns = list(leaders.T)
         if self.assets > _LEADERS:
             leader = np.maximum(columns[0], 1e-300)
             power = seen / leader[:, None]

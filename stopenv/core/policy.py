@@ -13,6 +13,8 @@ from stopenv.runtime.states import Array, State
 # and, for a planner, their states. It gives each one's action, where True stands for `STOP`.
 Decide: TypeAlias = Callable[[int, Array, Array, State], Array]
 
+_ACTION = np.dtype(np.int64)
+
 
 class Policy:
     """An agent at play on `n` episodes. It is handed what they have shown, and nothing else."""
@@ -51,9 +53,9 @@ class Policy:
             wanted = self._decide(t, episodes, observations, state)
         else:
             wanted = np.ones(len(episodes), bool)
+        actions = graph.overruled(t, observations, wanted.astype(_ACTION), is_open)
         if best_stop is None:
-            return graph.overruled(t, observations, wanted.astype(np.int64), is_open)
-        actions = graph.overruled(t, observations, wanted.astype(np.int64), is_open)
+            return actions
         # An agent that only says whether to stop, or is made to, takes the stop that looks best.
         is_own = (actions == wanted) & (wanted.dtype != bool)
         return np.where((actions == STOP) & ~is_own, best_stop, actions)

@@ -56,7 +56,7 @@ def expand(
 
     With `start="fitted"` it is the series of `Z - M`, for the martingale `M` that `solve` fits.
     For the nested method, which is Algorithm A: a `guarantee` asks for the paper's own depth and
-    sample sizes, `core/budget` limits the simulator calls, and `count_only` counts them without a run.
+    sample sizes, `budget` limits the simulator calls, and `count_only` counts them without a run.
     """
     if not isinstance(method, str) or method not in _DEFAULT_DEPTHS:
         raise unknown("method", method, _DEFAULT_DEPTHS)

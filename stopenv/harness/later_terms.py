@@ -127,7 +127,7 @@ class LaterTerms:
         return int(share * self._spent / effort.step_seconds(self.evaluator.process))
 
     def up_to(self, terms: int, paths: int | None = None, budget: int | None = None) -> None:
-        """Take `terms` in all. One over the `core/budget` is refused, and the earlier ones stay."""
+        """Take `terms` in all. One over the `budget` is refused, and the earlier ones stay."""
         evaluator = self.evaluator
         for k in range(2, terms + 1):
             if time.monotonic() > self.deadline:
@@ -215,7 +215,7 @@ class LaterTerms:
         return partial(_sample, reduced, self.inner, self._bands, budget, evaluator.seed, k)
 
     def _take(self, paths: int, budget: int | None) -> None:
-        """No one chunk may pass the `core/budget`."""
+        """No one chunk may pass the `budget`."""
         evaluator, tally, steps = self.evaluator, Tally(), 0
         size = min(most_paths(evaluator.process), -(-paths // _CHUNKS))
         starts, halfway = range(0, paths, size), (time.monotonic() + self.deadline) / 2

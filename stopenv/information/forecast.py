@@ -1,13 +1,22 @@
 """What one way of stopping is expected to pay, as a function of what has been seen."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from stopenv.regression.least_squares import Regression
-from stopenv.regression.surface import Surface, restored_surface, stored_surface
+from stopenv.regression.surface import (
+    ModelArrays,
+    Surface,
+    arrays_of,
+    model_values,
+    restored_surface,
+    stored_surface,
+)
 from stopenv.regression.threshold import tuned_threshold
+from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
@@ -36,15 +45,25 @@ class Forecast:
 
     def __call__(self, t: int, inputs: Array) -> Array:
         """`inputs` has shape (k, n), with the date as its first row."""
-        if self.which[t] < 0:
-            values = self.linear_fits[t, :-1] @ inputs + self.linear_fits[t, -1]
-        else:
-            values = self.models[self.which[t]](inputs)
-        values = np.minimum(np.maximum(values, self.limits[t, 0]), self.limits[t, 1])
-        if not self.reach:
-            return values
-        nearest = _nearest(self.levels, values)
-        return np.where(np.abs(nearest - values) <= self.reach, nearest, values)
+        if t not in self._by_date:
+            model = self.models[self.which[t]] if self.which[t] >= 0 else None
+            self._by_date[t] = (
+                self.linear_fits[t].copy(),
+                model and arrays_of(model),
+                self.limits[t].copy(),
+            )
+        linear, model, limits = self._by_date[t]
+        if len(inputs) != len(linear) - 1 or (
+            model and len(inputs) != len(model[1]) - len(model[0])
+        ):
+            raise ValueError("a forecast does not fit its inputs")
+        return _forecast(
+            np.ascontiguousarray(inputs), linear, model, limits, self.levels, self.reach
+        )
+
+    @cached_property
+    def _by_date(self) -> dict[int, tuple[Array, Any, Array]]:
+        return {}
 
     def export(self) -> dict[str, Any]:
         return _SCHEMA.stored(self) | {"surfaces": list(map(stored_surface, self.models))}
@@ -53,6 +72,47 @@ class Forecast:
     def restored(cls, stored: dict[str, Any]) -> "Forecast":
         models = list(map(restored_surface, stored["surfaces"]))
         return cls(**_SCHEMA.fields(stored | {"surfaces": models}))
+
+
+@kernel
+def _forecast(
+    inputs: Array,
+    linear: Array,
+    model: ModelArrays | None,
+    limits: Array,
+    levels: Array,
+    reach: float,
+) -> Array:
+    if model is not None:
+        values = model_values(inputs, model)
+    else:
+        values = np.zeros(inputs.shape[1])
+        for k in range(len(inputs)):
+            for i in range(len(values)):
+                values[i] += linear[k] * inputs[k, i]
+    for i in range(len(values)):
+        value = min(max(values[i] + (linear[-1] if model is None else 0.0), limits[0]), limits[1])
+        nearest = _nearest_level(levels, value) if reach and len(levels) else value
+        values[i] = nearest if abs(nearest - value) <= reach else value
+    return values
+
+
+@kernel
+def _nearest_level(levels: Array, value: float) -> Any:
+    low, size = 0, len(levels)
+    while size > 1:
+        half = size // 2
+        is_past = (levels[low + half - 1] + levels[low + half]) / 2 < value
+        low, size = low + half * is_past, size - half
+    return levels[low]
+
+
+@kernel
+def _nearest(levels: Array, values: Array) -> Array:
+    result = np.empty(len(values))
+    for i in range(len(values)):
+        result[i] = _nearest_level(levels, values[i])
+    return result
 
 
 def fit_forecast(
@@ -70,10 +130,12 @@ def fit_forecast(
         return Forecast(linear_fits, [], which, limits, np.empty(0), 0.0)
     tolerance = _EXACT * np.abs(gains).max()
     by_date = _split(inputs[0], dates)
-    everywhere, inexact = _exact_linear_fit(inputs, gains, tolerance), []
+    everywhere, inexact = with_linear_fits and _exact_linear_fit(inputs, gains, tolerance), []
     for t, rows in enumerate(by_date):
-        exact = everywhere or _exact_linear_fit(inputs[:, rows], gains[rows], tolerance)
-        if exact and with_linear_fits:
+        exact = with_linear_fits and (
+            everywhere or _exact_linear_fit(inputs[:, rows], gains[rows], tolerance)
+        )
+        if exact:
             linear_fits[t], limits[t] = exact
         else:
             inexact.append(t)
@@ -100,10 +162,6 @@ def fit_forecast(
 def _split(dates: Array, count: int) -> list[Array]:
     order = np.argsort(dates, kind="stable")
     return np.split(order, np.searchsorted(dates[order], np.arange(1, count)))
-
-
-def _nearest(levels: Array, values: Array) -> Array:
-    return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
 
 
 def _atoms(gains: Array) -> tuple[float, float]:

@@ -1,10 +1,12 @@
 """Running summaries of an episode, and the choice of those that tell more than today does."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stopenv.regression.least_squares import standardiser
+from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 SUMMARIES = (
@@ -12,7 +14,9 @@ SUMMARIES = (
     "highest", "lowest", "is highest", "is lowest", "fast average", "average", "slow average",
     "rise", "fall",
 )  # fmt: skip
-_DECAYS = np.array([0.5, 0.75, 0.9])[:, None]
+_SUMS = (5, 7, 15, 16)  # those of them that start from 0
+_DECAYS = (0.5, 0.75, 0.9)  # of the three averages
+_NO_PAST = np.empty((0, 0, 0))
 _MOST_SIGNALS = 32
 _MOST_CATEGORIES = 8
 _MOST_PICKED = 10
@@ -38,24 +42,26 @@ class Memory:
         """Shape (n, summaries, signals). `before` is that of the last date, and None at date 0."""
         if not len(self.columns):
             return np.empty((len(seen), len(SUMMARIES), 0))
-        x = seen[:, self.columns]
-        x = np.where(np.isnan(self.values), x, x == self.values) - self.levels
-        if before is None:
-            before = np.repeat(x[:, None], len(SUMMARIES), axis=1)
-            before[:, [5, 7, 15, 16]] = 0
-        now = before.copy()
-        now[:, 0], now[:, 1:4] = x, before[:, :3]
-        now[:, 5] += x
-        now[:, 6] = now[:, 5] / (t + 1)
-        now[:, 7] += x * x
-        now[:, 8], now[:, 9] = np.maximum(before[:, 8], x), np.minimum(before[:, 9], x)
-        now[:, 10:12] = now[:, 8:10] == x[:, None]
-        now[:, 12:15] = _DECAYS * before[:, 12:15] + (1 - _DECAYS) * x[:, None]
-        now[:, 15], now[:, 16] = np.maximum(before[:, 15] + x, 0), np.minimum(before[:, 16] + x, 0)
-        return now
+        if seen.shape[1] <= self._last_column or (before is not None and len(before) != len(seen)):
+            raise ValueError("a memory does not fit what is seen")
+        past = _NO_PAST if before is None else np.ascontiguousarray(before)
+        return _updated(t, np.ascontiguousarray(seen), past, self.columns, self.values, self.levels)
 
     def shown(self, state: Array) -> Array:
-        return state[:, self.picked[:, 0], self.picked[:, 1]]
+        """The picked summaries, shape (n, k)."""
+        return state.reshape(len(state), state.shape[1] * state.shape[2]).take(self._places, axis=1)
+
+    @cached_property
+    def _last_column(self) -> int:
+        if not (
+            self.columns.shape == self.values.shape == self.levels.shape and self.columns.min() >= 0
+        ):
+            raise ValueError("the arrays of a memory do not fit together")
+        return int(self.columns.max())
+
+    @cached_property
+    def _places(self) -> Array:
+        return self.picked[:, 0] * len(self.columns) + self.picked[:, 1]
 
     def along(self, seen: Array) -> Array:
         """What is shown at each date of whole paths, shape (dates, n, k)."""
@@ -71,6 +77,30 @@ class Memory:
             for column, value in zip(self.columns, self.values, strict=True)
         ]
         return [f"{SUMMARIES[summary]}({signals[signal]})" for summary, signal in self.picked]
+
+
+@kernel
+def _updated(
+    t: int, seen: Array, before: Array, columns: Array, values: Array, levels: Array
+) -> Array:
+    """The rows follow `SUMMARIES`. With no past, all but the sums start from today's signal."""
+    result = np.empty((len(seen), len(SUMMARIES), len(columns)))
+    for i in range(len(seen)):
+        for j, column in enumerate(columns):
+            x = (seen[i, column] if np.isnan(values[j]) else seen[i, column] == values[j]) - levels[
+                j
+            ]
+            now = result[i, :, j]
+            for k in range(len(now)):
+                now[k] = before[i, k, j] if len(before) else 0.0 if k in _SUMS else x
+            now[0], now[1], now[2], now[3] = x, now[0], now[1], now[2]
+            now[5], now[7] = now[5] + x, now[7] + x * x
+            now[6], now[8], now[9] = now[5] / (t + 1), max(now[8], x), min(now[9], x)
+            now[10], now[11] = now[8] == x, now[9] == x
+            for k, decay in enumerate(_DECAYS):
+                now[12 + k] = decay * now[12 + k] + (1 - decay) * x
+            now[15], now[16] = max(now[15] + x, 0.0), min(now[16] + x, 0.0)
+    return result
 
 
 def choose_memory(

@@ -1,6 +1,7 @@
 """The information state that is made from what has been shown and paid, and from nothing else."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from stopenv.core.process import DATE, REWARD, SEEN
 from stopenv.information.forecast import Forecast
 from stopenv.information.memory import Memory
 from stopenv.problems.episodic import ENDED, PAID
-from stopenv.regression.inputs import largest
+from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
@@ -35,30 +36,32 @@ class Summary(InformationState):
     deviation: float  # of the rewards
     env_spec: dict[str, Any] | None  # of the env behind an episodic problem
 
-    @property
+    @cached_property
     def coordinates(self) -> int:
         """How many of the columns seen are the env's or the problem's own."""
         return self.width - (2 if self.env_spec else 0)
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         """Those of a plain observation that it takes."""
         return SEEN if self.forecasts else slice(REWARD, None)
 
-    @property
+    @cached_property
     def remembers(self) -> bool:  # type: ignore[override]
         return len(self.memory.picked) > 0
 
-    @property
+    @cached_property
     def estimates_reward(self) -> bool:  # type: ignore[override]
         return bool(self.forecasts)
 
     def update(
         self, t: int, shown: Array, memory: Array | None
     ) -> tuple[Array, Array | None, Array | None]:
-        seen = shown[:, self.columns]
-        memory = self.memory.update(t, seen, memory)
-        observations, ways = self.observe(t, seen, self.memory.shown(memory))
+        seen = np.ascontiguousarray(shown[:, self.columns])
+        if self.remembers:
+            memory = self.memory.update(t, seen, memory)
+        remembered = np.empty((len(seen), 0)) if memory is None else self.memory.shown(memory)
+        observations, ways = self.observe(t, seen, remembered)
         return observations, STOP + ways if len(self.forecasts) > 1 else None, memory
 
     def ended(self, seen: Array) -> Array | None:
@@ -69,17 +72,18 @@ class Summary(InformationState):
         """The expected reward of each way to stop, shape (ways, n)."""
         if not self.forecasts:
             return seen[None, :, 0]
-        x = forecast_inputs(t, seen, remembered, self.coordinates)
-        gains = np.array([forecast(t, x) for forecast in self.forecasts])
-        return seen[:, PAID] + gains * (seen[:, ENDED] == 0) if self.env_spec else gains
+        seen = np.ascontiguousarray(seen)
+        x = _forecast_inputs(t, seen, remembered, self.coordinates)
+        gains = [forecast(t, x) for forecast in self.forecasts]
+        table = gains[0][None] if len(gains) == 1 else np.array(gains)
+        return _with_what_was_paid(table, seen) if self.env_spec else table
 
     def observe(self, t: int, seen: Array, remembered: Array) -> tuple[Array, Array]:
-        """Observations with the memory, and the way to stop that looks best."""
-        estimates = self.estimates(t, seen, remembered)
-        observations = np.empty((len(seen), 2 + self.width + remembered.shape[1]))
-        observations[:, DATE], observations[:, REWARD] = t, estimates.max(axis=0)
-        observations[:, self.columns] = np.concatenate([seen, remembered], axis=1)
-        return observations, estimates.argmax(axis=0)
+        """The observations with the memory, shape (n, size), and the way that looks best, (n,)."""
+        estimates = np.ascontiguousarray(self.estimates(t, seen, remembered))
+        return _observations(
+            t, estimates, np.ascontiguousarray(seen), remembered, self.columns.start
+        )
 
     def export(self) -> dict[str, Any]:
         forecasts = [forecast.export() for forecast in self.forecasts]
@@ -97,8 +101,45 @@ class Summary(InformationState):
 
 def forecast_inputs(t: Any, seen: Array, remembered: Array, coordinates: int) -> Array:
     """Shape (k, n): the date, what is seen and remembered, and the extreme coordinates."""
-    rows = [np.broadcast_to(t, (1, len(seen))), seen.T, remembered.T]
-    if coordinates > 1:
-        own = seen[:, :coordinates]
-        rows += [largest(own, 1).T, largest(-own, 1).T]
-    return np.concatenate(rows, dtype=np.float64)
+    result = _forecast_inputs(0, *map(np.ascontiguousarray, (seen, remembered)), coordinates)
+    result[0] = t
+    return result
+
+
+@kernel
+def _forecast_inputs(t: int, seen: Array, remembered: Array, coordinates: int) -> Array:
+    (n, d), m = seen.shape, remembered.shape[1]
+    result = np.empty((1 + d + m + 2 * (coordinates > 1), n))
+    for i in range(n):
+        result[0, i] = t
+        for j in range(d + m):
+            result[1 + j, i] = seen[i, j] if j < d else remembered[i, j - d]
+        if coordinates > 1:
+            high = low = seen[i, 0]
+            for j in range(coordinates):
+                high, low = max(high, seen[i, j]), min(low, seen[i, j])
+            result[-2, i], result[-1, i] = high, -low
+    return result
+
+
+@kernel
+def _with_what_was_paid(gains: Array, seen: Array) -> Array:
+    for way in range(len(gains)):
+        for i in range(len(seen)):
+            gains[way, i] = seen[i, PAID] + (gains[way, i] if seen[i, ENDED] == 0 else 0.0)
+    return gains
+
+
+@kernel
+def _observations(
+    t: int, estimates: Array, seen: Array, remembered: Array, start: int
+) -> tuple[Array, Array]:
+    (n, d), m = seen.shape, remembered.shape[1]
+    result, ways = np.empty((n, start + d + m)), np.zeros(n, np.int64)
+    for i in range(n):
+        for way in range(len(estimates)):
+            ways[i] = way if estimates[way, i] > estimates[ways[i], i] else ways[i]
+        result[i, DATE], result[i, REWARD] = t, estimates[ways[i], i]
+        for j in range(d + m):
+            result[i, start + j] = seen[i, j] if j < d else remembered[i, j - d]
+    return result, ways

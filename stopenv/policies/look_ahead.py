@@ -83,7 +83,7 @@ class LookAhead:
         return process.steps
 
     def decide(self, t: int, history: History) -> Array:
-        return checked(self._planner.decide(t, history), len(history), lambda: self.name)
+        return checked(self._planner.decide(t, history), len(history), self)
 
     def require(self, process: Simulator, steps: int, at_least: bool = False) -> None:
         approval.approve(

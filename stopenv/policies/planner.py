@@ -13,7 +13,7 @@ from stopenv.runtime.states import Array
 class Planner(Agent, LooksAhead):
     """An agent that is given the history so far, and may branch it. Subclasses define `decide`.
 
-    The harness seeds and counts the branches. It refuses a run that would take more than `core/budget`
+    The harness seeds and counts the branches. It refuses a run that would take more than `budget`
     simulator steps, by default about ten minutes of one core.
     """
 

@@ -1,7 +1,6 @@
 """What the framework asks of an agent's decisions, and agents that bring their own `Decide`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,8 @@ from stopenv.core.graph import DecisionGraph
 from stopenv.core.policy import Decide
 from stopenv.errors import StopEnvError
 from stopenv.runtime.states import Array
+
+_BOOLEAN = np.dtype(bool)
 
 
 class OwnPlayer(ABC):
@@ -27,14 +28,14 @@ class OwnPlayer(ABC):
         """Warnings to give once it is scored."""
 
 
-def checked(given: Any, n: int, name: Callable[[], str]) -> Array:
-    """An agent's decisions for `n` episodes, as booleans."""
+def checked(given: Any, n: int, owner: Any) -> Array:
+    """An agent's decisions for `n` episodes, as booleans. An error names their `owner`."""
     decisions = np.asarray(given)
-    if decisions.shape == (n,) and decisions.dtype.kind == "b":
+    if decisions.shape == (n,) and decisions.dtype is _BOOLEAN:
         return decisions
     if decisions.shape != (n,) or not np.isin(decisions, (0, 1)).all():
         raise StopEnvError(
-            f"{name()} must give one True or False for each of {n} observations; it gave "
+            f"{owner.name} must give one True or False for each of {n} observations; it gave "
             f"{decisions.dtype} of shape {decisions.shape}."
         )
     return decisions.astype(bool)

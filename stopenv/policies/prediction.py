@@ -12,7 +12,7 @@ from stopenv.core.process import DATE, SEEN
 from stopenv.environments.making import live_env
 from stopenv.environments.single import StoppingEnv
 from stopenv.errors import StopEnvError
-from stopenv.policies.runner import AgentRunner
+from stopenv.policies.runner import AgentRunner, record_of
 from stopenv.policies.unfitted import asked_by_user
 from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import Simulator
@@ -23,11 +23,12 @@ from stopenv.runtime.states import Array, State
 StateAt = Callable[[int, Array], State]  # from the date, and what is seen, shape (1, d)
 
 ONE = np.zeros(1, int)  # the `episodes` of a policy that plays one
+_FLOAT = np.dtype(np.float64)
 
 
 def predictor_of(agent: Any) -> "Predictor":
     """The agent's own, which lasts until it is fitted again."""
-    found: Predictor | None = AgentRunner.record_of(agent).predictor
+    found: Predictor | None = record_of(agent).predictor
     if found is None or found.agent is not agent:  # a shallow copy shares the record
         runner = AgentRunner(agent)
         runner.note(predictor=(found := (PlannerPredictor if runner.plans else Predictor)(runner)))
@@ -44,7 +45,9 @@ class Predictor:
         self._graph: DecisionGraph = (
             process.graph if process else StoppingGraph(Rights.one(limits.HORIZON))
         )
-        self._size, self._policy = process and process.shape[1], Policy(runner.stops, self._graph)
+        self._shape, self._horizon = (process and process.shape[1],), self._graph.horizon
+        self._restricts = bool(process and process.restricts)
+        self._policy = Policy(runner.stops, self._graph)
         if process and process.view:
             from stopenv.information.recall import Recall
 
@@ -57,7 +60,8 @@ class Predictor:
         return self._by_date(self._margins, observation, np.float64)
 
     def _step(self, t: int, rows: Array) -> Array:
-        return self._policy.step(t, ONE, rows, None, self._graph.open_in(t, rows))
+        is_open = self._graph.open_in(t, rows) if self._restricts else None
+        return self._policy.step(t, ONE, rows, None, is_open)
 
     def _margins(self, t: int, rows: Array) -> Array:
         """They are infinite where the graph leaves no choice."""
@@ -70,49 +74,55 @@ class Predictor:
         return np.where(most == CONTINUE, -np.inf, np.where(least == CONTINUE, own, np.inf))
 
     def _by_date(self, rule: Callable[[int, Array], Array], observation: Any, dtype: type) -> Any:
-        given, dates = self._checked(observation)
+        if type(observation) is not np.ndarray or observation.dtype is not _FLOAT:
+            observation = self._checked(observation)
+        t = self._date_of_one_row(observation)
+        given = observation if t is not None else self._checked(observation)
         rows = given[None] if given.ndim == 1 else given
         if self._recall:
             rows = self._recall.complete(rows)
         token = asked_by_user.set(True)
         try:
-            if len(dates) == 1:
-                result = rule(dates[0], rows)
-            else:
-                result = np.empty(len(rows), dtype)
-                for t in dates:
-                    chosen = rows[:, DATE] == t
-                    result[chosen] = rule(t, rows[chosen])
+            if t is not None:
+                return rule(t, rows)[0]
+            result, dates = np.empty(len(rows), dtype), _distinct(rows[:, DATE])
+            for date in dates:
+                chosen = rows[:, DATE] == date if dates[1:] else slice(None)
+                result[chosen] = rule(int(date), rows[chosen])
         finally:
             asked_by_user.reset(token)
         return result[0] if given.ndim == 1 else result
 
-    def _checked(self, observation: Any) -> tuple[Array, list[int]]:
-        """One observation or a batch as floats, and the dates in it."""
+    def _date_of_one_row(self, observation: Array) -> int | None:
+        """It is None unless this is one row that `_checked` would pass. Python is quicker here."""
+        if observation.shape != self._shape or not math.isfinite(sum(row := observation.tolist())):
+            return None
+        return t if (t := int(row[DATE])) == row[DATE] and 0 <= t <= self._horizon else None
+
+    def _checked(self, observation: Any) -> Array:
+        """One observation or a batch as floats."""
         try:
-            given = np.asarray(observation, np.float64)
+            given = np.asarray(observation, _FLOAT)
         except (TypeError, ValueError):
             given = np.empty(())
-        size = self._size or max((*given.shape[-1:], SEEN.start))
-        if given.shape == (size,) and math.isfinite(sum(numbers := given.tolist())):
-            dates = numbers[:1]  # Python is quicker than numpy for one row
-        elif given.ndim in (1, 2) and given.shape[-1] == size and np.isfinite(given).all():
-            column = np.atleast_1d(given[..., DATE])
-            dates = (column[:1] if (column == column[:1]).all() else np.unique(column)).tolist()
-        else:
+        size = self._shape[0] or max((*given.shape[-1:], SEEN.start))
+        if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
             held = ", rights left, dates to wait" * bool(self._graph.columns)
             raise StopEnvError(
                 f"An observation is {size} finite numbers, [date, reward of stopping now, "
                 f"*observed{held}], as the envs of stopenv.make give them; got {observation!r:.80}."
             )
-        for i, date in enumerate(dates):
+        for date in _distinct(np.atleast_1d(given[..., DATE])):
             if not 0 <= date <= self._graph.horizon or date % 1:
                 raise StopEnvError(
                     f"An observation starts with its date, from 0 to {self._graph.horizon}; "
                     f"got {date:g}."
                 )
-            dates[i] = int(date)
-        return given, dates
+        return given
+
+
+def _distinct(dates: Array) -> list[float]:
+    return list((dates[:1] if (dates == dates[:1]).all() else np.unique(dates)).tolist())
 
 
 class PlannerPredictor(Predictor):
@@ -125,7 +135,7 @@ class PlannerPredictor(Predictor):
         self._open: dict[int, tuple[Policy, int, int]] = {}  # with the last date and action
 
     def actions(self, observation: Any) -> Any:
-        given = self._checked(observation)[0]
+        given = self._checked(observation)
         actions = np.array([self._action(*row) for row in enumerate(np.atleast_2d(given))])
         return actions[0] if given.ndim == 1 else actions
 

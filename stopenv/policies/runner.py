@@ -36,7 +36,11 @@ class _Record:
 
 
 _BLANK = _Record()
-_ALONE = Workers()
+_ALONE, _UNUSED = Workers(), Seed(0)  # only a planner draws anything
+
+
+def record_of(agent: Any) -> _Record:
+    return agent.__dict__.get(_KEY, _BLANK)  # type: ignore[no-any-return]
 
 
 class AgentRunner:
@@ -46,14 +50,9 @@ class AgentRunner:
         self.agent = agent
         self.plans = isinstance(agent, LooksAhead)
 
-    @staticmethod
-    def record_of(agent: Any) -> _Record:
-        record: _Record = agent.__dict__.get(_KEY, _BLANK)
-        return record
-
     @property
     def record(self) -> _Record:
-        return self.record_of(self.agent)
+        return record_of(self.agent)
 
     def note(self, **changes: Any) -> None:
         vars(self.agent)[_KEY] = replace(self.record, **changes)
@@ -155,17 +154,17 @@ class AgentRunner:
 
     def episode(self, number: int, information: InformationState = OBSERVED) -> Policy:
         """The policy for one of the episodes that a user plays in turn."""
-        seed = Seed(self.fitting.seed).child("look-ahead", number)
+        seed = Seed(self.fitting.seed).child("look-ahead", number) if self.plans else _UNUSED
         return self.policy(1, seed, _ALONE, information)
 
     def stops(self, t: int, episodes: Array, observations: Array, state: State) -> Array:
         """The `Decide` of an agent that needs only today's observations."""
-        return checked(self.agent.stops(t, observations), len(observations), lambda: self.name)
+        return checked(self.agent.stops(t, observations), len(observations), self)
 
 
 def simulator_of(agent: Any) -> Simulator:
     """The simulator that an agent is being fitted to, was fitted to, or was loaded with."""
-    return (AgentRunner.record_of(agent).fitting or AgentRunner(agent).fitting).process
+    return (record_of(agent).fitting or AgentRunner(agent).fitting).process
 
 
 def name_as(agent: Any, name: str) -> None:

@@ -8,6 +8,8 @@ from stopenv.errors import StopEnvError
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
+_FLOAT = np.dtype(np.float64)
+
 
 def numbers(label: str, t: int, values: Any) -> Array:
     try:
@@ -18,6 +20,11 @@ def numbers(label: str, t: int, values: Any) -> Array:
         raise StopEnvError(
             f"{label} gave {type(values).__name__} at date {t}. Return an array of real numbers."
         ) from None
+
+
+def is_matrix(values: Any, n: int) -> bool:
+    """Whether `matrix` would give `values` back as they are."""
+    return type(values) is np.ndarray and values.dtype is _FLOAT and values.shape[:-1] == (n,)
 
 
 def matrix(label: str, t: int, values: Any, n: int) -> Array:

@@ -173,11 +173,9 @@ class Simulator(Process):
 
     def features(self, t: int, seen: Array) -> Array | None:
         features = self.problem.features(t, seen)
-        return (
-            None
-            if features is None
-            else outputs.matrix(f"{self.name}.features", t, features, len(seen))
-        )
+        if features is None or outputs.is_matrix(features, len(seen)):
+            return features
+        return outputs.matrix(f"{self.name}.features", t, features, len(seen))
 
     @cached_property
     def observation_size(self) -> int:

@@ -9,7 +9,8 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 _RANKS = 6  # order statistics kept at each end
-_BLOCK = 256
+_BLOCK = 256  # paths that are sorted at once, in the fastest cache
+_FLOAT = np.dtype(np.float64)
 _POOLED_LEVELS = (0.0, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96)
 POOLS = len(_POOLED_LEVELS)
 
@@ -27,15 +28,51 @@ def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
         )
     ranked = _ranked(d) if own is None else 0
     result = np.empty((1 + ranked + d + extra.shape[1], n))
-    result[0] = reward
-    rows = result[1 + ranked : 1 + ranked + d]
-    rows[:], result[1 + ranked + d :] = columns.T, extra.T
+    result[0], result[1 + ranked : 1 + ranked + d], result[1 + ranked + d :] = (
+        reward,
+        columns.T,
+        extra.T,
+    )
     if ranked:
-        top = min(ranked, _RANKS)
-        _extremes(rows, 1.0, result[1 : 1 + top])
-        if ranked > top:
-            _extremes(rows, -1.0, result[1 + top : 1 + ranked])
+        _rank(result, ranked, d)
     return result
+
+
+@kernel
+def inputs_of_rows(
+    observations: Array, features: Array, coordinates: int, size: int, knots: Array
+) -> Array:
+    """`inputs` in one call, for a policy's few rows, with the coordinates `pooled` at any `knots`.
+
+    `features` has no rows if the inputs are generic. An observation ends at column `size`.
+    """
+    n, start = len(observations), REWARD + 1
+    d = features.shape[1] if len(features) else coordinates
+    ranked = min(d, 2 * _RANKS) if d > 1 and not len(features) else 0
+    count = 1 + ranked + d + size - start - coordinates
+    result = np.zeros((count + len(knots), n))
+    for i in range(n):
+        result[0, i] = observations[i, REWARD]
+        for j in range(d):
+            result[1 + ranked + j, i] = (
+                features[i, j] if len(features) else observations[i, start + j]
+            )
+        for j in range(coordinates, size - start):
+            result[1 + ranked + d + j - coordinates, i] = observations[i, start + j]
+    if ranked:
+        _rank(result, ranked, d)
+    if len(knots):
+        _pool(observations[:, start : start + coordinates].T.copy(), knots, result[count:])
+    return result
+
+
+@kernel
+def _rank(inputs: Array, ranked: int, d: int) -> None:
+    """Fill the `ranked` rows after the reward from the `d` coordinates that follow them."""
+    rows, top = inputs[1 + ranked : 1 + ranked + d], min(ranked, _RANKS)
+    _extremes(rows, 1.0, inputs[1 : 1 + top])
+    if ranked > top:
+        _extremes(rows, -1.0, inputs[1 + top : 1 + ranked])
 
 
 def observed_inputs(simulator: Process, t: int, observation: Array) -> Array:
@@ -100,8 +137,13 @@ def _pool(rows: Array, knots: Array, out: Array) -> None:
 
 def largest(values: Array, count: int) -> Array:
     """The `count` largest entries of each row of `values`, in falling order."""
+    return _largest(np.asarray(values, _FLOAT), count)
+
+
+@kernel
+def _largest(values: Array, count: int) -> Array:
     result = np.empty((min(count, values.shape[1]), len(values)))
-    _extremes(np.ascontiguousarray(values.T, dtype=np.float64), 1.0, result)
+    _extremes(np.ascontiguousarray(values.T), 1.0, result)
     return result.T
 
 
@@ -109,7 +151,7 @@ def largest(values: Array, count: int) -> Array:
 def _extremes(rows: Array, sign: float, out: Array) -> None:
     """Insertion sort by minima and maxima alone, which runs on many paths at once."""
     n = rows.shape[1]
-    carried = np.empty(_BLOCK)
+    carried = np.empty(min(n, _BLOCK))
     for start in range(0, n, _BLOCK):
         stop = min(start + _BLOCK, n)
         for d in range(len(rows)):

@@ -1,7 +1,8 @@
 """A fitted function of the inputs: a linear fit, hinges, waves, and a table for discrete states."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _SCHEMA = Schema(
     "corrections",
     "waves",
 )
+
+ModelArrays: TypeAlias = tuple[Array, Array, Array, Array, Array, int, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -55,30 +58,19 @@ class Surface:
         arrays = list(vars(self).values())[:-1]
         if [array.shape for array in arrays] != shapes or self.waves not in range(heights[-1]):
             raise ValueError("the arrays of a model do not fit together")
+        if not set(self.tamed[:, 0]) <= set(range(k - len(self.tamed))):
+            raise ValueError("a model takes the log of an input that it does not have")
 
     def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
         return (len(self.heights), k + 1), (len(self.heights),), ()
 
     def __call__(self, inputs: Array) -> Array:
         """The values, shape (n,), at `inputs`, shape (k, n)."""
-        if len(inputs) != (expected := len(self.centre) - len(self.tamed)):
-            raise StopEnvError(
-                f"The policy was fitted on {expected} inputs, but the problem now gives "
-                f"{len(inputs)}. Keep its features as they were, or fit again."
-            )
-        inputs = with_log_scaled(inputs, self.tamed)
-        values = self._smooth(inputs)
-        if len(self.keys):
-            found = hashes(inputs, self.centre, self.inverse_scale)
-            place = np.minimum(np.searchsorted(self.keys, found), len(self.keys) - 1)
-            values += np.where(self.keys[place] == found, self.corrections[..., place], 0.0)
-        return values
+        require_inputs(self, len(inputs))
+        return self._values(np.ascontiguousarray(inputs, np.float64))
 
-    def _smooth(self, inputs: Array) -> Array:
-        values, first_wave = np.empty(inputs.shape[1]), len(self.heights) - self.waves
-        frame = self.centre, self.inverse_scale
-        evaluate(inputs, *frame, self.weights, self.heights, first_wave, self.output, values)
-        return values
+    def _values(self, inputs: Array) -> Array:
+        return model_values(inputs, arrays_of(self))
 
 
 class Surfaces(Surface):
@@ -91,29 +83,84 @@ class Surfaces(Surface):
         hinges, outputs = len(self.weights), len(self.heights)
         return (hinges, k + 1), (outputs, k + 1 + hinges), (outputs,)
 
-    def _smooth(self, inputs: Array) -> Array:
+    def _values(self, inputs: Array) -> Array:
+        inputs = with_log_scaled(inputs, self.tamed)
         values = np.empty((len(self.heights), inputs.shape[1]))
         size = max(_CACHED_ENTRIES // sum(self.heights.shape), 256)
         for start in range(0, inputs.shape[1], size):
             own = np.ascontiguousarray(inputs[:, start : start + size])
             rows = basis(own, self.centre, self.inverse_scale, self.weights)
             rescale(self.heights @ rows, self.output, values, start)
+        if len(self.keys):
+            places = _places(inputs, self.centre, self.inverse_scale, self.keys)
+            values += np.where(places >= 0, self.corrections[:, places], 0.0)
         return values
 
 
-def is_unfitted(model: Surface, inputs: Array) -> Array:
+def arrays_of(model: Surface) -> ModelArrays:
+    """A model with one output, as kernels take it."""
+    frame = model.tamed, model.centre, model.inverse_scale
+    units = model.weights, model.heights, len(model.heights) - model.waves, model.output
+    return *frame, *units, model.keys, model.corrections
+
+
+def require_inputs(model: Surface, count: int) -> None:
+    """Kernels check no index, so this must come before any of them."""
+    if count != (expected := len(model.centre) - len(model.tamed)):
+        raise StopEnvError(
+            f"The policy was fitted on {expected} inputs, but the problem now gives {count}. "
+            "Keep its features as they were, or fit again."
+        )
+
+
+@kernel
+def model_values(inputs: Array, model: ModelArrays) -> Array:
+    """The values, shape (n,), at `inputs`, shape (k, n)."""
+    log_scaled, centre, inverse_scale, weights, heights, first_wave, output, keys, table = model
+    x, values = _with_log_scaled(inputs, log_scaled), np.empty(inputs.shape[1])
+    evaluate(x, centre, inverse_scale, weights, heights, first_wave, output, values)
+    if len(keys):
+        for i, place in enumerate(_places(x, centre, inverse_scale, keys)):
+            values[i] += table[place] if place >= 0 else 0.0
+    return values
+
+
+@kernel
+def _places(inputs: Array, centre: Array, inverse_scale: Array, keys: Array) -> Array:
+    """Where each column of `inputs` stands among the sorted `keys`, or -1."""
+    places = hashes(inputs, centre, inverse_scale)
+    for i, found in enumerate(places):
+        low, size = 0, len(keys)
+        while size > 1:
+            half = size // 2
+            low, size = low + half * (keys[low + half] <= found), size - half
+        places[i] = low if keys[low] == found else -1
+    return places
+
+
+@kernel
+def is_unfitted(inputs: Array, log_scaled: Array, centre: Array, inverse_scale: Array) -> Array:
     """Which columns of `inputs` lie where no training state did, shape (n,).
 
     That is so if all those were one state and this is another, or if an input is far out.
     A heavy-tailed input is judged by its log-like copy.
     """
-    offsets = np.abs(with_log_scaled(inputs, model.tamed) - model.centre[:, None])
-    if not model.inverse_scale.any():
-        return (offsets > _ROUNDING * np.abs(model.centre[:, None]) + 1e-30).any(axis=0)
-    distances = offsets * model.inverse_scale[:, None]
-    distances[model.tamed[:, 0].astype(int)] = 0
-    # The reward is often 0 on most paths, and the other inputs show the same state.
-    return (distances[len(distances) > 1 :] > _UNFITTED).any(axis=0)
+    x, result = _with_log_scaled(inputs, log_scaled), np.zeros(inputs.shape[1], np.bool_)
+    is_one_state = True
+    for factor in inverse_scale:
+        is_one_state &= factor == 0
+    for k in range(len(x)):
+        # The reward is often 0 on most paths, and the other inputs show the same state.
+        is_judged = k > 0 or len(x) == 1
+        for row in range(len(log_scaled)):
+            is_judged &= log_scaled[row, 0] != k
+        for i in range(len(result)):
+            offset = abs(x[k, i] - centre[k])
+            if is_one_state:
+                result[i] |= offset > _ROUNDING * abs(centre[k]) + 1e-30
+            else:
+                result[i] |= is_judged and offset * inverse_scale[k] > _UNFITTED
+    return result
 
 
 def stored_surface(model: Surface) -> dict[str, Any]:
@@ -129,10 +176,23 @@ def with_log_scaled(inputs: Array, log_scaled: Array) -> Array:
 
     Standardising a heavy-tailed input squeezes its bulk into a point, where no hinge can see it.
     """
+    return _with_log_scaled(np.ascontiguousarray(inputs), log_scaled) if len(log_scaled) else inputs
+
+
+@kernel
+def _with_log_scaled(inputs: Array, log_scaled: Array) -> Array:
+    k, n = inputs.shape
     if not len(log_scaled):
         return inputs
-    copies = (inputs[log_scaled[:, 0].astype(int)] - log_scaled[:, 1:2]) / log_scaled[:, 2:]
-    return np.vstack([inputs, np.arcsinh(copies, out=copies)])
+    result = np.empty((k + len(log_scaled), n))
+    for j in range(k):
+        for i in range(n):
+            result[j, i] = inputs[j, i]
+    for j in range(len(log_scaled)):
+        source, middle, scale = inputs[int(log_scaled[j, 0])], log_scaled[j, 1], log_scaled[j, 2]
+        for i in range(n):
+            result[k + j, i] = math.asinh((source[i] - middle) / scale)
+    return result
 
 
 @kernel

@@ -1,11 +1,14 @@
 """How every kernel is compiled: cached on disk, and free of the interpreter lock."""
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.dispatcher import Dispatcher
 
 from stopenv.runtime import progress
 
@@ -19,8 +22,24 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _sources(function: Any) -> tuple[int, ...]:
+    """Checksums of the files of all the kernels that `function` calls, directly or not."""
+    found, waiting = {function}, [function]
+    while waiting:
+        caller = waiting.pop()
+        named = (caller.__globals__.get(name) for name in caller.__code__.co_names)
+        called = {each.py_func for each in named if isinstance(each, Dispatcher)}
+        waiting, found = [*waiting, *(called - found)], found | called
+    files = {each.__code__.co_filename for each in found} - {function.__code__.co_filename}
+    return tuple(zlib.crc32(Path(file).read_bytes()) for file in sorted(files))
+
+
 class _Cache(FunctionCache):
     """A cache that is damaged, or cannot be written, costs only a compilation."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """numba notices changes to a kernel's own file. This adds the files of those it calls."""
+        return *super()._index_key(sig, codegen), _sources(self._py_func)  # type: ignore[misc, attr-defined]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -24,7 +24,7 @@ def in_words(calls: int) -> str:
 def approve(
     process: Process, calls: int, budget: int | None, what: str, at_least: bool = False
 ) -> None:
-    """Refuse a run of more than `core/budget` simulator calls. A call is one path advanced one date."""
+    """Refuse a run of more than `budget` simulator calls. A call is one path advanced one date."""
     cost, allowed = step_seconds(process), budget
     if allowed is None:
         steps = affordable_steps(process, _DEFAULT_SECONDS, calls)

@@ -11,13 +11,14 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import Sizes
 from stopenv.core.graph import CLOSED, CONTINUE, Edges
 from stopenv.core.process import Process
+from stopenv.expansion.fitted.continuation import Fit, fit_regimes
 from stopenv.expansion.fitted.martingale import (
     SeriesFeatures,
     ValueFeatures,
     difference,
     features_of,
 )
-from stopenv.expansion.fitted.rule import Fit, Rule, fit_regimes
+from stopenv.expansion.fitted.rule import Rule
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
 from stopenv.regression.inputs import input_names, inputs

@@ -8,7 +8,8 @@ import numpy as np
 
 from stopenv.core import bellman
 from stopenv.core.graph import STOP, DecisionGraph
-from stopenv.expansion.fitted.rule import Fit, Rule, ScaledFit
+from stopenv.expansion.fitted.continuation import Fit, ScaledFit
+from stopenv.expansion.fitted.rule import Rule
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
 from stopenv.runtime.states import Array

@@ -10,8 +10,8 @@ from stopenv.core.budget import effort
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.effort import Sizes
 from stopenv.core.process import Process
+from stopenv.expansion.fitted.continuation import ScaledFit, fit_continuation
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
-from stopenv.expansion.fitted.rule import ScaledFit, fit_continuation
 from stopenv.expansion.fitted.training_paths import Chunks, decisive_states
 from stopenv.policies.training import Training
 from stopenv.regression.hinges import GROWN_DIRECTIONS

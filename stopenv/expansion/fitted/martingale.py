@@ -9,7 +9,7 @@ from stopenv.core import bellman
 from stopenv.core.bellman import UNWEIGHTED
 from stopenv.core.graph import CLOSED, CONTINUE, STOP, Edges
 from stopenv.core.process import Process
-from stopenv.expansion.fitted.rule import Fit, continuation_value
+from stopenv.expansion.fitted.continuation import Fit, continuation_value
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan

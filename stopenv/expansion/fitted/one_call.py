@@ -1,0 +1,118 @@
+"""The kernels of a rule's decision in one call, for the few rows of `predict` and of a controller.
+
+Each call to numpy or numba costs about a microsecond, which is more than one row's arithmetic.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from stopenv.core.bellman import decide
+from stopenv.core.graph import STOP
+from stopenv.core.process import REWARD, SEEN, Process
+from stopenv.expansion.fitted.continuation import (
+    Fit,
+    ScaledFit,
+    ignores_the_state,
+    inputs_of,
+    rescaled,
+    selected,
+)
+from stopenv.regression.inputs import inputs_of_rows
+from stopenv.regression.surface import Surface, is_unfitted, model_values
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+
+OneCall: TypeAlias = Callable[[Array], Array | None]  # the margins, or None for an unusual row
+
+_GENERIC = np.empty((0, 0))  # in place of a problem's own features
+_FLOAT = np.dtype(np.float64)
+
+
+def in_one_call(
+    process: Process, t: int, fit: Fit, bonus: float, floor: float, example: Array
+) -> OneCall | None:
+    """It is None unless the graph has one stop, and the date one model."""
+    fit = ScaledFit(fit) if isinstance(fit, Surface) else fit
+    if not process.graph.is_one_stop or not isinstance(fit, ScaledFit):
+        return None
+    if type(model := fit.model) is not Surface:
+        return None
+    fit(inputs_of(fit, process, t, example[:, REWARD], process.seen_in(example)))  # checks sizes
+    size, own = process.observation_size, slice(SEEN.start, SEEN.start + process.coordinates)
+    features_of = process.features
+    width = None if (found := features_of(t, example[:, own])) is None else found.shape[1]
+    edges = [part[: STOP + 1].copy() for part in process.graph.edges(t).above(floor)]
+    least, knots = (
+        np.inf if ignores_the_state(fit) else floor,
+        () if fit.knots is None else fit.knots,
+    )
+    settings = [
+        process.coordinates,
+        size,
+        len(model.heights) - model.waves,
+        *fit.scale,
+        bonus,
+        least,
+    ]
+    frame = model.tamed, model.centre, model.inverse_scale
+    units = model.weights, model.heights, model.output, model.keys, model.corrections
+    call = partial(
+        _margins, np.array(settings), np.array(knots, float), *fit.selection, *frame, *units, *edges
+    )
+
+    def margins(observations: Array) -> Array | None:
+        features = features_of(t, observations[:, own])
+        if observations.shape[1] < size or width != (
+            None if features is None else features.shape[1]
+        ):
+            return None
+        features = _GENERIC if features is None else np.ascontiguousarray(features)
+        found = call(np.ascontiguousarray(observations, _FLOAT), features)
+        return found if len(found) else None
+
+    return margins
+
+
+@kernel
+def _margins(
+    settings: Array,
+    knots: Array,
+    chosen: Array,
+    clock: Array,
+    log_scaled: Array,
+    centre: Array,
+    inverse_scale: Array,
+    weights: Array,
+    heights: Array,
+    output: Array,
+    keys: Array,
+    table: Array,
+    targets: Array,
+    rows: Array,
+    floors: Array,
+    observations: Array,
+    features: Array,
+) -> Array:
+    """It is empty if a row whose reward is over `least` is unlike those that were learned from."""
+    coordinates, size, first_wave, level, unit, relative, bonus, least = settings
+    inputs = inputs_of_rows(observations, features, int(coordinates), int(size), knots)
+    x = selected(inputs, chosen, clock)
+    for i, is_lost in enumerate(is_unfitted(x, log_scaled, centre, inverse_scale)):
+        if is_lost and inputs[0, i] > least:
+            return np.empty(0)
+    model = (
+        log_scaled,
+        centre,
+        inverse_scale,
+        weights,
+        heights,
+        int(first_wave),
+        output,
+        keys,
+        table,
+    )
+    later = rescaled(model_values(x, model)[None], inputs[0], level, unit, relative > 0)
+    return decide(targets, rows, floors, inputs[:1], later, np.zeros((1, 1), np.int64), bonus)[1][0]
