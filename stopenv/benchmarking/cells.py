@@ -14,13 +14,14 @@ import numpy as np
 
 from stopenv.benchmarking import insights
 from stopenv.benchmarking.shipping import Source
+from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.pace import Pace
 from stopenv.core.process import UpperKind
 from stopenv.environments.making import as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
-from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
 from stopenv.harness.reality import real_value
 from stopenv.plugins import blame, parameters

@@ -1,33 +1,84 @@
-"""Why a bracket is wide, or has no width at all, and what would change that."""
+"""Why a bracket is as wide as it is, and what would change that."""
 
-from stopenv.harness.allocation import Outlook
-from stopenv.harness.evaluator import Evaluator
+import math
+
+from stopenv.core.budget.forecast import Forecast
+from stopenv.core.budget.goal import ENOUGH, Goal
+from stopenv.harness.bracket import FittedBracket
 from stopenv.runtime.estimates import RULED_OUT
 
-_WIDE = 0.01  # of the value
+_WIDE = 0.01  # of the value, from which a reader would ask why
 _NOISY = 0.5  # of the variance
 
 
-def about_the_width(evaluator: Evaluator, adaptive: bool) -> list[str]:
+def about_the_width(bracket: FittedBracket, adaptive: bool) -> list[str]:
     """An `adaptive` solve chose its own sizes, and warns of any goal that it missed."""
-    score = evaluator.scores()[0]
-    low, high = score.value.interval[0], (score.upper or score.value).interval[1]
-    if evaluator.graph_notes():  # the graph's own note explains this result
+    if bracket.graph_notes():  # the graph's own note explains this result
         return []
-    if evaluator.all_agree():
+    if bracket.all_agree():
         return [
-            f"All {evaluator.paths:,} paths gave the same figure. That rules out only events with a "
-            f"chance over {RULED_OUT / evaluator.paths:.1g}, and the interval allows for a rarer one "
-            f"of size {evaluator.unseen():.2g}."
+            f"All {bracket.paths:,} paths gave the same figure. That rules out only events with a "
+            f"chance over {RULED_OUT / bracket.paths:.1g}, and the interval allows for a rarer one "
+            f"of size {bracket.unseen():.2g}."
         ]
-    if adaptive or score.upper_kind != "observed" or score.regret is None:
+    if adaptive or not bracket.process.hides_nothing:
         return []
-    if high - low <= _WIDE * max(abs(score.value.mean), evaluator.unseen() / 100):
+    if bracket.width() <= _WIDE * max(abs(bracket.lower.mean), bracket.unseen() / 100):
         return []
-    if score.regret.mean < (high - low) / 2:
+    if bracket.gap() < bracket.width() / 2:
         cause = "the number of paths. Raise --paths, or set --tolerance"
-    elif Outlook.of(evaluator).noise_share > _NOISY:
-        cause = f"the noise of the inner samples. Raise --inner from {evaluator.inner}"
+    elif Forecast.of(bracket, Goal()).noise_share > _NOISY:
+        cause = f"the noise of the inner samples. Raise --inner from {bracket.inner}"
     else:
         cause = "the fit. Raise --effort, or give the problem `features` that sum its state up"
     return [f"The bracket is wide mostly because of {cause}."]
+
+
+def about_an_early_end(bracket: FittedBracket) -> list[str]:
+    """A note for a solve with no effort or goal, if it ended because the interval was narrow."""
+    if not ENOUGH.is_narrow(bracket):
+        return []
+    return [
+        f"The interval is within {ENOUGH.share:.2%} of the value. For a narrower one, set --gap."
+    ]
+
+
+def about_the_time_limit(bracket: FittedBracket) -> str:
+    """A note that the run cannot be repeated, with the nearest options that can."""
+    start = (
+        "Under a time limit the clock sets the sample sizes, so a seed does not fix the numbers."
+    )
+    if bracket.process.workload.episodes or not bracket.stderr():
+        return f"{start} For a run that can be repeated, leave the limit out."
+    return (
+        f"{start} The nearest run that can be repeated has tolerance={bracket.stderr():.2g} "
+        f"(--tolerance {bracket.stderr():.2g}) in place of the limit."
+    )
+
+
+def missed(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:
+    """Warnings of the goals that were not met."""
+    messages, score = [], bracket.scores()[0]
+    if goal.tolerance and bracket.stderr() > goal.tolerance:
+        messages.append(
+            f"{cause or 'Time ran out'} at a standard error of {bracket.stderr():.2g}, "
+            f"over {goal.tolerance:g}."
+        )
+    if not goal.share or goal.is_narrow(bracket):
+        return messages
+    value = abs(score.value.mean)
+    if not bracket.process.hides_nothing:
+        cause = "This problem has no tight upper bound; `stopenv check` tells why"
+    elif cause is None and (bracket.gap() < goal.share * value or score.value.covers(0)):
+        cause = "More paths would take too long, as they do for a value near 0. Set a tolerance"
+    elif cause is None:
+        cause = (
+            f"The bounds alone are {100 * bracket.gap() / value:.2g}% apart, and larger fits and "
+            "later terms no longer pay. Give the problem `features`"
+        )
+    share = bracket.width() / value if value else math.inf
+    return [
+        *messages,
+        f"A gap of {goal.share:g} ({100 * goal.share:g}%) is out of reach: the interval is "
+        f"{100 * share:.3g}% of the value. {cause}.",
+    ]

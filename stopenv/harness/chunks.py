@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from stopenv.core.budget.chunks import chunks
 from stopenv.core.process import Process
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
@@ -16,23 +15,6 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
-
-_CHUNK_ENTRIES, _CHUNK_PATHS = 8_000_000, 2_048  # that each worker holds at once
-_MODE_ENTRIES = 32_000_000  # larger, or Python's cost for each date would lead
-_PIECES = 8  # enough to balance the cores of one machine
-
-
-def most_paths(process: Process) -> int:
-    """The most paths that a chunk may hold."""
-    entries = (process.horizon + 1) * (process.width + 6)
-    by_modes = _MODE_ENTRIES // ((process.horizon + 1) * process.graph.modes)
-    return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, by_modes))
-
-
-def chunk_spans(process: Process, paths: int, inner: int, first: int = 0) -> list[range]:
-    """The paths to hold at once. They do not depend on the cores."""
-    parts = chunks(process, paths, inner, most_paths(process), _PIECES)
-    return [range(first + part.start, first + part.stop) for part in parts]
 
 
 @dataclass(frozen=True)

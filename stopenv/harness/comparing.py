@@ -40,9 +40,7 @@ def compare(
             experiment.admit(runner)
         for runner in named.values():
             experiment.prepare(runner, steps)
-        evaluator = experiment.evaluator(
-            named, experiment.martingale(), experiment.sizes.evaluation_inner
-        )
+        evaluator = experiment.evaluator(named)
         evaluator.run(experiment.sizes.evaluation_paths)
         run, scores = experiment.record(evaluator), evaluator.scores()
         return Comparison(scores, scores[0].upper, run, problem)

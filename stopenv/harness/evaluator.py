@@ -1,7 +1,6 @@
 """Running totals of agents' scores, in memory that does not grow with the paths."""
 
 import math
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,10 +9,12 @@ from itertools import combinations
 
 import numpy as np
 
+from stopenv.core.budget.chunks import chunk_spans
+from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured
-from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.chunks import Chunk
 from stopenv.harness.reality import disagreement, real_value
 from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
 from stopenv.policies.runner import AgentRunner
@@ -33,7 +34,8 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_KEPT_PATHS = 2**20
+_KEPT_PATHS = 2**20  # whose values are kept for sensitivities, in 8 MB
+_FEWEST = 30  # paths, for a standard error, even if time has run out
 
 
 def _measured(
@@ -63,7 +65,7 @@ class Evaluator:
             partial(tally_for, process.workload.overlap),
         )
         self._upper, self._typical = tally() if process.upper_kind else None, 0.0
-        self.terms: list[Term] = []  # after the first; see `LaterTerms`
+        self.terms: list[Term] = []  # after the first
         self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
         self._deviation = 0.0
         self._usual = 0  # the paths with the problem's own law, on which dates are counted
@@ -77,11 +79,16 @@ class Evaluator:
         self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
         self._decisions = dict.fromkeys(agents, 0)
 
-    def run(self, paths: int, deadline: float = math.inf) -> None:
-        """Score `paths` more paths, or those that are done at `deadline` on the monotonic clock."""
-        self.run_chunks(chunk_spans(self.process, paths, self.inner, self.paths), deadline)
+    def run(
+        self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Score so many more paths, or fewer if the deadline passes or they are enough."""
+        spans = chunk_spans(self.process, paths, self.inner, self.paths)
+        self.run_chunks(
+            spans, lambda: (deadline.has_passed() and self.paths >= _FEWEST) or is_enough()
+        )
 
-    def run_chunks(self, spans: list[range], deadline: float = math.inf) -> None:
+    def run_chunks(self, spans: list[range], is_done: Callable[[], bool] = lambda: False) -> None:
         """Evaluators with one seed make the same draws for the same chunk."""
         for runner in self.agents.values():
             runner.approve(sum(map(len, spans)))
@@ -100,7 +107,7 @@ class Evaluator:
                 earned = self._add(draw(rows) if again else chunk, measured)
                 if rows.start < _KEPT_PATHS:
                     self.first_values[rows] = earned
-                if time.monotonic() > deadline and self.paths >= 30:
+                if is_done():
                     break
 
     def _add(self, chunk: Chunk, measured: Measured) -> Array:
@@ -156,20 +163,6 @@ class Evaluator:
             series.append(replace(term, value=replace(term.value, mean=mean)))
             gap += mean
         return series
-
-    def stderr(self) -> float:
-        """The larger of the first agent's and the upper bound's."""
-        score = self.scores()[0]
-        return max(score.value.stderr, (score.upper or score.value).stderr)
-
-    def gap(self) -> float:
-        regret = self.scores()[0].regret
-        return regret.mean if regret else 0.0
-
-    def width(self) -> float:
-        """Of the 95% interval on the optimum."""
-        score = self.scores()[0]
-        return (score.upper.interval[1] if score.upper else math.inf) - score.value.interval[0]
 
     def first_gap(self) -> Estimate:
         """Between the first term and the first agent's value."""

@@ -9,7 +9,9 @@ from typing import Literal
 import numpy as np
 
 from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.effort import Effort
+from stopenv.core.budget.terms import Terms
 from stopenv.environments.making import EnvLike
 from stopenv.errors import StopEnvError, unknown
 from stopenv.expansion.exact.induction import optimum
@@ -20,9 +22,9 @@ from stopenv.expansion.fitted.martingale import VALUE, accumulated
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import approve
-from stopenv.harness.chunks import Chunk, chunk_spans
+from stopenv.harness.bracket import TERM_INNER
+from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
-from stopenv.harness.later_terms import INNER, LaterTerms
 from stopenv.harness.results.series import Series
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Estimate, Tally, total
@@ -88,7 +90,7 @@ def expand(
             series = _fitted(experiment, blank, inner or experiment.sizes.evaluation_inner)
         elif start == "fitted":
             series = _from_the_fit(
-                experiment, replace(blank, paths=paths, inner=inner or INNER), budget
+                experiment, replace(blank, paths=paths, inner=inner or TERM_INNER), budget
             )
         elif guarantee:
             series = _guaranteed(experiment, blank, guarantee, budget, count_only)
@@ -153,10 +155,10 @@ def _nested(experiment: Experiment, blank: Series, budget: int | None, count_onl
 
 
 def _from_the_fit(experiment: Experiment, blank: Series, budget: int | None) -> Series:
-    evaluator, paths = experiment.fitted_evaluator(experiment.planned)
-    evaluator.run(paths)
-    later = LaterTerms(evaluator, experiment.sizes, blank.inner or INNER)
-    later.up_to(blank.depth, blank.paths, budget)
+    evaluator = experiment.bracket(experiment.planned)
+    evaluator.run(evaluator.planned_paths)
+    evaluator.term_inner = blank.inner or TERM_INNER
+    Terms(evaluator).up_to(blank.depth, blank.paths, budget)
     terms = [term.value for term in evaluator.series()]
     return replace(
         blank,

@@ -1,24 +1,20 @@
 """One problem, one seed and one effort: what `solve`, `compare` and a benchmark's cells share."""
 
-import math
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
-from stopenv.core.budget.effort import (
-    Effort,
-    Sizes,
-    allowance,
-    checked_effort,
-    plan,
-    settle_costs,
-)
+from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.effort import Effort, allowance, checked_effort, plan, settle_costs
 from stopenv.core.budget.pace import PATIENCE
+from stopenv.core.budget.sizes import Sizes
 from stopenv.core.process import Costs
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
 from stopenv.expansion.fitted.fitting import fit_expansion, fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.harness.bracket import FittedBracket
 from stopenv.harness.checks.conformance import require_conformance
 from stopenv.harness.evaluator import Evaluator
 from stopenv.harness.results.scores import Run
@@ -102,22 +98,16 @@ class Experiment:
             return None
         return fitted_once(self.trainings.new(), self.planned).martingale
 
-    def evaluator(
-        self,
-        agents: dict[str, AgentRunner],
-        martingale: Martingale | None,
-        inner: int,
-        *names: object,
-    ) -> Evaluator:
-        seed = self.seed.child(*names)
-        return Evaluator(
-            agents, self.process, self.trainings.sampling(), martingale, inner, seed, self.workers
-        )
+    def evaluator(self, agents: dict[str, AgentRunner]) -> Evaluator:
+        """It scores the `agents` against the yardstick."""
+        martingale, inner = self.martingale(), self.sizes.evaluation_inner
+        sampling = self.trainings.sampling()
+        return Evaluator(agents, self.process, sampling, martingale, inner, self.seed, self.workers)
 
-    def fitted_evaluator(
-        self, sizes: Sizes, *names: object, deadline: float = math.inf
-    ) -> tuple[Evaluator, int]:
-        """The fitted policy, ready to be scored against its own martingale, and the paths to take.
+    def bracket(
+        self, sizes: Sizes, names: Sequence[object] = (), deadline: Deadline = NEVER
+    ) -> FittedBracket:
+        """The fitted policy, ready to be scored against its own martingale.
 
         The fit may trade paths for inner samples, unless the user chose either.
         """
@@ -125,14 +115,27 @@ class Experiment:
 
         def learn(training: Training) -> None:
             """The agent takes the policy as it would from a file."""
-            fitted.append(fit_expansion(training, sizes, deadline=deadline))
+            fitted.append(fit_expansion(training, sizes, deadline=deadline.at))
             runner.agent.restore(fitted[0].rule.export())
 
         runner.train(self.trainings.new(), learn)
-        paths, inner = fitted[0].evaluation(sizes)
+        paths, inner = sizes.scoring(fitted[0].slowdown, fitted[0].noisy)
         if self.sizes is not self.planned:
             paths, inner = self.sizes.evaluation_paths, self.sizes.evaluation_inner
-        return self.evaluator({"expansion": runner}, fitted[0].martingale, inner, *names), paths
+        agents, sampling, seed = (
+            {"expansion": runner},
+            self.trainings.sampling(),
+            self.seed.child(*names),
+        )
+        bracket = FittedBracket(
+            agents, self.process, sampling, fitted[0].martingale, inner, seed, self.workers
+        )
+        bracket.sizes, bracket.planned_paths = sizes, paths
+        return bracket
+
+    def lattice(self) -> tuple[int, bool]:
+        """The draws of a step that are quasi-random, and whether frames suit them."""
+        return self.trainings.sampling().even_draws, self.trainings.sampling().smooth
 
     @property
     def real_seconds(self) -> float:

@@ -1,20 +1,18 @@
 """`solve`: a fitted policy, and a bracket on the optimal value."""
 
-import math
-import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+from stopenv.core.budget.budget import Budget
+from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.effort import Effort, allowance
+from stopenv.core.budget.goal import Goal
 from stopenv.environments.making import EnvLike
 from stopenv.errors import StopEnvError
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.harness.advice import about_the_width
-from stopenv.harness.allocation import Goal
+from stopenv.harness import advice
 from stopenv.harness.experiment import Experiment
-from stopenv.harness.later_terms import LaterTerms
 from stopenv.harness.results.solution import Solution
-from stopenv.harness.search import Search, about_the_time_limit, missed
 from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
@@ -41,19 +39,20 @@ def solve(
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
-    The work is set by `effort` (default medium), `paths` and their `inner` inner samples; or it
+    By default the work is that of medium `effort`, and it ends early once the 95% interval is
+    within 0.01% of the value. It can be set by `effort`, `paths` and their `inner` samples; or it
     grows until both standard errors are at most `tolerance`, until the 95% interval is a share
     `gap` of the value, or until `time_limit` seconds have passed. `scheduler` is a Dask address.
     The upper bound sums so many `terms` of the series, or by default those that pay.
     `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
     `sensitivities` names parameters in which to differentiate the value.
     """
-    start = time.monotonic()
     goal = Goal(
         validated("tolerance", Positive | None, tolerance),
         validated("gap (0.001 for 0.1%)", Share | None, gap),
     )
     time_limit = validated("time_limit", Positive | None, time_limit)
+    end = Deadline.after(time_limit)
     terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
     hinges = None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES)
     adaptive = bool(goal or time_limit)
@@ -73,31 +72,41 @@ def solve(
             if not experiment.plain.continues:
                 experiment.plain.require_look_ahead("A later term")
         wanted = requests(experiment.plain, sensitivities)
-        end = start + (time_limit or math.inf)
+        # Each sensitivity takes about two solves.
         seconds = time_limit and time_limit / (1 + 2 * len(wanted))
         if seconds and seconds < allowance(experiment.effort):
             experiment.trainings.information_effort = "low"
-        deadline = start + (seconds or math.inf)
-        if adaptive and not experiment.plain.workload.episodes:
-            search = Search(experiment, goal, deadline, effort is not None, terms, hinges)
-            (evaluator, sizes), messages = search.run(), search.warnings
-        else:
-            if inner is not None and not experiment.plain.workload.episodes:
-                checked = limits.whole("inner", inner, 1, limits.INNER)
-                experiment.sizes = replace(experiment.sizes, evaluation_inner=checked)
-            sizes = experiment.planned.with_hinges(hinges)
-            evaluator, count = experiment.fitted_evaluator(sizes, deadline=deadline)
-            evaluator.run(count)
-            messages = LaterTerms(evaluator, experiment.sizes).add(terms)
-            messages += missed(goal, evaluator, "The episodes ran out")
-        slopes = Sensitivities(experiment, evaluator, sizes, workers, end)
+        deadline = end.earlier((time_limit or 0) - (seconds or 0))
+        if inner is not None and not experiment.plain.workload.episodes:
+            checked = limits.whole("inner", inner, 1, limits.INNER)
+            experiment.sizes = replace(experiment.sizes, evaluation_inner=checked)
+        budget = Budget(
+            experiment.plain,
+            experiment.bracket,
+            experiment.lattice,
+            effort,
+            goal,
+            deadline,
+            terms,
+            hinges,
+        )
+        is_default = (
+            not adaptive and not wanted and [effort, paths, inner, terms, hinges] == [None] * 5
+        )
+        bracket = budget.spend_until_enough() if is_default else budget.spend()
+        cause = "Time ran out" if deadline.has_passed() else None
+        cause = "The episodes ran out" if experiment.plain.workload.episodes else cause
+        messages = [*budget.warnings, *advice.missed(goal, bracket, cause)]
+        slopes = Sensitivities(experiment, bracket, workers, end)
         if wanted:
             slopes.find(wanted)
-        run = experiment.record(evaluator, *messages, *slopes.warnings)
-        run = replace(run, notes=[*run.notes, *about_the_width(evaluator, adaptive), *slopes.notes])
-        if time_limit:
-            run = replace(run, notes=[*run.notes, about_the_time_limit(evaluator)])
-        run = replace(run, effort="adaptive") if adaptive and effort is None else run
-        return Solution(evaluator.scores()[0], run, evaluator.series(), slopes.estimates)
+        run = experiment.record(bracket, *messages, *slopes.warnings)
+        notes = [*run.notes, *advice.about_the_width(bracket, adaptive), *slopes.notes]
+        notes += advice.about_an_early_end(bracket) if is_default else []
+        notes += [advice.about_the_time_limit(bracket)] if time_limit else []
+        run = replace(
+            run, notes=notes, effort="adaptive" if adaptive and not effort else run.effort
+        )
+        return Solution(bracket.scores()[0], run, bracket.series(), slopes.estimates)
 
     return with_fallbacks(attempt, jobs, scheduler)

@@ -101,7 +101,9 @@ class Summary(InformationState):
 
 def forecast_inputs(t: Any, seen: Array, remembered: Array, coordinates: int) -> Array:
     """Shape (k, n): the date, what is seen and remembered, and the extreme coordinates."""
-    result = _forecast_inputs(0, *map(np.ascontiguousarray, (seen, remembered)), coordinates)
+    result = _forecast_inputs(
+        0, np.ascontiguousarray(seen), np.ascontiguousarray(remembered), coordinates
+    )
     result[0] = t
     return result
 

@@ -85,7 +85,8 @@ class Predictor:
         try:
             if t is not None:
                 return rule(t, rows)[0]
-            result, dates = np.empty(len(rows), dtype), _distinct(rows[:, DATE])
+            result: Array = np.empty(len(rows), dtype)
+            dates = _distinct(rows[:, DATE])
             for date in dates:
                 chosen = rows[:, DATE] == date if dates[1:] else slice(None)
                 result[chosen] = rule(int(date), rows[chosen])

@@ -40,7 +40,7 @@ _ALONE, _UNUSED = Workers(), Seed(0)  # only a planner draws anything
 
 
 def record_of(agent: Any) -> _Record:
-    return agent.__dict__.get(_KEY, _BLANK)  # type: ignore[no-any-return]
+    return agent.__dict__.get(_KEY, _BLANK)
 
 
 class AgentRunner:

@@ -9,7 +9,8 @@ import numpy as np
 
 from stopenv.core.budget import effort as efforts
 from stopenv.core.budget.chunks import chunks, is_slow, workers_for
-from stopenv.core.budget.effort import Effort, Sizes
+from stopenv.core.budget.effort import Effort
+from stopenv.core.budget.sizes import Sizes
 from stopenv.errors import StopEnvError
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator

@@ -39,7 +39,7 @@ class _Cache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """numba notices changes to a kernel's own file. This adds the files of those it calls."""
-        return *super()._index_key(sig, codegen), _sources(self._py_func)  # type: ignore[misc, attr-defined]
+        return *super()._index_key(sig, codegen), _sources(self._py_func)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

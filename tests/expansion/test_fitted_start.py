@@ -13,13 +13,13 @@ import found_envs
 import stopenv
 from helpers import assert_brackets, assert_mean, assert_near, play_by_hand, uniform_offers
 from rare_problems import UNLIKE
+from stopenv.core.budget.terms import Terms
 from stopenv.expansion import Guarantee, Tree
 from stopenv.expansion.fitted.martingale import Martingale, SeriesFeatures
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
 from stopenv.expansion.nested.reduced import Reduced
 from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
-from stopenv.harness.later_terms import LaterTerms
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
@@ -139,8 +139,8 @@ def test_terms_keep_to_a_tolerance():
 
 
 def test_a_term_over_the_budget_costs_nothing_that_was_found(monkeypatch):
-    up_to = LaterTerms.up_to
-    monkeypatch.setattr(LaterTerms, "up_to", lambda self, terms: up_to(self, terms, budget=400_000))
+    up_to = Terms.up_to
+    monkeypatch.setattr(Terms, "up_to", lambda self, terms: up_to(self, terms, budget=400_000))
     with pytest.warns(stopenv.StopEnvWarning, match="series stops after"):
         solution = stopenv.solve("MaxCall-v0", effort="low", terms=30)
     assert 1 < len(solution.terms) < 30

@@ -5,8 +5,7 @@ import pytest
 
 import stopenv
 from helpers import assert_brackets
-from stopenv.core.budget.effort import Sizes
-from stopenv.expansion.fitted.fitting import Expansion
+from stopenv.core.budget.sizes import Sizes
 from stopenv.regression.inputs import pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime.workers import Workers
@@ -68,8 +67,7 @@ def test_a_grown_policy_has_a_narrower_gap_and_is_stored_whole(env, tmp_path):
 @pytest.mark.parametrize("slowdown", [1, 3, 7, 40])
 def test_a_noisy_fit_gets_continuations_for_all_the_paths_that_it_gives_up(scale, slowdown):
     (paths, inner), (fewer, more) = (
-        Expansion(None, None, noisy, slowdown).evaluation(Sizes.at(scale))
-        for noisy in (False, True)
+        Sizes.at(scale).scoring(slowdown, noisy) for noisy in (False, True)
     )
     assert fewer * more == pytest.approx(paths * inner, rel=0.01)
     assert fewer >= min(paths, 1_000)

@@ -7,7 +7,8 @@ import stopenv
 from helpers import assert_brackets, problem, uniform_offers
 from rare_problems import Basket
 from stopenv.core.budget import effort
-from stopenv.harness.allocation import Goal, saves
+from stopenv.core.budget.forecast import saves
+from stopenv.core.budget.goal import Goal
 from stopenv.harness.experiment import Experiment
 from stopenv.runtime.workers import Workers
 
@@ -90,12 +91,25 @@ def test_a_time_limit_does_not_keep_a_gap_from_being_met(monkeypatch):
 
 def test_fewer_continuations_are_kept_only_if_they_save_work_and_keep_the_gap():
     experiment = Experiment(Basket(), 0, "low", None, Workers())
-    fitted, _ = experiment.fitted_evaluator(effort.plan(experiment.plain, "low"))
-    two, some, many = (
-        experiment.evaluator(fitted.agents, fitted.martingale, n) for n in (2, 256, 1_024)
-    )
+    fitted = experiment.bracket(effort.plan(experiment.plain, "low"))
+    two, some, many = (fitted.rescored(n, 1, ()) for n in (2, 256, 1_024))
     for evaluator in (two, some, many):
         evaluator.run(400)
     assert saves(some, many, Goal(share=0.1))
     assert not saves(two, some, Goal(share=0.001))
     assert not saves(two, some, Goal(share=1e-9))  # out of reach for both
+
+
+def test_by_default_a_solve_ends_once_its_interval_is_narrow_enough():
+    quick = stopenv.solve("Bermudan-v0")
+    assert np.ptp(quick.interval) <= 1e-4 * quick.lower.mean
+    assert_brackets(quick, 4.4778, rounding=5e-5)
+    assert quick.run.paths * quick.run.inner < 16_384 * 128 / 20  # of the default effort
+    assert any("within 0.01%" in note for note in quick.run.notes)
+
+
+def test_where_that_is_out_of_reach_it_does_what_the_default_effort_plans(monkeypatch):
+    monkeypatch.setitem(effort._LEVELS, "medium", (1 / 16, 32.0))
+    default, medium = stopenv.solve(Basket()), stopenv.solve(Basket(), effort="medium")
+    assert np.ptp(default.interval) > 1e-4 * default.lower.mean
+    assert (default.lower, default.upper, default.run) == (medium.lower, medium.upper, medium.run)

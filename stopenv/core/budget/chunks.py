@@ -17,7 +17,10 @@ from stopenv.runtime.workers import Workers, spans
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 3e-3, 5e-2
 _LOOPING_SECONDS = 1e-6  # for each number of a state; so slow a step is a loop in Python
 _FEWEST_STATES = 128  # of a batch that is verified, which takes about 60 steps whatever its size
-_SAMPLED_DATES = 12
+_SAMPLED_DATES = 12  # of the paths by which another process shows that it has the same problem
+_CHUNK_ENTRIES, _CHUNK_PATHS = 8_000_000, 2_048  # that each worker holds at once
+_MODE_ENTRIES = 32_000_000  # larger, or Python's cost for each date would lead
+_PIECES = 8  # enough to balance the cores of one machine
 
 
 def chunks(process: Process, n: int, inner: int, most: int, pieces: int) -> list[slice]:
@@ -28,6 +31,19 @@ def chunks(process: Process, n: int, inner: int, most: int, pieces: int) -> list
     if not process.workload.loops:
         size = max(size, min(_FEWEST_STATES / (inner + 1), most))
     return spans(n, math.ceil(size))
+
+
+def most_paths(process: Process) -> int:
+    """The most paths that a chunk may hold."""
+    entries = (process.horizon + 1) * (process.width + 6)
+    by_modes = _MODE_ENTRIES // ((process.horizon + 1) * process.graph.modes)
+    return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, by_modes))
+
+
+def chunk_spans(process: Process, paths: int, inner: int, first: int = 0) -> list[range]:
+    """The paths to hold at once. They do not depend on the cores."""
+    parts = chunks(process, paths, inner, most_paths(process), _PIECES)
+    return [range(first + part.start, first + part.stop) for part in parts]
 
 
 def is_slow(process: Process) -> bool:
@@ -44,7 +60,7 @@ def workers_for(plain: Process, workers: Workers, level: effort.Effort) -> Worke
         return own
     confirm = partial(_confirm, plain, _sample(plain))
     sizes = effort.plan(plain, level)
-    most = len(chunks(plain, sizes.evaluation_paths, sizes.evaluation_inner, limits.PATHS, 8))
+    most = len(chunks(plain, sizes.evaluation_paths, sizes.evaluation_inner, limits.PATHS, _PIECES))
     return workers.with_processes(own, plain.own_objects(), confirm, most)
 
 

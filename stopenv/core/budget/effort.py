@@ -1,10 +1,11 @@
 """From an effort to sample sizes, cut down where a problem is long, wide or slow."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from stopenv.core.budget.pace import PATIENCE
+from stopenv.core.budget.sizes import FEWEST, PATHS, Sizes
 from stopenv.core.process import Costs, Process
 from stopenv.errors import unknown
 
@@ -15,97 +16,15 @@ _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
 _SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
 _RECORDED_ROWS = 4_000_000  # to train on, at the default effort
-_AMPLE_PATHS = 2_000  # to train on, for an env
-_LATTICE_DRAWS = 6
-_TRAINING_ENTRIES = 160_000_000
+_TRAINING_ENTRIES = 160_000_000  # the numbers that training paths may hold, about 1.3 GB
 _WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
-_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge
-_SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9
+_SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9  # to value one state, as measured
 
 
 def checked_effort(effort: str) -> Effort:
     if not isinstance(effort, str) or effort not in _LEVELS:
         raise unknown("effort", effort, _LEVELS)
     return effort  # type: ignore[return-value]
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """The sample sizes of a fitted expansion and of its evaluation."""
-
-    paths: int
-    inner: int
-    hinges: int
-    iterations: int
-    evaluation_paths: int
-    evaluation_inner: int
-    growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
-    is_fixed: bool = False  # whether the user chose the hinges
-
-    @classmethod
-    def at(cls, scale: float) -> "Sizes":
-        """The sizes that take about `scale` times the default work."""
-
-        def power_of_two(value: float) -> int:
-            return 2 ** min(max(round(math.log2(value)), 1), 12)
-
-        return cls(
-            paths=max(40, round(16_384 * scale**0.55)),
-            inner=power_of_two(32 * scale**0.3),
-            hinges=min(max(round(16 * scale**0.16), 8), 32),
-            iterations=min(max(round(5 * scale**0.16), 3), 10),
-            evaluation_paths=max(40, round(16_384 * scale**0.45)),
-            evaluation_inner=power_of_two(128 * scale**0.5),
-        )
-
-    def with_hinges(self, hinges: int | None) -> "Sizes":
-        """A size that the user chose does not grow."""
-        return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
-
-    def lean(self, draws: int, smooth: bool) -> "Sizes":
-        """More hinges on fewer paths, where a step's few `draws` leave the targets little noise."""
-        if not (0 < draws <= _LATTICE_DRAWS or smooth) or self.paths < 1_600:
-            return self
-        inner = min(self.inner, 16) if draws == 1 else self.inner * 2
-        inner = max(inner, 4 * draws + 2) * (
-            2 if draws > 2 and (self.paths > 10_000 or not smooth) else 1
-        )
-        return replace(
-            self,
-            paths=self.paths // (4 if 1 < draws <= _LATTICE_DRAWS else 3),
-            inner=inner,
-            hinges=min(self.hinges * 7 // 4, 32),
-            iterations=self.iterations - 1,
-            evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
-        )
-
-    def with_more_training(self) -> "Sizes":
-        """The same work, with up to twice the training paths where they are few.
-
-        The policy's own error then leads, so they are worth a third of the evaluation.
-        """
-        ratio = (self.evaluation_inner + 2) / (self.inner + 2)
-        spare = min(self.evaluation_paths / 3, self.evaluation_paths - 40) * ratio
-        more = max(min(self.paths, _AMPLE_PATHS - self.paths, spare), 0)
-        fewer = self.evaluation_paths - int(more / ratio)
-        return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
-
-    def thinned(self) -> "Sizes":
-        """The same work on more paths: inner samples cannot average a hidden cause away."""
-        inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
-        return replace(
-            self,
-            paths=self.paths * (self.inner + 2) // (inner + 2),
-            inner=inner,
-            evaluation_paths=self.evaluation_paths * (self.evaluation_inner + 2) // (later + 2),
-            evaluation_inner=later,
-        )
-
-    def seconds(self, dates: int, step_seconds: float, reward_seconds: float = 0.0) -> float:
-        steps = self.paths * (self.inner + 2) + self.evaluation_paths * (self.evaluation_inner + 2)
-        rewards = self.paths * bool(self.inner) + self.evaluation_paths
-        regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
-        return dates * (steps * step_seconds + rewards * reward_seconds + regression)
 
 
 def scale(effort: Effort) -> float:
@@ -140,15 +59,17 @@ def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
         sizes, (step, reward) = Sizes.at(scale), each
         paths = min(4 * sizes.paths, 0.4 * seconds / (dates * step), most_paths)
         scored = min(4 * sizes.evaluation_paths, 0.6 * seconds / (dates * (step + reward)))
-        hinges = Sizes.at(min(scale, (paths / 16_384) ** 2)).hinges
-        return Sizes(max(int(paths), 40), 0, hinges, sizes.iterations, max(int(scored), 40), 0)
+        hinges = Sizes.at(min(scale, (paths / PATHS) ** 2)).hinges
+        return Sizes(
+            max(int(paths), FEWEST), 0, hinges, sizes.iterations, max(int(scored), FEWEST), 0
+        )
     growth = _GROWTH_SECONDS * scale * (scale >= 1 and process.hides_nothing)
     while True:
         sizes = Sizes.at(scale)
         if not process.hides_nothing:
             sizes = sizes.thinned()
         left = seconds - sizes.seconds(dates, *_valued(process, each))
-        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= 40:
+        if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= FEWEST:
             if process.workload.is_python and process.hides_nothing:
                 sizes = sizes.with_more_training()
             # At high effort growth has an allowance of its own.

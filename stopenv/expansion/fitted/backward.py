@@ -8,7 +8,7 @@ import numpy as np
 
 from stopenv.core import bellman
 from stopenv.core.budget.deadline import NEVER, Deadline
-from stopenv.core.budget.effort import Sizes
+from stopenv.core.budget.sizes import Sizes
 from stopenv.core.graph import CLOSED, CONTINUE, Edges
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.continuation import Fit, fit_regimes

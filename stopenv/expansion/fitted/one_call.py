@@ -5,7 +5,7 @@ Each call to numpy or numba costs about a microsecond, which is more than one ro
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -59,9 +59,8 @@ def in_one_call(
     ]
     frame = model.tamed, model.centre, model.inverse_scale
     units = model.weights, model.heights, model.output, model.keys, model.corrections
-    call = partial(
-        _margins, np.array(settings), np.array(knots, float), *fit.selection, *frame, *units, *edges
-    )
+    constants = np.array(settings), np.array(knots, float), *fit.selection, *frame, *units, *edges
+    call: Callable[[Array, Array], Array] = partial(cast(Any, _margins), *constants)
 
     def margins(observations: Array) -> Array | None:
         features = features_of(t, observations[:, own])

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from stopenv.core.budget.deadline import NEVER, Deadline
-from stopenv.core.budget.effort import Sizes
+from stopenv.core.budget.sizes import Sizes
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training

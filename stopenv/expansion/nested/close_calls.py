@@ -24,7 +24,6 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
-SECONDS_PER_BATCH = 3e-4  # that Python takes for a step of any number of paths
 _BAND = 4.0  # root mean squares of the forecast's error
 _SLACK = 0.6  # of the widest band, in all; each later level takes half of what is left
 _HELD_ENTRIES = 8_000_000

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from stopenv.core.budget import effort
-from stopenv.core.budget.effort import Sizes
+from stopenv.core.budget.sizes import Sizes
 from stopenv.expansion.fitted.fitting import DEPTH, fitted
 from stopenv.expansion.fitted.martingale import Martingale, SeriesFeatures
 from stopenv.expansion.fitted.rule import Rule, margins

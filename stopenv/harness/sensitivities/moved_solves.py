@@ -4,15 +4,14 @@ Each moved problem gets a fit of its own. The first fit would be the cheaper con
 only the states that its own paths visit, and none at all beside a fixed start.
 """
 
-import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from stopenv.core.budget.effort import Sizes
+from stopenv.core.budget.deadline import Deadline
 from stopenv.environments.varying import Parameter
-from stopenv.harness.evaluator import Evaluator
+from stopenv.harness.bracket import FittedBracket
 from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.solution import SECOND
 from stopenv.harness.sensitivities.differences import Difference, Point, Stencil
@@ -34,13 +33,12 @@ _BENT = 0.2  # of the mean slope, by which the slopes on two sides may differ fr
 
 @dataclass
 class Sensitivities:
-    """`evaluator` is that of the solve, and `sizes` those of its fit."""
+    """`bracket` is that of the solve."""
 
     experiment: Experiment
-    evaluator: Evaluator
-    sizes: Sizes
+    bracket: FittedBracket
     workers: Workers
-    deadline: float  # after which no step is tried again
+    deadline: Deadline  # after which no step is tried again
     estimates: dict[str, Estimate] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -73,20 +71,20 @@ class Sensitivities:
 
     @cached_property
     def _centre(self) -> Point:
-        return self._point(self.evaluator, self._chunks(1.0))
+        return self._point(self.bracket, self._chunks(1.0))
 
     @cached_property
     def _precision(self) -> float:
         """Of the solve, in deviations."""
-        gap = max(self.evaluator.gap(), 0) if self._is_tight else 0
-        return (self.evaluator.scores()[0].value.stderr + gap) / (self.evaluator.unseen() or 1)
+        gap = max(self.bracket.gap(), 0) if self._is_tight else 0
+        return (self.bracket.scores()[0].value.stderr + gap) / (self.bracket.unseen() or 1)
 
     @cached_property
     def _ruler(self) -> Ruler:
-        paths = min(max(self.evaluator.paths // 8, 24), _RULER_PATHS)
+        paths = min(max(self.bracket.paths // 8, 24), _RULER_PATHS)
         return Ruler(
             self.experiment.plain,
-            self.evaluator.sampling,
+            self.bracket.sampling,
             paths,
             self.experiment.seed.child("steps"),
         )
@@ -100,7 +98,7 @@ class Sensitivities:
             step = step.shortened(_EXACT_SHIFT)
         tried = [(step, self._settled(request, step))]
         slope = tried[0][1].slope.estimate()
-        is_vague = slope.stderr > _VAGUE * abs(slope.mean) and time.monotonic() < self.deadline
+        is_vague = slope.stderr > _VAGUE * abs(slope.mean) and not self.deadline.has_passed()
         if is_vague and (longer := self._ruler.outwards(request.parameter, step, *shifts)):
             tried.append((longer, self._settled(request, longer)))
         return min(tried, key=lambda pair: pair[1].slope.estimate().stderr)
@@ -117,7 +115,7 @@ class Sensitivities:
         if step.jumps or not step.is_central:
             flips = step.shift * len(self._centre.values)
             halvings = min(halvings, int(np.log2(max(flips / _FEWEST_FLIPS, 1))))
-        while halvings and _is_too_wide(request, stencil) and time.monotonic() < self.deadline:
+        while halvings and _is_too_wide(request, stencil) and not self.deadline.has_passed():
             old, halves = stencil.points, [at / 2 for at in (0, *stencil.offsets)]
             new = {at: old.get(at) or self._solved(parameter, at) for at in halves}
             left = {at: point for at, point in old.items() if at not in new}
@@ -126,9 +124,9 @@ class Sensitivities:
 
     def _shifts(self, second: bool) -> tuple[float, float]:
         """Where the error of the step is about the noise divided by it; and where paths jump."""
-        evaluator, precision = self.evaluator, self._precision
+        bracket, precision = self.bracket, self._precision
         precisions = np.array(
-            [precision, max(precision, (evaluator.paths * (evaluator.inner + 1)) ** -0.5)]
+            [precision, max(precision, (bracket.paths * (bracket.inner + 1)) ** -0.5)]
         )
         shifts = _WIDER * precisions**0.25 if second else precisions ** (1 / 3)
         smooth, jumping = np.clip(shifts, *_SHIFTS).tolist()
@@ -136,26 +134,26 @@ class Sensitivities:
 
     def _solved(self, parameter: Parameter, offset: float, share: float = 1.0) -> Point:
         """With a `share` of the work."""
-        paths = max(round(share * self.sizes.paths), min(self.sizes.paths, _FEWEST_PATHS))
-        sizes = replace(self.sizes, paths=paths, growth=share * self.sizes.growth)
+        paths = max(
+            round(share * self.bracket.sizes.paths), min(self.bracket.sizes.paths, _FEWEST_PATHS)
+        )
+        sizes = replace(self.bracket.sizes, paths=paths, growth=share * self.bracket.sizes.growth)
         with Workers(self.workers.jobs, self.workers.scheduler) as workers:
             experiment = self.experiment.for_another(parameter.moved(offset), workers)
-            fitted, own = experiment.fitted_evaluator(sizes)[0], self.evaluator
-            martingale = fitted.martingale
-            if martingale and own.martingale:
-                martingale = martingale.with_last(own.martingale.features.last)
-            evaluator = experiment.evaluator(fitted.agents, martingale, own.inner, *own.seed.names)
-            evaluator.run_chunks(chunks := self._chunks(share))
-            return self._point(evaluator, chunks)
+            own = self.bracket
+            last = own.martingale.features.last if own.martingale else 1
+            bracket = experiment.bracket(sizes).rescored(own.inner, last, own.seed.names)
+            bracket.run_chunks(chunks := self._chunks(share))
+            return self._point(bracket, chunks)
 
     def _chunks(self, share: float) -> list[range]:
         """The first of the solve's own, so that every problem takes the same draws."""
-        paths = share * max(_SCORED * self.evaluator.paths, _FEWEST_PATHS)
-        return [rows for rows in self.evaluator.first_values if rows.start < paths]
+        paths = share * max(_SCORED * self.bracket.paths, _FEWEST_PATHS)
+        return [rows for rows in self.bracket.first_values if rows.start < paths]
 
-    def _point(self, evaluator: Evaluator, chunks: list[range]) -> Point:
-        values = np.concatenate([evaluator.first_values[rows] for rows in chunks])
-        return Point(values, evaluator.first_gap().mean if self._is_tight else 0.0)
+    def _point(self, bracket: FittedBracket, chunks: list[range]) -> Point:
+        values = np.concatenate([bracket.first_values[rows] for rows in chunks])
+        return Point(values, bracket.first_gap().mean if self._is_tight else 0.0)
 
     def _examine(self, request: Request, moved: Step, stencil: Stencil) -> None:
         parameter, slope, bend = request.parameter, stencil.slope, stencil.bend.estimate()

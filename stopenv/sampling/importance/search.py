@@ -7,7 +7,7 @@ import warnings
 from dataclasses import replace
 from itertools import cycle
 
-from stopenv.core.budget.effort import Sizes
+from stopenv.core.budget.sizes import Sizes
 from stopenv.core.process import Process
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed

@@ -1,0 +1,67 @@
+"""What the budget knows of the results so far, and the pieces of work that it can ask for."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self
+
+from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.sizes import Sizes
+from stopenv.core.process import Process
+from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.states import Array
+
+FEWEST_PATHS = 400  # for a standard error that can be trusted
+
+
+class Bracket(Protocol):
+    """One fit, and both bounds on the paths that have been scored so far."""
+
+    process: Process
+    sizes: Sizes  # of the fit
+    planned_paths: int  # that its sizes leave time to score
+    paths: int
+    inner: int
+
+    @property
+    def lower(self) -> Estimate: ...
+
+    @property
+    def upper(self) -> Estimate | None: ...
+
+    @property
+    def depth(self) -> int:
+        """How many terms of the series the upper bound sums."""
+
+    def stderr(self) -> float:
+        """The larger of the two bounds' standard errors."""
+
+    def gap(self) -> float:
+        """The distance between the bounds, or 0 if there is no upper one."""
+
+    def first_gap(self) -> Estimate:
+        """The same for the first term alone."""
+
+    def width(self) -> float:
+        """The width of the 95% interval on the optimum."""
+
+    def all_agree(self) -> bool:
+        """Whether a random problem gave every path the same figures."""
+
+    def run(
+        self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
+    ) -> None:
+        """Score so many more paths, or fewer if the deadline passes or they are enough."""
+
+    def rescored(self, inner: int, last: int, names: Sequence[object]) -> Self:
+        """The same fit with no paths yet, and `inner` samples, times `last` at the horizon."""
+
+    def noises(self, inners: Sequence[int], paths: int) -> Array:
+        """The variance that so many inner samples add to a path, shape (len(inners), 2).
+
+        The columns are for all the steps but the last, and for the last.
+        """
+
+    def try_term(self, paths: int, budget: int | None) -> tuple[Array, int, int]:
+        """The next term on paths that are not used again, and the steps and batches it took."""
+
+    def add_term(self, paths: int, budget: int | None, deadline: Deadline) -> None:
+        """Add the next term. No chunk may take over `budget` steps."""

@@ -1,0 +1,104 @@
+"""The sample sizes of a fit and of its evaluation, and how they follow the work that is spent."""
+
+import math
+from dataclasses import dataclass, replace
+
+PATHS, FEWEST = 16_384, 40  # at the default effort; and the fewest that any standard error rests on
+_AMPLE_PATHS = 2_000  # to train on, for a problem in plain Python
+_LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than plain ones
+_FEWEST_SCORED = 1_000  # below which paths are never traded for anything
+_MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
+_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sample sizes of a fitted expansion and of its evaluation."""
+
+    paths: int
+    inner: int
+    hinges: int
+    iterations: int
+    evaluation_paths: int
+    evaluation_inner: int
+    growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
+    is_fixed: bool = False  # whether the user chose the hinges
+
+    @classmethod
+    def at(cls, scale: float) -> "Sizes":
+        """The sizes that take about `scale` times the default work.
+
+        The powers come from trials on the catalogue, for the narrowest interval at each scale.
+        """
+
+        def power_of_two(value: float) -> int:
+            return 2 ** min(max(round(math.log2(value)), 1), 12)
+
+        return cls(
+            paths=max(FEWEST, round(PATHS * scale**0.55)),
+            inner=power_of_two(32 * scale**0.3),
+            hinges=min(max(round(16 * scale**0.16), 8), 32),
+            iterations=min(max(round(5 * scale**0.16), 3), 10),
+            evaluation_paths=max(FEWEST, round(PATHS * scale**0.45)),
+            evaluation_inner=power_of_two(128 * scale**0.5),
+        )
+
+    def with_hinges(self, hinges: int | None) -> "Sizes":
+        """A size that the user chose does not grow."""
+        return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
+
+    def lean(self, draws: int, smooth: bool) -> "Sizes":
+        """More hinges on fewer paths, where a step's few `draws` leave the targets little noise."""
+        if not (0 < draws <= _LATTICE_DRAWS or smooth) or self.paths < 1_600:
+            return self
+        inner = min(self.inner, 16) if draws == 1 else self.inner * 2
+        inner = max(inner, 4 * draws + 2) * (
+            2 if draws > 2 and (self.paths > 10_000 or not smooth) else 1
+        )
+        return replace(
+            self,
+            paths=self.paths // (4 if 1 < draws <= _LATTICE_DRAWS else 3),
+            inner=inner,
+            hinges=min(self.hinges * 7 // 4, 32),
+            iterations=self.iterations - 1,
+            evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
+        )
+
+    def with_more_training(self) -> "Sizes":
+        """The same work, with up to twice the training paths where they are few.
+
+        The policy's own error then leads, so they are worth a third of the evaluation.
+        """
+        ratio = (self.evaluation_inner + 2) / (self.inner + 2)
+        spare = min(self.evaluation_paths / 3, self.evaluation_paths - FEWEST) * ratio
+        more = max(min(self.paths, _AMPLE_PATHS - self.paths, spare), 0)
+        fewer = self.evaluation_paths - int(more / ratio)
+        return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
+
+    def thinned(self) -> "Sizes":
+        """The same work on more paths: inner samples cannot average a hidden cause away."""
+        inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
+        return replace(
+            self,
+            paths=self.paths * (self.inner + 2) // (inner + 2),
+            inner=inner,
+            evaluation_paths=self.evaluation_paths * (self.evaluation_inner + 2) // (later + 2),
+            evaluation_inner=later,
+        )
+
+    def scoring(self, slowdown: float = 1.0, is_noisy: bool = False) -> tuple[int, int]:
+        """The paths and inner samples that take the planned time, for a fit with this `slowdown`.
+
+        Where the inner samples' noise would widen the gap much, there are more on fewer paths.
+        """
+        fewest = min(self.evaluation_paths, _FEWEST_SCORED)
+        paths = max(self.evaluation_paths / slowdown, fewest)
+        shift = min(int(paths // fewest), _MOST_SHIFT) if is_noisy else 1
+        return round(paths / shift), self.evaluation_inner * shift
+
+    def seconds(self, dates: int, step_seconds: float, reward_seconds: float = 0.0) -> float:
+        """The processor time that these sizes are counted to take."""
+        steps = self.paths * (self.inner + 2) + self.evaluation_paths * (self.evaluation_inner + 2)
+        rewards = self.paths * bool(self.inner) + self.evaluation_paths
+        regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
+        return dates * (steps * step_seconds + rewards * reward_seconds + regression)
