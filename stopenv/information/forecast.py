@@ -23,14 +23,21 @@ from stopenv.runtime.workers import Workers
 
 _EXACT = 3e-6  # of the gains' size; observations in single precision allow no better
 _FEWEST = 50  # rows for a date's own model
-_POOLED_ROWS = 120_000
-_MOST_LEVELS = 4_096
+_POOLED_ROWS = 120_000  # about the most rows for a model that all dates share
+_MOST_LEVELS = 4_096  # recurring gains that a value may be moved to
+_HINGES, _ITERATIONS = 12, 4  # the size of each regression model, and the steps of its fit
+# The rows that show a linear fit to be exact: in all, and beyond its rank.
+_FEWEST_EXACT, _SPARE_ROWS = 8, 4
+# A linear fit is solved on about so many rows, and checked on all.
+_LINEAR_ROWS, _ROWS_PER_INPUT = 2_000, 20
+_HELD_OUT_EVERY = 4  # one path in so many is held out, to choose among the models
+_EVIDENCE = 1.5  # the standard errors by which a less pooled model must win
 _SCHEMA = Schema("which", "limits", "levels", "reach", planes="linear_fits", surfaces="models")
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """At each date a linear fit, where one fits exactly, or else a model.
+    """The expected gain at each date: a linear fit if that is exact, or else a regression model.
 
     Values are kept within the date's `limits`, and moved to one of the `levels` that recur, such
     as an option's 0, if it lies within `reach`.
@@ -44,7 +51,7 @@ class Forecast:
     reach: float
 
     def __call__(self, t: int, inputs: Array) -> Array:
-        """`inputs` has shape (k, n), with the date as its first row."""
+        """The gains, shape (n,), at `inputs`, shape (k, n), whose first row is the date."""
         if t not in self._by_date:
             model = self.models[self.which[t]] if self.which[t] >= 0 else None
             self._by_date[t] = (
@@ -123,7 +130,10 @@ def fit_forecast(
     rng: np.random.Generator,
     with_linear_fits: bool = True,
 ) -> Forecast:
-    """`inputs` has shape (k, rows), with the date as its first row. Rows are sorted by path."""
+    """The forecast of `gains`, shape (rows,), from `inputs`, shape (k, rows).
+
+    The first input is the date. The rows are sorted by their `paths`.
+    """
     linear_fits, which = np.zeros((dates, len(inputs) + 1)), np.full(dates, -1)
     limits = np.tile([-np.inf, np.inf], (dates, 1))
     if not len(gains):
@@ -141,7 +151,7 @@ def fit_forecast(
             inexact.append(t)
     models: list[Surface] = []
     if inexact:
-        models, which[inexact] = _surfaces(inputs, gains, paths, inexact, by_date, rng)
+        models, which[inexact] = _regression_models(inputs, gains, paths, inexact, by_date, rng)
         limits[inexact] = _atoms(gains)
 
     forecast = Forecast(linear_fits, models, which, limits, np.empty(0), 0.0)
@@ -177,12 +187,12 @@ def _exact_linear_fit(
     inputs: Array, gains: Array, tolerance: float
 ) -> tuple[Array, tuple[float, float]] | None:
     """A linear fit that gives every gain, perhaps once it is cut off at a floor or a cap."""
-    if len(gains) < 8:
+    if len(gains) < _FEWEST_EXACT:
         return None
     low, high = _atoms(gains)
     for limits in dict.fromkeys([(-np.inf, np.inf), (low, np.inf), (-np.inf, high), (low, high)]):
         inside = np.flatnonzero((gains > limits[0]) & (gains < limits[1]))
-        inside = inside[:: 1 + len(inside) // (2_000 + 20 * len(inputs))]
+        inside = inside[:: 1 + len(inside) // (_LINEAR_ROWS + _ROWS_PER_INPUT * len(inputs))]
         if not len(inside):
             continue
         x, y = inputs[:, inside].T, gains[inside]
@@ -192,12 +202,12 @@ def _exact_linear_fit(
         slopes = slopes * moving / size
         linear = np.append(slopes, y.mean() - centre @ slopes)
         errors = np.clip(slopes @ inputs + linear[-1], *limits) - gains
-        if len(y) >= rank + 4 and np.abs(errors).max() <= tolerance:
+        if len(y) >= rank + _SPARE_ROWS and np.abs(errors).max() <= tolerance:
             return linear, limits
     return None
 
 
-def _surfaces(
+def _regression_models(
     inputs: Array,
     gains: Array,
     paths: Array,
@@ -205,10 +215,14 @@ def _surfaces(
     by_date: list[Array],
     rng: np.random.Generator,
 ) -> tuple[list[Surface], list[int]]:
-    """One model for all dates, with or without the date, or one for each: the best on held-out
-    paths. Pooling averages the noise of random rewards, so the others must beat it clearly."""
+    """The regression models for these `dates`, and the index of each date's model.
+
+    One model serves all dates, with or without the date as an input, or each has its own, whichever
+    is best on held-out paths. Pooling averages the noise of random rewards, so the others must beat
+    it clearly.
+    """
     undated = np.vstack([np.zeros(len(gains)), inputs[1:]])
-    # Dates that a linear fit fits still teach the dates that have few rows.
+    # Dates with an exact linear fit still lend their rows to dates that have few.
     scarce = any(len(by_date[t]) < _FEWEST for t in dates)
     pool = np.arange(len(gains)) if scarce else np.sort(np.concatenate([by_date[t] for t in dates]))
     pool = pool[rng.random(len(pool)) * len(pool) < _POOLED_ROWS]
@@ -217,11 +231,13 @@ def _surfaces(
         return regression.fit(np.ascontiguousarray(x[:, rows]), gains[rows])
 
     def pooled(x: Array, usable: Array) -> tuple[list[Surface], list[int]]:
-        return [fit(x, pool[usable[pool]], Regression(12, 4, rng, Workers()))], [0] * len(dates)
+        return [fit(x, pool[usable[pool]], Regression(_HINGES, _ITERATIONS, rng, Workers()))], [
+            0
+        ] * len(dates)
 
     def separate(usable: Array) -> tuple[list[Surface], list[int]]:
         models, which = pooled(inputs, usable) if scarce else ([], [0] * len(dates))
-        regression = Regression(12, 4, rng, Workers())
+        regression = Regression(_HINGES, _ITERATIONS, rng, Workers())
         for i, t in reversed(list(enumerate(dates))):
             if len(by_date[t]) >= _FEWEST:
                 which[i] = len(models)
@@ -229,7 +245,7 @@ def _surfaces(
         return models, which
 
     methods = [lambda usable: pooled(undated, usable), lambda u: pooled(inputs, u), separate]
-    held_out = paths % 4 == 3
+    held_out = paths % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
     if min(held_out[pool].sum(), (~held_out[pool]).sum()) < _FEWEST:
         return pooled(inputs, np.ones(len(gains), bool))
     best, least = methods[0], None
@@ -240,6 +256,6 @@ def _surfaces(
             rows = by_date[t][held_out[by_date[t]]]
             errors = models[index](np.ascontiguousarray(inputs[:, rows])) - gains[rows]
             losses += np.bincount(paths[rows], errors**2, len(losses))
-        if least is None or np.sum(least - losses) > 1.5 * np.linalg.norm(least - losses):
+        if least is None or np.sum(least - losses) > _EVIDENCE * np.linalg.norm(least - losses):
             best, least = method, losses
     return best(np.ones(len(gains), bool))

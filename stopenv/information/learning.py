@@ -23,10 +23,14 @@ from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
 _SHARE = 0.25  # of the effort's time
-_SETTLED_SHARE = 0.05  # where there is no noise to average
-_ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}
-_ENTRIES = 30_000_000
-_CHUNK = 2_048
+_SETTLED_SHARE = 0.05  # the same where what is seen settles the reward, so there is no noise
+_ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}  # the most rows to learn from
+_ENTRIES = 30_000_000  # the most numbers in those rows, to bound the memory
+_CHUNK = 2_048  # the most episodes in one task
+_FEWEST_CHUNKS = 8  # so that the workers can share the episodes
+_FEWEST_EPISODES = 40  # the fewest to learn from, however slow the problem
+_FEWEST_WEIGHTED = 100  # importance-sampled episodes, which show what a rare event pays
+_TYPICAL_ROWS = 4_000  # the most rows of a date to which the typical memory is fitted
 
 
 def learn_summary(
@@ -36,7 +40,10 @@ def learn_summary(
     workers: Workers | None = None,
     sampling: SamplingPlan | None = None,
 ) -> Summary:
-    """If `sampling` has found a rare event, it also learns what a stop pays after that."""
+    """A summary learned from fresh episodes: its memory, and its forecasts of the rewards.
+
+    If `sampling` has found a rare event, it also learns what a stop pays after that.
+    """
     seen, payoffs = _examples(plain, effort, seed, workers or Workers())
     (dates, n, width), env_spec = seen.shape, plain.env_spec()
     gains, running = _gains(seen, payoffs, bool(env_spec))
@@ -45,7 +52,9 @@ def learn_summary(
     summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
     if sampling and sampling.tail_proposals:
         with sampling.guard():
-            path = sampling.draw(plain, min(max(n // 2, 100), _CHUNK), seed.rng("shocks")).path
+            path = sampling.draw(
+                plain, min(max(n // 2, _FEWEST_WEIGHTED), _CHUNK), seed.rng("shocks")
+            ).path
             rare = list(_rows(summary, *_shown_and_paid(plain, enumerate(path))))
     forecasts = []
     for way, rows in enumerate(_rows(summary, seen, payoffs)):
@@ -86,7 +95,7 @@ def _shown_and_paid(plain: Simulator, path: Iterable[tuple[int, State]]) -> tupl
 
 
 def _memory_of_a_log(plain: Simulator, episodes: int, effort: Effort, seed: Seed) -> Summary:
-    """A memory alone: of what tells the next reward, the next row, or that there is none."""
+    """A summary with no forecasts, whose memory helps to predict a log's next row or its end."""
     rng, dates = seed.rng("examples"), plain.horizon + 1
     rows = min(_ROWS[effort], _ENTRIES // 4 // plain.observation_size)
     n = min(max(rows // dates, 2), episodes)
@@ -100,11 +109,11 @@ def _memory_of_a_log(plain: Simulator, episodes: int, effort: Effort, seed: Seed
 
 
 def _completed(summary: Summary, seen: Array, running: Array) -> Summary:
-    """With its `typical_memory`."""
+    """`summary` with its `typical_memory` fitted to these episodes."""
     remembered, size = summary.memory.along(seen), summary.width + 2
     typical = np.zeros((len(seen), size, remembered.shape[2]))
     for t in range(len(seen)) if typical.size else ():
-        rows = np.flatnonzero(running[t])[:4_000]
+        rows = np.flatnonzero(running[t])[:_TYPICAL_ROWS]
         x = summary.observe(t, seen[t, rows], remembered[t, rows])[0][:, :size]
         x[:, 0] = 1
         typical[t] = np.linalg.lstsq(x, remembered[t, rows], 1e-9)[0]
@@ -144,7 +153,13 @@ def _examples(
             return own
         return _shown_and_paid(plain, plain.walk(0, plain.initial(n, rng), rng))
 
-    shares = chunks(plain, max(int(rows) // dates, 40), 0, min(_CHUNK, plain.batch_rows), 8)
+    shares = chunks(
+        plain,
+        max(int(rows) // dates, _FEWEST_EPISODES),
+        0,
+        min(_CHUNK, plain.batch_rows),
+        _FEWEST_CHUNKS,
+    )
     done = workers.parallel_stream(sample, shares, plain)
     parts = list(progress.track(done, "Learning what stopping pays", len(shares)))
     seen, payoffs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))

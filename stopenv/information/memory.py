@@ -14,20 +14,27 @@ SUMMARIES = (
     "highest", "lowest", "is highest", "is lowest", "fast average", "average", "slow average",
     "rise", "fall",
 )  # fmt: skip
-_SUMS = (5, 7, 15, 16)  # those of them that start from 0
+_SUMS = (5, 7, 15, 16)  # the summaries that start from 0
 _DECAYS = (0.5, 0.75, 0.9)  # of the three averages
 _NO_PAST = np.empty((0, 0, 0))
-_MOST_SIGNALS = 32
-_MOST_CATEGORIES = 8
-_MOST_PICKED = 10
+_MOST_SIGNALS = 32  # the most signals whose summaries are candidates
+_MOST_CATEGORIES = 8  # a column with at most so many values also gets a signal for each
+_MOST_PICKED = 10  # summaries, since each becomes an input of every regression
+# The most rows in a test, and the numbers that it aims to stay under.
 _ROWS, _ENTRIES = 24_000, 300_000
-_HINGES = 32
-_EVIDENCE = 5.0  # standard errors
+_HINGES = 32  # the random hinges in a test's regression
+_EVIDENCE = 5.0  # the standard errors by which a summary must help
+_FEWEST_ROWS = 200  # a test needs more than these
+_DATE_SPACING = 1e3  # keeps dates far apart, so that rows pair within a date
+# The deviations within pairs under which a target, and a candidate, count as explained.
+_LEAST_ERROR, _LEAST_NEWS = 0.01, 0.03
+# A candidate is tested only above this correlation, and so many naive standard errors.
+_LEAST_CORRELATION, _SCREEN = 0.02, 3
 
 
 @dataclass(frozen=True)
 class Memory:
-    """Keeps each of `SUMMARIES` of some signals, and shows the `picked` ones.
+    """A memory that keeps each of `SUMMARIES` of some signals, and shows the `picked` ones.
 
     A signal is an observed column, or whether it equals a value, less its usual level. Saved
     policies depend on the order of `SUMMARIES`, so it may only grow at its end.
@@ -39,7 +46,7 @@ class Memory:
     picked: Array  # (k, 2): a summary and a signal
 
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
-        """Shape (n, summaries, signals). `before` is that of the last date, and None at date 0."""
+        """The memory after `seen`, shape (n, summaries, signals). `before` is None at date 0."""
         if not len(self.columns):
             return np.empty((len(seen), len(SUMMARIES), 0))
         if seen.shape[1] <= self._last_column or (before is not None and len(before) != len(seen)):
@@ -83,7 +90,7 @@ class Memory:
 def _updated(
     t: int, seen: Array, before: Array, columns: Array, values: Array, levels: Array
 ) -> Array:
-    """The rows follow `SUMMARIES`. With no past, all but the sums start from today's signal."""
+    """The new memory, in the order of `SUMMARIES`. With no past, all but sums start from today."""
     result = np.empty((len(seen), len(SUMMARIES), len(columns)))
     for i in range(len(seen)):
         for j, column in enumerate(columns):
@@ -126,7 +133,7 @@ def choose_memory(
         for rows, group, candidates in zip(
             samples, groups, _summaries_at(everything, seen, samples), strict=True
         )
-        if len(rows[0]) > 200
+        if len(rows[0]) > _FEWEST_ROWS
     ]
     chosen: list[int] = []
     while tests and len(chosen) < _MOST_PICKED:
@@ -175,7 +182,7 @@ def _summaries_at(memory: Memory, seen: Array, samples: list[tuple[Array, Array]
 
 
 class _Test:
-    """Whether candidates say more of the targets than the inputs do.
+    """A test of whether candidates say more about the targets than the inputs do.
 
     What a regression explains is taken from both. Then rows with nearly equal inputs are paired,
     so that the regression's own errors cancel and do not pass for information.
@@ -188,7 +195,7 @@ class _Test:
         self._targets, self._candidates = _standard(targets), _standard(candidates)
 
     def scores(self, chosen: list[int], rng: np.random.Generator) -> Array:
-        """For each candidate its greatest partial correlation, or 0 without evidence of one."""
+        """Each candidate's greatest partial correlation, or 0 without evidence of one."""
         from scipy.spatial import KDTree
 
         x = np.hstack([self._seen[:, self._seen.any(axis=0)], self._candidates[:, chosen]])
@@ -203,11 +210,11 @@ class _Test:
 
         errors = residual(self._targets)
         errors = np.hstack([errors, residual(errors**2) / (errors.std(axis=0) + 1e-3)])
-        order = KDTree(np.column_stack([1e3 * self._dates, x]), leafsize=2).indices
+        order = KDTree(np.column_stack([_DATE_SPACING * self._dates, x]), leafsize=2).indices
         one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
         one, other = (rows[self._dates[one] == self._dates[other]] for rows in (one, other))
         y, c = (values[one] - values[other] for values in (errors, residual(self._candidates)))
-        y, c = y[:, y.std(axis=0) > 0.01], c * (c.std(axis=0) > 0.03)
+        y, c = y[:, y.std(axis=0) > _LEAST_ERROR], c * (c.std(axis=0) > _LEAST_NEWS)
         scores = np.zeros(c.shape[1])
         by_path = np.argsort(self._paths[one], kind="stable")
         starts = np.flatnonzero(np.diff(self._paths[one][by_path], prepend=-1))
@@ -216,7 +223,9 @@ class _Test:
         for target in y[by_path].T:
             total = np.abs(target @ c)
             correlation = total / (sizes * np.linalg.norm(target))
-            likely = np.flatnonzero(correlation > max(0.02, 3 / np.sqrt(len(c))))
+            likely = np.flatnonzero(
+                correlation > max(_LEAST_CORRELATION, _SCREEN / np.sqrt(len(c)))
+            )
             # The rows of one path are not independent.
             sums = np.add.reduceat(c[:, likely] * target[:, None], starts)
             sure = likely[total[likely] > _EVIDENCE * np.linalg.norm(sums, axis=0)]

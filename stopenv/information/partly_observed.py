@@ -19,7 +19,7 @@ class Informed(NamedTuple):
 
 
 class PartlyObserved(Simulator):
-    """With `remembering`, its observations show the memory too.
+    """A process seen through a `Summary`. With `remembering`, observations show the memory too.
 
     With `exact`, an observation holds the reward itself if that is near its estimate. That is for
     problems where what is seen settles the reward, and no score is made from such observations.
@@ -102,7 +102,8 @@ class PartlyObserved(Simulator):
         return np.pad(state.seen, ((0, 0), (self.information.columns.start, 0)))
 
     def ended(self, seen: Array) -> Array | None:
-        return None if self.rights.several else self.information.ended(seen)  # rights outlive it
+        # Several rights may still be used after an episode has ended.
+        return None if self.rights.several else self.information.ended(seen)
 
     def has_ended(self, t: int, state: Informed) -> Array | None:
         ended = self.ended(state.seen)

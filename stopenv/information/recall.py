@@ -11,7 +11,7 @@ from stopenv.runtime.states import Array
 
 
 class Recall:
-    """Row `i` of each call is taken to follow row `i` of the call before."""
+    """The memory between calls. Row `i` of a call is taken to follow row `i` of the last."""
 
     def __init__(self, summary: Summary, size: int) -> None:
         """The agent takes the first `size` columns of what is known."""

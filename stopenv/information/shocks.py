@@ -8,7 +8,7 @@ from stopenv.information.forecast import Forecast, fit_forecast
 from stopenv.regression.surface import Surface
 from stopenv.runtime.states import Array
 
-_EXPLAINED = 0.9  # of the shocks' mean square
+_EXPLAINED = 0.9  # the share of the shocks' mean square that the linear fits must explain
 
 
 def forecast_with_shocks(
@@ -17,10 +17,10 @@ def forecast_with_shocks(
     dates: int,
     rng: np.random.Generator,
 ) -> Forecast | None:
-    """A forecast of the `usual` rows, plus a linear fit for each date that gives the `shocked` ones.
+    """A forecast of the `usual` rows, plus a linear fit at each date for the `shocked` ones.
 
-    The linear fit is in the inputs that only a shock moves, such as a flag; None if those do not explain
-    it. Rows are as `fit_forecast` takes them.
+    The linear fit is in the inputs that only a shock moves, such as a flag. The result is None if
+    those do not explain the shocks. Rows are as `fit_forecast` takes them.
     """
     (inputs, gains), at_rest = shocked, usual[0][:, :1]
     moves = (inputs - at_rest) * (np.ptp(usual[0], axis=1, keepdims=True) == 0)
@@ -39,15 +39,17 @@ def forecast_with_shocks(
         return None
     reach = 2 * float(np.abs(gains - np.median(usual[1])).max())
     models = [
-        _tilted(base.models[which], slopes[min(slopes, key=lambda s: abs(s - t))], at_rest, reach)
+        _with_slopes(
+            base.models[which], slopes[min(slopes, key=lambda s: abs(s - t))], at_rest, reach
+        )
         for t, which in enumerate(base.which)
     ]
     limits = np.tile([-np.inf, np.inf], (dates, 1))
     return replace(base, models=models, which=np.arange(dates), limits=limits)
 
 
-def _tilted(model: Surface, slopes: Array, at_rest: Array, reach: float) -> Surface:
-    """It is unchanged where the inputs with a slope are at rest. Its limits widen by `reach`."""
+def _with_slopes(model: Surface, slopes: Array, at_rest: Array, reach: float) -> Surface:
+    """`model` plus these `slopes` on the distance from `at_rest`, with limits wider by `reach`."""
     moved, (level, deviation, least, greatest) = np.flatnonzero(slopes), model.output
     centre, inverse_scale = model.centre.copy(), model.inverse_scale.copy()
     weights, deviation = model.weights.copy(), deviation or 1.0

@@ -43,7 +43,7 @@ class Summary(InformationState):
 
     @cached_property
     def columns(self) -> slice:
-        """Those of a plain observation that it takes."""
+        """The columns of a plain observation that the summary reads."""
         return SEEN if self.forecasts else slice(REWARD, None)
 
     @cached_property
@@ -100,7 +100,7 @@ class Summary(InformationState):
 
 
 def forecast_inputs(t: Any, seen: Array, remembered: Array, coordinates: int) -> Array:
-    """Shape (k, n): the date, what is seen and remembered, and the extreme coordinates."""
+    """A forecast's inputs, shape (k, n): date, seen, remembered, and the extreme coordinates."""
     result = _forecast_inputs(
         0, np.ascontiguousarray(seen), np.ascontiguousarray(remembered), coordinates
     )

@@ -9,7 +9,7 @@ from stopenv.core.process import UpperKind
 from stopenv.problems.problem import Problem
 from stopenv.runtime.states import Array, State
 
-PAID, ENDED = -2, -1
+PAID, ENDED = -2, -1  # the last two columns of what is observed
 
 
 class EpisodicProblem(Problem):
@@ -37,11 +37,11 @@ class EpisodicProblem(Problem):
 
     @abstractmethod
     def timed_costs(self) -> tuple[float, float]:
-        """The same, from its timings."""
+        """The two `costs`, from timings in place of counts."""
 
     @abstractmethod
     def env_spec(self) -> dict[str, Any]:
-        """Plain data from which a controller speaks to the env itself."""
+        """Plain data that tells a controller how to act in the env itself."""
 
     @abstractmethod
     def state_of(self, env: Any, seen: Array) -> State:

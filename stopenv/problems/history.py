@@ -10,8 +10,9 @@ from stopenv.problems.problem import Problem, Traits
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_LEADERS = 4
+_LEADERS = 4  # order statistics of today's coordinates that are features, at each end
 _RECENT = 256  # numbers of the history that enter a regression
+_LOOP_SECONDS = 2e-5  # the assumed cost of a step, where histories are extended one at a time
 
 
 class HistoryProblem(Problem):
@@ -39,7 +40,7 @@ class HistoryProblem(Problem):
             () if dimension is None else (limits.whole("dimension", dimension, 1, limits.WIDTH),)
         )
         if not batched:
-            self.traits = Traits(step_seconds=2e-5, one_at_a_time=True)
+            self.traits = Traits(step_seconds=_LOOP_SECONDS, one_at_a_time=True)
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         return self.advance(-1, np.zeros((n, self.horizon + 1, *self._point)), rng)

@@ -16,7 +16,8 @@ from stopenv.runtime.states import Array, State
 
 _SECONDS_PER_ROW, _SECONDS_PER_NUMBER = 5e-8, 1e-8  # to look one up
 _SKETCH = 48  # marks: a shared tenth of the episodes is then all but sure to show
-_ROWS, _COLUMNS = 100_000, 8  # that are enough to tell episodes apart
+_ROWS, _COLUMNS = 100_000, 8  # the most that are read to tell episodes apart
+_VARIED = 2_000  # distinct values in a column, past which episodes are known by their numbers
 
 
 class Replayed(Problem):
@@ -64,7 +65,7 @@ class Replayed(Problem):
         return np.concatenate([np.tile(self.trained, rounds), some])
 
     def fixed_dates(self, rights: Rights) -> list[int]:
-        """The schedule that earns most on the training episodes, among those that never look."""
+        """The fixed dates of use that earn most on the training episodes."""
         later, plan = np.zeros((rights.modes, 1)), []
         for t in range(self.horizon, -1, -1):
             mean = self.reward(t, self.trained).mean(keepdims=True)
@@ -83,7 +84,7 @@ class Replayed(Problem):
         return sorted(self.marks(self.trained[picks]))
 
     def marks(self, episodes: Array) -> set[str]:
-        """Of an episode's numbers. Where chance could repeat those, of its place in this record."""
+        """A digest of each episode's numbers, or its place in this log if those could recur."""
         found = set()
         for i, n in zip(episodes.tolist(), self.lengths[episodes].tolist(), strict=True):
             own = self.rewards[self.firsts[i] :][:n], self.values[self.places[i] :][:n, :_COLUMNS]
@@ -94,7 +95,7 @@ class Replayed(Problem):
     @cached_property
     def _is_varied(self) -> bool:
         columns = [self.rewards[:_ROWS], *self.values[:_ROWS, :_COLUMNS].T]
-        return max(len(np.unique(column)) for column in columns) > min(len(self.firsts), 2_000)
+        return max(len(np.unique(column)) for column in columns) > min(len(self.firsts), _VARIED)
 
     @cached_property
     def _whole(self) -> str:
@@ -107,7 +108,7 @@ def _digest(*arrays: Array) -> str:
 
 
 class LogProcess(Simulator, adapts=Replayed):
-    """A state is the number of an episode."""
+    """The adapter of a log. A state is the number of an episode."""
 
     problem: Replayed
     is_examined = True
@@ -161,7 +162,7 @@ class LogProcess(Simulator, adapts=Replayed):
         super().admit(agent, sketch, stops)
 
     def for_several_stops(self, at_least: int) -> Problem:
-        """Where episodes end early, it is a copy in which rights lapse with them."""
+        """The log itself, or if episodes end early, a copy in which rights lapse with them."""
         if self.problem.lengths.min() > self.horizon:
             return self.problem
         if at_least:

@@ -10,6 +10,8 @@ from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
+_FINGERPRINT_PATHS = 8  # the paths whose rewards enter the name of a branching's stream
+
 
 @dataclass(frozen=True)
 class Paths:
@@ -25,24 +27,24 @@ class Paths:
 
     @cached_property
     def rewards(self) -> Array:
-        """Shape (paths, dates)."""
+        """What a stop truly pays, shape (paths, dates)."""
         return np.stack([self._simulator.earned(*step) for step in enumerate(self.states)], 1)
 
     @cached_property
     def observations(self) -> Array:
-        """Shape (paths, dates, observation size). No right is used after the branching."""
+        """The observations, shape (paths, dates, size). No right is used after the branching."""
         rows = np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
         return self._simulator.rights.shown(rows, np.tile(self._held(), (len(self), 1, 1)))
 
     @cached_property
     def may_stop(self) -> Array:
-        """Booleans, shape (paths, dates)."""
+        """Whether each path may stop at each date, shape (paths, dates)."""
         allowed = np.stack([self._simulator.allowed(*step) for step in enumerate(self.states)], 1)
         left, wait = self._held().T
         return allowed & (wait == 0) & (left > 0) if self._simulator.rights.several else allowed
 
     def _held(self) -> Array:
-        """At each date, shape (dates, 2)."""
+        """The rights left and the dates to wait, at each date, shape (dates, 2)."""
         rights = self._simulator.rights
         held = [rights.fresh(1)]
         for t in range(len(self.states) - 1):
@@ -62,10 +64,10 @@ def branch(
     """`n` independent continuations of each path in `history`."""
     process.require_look_ahead("clone_and_continue")
     n = limits.whole("n", n, 1, limits.PATHS)
-    # A stream of its own, so that the seed given to `reset` does not replay the real future,
-    # nor the seed of an earlier branching that one's.
+    # A stream of its own, so that a seed given to `reset` or to an earlier branching does not
+    # replay the future that it gave there.
     parents, today = states.count(history[0]), len(history) - 1
-    fingerprint = process.reward(today, history[-1])[:8].tobytes().hex()
+    fingerprint = process.reward(today, history[-1])[:_FINGERPRINT_PATHS].tobytes().hex()
     rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
     return Paths(process, continued(process, history, n, rng), _uses=uses)
 

@@ -15,10 +15,16 @@ from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
+_FINGERPRINT_PATHS = 4  # the paths whose observations identify a problem
+# Two batch sizes, since another axis may match one by chance, and the dates to try.
+_DRAW_BATCHES, _DRAW_DATES = (7, 11), 16
+_LAYOUT_PATHS, _LAYOUT_DATES = 13, 64  # the sample on which the two layouts are compared
+_MAY_STOP_PATHS = 512  # the most paths that show on which dates a stop is allowed
+
 
 def fixed_paths(probe: Any) -> Array:
     """The observations of a few paths, which are the same for problems that behave the same."""
-    return probe.observations(4, Seed(0).rng("fingerprint"))
+    return probe.observations(_FINGERPRINT_PATHS, Seed(0).rng("fingerprint"))
 
 
 def width_of_no_paths(problem: Any) -> int:
@@ -40,9 +46,9 @@ def regular_draws(probe: Any) -> float:
     from stopenv.sampling.inner import Listener
 
     rng, heard = Seed(0).rng("regular draws"), [math.inf]
-    for n in () if probe.workload.loops else (7, 11):
+    for n in () if probe.workload.loops else _DRAW_BATCHES:
         state = probe.initial(n, rng)
-        for t in range(min(probe.horizon, 16)):
+        for t in range(min(probe.horizon, _DRAW_DATES)):
             state = probe.consume(t, state, listener := Listener(rng, n))
             heard.append(listener.regular)
     return min(heard)
@@ -54,17 +60,19 @@ def reads_columns(probe: Any) -> bool:
     with suppress(Exception):
         return all(
             evidence.same(read(t, state), read(t, states.by_columns(state)))
-            for t, state in islice(probe.walk(0, probe.initial(13, rng), rng), 64)
+            for t, state in islice(
+                probe.walk(0, probe.initial(_LAYOUT_PATHS, rng), rng), _LAYOUT_DATES
+            )
             for read in (probe.reward, probe.seen, probe.allowed)
         )
     return False
 
 
 def open_dates(probe: Any) -> Array | None:
-    """For each date, whether every path may stop (2), some (1) or none (0); None if all may."""
+    """A code for each date: every path may stop (2), some (1) or none (0). None if all may."""
     if not probe.restricts:
         return None
     rng = Seed(0).rng("open dates")
-    walk = probe.walk(0, probe.initial(min(probe.batch_rows, 512), rng), rng)
+    walk = probe.walk(0, probe.initial(min(probe.batch_rows, _MAY_STOP_PATHS), rng), rng)
     allowed = (probe.allowed(*step) for step in walk)
     return np.array([int(paths.any()) + int(paths.all()) for paths in allowed])

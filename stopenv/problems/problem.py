@@ -19,9 +19,8 @@ class Traits:
     # Ask for column-major states and draws, which make sums over a short second axis several times
     # faster. They break code such as `x.ravel()[i] = 0`, so a subclass does not inherit this.
     column_major: bool = False
-    step_seconds: float | None = (
-        None  # to advance and value one state, if not what its width suggests
-    )
+    # The time to advance and value one state, if it is not what the state's width suggests.
+    step_seconds: float | None = None
     one_at_a_time: bool = False  # it loops over paths, so they cannot depend on each other
 
 

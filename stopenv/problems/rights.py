@@ -1,4 +1,4 @@
-"""The constraints under which a problem's stops are taken. One stop is one right that must be used."""
+"""The constraints on a problem's stops. One stop is one right that must be used."""
 
 import math
 from dataclasses import dataclass
@@ -55,13 +55,13 @@ class Rights:
 
     @property
     def decisions(self) -> int:
-        """The dates on which an agent is asked. The horizon is one, if a right may lapse there."""
+        """The number of dates on which an agent is asked. With rights, the horizon is one."""
         return self.horizon + self.several
 
     # Episodes in play
 
     def fresh(self, n: int) -> Array:
-        """What `n` episodes hold at date 0."""
+        """What `n` episodes hold at date 0, shape (n, 2)."""
         held = np.zeros((n, 2), int)
         held[:, LEFT] = self.count
         return held
@@ -70,7 +70,7 @@ class Rights:
         return np.concatenate([observations, held], axis=-1) if self.several else observations
 
     def held(self, observations: Array) -> Array:
-        """The inverse of `shown`."""
+        """What each episode holds, shape (n, 2). It is the inverse of `shown`."""
         if not self.several:
             return self.fresh(len(observations))
         held = observations[:, -2:]
@@ -86,7 +86,7 @@ class Rights:
         return np.minimum(self.count - held[:, LEFT], self.levels - 1)
 
     def at_level(self, values: Array, observations: Array) -> Array:
-        """From `values`, shape (levels, n), the one that each observation's own level has."""
+        """The entry of `values`, shape (levels, n), at each observation's level, shape (n,)."""
         if self.levels == 1:
             return values[0]
         return values[self.level(self.held(observations)), np.arange(len(observations))]
@@ -99,7 +99,7 @@ class Rights:
         return (wanted | must) & (held[:, WAIT] == 0) & (held[:, LEFT] > 0)
 
     def after(self, held: Array, uses: Array) -> Array:
-        """What is held at the next date."""
+        """What is held at the next date, shape (n, 2)."""
         wait = np.where(uses, self.refraction, held[:, WAIT]) - 1
         return np.column_stack([held[:, LEFT] - uses, np.maximum(wait, 0)])
 
@@ -107,7 +107,7 @@ class Rights:
 
     @cached_property
     def deadlines(self) -> Array:
-        """For each level the date on which its right must be used, or -1 if it may lapse."""
+        """The date on which each level's right must be used, or -1 if it may lapse."""
         owed = self.latest[: self.at_least][::-1]
         return np.array([*owed, *[-1] * (self.levels - self.at_least)])
 
@@ -126,7 +126,7 @@ class Rights:
         return branches
 
     def floors(self, floor: float) -> Array:
-        """For each level, the reward that a use must pass: `floor`, or 0 if the right may lapse."""
+        """The reward that a use must pass at each level: `floor`, or 0 if the right may lapse."""
         return np.where(self.deadlines < 0, 0.0, floor)
 
     def edges(self, t: int, ways: int = 1) -> Edges:
@@ -144,7 +144,7 @@ class Rights:
     def given_up(self, waiting: Array) -> Array:
         """What a use costs at each level, shape (levels, n).
 
-        `waiting`, shape (modes, n), is the value of being in each mode at the next date.
+        `waiting`, shape (modes, n), is the continuation value of each mode.
         """
         edges = self._usual_edges
         return self._break_even(edges._replace(floors=edges.floors - np.inf), waiting, 0.0)
@@ -172,7 +172,7 @@ class Rights:
         return self.edges(-2)
 
     def _break_even(self, edges: Edges, waiting: Array, bonus: float) -> Array:
-        """A margin is the reward less this, so it is minus the margin of a reward of 0."""
+        """The reward at which a use breaks even: minus the margin of a reward of 0."""
         from stopenv.core import bellman
 
         nothing, levels = np.zeros((1, waiting.shape[1])), bellman.every_mode(self.levels)

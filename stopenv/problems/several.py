@@ -1,4 +1,4 @@
-"""A problem with several stops: another problem's paths and rewards, and terms for their use."""
+"""A problem with several stops: another problem's paths and rewards, and rights to use them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ CONSTRAINTS = {"rights": None, "refraction": 1, "at_least": 0}  # with their def
 
 
 class WithRights(Problem):
-    """What a `Simulator` takes apart again. Its own methods are those of `problem`."""
+    """A `problem` with constraints on its stops, which a `Simulator` unwraps."""
 
     problem: Problem
     rights: int
@@ -25,7 +25,7 @@ class WithRights(Problem):
     open_dates: Array | None  # for each date: may every path stop (2), some (1) or none (0)
 
     def terms(self) -> Rights:
-        """Raises if they cannot be met."""
+        """The `Rights` that the constraints give. It raises if they cannot be met."""
         horizon, apart, latest = self.problem.horizon, self.refraction, list[int]()
         chances = np.full(horizon + 1, 2) if self.open_dates is None else self.open_dates
         for t in np.flatnonzero(chances)[::-1].tolist():
@@ -41,13 +41,13 @@ class WithRights(Problem):
             )
         if unsure := [t for t in latest[: self.at_least] if chances[t] < 2]:
             raise unsure_deadline(self.at_least, unsure[0])
-        terms = Rights(horizon, self.rights, apart, self.at_least, tuple(latest))
-        if terms.modes * (horizon + 1) > limits.MODE_DATES:
+        rights = Rights(horizon, self.rights, apart, self.at_least, tuple(latest))
+        if rights.modes * (horizon + 1) > limits.MODE_DATES:
             raise StopEnvError(
-                f"Rights times refraction times dates make {terms.modes * (horizon + 1):,}, and "
+                f"Rights times refraction times dates make {rights.modes * (horizon + 1):,}, and "
                 f"the limit is {limits.MODE_DATES:,}. Use fewer rights or dates."
             )
-        return terms
+        return rights
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         return self.problem.initial(n, rng)
@@ -93,5 +93,5 @@ def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:
     if id or not isinstance(problem, WithRights):
         return id, parameters.values(problem)
     id, params = identity(problem.problem)
-    terms = {name: getattr(problem, name) for name in CONSTRAINTS}
-    return id, params | {name: value for name, value in terms.items() if value != CONSTRAINTS[name]}
+    given = {name: getattr(problem, name) for name in CONSTRAINTS}
+    return id, params | {name: value for name, value in given.items() if value != CONSTRAINTS[name]}

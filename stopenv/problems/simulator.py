@@ -1,4 +1,4 @@
-"""A problem as a process. Every call to its code passes through here, and is checked and counted."""
+"""A problem as a process. Every call to its code is made, checked and counted here."""
 
 import warnings
 from collections.abc import Callable, Collection
@@ -36,7 +36,7 @@ class Simulator(Process):
 
     _adapters: ClassVar[dict[type, type["Simulator"]]] = {}
     view: Any = None  # the `Summary` that is its information state, if it has one
-    ways = 1  # to stop
+    ways = 1  # the number of ways to stop
     reward_name = "reward"  # in charts
     reward_is_settled = False  # whether checks found that what is seen settles a hidden reward
     is_examined = False  # whether the adapter checked the problem as it was made
@@ -54,7 +54,7 @@ class Simulator(Process):
     def __init__(self, problem: Problem) -> None:
         stated, problem = problem, underlying(problem)
         self.stated, self.problem = stated, problem
-        # A problem from before there were traits may use that name for something else.
+        # A user's problem may use the name `traits` for something else.
         self.traits = problem.traits if isinstance(problem.traits, Traits) else Traits()
         self.name = self.traits.name or type(problem).__name__
         if not hasattr(problem, "horizon"):
@@ -317,7 +317,10 @@ class Simulator(Process):
         return {}
 
     def admit(self, agent: str, sketch: list[str], stops: list[Any] | None) -> None:
-        """Refuse an agent whose `provenance` had this `sketch`, and whose env these `stops`."""
+        """Refuse an agent that was fitted to other `stops`, or to data that is held out here.
+
+        `sketch` comes from the `provenance` that the agent kept.
+        """
         if stops is not None and stops != (own := (self.env_spec() or {"stops": [1]})["stops"]):
             raise StopEnvError(
                 f"{agent} was fitted to an env that stops by {stops}, but {self.name} stops by "
@@ -325,11 +328,11 @@ class Simulator(Process):
             )
 
     def env_spec(self) -> dict[str, Any] | None:
-        """Plain data from which a controller speaks to the user's own env, if there is one."""
+        """Plain data that tells a controller how to act in the user's own env, if there is one."""
         return None
 
     def for_several_stops(self, at_least: int) -> Problem:
-        """The problem as it can bear several stops. It raises if it cannot."""
+        """The problem in a form that allows several stops. It raises if there is none."""
         return self.problem
 
     def findings(self) -> tuple[list[str], list[str]]:

@@ -22,9 +22,9 @@ _MOST_NUMBERS = 32_768  # in a timed batch, which is never larger than those of 
 
 
 def counted(process: Process, problem: Problem, traits: Traits) -> float:
-    """A formula in a state's width and draws, unless the lines of Python that run say more.
+    """A step's seconds by a formula in its width and draws, or by its lines of Python if more.
 
-    They do where the problem loops over its paths, or calls a library such as pandas.
+    The lines cost more where the problem loops over its paths, or calls a library such as pandas.
     """
     draws = max(_trial_step(process, n)() for n in (1, _FEW_PARENTS)) if process.horizon else 0
     generic = type(problem).features is Problem.features
@@ -36,7 +36,7 @@ def counted(process: Process, problem: Problem, traits: Traits) -> float:
 
 
 def _by_lines(process: Process, formula: float) -> float:
-    """What one more state adds to the count, with its share of what a whole batch takes."""
+    """The counted seconds that one more state adds, plus its share of a batch's fixed cost."""
     one, few = (clock.counted_seconds(_trial_step(process, n)) for n in (1, _FEW_PARENTS))
     each = (few - one) / (_TRIAL_INNER * (_FEW_PARENTS - 1))
     if each > formula:  # a larger batch tells a loop over paths from a branch that few paths take
@@ -49,7 +49,7 @@ def _by_lines(process: Process, formula: float) -> float:
 
 
 def timed(process: Process, counted: float) -> float:
-    """By the clock, on batches that grow until their size shows in their time."""
+    """A step's seconds by the clock, on batches that grow until their size shows in their time."""
     pace, parents, before = process.pace, 1, math.inf
     while process.horizon and STEP not in pace.timings:
         seconds, rows = clock.timed_seconds(_trial_step(process, parents)), parents * _TRIAL_INNER

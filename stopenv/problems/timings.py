@@ -12,7 +12,7 @@ _KEY = "_stopenv_pace"  # the one name that the framework takes among a problem'
 
 
 def pace_of(problem: Problem) -> Pace:
-    """For one run. It shares the timings that the problem carries, if it carries any."""
+    """A pace for one run, which shares any timings that the problem carries."""
     return replace(vars(problem).get(_KEY) or Pace())
 
 

@@ -14,9 +14,15 @@ from stopenv.regression import units
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
+# The number of directions in which a step may move the weights: usually, and in a grown fit.
 DIRECTIONS, GROWN_DIRECTIONS = 8, 10
-_NEW_DIRECTIONS = 2
-_TRIES = 6
+_NEW_DIRECTIONS = 2  # of those, the ones that come from the residual
+_TRIES = 6  # the tries at a step, each with more damping, before the descent ends
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 3e-7  # relative to the diagonal of the Gram matrix
+_DAMPING_UP, _DAMPING_DOWN = 8, 5  # the factors after a step that fails, and one that succeeds
+_SHARED_DAMPING = 0.01  # the share of the mean diagonal that damps every parameter
+_STALL = 0.2  # a step stalls if it gains under this share of what it would on pure noise
+_MOST_STALLS = 2  # so many stalls in a row end the descent
 
 
 class Block(NamedTuple):
@@ -78,30 +84,30 @@ def descend(
     """The best on `held_out` of up to `iterations` Levenberg-Marquardt steps from `hinges`."""
     n = sum(len(block.y) for block in blocks)
     best, least = hinges, hinges.loss(held_out)
-    damping, stalls = 1e-4, 0
+    damping, stalls = _FIRST_DAMPING, 0
     for _ in range(iterations):
         basis = _basis(hinges, blocks, workers, directions)
         gram = _normal_equations(hinges, basis, blocks, workers)
         square, gradient, loss = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
         if loss < 1e-11 * n:  # as near as single precision comes
             break
-        scale = np.diag(square) + 0.01 * np.mean(np.diag(square))
+        scale = np.diag(square) + _SHARED_DAMPING * np.mean(np.diag(square))
         for _ in range(_TRIES):
             step = np.linalg.solve(square + np.diag(damping * scale), gradient)
             moved = _move(hinges, basis, step)
             new_loss = sum(workers.map(moved.loss, blocks))
             if new_loss < loss:
                 break
-            damping *= 8
+            damping *= _DAMPING_UP
         else:
             break
-        hinges, damping = moved, max(damping / 5, 3e-7)
+        hinges, damping = moved, max(damping / _DAMPING_DOWN, _LEAST_DAMPING)
         held_out_loss = hinges.loss(held_out)
         if held_out_loss < least:
             best, least = hinges, held_out_loss
         # Fitting pure noise would gain len(step) / n of the loss.
-        stalls = stalls + 1 if loss - new_loss < 0.2 * loss * len(step) / n else 0
-        if stalls == 2:
+        stalls = stalls + 1 if loss - new_loss < _STALL * loss * len(step) / n else 0
+        if stalls == _MOST_STALLS:
             break
     return best
 

@@ -11,8 +11,10 @@ from stopenv.runtime.states import Array
 _RANKS = 6  # order statistics kept at each end
 _BLOCK = 256  # paths that are sorted at once, in the fastest cache
 _FLOAT = np.dtype(np.float64)
+# The quantiles of the knots.
 _POOLED_LEVELS = (0.0, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96)
 POOLS = len(_POOLED_LEVELS)
+_KNOT_SAMPLE = 20_000  # about how many numbers those quantiles are taken from
 
 
 def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
@@ -90,7 +92,7 @@ def input_names(simulator: Process) -> list[str]:
 
 
 def leading_inputs(simulator: Process) -> Array:
-    """Which inputs are left without the coordinates themselves, where those are ranked too."""
+    """A mask of the inputs that leaves out the coordinates, where their ranks are inputs too."""
     kept, own = np.ones(len(input_names(simulator)), bool), simulator.coordinates
     if (
         _ranked(own)
@@ -109,7 +111,9 @@ def pooling_knots(coordinates: Array) -> Array:
     if coordinates.shape[1] <= _RANKS:
         return np.zeros(0)
     return np.asarray(
-        np.quantile(np.unique(coordinates[: 1 + 20_000 // coordinates.shape[1]]), _POOLED_LEVELS)
+        np.quantile(
+            np.unique(coordinates[: 1 + _KNOT_SAMPLE // coordinates.shape[1]]), _POOLED_LEVELS
+        )
     )
 
 

@@ -10,21 +10,30 @@ from stopenv.regression.surface import Surface, hashes, with_log_scaled
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
-_BLOCK = 4_096
-_MANY_HINGES = 20  # past which even a few paths are worth two threads
-_PROBE = 2_000
-_HEAVY = 1.5  # deviation over the range of the middle 70%; a normal law has 0.48
-_MOST_LOG_SCALED = 16
-_PATHS_PER_HINGE = 60
+_BLOCK = 4_096  # the most paths in one task of a thread
+_MANY_HINGES = 20  # with more hinges, even a few paths are worth two threads
+_PROBE = 2_000  # the paths that are examined for heavy tails, and for inputs that recur
+_HEAVY = 1.5  # a heavy tail's deviation over the range of its middle 70%; a normal law has 0.48
+_MOST_LOG_SCALED = 16  # inputs, since each adds a copy to the regression
+_PATHS_PER_HINGE = 60  # the fewest training paths that support one hinge
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
 _LOG_ITERATIONS = 4  # likewise on a log scale, where an error is a factor
 _FAR, _FAR_WEIGHT = 4.0, 0.3  # standard deviations out to which an unusual row has this weight
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
+_QUANTILES = (0.15, 0.5, 0.85)  # these give an input's median and its middle 70%
+_SMALL_QUANTILE = 0.1  # of an input's excess over its least value, where its log scale begins
+_HELD_OUT_EVERY = 8  # one path in so many is held out, to choose among the steps of a fit
+# A first fit, and a later one, keep one place in so many for new units.
+_COLD_RENEWAL, _RENEWAL = 4, 8
+_BELOW = 0.1  # the share of the targets' range by which a model may go under the least of them
+_WHITENING_RIDGE = 1e-3  # keeps whitening from magnifying directions that hardly vary
+_BASE_RELEVANCE = 0.1  # shared among all inputs, so that first directions leave none out
+_DISTINCT = 0.95  # the share of distinct inputs past which a model gets no table
 
 
 @dataclass
 class Regression:
-    """Fits one date after another. Each fit starts from the knots and directions of the last."""
+    """A regression for date after date. Each fit starts from the last one's hinges."""
 
     hinges: int
     iterations: int
@@ -32,7 +41,7 @@ class Regression:
     workers: Workers
     spans_magnitudes: bool = False  # whether small values of a heavy-tailed input matter too
     _previous: Surface | None = None
-    most_units: int = 0  # that it may grow to, from `hinges`, by hinges and waves
+    most_units: int = 0  # the hinges and waves that it may grow to, from `hinges`
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
         """The model for `inputs`, shape (k, n), and `targets`, shape (n,).
@@ -96,21 +105,23 @@ class Regression:
         return with_table(model, inputs, targets, given)
 
     def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
-        """An input once log-scaled stays so, or the next fit could not start from this one."""
+        """The inputs to log-scale, as `with_log_scaled` takes them.
+
+        An input once log-scaled stays so, or the next fit could not start from this one.
+        """
         sample = np.sort(inputs[:, :_PROBE], axis=1)
-        low, middle, high = sample[:, (sample.shape[1] * np.array([0.15, 0.5, 0.85])).astype(int)].T
+        low, middle, high = sample[:, (sample.shape[1] * np.array(_QUANTILES)).astype(int)].T
         deviation = _reciprocal(inverse_scale)
         heavy = (deviation > _HEAVY * (high - low)) & (high - low > 1e-9 * np.abs(middle))
-        if self._previous is not None and len(self._previous.centre) - len(
-            self._previous.tamed
-        ) == len(heavy):
-            heavy[self._previous.tamed[:, 0].astype(int)] = True
+        previous = self._previous
+        if previous is not None and len(previous.centre) - len(previous.tamed) == len(heavy):
+            heavy[previous.tamed[:, 0].astype(int)] = True
         scale = np.where(high > low, (high - low) / 2, np.where(deviation > 0, deviation, 1.0))
         if self.spans_magnitudes:
             middle = sample[:, 0]
             above = np.where(sample > middle[:, None], sample - middle[:, None], np.nan)
             above[:, -1] = scale
-            scale = np.nanquantile(above, 0.1, axis=1)
+            scale = np.nanquantile(above, _SMALL_QUANTILE, axis=1)
         return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_LOG_SCALED]
 
     def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
@@ -130,7 +141,7 @@ class Regression:
         hinges = Hinges(weights.astype(np.float32), heights, waves)
         if not count:
             return refit_heights(hinges, blocks, self.workers)
-        cut = len(blocks[0].y) // 8
+        cut = len(blocks[0].y) // _HELD_OUT_EVERY
         held_out = Block(
             np.ascontiguousarray(np.hstack([block.x[:, :cut] for block in blocks])),
             np.concatenate([block.y[:cut] for block in blocks]),
@@ -155,7 +166,9 @@ class Regression:
         cold: bool,
     ) -> Hinges:
         block = blocks[self.rng.integers(max(len(blocks) - 1, 1))]  # the last may be short
-        new = renewed(hinges, block, colour, most, most // (4 if cold else 8), self.rng)
+        new = renewed(
+            hinges, block, colour, most, most // (_COLD_RENEWAL if cold else _RENEWAL), self.rng
+        )
         new = refit_heights(new, blocks, self.workers)
         new = descend(new, blocks, held_out, self.iterations, self.workers, GROWN_DIRECTIONS)
         return min(hinges, new, key=lambda each: each.loss(held_out))
@@ -164,7 +177,10 @@ class Regression:
 def row_weights(
     inputs: Array, centre: Array, inverse_scale: Array, surprises: Array, usual: int
 ) -> Array:
-    """1 for the first `usual` rows. `surprises` are the targets' distances, in deviations."""
+    """The weight of each row, shape (n,), which is 1 for the first `usual` rows.
+
+    `surprises` are the targets' distances from their mean, in standard deviations.
+    """
     weights = np.ones(len(surprises))
     if usual < len(weights):
         reach = np.abs((inputs[:, usual:] - centre[:, None]) * inverse_scale[:, None]).max(axis=0)
@@ -174,9 +190,9 @@ def row_weights(
 
 
 def limits_of(targets: Array) -> tuple[Array, Array]:
-    """How far a model may extrapolate."""
+    """The least and the greatest value to which a model of these `targets` may extrapolate."""
     least, greatest = targets.min(axis=-1), targets.max(axis=-1)
-    return least - 0.1 * (greatest - least), greatest + (greatest - least)
+    return least - _BELOW * (greatest - least), greatest + (greatest - least)
 
 
 def standardiser(rows: Array) -> tuple[Array, Array]:
@@ -194,7 +210,7 @@ def _whitening(correlation: Array) -> tuple[Array, Array]:
     """The map to uncorrelated coordinates, and back. Both pass the appended 1 through."""
     values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-7 * values[-1]  # drops constant and duplicate inputs
-    roots = np.sqrt(values[kept] + 1e-3)
+    roots = np.sqrt(values[kept] + _WHITENING_RIDGE)
     whiten = np.zeros((len(roots) + 1, len(values) + 1))
     colour = whiten.T.copy()
     whiten[:-1, :-1], colour[:-1, :-1] = (vectors[:, kept] / roots).T, vectors[:, kept] * roots
@@ -214,7 +230,7 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
     standard = colour[:-1] @ block.x
     centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
     relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
-    relevance = relevance / (relevance.max() + 1e-30) + 0.1 / len(relevance)
+    relevance = relevance / (relevance.max() + 1e-30) + _BASE_RELEVANCE / len(relevance)
     weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
     weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
     levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
@@ -226,7 +242,7 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
 def with_table(model: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
     """Where inputs recur, as discrete states do, correct each by its own mean residual."""
     probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), model.centre, model.inverse_scale)
-    if len(np.unique(probe)) > 0.95 * len(probe):
+    if len(np.unique(probe)) > _DISTINCT * len(probe):
         return model
     found = hashes(inputs, model.centre, model.inverse_scale)
     keys, group, counts = np.unique(found, return_inverse=True, return_counts=True)

@@ -1,19 +1,27 @@
-"""Units for what a fit still misses. Descent alone stays near the units that it began with."""
+"""New units for what a fit still misses, since descent stays near the units it began with."""
 
 import numpy as np
 
 from stopenv.regression.hinges import Block, Hinges
 from stopenv.runtime.states import Array
 
-_CANDIDATES = 192  # of each shape
-_EVIDENCE = 24.0  # times what a unit would gain on pure noise
-_BLUNTEST, _SHARPEST = 0.8, 8.0  # of a new unit, for each standard deviation of its direction
+_CANDIDATES = 192  # the hinges that are offered at once, and as many waves
+_EVIDENCE = 24.0  # a new unit must gain this many times what it would on pure noise
+# The range of a new unit's slope, per standard deviation of its direction.
+_BLUNTEST, _SHARPEST = 0.8, 8.0
+_BASE_CHANCE = 0.5  # shared among all inputs, so that any of them may be proposed
+_TERM_CHANCES = (1, 0.7, 0.3)  # the chances that a sparse direction uses each of its three inputs
+_SIGN_CHANCES = (0.4, 0.2, 0.4)  # the chances to subtract, omit or add a second direction
+_WAVE_PATHS = 1_024  # the paths on which waves are matched to the residual
 
 
 def renewed(
     hinges: Hinges, block: Block, colour: Array, most: int, change: int, rng: np.random.Generator
 ) -> Hinges:
-    """With up to `change` new units, and at most `most` in all. Heights must be fitted again."""
+    """`hinges` with the weakest units replaced by new ones, and at most `most` in all.
+
+    At least `change` places are open to new units. The heights must be fitted again.
+    """
     values, _, residual = hinges.forward(block)
     columns = np.vstack([block.x, values[1:], block.y]).astype(np.float64)
     gram, linear = columns @ columns.T, len(block.x)
@@ -44,7 +52,7 @@ def _ridged(gram: Array) -> Array:
 
 
 def _strongest(gram: Array, linear: int, count: int) -> Array:
-    """The units left after dropping, one by one, that whose loss costs least."""
+    """The `count` units that are left after dropping the least useful, one by one."""
     inverse = np.linalg.inv(_ridged(gram[:-1, :-1]))
     heights, kept = inverse @ gram[:-1, -1], list(range(linear, len(inverse)))
     while len(kept) > count:
@@ -61,11 +69,11 @@ def _proposed(
     """Directions in a few inputs, and sums of those in use: products are made of such sums."""
     standard = colour[:-1, :-1] @ block.x[:-1]
     in_use = np.linalg.lstsq(colour[:-1, :-1].T, hinges.weights[:, :-1].T, rcond=None)[0]
-    signs = (in_use**2 @ hinges.heights**2, _varies_with(standard, residual))
-    chances = sum(sign / (sign.sum() or 1) for sign in signs) + 0.5 / len(standard)
+    relevances = (in_use**2 @ hinges.heights**2, _varies_with(standard, residual))
+    chances = sum(each / (each.sum() or 1) for each in relevances) + _BASE_CHANCE / len(standard)
     n = 4 * _CANDIDATES
     picked = rng.choice(len(standard), (n, 3), p=chances / np.sum(chances))
-    amounts = rng.standard_normal((n, 3)) * (rng.random((n, 3)) < (1, 0.7, 0.3))
+    amounts = rng.standard_normal((n, 3)) * (rng.random((n, 3)) < _TERM_CHANCES)
     sparse = np.einsum("nj,njk->nk", amounts, colour[picked, :-1])
     sparse *= (
         _BLUNTEST
@@ -73,7 +81,7 @@ def _proposed(
         / (np.linalg.norm(sparse, axis=1, keepdims=True) + 1e-30)
     )
     pairs = hinges.weights[rng.integers(len(hinges.weights), size=(2, n)), :-1]
-    sums = pairs[0] + rng.choice([-1, 0, 1], (n, 1), p=(0.4, 0.2, 0.4)) * pairs[1]
+    sums = pairs[0] + rng.choice([-1, 0, 1], (n, 1), p=_SIGN_CHANCES) * pairs[1]
     return rng.permutation(np.vstack([sparse, sums])).astype(np.float32)
 
 
@@ -86,22 +94,25 @@ def _varies_with(standard: Array, residual: Array) -> Array:
 
 def _placed(directions: Array, block: Block, residual: Array, rng: np.random.Generator) -> Hinges:
     """Hinges with knots where the residual is large, and the waves that match it best."""
-    bent = directions[:_CANDIDATES]
+    for_hinges = directions[:_CANDIDATES]
     chances = np.abs(residual).astype(float) + 1e-30
-    knots = block.x[:, rng.choice(len(residual), len(bent), p=chances / chances.sum())]
-    biases = -np.einsum("ck,kc->c", bent, knots[:-1] / knots[-1])
-    angles = directions @ block.x[:-1, :1_024]
-    sine, cosine = (wave(angles) @ residual[:1_024] for wave in (np.sin, np.cos))
+    knots = block.x[:, rng.choice(len(residual), len(for_hinges), p=chances / chances.sum())]
+    biases = -np.einsum("ck,kc->c", for_hinges, knots[:-1] / knots[-1])
+    angles = directions @ block.x[:-1, :_WAVE_PATHS]
+    sine, cosine = (wave(angles) @ residual[:_WAVE_PATHS] for wave in (np.sin, np.cos))
     best = np.argsort(sine**2 + cosine**2)[-_CANDIDATES:]
     weights = np.column_stack(
-        [np.vstack([bent, directions[best]]), np.append(biases, np.arctan2(cosine, sine)[best])]
+        [
+            np.vstack([for_hinges, directions[best]]),
+            np.append(biases, np.arctan2(cosine, sine)[best]),
+        ]
     )
     weights = np.vstack([np.zeros_like(weights[:1]), weights]).astype(np.float32)
     return Hinges(weights, np.zeros(len(weights), np.float32), len(best))
 
 
 def _selected(offered: Array, basis: Array, residual: Array, count: int) -> Array:
-    """Forward selection, of units that the orthonormal `basis` does not hold already."""
+    """The `offered` units that forward selection adds to the orthonormal `basis`."""
     floor = 1e-5 * np.einsum("cn,cn->c", offered, offered) + 1e-30
     offered = offered - (offered @ basis.T) @ basis
     gram, moments = (offered @ offered.T).astype(float), (offered @ residual).astype(float)

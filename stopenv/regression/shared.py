@@ -15,13 +15,13 @@ from stopenv.regression.units import basis
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
-LEADERS = 3
-_BLOCK = 4_096
+LEADERS = 3  # the most targets whose own fits supply the hinges
+_BLOCK = 4_096  # the paths in one task of a thread
 
 
 @dataclass
 class SharedRegression:
-    """As `Regression`, for targets of shape (outputs, n). The first `leading` rows may lead."""
+    """A `Regression` for targets of shape (outputs, n), whose first `leading` rows may lead."""
 
     regression: Regression
     leading: int

@@ -9,12 +9,13 @@ from stopenv.regression.least_squares import limits_of, standardiser
 from stopenv.regression.surface import Surface, Surfaces
 from stopenv.runtime.states import Array
 
-_SHOCKED = 30.0  # a deviation over the range of the middle 70%
+_SHOCKED = 30.0  # a row has shocks if its deviation is this many times the range of its middle 70%
+_MIDDLE = (0.15, 0.85)  # the quantiles of that range
 
 
 def has_shocks(rows: Array) -> bool:
     """Whether a few columns make nearly all the variance of one of these rows."""
-    low, high = np.quantile(rows, [0.15, 0.85], axis=1)
+    low, high = np.quantile(rows, _MIDDLE, axis=1)
     return bool((rows.std(axis=1) > _SHOCKED * (high - low) + 1e-12 * np.abs(high)).any())
 
 
@@ -26,7 +27,7 @@ def linear_fit_of(inputs: Array, targets: Array) -> Array:
 
 
 def with_linear_fit(model: Surface, slopes: Array, targets: Array) -> Surfaces:
-    """`model`, which was fitted to the `targets` less that linear fit, with the linear fit put back."""
+    """`model` plus the linear fit with these `slopes`, which was taken off its `targets`."""
     if isinstance(model, Surfaces):
         hinges, heights = model.weights, model.heights.astype(float)
     else:

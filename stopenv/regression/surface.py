@@ -12,9 +12,10 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
-_CACHED_ENTRIES = 200_000
+_CACHED_ENTRIES = 200_000  # the numbers in one block of an evaluation, so that it stays in cache
 _UNFITTED = 20.0  # standard deviations; even an input that is 1 on one path in 400 stays within it
 _ROUNDING = 1e-6  # of single precision, in which an observation may come
+_FEWEST_IN_BLOCK = 256  # paths, however large the model
 _SCHEMA = Schema(
     "tamed",
     "centre",
@@ -74,7 +75,7 @@ class Surface:
 
 
 class Surfaces(Surface):
-    """Several on the same hinges, whose values have shape (outputs, n).
+    """Several regression models on the same hinges, whose values have shape (outputs, n).
 
     `weights` has no linear part. Each row of `heights` weighs the inputs, a 1 and the hinges.
     """
@@ -86,7 +87,7 @@ class Surfaces(Surface):
     def _values(self, inputs: Array) -> Array:
         inputs = with_log_scaled(inputs, self.tamed)
         values = np.empty((len(self.heights), inputs.shape[1]))
-        size = max(_CACHED_ENTRIES // sum(self.heights.shape), 256)
+        size = max(_CACHED_ENTRIES // sum(self.heights.shape), _FEWEST_IN_BLOCK)
         for start in range(0, inputs.shape[1], size):
             own = np.ascontiguousarray(inputs[:, start : start + size])
             rows = basis(own, self.centre, self.inverse_scale, self.weights)
@@ -105,7 +106,7 @@ def arrays_of(model: Surface) -> ModelArrays:
 
 
 def require_inputs(model: Surface, count: int) -> None:
-    """Kernels check no index, so this must come before any of them."""
+    """Raise unless `model` takes `count` inputs. Kernels check no index, so this comes first."""
     if count != (expected := len(model.centre) - len(model.tamed)):
         raise StopEnvError(
             f"The policy was fitted on {expected} inputs, but the problem now gives {count}. "
@@ -143,7 +144,7 @@ def is_unfitted(inputs: Array, log_scaled: Array, centre: Array, inverse_scale: 
     """Which columns of `inputs` lie where no training state did, shape (n,).
 
     That is so if all those were one state and this is another, or if an input is far out.
-    A heavy-tailed input is judged by its log-like copy.
+    A heavy-tailed input is judged by its log-scaled copy.
     """
     x, result = _with_log_scaled(inputs, log_scaled), np.zeros(inputs.shape[1], np.bool_)
     is_one_state = True
@@ -172,7 +173,7 @@ def restored_surface(stored: dict[str, Any]) -> Surface:
 
 
 def with_log_scaled(inputs: Array, log_scaled: Array) -> Array:
-    """`inputs`, then a log-like copy of some. Each row of `log_scaled` is (index, middle, scale).
+    """`inputs`, then log-scaled copies of some. A row of `log_scaled` is (index, middle, scale).
 
     Standardising a heavy-tailed input squeezes its bulk into a point, where no hinge can see it.
     """

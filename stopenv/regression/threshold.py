@@ -1,4 +1,4 @@
-"""The best level at which to cut a list of chances."""
+"""The threshold for stopping that earns most on a sample."""
 
 import numpy as np
 

@@ -11,12 +11,12 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 FARTHEST = 1e6  # standard deviations; keeps single precision from overflowing
-_BLOCK, _STRIP = 256, 512
+_BLOCK, _STRIP = 256, 512  # the paths that `evaluate` and `_product` take at once, to stay in cache
 
 
 @kernel
 def _sine(angle: Any) -> Any:
-    """To within 2e-5, in single precision, by a polynomial that runs on many paths at once."""
+    """The sine to within 2e-5, by a single-precision polynomial that vectorises over paths."""
     turns = angle * np.float32(0.5 / np.pi)
     u = turns - np.floor(turns + np.float32(0.5))
     s = u * u
@@ -78,11 +78,14 @@ def evaluate(
 
 
 def basis(inputs: Array, centre: Array, inverse_scale: Array, hinges: Array) -> Array:
-    """The standardised inputs, a row of ones, and the hinges, in the precision of the last."""
+    """The standardised inputs, a row of ones and the hinges, shape (k + 1 + hinges, n).
+
+    The result has the precision of `hinges`.
+    """
     k = len(inputs)
     rows = np.empty((k + 1 + len(hinges), inputs.shape[1]), hinges.dtype)
     _standardise(inputs, centre, inverse_scale, rows)
-    _bend(np.matmul(hinges, rows[: k + 1], out=rows[k + 1 :]).reshape(-1))
+    _apply_hinge(np.matmul(hinges, rows[: k + 1], out=rows[k + 1 :]).reshape(-1))
     return rows
 
 
@@ -98,14 +101,14 @@ def _standardise(inputs: Array, centre: Array, inverse_scale: Array, rows: Array
 
 
 @kernel
-def _bend(z: Array) -> None:
+def _apply_hinge(z: Array) -> None:
     for i in range(len(z)):
         z[i] = np.sqrt(np.float32(1) + z[i] * z[i])
 
 
 @kernel
 def rescale(standard: Array, output: Array, values: Array, start: int) -> None:
-    """Each row of `standard`, in its own units and limits, into `values` from column `start`."""
+    """Write each row of `standard`, rescaled and clipped, into `values` from column `start`."""
     for row in range(len(standard)):
         level, deviation, least, greatest = output[:, row]
         source, out = standard[row], values[row, start:]
@@ -163,7 +166,7 @@ def loss(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) ->
 
 @kernel
 def linear_rows(weights: Array, heights: Array, first_wave: int, x: Array, y: Array) -> Array:
-    """The inputs, the hinges and the residual, in double precision."""
+    """The inputs, the hinges and the residual, one to a row, in double precision."""
     values, _, residual = forward(weights, heights, first_wave, x, y)
     rows = np.empty((len(x) + len(values), len(y)))
     for j in range(len(rows)):

@@ -1,1 +1,1 @@
-"""Inner sampling: many inner samples of one state, spread evenly over their law."""
+"""Inner sampling: many quasi-random inner samples of one state."""

@@ -1,4 +1,4 @@
-"""Weighted points for the mean of a function of a few normals: turned frames, at spread radii.
+"""Weighted points for the mean of a function of a few normals: rotated frames, stratified radii.
 
 This is a spherical-radial rule (Genz and Monahan 1998). It has no bias for any function, and next
 to no error for a cubic one, so a smooth value needs far fewer points than on a lattice.
@@ -13,7 +13,7 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 from stopenv.sampling import lattice
 
-_CENTRES = 2  # one would do, but inner samples come in even numbers
+_CENTRES = 2  # points at the origin; one would do, but inner samples come in even numbers
 
 
 def points_within(inner_samples: int, dimensions: int) -> int:
@@ -25,7 +25,10 @@ def points_within(inner_samples: int, dimensions: int) -> int:
 def weighted_points(
     rng: np.random.Generator, dimensions: int, inner_samples: int, parents: int
 ) -> tuple[Array, Array]:
-    """The points, (dimensions, inner samples, parents), and their weights, whose mean is 1."""
+    """The points, shape (dimensions, inner samples, parents), and their weights.
+
+    The weights have shape (inner samples, parents), and a mean of 1 for each parent.
+    """
     frames = (inner_samples - _CENTRES) // (2 * dimensions)
     squares, weights = _radii(rng, dimensions, frames, parents)
     turns = rng.standard_normal((dimensions, dimensions, parents))
@@ -40,7 +43,7 @@ def weighted_points(
 
 
 def _radii(rng: np.random.Generator, d: int, frames: int, parents: int) -> tuple[Array, Array]:
-    """Squared radii, one from each stratum, and their likelihood ratios.
+    """Squared radii, one from each stratum, and their likelihood ratios, each (frames, parents).
 
     They are nearly chi-squared with `d + 2` degrees of freedom, by Wilson and Hilferty's cube.
     """
@@ -57,7 +60,7 @@ def _radii(rng: np.random.Generator, d: int, frames: int, parents: int) -> tuple
 
 @lru_cache(maxsize=32)
 def _directions(dimensions: int, frames: int) -> Array:
-    """The axes of some unlike frames, which each parent turns as one."""
+    """The axes of some fixed frames, one to a row. Each parent rotates them all together."""
     frame = np.random.default_rng(0).standard_normal((dimensions, dimensions, frames))
     _orthonormalise(frame)
     return np.ascontiguousarray(frame.transpose(2, 0, 1).reshape(-1, dimensions))
@@ -65,7 +68,7 @@ def _directions(dimensions: int, frames: int) -> Array:
 
 @kernel
 def _orthonormalise(matrices: Array) -> None:
-    """The rows of each, by Gram and Schmidt. The last axis runs over the matrices."""
+    """Orthonormalise the rows in place, by Gram-Schmidt. The last axis runs over the matrices."""
     size, _, count = matrices.shape
     products = np.empty(count)
     for row in range(size):

@@ -1,4 +1,4 @@
-"""A generator that spreads each parent's inner samples evenly, with no change to a problem."""
+"""A generator that gives each parent quasi-random inner samples, with no change to a problem."""
 
 import math
 from typing import Any
@@ -13,15 +13,15 @@ FARTHEST = 8.0  # standard deviations; the normal law is still under 1 there in 
 
 
 class InnerGenerator(InvertingGenerator):
-    """Draws for `states.tile(parents, inner_samples)`: a lattice over the inner samples of each parent.
+    """Draws for `states.tile(parents, inner_samples)`: a lattice over each parent's inner samples.
 
-    Each parent and each column has a random shift of its own, so any one row has exactly the
-    law of plain draws, and different parents are independent. Only draws whose first axis is
-    the batch are quasi-random. Inner samples' draws depend on each other, so two of them must never reach
+    Each parent and each column has a random shift of its own, so any one row has exactly the law of
+    plain draws, and different parents are independent. Only draws whose first axis is the batch are
+    quasi-random. The draws of inner samples depend on each other, so two of them must never reach
     one path: where the first axis may have the batch's length by chance, the draw is plain.
     """
 
-    width = 1.0  # by which normal draws are multiplied, in a subclass that can `weigh` them
+    width = 1.0  # the factor on normal draws, in a subclass that can `weigh` them
 
     def __init__(
         self,
@@ -39,15 +39,14 @@ class InnerGenerator(InvertingGenerator):
             parents * inner_samples,
         )
         self._column_major, self.dimensions_used = column_major, 0
-        self._spreading = inner_samples % 2 == 0
+        self._quasi_random = inner_samples % 2 == 0
         self._regular, self._calls = regular, 0
         self._watching: Array | None = None
-        self.watched: dict[
-            int, Array
-        ] = {}  # some rows of each quasi-random draw, by the call's number
+        # Some rows of each quasi-random draw, by the number of its call.
+        self.watched: dict[int, Array] = {}
 
     def watch(self, count: int) -> Array:
-        """Picks so many rows at random, and keeps their draws in this step as `watched`."""
+        """Pick `count` rows at random and return them. Their draws in this step go to `watched`."""
         self._watching, self.watched = self._plain.integers(self._batch, size=count), {}
         return self._watching
 
@@ -65,7 +64,7 @@ class InnerGenerator(InvertingGenerator):
         if self._calls > self._regular:
             return False
         # If two axes have the batch's length, either may be the paths'.
-        return shape[:1] == (self._batch,) and shape.count(self._batch) == 1 and self._spreading
+        return shape[:1] == (self._batch,) and shape.count(self._batch) == 1 and self._quasi_random
 
     def _source(self, shape: Shape, normal: bool) -> Array:
         draws = self._draws(shape, normal)
@@ -88,7 +87,7 @@ class InnerGenerator(InvertingGenerator):
         return lattice.points(shifts, self.dimensions_used, self._inner_samples, normal)
 
     def _counted(self, counts: Any) -> Any:
-        """Gives plain draws if a later `size=counts.sum()` would pass for the batch, to its harm.
+        """Turn to plain draws if a later `size=counts.sum()` could be mistaken for the batch.
 
         Inner samples lie `parents` apart, so it takes a longer run than that to hold two.
         """
@@ -98,7 +97,7 @@ class InnerGenerator(InvertingGenerator):
             and counts.sum() == self._batch
             and counts.max() > self.parents
         ):
-            self._spreading = False
+            self._quasi_random = False
         return counts
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
@@ -137,7 +136,7 @@ class InnerGenerator(InvertingGenerator):
 
 
 class Listener(InvertingGenerator):
-    """Plain draws. It notes the first call whose first axis is not the batch."""
+    """A generator of plain draws that notes the first call whose first axis is not the batch."""
 
     def __init__(self, rng: np.random.Generator, batch: int) -> None:
         super().__init__(rng.bit_generator)

@@ -1,4 +1,4 @@
-"""numpy's distributions by inversion, so that evenly spread uniforms give evenly quasi-random draws."""
+"""numpy's distributions by inversion, so that quasi-random uniforms give quasi-random draws."""
 
 import math
 import operator
@@ -15,7 +15,7 @@ Shape = tuple[int, ...]
 
 NUMBERS = frozenset({float, int, np.float64, np.int64})  # the scalars that are worth a short cut
 _INTEGERS = (int, np.integer)
-_LONGEST = 2**30
+_LONGEST = 2**30  # an axis this long is left to numpy, which raises its own errors
 
 
 class InvertingGenerator(np.random.Generator):
@@ -258,6 +258,7 @@ class InvertingGenerator(np.random.Generator):
 
 
 def _order(p: Any) -> Array | None:
+    """The order of `rare_first` for the chances `p`, or None to keep their own order."""
     if type(p) is not np.ndarray:
         if type(p) not in (list, tuple) or not set(map(type, p)) <= NUMBERS or len(p) < 3:
             return None
@@ -272,7 +273,7 @@ def _is_single(dtype: Any) -> bool:
 
 
 def _single_uniforms(u: Array) -> Array:
-    """numpy's are multiples of 2^-24, and rounding to the nearest could give 1."""
+    """`u` rounded down to multiples of 2^-24, as numpy's are. The nearest one could be 1."""
     return np.asarray(np.floor(u * 2.0**24) / 2.0**24, np.float32)
 
 

@@ -9,8 +9,9 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 _DIMENSIONS = 128  # later dimensions reuse these steps, under shifts of their own
-_CANDIDATES = 256
-_TAIL = 0.02425
+_CANDIDATES = 256  # steps that are tried for each dimension, at most, to bound the search
+_TAIL = 0.02425  # the chance at which Acklam's approximation turns to its formula for the tails
+_DIMENSION_WEIGHT = 0.05  # of each dimension in the lattice's weighted discrepancy
 
 
 @lru_cache(maxsize=32)
@@ -26,7 +27,7 @@ def steps(points: int) -> Array:
         # Rounded, so that ties fall the same way on every machine.
         best = int(np.argmin(np.round(discrepancy @ product / product.sum(), 9)))
         chosen.append(candidates[best])
-        product *= 1 + 0.05 * discrepancy[best]
+        product *= 1 + _DIMENSION_WEIGHT * discrepancy[best]
     return np.array(chosen, dtype=np.int64)
 
 

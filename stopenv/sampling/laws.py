@@ -1,4 +1,4 @@
-"""The laws that can be quasi-random: each one's quantile, and the parameters for which it is numpy's."""
+"""The laws that can be drawn by inversion: their quantiles, and where those agree with numpy."""
 
 import math
 import sys
@@ -13,13 +13,13 @@ from stopenv.sampling import quantiles
 
 LARGEST = sys.float_info.max
 MOST_INTEGERS = 2**24  # below this, 53 bits make the values equally likely to 2 parts in 10^9
-MOST_TRIALS = 200
-MOST_EVENTS = 50
+MOST_TRIALS = 200  # a binomial count of up to so many trials is found by adding up its masses
+MOST_EVENTS = 50  # the greatest mean of a Poisson count, or of a longer binomial, found that way
 
 
 @dataclass(frozen=True, slots=True)
 class Law:
-    """Parameters are Python floats or float64 arrays, whatever the caller gave."""
+    """A law by its quantile. Parameters are floats or float64 arrays, whatever the caller gave."""
 
     quantile: Callable[..., Any]  # of (ONE or MANY, the standard draws, *parameters)
     admits: Callable[..., bool]  # of the parameters; false wherever numpy would raise
@@ -56,7 +56,7 @@ MANY = SimpleNamespace(
 
 
 def _within(x: Any, least: float = 0.0, most: float = math.inf) -> bool:
-    """False for NaN, and for -0.0, which numpy counts as negative."""
+    """Whether all of `x` is in the range. NaN is not, nor -0.0, which numpy counts as negative."""
     if type(x) is float:
         return least <= x <= most and (x > 0 or math.copysign(1, x) > 0)
     lowest = x.min()

@@ -4,8 +4,8 @@ import numpy as np
 
 from stopenv.runtime.states import Array
 
-RARE = 0.01  # of the likeliest outcome's chance
-_BURIED = 0.03  # of the chance that lies between an outcome and the nearer end
+RARE = 0.01  # an outcome is rare under this share of the likeliest one's chance
+_BURIED = 0.03  # and is in the middle under this share of the chance between it and the nearer end
 
 
 def rare_first(chances: Array) -> Array | None:

@@ -10,9 +10,9 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 _REACH = 8.4  # past the largest normal that a 53-bit uniform gives
-_KNOTS = 1_201
+_KNOTS = 1_201  # of a table's spline, evenly spaced in the normal score
 _SPACING = 2 * _REACH / (_KNOTS - 1)
-_MOST_COUNTS = 200
+_MOST_COUNTS = 200  # a sum of masses stops here; no admitted law has a notable chance past it
 
 
 def is_round(shapes: tuple[float, ...]) -> bool:

@@ -8,7 +8,7 @@ from stopenv.runtime.states import Array
 from stopenv.sampling import lattice
 from stopenv.sampling.inversion import InvertingGenerator, Shape
 
-_LARGE = 2_048
+_LARGE = 2_048  # the fewest normals in a call that are made by inversion; numpy makes smaller calls
 
 
 class QuickGenerator(InvertingGenerator):

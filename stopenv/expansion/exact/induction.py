@@ -11,7 +11,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
-_MOST_EDGES = 30_000_000
+_MOST_EDGES = 30_000_000  # over all dates, to bound the memory
 _MOST_STATES = 500_000  # at one date
 _BITS = 2.0**40  # states that agree to this relative precision are equal
 
@@ -77,7 +77,7 @@ def continuation_values(dates: list[Layer], graph: DecisionGraph) -> list[Array]
 
 
 def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
-    """For each date with a decision, every state's observation and its continuation value.
+    """The states' observations and continuation values, at each date with a decision.
 
     With several stops, the latter is what a use gives up, with a row for each number of uses made.
     """

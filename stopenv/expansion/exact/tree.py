@@ -13,7 +13,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
-_MOST_NODES = 20_000_000
+_MOST_NODES = 20_000_000  # over all dates, to bound the memory
 
 
 class Tree:
@@ -49,7 +49,7 @@ class Tree:
         return states.take(self._graph[t].states, self._merged[t])
 
     def less_martingale_of(self, process: list[Array]) -> "Tree":
-        """The tree of `Z - M`, where `M` sums the surprises of `process`."""
+        """The tree of `Z - M`, where `M` sums the innovations of `process`."""
         reduced, along = copy.copy(self), np.zeros(1)
         reduced.rewards = []
         for t, values in enumerate(process):
@@ -58,7 +58,7 @@ class Tree:
         return reduced
 
     def z(self, k: int) -> list[Array]:
-        """`Z^k`."""
+        """`Z^k` at every node, as one array for each date."""
         return next(islice(self._levels(), limits.whole("k", k, 1, limits.DEPTH) - 1, None))[0]
 
     def terms(self, depth: int) -> Array:
@@ -102,7 +102,7 @@ class Tree:
             z = [now - expected for now, expected in zip(z, reversed(doob), strict=True)]
 
     def _expectation(self, t: int, values: Array) -> Array:
-        """Of `values` at date `t`, given date `t - 1`."""
+        """The expectation of `values` at date `t`, given each node of date `t - 1`."""
         return np.bincount(self.parents[t], self.chances[t] * values)
 
 

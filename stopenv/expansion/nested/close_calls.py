@@ -1,4 +1,4 @@
-"""The paper's recursion on `Z - M`, which looks ahead only where the fit leaves a doubt.
+"""The paper's recursion on `Z - M`, which looks ahead only where the fit is unsure.
 
 The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in three ways:
 
@@ -7,7 +7,7 @@ The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in t
   what either adds.
 - `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. A date on which this shows that no later
   level can set a record needs no inner samples.
-- A continuation ends once the forecast plus the band is under its running maximum. That can only
+- An inner path ends once the forecast plus the band is under its running maximum. That can only
   lower a mean which is taken off, and so raise the bound.
 
 So a band that is too narrow loosens the bound, and never breaks it.
@@ -24,9 +24,10 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
-_BAND = 4.0  # root mean squares of the forecast's error
+_BAND = 4.0  # the width of a band, in root mean squares of the forecast's error
 _SLACK = 0.6  # of the widest band, in all; each later level takes half of what is left
-_HELD_ENTRIES = 8_000_000
+_HELD_ENTRIES = 8_000_000  # the numbers that inner samples may hold at once
+_POINT_ENTRIES = 10  # the numbers allowed for a path besides its state
 
 
 class Calls(NamedTuple):
@@ -35,7 +36,7 @@ class Calls(NamedTuple):
     point: Point
     rows: Array  # which paths they are on
     maxima: Array  # (n, levels): the running maxima, today's included
-    z: Array  # of the last of those levels
+    z: Array  # `Z^k` today, for the last of those levels
 
 
 Dated = dict[int, Calls]
@@ -83,11 +84,11 @@ class CloseCalls:
         return Calls(point, np.arange(len(maxima)), maxima, point.z)
 
     def _continued(self, calls: Dated, inner: int) -> Array:
-        """The maxima of `inner` inner samples of every call, shape (calls, inner, levels)."""
+        """The maxima of each call's inner samples, shape (calls, inner, levels)."""
         process = self.reduced.process
         counts = [len(each.rows) for each in calls.values()]
         ends, levels = np.cumsum(counts), next(iter(calls.values())).maxima.shape[1]
-        held = (process.width + 10) * (1 if levels == 1 else process.horizon + 1)
+        held = (process.width + _POINT_ENTRIES) * (1 if levels == 1 else process.horizon + 1)
         result = np.empty((ends[-1], inner, levels))
         for part in spans(ends[-1], _HELD_ENTRIES // (held * inner)):
             starts, n = {}, 0
@@ -141,7 +142,7 @@ class CloseCalls:
         return calls, reached
 
     def _next_level(self, calls: Dated, maxima: Array, k: int) -> Dated:
-        """From the calls with `Z^k`, those with `Z^{k+1}`. Brings level `k` of `maxima` along."""
+        """The calls with `Z^{k+1}`, from those with `Z^k`. It updates level `k` of `maxima`."""
         if not calls:
             return {}
         means = self._continued(calls, self.inner)[..., -1].mean(axis=1)
@@ -158,7 +159,7 @@ class CloseCalls:
 
 
 def bands_of(reduced: Reduced, n: int, rng: np.random.Generator) -> Array:
-    """For each date, how far the best `Z - M` to come may lie from its forecast."""
+    """How far the best `Z - M` to come may lie from its forecast, shape (dates,)."""
     point, horizon = reduced.initial(n, rng), reduced.process.horizon
     z, ahead = np.empty((2, horizon + 1, n))
     for t in range(horizon + 1):

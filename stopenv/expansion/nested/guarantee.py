@@ -18,12 +18,14 @@ from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
+# The work of a pilot sample, in simulator calls times the width of a state.
 _PILOT_CALLS = 2_000_000
+_FEWEST_PILOT, _MOST_PILOT = 20, 20_000  # paths in a pilot sample
 
 
 @dataclass
 class Guarantee(Checked):
-    """Asks for the paper's own sample sizes: error `epsilon`, with probability `1 - delta`.
+    """A request for the paper's sample sizes: error `epsilon`, with probability `1 - delta`.
 
     With `reward_range = (low, high)`, `epsilon` is a share of that range (Theorems 3 and 4).
     Otherwise rewards are truncated, and it is a share of the optimum (Theorems 5 and 6). That
@@ -176,7 +178,7 @@ def to_unit(process: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem
 def _pilot(problem: Problem, calls_per_step: int, rng: np.random.Generator) -> Array:
     process = Simulator(problem)
     per_path = (process.horizon + 1) * calls_per_step * states.width(process.specimen)
-    start = process.initial(min(max(_PILOT_CALLS // per_path, 20), 20_000), rng)
+    start = process.initial(min(max(_PILOT_CALLS // per_path, _FEWEST_PILOT), _MOST_PILOT), rng)
     return np.array([process.reward(*step) for step in process.walk(0, start, rng)])
 
 

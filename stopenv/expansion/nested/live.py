@@ -13,7 +13,7 @@ from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 
-_REPLICATES_PER_TASK = 16
+_REPLICATES_PER_TASK = 16  # fixed, so that the estimates do not depend on the workers
 
 
 def estimate_z(
@@ -29,7 +29,7 @@ def estimate_z(
 ) -> Any:
     """`B^k`: independent estimates, shape (replicates,), of `Z^k` at the date where `env` stands.
 
-    They use `inner` inner samples at every level, or the paper's sizes for a `guarantee`.
+    They use `inner` samples at every level, or the paper's sizes for a `guarantee`.
     """
     live, stream = live_env(env), Seed.of(seed).child("look-ahead")
     replicates = limits.whole("replicates", replicates, 1, 1_000_000)

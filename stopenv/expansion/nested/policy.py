@@ -18,6 +18,11 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
+_TUNING_TASKS = 8  # the fewest, so that the workers can share the tuning
+_RANGE_PATHS = 10_000  # the paths that estimate the range of the rewards, if it is not given
+_SHARE = 0.7  # of the effort's simulator calls, for the tuning and the evaluation
+_FRUGAL_PATHS = 1_000  # the tuning paths that a budget of steps should afford
+
 
 @dataclass(frozen=True)
 class NestedPolicy:
@@ -50,8 +55,8 @@ class NestedPolicy:
 
     @classmethod
     def _tuned(cls, training: Training, nested: Nested, depth: int, paths: int) -> "NestedPolicy":
-        """Thresholds chosen backwards, each the best given the later ones."""
-        chunks = spans(paths, min(recursion.chunk_paths(nested, depth), -(-paths // 8)))
+        """The policy whose thresholds are chosen backwards, each the best given the later ones."""
+        chunks = spans(paths, min(recursion.chunk_paths(nested, depth), -(-paths // _TUNING_TASKS)))
 
         def simulate(rows: slice) -> Array:
             rng = training.rng("tuning", rows.start)
@@ -94,7 +99,7 @@ class NestedPolicy:
 
 
 class GuaranteedPolicy:
-    """With the paper's depth, sample sizes and threshold."""
+    """Algorithm A' with the paper's depth, sample sizes and threshold."""
 
     def __init__(self, simulator: Simulator, guarantee: Guarantee) -> None:
         self._unit = to_unit(simulator, guarantee, Seed(0))
@@ -128,10 +133,10 @@ class GuaranteedPolicy:
 def fixed_threshold(
     training: Training, depth: int, threshold: str | float, reward_range: list[float] | None
 ) -> float:
-    """A number itself, or that of Corollary 1 for "paper"."""
+    """The threshold as a number: the one given, or that of Corollary 1 for "paper"."""
     if threshold != "paper":
         return float(threshold)
-    seen = reward_range or training.sample(training.affordable(10_000))[..., REWARD]
+    seen = reward_range or training.sample(training.affordable(_RANGE_PATHS))[..., REWARD]
     return float(np.ptp(seen)) / (depth - 1)
 
 
@@ -140,8 +145,8 @@ def _default_sizes(training: Training, depth: int) -> tuple[Nested, int]:
     simulator = training.simulator
     evaluation = effort.plan(simulator, training.effort).evaluation_paths
     calls = effort.affordable_steps(simulator, effort.allowance(training.effort))
-    nested = recursion.affordable(simulator, depth, 0.7 * calls, 2 * evaluation)
+    nested = recursion.affordable(simulator, depth, _SHARE * calls, 2 * evaluation)
     if training.steps is not None:
-        frugal = recursion.affordable(simulator, depth, training.steps, 1_000)
+        frugal = recursion.affordable(simulator, depth, training.steps, _FRUGAL_PATHS)
         nested = min(nested, frugal, key=lambda option: option.inner)
     return nested, evaluation

@@ -20,18 +20,24 @@ from stopenv.sampling.importance.sampler import Sampler
 from stopenv.sampling.inner import InnerGenerator
 
 COUNTED_DEPTH = 64  # past it a count is a floor: the number itself would be too long to work out
+_INNER_POWERS = range(9, 1, -1)  # the default inner sample is 2 to one of these, or else 2
+_BATCHED_LEVELS = 3  # the most levels of inner samples that count towards filling a task's batch
+_TASK_ENTRIES = 2**22  # the most paths times dates in one task
 
 
 @dataclass(frozen=True)
 class Nested:
-    """`maxima[j]` is always the running maximum of `Z^{j+1}` on each path, so no past is redone."""
+    """The nested estimates of `Z^k`, with `inner` inner samples at every level.
+
+    `maxima[j]` is always the running maximum of `Z^{j+1}` on each path, so no past is redone.
+    """
 
     process: Process
     inner: int
     sampler: Sampler = TRUSTING
 
     def levels(self, t: int, state: State, maxima: Array, rng: np.random.Generator) -> Array:
-        """`B^k`: the estimate of `Z^k_t`, with `k = len(maxima)`. Brings `maxima` up to date."""
+        """`B^k`: the estimate of `Z^k_t`, shape (n,). It updates `maxima`, shape (k, n)."""
         z = self.process.available(t, state)
         np.maximum(maxima[0], z, out=maxima[0])
         for k in range(1, len(maxima)):
@@ -110,7 +116,7 @@ def no_maxima(depth: int, n: int) -> Array:
 
 def affordable(process: Process, depth: int, calls: float, paths: int) -> Nested:
     """The largest inner sample, a power of two, with which `paths` take at most `calls`."""
-    options = (Nested(process, 2**power) for power in range(9, 1, -1))
+    options = (Nested(process, 2**power) for power in _INNER_POWERS)
     fitting = (nested for nested in options if paths * nested.calls_per_path(depth) <= calls)
     return next(fitting, Nested(process, 2))
 
@@ -119,5 +125,9 @@ def chunk_paths(nested: Nested, depth: int) -> int:
     """Outer paths to a task: enough to fill a batch, few enough to share among the cores."""
     rows = nested.process.batch_rows
     return max(
-        1, min(rows // nested.inner ** min(depth - 1, 3), 2**22 // (nested.process.horizon + 1))
+        1,
+        min(
+            rows // nested.inner ** min(depth - 1, _BATCHED_LEVELS),
+            _TASK_ENTRIES // (nested.process.horizon + 1),
+        ),
     )

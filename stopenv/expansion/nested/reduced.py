@@ -21,9 +21,7 @@ class Point(NamedTuple):
     """Some paths at one date."""
 
     state: State
-    evidence: (
-        Array  # see `SamplingPlan.no_evidence`; it has no columns where paths are not weighted
-    )
+    evidence: Array  # see `Proposal`; it has no columns where paths are not weighted
     continuation: Array  # the fitted continuation value
     martingale: Array
     z: Array  # `Z - M`, or -inf where a stop is not allowed or not worth it
@@ -32,7 +30,10 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduced:
-    """Its steps have the law that `Chunk.measure` gives whole paths, and `Z` carries any weight."""
+    """The process `Z - M`, one step at a time.
+
+    Its steps have the law that `Chunk.measure` gives whole paths, and `Z` carries any weight.
+    """
 
     martingale: Martingale
     inner_samples: int
@@ -66,7 +67,7 @@ class Reduced:
         along: Array,
         rng: np.random.Generator,
     ) -> Point:
-        """To date `t`, from the parts of a point at the date before."""
+        """The point at date `t`, from the parts of a point at the date before."""
         features, sampling = self.martingale.features, self.martingale.features.sampling
         with sampling.guard():
             mean = features.expected(t, state, len(along), self.inner_samples, rng, guess)

@@ -25,11 +25,19 @@ from stopenv.runtime.workers import spans
 from stopenv.sampling.importance.generators import TailProposal
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_WIDEST = 0.5  # bands; no look-ahead overturns a greater margin
-_DEEPER_INNER = 4
-_LEAST_INNER, _MOST_INNER = 2, 64
-_NO_BUDGET = 10**30  # the harness keeps a planner's own
-_PILOT, _BATCH_ROWS = 64, 4_096
+_WIDEST = 0.5  # no look-ahead overturns a margin of more than so many bands
+_DEEPER_INNER = 4  # the inner samples at each level below the first
+_LEAST_INNER, _MOST_INNER = 2, 64  # the range of the default inner samples at the first level
+_NO_BUDGET = 10**30  # the harness enforces a planner's budget itself
+_PILOT = 64  # the most episodes that measure the cost of looking ahead
+_BATCH_ROWS = 4_096  # the inner samples in one task
+# The bands, the pilot and the tuning may each take one part in so many of the steps left.
+_STAGES = 3
+_FIT_PATHS_PER_BAND_PATH, _FEWEST_BAND_PATHS = 32, 32  # the size of the sample for the bands
+_SCORED_PER_TUNED = 4  # evaluation paths for each tuning path, by default
+_TUNING_TASKS, _TASK_PATHS = 4, 512  # the fewest tasks of the tuning, and the most paths in one
+_FEWEST_CALLS = 30  # with fewer close calls to tune on, the policy never looks ahead
+_REACH = 2.5  # standard deviations of the look-ahead's correction, within which a call is close
 _SCHEMA = Schema(
     *("rule", "weights", "floor", "stretches", "siblings", "depth", "inner", "bands"),
     *("reach", "trust", "offset", "threshold", "steps"),
@@ -38,25 +46,26 @@ _SCHEMA = Schema(
 
 @dataclass(frozen=True)
 class RestartedPolicy:
-    """Stops when `Z_t` is over the continuation value, `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
+    """A policy that stops when `Z_t` is over `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
 
-    Inner samples estimate that with noise, and from above. So the fit's value moves only a share
-    `trust` of the way to it, and by `offset` bands. A `threshold` on `-Z^depth` replaces both.
+    Inner samples estimate that continuation value with noise, and from above. So the fit's value
+    moves only a share `trust` of the way to it, and by `offset` bands. A `threshold` on `-Z^depth`
+    replaces both.
     """
 
     rule: Rule
-    weights: Array  # of the martingale, as are the next three
+    weights: Array  # this and the next three fields define the martingale
     floor: float
-    stretches: dict[int, TailProposal]
-    siblings: int
+    stretches: dict[int, TailProposal]  # the tail proposals, by place
+    siblings: int  # the inner samples of each increment
     depth: int
     inner: int
     bands: Array
-    reach: float = _WIDEST  # bands; a margin under it is a close call
+    reach: float = _WIDEST  # a margin under so many bands is a close call
     trust: float = 0.0
     offset: float = 0.0
     threshold: float | None = None
-    steps: int = 0  # that an episode was measured to take
+    steps: int = 0  # the simulator steps that an episode was measured to take
 
     @classmethod
     def learned(
@@ -100,13 +109,21 @@ class RestartedPolicy:
         budget: int | None,
         limit: float,
     ) -> "RestartedPolicy":
-        """With its bands, inner samples and tuning. The simulator's count stays under `limit`."""
+        """This policy with its bands, inner samples and tuning set, within `limit` steps."""
         simulator, walk = training.simulator, training.horizon * (self.siblings + 1)
 
         def affordable(wanted: int, steps_each: float) -> int:
-            return int(min(wanted, (limit - simulator.steps) / 3 / steps_each))
+            return int(min(wanted, (limit - simulator.steps) / _STAGES / steps_each))
 
-        if not walk or (n := affordable(max(sizes.paths // 32, 32), walk)) <= 0:
+        if (
+            not walk
+            or (
+                n := affordable(
+                    max(sizes.paths // _FIT_PATHS_PER_BAND_PATH, _FEWEST_BAND_PATHS), walk
+                )
+            )
+            <= 0
+        ):
             return self
         policy = replace(self, bands=bands_of(self.reduced(simulator), n, training.rng("bands")))
         per_inner = float(walk * training.horizon)  # of an episode, at worst
@@ -120,19 +137,19 @@ class RestartedPolicy:
         policy = replace(policy, inner=inner or usual)
         per_episode = policy.inner * per_inner
         if self.threshold is None:
-            n = affordable(paths or sizes.evaluation_paths // 4, walk + per_episode)
+            n = affordable(paths or sizes.evaluation_paths // _SCORED_PER_TUNED, walk + per_episode)
             approve(simulator, int(n * (walk + per_episode)), budget, self.depth)
             policy = policy._tuned(training, n)
         return replace(policy, steps=int(per_episode * policy.reach / self.reach))
 
     def _tuned(self, training: Training, paths: int) -> "RestartedPolicy":
-        """Regress what waiting went on to earn on what the inner samples said of it."""
-        chunks = spans(paths, min(-(-paths // 4), 512)) if paths > 0 else []
+        """This policy, tuned by regressing what continuing earned on its inner estimate."""
+        chunks = spans(paths, min(-(-paths // _TUNING_TASKS), _TASK_PATHS)) if paths > 0 else []
         done = training.workers.stream(
             lambda rows: self._trial(training, rows.stop - rows.start, rows.start)[0], chunks
         )
         said, earned = np.hstack([np.empty((2, 0)), *progress.track(done, "Tuning", len(chunks))])
-        if len(said) < 30 or not (deviation := said.std()):
+        if len(said) < _FEWEST_CALLS or not (deviation := said.std()):
             return replace(self, reach=0.0)
         slope = np.mean((said - said.mean()) * earned) / deviation**2
         residuals = earned - earned.mean() - slope * (said - said.mean())
@@ -144,13 +161,14 @@ class RestartedPolicy:
             self,
             trust=float(trust),
             offset=float(shift - trust * said.mean()),
-            reach=float(min(abs(shift) + 2.5 * trust * deviation, _WIDEST)),
+            reach=float(min(abs(shift) + _REACH * trust * deviation, _WIDEST)),
         )
 
     def _trial(self, training: Training, n: int, name: object) -> tuple[Array, float]:
         """The close calls of `n` episodes of the fitted rule, and a path's steps of look-ahead.
 
-        For each, in bands over the fit's continuation value: the estimate, and what waiting earned.
+        The array, shape (2, calls), holds the estimate and what continuing earned, both in bands
+        over the fit's continuation value.
         """
         calls = self._close_calls(training.simulator, training.rng("tuning", name))
         reduced, horizon = calls.reduced, training.horizon
@@ -193,7 +211,7 @@ class RestartedPolicy:
         return stop
 
     def _margins(self, t: int, point: Point) -> Array:
-        """By the fit alone: -inf where no stop is worth taking, inf where the episode is over."""
+        """The fit's margins: -inf where no stop is worth taking, inf where the episode is over."""
         slack = self.rule.thresholds[t] if self.threshold is None else self.threshold
         found = margins(point.z + point.martingale, point.continuation - slack, self.rule.floor)
         return np.where(np.isfinite(point.ahead), found, np.inf)

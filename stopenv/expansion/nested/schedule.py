@@ -19,10 +19,11 @@ from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import Workers
 
 _ALONE = Workers()
+_BLOCK_BATCHES = 8  # the batches of states that a block of whole paths may hold
 
 
 def hoeffding(epsilon: Fraction, eta: Fraction) -> int:
-    """`N(epsilon, eta)`."""
+    """`N(epsilon, eta)`: Hoeffding's sample size for error `epsilon`, but for a chance `eta`."""
     return math.ceil(Fraction(_log(2 / eta)) / (2 * epsilon**2))
 
 
@@ -105,7 +106,7 @@ def _mean_maximum(
 ) -> Array:
     """The mean of `max_j B^k(j)` over independent inner samples, or fresh paths if no history."""
     n = states.count(history[0]) if history else 1
-    block = max(8 * process.batch_rows // (process.horizon + 1), 1)
+    block = max(_BLOCK_BATCHES * process.batch_rows // (process.horizon + 1), 1)
     totals = np.zeros(n)
     for start in range(0, n * samples, block):
         rows, rng = np.arange(start, min(start + block, n * samples)) // samples, seed.rng(start)
@@ -120,7 +121,7 @@ def _mean_maximum(
 
 
 class Count:
-    """The simulator calls of the algorithms above. `oracle(t)` is those of one continuation."""
+    """The simulator calls of the algorithms above. `oracle(t)` is those of one inner path."""
 
     def __init__(self, horizon: int, oracle: Callable[[int], int]) -> None:
         self._horizon, self._oracle = horizon, oracle
@@ -137,17 +138,17 @@ class Count:
         return trials * samples * sum(self._oracle(-1) + self._path(j, *accuracy) for j in levels)
 
     def a_prime(self, epsilon: Fraction) -> int:
-        """For an episode that runs to the horizon."""
+        """The calls that Algorithm A' makes in an episode that runs to the horizon."""
         k, accuracy = plan_of_a_prime(self._horizon, epsilon)
         return self._path(min(k, COUNTED_DEPTH), *accuracy) - self.b(k, self._horizon, *accuracy)
 
     def _path(self, k: int, epsilon: Fraction, delta: Fraction) -> int:
-        """Of `B^k` at every date of one path."""
+        """The calls that `B^k` makes over all the dates of one path."""
         fixed, continuations = self._parts(k, epsilon, delta)
         return (self._horizon + 1) * fixed + continuations * self._all_dates
 
     def _parts_of_b(self, k: int, epsilon: Fraction, delta: Fraction) -> tuple[int, int]:
-        """The calls that do not depend on the date, and the inner samples from it."""
+        """The calls of `B^k` that do not depend on the date, and its number of inner samples."""
         if k == 1:
             return 0, 0
         samples, trials = hoeffding(epsilon / 4, Fraction(1, 16)), repetitions(delta)

@@ -11,12 +11,12 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import Setback, on_extreme_draws
 
-_ENTRIES = 4_000_000  # in the states of one trial, over all its dates
+_ENTRIES = 4_000_000  # the most numbers in the states of one trial, over all its dates
 
 
 @dataclass(frozen=True)
 class Bench:
-    """The trials are too short for threads, but a slow simulator has a process pool."""
+    """What the trials share. They are too short for threads, but use a process pool if any."""
 
     process: Process
     work: int  # the simulator steps that a solve takes for each date
@@ -29,7 +29,7 @@ class Bench:
         return int(max(min(share * self.work, held, most), fewest))
 
     def each(self, trial: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """The trial's result for each item. Raises the first setback."""
+        """The trial's result for each item. It raises the first setback."""
         workers = self.workers if self.workers.pool else Workers()
         results = workers.parallel_map(partial(_tried, trial), items, self.process)
         for result in results:

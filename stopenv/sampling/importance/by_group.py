@@ -1,4 +1,4 @@
-"""Steered draws that are right whichever row they reach.
+"""Importance sampling that is right whichever row a draw reaches.
 
 A draw's range is cut into bins. Paths that were dealt the same bins are advanced together, and all
 the draws of their call come from those bins, so packing or sorting the rows changes nothing. The
@@ -31,9 +31,9 @@ from stopenv.sampling.importance.sites import (
 # Edges of bins, in normal scores. Finer ones waste less of a weight, and take more calls.
 _STEP, _TAIL_STEP = 0.7, 0.35  # for paths, and for inner samples
 _EDGES = np.arange(-10, 11) * _STEP
-_FEW_DRIFTING = 0.3  # of the paths; for so few, bins of twice the width will do
-_STRATA = 8  # of a step's first draw, which leave a twentieth of a normal's variance
-_MOST_IN_TAILS = 0.6  # of the inner samples
+_FEW_DRIFTING = 0.3  # if no greater share of the paths drifts, bins of twice the width will do
+_STRATA = 8  # the strata of a step's first draw; they leave a twentieth of a normal's variance
+_MOST_IN_TAILS = 0.6  # the greatest share of the inner samples that goes to the tails
 _FREE = -1  # the bin of a draw that is not confined
 
 Bins = dict[int, tuple[Array, Array]]  # by place: the edges, and each row's bin
@@ -41,7 +41,7 @@ Bins = dict[int, tuple[Array, Array]]  # by place: the edges, and each row's bin
 
 @dataclass(frozen=True)
 class ByGroup(Sampler):
-    """With no `sites`, every draw is plain and independent."""
+    """The sampler that advances paths in groups. With no `sites`, every draw is plain."""
 
     sites: Mapping[Key, Site] = field(default_factory=dict)
 
@@ -130,7 +130,7 @@ class ByGroup(Sampler):
         bins: Bins,
         rng: np.random.Generator,
     ) -> State:
-        """One path of the batch is first advanced alone, to see that it takes one draw a call."""
+        """The grouped step, after one path alone has shown that it takes one draw from a call."""
         if bins:
             one = states.take(process.inner(state), rng.integers(n, size=1)) if t else None
             move(process.plain.again(), t, one, 1, listener := SiteListener(rng))

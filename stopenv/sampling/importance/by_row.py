@@ -1,4 +1,4 @@
-"""Steered draws for a problem in which row `i` of every draw moves row `i` of the state."""
+"""Importance sampling for a problem in which row `i` of each draw moves row `i` of the state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,10 @@ from stopenv.sampling.inner import InnerGenerator
 
 @dataclass(frozen=True)
 class ByRow(Sampler):
-    """It is `verifying` wherever a score or a bound rests on it, as opposed to a look-ahead."""
+    """The sampler that gives each path its own row of each draw.
+
+    It is `verifying` wherever a score or a bound rests on it, as opposed to a look-ahead.
+    """
 
     verifying: bool = True
 
@@ -42,7 +45,7 @@ class ByRow(Sampler):
         return process.regular_draws
 
     def evenly(self, process: Process, t: int, state: State, generator: InnerGenerator) -> State:
-        """Each of those draws has the right law in whichever row it lands."""
+        """The draws of `generator` always suit, since each has the right law in any row."""
         return process.consume(t - 1, state, generator)
 
     def forced(
@@ -90,7 +93,7 @@ TRUSTING = ByRow(verifying=False)
 
 @dataclass(frozen=True)
 class ByOutcome(ByRow):
-    """For a problem that lists its outcomes: one uniform picks among them, the rarest first.
+    """The sampler for listed outcomes: one uniform picks among them, the rarest first.
 
     The problem's own `advance` is not called, so it does not matter how that draws.
     """
@@ -126,7 +129,7 @@ class ByOutcome(ByRow):
 def _listed(
     plain: Process, t: int, state: State | None, n: int
 ) -> tuple[Array, Array, Callable[[Array], State]]:
-    """The chances, (outcomes, n), in the order that is also given, and the states by outcome.
+    """The sorted chances and their order, each (outcomes, n), and a map from picks to states.
 
     Only the rare outcomes move, since a drift needs the others in the order of the problem.
     """

@@ -14,18 +14,27 @@ from stopenv.sampling.importance.proposal import Drifts, Proposal
 from stopenv.sampling.importance.pushes import with_tail_proposals
 
 _SHARE = 0.01  # of a solve's simulator steps
-_PATHS = (48, 4_096)
+_PATHS = (48, 4_096)  # the fewest and the most in the first trial
 _OWN = 0.3  # the share of a trial's paths that have the problem's own law
-_RARE = 40.0  # the mean square of an excess over its squared mean
-_GAIN = 5.0  # in that mean square, for which drifts are worth their cost
-_DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # that a drift covers, in standard deviations
-_MOST_LAWS = 12
-_WORTH = 0.3  # of the mean excess, that drifts must add to what single steps make
+_RARE = 40.0  # an excess is rare if its mean square is this many times its squared mean
+_GAIN = 5.0  # the factor by which drifts must cut that mean square to be worth their cost
+_DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # the whole drifts on offer, in standard deviations
+_MOST_LAWS = 12  # in a fitted mixture
+# The share of the mean excess that drifts must reach without the tails of single steps.
+_WORTH = 0.3
 _BULK = 2.5  # the normal score up to which a draw is not in a tail
+_FIRST_DISTANCES = (2.5, 5)  # the first trial's whole drifts, in standard deviations
+_USUAL_QUANTILES = (0.15, 0.5, 0.85)  # these give the level and range of usual paths' extremes
+_LEADING = 0.5  # the mean drift, in standard deviations, from which a place gets a tail proposal
+_MOST_LEADING, _LEADING_DEPTH = 2, 1e-5  # the most such places, and the depth of their proposals
+_UNIT_SHARE = 0.1  # of the mean excess, in the plan's `unit`
+# The paths that a mixture is fitted to, and the EM steps for its shares.
+_ELITE, _EM_STEPS = 512, 15
+_EVIDENCE = 3  # standard errors, under which a mean shift is taken as 0
 
 
 class _Extremes(NamedTuple):
-    """Of weighted paths, as in `Drawn`."""
+    """The best and worst rewards of weighted paths. The other fields are as in `Drawn`."""
 
     weights: Array
     usual: Array
@@ -39,16 +48,17 @@ class _Extremes(NamedTuple):
 def with_drifts(
     bench: Bench, sampling: SamplingPlan, moving: tuple[int, ...], walking: set[int]
 ) -> SamplingPlan:
-    """With the drifts of the `moving` places that lead to such paths, if there are any.
+    """The plan `sampling`, with any drifts of the `moving` places that lead to such paths.
 
     Rewards count by their distance from a usual path's, so a constant in them changes nothing.
     """
     horizon, n = bench.process.horizon, bench.rows(_SHARE, *_PATHS)
     axes = drift_axes(moving, sampling.places, horizon)
-    drifts = Drifts(np.vstack([2.5 * axes, 5 * axes]), np.full(2 * len(axes), 0.5 / len(axes)))
+    first = np.vstack([distance * axes for distance in _FIRST_DISTANCES])
+    drifts = Drifts(first, np.full(2 * len(axes), 0.5 / len(axes)))
     limits = _limits(sampling, walking, horizon)
     drawn = _drawn(bench, sampling, (drifts, limits), n, "first")
-    low, levels, high = np.quantile(drawn.extremes[drawn.usual], [0.15, 0.5, 0.85], axis=0)
+    low, levels, high = np.quantile(drawn.extremes[drawn.usual], _USUAL_QUANTILES, axis=0)
     deviation, levels = float(np.max(high - low)), levels[:, None]
     for final in (False, True):
         weights, excess = drawn.weights, drawn.excess(levels)
@@ -71,16 +81,24 @@ def with_drifts(
             return sampling
     # The same drift makes a step's own tail heavy.
     lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
-    depths = {2 * i + (lead[i] > 0): 1e-5 for i in np.flatnonzero(np.abs(lead) > 0.5)[:2]}
-    unit = 0.1 * mean[np.argmax(rare)] + deviation  # so that usual values keep a linear scale
+    depths = {
+        2 * i + (lead[i] > 0): _LEADING_DEPTH
+        for i in np.flatnonzero(np.abs(lead) > _LEADING)[:_MOST_LEADING]
+    }
+    unit = (
+        _UNIT_SHARE * mean[np.argmax(rare)] + deviation
+    )  # so that usual values keep a linear scale
     return replace(
         with_tail_proposals(sampling, depths), drifts=drifts, level=levels[0, 0], unit=unit
     )
 
 
 def _limits(sampling: SamplingPlan, walking: set[int], horizon: int) -> Array:
-    """The scores, (2, places), that keep an importance-sampled draw out of its tail: what one step does alone
-    needs no drift. A `walking` draw must still be able to go the whole distance in a few steps."""
+    """The limits on scores, shape (2, places), that keep draws out of their proposed tails.
+
+    What one step does alone needs no drift. A `walking` draw must still be able to go the whole
+    distance in a few steps.
+    """
     limits = np.full((2, sampling.places), [[-np.inf], [np.inf]])
     for place, tail in sampling.tail_proposals.items():
         bulk = max(_BULK, (place in walking) * (_DISTANCES[-1] + 1) / math.sqrt(horizon))
@@ -91,7 +109,7 @@ def _limits(sampling: SamplingPlan, walking: set[int], horizon: int) -> Array:
 def _drawn(
     bench: Bench, sampling: SamplingPlan, drifting: tuple[Drifts, Array] | None, n: int, name: str
 ) -> _Extremes:
-    """Paths with these drifts and limits; or with none, the paths of `sampling` itself."""
+    """The extremes of paths with these drifts and limits, or else of the paths of `sampling`."""
     process, seed = bench.process, bench.seed.child("drifts", name)
     proposal, limits = sampling.proposal, None
     if drifting:
@@ -114,15 +132,15 @@ def _drawn(
 
 def _fitted(scores: Array, importance: Array, axes: Array, horizon: int) -> Drifts:
     """The mixture under which the important paths are likeliest (the cross-entropy method)."""
-    rows = np.argsort(-importance)[:512]
+    rows = np.argsort(-importance)[:_ELITE]
     scores, importance = scores[rows], importance[rows] / importance[rows].sum()
     mean = importance @ scores / horizon
-    mean *= np.abs(mean) * math.sqrt(horizon) > 3 * np.linalg.norm(importance)
+    mean *= np.abs(mean) * math.sqrt(horizon) > _EVIDENCE * np.linalg.norm(importance)
     axes = axes[np.argsort(-(importance @ np.maximum(scores @ axes.T, 0) ** 2))[:_MOST_LAWS]]
     shifts = np.vstack([mean, *(distance * axes for distance in _DISTANCES)])
     shares = np.ones(len(shifts)) / len(shifts)
     likelihoods = Drifts(shifts, shares).likelihoods(scores, horizon) + 1e-300
-    for _ in range(15):
+    for _ in range(_EM_STEPS):
         shares *= (importance / (likelihoods @ shares)) @ likelihoods
     kept = np.argsort(-shares)[:_MOST_LAWS]
     return Drifts(shifts[kept], shares[kept] / shares[kept].sum())

@@ -11,7 +11,7 @@ from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.sampler import move
 
-_WIDENINGS = (1.7, 2.5)
+_WIDENINGS = (1.7, 2.5)  # factors on normal scores, of which each far path takes one
 _WIDENED_DRAWS = 3  # of each step, on average, where a step has more
 _EAGERNESS = (1, 4)  # factors on the chance of a jump; some events also need a far state
 _AT_REST = 0.5  # the share of states that may have stopped moving, and whose value is needed too
@@ -63,7 +63,7 @@ def far_states(
 def _survivors(
     ended: Array | None, before: Array | None, seen: Array, rng: np.random.Generator
 ) -> Array | None:
-    """For each row the one that takes its place; None if all stay.
+    """The row that takes each row's place, shape (n,), or None if all stay.
 
     The choice rests on what is seen alone, so it leaves the law of anything hidden as it is.
     """

@@ -1,4 +1,4 @@
-"""Generators that importance-sample some of a step's draws. A draw is known by its place in the step."""
+"""Generators that importance-sample some draws, each known by its place in the step."""
 
 import math
 from collections.abc import Mapping
@@ -14,16 +14,19 @@ from stopenv.sampling import frames, lattice
 from stopenv.sampling.inner import FARTHEST, InnerGenerator
 from stopenv.sampling.inversion import Shape
 
+# The start and the steps of the iteration that finds where a log scale begins.
+_FIRST_KNEE, _KNEE_STEPS = 0.05, 12
+
 
 class ProposalGenerator(InnerGenerator):
     """Draws with the given normal `scores`, shape (n, places). Later places are independent."""
 
     def __init__(self, rng: np.random.Generator, scores: Array, regular: float) -> None:
         super().__init__(rng, len(scores), 1, regular=regular)
-        self._scores, self._spreading = scores, True
+        self._scores, self._quasi_random = scores, True
 
     def __reduce__(self) -> NoReturn:
-        """A copy's draws would spoil the weights, so a problem that makes one is not importance-sampled."""
+        """Refuse to be copied, since a copy's draws would spoil the weights."""
         raise TypeError("A generator that weights its draws cannot be copied.")
 
     def _draws(self, shape: Shape, normal: bool) -> Array:
@@ -38,8 +41,11 @@ class ProposalGenerator(InnerGenerator):
 
 @dataclass(frozen=True)
 class TailProposal:
-    """A map of the unit interval that gives each end a `share` of the points, on a log scale down
-    to its `depth`. The weight is the map's slope, so it has no jump."""
+    """A map of the unit interval that sends more points to its ends.
+
+    Each end gets its share of the points, on a log scale down to its depth. The weight is the map's
+    slope, so it has no jump.
+    """
 
     shares: tuple[float, float]
     depths: tuple[float, float]
@@ -47,8 +53,12 @@ class TailProposal:
     @cached_property
     def _shape(self) -> tuple[Array, Array, float]:
         """Where each end's log scale begins, the length that it takes, and the whole length."""
-        shares, depths, knees = np.array(self.shares), np.array(self.depths), np.full(2, 0.05)
-        for _ in range(12):
+        shares, depths, knees = (
+            np.array(self.shares),
+            np.array(self.depths),
+            np.full(2, _FIRST_KNEE),
+        )
+        for _ in range(_KNEE_STEPS):
             density = (1 - shares.sum()) / (1 - knees[shares > 0].sum())
             knees = np.maximum(shares / density / (1 + np.log(knees / depths)), depths)
         knees *= shares > 0
@@ -56,7 +66,7 @@ class TailProposal:
         return knees, masses, 1 - knees.sum() + masses.sum()
 
     def __call__(self, v: Array) -> tuple[Array, Array]:
-        """The uniforms that evenly spread `v` stand for, and their weights."""
+        """The uniforms that the quasi-random `v` stand for, and their weights, each shape (n,)."""
         (knees, masses, total), depths = self._shape, self.depths
         x = v * total
         u, weights = x - masses[0] + knees[0], np.full(len(v), total)
@@ -70,9 +80,10 @@ class TailProposal:
 
 
 class WeightedGenerator(InnerGenerator):
-    """An `InnerGenerator` that importance-samples some draws, and multiplies normal ones by `width`.
+    """An `InnerGenerator` with tail proposals for some draws, and normal ones times `width`.
 
-    Or its first `framed` draws, if normal, come from frames. `weights` undo all that, row by row.
+    Its first `framed` draws, if normal, come from frames instead. `weights` holds the likelihood
+    ratio of each row.
     """
 
     def __init__(
@@ -87,7 +98,7 @@ class WeightedGenerator(InnerGenerator):
         framed: int = 0,
     ) -> None:
         super().__init__(rng, parents, inner_samples, column_major, regular)
-        self._stretches, self.width, self._framed = tail_proposals, width, framed
+        self._tail_proposals, self.width, self._framed = tail_proposals, width, framed
         self.weights: Array | None = None
 
     def weigh(self, weights: Array) -> None:
@@ -109,7 +120,7 @@ class WeightedGenerator(InnerGenerator):
         if normal and self.width > 1:
             half = np.exp(_widen(draws.T, self.width))
             self.weigh(np.concatenate([half, half]))
-        for place, tail in self._stretches.items():
+        for place, tail in self._tail_proposals.items():
             if 0 <= (column := place - first) < len(shifts):
                 even = lattice.points(
                     shifts[column : column + 1], place, self._inner_samples, False
@@ -122,7 +133,10 @@ class WeightedGenerator(InnerGenerator):
 
 @kernel
 def _widen(scores: Array, width: float) -> Array:
-    """In place, for (draws, rows) whose second half mirrors the first. Gives its log weights."""
+    """Widen `scores` in place, and return the log weights of the first half of the rows.
+
+    `scores` has shape (draws, rows), and its second half of rows mirrors the first.
+    """
     half, slope = scores.shape[1] // 2, (width * width - 1) / 2
     weights = np.full(half, len(scores) * math.log(width))
     for k in range(len(scores)):

@@ -1,4 +1,4 @@
-"""How to sample a problem's tails, and the paths that follow."""
+"""The plan of importance sampling for a problem, and the weighted paths that it draws."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -21,17 +21,18 @@ from stopenv.sampling.importance.setbacks import on_extreme_draws
 # Shares of the paths. Some always go far, since the control variate can make an interval so narrow
 # that states with a chance of one in a million would move it.
 _EXPLORING, _EXPLORING_JUMPS = 0.06, 0.03
-_JUMPING, _JUMPING_FAR = (
-    0.2,
-    0.1,
-)  # where a draw is importance-sampled: from usual states, and far ones
-_BESIDE_DRIFTS, _DRIFTING = 0.3, 0.7  # where drifts were fitted: of those shares, and of the rest
-_DISTANCES = (3.0, 5.0)  # that exploring paths drift in all, in standard deviations
-_MOST_AXES = 12  # past which each would get too few paths
+# The shares that jump where a draw has a tail proposal: from usual states, and from far ones.
+_JUMPING, _JUMPING_FAR = 0.2, 0.1
+# Where drifts were fitted: the factor on the shares above, and the share of the rest that drifts.
+_BESIDE_DRIFTS, _DRIFTING = 0.3, 0.7
+_DISTANCES = (3.0, 5.0)  # the whole drifts of exploring paths, in standard deviations
+# With more places than this, paths drift along their sum only, or each gets too few.
+_MOST_AXES = 12
 _FURTHER = 1e-3  # paths jump to this share of a tail's depth: the rest may be all that is left
-_SHOCK = 10.0  # times the range of usual rewards
-_JUMPS = 1.5  # that a path takes on average, if its law has any
+_SHOCK = 10.0  # times the range of usual rewards, past which only a rare event explains a reward
+_JUMPS = 1.5  # the mean number of jumps on a path whose law has any
 _TAIL_JUMPS = 0.85  # the share of them that goes to importance-sampled draws
+_LIKELIEST_JUMP = 0.5  # the greatest chance that any one draw jumps
 
 
 class Drawn(NamedTuple):
@@ -43,14 +44,13 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """Any plan gives valid bounds. A good one gives narrow ones."""
+    """How a run samples. Any plan gives valid bounds, and a good one gives narrow ones."""
 
     sampler: Sampler = TRUSTING
-    places: int = 0  # the draws of a path, in one step or at the start, that can be steered
+    places: int = 0  # the draws of a path, in one step or at the start, that a proposal can set
     draws: int = 0  # those of a step, if they can be quasi-random row by row
-    tail_proposals: dict[int, TailProposal] = field(
-        default_factory=dict
-    )  # of inner samples, by place
+    # The proposals for inner samples, by place.
+    tail_proposals: dict[int, TailProposal] = field(default_factory=dict)
     drifts: Drifts | None = None  # towards the rare paths that carry the best or worst rewards
     explored: tuple[int, ...] = ()  # the places that have borne extreme draws in every state
     dates: tuple[float, ...] = ()  # the share of each date in the jumps of paths
@@ -70,7 +70,7 @@ class SamplingPlan:
 
     @property
     def even_draws(self) -> int:
-        """The draws of a step, if no tail of theirs needs care; else 0."""
+        """The number of draws in a step if they were explored and hold no rare event, or else 0."""
         return self.draws if self.explored and not self.has_rare_events else 0
 
     @property
@@ -87,7 +87,7 @@ class SamplingPlan:
         return self.sampler.stepping(process, self.places) or tuple(range(self.places))
 
     def quadrature(self, t: int, inner_samples: int) -> Quadrature:
-        """For the inner samples at date `t`."""
+        """The rule that places the inner samples at date `t`."""
         if t and self.even_draws:
             return Quadrature.even(inner_samples, self.draws, self.smooth)
         return Quadrature(inner_samples, self.tail_proposals)
@@ -97,7 +97,7 @@ class SamplingPlan:
         return self.tail_proposals if type(self.sampler) is ByRow else {}
 
     def guard(self) -> AbstractContextManager[None]:
-        """For any work on this plan's paths or inner samples, which may be extreme."""
+        """A context for work on this plan's draws, in which a failure becomes a setback."""
         return on_extreme_draws() if self.proposal else nullcontext()
 
     @cached_property
@@ -136,7 +136,7 @@ class SamplingPlan:
             high[place] = upper if tail.shares[1] else -knee
             rates[place] = _TAIL_JUMPS / len(self.tail_proposals)
         chances = np.outer(self.dates, _JUMPS * rates / (rates.sum() or 1))
-        return Jumps(chances.clip(max=0.5), low, high)
+        return Jumps(chances.clip(max=_LIKELIEST_JUMP), low, high)
 
     def draw(self, process: Process, n: int, rng: np.random.Generator) -> Drawn:
         """Whole paths from the proposal, with their weights."""
@@ -174,7 +174,10 @@ def drawn_from(
     rng: np.random.Generator,
     limits: Array | None = None,
 ) -> Drawn:
-    """A trial may cut the scores off at `limits`, shape (2, places), which changes the law."""
+    """`n` whole paths from `proposal`, with their weights.
+
+    A trial may cut the scores off at `limits`, shape (2, places), which changes the law.
+    """
     laws = rng.choice(len(proposal.shares), size=n, p=proposal.shares)
     evidence, sums = proposal.no_evidence(n), np.zeros((n, proposal.shifts.shape[1]))
     path, weights, state = [], [], None

@@ -24,20 +24,26 @@ class Drifts(NamedTuple):
     shares: Array  # (laws,), which sum to 1
 
     def likelihoods(self, sums: Array, steps: int) -> Array:
-        """Of each law against the problem's own, (n, laws), from the `sums` of a path's scores."""
+        """Each law's likelihood ratio to the problem's own, shape (n, laws).
+
+        `sums`, shape (n, places), holds each path's scores added up over its `steps`.
+        """
         logs = sums @ self.shifts.T - np.sum(steps * self.shifts**2, axis=1) / 2
         return np.exp(logs.clip(max=_LARGEST_LOG))
 
 
 class Jumps(NamedTuple):
-    """With its chance, a draw's score is replaced by one that is uniform from `low` to `high`."""
+    """Jumps of single draws, each to a score that is uniform from `low` to `high`."""
 
     chances: Array  # (dates, places)
     low: Array  # (places,)
     high: Array
 
     def applied(self, t: int, scores: Array, able: Array, rng: np.random.Generator) -> Array:
-        """Changes `scores` in place, with the chances times `able`. Gives those that jumped."""
+        """Make `scores`, shape (n, places), jump in place, and return a mask of those that did.
+
+        The chances of date `t` are multiplied by `able`.
+        """
         jumped = rng.random(scores.shape) < self.chances[t] * able
         places = np.nonzero(jumped)[1]
         scores[jumped] = rng.uniform(self.low[places], self.high[places])
@@ -46,7 +52,7 @@ class Jumps(NamedTuple):
 
 @dataclass(frozen=True)
 class Proposal:
-    """The first law is the problem's own, so no weight exceeds the inverse of its share.
+    """A mixture of laws. The first is the problem's own, so no weight exceeds 1 over its share.
 
     A path's *evidence* is the log likelihood of each law against that one, shape (n, laws).
     """
@@ -60,16 +66,16 @@ class Proposal:
         return np.zeros((n, len(self.shares)))
 
     def weights(self, evidence: Array) -> Array:
-        """The likelihood ratio of each path so far."""
+        """The likelihood ratio of each path so far, shape (n,)."""
         return 1 / (np.exp(evidence.clip(max=_LARGEST_LOG)) @ self.shares)
 
     def laws(self, evidence: Array, rng: np.random.Generator) -> Array:
-        """A law for each path, drawn from what its past says of them."""
+        """A law for each path, shape (n,), drawn from the posterior given its `evidence`."""
         odds = np.cumsum(np.exp(evidence.clip(max=_LARGEST_LOG)) * self.shares, axis=1)
         return np.sum(odds[:, :-1] < rng.random((len(odds), 1)) * odds[:, -1:], axis=1)
 
     def scores(self, t: int, laws: Array, rng: np.random.Generator) -> Array:
-        """For the step to date `t` of paths under these `laws`, shape (n, places)."""
+        """The normal scores of the step to date `t` under these `laws`, shape (n, places)."""
         scores = QuickGenerator(rng, False).standard_normal((len(laws), self.shifts.shape[1]))
         rows = np.flatnonzero(laws)
         own = scores[rows] + bool(t) * self.shifts[laws[rows]]
@@ -78,7 +84,7 @@ class Proposal:
         return scores
 
     def evidence(self, t: int, scores: Array) -> Array:
-        """What one step adds, given the scores of as many of its first places as it used."""
+        """The evidence that a step adds, shape (n, laws), from the scores of the places it used."""
         used = slice(scores.shape[1])
         chance, low, high = self.jumps.chances[t, used], self.jumps.low[used], self.jumps.high[used]
         ratios = np.exp(scores * scores / 2) * (chance * math.sqrt(2 * math.pi) / (high - low))
@@ -91,7 +97,7 @@ class Proposal:
         return found
 
     def binned_evidence(self, t: int, place: int, edges: Array) -> Array:
-        """What it adds to know that a score lies between two `edges`, shape (bins, laws)."""
+        """The evidence from a score in each bin between the `edges`, shape (bins, laws)."""
         own = bin_chances(edges)[:, None]
         drifted = np.array([bin_chances(edges - bool(t) * s) for s in self.shifts[:, place]]).T
         chance, low, high = self.jumps.chances[t, place], *(end[place] for end in self.jumps[1:])
@@ -105,5 +111,5 @@ class Proposal:
 
 
 def bin_chances(edges: Array) -> Array:
-    """Of a standard normal below, between and above the rising `edges`."""
+    """The chances that a standard normal lies below, between and above the rising `edges`."""
     return np.diff(np.r_[0.0, normal_law(edges), 1.0])

@@ -23,19 +23,24 @@ from stopenv.sampling.importance.plan import SamplingPlan, drift_axes
 from stopenv.sampling.importance.sampler import TAIL
 
 _SHARE = 0.05  # of a solve's simulator steps
-_BASES, _MEMBERS = 2, 6
-_FAMILIES = (16, 1_024)  # at a date
-_FOR_AN_END = 192  # families at most; a far state may be one parent in a hundred
-_PARENTS = (32, 512)
-_FAR_CHANCE = 0.01  # that is put on all far states together, whose own chance is not known
+_BASES, _MEMBERS = 2, 6  # a family's shallow members, and all its members
+_FAMILIES = (16, 1_024)  # the fewest and the most at a date
+_FOR_AN_END = 192  # the most families for one tail; a far state may be one parent in a hundred
+_PARENTS = (32, 512)  # the fewest and the most paths whose states the families start from
+_FAR_CHANCE = 0.01  # the chance given to all far states together, since theirs is not known
 _SHALLOW = 1 / 32  # the chance of a tail that any set of inner samples reaches
-_DEEP = 3e-4  # of one that all the inner samples of a date may miss
-_SURPRISE = 8.0  # usual steps; a normal draw cannot go so much further
-_HEAVY = 0.4  # of a usual step's variance, from which a tail is worth its own samples
-_SLIGHT = 1e-5  # of a usual step; no interval is narrow enough to miss by less
-_FOLLOWED = 16  # rows of each date, to the horizon
+_DEEP = 3e-4  # the chance of a tail that all the inner samples of a date may miss
+_SURPRISE = 8.0  # a change of so many usual steps is a surprise, which no normal draw makes
+_HEAVY = 0.4  # a tail with this share of a usual step's variance is worth its own samples
+_SLIGHT = 1e-5  # an effect under this share of a usual step is too small for any interval to show
+_FOLLOWED = 16  # the most rows of a date that are followed to the horizon, to find a late cost
 _EVEN_DATES = 0.4  # the share of the jumps of paths that is spread over all dates alike
-_MOST_TAILS = 24
+_MOST_TAILS = 24  # the most tails that get a proposal; those with the most variance are kept
+_FAR_DISTANCES = (2, 6)  # the range of the whole drift of a far parent, in standard deviations
+_USUAL_RANGE = (0.02, 0.98)  # the quantiles between which rewards count as usual
+_OVER_CHANCE = 5  # times the large changes that other draws would make, which a tail must exceed
+_BEYOND_DEPTH = 0.01  # the share of a tail's effect that may lie past the depth of its proposal
+_ONE_TAIL, _ALL_TAILS = 0.5, 0.7  # the greatest shares of inner samples in one tail, and in all
 
 
 class _Parents(NamedTuple):
@@ -45,11 +50,11 @@ class _Parents(NamedTuple):
     steps: Array  # the root mean square of a usual step, in the reward and each observed column
     levels: Array  # (dates, columns): the usual paths' medians
     deviation: float  # the range of their rewards about those
-    span: float  # and about a constant
+    span: float  # the range of their rewards over all dates
 
 
 class _Found(NamedTuple):
-    """Of each far push."""
+    """What the far pushes showed. Each array has one entry for each push."""
 
     dates: Array
     ends: Array
@@ -57,28 +62,28 @@ class _Found(NamedTuple):
     masses: Array  # the chance that it stands for, with that of its parent
     changes: Array  # in the reward, from the shallow push
     surprising: Array
-    usual: Array  # whether its parent is
+    usual: Array  # whether its parent has the problem's own law
     noise: Array  # the difference between the two shallow pushes
 
 
 @dataclass(frozen=True)
 class Events:
-    """The ends whose tails matter, each with the chance down to which it does."""
+    """The tails that matter, each with the chance down to which it does. See `Pushes` for ends."""
 
     depths: dict[int, float]
-    unseen: set[int]  # those that plain samples would miss, as opposed to finding noisy
+    unseen: set[int]  # the ends that plain samples would miss, and not merely find noisy
     walking: set[int]  # the places whose draws are known to move the reward by usual steps too
-    dates: tuple[float, ...]  # see `SamplingPlan`, as for the next
+    dates: tuple[float, ...]  # this and `span` are as in `SamplingPlan`
     span: float
 
     def added_to(self, sampling: SamplingPlan, ends: Iterable[int]) -> SamplingPlan:
-        """With tail proposals at these `ends`."""
+        """The plan `sampling`, with tail proposals at these `ends`."""
         sampling = with_tail_proposals(sampling, {end: self.depths[end] for end in ends})
         return replace(sampling, dates=self.dates, span=self.span)
 
 
 def rare_events(bench: Bench, sampling: SamplingPlan, far: bool) -> Events:
-    """From usual states, and from `far` ones too if so asked."""
+    """The rare events that one step can meet from usual states, and from `far` ones if asked."""
     process, most = bench.process, min(_FOR_AN_END * 2 * sampling.places, _FAMILIES[1])
     families = bench.rows(_SHARE, _MEMBERS * _FAMILIES[0], _MEMBERS * most) // _MEMBERS
     make = partial(_parents, process, sampling, int(np.clip(families, *_PARENTS)), far, bench.seed)
@@ -106,12 +111,14 @@ def _parents(
     chances = np.full(usual, 1 / usual)
     if far:
         axes = drift_axes(sampling.moving(process), sampling.places, process.horizon)
-        distances = rng.uniform(2, 6, (n - usual, 1)) * (np.arange(n - usual)[:, None] % 3 > 0)
+        distances = rng.uniform(*_FAR_DISTANCES, (n - usual, 1)) * (
+            np.arange(n - usual)[:, None] % 3 > 0
+        )
         shifts = distances * axes[rng.permutation(max(n, len(axes)))[: n - usual] % len(axes)]
         further = far_states(sampling, process, n - usual, rng, shifts)
         path = [states.concatenate(pair) for pair in zip(path, further, strict=True)]
         chances = np.append(chances, np.full(n - usual, _FAR_CHANCE / (n - usual)))
-    ranges = (np.ptp(np.quantile(each[..., 0], [0.02, 0.98])) for each in (centred, shown))
+    ranges = (np.ptp(np.quantile(each[..., 0], _USUAL_RANGE)) for each in (centred, shown))
     return _Parents(path, usual, chances, steps, levels, *map(float, ranges))
 
 
@@ -169,7 +176,7 @@ def _parted(process: Process, t: int, pairs: State, rng: np.random.Generator) ->
 
 
 def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
-    """`step` is the size of a usual step in the reward."""
+    """The tails that the pushes show to matter. `step` is a usual step in the reward."""
     counts = np.bincount(found.ends)
     masses = found.masses * (horizon + 1) / counts[found.ends]  # so that sums run over the dates
     is_deep = found.chances < _DEEP
@@ -183,7 +190,7 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
     # changes of its own leading size far oftener than the two shallow members differ by as much.
     sizes = by_end(masses * found.changes**3) / (deep + seen + 1e-300) / 4
     strays = 1 - np.sort(found.noise).searchsorted(sizes, "right") / len(found.noise)
-    is_own, by_chance = found.changes > sizes[found.ends], 5 * strays * counts
+    is_own, by_chance = found.changes > sizes[found.ends], _OVER_CHANCE * strays * counts
     hits = by_end(found.surprising & is_own) > 2 * found.noise.any() + by_chance
     unseen = hits & (deep > 2 * seen) & (by_end(effects * found.surprising) > _SLIGHT * step)
     # In a far state every step may be large, so there only a surprise shows a heavy tail.
@@ -198,7 +205,9 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
         own = np.flatnonzero((found.ends == end) & (found.surprising | ~unseen[end]))
         own = own[np.argsort(found.chances[own])]
         carried = np.cumsum(effects[own])
-        depths[end] = float(found.chances[own[np.searchsorted(carried, 0.01 * carried[-1])]])
+        depths[end] = float(
+            found.chances[own[np.searchsorted(carried, _BEYOND_DEPTH * carried[-1])]]
+        )
         hit = np.bincount(found.dates[own], found.surprising[own], horizon + 1)
         by_date += hit / (hit.sum() or 1)
     even = np.full(horizon + 1, 1 / (horizon + 1))
@@ -212,8 +221,11 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
 
 
 def with_tail_proposals(sampling: SamplingPlan, depths: dict[int, float]) -> SamplingPlan:
-    """Weights multiply across draws, so the more ends there are, the less each gets."""
-    share = min(0.5, 0.7 / max(len(depths), 1))
+    """The plan `sampling`, with a proposal for each end in `depths` whose place has none yet.
+
+    Weights multiply across draws, so the more ends there are, the smaller the share of each.
+    """
+    share = min(_ONE_TAIL, _ALL_TAILS / max(len(depths), 1))
     tail_proposals = {
         place: TailProposal(
             (share * (2 * place in depths), share * (2 * place + 1 in depths)),

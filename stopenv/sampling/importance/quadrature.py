@@ -1,4 +1,4 @@
-"""How inner samples are spread: on a lattice, a wider one, or frames. None of them has a bias."""
+"""The unbiased rules that place inner samples: a lattice, a widened lattice, or frames."""
 
 import math
 from collections.abc import Mapping
@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from stopenv.sampling import frames
 from stopenv.sampling.importance.generators import TailProposal
 
-_WIDEST = 2.1
+_WIDEST = 2.1  # the greatest factor on normal draws
 _FINE = 1.7  # doublings of the points for each draw, past which a wide lattice beats frames
+_COARSE = 1.15  # doublings of the points for each draw, up to which a lattice is not widened
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,14 @@ class Quadrature:
 
     @classmethod
     def even(cls, inner_samples: int, draws: int, smooth: bool) -> "Quadrature":
-        """For a step whose tails need no care. The constants come from trials in 1 to 30 draws.
+        """The rule for a step whose tails need no importance sampling.
 
         Widened and weighted, a function fades at the lattice's edges, and its error falls far
-        faster. That takes a few points for each draw.
+        faster. That takes a few points for each draw. The constants come from trials in 1 to 30
+        draws.
         """
         doublings = math.log2(inner_samples) / draws
         if smooth and doublings < _FINE and (points := frames.points_within(inner_samples, draws)):
             return cls(points, framed=draws)
-        width = min(1 + max(doublings - 1.15, 0) / 2, _WIDEST)
+        width = min(1 + max(doublings - _COARSE, 0) / 2, _WIDEST)
         return cls(inner_samples, width=width)

@@ -16,7 +16,7 @@ from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.inversion import InvertingGenerator, Shape
 from stopenv.sampling.laws import Law
 
-# From the states of the day before (None at date 0), their number and a generator, the next ones.
+# A step: it takes the states of the date before (None at date 0), their number and a generator.
 Move = Callable[[State | None, int, np.random.Generator], State]
 
 _ROWS = 61  # a call costs much the same for so few; a prime is unlikely to be another axis too
@@ -26,7 +26,7 @@ _NOT_DRAWS = {"bit_generator", "spawn"}
 
 
 def verified(move: Move, again: Move, state: State | None, n: int, rng: InnerGenerator) -> State:
-    """The result of `move`. Raises `Misrouted` unless `again`, the same step, confirms it."""
+    """The result of `move`. It raises `Misrouted` unless `again`, the same step, confirms it."""
     rows = rng.watch(_ROWS)
     before = _take(state, rows)
     after = move(state, n, rng)
@@ -55,7 +55,7 @@ def _replays(move: Move, before: State | None, after: State, rng: InnerGenerator
 
 
 class _Replay(InvertingGenerator):
-    """Gives the watched draws in this `order`, and one number for the whole of any other call.
+    """A generator of the watched draws in this `order`, and of one number for any other call.
 
     Those numbers, and what numpy draws by itself, are kept in `improvised` for a later replay.
     """
@@ -123,7 +123,10 @@ def _agree(one: State, other: State) -> bool:
 
 
 def _close(one: Array, other: Array) -> bool:
-    """The tolerance follows the deviation and not the size, or an offset would hide a wrong step."""
+    """Whether two arrays agree up to rounding.
+
+    The tolerance follows the deviation and not the size, or an offset would hide a wrong step.
+    """
     if one.shape != other.shape:
         return False
     if (equal := one == other).all() or one.dtype.kind not in "fc":

@@ -1,4 +1,4 @@
-"""The contract of a way to get steered draws to the paths that carry their weights."""
+"""The contract of a sampler, which gets proposed draws to the paths that carry their weights."""
 
 import math
 from abc import ABC, abstractmethod
@@ -38,7 +38,10 @@ class Sampler(ABC):
         places: Array,
         rng: np.random.Generator,
     ) -> State:
-        """With no weights. Row `i` takes about its score at `places[i]`, and may take the rest."""
+        """The unweighted states at date `t`, from normal `scores` of shape (n, places).
+
+        Row `i` takes about its score at `places[i]`, and may take its other scores too.
+        """
 
     @abstractmethod
     def weighted(
@@ -50,7 +53,10 @@ class Sampler(ABC):
         proposal: Proposal,
         rng: np.random.Generator,
     ) -> tuple[State, Array]:
-        """From `scores` that the `proposal` gave. Also gives the evidence that the step adds."""
+        """The states at date `t`, and the evidence that the step adds, shape (n, laws).
+
+        `scores`, shape (n, places), are those that the `proposal` gave.
+        """
 
     @abstractmethod
     def _children(
@@ -62,7 +68,7 @@ class Sampler(ABC):
         rule: Quadrature,
         rng: np.random.Generator,
     ) -> tuple[State, Array | None]:
-        """As `inner`, with a weight for each row. It consumes the `tiled` parents."""
+        """The inner samples, and any weights, one to a row. It consumes the `tiled` parents."""
 
     def inner(
         self,
@@ -83,7 +89,7 @@ class Sampler(ABC):
         return tuple(range(places))
 
     def evenly(self, process: Process, t: int, state: State, generator: InnerGenerator) -> State:
-        """With the unweighted draws of `generator` if they suit it, or else with independent ones."""
+        """The states at date `t`, by the unweighted draws of `generator` or else by plain ones."""
         return process.consume(t - 1, state, np.random.Generator(generator.bit_generator))
 
     def pushes(
@@ -107,7 +113,7 @@ def viewed(
     state: State | None,
     step: Callable[[Process, State | None], State],
 ) -> State:
-    """Takes a `step` of the problem itself, and gives the result as a state of `process`."""
+    """The result of a `step` of the plain process, as a state of `process`."""
     new = step(process.plain, None if state is None else process.inner(state))
     if t and process is not process.plain:
         process.count(states.count(new))

@@ -26,13 +26,16 @@ from stopenv.sampling.importance.setbacks import ExtremeFailure, Misrouted, OwnF
 from stopenv.sampling.importance.sites import LOOP, Line, SiteListener, sites_of
 from stopenv.sampling.importance.smoothness import suits_frames
 
-_PATHS = 23  # that show how a problem draws
-_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 24  # each grouped place takes calls of its own
+_PATHS = 23  # the size of a batch that shows how a problem draws
+# The draws of a step that a proposal may set, by rows and by groups. Each grouped place takes calls
+# of its own.
+_MOST_PLACES, _MOST_GROUPED_PLACES = 512, 24
+# By groups: the most tails that get a proposal, and the most places that are tried for a drift.
 _MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 8, 3
 _ALONE = 96  # single steps, over all dates, that show what one path takes from each call
 
 _UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
-_UNSTEERED = (
+_PLAIN_DRAWS = (
     "{name} makes some draws that cannot be importance-sampled, such as those of `multinomial`, "
     f"single numbers in a loop, or those of a generator of its own. {_UNSEEN} If it has such an "
     "event, draw it with `random`, `choice` or `binomial`, a row to a path."
@@ -43,6 +46,7 @@ _UNWEIGHTED = (
     "rng.random(len(state)), or pay the event's expected cost in place of drawing it."
 )
 _FAILED = f"Rare events were not importance-sampled, since {{cause}}. {_UNSEEN}"
+_RETRIES = 3  # the times that the search starts again after setbacks of its own
 
 
 def find_sampling_plan(
@@ -60,7 +64,7 @@ def find_sampling_plan(
                 warnings.simplefilter("ignore")
                 sampling = _plan(bench, earlier)
         except Setback as setback:
-            if len(earlier) < in_the_run + 3:
+            if len(earlier) < in_the_run + _RETRIES:
                 earlier.append(setback)
                 continue
             sampling = SamplingPlan(ByGroup(), is_random=True)  # the run will show the error itself
@@ -68,17 +72,20 @@ def find_sampling_plan(
 
 
 def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
-    """The first misrouting rules out rows, the second groups, and a failure extreme draws."""
+    """The plan that the `earlier` setbacks leave open.
+
+    The first misrouting rules out rows, the second groups, and any failure rules out extreme draws.
+    """
     misrouted = sum(isinstance(setback, Misrouted) for setback in earlier)
-    steers = misrouted == len(earlier)
+    bears_extremes = misrouted == len(earlier)
     if misrouted:
         return (
             _grouped(bench)
-            if steers and misrouted == 1
+            if bears_extremes and misrouted == 1
             else SamplingPlan(ByGroup(), is_random=True)
         )
     sampling, path, is_whole = _by_rows(bench)
-    if not steers:
+    if not bears_extremes:
         return replace(sampling, places=0)
     if sampling.places:
         sampling = _searched(bench, sampling, path)
@@ -88,7 +95,7 @@ def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
     try:
         grouped = _grouped(bench)
     except Misrouted:
-        return replace(sampling, notes=(*sampling.notes, _UNSTEERED))
+        return replace(sampling, notes=(*sampling.notes, _PLAIN_DRAWS))
     found, more = ((len(plan.tail_proposals), bool(plan.drifts)) for plan in (sampling, grouped))
     if not sampling.draws or any(mine < other for mine, other in zip(found, more, strict=True)):
         return grouped
@@ -96,7 +103,7 @@ def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
 
 
 def _by_rows(bench: Bench) -> tuple[SamplingPlan, list[State], bool]:
-    """A plan with nothing found yet, some usual paths, and whether it steers all the draws."""
+    """A plan with nothing found yet, some usual paths, and whether it reaches all the draws."""
     process, rng = bench.process, bench.seed.rng("census")
     sampler = (ByOutcome if process.lists_few_outcomes() else ByRow)(verifying=False)
     loops = process.workload.loops
@@ -104,7 +111,7 @@ def _by_rows(bench: Bench) -> tuple[SamplingPlan, list[State], bool]:
     for t in range(process.horizon + 1):
         scores = rng.standard_normal((_PATHS, _MOST_PLACES))
         generator = ProposalGenerator(rng, scores, sampler.regular_draws(process))
-        untouched = rng.bit_generator.state  # which any draw that it cannot steer would change
+        untouched = rng.bit_generator.state  # any draw that bypasses the scores changes this
         state = sampler.step(process, t, states.copy(state) if t else None, _PATHS, generator)
         path.append(state)
         counts.append(min(generator.dimensions_used, _MOST_PLACES))
@@ -137,10 +144,10 @@ def _searched(bench: Bench, sampling: SamplingPlan, path: list[State]) -> Sampli
 
 
 def _grouped(bench: Bench) -> SamplingPlan:
-    """The plan by groups. Each steered place multiplies the groups, so only one may drift."""
+    """The plan by groups. Each binned place multiplies the groups, so only one may drift."""
     sampler, is_whole = _by_groups(bench)
     sampling = SamplingPlan(
-        sampler, sampler.places, is_random=True, notes=(_UNSTEERED,) * (not is_whole)
+        sampler, sampler.places, is_random=True, notes=(_PLAIN_DRAWS,) * (not is_whole)
     )
     if not sampler.places:
         return sampling
@@ -184,7 +191,7 @@ def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
 def _explained(
     sampling: SamplingPlan, name: str, earlier: list[Setback], in_the_run: int
 ) -> SamplingPlan:
-    """With what the reader should know. What fails only in the run was needed, so it warns."""
+    """The plan with its notes and warnings. A setback in the run itself gives a warning."""
     notes, warned = (
         [text.replace("{name}", name) for text in texts]
         for texts in (sampling.notes, sampling.warnings)

@@ -46,7 +46,7 @@ def earlier() -> tuple[Setback, ...]:
 def with_fallbacks(
     attempt: Callable[[Workers], Result], jobs: int | None, scheduler: str | None = None
 ) -> Result:
-    """Runs `attempt` again after each setback. Nothing that a failed attempt sampled is kept."""
+    """Run `attempt`, and again after each setback. Nothing that a failed one sampled is kept."""
     setbacks: tuple[Setback, ...] = ()
     while True:
         token = _earlier.set(setbacks)
@@ -63,7 +63,7 @@ def with_fallbacks(
 
 @contextmanager
 def on_extreme_draws() -> Iterator[None]:
-    """Turns any failure into a setback. If the draws were not its cause, it comes back without."""
+    """Turn any failure into a setback. One that has another cause recurs in the plain run."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -75,7 +75,7 @@ def on_extreme_draws() -> Iterator[None]:
 
 
 def _is_ours(error: Exception) -> bool:
-    """Whether it arose neither in the code of a problem or an agent, nor over their output."""
+    """Whether the error arose neither in the code of a problem or agent, nor over its output."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
     return packages <= _OUR_PACKAGES and not isinstance(error, StopEnvError)

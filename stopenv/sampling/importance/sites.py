@@ -22,19 +22,20 @@ from stopenv.sampling.inversion import InvertingGenerator, Shape
 from stopenv.sampling.laws import Law
 
 _ADAPTER = "stopenv.problems.simulator"  # the module that calls a problem's own code
+_FEW_CALLERS = 5  # single paths that may by chance call a line that their batch did not
 
 Line: TypeAlias = tuple[tuple[str, int], ...]  # the calls that led to a draw
-Key: TypeAlias = tuple[Line, int]  # with how often the step has drawn there before
+Key: TypeAlias = tuple[Line, int]  # a line, and how often the step has drawn there before
 
 SEVERAL_DRAWS = "a path takes several draws from one call"
 _WIDTH = 2.5  # of a listener's normal scores, so that rare branches and large counts show
-LOOP = 0  # in place of a number of calls
+LOOP = 0  # in place of a number of calls, where paths differ in that number
 
 
 class Site(NamedTuple):
     first: int  # the place of its first number
     shape: Shape  # for a path on its own; () if it cannot be weighted
-    calls: int  # of its line, by one path
+    calls: int  # how often one path calls its line
     dates: frozenset[int]  # at which it may be called
 
     @property
@@ -52,7 +53,7 @@ class Site(NamedTuple):
 
 
 class _Located(InvertingGenerator):
-    _draws_for_a_table = 0  # a group's size must not decide whether its draws are steered
+    _draws_for_a_table = 0  # a group's size must not decide whether its draws are inverted
 
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng.bit_generator)
@@ -75,9 +76,10 @@ class _Located(InvertingGenerator):
 
 
 class SiteListener(_Located):
-    """Gives wide draws, and notes the `shapes` that are asked for.
+    """A generator that gives wide draws, and notes the `shapes` that are asked for.
 
-    Its own draws leave `rng` alone, so any change in that shows a draw which cannot be steered.
+    Its own draws leave `rng` alone, so any change in that shows a draw which cannot be
+    importance-sampled.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -103,10 +105,10 @@ class SiteListener(_Located):
 
 
 class ConfinedGenerator(_Located):
-    """Independent draws for a group of `rows` paths. That at place `p` has its quantile between
-    `bounds[:, p]`, so it does not matter which path of the group it reaches.
+    """Independent draws for a group of `rows` paths, each confined to a range of quantiles.
 
-    Where the paths are `weighted`, a call that does not fit its site is a setback.
+    The range of place `p` is `bounds[:, p]`, so it does not matter which path of the group a draw
+    reaches. Where the paths are `weighted`, a call that does not fit its site is a setback.
     """
 
     def __init__(
@@ -154,11 +156,13 @@ class ConfinedGenerator(_Located):
 def sites_of(
     batches: list[SiteListener], rows: int, alone: list[list[SiteListener]]
 ) -> dict[Key, Site]:
-    """From what listeners heard at each date: of a batch of so many `rows`, and of single paths."""
+    """The sites that listeners heard at each date, in a batch of `rows` and in single paths."""
     for batch, paths in zip(batches, alone, strict=True):
         heard = Counter(line for path in paths for line, repeat in path.shapes if not repeat)
         if any(
-            not batch.calls[line] for line, count in heard.items() if count > max(5, len(paths) / 2)
+            not batch.calls[line]
+            for line, count in heard.items()
+            if count > max(_FEW_CALLERS, len(paths) / 2)
         ):
             raise Misrouted("the draws of a path depend on the other paths of its batch")
     paths, sites, first = [path for paths in alone for path in paths], dict[Key, Site](), 0

@@ -10,14 +10,15 @@ from stopenv.runtime.states import State
 from stopenv.sampling.importance.quadrature import Quadrature
 from stopenv.sampling.importance.sampler import Sampler
 
-_FRAMED_DRAWS = range(3, 25)
-_TRIAL_INNER, _REPEATS, _GAIN = 32, 8, 0.8
+_FRAMED_DRAWS = range(3, 25)  # the numbers of draws in a step for which frames are tried
+_TRIAL_INNER, _REPEATS = 32, 8  # the fewest inner samples of a mean, and the means of each state
+_GAIN = 0.8  # frames are chosen if their variance is under this share of the lattice's
 
 
 def suits_frames(
     process: Process, path: list[State], draws: int, sampler: Sampler, rng: np.random.Generator
 ) -> bool:
-    """Whether they find the next reward's mean with less noise. They do badly where it jumps."""
+    """Whether frames find the next reward's mean with less noise. They do badly if it jumps."""
     if draws not in _FRAMED_DRAWS or process.workload.loops:
         return False
     inner_samples, n = max(_TRIAL_INNER, 4 * draws + 2), states.count(path[0])
