@@ -75,10 +75,10 @@ def two_cores() -> None:
     cases = [
         ("call, ± 0.01", "MaxCall-v0", {"tolerance": 0.01}, 7),
         ("put, ± 0.0001", "Bermudan-v0", {"tolerance": 1e-4}, 7),
-        ("call, default", "MaxCall-v0", {}, 5),
-        ("put, default", "Bermudan-v0", {}, 5),
+        ("call, medium effort", "MaxCall-v0", {"effort": "medium"}, 5),
+        ("put, medium effort", "Bermudan-v0", {"effort": "medium"}, 5),
         ("call, ± 0.0005", "MaxCall-v0", {"tolerance": 5e-4}, 3),
-        ("the put as an ordinary env", Put, {}, 1),
+        ("the put as an ordinary env", Put, {"effort": "medium"}, 1),
     ]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for name, env, options, count in size(cases, cases[:1]):
@@ -100,7 +100,7 @@ def cluster() -> None:
 
     titles = "one worker, s", "two, s", "gain", "serial share", "gain of 64, at most"
     header("an env at 2 ms a step", *titles)
-    cases, seconds = {"default effort": {}, "1,000 paths": {"paths": 1_000}}, []
+    cases, seconds = {"medium effort": {"effort": "medium"}, "1,000 paths": {"paths": 1_000}}, []
     with tempfile.TemporaryDirectory() as folder, local_cluster(Path(folder)) as (address, start):
         for count in (1, 2):
             start()

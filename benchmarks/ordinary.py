@@ -1,4 +1,4 @@
-"""Ordinary envs, solved unchanged at the default effort. Arguments: some of their names."""
+"""Ordinary envs, solved unchanged at medium effort. Arguments: some of their names."""
 
 import sys
 import time

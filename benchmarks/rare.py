@@ -1,4 +1,4 @@
-"""Problems whose value rests on rare events, at the default effort. Arguments: a seed."""
+"""Problems whose value rests on rare events, at medium effort. Arguments: a seed."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""Several stops, at the default effort: every known value, as a whole `stopenv solve`."""
+"""Several stops, at medium effort: every known value, as a whole `stopenv solve`."""
 
 from common import TINY, command, estimate, header, row, size
 from stopenv.plugins.known_values import known_values

@@ -44,7 +44,7 @@ class Experiment:
         costs: Costs | None = None,
         is_timed: bool = False,
     ) -> None:
-        """`costs` are those of an earlier experiment. `is_timed` says that the user set a time limit."""
+        """`costs` are those of an earlier experiment. `is_timed` says that there is a time limit."""
         self._start = time.perf_counter()
         self.seed = Seed.of(seed)
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)

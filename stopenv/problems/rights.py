@@ -169,7 +169,7 @@ class Rights:
     @cached_property
     def _usual_edges(self) -> Edges:
         """The edges of a date that is neither a deadline nor the horizon."""
-        return self.edges(-2)
+        return self.edges(self.horizon + 1)
 
     def _break_even(self, edges: Edges, waiting: Array, bonus: float) -> Array:
         """The reward at which a use breaks even: minus the margin of a reward of 0."""

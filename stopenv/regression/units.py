@@ -25,6 +25,30 @@ def _sine(angle: Any) -> Any:
 
 
 @kernel
+def _evaluate_one(
+    inputs: Array,
+    centre: Array,
+    inverse_scale: Array,
+    weights: Array,
+    heights: Array,
+    first_wave: int,
+    output: Array,
+) -> Any:
+    """`evaluate` for one path, where setting up its loops along the paths would take longer."""
+    x, total = np.empty(len(inputs), np.float32), np.float32(0)
+    for j in range(len(x)):
+        x[j] = min(max((inputs[j, 0] - centre[j]) * inverse_scale[j], -FARTHEST), FARTHEST)
+    for h in range(len(weights)):
+        z = weights[h, -1]
+        for j in range(len(x)):
+            z += weights[h, j] * x[j]
+        if h:
+            z = heights[h] * (np.sqrt(np.float32(1) + z * z) if h < first_wave else _sine(z))
+        total += z
+    return min(max(output[0] + output[1] * total, output[2]), output[3])
+
+
+@kernel
 def evaluate(
     inputs: Array,
     centre: Array,
@@ -36,6 +60,11 @@ def evaluate(
     values: Array,
 ) -> None:
     k, n = inputs.shape
+    if n == 1:
+        values[0] = _evaluate_one(
+            inputs, centre, inverse_scale, weights, heights, first_wave, output
+        )
+        return
     block = min(n, _BLOCK)
     x = np.empty((k, block), np.float32)
     z, total = np.empty(block, np.float32), np.empty(block, np.float32)

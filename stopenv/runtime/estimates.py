@@ -162,7 +162,7 @@ def tally_for(overlap: int) -> Tally:
 def unseen_size(plain: list[Estimate], paths: int, draws: bool, deviation: float) -> float:
     """The deviation of the `plain` rewards that agents earned.
 
-    If paths draw and yet agree, it is the `deviation` of all rewards, or failing that their size or 1.
+    If paths draw and yet agree, it is the `deviation` of all rewards, or else their size or 1.
     """
     deviation, size = (
         max(e.stderr for e in plain) * math.sqrt(paths),

@@ -59,4 +59,4 @@ def test_the_docs_name_every_problem_parameter_agent_and_public_name():
         assert all(f"{name}=" in entry.partition("###")[0] for name in env["params"]), env["id"]
     assert all(f"`{agent['name']}`" in text["agents"] for agent in listing["agents"])
     assert all(f"`{name}" in text["toolkit"] for name in stopenv.toolkit.__all__)
-    assert all(f"`{name}`" in text["architecture"] for name in stopenv.__all__)
+    assert all(f"`{name}`" in text["development"] for name in stopenv.__all__)

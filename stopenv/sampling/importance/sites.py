@@ -144,7 +144,9 @@ class ConfinedGenerator(_Located):
 
     def _admits(self, law: Law, parameters: list[Any], count: int) -> bool:
         if not (admits := super()._admits(law, parameters, count)) and self._weighted:
-            raise Misrouted("a draw can be steered in some groups of paths and not in others")
+            raise Misrouted(
+                "a draw can be importance-sampled in some groups of paths and not in others"
+            )
         return admits
 
     def _source(self, shape: Shape, normal: bool) -> Array:
