@@ -19,14 +19,17 @@ from stopenv.toolkit import (
 from stopenv_agents.neural.encoding import Encoder
 from stopenv_agents.neural.network import Network, reproducible_torch
 
-_BATCH = 1_024
+_BATCH = 1_024  # the paths in one gradient step
+_CONVEX_SHARE = 0.1  # the share of each date's updates that use the convex loss
+_FEWEST_UPDATES = 20  # for each date, however long the horizon is
 
 
 @dataclass(eq=False, kw_only=True)
 class DOSAgent(Checked, Agent):
     """Deep optimal stopping: each date's network maximises the reward of a soft decision.
 
-    `updates` is the number of gradient steps for each date. Each date starts from the next one's.
+    `updates` is the number of gradient steps for each date. Each date's network starts from the
+    weights of the next date's.
     """
 
     paths: PathCount | None = None
@@ -54,7 +57,9 @@ class DOSAgent(Checked, Agent):
         self._floor = float(rewards[-1].min())
         self._networks: list[Network] = []
         total = training.by_effort(1_500, 6_000, 40_000)
-        updates = self.updates or min(max(total // max(training.horizon, 1), 20), total // 8)
+        updates = self.updates or min(
+            max(total // max(training.horizon, 1), _FEWEST_UPDATES), total // 8
+        )
         earned, width = rewards[-1], self.width
         with reproducible_torch(int(rng.integers(2**31))):
             inputs = len(self._encoder.centre) + 2
@@ -76,7 +81,7 @@ class DOSAgent(Checked, Agent):
                     optimiser.param_groups[0]["lr"] = self.learning_rate * (1 - step / updates)
                     rows = torch.from_numpy(rng.integers(len(x), size=_BATCH))
                     logits, stakes = net(x[rows])[:, 0], gains[rows]
-                    if step < 0.1 * updates:
+                    if step < _CONVEX_SHARE * updates:
                         # A convex stand-in with the same best decisions. Alone, the paper's
                         # objective saturates at "never stop" where stopping is rarely right.
                         loss = (

@@ -7,17 +7,19 @@ import numpy as np
 from stopenv import Agent, StopEnvError, Training
 from stopenv.toolkit import REWARD, Array, UnlistedStateError, simulator_of, solved_states
 
-_SAME = 1e-7  # as a share of each column's size
+_SAME = 1e-7  # observations this close, as a share of each column's size, are the same
 
 
 class ExactAgent(Agent):
     """Backward induction, for problems that list their transitions."""
 
     def learn(self, training: Training) -> None:
-        self._known, self._waiting = solved_states(training.simulator)
+        self._known, self._continuation = solved_states(training.simulator)
         self._indexes: dict[int, Any] = {}
-        for t, (known, waiting) in enumerate(zip(self._known, self._waiting, strict=True)):
-            stops = known[:, REWARD] > waiting
+        for t, (known, continuation) in enumerate(
+            zip(self._known, self._continuation, strict=True)
+        ):
+            stops = known[:, REWARD] > continuation
             if (stops[..., self._nearest(t, known)] != stops).any():
                 raise StopEnvError(
                     f"States that call for different actions look the same at date {t}. "
@@ -26,7 +28,7 @@ class ExactAgent(Agent):
 
     def margins(self, t: int, observations: Array) -> Array:
         nearest = self._nearest(t, observations[:, : self._known[t].shape[1]])
-        margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._waiting[t])[:, nearest]
+        margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._continuation[t])[:, nearest]
         return simulator_of(self).rights.at_level(margins, observations)
 
     def _nearest(self, t: int, observations: Array) -> Array:
@@ -50,7 +52,11 @@ class ExactAgent(Agent):
         return self.margins(t, observations) > 0
 
     def export(self) -> dict[str, Any]:
-        return {"observations": self._known, "waiting": self._waiting}
+        return {"observations": self._known, "waiting": self._continuation}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._known, self._waiting, self._indexes = stored["observations"], stored["waiting"], {}
+        self._known, self._continuation, self._indexes = (
+            stored["observations"],
+            stored["waiting"],
+            {},
+        )

@@ -32,7 +32,9 @@ from stopenv.toolkit import (
 Budget = Annotated[int, Field(ge=0, le=10**30)]
 Method = Literal["fitted", "nested"]
 _ZERO = np.zeros(())  # numpy compares faster with an array than with a number
-_NESTED_KEYS = ("depth", "inner", "thresholds", "floor")  # of a stored `NestedPolicy`
+_NESTED_KEYS = ("depth", "inner", "thresholds", "floor")  # what a `NestedPolicy` stores
+# Inner samples are halved until the steps of a date are this many times their number squared.
+_STEPS_PER_INNER_SQUARED = 64
 
 
 @dataclass(eq=False, kw_only=True)
@@ -168,12 +170,15 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
 
 
 def _sizes(training: Training, parts: int = 1, **chosen: int | None) -> Any:
-    """Of the fit: those `chosen`, and else the effort's, within one of a budget's `parts`."""
+    """The sample sizes of the fit: those `chosen`, and otherwise the effort's.
+
+    They fit within one of the `parts` of a budget of steps.
+    """
     sizes = sizes_for(training)
     if training.steps is not None:
         # On a tight budget, paths are worth more than inner samples.
         per_date = training.steps // parts // max(training.horizon, 1)
-        while sizes.inner > 2 and per_date < 64 * sizes.inner**2:
+        while sizes.inner > 2 and per_date < _STEPS_PER_INNER_SQUARED * sizes.inner**2:
             sizes = replace(sizes, inner=sizes.inner // 2)
     given: dict[str, Any] = {key: size for key, size in chosen.items() if size is not None}
     if given or training.steps is not None:

@@ -24,8 +24,9 @@ from stopenv.toolkit import (
     track,
 )
 
-_FEWEST_IN_THE_MONEY = 50
+_FEWEST_IN_THE_MONEY = 50  # with fewer paths in the money, a regression uses every path
 _ZERO = np.zeros(())  # numpy compares faster with an array than with a number
+_PATHS_FACTOR = 8  # times the expansion's paths, since this method takes no inner samples
 
 
 def backward_induction(
@@ -34,7 +35,9 @@ def backward_induction(
     allowed: Array | None = None,
     rights: Rights | None = None,
 ) -> Array:
-    """What each path earns. `regress(t, rows, targets)` gives the fitted values on those rows.
+    """What each path earns, shape (n,), from `rewards` and `allowed` of shape (dates, n).
+
+    `regress(t, rows, targets)` gives the fitted continuation values on those rows.
 
     As in the paper, only the paths in the money enter a regression: here, those whose reward is
     above the least final one, or above 0 if a right may lapse. Several stops have a row of
@@ -49,9 +52,9 @@ def backward_induction(
         rows = np.flatnonzero(free & (rewards[t] > rights.floors(floor).min()))
         if len(rows) < min(_FEWEST_IN_THE_MONEY, n / 4):
             rows = np.arange(n)
-        waiting = regress(t, rows, earned[:, rows] if rights.several else earned[0, rows])
+        continuation = regress(t, rows, earned[:, rows] if rights.several else earned[0, rows])
         uses = np.zeros((rights.levels, n), bool)
-        uses[:, rows] = rewards[t, rows] > rights.prices(t, np.atleast_2d(waiting), floor)
+        uses[:, rows] = rewards[t, rows] > rights.prices(t, np.atleast_2d(continuation), floor)
         earned = rights.followed(rewards[t], earned, uses & free)
     return earned[0]
 
@@ -72,7 +75,9 @@ class LSMAgent(Checked, Agent):
     def learn(self, training: Training) -> None:
         sizes = sizes_for(training)
         rights = training.simulator.rights
-        wanted = self.paths or training.affordable(8 * sizes.paths // max(rights.modes // 8, 1))
+        wanted = self.paths or training.affordable(
+            _PATHS_FACTOR * sizes.paths // max(rights.modes // 8, 1)
+        )
         observations, allowed = training.sample_with_mask(
             training.within_budget(wanted, training.horizon)
         )

@@ -11,6 +11,8 @@ from stopenv.toolkit import REWARD, Array, Checked, PathCount, margins, simulato
 from stopenv_agents.lsm import backward_induction
 from stopenv_agents.neural.encoding import Encoder
 
+_RIDGE = 1e-6  # the penalty for each path, which keeps the normal equations invertible
+
 
 @dataclass(eq=False, kw_only=True)
 class RLSMAgent(Checked, Agent):
@@ -37,7 +39,7 @@ class RLSMAgent(Checked, Agent):
             hidden = self._hidden(t, observations[t, rows])
             centre, level = hidden.mean(axis=0), targets.mean()
             hidden -= centre
-            gram = hidden.T @ hidden + 1e-6 * len(rows) * np.eye(self.width)
+            gram = hidden.T @ hidden + _RIDGE * len(rows) * np.eye(self.width)
             slopes = np.linalg.solve(gram, hidden.T @ (targets - level))
             self._coefficients[t] = *slopes, level - centre @ slopes
             return hidden @ slopes + level
@@ -46,10 +48,10 @@ class RLSMAgent(Checked, Agent):
         backward_induction(observations[..., REWARD], regress, allowed)
 
     def margins(self, t: int, observations: Array) -> Array:
-        waiting = (
+        continuation = (
             self._hidden(t, observations) @ self._coefficients[t, :-1] + self._coefficients[t, -1]
         )
-        return margins(observations[:, REWARD], waiting, self._floor)
+        return margins(observations[:, REWARD], continuation, self._floor)
 
     def stops(self, t: int, observations: Array) -> Array:
         return self.margins(t, observations) > 0

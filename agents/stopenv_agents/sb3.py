@@ -8,7 +8,7 @@ from stopenv import StopEnvError
 from stopenv.toolkit import import_extra, unknown
 from stopenv_agents.neural.reinforcement import ReinforcementAgent
 
-_OWN = ("A2C", "DQN", "PPO")
+_OWN = ("A2C", "DQN", "PPO")  # the algorithms of Stable-Baselines3 that take discrete actions
 
 
 @dataclass(eq=False)

@@ -22,7 +22,8 @@ from stopenv.toolkit import (
 # A leaf is {"stop": bool}; a split is {"variable", "level", "low": Node, "high": Node}.
 Node: TypeAlias = dict[str, Any]
 
-_VARIABLES = 16  # the date, then the first inputs
+_VARIABLES = 16  # the most variables to split on: the date, then the first inputs
+_FEWEST_PATHS = 1_000  # to train on, however long the horizon is
 
 
 @dataclass(eq=False, kw_only=True)
@@ -41,7 +42,9 @@ class TreeAgent(Checked, Agent):
 
     def learn(self, training: Training) -> None:
         rows = training.by_effort(100_000, 400_000, 2_000_000)
-        wanted = self.paths or training.affordable(max(rows // (training.horizon + 1), 1_000))
+        wanted = self.paths or training.affordable(
+            max(rows // (training.horizon + 1), _FEWEST_PATHS)
+        )
         observations, allowed = training.sample_with_mask(
             training.within_budget(wanted, training.horizon)
         )
@@ -92,7 +95,7 @@ class TreeAgent(Checked, Agent):
                 *low,
             ]
 
-        simulator_of(self)  # raises if it is not
+        simulator_of(self)  # raises if the agent is not fitted
         return "\n".join(lines(self._root))
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""Raising an alarm soon after a hidden change. The state holds the belief, never the secret."""
+"""Raising an alarm soon after a hidden change. The state holds only the belief about it."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -16,7 +16,7 @@ Signal = Annotated[float, Field(ge=0, le=10)]
 def _filter_step(
     state: Array, hazard: float, patterns: Array, memory: float, rng: np.random.Generator
 ) -> Array:
-    """One date on. The columns are the expected delay, the belief in each regime, and any channels.
+    """The states one date later: the expected delay, the belief in each regime, and any channels.
 
     After the change to regime `r`, a reading is `patterns[r]` plus standard normal noise. The
     regime is drawn from the belief and then forgotten, which gives the reading its true law.

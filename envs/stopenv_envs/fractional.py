@@ -9,7 +9,7 @@ from pydantic import Field
 from stopenv import Problem
 from stopenv.toolkit import Array, Checked, Traits, kernel
 
-_FORECASTS = 9
+_FORECASTS = 9  # the number of lags whose forecasts are features
 
 
 @dataclass

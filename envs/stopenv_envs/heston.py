@@ -13,8 +13,9 @@ from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Trai
 from stopenv_envs.markets import Correlation, Kind, Rate, Years, payoff
 
 _LONGEST_STEP = 0.05  # in units of the time of mean reversion, of vol of vol, or of a year
-_MOST_SUBSTEPS = 200
+_MOST_SUBSTEPS = 200  # for each date, which bounds the cost of extreme parameters
 _TINY = 1e-12  # stands for a parameter of 0, which gives its limit
+_CRITICAL_PSI = 1.5  # Andersen's switch from the quadratic scheme to the exponential one
 
 
 @dataclass
@@ -79,10 +80,10 @@ class Heston(Checked, Problem):
 
 def _surprise(mean: Array, psi: Array, shock: Array) -> Array:
     """The next variance less its `mean`, where `psi` is its own variance over the mean's square."""
-    inverse = 2 / np.clip(psi, 1e-100, 1.5)
+    inverse = 2 / np.clip(psi, 1e-100, _CRITICAL_PSI)
     b_squared = inverse - 1 + np.sqrt(inverse * (inverse - 1))
     result = mean / (1 + b_squared) * (2 * np.sqrt(b_squared) * shock + shock**2 - 1)
-    if (low := psi > 1.5).any():
+    if (low := psi > _CRITICAL_PSI).any():
         moving = 2 / (psi[low] + 1)
         result[low] = mean[low] * (np.log(moving / ndtr(-shock[low])).clip(0) / moving - 1)
     return result

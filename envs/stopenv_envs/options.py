@@ -12,7 +12,7 @@ from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Trai
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 
 _MOST_CORRELATED = 2_000  # assets; the factorisation is cubic
-_LEADERS = 7
+_LEADERS = 7  # the number of highest prices that are features
 
 
 class GeometricBrownian:
@@ -22,15 +22,15 @@ class GeometricBrownian:
         self, growth: Array, volatility: Array, years: float, factor: Array | None = None
     ) -> None:
         self._drift = (growth - volatility**2 / 2) * years
-        self._spread = volatility * math.sqrt(years)
+        self._deviation = volatility * math.sqrt(years)
         self._factor = factor
 
     def step(self, prices: Array, rng: np.random.Generator) -> None:
-        """Overwrites `prices`."""
+        """Advance `prices`, shape (n, assets), by one step in place."""
         shocks = rng.standard_normal(prices.shape)
         if self._factor is not None:
             shocks = (self._factor @ shocks.T).T
-        shocks *= self._spread
+        shocks *= self._deviation
         shocks += self._drift
         prices *= np.exp(shocks, out=shocks)
 
@@ -81,7 +81,7 @@ class MaxCall(Checked, Problem):
         return payoff("call", state.max(axis=1), self.strike, discount)
 
     def features(self, t: int, seen: Array) -> Array | None:
-        """Alike assets differ only by rank: the leaders, and power means for the crowd."""
+        """The highest prices, and power means of all, if the assets differ only by their rank."""
         if not self._alike:
             return None
         leaders = largest(seen, _LEADERS)

@@ -11,7 +11,8 @@ from stopenv import Problem, StopEnvError
 from stopenv.toolkit import Array, Checked, NonNegative, Positive, Traits
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 
-_MOST_STEPS = 2_000
+_MOST_STEPS = 2_000  # the state grows with the steps, and the kernel's matrix with their square
+_FORECASTS = 7  # the number of lags whose forecast volatilities are features
 
 
 @dataclass
@@ -52,7 +53,7 @@ class RoughBergomi(Checked, Problem):
         self._variance = np.sum(self._impact**2, axis=1) + self._local**2 * (
             np.arange(steps + 1) > 0
         )
-        self._lags = np.geomspace(1, steps + 1, 7).round().astype(int) - 1
+        self._lags = np.geomspace(1, steps + 1, _FORECASTS).round().astype(int) - 1
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
         state = np.zeros((n, 1 + len(self._variance)), order="F")

@@ -10,11 +10,11 @@ from stopenv import Problem
 from stopenv.toolkit import Array, Checked, Probability, Traits
 
 _YEARLY_GROWTH = np.array([1.078, 1.145])  # the UKPDS `d`, for coronary events and strokes
-# Ours: the yearly trend and noise of the log lipid ratio, systolic pressure and HbA1c.
+# The yearly trend and noise of the log lipid ratio, systolic pressure and HbA1c are our own choice.
 _TREND = np.array([0.0, 0.3, 0.03])
 _NOISE = np.array([0.08, 4.0, 0.25])
-_RANGE = np.array([[np.log(1.5), 80, 4], [np.log(15), 250, 16]])
-_FACTORS, _EVENT_FREE, _EARNED = slice(3), 3, 4
+_RANGE = np.array([[np.log(1.5), 80, 4], [np.log(15), 250, 16]])  # the factors are clipped to it
+_FACTORS, _EVENT_FREE, _EARNED = slice(3), 3, 4  # the columns of the state
 
 
 @dataclass

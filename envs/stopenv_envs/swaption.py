@@ -49,7 +49,7 @@ class Swaption(Checked, Problem):
                 f"Swaption: first_exercise must be a payment period or more before maturity, "
                 f"so at most {self._times[-2]:g} with these payments_per_year."
             )
-        # Measured from the maturity, which makes the last bond the numeraire.
+        # The loadings are measured from the maturity, which makes the last bond the numeraire.
         left = self.maturity - self._times
         self._loadings = -np.exp(-a * self._times) * left * _relative_growth(-a * left)
         self._variances = self.volatility**2 * self._times * _relative_growth(2 * a * self._times)
@@ -58,8 +58,8 @@ class Swaption(Checked, Problem):
         return np.zeros((n, 1))
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        spread = math.sqrt(self._variances[t + 1] - self._variances[t])
-        return state + spread * rng.standard_normal(state.shape)
+        deviation = math.sqrt(self._variances[t + 1] - self._variances[t])
+        return state + deviation * rng.standard_normal(state.shape)
 
     def reward(self, t: int, state: Array) -> Array:
         if self._times[t] < self.first_exercise - 1e-9:

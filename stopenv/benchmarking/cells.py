@@ -47,7 +47,7 @@ class Cell:
     effort: Effort
     paths: int | None
     context: dict[str, str]  # versions and fingerprints that the numbers depend on
-    # As the suite was planned with them, so that all cells agree.
+    # These are fixed when the suite is planned, so that all cells agree.
     costs: tuple[float, float] | None = None
     timings: list[float] | None = None
     horizon: int | None = None

@@ -15,7 +15,7 @@ class Store:
         self._unsaved: dict[str, dict[str, Any]] = {}
 
     def get(self, key: str) -> dict[str, Any] | None:
-        """None where the cell is missing or damaged; it is then simply run again."""
+        """The stored cell, or None if it is missing or damaged. It is then run again."""
         try:
             return archive.read(self._folder / f"{key}.zip", _FORMAT, _VERSION)
         except StopEnvError:
@@ -29,7 +29,7 @@ class Store:
         return (self.get(key) or self._unsaved.get(key, {})).get("value")
 
     def remember(self, key: str, value: Any) -> None:
-        """`commit` will keep it, unless there is a value already."""
+        """Set `value` aside for `commit` to store, unless `key` has a value already."""
         if self.recall(key) is None:
             self._unsaved[key] = {"value": value}
 

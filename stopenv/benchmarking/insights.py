@@ -11,7 +11,8 @@ from stopenv.plugins import parameters
 from stopenv.policies.runner import AgentRunner
 from stopenv.problems.simulator import Simulator
 
-_DEPTH = 30
+_DEPTH = 30  # the terms in the chart of convergence
+_WIDEST_OBSERVATION = 6  # regions are not looked for if an observation has more columns
 
 
 def convergence(process: Simulator, seed: int) -> list[dict[str, float]]:
@@ -34,7 +35,11 @@ def of_agent(runner: AgentRunner, process: Simulator, with_regions: bool) -> dic
 
 def _regions(runner: AgentRunner, process: Simulator) -> dict[str, Any] | None:
     """Where the agent stops among the states that paths visit, if one or two coordinates vary."""
-    if runner.plans or not process.horizon or process.shape[1] - process.graph.columns > 6:
+    if (
+        runner.plans
+        or not process.horizon
+        or process.shape[1] - process.graph.columns > _WIDEST_OBSERVATION
+    ):
         return None
     if summary := runner.fitting.summary:
         if summary.remembers:  # the observation alone does not settle its decisions

@@ -46,7 +46,7 @@ class ProblemPlan:
 
 
 def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
-    """`folder` is the suite's own, from which its paths are taken."""
+    """A plan for each problem. The suite's file paths are relative to `folder`."""
     plans = []
     names = distinct(entry.name or label(entry.env) for entry in suite.problems)
     for name, entry in zip(names, suite.problems, strict=True):

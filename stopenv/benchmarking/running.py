@@ -82,7 +82,7 @@ def benchmark(
     results = Benchmark(
         {
             "format": FORMAT,
-            # The first where it will do, since earlier releases can read that too.
+            # Version 1 is written where it suffices, since earlier releases can read it.
             "version": 1 if all(p["upper_kind"] == "observed" for p in problems) else VERSION,
             "ok": all(agent["status"] == "ok" for p in problems for agent in p["agents"]),
             "suite": parameters.jsonable(chosen.model_dump()),

@@ -18,20 +18,23 @@ from stopenv.runtime.atomic import write_atomically
 
 @dataclass(frozen=True)
 class Source:
-    """`target` is a name, an address or a class. `files` are those it needs, `path`'s first."""
+    """A problem or an agent, with its arguments and the files that it needs.
+
+    `target` is a name, an address or a class. The first of the `files` is the one at `path`.
+    """
 
     target: Any
     arguments: dict[str, Any]
     fingerprint: str
     path: Path | None = None
     files: dict[str, bytes] = field(default_factory=dict, repr=False)
-    root: Path = Path()  # from which `files` are named
+    root: Path = Path()  # the names in `files` are relative to this folder
 
     @classmethod
     def registered(
         cls, name: str, entry: registry.Entry | None, arguments: dict[str, Any]
     ) -> "Source":
-        """What the running script registers or defines is unknown to workers, so it travels."""
+        """The source of a name. It holds the class, since workers lack what a script registers."""
         if entry is None and addresses.is_address(name):
             module, _, id = name.partition(":")
             addresses.import_named(module)
@@ -48,7 +51,7 @@ class Source:
 
     @classmethod
     def in_file(cls, address: str, folder: Path, arguments: dict[str, Any]) -> "Source":
-        """`file.py:Name` or a saved policy, with the path taken from `folder`."""
+        """The source of `file.py:Name` or of a saved policy, whose path is relative to `folder`."""
         script = addresses.file_of(address)
         path = (folder / (script or Path(address).expanduser())).absolute()
         name = "" if script is None or address.endswith(".py") else ":" + address.rpartition(":")[2]
@@ -56,7 +59,7 @@ class Source:
         return cls(name, arguments, addresses.digest(files), path, files, addresses.root(path))
 
     def here(self) -> Any:
-        """The target on this machine. Files that are absent or have changed since are laid out."""
+        """The target for this process. Files that are absent or changed go to a scratch folder."""
         if self.path is None:
             return self.target
         with suppress(OSError):

@@ -15,7 +15,7 @@ from stopenv.runtime.encodings import evident_encoding
 
 SHIPPED = Path(__file__).with_name("suites")
 VERSION = 1
-_MOST_BYTES = 1_000_000
+_MOST_BYTES = 1_000_000  # a longer file is refused unparsed, since it cannot be meant as a suite
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 

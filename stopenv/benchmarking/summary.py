@@ -28,7 +28,7 @@ Record = dict[str, Any]
 
 
 def interval(samples: Array, unseen: float = 0.0, overlap: int = 1) -> dict[str, float]:
-    """The mean of `samples`, (training seeds, paths), its standard error and 95% interval.
+    """The mean of `samples`, shape (training seeds, paths), its standard error and 95% interval.
 
     All seeds meet the same paths, so the two sources of noise add. Satterthwaite's degrees of
     freedom widen the interval where a few seeds make most of the error.
@@ -44,7 +44,7 @@ def interval(samples: Array, unseen: float = 0.0, overlap: int = 1) -> dict[str,
         half = float(stdtrit(freedom, 0.975)) * stderr
     mean = over_paths.mean
     (low, high), normal = over_paths.interval, Z_95 * over_paths.stderr
-    # What skew or an unseen event adds on the paths comes on top.
+    # The interval keeps any widening that skew or an unseen event causes over the paths.
     return {
         "mean": mean,
         "stderr": stderr,
@@ -134,7 +134,7 @@ def _unseen(runs: list[Record], yardstick: Record) -> float:
 
 
 def _played(run: Record, yardstick: Record) -> Played:
-    """The martingale is a control only on its own paths."""
+    """The run's play. It has modes, for the control variate, only on the martingale's own paths."""
     if run["paths"] != yardstick["paths"]:
         return Played(run["dates"], run["rewards"])
     return Played.stopped_at(yardstick["graph"], run["dates"], run["rewards"])

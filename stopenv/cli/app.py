@@ -31,6 +31,7 @@ app = Typer(
 
 # The result, and a file to write once it is on the screen: a full disk must not cost the numbers.
 Outcome = tuple[Any, Callable[[], Any] | None]
+_GC_THRESHOLD = 100_000  # the allocations between garbage collections; see `main`
 
 
 def command(function: Callable[..., Outcome]) -> Callable[..., None]:
@@ -305,7 +306,7 @@ def main() -> None:
     """Run a command. Bad input exits with status 2 and one line; STOPENV_DEBUG=1 shows more."""
     # Importing numba makes so many objects that collecting them, on the way in and again on the
     # way out, takes a quarter of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_GC_THRESHOLD)
     atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     if hasattr(sys.stdout, "reconfigure"):  # an ASCII terminal gets an escape, not a crash

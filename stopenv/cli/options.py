@@ -38,7 +38,7 @@ ContinueAction = Annotated[
 Seed = Annotated[int, Option(help="Fixes every number, whatever --jobs is.")]
 Effort = Annotated[str, Option(metavar="low|medium|high", help="How much work to spend.")]
 Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
-# Shared by every command, so accepted where they change nothing.
+# Every command accepts these options, even one in which they change nothing.
 IgnoredEffort = Annotated[str, Option(hidden=True)]
 IgnoredJobs = Annotated[int | None, Option(hidden=True)]
 Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
@@ -76,7 +76,7 @@ class Group:
 
 @dataclass
 class Chosen(Group):
-    """The problem."""
+    """The options that choose the problem."""
 
     env: Env
     assignments: Set = None

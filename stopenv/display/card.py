@@ -8,7 +8,7 @@ from typing import NamedTuple
 from stopenv.display.tables import table
 
 ONE_ERROR = "± is one standard error"
-_LABEL = 14
+_LABEL = 14  # the least width of the column of labels, in characters
 _LEFT, _RIGHT = 'style="text-align: left"', 'style="text-align: right; white-space: nowrap"'
 
 
@@ -40,7 +40,7 @@ class Card:
         return "\n\n".join(filter(None, parts))
 
     def html(self) -> str:
-        """The classes keep a notebook from reading dollar signs as formulas."""
+        """The card as HTML. Its CSS classes keep a notebook from reading `$` as a formula."""
         parts = [f"<p><b>{escape(self.title)}</b></p>"] * bool(self.title)
         if self.rows:
             body = "".join(_row("td", row) for row in self.rows)

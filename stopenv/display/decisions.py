@@ -17,13 +17,14 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
+# The paths times dates to sample for a chart, and the limits on the paths.
 _ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
-_BINS, _MOST_DATES = 48, 100
+_BINS, _MOST_DATES = 48, 100  # the most cells of a grid along a coordinate, and along the dates
 
 
 @dataclass(frozen=True)
 class Decisions:
-    """At every date of whole paths, even those after a stop. Every right is still held."""
+    """An agent's decisions at every date of whole paths, as if it had not yet used any right."""
 
     runner: AgentRunner
     process: Simulator
@@ -41,7 +42,7 @@ class Decisions:
 
     @cached_property
     def names(self) -> list[str]:
-        """Of the columns of an observation."""
+        """The name of each column of an observation."""
         return ["date", self.process.reward_name, *self.process.column_names()]
 
     @cached_property
@@ -70,13 +71,13 @@ class Decisions:
 
     @cached_property
     def last_dates(self) -> Array:
-        """Of each path: that of its first stop, or else the last on which it ran."""
+        """The date of each path's first stop, or else the last date on which it ran, shape (n,)."""
         ends = np.maximum(self.running.sum(axis=0) - 1, 0)
         return np.where(self.stops.any(axis=0), self.stops.argmax(axis=0), ends)
 
     @cached_property
     def reached(self) -> int:
-        """The last date with a decision that its play comes to; any, if it stops at once."""
+        """The last decision date that any path reaches, or the last of all if they stop at once."""
         graph = self.process.graph
         last = graph.is_one_stop * int(self.last_dates.max()) or graph.horizon
         return max(min(last, graph.decisions - 1), 0)
@@ -91,7 +92,10 @@ class Decisions:
     def _grid(
         self, dates: Array, columns: list[int], title: str, bins: tuple[int, int]
     ) -> dict[str, Any]:
-        """`rows` runs up the vertical axis: "#" is stop, "-" continue, " " never visited."""
+        """A grid of decisions, whose `rows` run up the vertical axis.
+
+        In them "#" is stop, "-" is continue, and " " is never visited.
+        """
         running = self.running[dates]
         x, y = self.observations[dates][running][:, columns].T
         edges, stops = [_edges(x, bins[0]), _edges(y, bins[1])], self.stops[dates][running] * 1.0
@@ -108,7 +112,7 @@ class Decisions:
 
 
 def _edges(values: Array, most: int) -> Array:
-    """A bin for each value where there are few; else even bins over all but the extremes."""
+    """The edges of a bin for each value if there are few, or else of even bins without outliers."""
     distinct = np.unique(values.astype(np.float32)).astype(float) if len(values) else np.zeros(1)
     if len(distinct) > most:
         low, high = np.quantile(values, [0.002, 0.998])

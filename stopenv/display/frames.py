@@ -9,7 +9,7 @@ from stopenv.display.leaderboard import Record, standing
 
 
 def frame(rows: Iterable[Mapping[str, Any]], estimates: Iterable[str] = ()) -> Any:
-    """Each of the `estimates` becomes a column of means, and one of standard errors."""
+    """A data frame in which each of the `estimates` has columns for its mean and standard error."""
     import pandas
 
     named = set(estimates)

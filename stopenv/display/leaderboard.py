@@ -23,12 +23,13 @@ _HEADER = (
     "steps",
     "decision",
 )
-_NEGLIGIBLE = 1e-4  # of the value; a difference that is surely smaller is a tie
+_NEGLIGIBLE = 1e-4  # a difference that is surely under this share of the value is a tie
 _WHOSE: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
     "informed": "for someone who knows the hidden cause",
     "hindsight": "for someone who sees the whole episode",
 }
+_FEW_SEEDS = 6  # with fewer, the note warns that intervals are wide
 
 
 def whose(kind: UpperKind, only_for: str | None) -> str:
@@ -39,7 +40,7 @@ def whose(kind: UpperKind, only_for: str | None) -> str:
 
 
 def ranked(problem: Record) -> list[Record]:
-    """Best first, and the failed last."""
+    """The problem's agents, with the best first and those that failed last."""
     return sorted(
         problem["agents"], key=lambda a: -a["value"]["mean"] if "value" in a else float("inf")
     )
@@ -50,7 +51,7 @@ def verdict(difference: dict[str, float], is_best: bool) -> str:
 
 
 def standing(agent: Record, problem: Record) -> str:
-    """Its verdict; but a tie that rests on the noise of a few trainings is no finding."""
+    """The agent's verdict, or `TOO_FEW` for a tie that rests on the noise of a few trainings."""
     if agent.get("verdict") != "tie" or len(agent["seeds"]) < 2:
         return str(agent.get("verdict", "failed"))
     best, difference = (
@@ -68,7 +69,9 @@ def standing(agent: Record, problem: Record) -> str:
 
 def about_the_errors(seeds: int) -> str:
     if seeds > 1:
-        wider = " With so few seeds a 95% interval may reach well beyond twice that." * (seeds < 6)
+        wider = " With so few seeds a 95% interval may reach well beyond twice that." * (
+            seeds < _FEW_SEEDS
+        )
         return f"{ONE_ERROR}, over paths and training seeds.{wider}"
     return (
         f"{ONE_ERROR}, over paths. With one seed it leaves out the noise of training, which may be "

@@ -27,14 +27,14 @@ _FONTS = ("family", "serif", "monospace", "cursive", "fantasy")
 
 
 class Picture(Figure):
-    """A notebook shows it, even one that has not imported pyplot."""
+    """A figure that a notebook shows even if it has not imported pyplot."""
 
     def _repr_png_(self) -> bytes:
         return rendered(self, "png", dpi=110)
 
 
 class Chart(Picture):
-    """A figure that also serves as its one axes, which `Series.plot()` has always given."""
+    """A figure that also serves as its one axes, so that `Series.plot()` can be used as either."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "_axstack" not in vars(self) or not self.axes:
@@ -58,7 +58,7 @@ class Chart(Picture):
 
 @contextmanager
 def styled(settings: dict[str, Any] | None = None) -> Iterator[None]:
-    """Texts take their style as they are made, so this goes around the making of a figure.
+    """Apply our style. It goes around the making of a figure, since texts take their style then.
 
     It starts from matplotlib's defaults, because the charts are laid out for those.
     """

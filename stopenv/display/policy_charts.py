@@ -15,11 +15,13 @@ from stopenv.policies.runner import AgentRunner
 from stopenv.regression.inputs import largest
 from stopenv.runtime.states import Array
 
+# The most sample paths, scattered points, panels of inputs, and boundaries that a chart draws.
 _PATHS, _POINTS, _PANELS, _LEVELS = 5, 2_500, 3, 4
 _CLEAN = 0.01  # the share of decisions that may lie on the wrong side of a boundary
-_TELLING = 0.002  # of the margin's variance, that a further input must explain
-_INK, _WAITING = "#333333", "#6FA8CF"
+_TELLING = 0.002  # the share of the margin's variance that a further input must explain
+_INK, _CONTINUING = "#333333", "#6FA8CF"
 _RANKED = ("largest", "second largest", "third largest", "smallest")
+_AS_TELLING = 1.05  # an input ties with the best if it leaves at most this times the variance
 
 
 @styled()
@@ -40,7 +42,7 @@ def when_to_stop(runner: AgentRunner, title: str) -> Any:
 
 
 def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
-    """`regions` is a grid of `Decisions`."""
+    """Shade where the agent stops. `regions` is a grid from `Decisions`."""
     marks = np.array([list(row) for row in regions["rows"]])
     if len(marks) > 20 and (marks != " ").any():  # close the pinholes that sampling leaves
         spacing = 1, 1 if marks.shape[1] > 20 and regions["axes"][0] != "date" else len(marks)
@@ -90,7 +92,7 @@ def _boundary(decisions: Decisions, column: int) -> Any:
 
 
 def _thresholds(decisions: Decisions, column: int, stops: Array) -> Array:
-    """For each date the level that parts stopping from continuing, or NaN if no one level does."""
+    """The level that parts stopping from continuing at each date, or NaN if no one level does."""
     line = np.full(decisions.reached + 1, np.nan)
     for t, running in enumerate(decisions.running[: len(line)]):
         values = decisions.observations[t, running, column]
@@ -131,7 +133,7 @@ def _regions(decisions: Decisions) -> Any:
 
 
 def _margins(decisions: Decisions) -> Any:
-    """On the paths that are still under way, at the date by which half of the early stops fall."""
+    """A figure of the margins on the paths under way, at the median date of the early stops."""
     dates, last = decisions.last_dates, decisions.reached
     early = np.sort(dates[dates <= last])
     t = int(early[len(early) // 2]) if len(early) else last
@@ -143,7 +145,7 @@ def _margins(decisions: Decisions) -> Any:
     names = _most_telling(inputs, margins)
     *panels, timing = new_panels(1, len(names) + 1, 2.9, 3.3)
     for axes, name in zip(panels, names, strict=True):
-        colours = np.where(stops, STOP, _WAITING)
+        colours = np.where(stops, STOP, _CONTINUING)
         axes.scatter(inputs[name], margins, 6, colours, lw=0, alpha=0.7, rasterized=True)
         axes.axhline(0, color=_INK, lw=0.8)
         axes.set_xlabel(short(name, 36))
@@ -152,12 +154,14 @@ def _margins(decisions: Decisions) -> Any:
     timing.step(range(len(shares)), shares, where="post", color=_INK)
     timing.set(xlabel="date", ylabel="share of paths stopped", ylim=(0, 1.02))
     timing.xaxis.get_major_locator().set_params(integer=True)
-    timing.figure.legend(handles=_key(_WAITING), loc="outside lower center", ncols=2, frameon=False)
+    timing.figure.legend(
+        handles=_key(_CONTINUING), loc="outside lower center", ncols=2, frameon=False
+    )
     return timing.figure
 
 
 def _candidates(decisions: Decisions, shown: Array) -> dict[str, Array]:
-    """By name. Of two that tell as much, the earlier is drawn."""
+    """The inputs to plot the margin against, by name. A tie goes to the earlier one."""
     process, names = decisions.process, decisions.names
     inputs = {name: shown[:, i] for i, name in enumerate(names) if i >= SEEN.start}
     if len(decisions.varying) > 2:
@@ -172,7 +176,7 @@ def _candidates(decisions: Decisions, shown: Array) -> dict[str, Array]:
 
 
 def _most_telling(inputs: dict[str, Array], margins: Array) -> list[str]:
-    """Each in turn is the one whose curve explains most of what the others have left."""
+    """The names of the inputs that explain most of the `margins`, by forward selection."""
     chosen, curves = list[str](), [np.ones((len(margins), 1))]
     left, whole = margins - margins.mean(), np.var(margins)
 
@@ -188,17 +192,17 @@ def _most_telling(inputs: dict[str, Array], margins: Array) -> list[str]:
         best = min(rest.values(), default=np.inf)
         if chosen and np.var(left) - best <= _TELLING * whole:
             break
-        chosen.append(next(name for name in rest if rest[name] <= best * 1.05))
+        chosen.append(next(name for name in rest if rest[name] <= best * _AS_TELLING))
         curves.append(_curve(inputs[chosen[-1]]))
         left = unexplained(curves, margins)
     return chosen
 
 
 def _curve(x: Array) -> Array:
-    """Columns whose sums are the broken lines in `x`."""
+    """A basis of piecewise linear functions of `x`, shape (n, knots)."""
     knots = np.quantile(x, [0, 0.2, 0.4, 0.6, 0.8, 0.93])
     return np.maximum(x[:, None] - knots, 0) / (x.std() or 1)
 
 
-def _key(waiting: str = CONTINUE) -> list[Any]:
-    return [Patch(color=STOP, label="stop"), Patch(color=waiting, label="continue")]
+def _key(continuing: str = CONTINUE) -> list[Any]:
+    return [Patch(color=STOP, label="stop"), Patch(color=continuing, label="continue")]

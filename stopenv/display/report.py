@@ -44,7 +44,7 @@ class Alone(NamedTuple):
     """What the page of one policy shows in place of a leaderboard."""
 
     card: Card
-    figure: Any  # of when to stop
+    figure: Any  # the chart of when to stop
 
 
 def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:

@@ -36,7 +36,7 @@ class MultipleStopping(WithRights):
 
     After a use at `t`, the next is at `t + refraction` or later. Rights beyond `at_least` may
     lapse; a use that `at_least` needs is made on the last date that leaves room for the others.
-    These terms replace any that the problem has.
+    These constraints replace any that the problem has.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class MultipleStopping(WithRights):
 def as_problem(
     env: EnvLike, params: dict[str, Any] | None = None, pace: Pace | None = None
 ) -> Problem:
-    """`pace` holds timings that are known already, as the parameter `timings` does."""
+    """The problem that `env` names. `pace` holds known timings, as the parameter `timings` does."""
     from stopenv.plugins import parameters
 
     params = dict(params or {})
@@ -98,7 +98,7 @@ def as_problem(
         # A class that draws as it is built must be the same env in every process.
         with Streams().isolated(0) if _is_env(found) or not is_problem else nullcontext():
             factory, found = found, parameters.build(found, params)
-        if not isinstance(found, Replayed):  # whose table must not be kept alive
+        if not isinstance(found, Replayed):  # a recipe would keep its table alive
             recipes.remember(found, factory, params)
     elif params:
         raise StopEnvError(

@@ -5,7 +5,7 @@ import numpy as np
 from stopenv.core.process import DATE, REWARD, SEEN
 from stopenv.runtime.states import Array
 
-_SHOWN = 6  # coordinates
+_SHOWN = 6  # the most coordinates that are rendered
 
 
 def _title(name: str, path: Array, horizon: int, ended: bool) -> str:

@@ -20,7 +20,7 @@ from stopenv.runtime.states import Array, State
 
 BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
 _UNBOUNDED = 1e38  # Gymnasium's checker warns of infinite bounds, and its wrappers need a float32
-_views: dict[int, Any] = {}
+_summaries: dict[int, Any] = {}
 
 
 class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
@@ -28,7 +28,7 @@ class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
 
 
 class _Box(spaces.Box):
-    """Equal also to the first release's, whose bounds were wider, so that its models still load."""
+    """A Box that also equals one with wider bounds, so that models saved with those still load."""
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, spaces.Box) or other.dtype != self.dtype:
@@ -37,7 +37,7 @@ class _Box(spaces.Box):
         return np.array_equal(low, self.low) and np.array_equal(high, self.high)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """As a plain Box, so that a model saved with it opens without stopenv."""
+        """It pickles as a plain Box, so that a model saved with it opens without stopenv."""
         return object.__new__, (spaces.Box,), vars(self)
 
 
@@ -75,12 +75,12 @@ def playable(plain: Simulator) -> Simulator:
             stacklevel=2,
         )
     key = id(plain.problem)
-    if key not in _views:  # by identity, since a problem need not be hashable
-        _views[key] = learn_summary(plain, "low", Seed(0).child("view"))
-        weakref.finalize(plain.problem, _views.pop, key)
+    if key not in _summaries:  # by identity, since a problem need not be hashable
+        _summaries[key] = learn_summary(plain, "low", Seed(0).child("view"))
+        weakref.finalize(plain.problem, _summaries.pop, key)
         for note in plain.pace.notes(plain.name):
             warnings.warn(note, StopEnvWarning, stacklevel=2)
-    return PartlyObserved(plain, _views[key], remembering=False, exact=plain.reward_is_settled)
+    return PartlyObserved(plain, _summaries[key], remembering=False, exact=plain.reward_is_settled)
 
 
 class StoppingEnv(gymnasium.Env[Array, Any]):
@@ -144,7 +144,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         return self._observe(), reward, self._ended, False, {}
 
     def action_masks(self) -> Array:
-        """Whether continuing and stopping are allowed now. One that is not does as the other."""
+        """Whether continuing and stopping are allowed now. A forbidden action acts as the other."""
         t = self._date("action_masks")
         process, state = self._simulator, self._history[-1]
         ended = process.must_stop(t, state)

@@ -33,8 +33,8 @@ class Blueprint:
     """The user's own object inside a problem, and how to put another in its place."""
 
     def __init__(self, problem: Problem) -> None:
-        self._terms = problem if type(problem) is MultipleStopping else None
-        inner = self._terms.problem if self._terms else problem
+        self._constraints = problem if type(problem) is MultipleStopping else None
+        inner = self._constraints.problem if self._constraints else problem
         if isinstance(inner, Replayed):
             raise StopEnvError("Recorded episodes have no parameters, and so no sensitivities.")
         self._ordinary = inner if isinstance(inner, OrdinaryProblem) else None
@@ -42,7 +42,7 @@ class Blueprint:
         self._core, self.name = self._layers[-1], type(self._layers[-1]).__name__
 
     def parameter(self, name: str) -> "Parameter":
-        """`name` is an argument or an attribute, perhaps with indices as in `spot[0]`."""
+        """The argument or attribute `name`, which may have indices as in `spot[0]`."""
         base, indices = re.fullmatch(r"(.*?)((?:\[\d+\])*)", name, re.DOTALL).groups()  # type: ignore[union-attr]
         if base in _COUNTS:
             raise StopEnvError(f"{base} is a whole number, so it has no sensitivity.")
@@ -71,8 +71,10 @@ class Blueprint:
             problem = as_problem(built, params, ordinary.pace)
         else:
             problem = built
-        if self._terms:
-            return MultipleStopping(problem, *(getattr(self._terms, name) for name in CONSTRAINTS))
+        if self._constraints:
+            return MultipleStopping(
+                problem, *(getattr(self._constraints, name) for name in CONSTRAINTS)
+            )
         return problem
 
     def _attributes(self) -> dict[str, Any]:
@@ -80,7 +82,7 @@ class Blueprint:
         return {key: value for scope in scopes for key, value in scope.items() if key[0] != "_"}
 
     def _recipe(self, name: str) -> Recipe:
-        """The function that built it, if that takes `name`; or else its class."""
+        """The recipe of the function that built the object, if it takes `name`, or of its class."""
         kind, given = type(self._core), getattr(getattr(self._core, "spec", None), "kwargs", {})
         for recipe in filter(None, map(remembered, self._layers)):
             if recipe.factory is kind:
@@ -94,7 +96,7 @@ class Blueprint:
         return Recipe(kind, {**arguments, **given})
 
     def _require_faithful(self, recipe: Recipe, name: str, value: Any) -> None:
-        """An object that was changed, or kept an argument in another form, would mislead."""
+        """Refuse an object that the recipe does not reproduce, since moving it would mislead."""
         try:
             twin = wrappers.layers(_built(recipe, name, value))[-1]
             changing = self._changing(twin) if self._ordinary else set()
@@ -172,7 +174,7 @@ class Parameter:
         return self.blueprint.around(_built(self.recipe, self.base, value))
 
     def _moving(self) -> Array:
-        """A symmetric matrix stays so, and keeps a diagonal of ones."""
+        """A mask of the entries that move. It keeps a matrix's symmetry and unit diagonal."""
         moving = np.zeros(np.shape(self.whole), bool)
         moving[self.index] = True
         if self._is_symmetric():

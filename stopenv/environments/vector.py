@@ -16,7 +16,8 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_BATCH_ENTRIES = 500_000
+_BATCH_ENTRIES = 500_000  # the numbers that one refill simulates ahead, if the envs need no more
+_EPISODES_AHEAD = 16  # the most episodes that one refill simulates for each env
 
 
 class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
@@ -43,7 +44,7 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         self.num_envs = limits.whole("num_envs", num_envs, 1, limits.PATHS)
         entries = (self.horizon + 1) * self._simulator.observation_size
         limits.refuse_to_hold(2 * num_envs * entries, f"{num_envs:,} envs", "Use fewer.")
-        self._batch = max(num_envs, min(_BATCH_ENTRIES // entries, 16 * num_envs))
+        self._batch = max(num_envs, min(_BATCH_ENTRIES // entries, _EPISODES_AHEAD * num_envs))
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
         self.single_observation_space = observation_space(self._simulator)
@@ -63,10 +64,10 @@ class StoppingVectorEnv(VectorEnv[Array, Array, Array]):
         if not self._started:
             # The first n episodes are those under way at the last refill; the rest wait their turn.
             self._episodes = np.zeros((dates, n + self._batch, size))
-            self._earned = np.zeros((dates, n + self._batch))  # kept where the reward is not seen
-            self._allowed = np.ones((dates, n + self._batch), bool)  # and where stops are limited
+            self._earned = np.zeros((dates, n + self._batch))  # used if the reward is not seen
+            self._allowed = np.ones((dates, n + self._batch), bool)  # used if stops are limited
             self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
-            self._last = np.zeros((dates, n + self._batch), bool)  # and of recorded episodes
+            self._last = np.zeros((dates, n + self._batch), bool)  # used for recorded episodes
             self._held = self._rights.fresh(n)
             self._playing, mask = np.arange(n), np.ones(n, bool)
         if seed is not None or not self._started:

@@ -8,7 +8,7 @@ import gymnasium
 from stopenv.environments.single import StoppingEnv
 from stopenv.errors import StopEnvError
 
-# These only watch. By exact class, since a subclass may do more.
+# These wrappers only watch. They are matched by exact class, since a subclass may do more.
 _WATCHERS = {
     ("gymnasium", "HumanRendering"),
     ("gymnasium", "OrderEnforcing"),

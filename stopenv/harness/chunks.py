@@ -19,7 +19,7 @@ from stopenv.sampling.importance.plan import SamplingPlan
 
 @dataclass(frozen=True)
 class Chunk:
-    """The seed and their numbers fix these paths."""
+    """A batch of evaluation paths, which the seed and the paths' numbers fix."""
 
     trial: Trial
     seed: Seed
@@ -51,7 +51,10 @@ class Chunk:
         return played, seconds
 
     def fingerprint(self) -> str:
-        """It is equal for equal paths. One seed gives others after a setback, or if an env counts."""
+        """A hash of the last observations, which is equal for equal paths.
+
+        One seed gives other paths after a fallback, or if an env counts its episodes.
+        """
         if not self.trial.path:
             return ""
         return hashlib.sha256(

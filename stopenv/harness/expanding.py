@@ -33,10 +33,12 @@ from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.setbacks import with_fallbacks
 
-_DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}
-_LEVEL_PATHS = 40
-_NESTED_SHARE = 0.4  # of the effort's time, since a call costs more in a nest than in a batch
+_DEFAULT_DEPTHS = {"exact": 10, "nested": 2, "fitted": 10}  # nesting is exponential in depth
+_LEVEL_PATHS = 40  # the paths from which a typical best reward is estimated
+_NESTED_SHARE = 0.4  # the share of the effort's time to plan for, since nested calls cost more
 _STARTS = ("zero", "fitted")
+_FEWEST_NESTED_PATHS = 100  # enough for a standard error
+_NESTED_CHUNKS = 8  # the paths are split about this finely at least, so that workers share them
 
 
 def expand(
@@ -131,14 +133,16 @@ def _nested(experiment: Experiment, blank: Series, budget: int | None, count_onl
     nested = recursion.affordable(process, depth, affordable, blank.paths or usual // 8)
     nested = replace(nested, inner=blank.inner or nested.inner)
     per_path = nested.calls_per_path(depth)
-    paths = blank.paths or min(max(int(affordable) // max(per_path, 1), 100), 2 * usual)
+    paths = blank.paths or min(
+        max(int(affordable) // max(per_path, 1), _FEWEST_NESTED_PATHS), 2 * usual
+    )
     blank = replace(blank, calls=paths * per_path, paths=paths, inner=nested.inner)
-    sampling, level = _tails_and_level(experiment)
+    sampling, level = _sampling_and_level(experiment)
     if count_only:
         return blank
     approve(process, blank.calls, budget, depth)
     nested = replace(nested, sampler=sampling.sampler)
-    size = min(recursion.chunk_paths(nested, depth), -(-paths // 8))
+    size = min(recursion.chunk_paths(nested, depth), -(-paths // _NESTED_CHUNKS))
 
     def sums(start: int) -> Array:
         rng = experiment.seed.rng("evaluation", "nested", start)
@@ -208,7 +212,7 @@ def _fitted(experiment: Experiment, blank: Series, inner: int) -> Series:
         experiment.plain,
         experiment.sizes.evaluation_paths,
     )
-    sampling, level = _tails_and_level(experiment)
+    sampling, level = _sampling_and_level(experiment)
     sample = backward_pass(
         training,
         experiment.sizes,
@@ -233,8 +237,11 @@ def _fitted(experiment: Experiment, blank: Series, inner: int) -> Series:
     return replace(result, calls=training.simulator.steps, paths=paths, inner=inner)
 
 
-def _tails_and_level(experiment: Experiment) -> tuple[SamplingPlan, float]:
-    """Weighted paths are measured from a typical best reward, or the weights would add noise."""
+def _sampling_and_level(experiment: Experiment) -> tuple[SamplingPlan, float]:
+    """The sampling plan, and a typical best reward, or 0 without importance sampling.
+
+    Weighted paths are measured from that level, or the weights would add noise.
+    """
     sampling, process = experiment.trainings.sampling(), experiment.plain
     if not sampling.proposal:
         return sampling, 0.0
@@ -243,7 +250,7 @@ def _tails_and_level(experiment: Experiment) -> tuple[SamplingPlan, float]:
 
 
 def _averaged(blank: Series, chunks: Iterable[Array], count: int) -> Series:
-    """`chunks` hold the partial sums on each path, shape (depth, n)."""
+    """The series averaged over `chunks`, which hold each path's partial sums, shape (depth, n)."""
     terms, totals = ([Tally() for _ in range(blank.depth)] for _ in range(2))
     for sums in progress.track(chunks, "Expanding", count):
         for k, term in enumerate(np.diff(sums, axis=0, prepend=0.0)):

@@ -14,8 +14,9 @@ from stopenv.policies.controller import Controller, EpisodeController
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import Estimate
 
-_MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30  # a check, not a score; and enough for an error
-_ALARM = 4.0  # standard errors
+# The episodes are only a check, so they are few, but enough for a standard error.
+_MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30
+_ALARM = 4.0  # the standard errors by which real episodes may differ from the score
 
 
 def _real_episodes(process: Process, runner: AgentRunner) -> RealEpisodes | None:
@@ -65,8 +66,11 @@ def real_value(
 def disagreement(
     name: str, value: Estimate, deviation: float, real: Estimate, episodes: int
 ) -> list[str]:
-    """A warning, if real episodes contradict `value`. `deviation` is that of one path's reward:
-    a few episodes that miss a rare event understate their own."""
+    """A warning, if real episodes contradict `value`.
+
+    `deviation` is the standard deviation of one path's reward. It sets a floor on the noise, since
+    a few episodes that miss a rare event understate their own.
+    """
     noise = math.hypot(value.stderr, max(real.stderr, deviation / math.sqrt(episodes)))
     if abs(real.mean - value.mean) <= _ALARM * noise + 1e-6 * abs(value.mean):
         return []

@@ -15,7 +15,7 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.runtime.software import import_extra
 
 FILE_MODULE = "_stopenv_file_"  # how the name of a module made from a user's file begins
-_NEVER_BESIDE = {"stopenv", *sys.stdlib_module_names}
+_NEVER_BESIDE = {"stopenv", *sys.stdlib_module_names}  # never taken for the user's modules
 
 
 def file_of(address: str) -> Path | None:
@@ -123,7 +123,7 @@ def _read(file: Path) -> bytes:
 
 
 def _imports(source: bytes, file: Path) -> tuple[set[str], int]:
-    """The first part of each name imported, after its dots if it is relative; and the most dots."""
+    """The first part of each imported name, with its dots if it is relative, and the most dots."""
     names: list[tuple[int, str]] = []
     for node in ast.walk(ast.parse(_decoded(source), str(file))):
         if isinstance(node, ast.ImportFrom) and node.module:
@@ -135,7 +135,7 @@ def _imports(source: bytes, file: Path) -> tuple[set[str], int]:
 
 
 def _decoded(source: bytes) -> bytes | str:
-    """Python reads every encoding of source itself, except the UTF-16 of some Windows tools."""
+    """The source, decoded if it is the UTF-16 of some Windows tools, which Python cannot read."""
     return source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source
 
 

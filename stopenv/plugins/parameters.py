@@ -143,7 +143,7 @@ def _parse_value(text: str) -> Any:
             continue
     if re.fullmatch(
         r"\[[^\[\]\"]*[a-zA-Z][^\[\]\"]*\]", text
-    ):  # of names, whose quotes a shell takes
+    ):  # a list of names, whose quotes a shell has removed
         return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
     if text.startswith("["):
         raise StopEnvError(f"Cannot read the list {text!r}. Write it like [0.1,0.2].")

@@ -15,7 +15,7 @@ class Recipe:
     arguments: Mapping[str, Any]
 
     def build(self, name: str, value: Any) -> Any:
-        """With another value for an argument, or else for an attribute of a class."""
+        """The object built with another `value` for an argument, or else for an attribute."""
         if name in self.arguments:
             return self.factory(**{**self.arguments, name: value})
         kind: Any = self.factory

@@ -32,7 +32,7 @@ class Agent(Usable, ABC):
         """Which rows of `observations`, all at date `t < horizon`, stop: booleans, shape (n,)."""
 
     def margins(self, t: int, observations: Array) -> Array:
-        """How strongly each row favours stopping, if the agent can say; positive means stop."""
+        """How strongly each row favours stopping, shape (n,), if known. Positive means stop."""
         raise StopEnvError(f"{AgentRunner(self).name} gives decisions only, with no margin.")
 
     def describe(self) -> str | None:

@@ -34,7 +34,7 @@ class Controller(ABC):
 
 
 class DatedController(Controller):
-    """For an env whose observations hold the date, and all else that `predict` needs."""
+    """A controller for an env whose observations hold the date and all that `predict` needs."""
 
     def __init__(self, action: Callable[[Any], Any]) -> None:
         self._action = action
@@ -47,7 +47,7 @@ class DatedController(Controller):
 
 
 class EpisodeController(Controller):
-    """It counts the dates and the rewards, for an information state that needs every date."""
+    """A controller that counts dates and rewards, for an information state that needs them all."""
 
     def __init__(self, runner: AgentRunner, summary: "Summary", env: Any) -> None:
         """`summary` serves an agent with none of its own."""

@@ -66,7 +66,7 @@ def decide(
 
 
 def _require_whole(rows: Rows, first_date: float | None, step: float | None) -> None:
-    """A row's date is its place in its episode, so none may be missing."""
+    """Refuse an episode with a missing row, since a row's date is its place in its episode."""
     for message in rows.warnings:
         warnings.warn(message, StopEnvWarning, stacklevel=3)
     if first_date is not None and (late := rows.dates.keys[rows.firsts] != first_date).any():
@@ -81,12 +81,15 @@ def _require_whole(rows: Rows, first_date: float | None, step: float | None) -> 
 def _at_last_rows(
     runner: AgentRunner, shown: Array, firsts: Array, lengths: Array
 ) -> tuple[Array, Array]:
-    """At the horizon and past it, an episode stops. The margin is NaN if the agent gives none."""
+    """Whether each episode stops at its last row, and its margin, each of shape (episodes,).
+
+    At the horizon and past it, an episode stops. The margin is NaN if the agent gives none.
+    """
     agent, fitting, graph = runner.agent, runner.fitting, runner.fitting.process.graph
     stops, margins = np.ones(len(firsts), bool), np.full(len(firsts), np.inf)
 
     def at_last_row(t: int, episodes: Array, observations: Array, state: None) -> Array:
-        """The earlier rows only feed the information state."""
+        """The agent is asked only at last rows. The earlier ones feed the information state."""
         wanted = np.zeros(len(episodes), bool)
         if (last := lengths[episodes] == t + 1).any():
             own, has_margins = observations[last], type(agent).margins is not Agent.margins

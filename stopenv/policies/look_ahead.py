@@ -16,8 +16,8 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import Workers, spans
 
-_TRIAL_EPISODES = 12
-_BATCH_ENTRIES = 8_000_000
+_TRIAL_EPISODES = 12  # the episodes that estimate a planner's steps, if it does not state them
+_BATCH_ENTRIES = 8_000_000  # the numbers that the branches of one batch of episodes may hold
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class LookAhead:
         self.steps_per_episode = 0.0
 
     def approve(self, process: Simulator, episodes: int) -> int:
-        """Refuse `episodes` that would pass the budget. Gives the count at which it is spent."""
+        """Refuse `episodes` that would pass the budget, or return the steps counted so far."""
         per_episode = self._planner.steps_per_episode()
         if per_episode is None:
             trials, start = min(_TRIAL_EPISODES, episodes), process.steps
@@ -120,7 +120,7 @@ class Planning:
         return stop & process.plain.allowed(t, state)
 
     def catch_up(self, t: int, rows: Array, state: State) -> None:
-        """A date that is already decided. Only a planner that keeps something must see it."""
+        """Record a date that is already decided. Only a planner that keeps something is asked."""
         if self._kept or not t:
             self(t, rows, np.empty(0), state)
         else:

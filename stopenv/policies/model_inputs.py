@@ -24,21 +24,21 @@ class _Stack(NamedTuple):
     """A `VecFrameStack`. For a `Dict` space, `axes` is a dict too."""
 
     depth: int
-    axes: Any  # of a batch, along which frames are joined
+    axes: Any  # the axis of a batch along which frames are joined
 
 
 @dataclass(frozen=True)
 class Inputs:
     name: str  # of the model
-    space: Any  # of one observation before the `steps`; None if the model states none
+    space: Any  # the space of one observation before the `steps`; None if the model states none
     steps: list[Any]  # each a `_Stack` or a `VecNormalize`, in the order in which they apply
     unknown: list[str]  # wrappers that cannot be applied
     has_env: bool
-    frames: int | None = None  # in each observation, if the env stacks them itself
+    frames: int | None = None  # the frames in each observation, if the env stacks them itself
 
     @classmethod
     def of(cls, model: Any, name: str, statistics: Any) -> Self:
-        """`statistics` replace the model's own, unless they are None."""
+        """The inputs of `model`. `statistics` replace the model's own, unless they are None."""
         space, wrapper = getattr(model, "observation_space", None), getattr(model, "env", None)
         has_env, steps, unknown = wrapper is not None, list[Any](), []
         if statistics is None:
@@ -114,7 +114,7 @@ class Inputs:
         return replace(inputs, space=_in_the_envs_order(self.space, driver))
 
     def warnings(self, driver: Driver) -> list[str]:
-        """A model's file does not say how its frames were padded."""
+        """A warning, if the env pads its frames unlike VecFrameStack and the model has no env."""
         asked = (layer for layer in _stackers(driver) if layer.padding_type == "zero")
         padding = (leaf for layer in asked for leaf in states.leaves(layer.padding_value))
         if self.has_env or not any(map(np.any, padding)):
@@ -126,7 +126,7 @@ class Inputs:
         ]
 
     def normalised(self, observation: Any) -> Any:
-        """For inputs with no stack."""
+        """The observation as the model sees it. The inputs must have no frame stack."""
         for step in self.steps:
             observation = step.normalize_obs(observation)
         return observation
@@ -140,7 +140,7 @@ class Feed:
         self._stacked: dict[int, Any] = {}  # by the step's number
 
     def __call__(self, t: int, rows: Array, columns: Array) -> Any:
-        """`columns` are the observations of the episodes with the numbers `rows`."""
+        """The model's inputs for the episodes `rows`, from `columns` of shape (len(rows), d)."""
         space, depth = self._inputs.space, self._inputs.frames
         if space is None:
             return self._through(rows, columns)
@@ -177,14 +177,14 @@ class Feed:
 
 
 def _stack_of(stacked: Any) -> _Stack:
-    """From Stable-Baselines3's `StackedObservations`."""
+    """The stack that Stable-Baselines3's `StackedObservations` describes."""
     parts = getattr(stacked, "sub_stacked_observations", None)
     axes = parts and {key: part.stack_dimension for key, part in parts.items()}
     return _Stack(stacked.n_stack, axes or stacked.stack_dimension)
 
 
 def _in_the_envs_order(space: Any, driver: Driver) -> Any:
-    """Columns follow the keys of the env's outermost `Dict`, and some wrappers sort those."""
+    """`space` with its keys in the order of the env's outermost `Dict`, which columns follow."""
     declared = (getattr(layer, "observation_space", None) for layer in driver.layers)
     own = next((each for each in declared if isinstance(each, spaces.Dict)), None)
     if own is None or not isinstance(space, spaces.Dict) or own.keys() != space.keys():

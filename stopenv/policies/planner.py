@@ -33,7 +33,7 @@ class Planner(Agent, LooksAhead):
         """Which episodes stop at date `t < horizon`: booleans, shape (len(history),)."""
 
     def steps_per_episode(self) -> int | None:
-        """The most simulator steps that one episode needs. None has a few trial episodes tell."""
+        """The most simulator steps that one episode needs. If None, trial episodes tell."""
         return None
 
     def export(self) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class OwnPlayer(ABC):
 
 
 def checked(given: Any, n: int, owner: Any) -> Array:
-    """An agent's decisions for `n` episodes, as booleans. An error names their `owner`."""
+    """An agent's decisions as booleans, shape (n,). An error names their `owner`."""
     decisions = np.asarray(given)
     if decisions.shape == (n,) and decisions.dtype is _BOOLEAN:
         return decisions

@@ -59,7 +59,7 @@ def write(path: Path, runner: AgentRunner) -> None:
 
 
 def read(path: Path, given: Simulator | None) -> Any:
-    """The agent. If a simulator is `given`, the agent must fit it."""
+    """The agent in a file. If a simulator is `given`, the agent must fit it."""
     content = archive.read(path, FORMAT, VERSION)
     try:
         fitted, training = content["problem"], content["training"]
@@ -113,7 +113,7 @@ def _id_that_rebuilds(process: Simulator) -> str | None:
 
 
 def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator | None:
-    """None where a stand-in will do."""
+    """The simulator that the stored policy needs, or None if a stand-in will do."""
     if fitted["id"] in registry.problems:
         return Simulator(as_problem(fitted["id"], fitted["params"]))
     if not fitted["needed"]:

@@ -20,14 +20,14 @@ from stopenv.problems.stopping import StoppingGraph
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array, State
 
-StateAt = Callable[[int, Array], State]  # from the date, and what is seen, shape (1, d)
+StateAt = Callable[[int, Array], State]  # takes the date and what is seen, shape (1, d)
 
 ONE = np.zeros(1, int)  # the `episodes` of a policy that plays one
 _FLOAT = np.dtype(np.float64)
 
 
 def predictor_of(agent: Any) -> "Predictor":
-    """The agent's own, which lasts until it is fitted again."""
+    """The agent's own predictor, which lasts until it is fitted again."""
     found: Predictor | None = record_of(agent).predictor
     if found is None or found.agent is not agent:  # a shallow copy shares the record
         runner = AgentRunner(agent)
@@ -36,7 +36,10 @@ def predictor_of(agent: Any) -> "Predictor":
 
 
 class Predictor:
-    """If the agent remembers, row `i` of each call is taken to follow row `i` of the one before."""
+    """An agent's answers to `predict` and `margin`.
+
+    If the agent remembers, row `i` of each call is taken to follow row `i` of the one before.
+    """
 
     def __init__(self, runner: AgentRunner) -> None:
         self.agent, self._runner, self._recall = runner.agent, runner, None
@@ -64,7 +67,7 @@ class Predictor:
         return self._policy.step(t, ONE, rows, None, is_open)
 
     def _margins(self, t: int, rows: Array) -> Array:
-        """They are infinite where the graph leaves no choice."""
+        """The margins of `rows`, shape (n,). They are infinite where the graph leaves no choice."""
         graph, is_open = self._graph, self._graph.open_in(t, rows)
         own = self.agent.margins(t, rows) if t < graph.decisions else np.inf
         least, most = (
@@ -95,7 +98,7 @@ class Predictor:
         return result[0] if given.ndim == 1 else result
 
     def _date_of_one_row(self, observation: Array) -> int | None:
-        """It is None unless this is one row that `_checked` would pass. Python is quicker here."""
+        """The date, if this is one row that `_checked` would pass. Plain Python is quicker here."""
         if observation.shape != self._shape or not math.isfinite(sum(row := observation.tolist())):
             return None
         return t if (t := int(row[DATE])) == row[DATE] and 0 <= t <= self._horizon else None

@@ -29,7 +29,7 @@ class _Record:
     fitting: Fitting | None = None
     name: str | None = None
     predictor: Any = None  # what `predict` remembers between calls
-    run: tuple[LookAhead, int] | None = None  # of a planner, and the count at the run's start
+    run: tuple[LookAhead, int] | None = None  # a planner's, with the steps at the run's start
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Record, (self.fitting, self.name)
@@ -99,7 +99,7 @@ class AgentRunner:
             process.require_look_ahead(self.name)
 
     def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:
-        """`learn` stands in for the agent's own."""
+        """Fit the agent, and record the cost. `learn` stands in for the agent's own method."""
         given = training.simulator
         self.admit_to(given)
         process = self.seeing(given.plain, given.view)
@@ -122,7 +122,7 @@ class AgentRunner:
             self.note(run=(look_ahead, look_ahead.approve(self.fitting.process, episodes)))
 
     def look_ahead_steps(self) -> int:
-        """Since the run began."""
+        """The simulator steps that a planner has taken since its run began."""
         return self.fitting.process.steps - self.record.run[1] if self.record.run else 0
 
     def warnings(self) -> list[str]:

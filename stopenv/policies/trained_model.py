@@ -31,10 +31,13 @@ _GIVE_STATISTICS = (
     "Give those that VecNormalize.save wrote: stopenv.make_agent(model, statistics=...), or "
     "--agent-set statistics=FILE. If its observations were not normalised, give statistics=false."
 )
+_EPISODES_PER_OVERRULE = 200  # a warning is given if the horizon stops more than one in this many
+_RANGE_PATHS = 300  # the paths that show the range of raw observations
+_RANGE_SLACK = 0.2  # an observation beyond that range by this share of it was normalised
 
 
 def model_agent(model: Any, settings: dict[str, Any]) -> "ModelAgent":
-    """`model` has a `predict`, or is the path of a file that Stable-Baselines3 saved."""
+    """An agent for a `model` that has `predict`, or for a file that Stable-Baselines3 saved."""
     for name in settings.keys() - {"statistics", "unpickle"}:
         raise unknown("setting of a trained model", name, ("statistics", "unpickle"))
     statistics = settings.get("statistics")
@@ -127,7 +130,9 @@ class ModelAgent(Agent, OwnPlayer):
         return self._model.predict(shown, state, *args, deterministic=True)
 
     def player(self, n: int) -> tuple[Decide, DecisionGraph]:
-        memory: list[Array] = []  # a recurrent model's, each (layers, episodes, units)
+        memory: list[
+            Array
+        ] = []  # a recurrent model's state, each of shape (layers, episodes, units)
         graph, feed = AgentRunner(self).fitting.process.graph, Feed(self._inputs, n)
         self._episodes += n
 
@@ -150,7 +155,7 @@ class ModelAgent(Agent, OwnPlayer):
         return play, graph.asking_at_the_horizon(runs_out) if self.chooses else graph
 
     def warnings(self) -> list[str]:
-        if self._overruled <= self._episodes / 200:
+        if self._overruled <= self._episodes / _EPISODES_PER_OVERRULE:
             return self._warnings
         return [
             *self._warnings,
@@ -188,19 +193,22 @@ class ModelAgent(Agent, OwnPlayer):
         return matches.argmax(axis=1)
 
     def _require_no_statistics(self, training: Training) -> None:
-        """Stable-Baselines3 keeps a second, raw observation if it was trained under VecNormalize,
-        but its algorithms with a replay buffer keep one always."""
+        """Refuse a model that was trained under VecNormalize, or warn if that is uncertain.
+
+        Stable-Baselines3 then keeps a second, raw observation, but its algorithms with a replay
+        buffer always keep one.
+        """
         model, last = self._model, getattr(self._model, "_last_obs", None)
         certain = not hasattr(model, "buffer_size")
         if not certain and last is not None:
             if getattr(model, "env", None) is not None:
                 return
-            sample = training.sample(training.affordable(300))
+            sample = training.sample(training.affordable(_RANGE_PATHS))
             sample = sample.reshape(-1, sample.shape[-1])[:, SEEN if self.chooses else slice(None)]
             parts = last.values() if isinstance(last, dict) else [last]
             last = np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
             low, high = (end(sample[:, : last.shape[1]], axis=0) for end in (np.min, np.max))
-            slack = 0.2 * (high - low) + 1e-6
+            slack = _RANGE_SLACK * (high - low) + 1e-6
             certain = bool(((last < low - slack) | (last > high + slack)).any())
         if certain:
             raise StopEnvError(
@@ -260,7 +268,7 @@ def _parameters(function: Any) -> list[str]:
 
 
 def _is_ours(space: Any, training: Training) -> bool:
-    """Stacked frames of an ordinary env may have the size of our observations, but not the date."""
+    """Whether `space` is that of our observations. Stacked frames may match only in size."""
     if space.shape != (training.simulator.shape[1],):
         return False
     dated = (

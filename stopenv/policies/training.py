@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
 Choice = TypeVar("Choice")
 
-_SAMPLE_ENTRIES = 60_000_000
-_CHUNK = 8_192
+_SAMPLE_ENTRIES = 60_000_000  # the numbers that an affordable sample may hold
+_CHUNK = 8_192  # the most paths that are drawn in one piece of work
+_SAMPLE_SHARE = 0.4  # the share of the effort's time that an affordable sample may take
+_FEWEST_PATHS = 20  # time and memory never cut a sample below this
 
 
 @dataclass
@@ -65,10 +67,12 @@ class Training:
     def affordable(self, paths: int) -> int:
         """`paths`, or as many as memory, the simulator's speed and the budget of steps allow."""
         dates, process = self.horizon + 1, self.simulator
-        seconds = 0.4 * efforts.allowance(self.effort)
+        seconds = _SAMPLE_SHARE * efforts.allowance(self.effort)
         by_time = int(seconds / (dates * efforts.costs(process)[0]))
         by_memory = _SAMPLE_ENTRIES // (dates * process.observation_size)
-        return self.within_budget(min(paths, max(min(by_time, by_memory), 20)), self.horizon)
+        return self.within_budget(
+            min(paths, max(min(by_time, by_memory), _FEWEST_PATHS)), self.horizon
+        )
 
     def within_budget(self, paths: int, steps_per_path: int) -> int:
         if episodes := self.simulator.workload.episodes:
@@ -92,7 +96,7 @@ class Training:
         return self.sample_with_mask(paths, name)[0]
 
     def sample_with_mask(self, paths: int, name: str = "paths") -> tuple[Array, Array]:
-        """The same, and where a stop is allowed: booleans, shape (horizon + 1, paths).
+        """What `sample` gives, and where a stop is allowed: booleans, shape (horizon + 1, paths).
 
         A recorded episode that has ended keeps its last reward, and may stop only at the horizon.
         """
@@ -192,7 +196,7 @@ class Fitting:
     seconds: float = 0.0
     steps: int = 0
     curve: list[tuple[int, float]] = field(default_factory=list)
-    # Of recorded episodes: how their table was read, and marks of those that it learned from.
+    # For recorded episodes, these say how the table was read and which episodes were trained on.
     layout: dict[str, Any] | None = None
     sketch: list[str] = field(default_factory=list)
 
@@ -201,7 +205,10 @@ class Fitting:
 
 
 def require_same_shape(name: str, fitted: tuple[int, int], terms: str, process: Simulator) -> None:
-    """`fitted` is the horizon and the observation size that an agent was made for."""
+    """Refuse a process unlike the one that an agent was made for.
+
+    `fitted` is that one's horizon and observation size, and `terms` describes its rights.
+    """
     if terms != str(process.rights):
         raise StopEnvError(
             f"{name} was fitted to a problem with {terms}, but {process.name} has "

@@ -60,7 +60,7 @@ class Usable:
         return predictor_of(self).actions(observation), state
 
     def margin(self, observation: Any) -> Any:
-        """`margins` for one observation or a batch; infinite where there is no choice."""
+        """The `margins` of one observation or a batch, infinite where there is no choice."""
         return predictor_of(self).margins(observation)
 
     def act(self, env: gymnasium.Env[Any, Any], *, seed: int | None = None) -> int:
@@ -98,7 +98,7 @@ class Usable:
         return int(action[0] != CONTINUE)
 
     def controller(self, env: Any = None) -> Controller:
-        """Plays the env that the agent was fitted to, in that env's observations and actions.
+        """A controller for the env that the agent was fitted to, in its observations and actions.
 
         A planner branches from the state of `env`, where observations do not give it. By default
         that is the very env that it was fitted to.

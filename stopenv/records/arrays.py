@@ -37,7 +37,7 @@ def flattened(rewards: Any, observed: Any) -> tuple[Array, Array, Array]:
 
 
 def padded(name: str, given: Any) -> Array:
-    """As floats, with NaN for what is masked and after the ends of shorter episodes."""
+    """`given` as floats, with NaN for what is masked and after the ends of shorter episodes."""
     limits.refuse_to_hold(int(np.prod(getattr(given, "shape", 0))), name, "Keep fewer episodes.")
     try:
         if np.ma.isMaskedArray(given):

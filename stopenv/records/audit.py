@@ -5,11 +5,27 @@ import numpy as np
 from stopenv.problems.log import Replayed
 from stopenv.runtime.states import Array
 
-_PAIRS = 6_000
-_FEWEST = 8  # episodes on each side of the pairs that carry the evidence
+_PAIRS = 6_000  # the random pairs of episodes that are compared
+_FEWEST = 8  # the fewest episodes on each side of the pairs that count as evidence
 _NEAR_PERFECT = 0.03  # the share of pairs that a telling column puts in the wrong order
-_COARSE, _PAIRED = 20, 40  # distinct values; columns
-_LAGS = (2, 3, 4, 5, 7, 10, 20)
+# A column with at most this many values is a grade. Only this many columns are compared in pairs.
+_COARSE, _PAIRED = 20, 40
+_LAGS = (2, 3, 4, 5, 7, 10, 20)  # the dates ahead at which a column may give the future away
+# Today's reward must make this many times a telling column's errors, and this many more.
+_TIMES_WORSE, _ERRORS_MORE = 5, 10
+_LEAD_ROWS, _FEWEST_LEAD_ROWS = 100, 20  # the rows that show whether a column leads another
+_LEAD_SHARE = 0.9  # the share of them on which the two must be equal
+_OVERLAP_PAIRS = 32  # the pairs of neighbouring episodes that are examined for overlap
+_ALIKE = 0.995  # the correlation above which two stretches move together
+# Episodes overlap if more than this share of neighbours move together, and less than this of
+# others.
+_NEIGHBOURS_ALIKE, _OTHERS_ALIKE = 0.8, 0.4
+_REPEAT_SCORED, _REPEAT_TRAINED = 20_000, 60_000  # the episodes that are searched for copies
+_STRETCH_SCORED, _STRETCH_TRAINED = 300, 20_000  # and those searched for shared stretches
+_STRETCH_DATES = 40  # the first dates of each that are searched
+_SHARED_STRETCHES = 0.2  # the share of stretches, beyond twice chance, that gets a warning
+_FEWEST_DAYS, _SHOCK_CORRELATION = 10, 0.3  # the least evidence of shocks on shared days
+_DRIFT = 0.7  # the level drifts if its changes have less than this share of its variance
 
 
 def telling_columns(record: Replayed, names: list[str]) -> list[str]:
@@ -26,14 +42,14 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
     shown = [record.observe(t, episodes) for episodes in (one, other)]
     signs, names = np.sign(shown[0] - shown[1]), list(map(repr, names))
     coarse = [len(np.unique(column)) <= _COARSE for column in shown[0].T]
-    # Tomorrow's price tells only beside today's.
+    # A column of tomorrow's price tells the future only through its difference from today's.
     for i, j in (pair for pair in _leaders(record, one, t) if not coarse[pair[0]]):
         signs = np.column_stack([signs, np.sign(np.subtract(*(x[:, i] - x[:, j] for x in shown)))])
         names, coarse = [*names, names[i]], [*coarse, False]
     for what in ahead[0]:
         later = np.sign(ahead[0][what] - ahead[1][what])
         for name, sign, is_coarse in zip(names, signs.T, coarse, strict=True):
-            # A grade may rule a future out and be honest. One made from it ties where that does.
+            # An honest grade may rule a future out. One made from the future ties where that ties.
             if is_coarse and np.sum(sign[later == 0] != 0) > _NEAR_PERFECT * np.sum(sign != 0):
                 continue
             told = np.flatnonzero(sign * later)
@@ -44,7 +60,7 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
                 and min(map(len, map(np.unique, sides))) >= _FEWEST
             ):
                 usual = _discord(today[told], later[told])
-                if usual >= 5 * errors + 10:
+                if usual >= _TIMES_WORSE * errors + _ERRORS_MORE:
                     messages.setdefault(name, what)
     return [
         f"The column {name} gives away {what}. Unless it is truly known on its row's date, "
@@ -57,9 +73,10 @@ def _leaders(record: Replayed, episodes: Array, t: Array) -> list[tuple[int, int
     """Pairs of columns of which the first shows today what the second will show later."""
     found, today = set(), record.observe(t, episodes)[:, :_PAIRED]
     for lag in (1, *_LAGS):
-        rows = np.flatnonzero(t + lag < record.lengths[episodes])[:100]
+        rows = np.flatnonzero(t + lag < record.lengths[episodes])[:_LEAD_ROWS]
         later = record.observe(t[rows] + lag, episodes[rows])[:, :_PAIRED]
-        equal = np.sum(today[rows, :, None] == later[:, None], axis=0) > 0.9 * max(len(rows), 20)
+        matches = np.sum(today[rows, :, None] == later[:, None], axis=0)
+        equal = matches > _LEAD_SHARE * max(len(rows), _FEWEST_LEAD_ROWS)
         found |= {(i, j) for i, j in np.argwhere(equal & ~equal.diagonal()).tolist()}
     return sorted(found)
 
@@ -95,13 +112,14 @@ def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
 
 
 def overlap_of(record: Replayed) -> int:
-    """Where each episode is the one before it moved on a few dates, how many overlap; else 1."""
+    """How many episodes overlap if each is the one before it moved on a few dates, or else 1."""
     n, length = len(record.lengths), int(np.median(record.lengths))
     whole = np.flatnonzero(record.lengths[:-1] == record.lengths[1:])
     whole = whole[record.lengths[whole] == length]
     if length < 5 or len(whole) < max(n // 2, _FEWEST):
         return 1
-    picked, dates = whole[np.linspace(0, len(whole) - 1, 32).astype(int)], np.arange(length)
+    picked = whole[np.linspace(0, len(whole) - 1, _OVERLAP_PAIRS).astype(int)]
+    dates = np.arange(length)
 
     def changes(episodes: Array) -> Array:
         rewards = np.diff(record.reward(dates, episodes[:, None]))
@@ -111,21 +129,21 @@ def overlap_of(record: Replayed) -> int:
     own, following, unrelated = changes(picked), changes(picked + 1), changes(np.roll(picked, 13))
     for step in range(1, length - 3):
         alike = [_alike(own[..., step:], other[..., :-step]) for other in (following, unrelated)]
-        if ((alike[0] > 0.8) & (alike[1] < 0.4)).any():
+        if ((alike[0] > _NEIGHBOURS_ALIKE) & (alike[1] < _OTHERS_ALIKE)).any():
             return -(-length // step)
     return 1
 
 
 def _alike(one: Array, other: Array) -> Array:
-    """For each column, the share of pairs that move together. Rescaling does not matter."""
+    """The share of pairs that move together in each column, whatever their scale."""
     one, other = (x - x.mean(axis=2, keepdims=True) for x in (one, other))
     sizes = np.linalg.norm(one, axis=2) * np.linalg.norm(other, axis=2)
-    return np.mean(np.sum(one * other, axis=2) > 0.995 * sizes, axis=1)
+    return np.mean(np.sum(one * other, axis=2) > _ALIKE * sizes, axis=1)
 
 
 def repeated_episodes(record: Replayed) -> list[str]:
-    scored = record.marks(record.scored[:20_000])
-    if not (twins := len(scored & record.marks(record.trained[-60_000:]))):
+    scored = record.marks(record.scored[:_REPEAT_SCORED])
+    if not (twins := len(scored & record.marks(record.trained[-_REPEAT_TRAINED:]))):
         return []
     return [
         f"{twins:,} of the held-out episodes are copies of training ones, which flatters the "
@@ -135,7 +153,7 @@ def repeated_episodes(record: Replayed) -> list[str]:
 
 def shared_stretches(record: Replayed) -> list[str]:
     """A warning, if held-out episodes run as training ones did at other dates, but for scale."""
-    dates = np.arange(min(int(np.median(record.lengths)), 40))
+    dates = np.arange(min(int(np.median(record.lengths)), _STRETCH_DATES))
 
     def shapes(episodes: Array) -> Array:
         changes = np.diff(record.reward(dates, episodes[:, None]))
@@ -145,10 +163,11 @@ def shared_stretches(record: Replayed) -> list[str]:
 
     if len(dates) < 6:
         return []
-    scored, trained = shapes(record.scored[:300]), shapes(record.trained[-20_000:])
+    scored = shapes(record.scored[:_STRETCH_SCORED])
+    trained = shapes(record.trained[-_STRETCH_TRAINED:])
     # Chance would repeat a stretch as often at the same date as at any other.
     by_chance = sum(np.isin(*pair).mean() for pair in zip(scored.T, trained.T, strict=True))
-    if np.isin(scored, trained).mean() < 0.2 + 2 * by_chance:
+    if np.isin(scored, trained).mean() < _SHARED_STRETCHES + 2 * by_chance:
         return []
     return [
         "Held-out episodes share stretches with training ones, as windows of one series do, which "
@@ -164,10 +183,11 @@ def shared_shocks(record: Replayed, days: Array) -> list[str]:
     weights[:, record.firsts] = 0
     changes = np.diff(record.rewards, prepend=0.0)
     counts, sums = (np.array([np.bincount(day, w * x) for w in weights]) for x in (1, changes))
-    if (both := np.flatnonzero(counts.all(axis=0))).size < 10:
+    if (both := np.flatnonzero(counts.all(axis=0))).size < _FEWEST_DAYS:
         return []
     one, other = np.diff(sums[:, both] / counts[:, both])  # a slow trend is no shock
-    if not one.std() * other.std() or np.corrcoef(one, other)[0, 1] < max(0.3, 4 / len(one) ** 0.5):
+    least = max(_SHOCK_CORRELATION, 4 / len(one) ** 0.5)  # or four standard errors
+    if not one.std() * other.std() or np.corrcoef(one, other)[0, 1] < least:
         return []
     return [
         "Training and held-out episodes run on the same days and move together, so the policy may "
@@ -179,7 +199,7 @@ def shared_shocks(record: Replayed, days: Array) -> list[str]:
 def drifting_level(record: Replayed) -> list[str]:
     """A warning, if windows that do not even overlap begin with much the same reward."""
     first, lag = record.rewards[record.firsts], 2 * record.overlap
-    if len(first) < 4 * lag or np.var(first[lag:] - first[:-lag]) >= 0.7 * np.var(first):
+    if len(first) < 4 * lag or np.var(first[lag:] - first[:-lag]) >= _DRIFT * np.var(first):
         return []
     return [
         "The reward's level drifts along the series, so values hold only for the held-out stretch, "

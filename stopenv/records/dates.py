@@ -16,6 +16,7 @@ _TRIPLE = r"^(\d{1,4})[./-] ?(\d{1,2})[./-] ?(\d{1,4})\.?(?:[ T,]+(.+))?$"
 _MONTH = r"(?i)\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)|\d(?:[a-z]{3})\d"
 _YEAR = r"(?:19|20)\d\d"
 _SPELL_IT = "Write dates as 2024-01-31, or give date_format, such as %d/%m/%Y."
+_EPOCH_TO_2000 = 946_684_800  # the seconds from 1970 to 2000-01-01
 
 
 class Dates(NamedTuple):
@@ -75,7 +76,7 @@ def _refuse_months_as_decimals(sheet: Sheet, name: str) -> None:
 
 
 def _seconds(texts: Any, spelling: str) -> Array:
-    """NaN for what is no date."""
+    """The seconds since 1970 of each text, or NaN where it is no date."""
     import pandas as pd
 
     times = pd.to_datetime(texts, format=spelling, utc=True, errors="coerce")
@@ -108,7 +109,7 @@ def _readings(texts: Any) -> list[Array]:
         times = "2000-01-01 " + parts[3].fillna("00:00")
         readings.append(sure.copy())
         readings[-1][parts.index] = _seconds(spelt, "%Y-%m-%d") + (
-            _seconds(times, "mixed") - 946_684_800
+            _seconds(times, "mixed") - _EPOCH_TO_2000
         )
     # Days taken for years spread the dates over decades.
     spans = [np.ptp(keys) for keys in readings]
@@ -117,7 +118,7 @@ def _readings(texts: Any) -> list[Array]:
 
 
 def _counted(texts: Any) -> Array | None:
-    """For labels that differ only in their numbers, such as `week 3`, `2024Q1` or `09:30`."""
+    """Keys for labels that differ only in their numbers, such as `week 3`, `2024Q1` or `09:30`."""
     signed = texts.str.extract(r"(?i)^(?:[a-z]+ |[td])([+-]?\d+)$")[0]  # as in a countdown
     if (
         signed.notna().all()

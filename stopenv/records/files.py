@@ -15,16 +15,19 @@ from stopenv.runtime import limits
 from stopenv.runtime.encodings import evident_encoding
 
 _SEPARATORS = ";\t,| "
-_HEAD_BYTES, _HEAD_LINES = 2_000_000, 300
+_HEAD_BYTES, _HEAD_LINES = 2_000_000, 300  # the start of a file in which the header is sought
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook",
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x1f\x8b": "compressed",
 }
+# Of the lines within this distance below a header, over this share should have one width.
+_LOOK_BELOW, _AGREEING = 40, 0.8
+_DEEPEST_UNNAMED = 20  # a header with none of the wanted names must be among these first lines
 
 
 def read_sheet(path: Path, names: list[str], encoding: str | None) -> Sheet:
-    """The header is the first line that has most of `names`."""
+    """The sheet in a file. Its header is the first line that has most of `names`."""
     try:
         if (size := path.stat().st_size) > limits.TABLE_BYTES:
             raise StopEnvError(
@@ -59,7 +62,10 @@ def _parquet(path: Path, data: bytes) -> Sheet:
 
 
 def _as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
-    """A code page can change only names and labels, so an unmarked one is guessed, with a note."""
+    """The file's bytes as UTF-8, and a note if its encoding was guessed.
+
+    A guess is safe, since a code page can change only names and labels.
+    """
     encoding, notes = encoding or evident_encoding(data), []
     try:
         text = data.decode(encoding or "utf-8")
@@ -131,18 +137,22 @@ def _header(lines: list[str], names: list[str]) -> tuple[str, int, list[str], in
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
         records = [(reader.line_num, fields) for fields in reader if any(map(str.strip, fields))]
         for i, (line, fields) in enumerate(records):
-            below = [other for _, other in records[i + 1 : i + 40]] or [fields]
+            below = [other for _, other in records[i + 1 : i + _LOOK_BELOW]] or [fields]
             width, agreeing = Counter(map(len, below)).most_common(1)[0]
             filled = Counter(map(_filled, below)).most_common(1)[0][0]
             fits = filled <= _filled(fields) <= width and not fields[0].startswith("sep=")
             matches = len(wanted & set(map(key_of, fields)))
-            score = matches, fits, agreeing / len(below) > 0.8 and width > 1 + (separator == " ")
-            if score > best and (matches or i < 20):
+            score = (
+                matches,
+                fits,
+                agreeing / len(below) > _AGREEING and width > 1 + (separator == " "),
+            )
+            if score > best and (matches or i < _DEEPEST_UNNAMED):
                 width = width if fits and separator != " " else _filled(fields)
                 best, found = score, (separator, line, fields, width)
     return found
 
 
 def _filled(fields: list[str]) -> int:
-    """How many there are, up to the last that holds anything."""
+    """The number of fields, up to the last that holds anything."""
     return max((i + 1 for i, text in enumerate(fields) if text.strip()), default=0)

@@ -23,6 +23,7 @@ _SPELLINGS = (
     (r"^\+", ""),
 )
 _OTHER = {".": ",", ",": "."}
+_SNIFFED = 200  # a column with no digit in this many first values is not read as numbers
 
 
 def _pattern(mark: str) -> str:
@@ -50,7 +51,7 @@ class _Text:
         digits = _without_a_common_unit(column, missing)
         if flags(pc.match_substring_regex(column, "(?i)^(true|false)$"))[~missing].all():
             digits = pc.if_else(pc.match_substring_regex(column, "^[tT]"), "1", "0")
-        sample = digits.filter(~missing)[:200]
+        sample = digits.filter(~missing)[:_SNIFFED]
         if not flags(pc.match_substring_regex(sample, r"\d")).any():
             return cls(digits, missing, dict.fromkeys(_OTHER, np.zeros(len(column), bool)))
         has_units = bool(flags(pc.match_substring_regex(digits, _UNIT)).any())
@@ -66,12 +67,12 @@ class _Text:
 
     @property
     def marks(self) -> set[str]:
-        """Those under which all of its numbers can be read."""
+        """The decimal marks under which all of the column's numbers can be read."""
         return {mark for mark, fits in self.fits.items() if (fits == self.numbers).all()}
 
 
 def _without_a_common_unit(column: Column, missing: Array) -> Column:
-    """Such as `0.4 mm` or `CHF 12`, where every value has the same."""
+    """The column without a unit that every value has, as in `0.4 mm` or `CHF 12`."""
     first = next(iter(column.filter(~missing)[:1].to_pylist()), "")
     if found := re.fullmatch(r"([A-Z]{3} |[A-Z]+\$ ?)?[-\d.,' ]*\d ?([^\W\d]+|°\w?)?", first):
         before, after = (re.escape((part or "").strip()) for part in found.groups())
@@ -91,7 +92,7 @@ class Numbers:
         self._texts = {name: _Text.of(c) for name, c in sheet.columns.items() if is_text(c)}
 
     def share(self, name: str) -> float:
-        """Of the column's values, those that are numbers."""
+        """The share of the column's values that are numbers."""
         if text := self._texts.get(name):
             return float(text.numbers.sum() / max(np.sum(~text.missing), 1))
         kinds = (

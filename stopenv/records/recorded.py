@@ -17,7 +17,7 @@ from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
 Split = Literal["latest", "random"]
-_FEWEST = 2  # episodes on each side
+_FEWEST = 2  # the fewest episodes to train on, and to score on
 
 
 class Recorded(Replayed):
@@ -49,7 +49,7 @@ class Recorded(Replayed):
         decimal: str | None = None,
         date_format: str | None = None,
     ) -> Self:
-        """From a data frame, or a CSV or Parquet file, with a row for each episode and date.
+        """Episodes from a data frame, or a CSV or Parquet file, with a row per episode and date.
 
         `columns` are what is observed; by default, all other numbers and categories.
         """

@@ -20,8 +20,11 @@ from stopenv.records.sheet import Column, Sheet, blanks, is_text
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_MOST_LABELS = 50
+_MOST_LABELS = 50  # a column of text with more distinct values is not taken as categories
 _DAY = r"\d+[./-]\d+[./-]\d|\d.*[A-Za-z]{3}.*\d|[A-Za-z]{3}.*\d{4}"
+# A step over this many times the median is a gap, unless more than this share of steps are so wide.
+_GAP, _GAPS_SHARE = 1.6, 0.1
+_STRAYS_SHARE = 0.15  # episodes that begin unlike the rest are slips if they are at most this share
 
 
 @dataclass
@@ -31,7 +34,7 @@ class Rows:
     sheet: Sheet
     numbers: Numbers
     order: Array
-    lengths: Array  # of the episodes, oldest first
+    lengths: Array  # the rows in each episode, oldest first
     dates: Dates
     roles: dict[str, str]  # the names of the columns for the episode, the date and the reward
     warnings: list[str] = field(default_factory=list)
@@ -46,7 +49,10 @@ class Rows:
         decimal: str | None = None,
         date_format: str | None = None,
     ) -> "Rows":
-        """Without an episode, all rows are one; without a date, they are in order already."""
+        """The rows of `table`, whose columns `roles` names.
+
+        Without an episode column, all rows are one episode. Without a date, they keep their order.
+        """
         roles = {role: name for role, name in roles.items() if name is not None}
         if isinstance(table, str | PathLike):
             sheet = read_sheet(Path(table).expanduser(), list(roles.values()), encoding)
@@ -117,7 +123,7 @@ class Rows:
         return chosen
 
     def observed(self, chosen: dict[str, list[str] | None]) -> tuple[Array, list[str]]:
-        """The values, (rows, d), and their names. Each label gets a column, but two share one."""
+        """The values, shape (rows, d), and their names. Each label gets a column; two share one."""
         width = sum(len(labels or "1") for labels in chosen.values())
         limits.refuse_to_hold(2 * width * len(self.order), "The observed columns", "Use fewer.")
         parts, names = [np.empty((0, len(self.order)))], []
@@ -143,7 +149,7 @@ class Rows:
         return within, np.diff(self.dates.keys)[within]
 
     def step(self) -> float | None:
-        """From one row to the next, if dates are numbers and that is always the same."""
+        """The time from one row to the next, if dates are numbers and it is always the same."""
         steps = np.unique(self.steps()[1])
         return float(steps[0]) if len(steps) == 1 and not self.dates.is_calendar else None
 
@@ -152,8 +158,8 @@ class Rows:
         within, steps = self.steps()
         if not len(steps) or not self.dates.is_spaced:
             return []
-        wide = within[steps > 1.6 * np.median(steps)]
-        if not 0 < len(wide) <= max(0.1 * len(steps), 1):
+        wide = within[steps > _GAP * np.median(steps)]
+        if not 0 < len(wide) <= max(_GAPS_SHARE * len(steps), 1):
             return []
         return [
             f"{self.sheet.place(self.roles['date'], self.order[wide[0] + 1])}: a date before this "
@@ -170,7 +176,7 @@ class Rows:
         kinds = {"episode": shapes.dictionary_encode().indices.to_numpy()}
         for role, values in (kinds | {"date": self.dates.keys[self.firsts]}).items():
             _, kind, counts = np.unique(values, return_inverse=True, return_counts=True)
-            if 0 < len(odd := np.flatnonzero(kind != counts.argmax())) <= 0.15 * len(kind):
+            if 0 < len(odd := np.flatnonzero(kind != counts.argmax())) <= _STRAYS_SHARE * len(kind):
                 return [
                     f"{self.sheet.place(self.roles[role], firsts[odd[0]])}: an episode begins here "
                     f"with a {'name' if role == 'episode' else 'date'} unlike the others'. Look "

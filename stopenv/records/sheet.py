@@ -18,7 +18,7 @@ Column = Any  # an array of pyarrow's
 
 
 def key_of(name: object) -> str:
-    """Equal for names that differ only in letter case, spaces, dashes or underscores."""
+    """A key that is equal for names that differ only in case, spaces, dashes or underscores."""
     return re.sub(r"[\s_\-\"'\ufeff]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
@@ -39,14 +39,14 @@ def blanks(column: Column) -> Array:
 class Sheet:
     source: str
     columns: dict[str, Column]
-    rows: Array  # their numbers, as the user's own tools show them
+    rows: Array  # the rows' numbers, as the user's own tools show them
     separator: str = ","
     labels: set[str] = field(default_factory=set)  # the columns that are typed as categories
     notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, source: str, table: Any, rows: Array, separator: str = ",") -> "Sheet":
-        """Without empty rows and columns, repeats of the header, and a frame's own row numbers."""
+        """The sheet of `table`, without empty rows and columns, repeated headers or row numbers."""
         if table.num_rows * table.num_columns > limits.TABLE_CELLS:
             raise too_large(source, table.num_rows * table.num_columns)
         sheet = cls(source, {}, rows, separator)
@@ -71,7 +71,7 @@ class Sheet:
 
     @classmethod
     def of_frame(cls, frame: Any) -> "Sheet":
-        """From pandas, polars, pyarrow or a dict of columns. Rows are counted from 0."""
+        """The sheet of a pandas, polars or pyarrow table, or of a dict. Rows count from 0."""
         import pandas as pd
 
         try:
@@ -101,7 +101,7 @@ class Sheet:
         raise StopEnvError(" ".join([f"{error} Name it with {role}=NAME.", *self.notes]))
 
     def fault(self, name: str, index: Any, what: str) -> StopEnvError:
-        """`what` follows the value. `index` is a place in the column."""
+        """An error about the value at `index` in a column. `what` follows the value in its text."""
         value = self.columns[name][int(index)].as_py()
         shown = "the value" if value in (None, "") else f"{value!r:.40}"
         return StopEnvError(f"{self.place(name, index)}: {shown} {what}")
@@ -129,7 +129,7 @@ def too_large(source: str, cells: int) -> StopEnvError:
 
 
 def _plain(chunks: Any) -> Column:
-    """In one piece, and with one spelling of accents and spaces in any text."""
+    """The column in one piece, with one spelling of accents and spaces in any text."""
     if pa.types.is_dictionary(chunks.type) or "string" in str(chunks.type).partition("<")[0]:
         text = pa.chunked_array(
             [c.dictionary.cast(pa.large_string()).take(c.indices) for c in chunks.chunks]
@@ -150,7 +150,7 @@ def _plain(chunks: Any) -> Column:
 
 
 def _from_pandas(frame: Any) -> Any:
-    """A named index is taken as columns, and so is one of dates."""
+    """The frame as a pyarrow table. A named index, or one of dates, becomes columns."""
     import pandas as pd
 
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:

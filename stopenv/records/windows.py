@@ -15,7 +15,7 @@ from stopenv.records.sheet import key_of
 from stopenv.runtime import progress
 from stopenv.runtime.states import Array
 
-_MOST_CALLS = 20_000_000
+_MOST_CALLS = 20_000_000  # of a reward function, which Python calls once for each window and date
 
 
 class _Window(dict[str, Array]):
@@ -32,7 +32,7 @@ class _Window(dict[str, Array]):
 class Series:
     values: Array  # what is observed, (rows, d)
     reward: Array | Callable[[Any], float]
-    shown: Array | dict[str, Array]  # to a function
+    shown: Array | dict[str, Array]  # what a reward function is shown
     names: list[str] | None = None
     layout: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
@@ -92,7 +92,7 @@ class Series:
         return cls(series.reshape(len(series), -1), reward, series)
 
     def rewards(self, places: Array, window: int) -> tuple[Array, Array]:
-        """Those of the windows that begin at `places`, and where each window's begin."""
+        """The rewards of the windows that begin at `places`, and the index of each one's first."""
         if not callable(self.reward):
             return self.reward, places
         if len(places) * window > _MOST_CALLS:

@@ -13,7 +13,7 @@ from stopenv.runtime.atomic import write_atomically
 
 _INDEX = "index.json"
 _ARRAY = "$array"
-_MOST_BYTES = 4_000_000_000
+_MOST_BYTES = 4_000_000_000  # the most that a file may unpack to, so that it cannot exhaust memory
 
 
 def write(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:

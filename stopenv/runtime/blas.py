@@ -11,7 +11,10 @@ from threadpoolctl import ThreadpoolController
 
 
 class Limit:
-    """Its owner calls `renew` and `lift`, and every other thread calls `join` before it works."""
+    """A limit of one BLAS thread.
+
+    Its owner calls `renew` and `lift`, and every other thread calls `join` before it works.
+    """
 
     def __init__(self) -> None:
         self._libraries: ThreadpoolController | None = None
@@ -19,7 +22,7 @@ class Limit:
         self._undo, self._thread = ExitStack(), threading.local()
 
     def renew(self) -> None:
-        """A problem's own imports may have loaded another BLAS since the last call."""
+        """Limit any BLAS that a problem's own imports have loaded since the last call."""
         if self._modules != len(sys.modules):
             self._modules = len(sys.modules)
             libraries = ThreadpoolController().select(user_api="blas")
@@ -27,7 +30,7 @@ class Limit:
             self._libraries = libraries
 
     def join(self) -> None:
-        """It touches only libraries whose earlier limit `lift` will put back."""
+        """Limit this thread, in only those libraries whose earlier limit `lift` will put back."""
         libraries = self._libraries
         if libraries is not None and libraries is not getattr(self._thread, "limited", None):
             self._thread.limited = libraries

@@ -33,7 +33,7 @@ def counted_seconds(work: Callable[[], Any]) -> float:
 
 
 def rounded(seconds: float, steps: int = 4) -> float:
-    """To so many `steps` in a doubling, so that a few lines more or less seldom change a size."""
+    """`seconds` rounded to `steps` levels per doubling, so a few lines seldom change a size."""
     return math.pow(2, round(steps * math.log2(seconds)) / steps) if seconds > 0 else 0.0
 
 

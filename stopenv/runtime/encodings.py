@@ -9,11 +9,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_HEAD_BYTES = 200  # the bytes that are examined
 
 
 def evident_encoding(data: bytes) -> str | None:
-    """By a byte-order mark, or by the zeros of UTF-16. None if there is no such sign."""
-    head = data[:200]
+    """The encoding that a byte-order mark or the zeros of UTF-16 show, or None."""
+    head = data[:_HEAD_BYTES]
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name

@@ -4,19 +4,19 @@ from numbers import Integral
 
 from stopenv.errors import StopEnvError
 
-HORIZON = 20_000
+HORIZON = 20_000  # the last date of a problem
 WIDTH = 100_000  # entries in one path's state
 PATH_ENTRIES = 5_000_000  # entries in one whole path: dates times width
 HELD_ENTRIES = 250_000_000  # entries held at once, 2 GB
 TABLE_BYTES, TABLE_CELLS = 500_000_000, 60_000_000  # of recorded episodes
 INPUTS = 2_000  # of a regression, whose cost is cubic in them
-PATHS = 1_000_000_000
-INNER = 65_536
+PATHS = 1_000_000_000  # in one run
+INNER = 65_536  # inner samples of one state
 MODE_DATES = 2_000_000  # rights times refraction times dates
-HINGES = 128
-DEPTH = 10_000
-STEPS = 10**15  # of a training
-JOBS = 1_024
+HINGES = 128  # in one date's regression
+DEPTH = 10_000  # terms of the series
+STEPS = 10**15  # simulator steps in one training
+JOBS = 1_024  # threads or processes
 
 
 def whole(name: str, value: object, least: int, most: int) -> int:

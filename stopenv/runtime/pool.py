@@ -11,7 +11,7 @@ from stopenv.errors import ClusterError
 from stopenv.runtime import serialisation
 from stopenv.runtime.processes import Cluster, Helpers, Team
 
-_AHEAD = 3  # calls for each lane that may wait to be taken
+_AHEAD = 3  # the results for each lane that may be computed before they are wanted
 
 
 class Counter(Protocol):
@@ -52,7 +52,7 @@ class ProcessPool:
     def map(
         self, function: Callable[[Any], Any], items: Sequence[Any], counter: Counter
     ) -> list[Any]:
-        """Each lane gets the items that it had before, since it may have `WorkerCache` their data."""
+        """The results in order. A lane always gets the same items, as it may cache their data."""
         lanes = self._lanes()
         n, shares = len(items), len(lanes) + self._local
         parts = [items[n * i // shares : n * (i + 1) // shares] for i in range(shares)]
@@ -64,7 +64,7 @@ class ProcessPool:
     def stream(
         self, function: Callable[[Any], Any], items: Sequence[Any], counter: Counter
     ) -> Iterator[Any]:
-        """Results in order. Each item goes to a lane that is free."""
+        """The results in order, as they come. Each item goes to a lane that is free."""
         sent: dict[int, _Sent] = {}
         done: dict[int, Any] = {}
         unstarted = deque(range(len(items)))
@@ -87,7 +87,7 @@ class ProcessPool:
             yield done.pop(index)
 
     def _takers(self, lanes: list[Any], sent: Iterable[_Sent], left: int) -> list[Any]:
-        """Idle lanes, then each for a call to wait behind its first, while plenty are `left`."""
+        """The lanes to send a call to: idle ones, then a second call each if plenty are `left`."""
         busy = [each.lane for each in sent if not each.future.done()]
         idle = [lane for lane in lanes if lane not in busy]
         second = [lane for lane in lanes if busy.count(lane) < 2]
@@ -95,7 +95,7 @@ class ProcessPool:
         return idle[: max(left, 0)] + second[: max(left - len(idle) - len(lanes), 0)]
 
     def _lanes(self) -> list[Any]:
-        """Those that are ready. A helper that the problem did not reach whole is left out."""
+        """The lanes that are ready. A helper that could not load the problem is dropped."""
         for lane, future in list(self._loading.items()):
             if isinstance(self._team, Cluster):
                 self._team.wait([future])

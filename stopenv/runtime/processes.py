@@ -15,13 +15,16 @@ from stopenv.errors import ClusterError
 from stopenv.runtime.software import import_extra
 
 _THREAD_COUNTS = ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")
-_IDLE_SECONDS = 60
-_PATIENCE_SECONDS = 15
+_IDLE_SECONDS = 60  # an idle process ends after this long
+_PATIENCE_SECONDS = 15  # how long a scheduler may take to answer
 _pools: list[Any] = []  # kept from one solve to the next, since starting takes a second
+_WATCH_SECONDS = 0.2  # between a worker's checks that its parent is alive
+_HANDOVER_SECONDS = 5e-4  # the pause in which the pool's threads send a call
+_POLL_SECONDS = 1e-3  # between checks of a cluster's futures
 
 
 def new_pool() -> Any:
-    """Of one process, since a crash breaks a whole pool."""
+    """A pool of one process, since a crash breaks a whole pool."""
     from joblib.externals.loky import ProcessPoolExecutor
 
     single = {f"{library}_NUM_THREADS": "1" for library in _THREAD_COUNTS}
@@ -47,7 +50,7 @@ def _serve(parent: int) -> None:
             )
         else:
             while os.getppid() == parent:
-                time.sleep(0.2)
+                time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
@@ -57,7 +60,7 @@ class Helpers:
     """Processes on this machine. Each is a *lane*, which runs one call at a time."""
 
     def __init__(self, count: int, reused: bool) -> None:
-        """Those that are not `reused` start afresh, and end when they are closed."""
+        """Processes that are not `reused` start afresh, and end when they are closed."""
         self._idle = _pools if reused else None
         self._lanes = [self._idle.pop() if self._idle else new_pool() for _ in range(count)]
         self._last: dict[Any, Any] = {}
@@ -67,7 +70,7 @@ class Helpers:
 
     def submit(self, lane: Any, function: Callable[..., Any], *arguments: Any) -> Any:
         self._last[lane] = future = lane.submit(function, *arguments)
-        time.sleep(5e-4)  # the pool's threads need the interpreter to send it
+        time.sleep(_HANDOVER_SECONDS)  # the pool's threads need the interpreter to send it
         return future
 
     def wait(self, futures: Collection[Any]) -> None:
@@ -98,7 +101,7 @@ class Helpers:
 
 
 class Cluster:
-    """The same for a Dask cluster, with a lane for each thread. A lost worker's calls move on."""
+    """A Dask cluster as a team, with a lane for each thread. A lost worker's calls go to others."""
 
     def __init__(self, scheduler: str) -> None:
         distributed = import_extra("distributed")
@@ -126,9 +129,9 @@ class Cluster:
         return self.client.submit(function, *arguments, pure=False, **where)
 
     def wait(self, futures: Collection[Any]) -> None:
-        """Until one is done. Dask itself would wait for ever once every worker is lost."""
+        """Wait until one future is done. Dask would wait for ever if every worker were lost."""
         while not any(future.done() for future in futures):
-            time.sleep(1e-3)
+            time.sleep(_POLL_SECONDS)
             self.lanes()
 
     def has_died(self, error: BaseException) -> bool:

@@ -16,8 +16,8 @@ from stopenv.runtime.software import import_quietly
 Item = TypeVar("Item")
 Show = Callable[[float], None]
 
-_QUIET_SECONDS = 1.0
-_SECONDS_BETWEEN_LINES, _REDRAW_SECONDS = 5.0, 0.1
+_QUIET_SECONDS = 1.0  # a stage shows nothing until it has run this long
+_SECONDS_BETWEEN_LINES, _REDRAW_SECONDS = 5.0, 0.1  # for a log, and for a bar
 _busy = ContextVar("busy", default=False)
 
 

@@ -16,7 +16,7 @@ from stopenv.runtime import blas, software, torch_stream, users_code
 
 # Every process has its own of these, and a copy of one would not be seeded with it.
 _GLOBAL_STREAMS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
-_MOST_SHARED = 2
+_MOST_SHARED = 2  # the runs whose shared objects a worker keeps
 _shared: dict[str, Sequence[Any]] = {}
 _loading = threading.Lock()
 _blas = blas.Limit()  # a worker never lifts it
@@ -28,12 +28,12 @@ class Travels:
     __slots__ = ()
 
     def travelling(self) -> tuple[Any, ...]:
-        """As `__reduce__`."""
+        """How to rebuild the part that is sent, in the form that `__reduce__` returns."""
         raise NotImplementedError
 
 
 def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
-    """`known` are objects that the other side holds too, in the same order."""
+    """`value` as a message. `known` are objects that the other side holds in the same order."""
     places = {id(each): i for i, each in enumerate((*_GLOBAL_STREAMS, *known))}
     torchs = torch_stream.loaded()
 
@@ -53,7 +53,7 @@ def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
 
 
 def unpacked(message: bytes, known: Sequence[Any] = ()) -> Any:
-    """Only for what `packed` gave in one of the run's own processes."""
+    """The value in a message, which `packed` must have made in one of the run's own processes."""
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
@@ -64,7 +64,7 @@ def unpacked(message: bytes, known: Sequence[Any] = ()) -> Any:
 
 @contextmanager
 def users_code_by_value() -> Iterator[None]:
-    """A worker may lack the user's modules, and would not see what a script has set in them."""
+    """Pickle the user's modules by value, since a worker may lack them or what a script has set."""
     already = cloudpickle.list_registry_pickle_by_value()
     own = [m for m in users_code.modules() if m.__name__.partition(".")[0] not in already]
     for module in own:
@@ -77,7 +77,10 @@ def users_code_by_value() -> Iterator[None]:
 
 
 def serve(key: str, message: bytes | None, shared: bytes | None = None) -> bytes | None:
-    """Run a message in a worker. None asks for the `shared`: the objects that messages refer to."""
+    """Run a message in a worker, and return its packed result.
+
+    A result of None asks for `shared`, the objects that messages refer to.
+    """
     with redirect_stdout(sys.stderr):
         with _loading:
             if key not in _shared:
@@ -103,5 +106,5 @@ def _load(key: str, shared: bytes) -> None:
 
 
 def shared_objects(known: Sequence[Any], confirm: Callable[[], None]) -> bytes:
-    """`confirm` raises in a worker to which they did not come whole."""
+    """The `known` objects, packed for a worker. `confirm` raises there if they are not intact."""
     return pickle.dumps((software.described(), packed((known, confirm))))

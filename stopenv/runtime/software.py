@@ -30,7 +30,7 @@ def import_extra(module: str) -> types.ModuleType:
 
 
 def import_quietly(module: str) -> types.ModuleType:
-    """For rich, whose import draws from the user's `random`."""
+    """Import `module` and put the user's `random` back, since importing rich draws from it."""
     before = random.getstate()
     try:
         return importlib.import_module(module)
@@ -51,7 +51,7 @@ def versions() -> dict[str, str]:
 
 @cache
 def fingerprint(folder: Path) -> str:
-    """Of the Python files under it."""
+    """A hash of the Python files under `folder`."""
     files = sorted((p.relative_to(folder).as_posix(), p.read_bytes()) for p in folder.rglob("*.py"))
     return hashlib.sha256(repr(files).encode()).hexdigest()[:20]
 
@@ -61,7 +61,7 @@ def described() -> dict[str, str]:
 
 
 def require_same(planned: dict[str, str]) -> None:
-    """A worker may lack a package that its work does not need, but not have another version."""
+    """Refuse a worker with another version. It may lack a package that its work does not need."""
     for name, version in described().items():
         if planned.get(name, version).partition("+")[0] != version.partition("+")[0]:
             what = "other code of stopenv" if name == "code" else f"{name} {version}"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 State: TypeAlias = Any
+_NARROW = range(2, 33)  # the widths of the matrices that `by_columns` makes column-major
 
 
 def apply(function: Callable[..., Any], state: State, *others: State) -> State:
@@ -39,7 +40,7 @@ def key_names(state: State) -> list[str] | None:
 
 
 def names_under(key: object, size: int, inner: list[str] | None) -> list[str]:
-    """For the `size` numbers that a dict holds under `key`, which may have `inner` names."""
+    """The names of the `size` numbers that a dict holds under `key`, given any `inner` names."""
     if inner:
         return [f"{key}.{name}" for name in inner]
     return [str(key)] if size == 1 else [f"{key}[{i}]" for i in range(size)]
@@ -63,10 +64,9 @@ def copy(state: State) -> State:
 
 
 def by_columns(state: State) -> State:
-    """With each narrow matrix column-major."""
-    narrow = range(2, 33)
+    """The same states, with each narrow matrix column-major."""
     return apply(
-        lambda x: np.asfortranarray(x) if x.ndim == 2 and x.shape[1] in narrow else x, state
+        lambda x: np.asfortranarray(x) if x.ndim == 2 and x.shape[1] in _NARROW else x, state
     )
 
 
@@ -89,7 +89,7 @@ def tile(state: State, times: int, column_major: bool = False) -> State:
 
 
 def flatten(state: State) -> Array:
-    """The batch as one float matrix, a row to a path."""
+    """The batch as one float matrix, shape (n, width)."""
     parts = [leaf.reshape(len(leaf), -1) for leaf in leaves(state)]
     return np.asarray(parts[0] if len(parts) == 1 else np.hstack(parts), dtype=np.float64)
 

@@ -14,7 +14,7 @@ _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def modules() -> Iterator[ModuleType]:
-    """A library may be anywhere on the path, so its installer's record identifies it too."""
+    """The user's own modules. A library is known by its folder, or by its installer's record."""
     usual = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     prefixes, installed_in = tuple(str(Path(folder, "_"))[:-1] for folder in usual), cache(_listed)
     for name, module in list(sys.modules.items()):

@@ -7,13 +7,13 @@ from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
-_MOST_OWNERS = 4  # a worker may never be told that an owner is done
+_MOST_OWNERS = 4  # older caches are dropped, since a worker may never be told that one is done
 _values: dict[str, dict[int, Any]] = {}
 
 
 @dataclass(frozen=True)
 class WorkerCache(Generic[Value]):
-    """`make(i)`, once for each `i` in a process, until the `with` block ends."""
+    """A cache that calls `make(i)` once for each `i` in a process, until the `with` block ends."""
 
     make: Callable[[int], Value]
     _key: str = field(default_factory=lambda: uuid.uuid4().hex)

@@ -19,8 +19,10 @@ Result = TypeVar("Result")
 
 
 def job_count(jobs: int | None) -> int:
-    """The number of workers meant by `jobs`; None and -1 mean every core that this process
-    may use, which a container's quota can limit."""
+    """The number of workers that `jobs` means.
+
+    None and -1 mean every core that this process may use, which a container's quota can limit.
+    """
     if jobs is None or jobs == -1:
         import joblib
 
@@ -97,13 +99,16 @@ class Workers:
     def parallel_map(
         self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
     ) -> list[Result]:
-        """`map`, for a function whose only effects are its result and the `counter`'s steps."""
+        """The results of `map`, from the process pool if there is one.
+
+        The function's only effects must be its result and the `counter`'s steps.
+        """
         return self.pool.map(function, items, counter) if self.pool else self.map(function, items)
 
     def parallel_stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], counter: "Counter"
     ) -> Iterator[Result]:
-        """The same for `stream`."""
+        """The results of `stream`, on the same conditions as `parallel_map`."""
         if len(items) == 1:
             return iter(self.parallel_map(function, items, counter))
         return (
@@ -127,7 +132,10 @@ class Workers:
         return self._threads.submit(run)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """The caller takes a share too, since waking a thread costs as much as a small item."""
+        """The results in order.
+
+        The caller takes a share too, since waking a thread costs as much as a small item.
+        """
         self._limit_blas()
         work = list(items)
         if self._threads is None or len(work) < 2:

@@ -6,12 +6,15 @@ import numpy as np
 
 from stopenv.toolkit import Array, Rights, Simulator, observed_inputs, standardiser
 
-_CLIP = 10.0
-_PATHS = 2_000
+_CLIP = 10.0  # standard deviations; inputs are clipped here, so that no outlier dominates
+_PATHS = 2_000  # the paths from which the inputs' means and scales are estimated
 
 
 def with_rights(encoded: Array, rights: Rights, t: int | Array, held: Array) -> Array:
-    """With several stops, also the rights left, their number against the room, and the wait."""
+    """The `encoded` rows, shape (n, k), with four more columns if there are several stops.
+
+    They tell the rights left, their ratio to the uses that still fit, and the dates to wait.
+    """
     if not rights.several:
         return encoded
     left, wait = (rights.levels - rights.level(held), held[:, 1])
@@ -42,15 +45,15 @@ class Encoder:
         return cls(stored["centre"], stored["inverse_scale"])
 
     def __call__(self, simulator: Simulator, t: int, observations: Array) -> Array:
-        """Shape (n, k + 2), single precision."""
+        """The network's inputs in single precision, shape (n, k + 2)."""
         inputs = observed_inputs(simulator, t, observations).T
         horizon = max(simulator.horizon, 1)
         result = np.empty((len(inputs), inputs.shape[1] + 2), np.float32)
-        # The second resolves the last few dates, where policies change fastest.
+        # The second measure of time resolves the last few dates, where policies change fastest.
         result[:, :2] = 3 * t / horizon - 1.5, 2 / np.sqrt(max(horizon - t, 1)) - 1
         result[:, 2:] = np.clip((inputs - self.centre) * self.inverse_scale, -_CLIP, _CLIP)
         return result
 
     def paths(self, simulator: Simulator, observations: Array) -> Array:
-        """Whole paths encoded, shape (horizon + 1, n, k + 2)."""
+        """The inputs along whole paths, shape (horizon + 1, n, k + 2)."""
         return np.stack([self(simulator, t, batch) for t, batch in enumerate(observations)])

@@ -9,11 +9,15 @@ from stable_baselines3.common.vec_env import VecEnv
 from stopenv.toolkit import Array, Rights
 from stopenv_agents.neural.encoding import with_rights
 
-_EXPLORING_STARTS = 0.6
+_EXPLORING_STARTS = 0.6  # the share of episodes that start at a random date
+_RIGHTS_JITTER = 0.4  # how far the share of rights used at such a start may be from even use
 
 
 def _worth(rewards: Array, rights: Rights) -> Array:
-    """A guess at what one right will earn: a line in today's reward, to the best few to come."""
+    """A guess at what one right will earn, shape (dates, n).
+
+    With several stops it is a linear fit, on today's reward, of the mean of the best few to come.
+    """
     if not rights.several:
         return rewards
     worth, best = np.zeros_like(rewards), np.zeros((rights.levels, rewards.shape[1]))
@@ -34,7 +38,7 @@ class TrainingEpisodes(VecEnv):
     """
 
     render_mode = None
-    reward_scale = 1.0  # the deviation of a step's reward
+    reward_scale = 1.0  # the standard deviation of a step's reward
 
     def __init__(
         self,
@@ -92,8 +96,10 @@ class TrainingEpisodes(VecEnv):
         self._dates[lanes] = dates = exploring * self._rng.integers(rights.decisions, size=n)
         self._paths[lanes] = self._rng.integers(self._encoded.shape[1], size=n)
         self._held[lanes] = rights.fresh(n)
-        if rights.several:  # as many are gone as if they were used evenly, give or take
-            share = (dates / rights.decisions + self._rng.uniform(-0.4, 0.4, n)).clip(0, 1)
+        if rights.several:  # about as many rights are gone as even use would have spent
+            share = (
+                dates / rights.decisions + self._rng.uniform(-_RIGHTS_JITTER, _RIGHTS_JITTER, n)
+            ).clip(0, 1)
             self._held[lanes, 0] -= exploring * self._rng.binomial(rights.levels - 1, share)
 
     def close(self) -> None:

@@ -10,14 +10,14 @@ import numpy as np
 
 from stopenv.toolkit import Array
 
-_BLOCK = 16_384
+_BLOCK = 16_384  # the rows in one forward pass, which bounds the memory of the hidden layers
 
 
 @dataclass(frozen=True)
 class Network:
     """Hidden layers end in tanh or ReLU. A positive output means stop."""
 
-    weights: list[Array]  # each (inputs, outputs)
+    weights: list[Array]  # each of shape (inputs, outputs)
     biases: list[Array]
     tanh: bool
 
@@ -50,7 +50,10 @@ class Network:
 
 @contextmanager
 def reproducible_torch(seed: int) -> Iterator[None]:
-    """One thread, so that results do not depend on the cores; global generators are put back."""
+    """Seed torch, and put the global generators back afterwards.
+
+    It runs on one thread, so that results do not depend on the cores.
+    """
     import torch
 
     threads, python_state = torch.get_num_threads(), random.getstate()

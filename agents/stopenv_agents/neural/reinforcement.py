@@ -13,8 +13,10 @@ from stopenv.toolkit import REWARD, Array, Checked, import_extra, simulator_of, 
 from stopenv_agents.neural.encoding import Encoder, with_rights
 from stopenv_agents.neural.network import Network, reproducible_torch
 
-_CHECKPOINTS = 16
-_CHECKED_ROWS = 200_000
+_CHECKPOINTS = 16  # how often the greedy policy is scored during a training
+_CHECKED_ROWS = 200_000  # the paths times dates on which a checkpoint is scored
+_FEWEST_CHECKED_PATHS = 100  # however long the horizon is
+_LEAST_RATE_SHARE = 0.02  # the learning rate decays to this share of its first value
 
 
 @dataclass(eq=False, kw_only=True)
@@ -61,7 +63,7 @@ class ReinforcementAgent(Checked, Agent):
             encoded, rewards, allowed, rights, self._lanes, training.rng("episodes")
         )
         seed = int(training.rng("model").integers(2**31))
-        checked = slice(max(_CHECKED_ROWS // horizon, 100))
+        checked = slice(max(_CHECKED_ROWS // horizon, _FEWEST_CHECKED_PATHS))
 
         def checkpoint() -> None:
             policy = self._snapshot(model)
@@ -126,7 +128,7 @@ class ReinforcementAgent(Checked, Agent):
 
     def _decaying(self, default: float) -> Any:
         rate = self.learning_rate or default
-        return lambda remaining: rate * max(remaining, 0.02)
+        return lambda remaining: rate * max(remaining, _LEAST_RATE_SHARE)
 
 
 def lean_to_continue(model: Any, horizon: int) -> Any:

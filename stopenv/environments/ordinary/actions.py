@@ -10,7 +10,7 @@ from stopenv.errors import StopEnvError
 # The name of the numpy type in which an env takes its actions, or None for plain values.
 ActionType: TypeAlias = str | None
 
-_MOST = 100
+_MOST = 100  # the most actions that an env may have, since each is tried in turn
 
 
 class Actions(NamedTuple):
@@ -19,8 +19,11 @@ class Actions(NamedTuple):
 
 
 def actions_of(env: Any, name: str) -> Actions:
-    """Arrays are given as `action_space.sample()` gives them. A whole number is given as an
-    `int`, which more code accepts, unless the env needs the numpy integer of `sample()`."""
+    """The env's actions, and the types in which it may take them.
+
+    Arrays are given as `action_space.sample()` gives them. A whole number is given as an `int`,
+    which more code accepts, unless the env needs the numpy integer of `sample()`.
+    """
     space: Any = getattr(env, "action_space", None)
     if space is None:
         known = (getattr(env, attribute, None) for attribute in ("actions", "n_actions"))

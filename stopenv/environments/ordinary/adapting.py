@@ -16,7 +16,7 @@ from stopenv.environments.ordinary.survey import Survey
 from stopenv.errors import NonconformingError
 from stopenv.runtime.seeds import Seed
 
-_WARMING_STEPS = 10_000
+_WARMING_STEPS = 10_000  # the most steps that are played to settle a wrapper's running statistics
 _PROTOCOL = "or give it a method clone_and_continue(n, seed)"
 _CARRIES = "depends on when the one before it was stopped"
 _COSTS = {
@@ -26,6 +26,9 @@ _COSTS = {
     "lie far above the optimum",
     None: "There is no upper bound",
 }
+_COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
+# The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
+_LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
 
 
 class Finding(NamedTuple):
@@ -55,7 +58,7 @@ def adapt(
         notes += _warm_statistics(survey, driver, span.horizon)
         runs_out, pays_more, _ = survey.running_out(span.horizon)
         replayable = survey.seeds_fix_episodes(span.horizon)
-        trials = survey.affordable(2 * span.horizon, 4, 12)
+        trials = survey.affordable(2 * span.horizon, *_COPY_TRIALS)
     copier.unshare_changed()
 
     problem, findings = _by_copies(
@@ -109,7 +112,7 @@ def adapt(
 
 
 def _keep_constants(survey: Survey, copier: Copier, horizon: int) -> None:
-    """A buffer may look unchanged between episodes, so look in the middle of one too."""
+    """Stop sharing attributes that change in mid-episode, though they may not between episodes."""
     if copier.constants:
         survey.wait(None, horizon // 2)
         copier.unshare_changed()
@@ -196,11 +199,11 @@ def _by_copies(
 
 def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
     assert isinstance(problem.source, Copies)
-    name, secrets = problem.driver.name, HiddenStateProbe(problem, seed)
-    hidden, random_stop = secrets.hidden_attributes(), secrets.stopping_is_random()
+    name, probe = problem.driver.name, HiddenStateProbe(problem, seed)
+    hidden, random_stop = probe.hidden_attributes(), probe.stopping_is_random()
     named = " and ".join(f"`{attribute}`" for attribute in hidden)
     findings = []
-    if secrets.future_is_fixed() and (problem.source.played_out or secrets.future_is_unforeseen()):
+    if probe.future_is_fixed() and (problem.source.played_out or probe.future_is_unforeseen()):
         problem.upper_kind = "hindsight"
         cause = f"{name} fixes its future at `reset`" + (f", in {named}" if hidden else "")
         remedy = "draw each random number in `step`, when it becomes known"
@@ -216,12 +219,15 @@ def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
         findings = [Finding(f"{name} hides {named}", remedy)]
     problem.reward_is_settled = not findings and not random_stop
     if random_stop:
-        problem.trials = 2 if findings else 8
+        problem.trials = _LOOSE_STOP_TRIALS if findings else _TIGHT_STOP_TRIALS
     return findings
 
 
 def _all_the_same(problem: OrdinaryProblem, findings: list[Finding], count: int) -> list[Finding]:
-    """Unless it draws, and its events are merely rare."""
+    """The findings for an env whose real episodes were all the same.
+
+    They are unchanged if the env does draw, since its events may merely be rare.
+    """
     source = problem.source
     if isinstance(source, Copies) and not HiddenStateProbe(problem, Seed(0)).future_is_fixed():
         return findings

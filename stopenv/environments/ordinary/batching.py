@@ -22,7 +22,7 @@ from stopenv.runtime.states import Array
 from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.rows import QUASI_RANDOM_DRAWS, RowGenerator
 
-_COUNTED_DATES = 64  # on which the draws of a step are counted
+_COUNTED_DATES = 64  # the most dates on which the draws of a step are counted
 
 
 @dataclass(slots=True, eq=False)
@@ -47,7 +47,7 @@ class Episodes(NamedTuple):
 
 
 class OrdinaryProblem(EpisodicProblem):
-    """A way's payoff is what the env has paid so far, and what it pays for that action."""
+    """An env as a problem. A stop's payoff is what the env has paid so far, plus its own reward."""
 
     def __init__(
         self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind, pace: Pace
@@ -64,8 +64,8 @@ class OrdinaryProblem(EpisodicProblem):
         self.warnings: list[str] = []  # what every run warns of
         self.reward_is_settled = False
         self.runs_out = False  # whether continuing at the horizon ends the episode
-        self.draws = QUASI_RANDOM_DRAWS  # that are quasi-random, of each step
-        self.trials = 1  # of each stop, whose mean is its payoff
+        self.draws = QUASI_RANDOM_DRAWS  # how many of each step's draws are quasi-random
+        self.trials = 1  # the draws of each stop, whose mean is its payoff
         self.pace = pace
         carry(self, pace)
         self._costs: dict[int, FoundCosts] = {}  # by horizon
@@ -120,11 +120,15 @@ class OrdinaryProblem(EpisodicProblem):
         return _gather([Place(twin, seen[0].tolist(), 0)])
 
     def running_out(self, state: Episodes) -> Array:
-        """The whole reward for continuing at the horizon, where that ends the episode."""
+        """The whole reward if continuing at the horizon ends the episode, shape (n,)."""
         return state.seen[:, PAID] + self._mean_pay(state.places, self.driver.proceed)
 
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """A real episode shows what one stop pays, so each takes a random one."""
+        """What `n` real episodes show and pay, or None if the env can be copied or replayed.
+
+        An episode shows what only one stop pays, so each takes a random one. The shapes are (dates,
+        n, d) and (dates, n, stops), with NaN for what is unknown.
+        """
         if self.upper_kind is not None:
             return None
         driver, shape = self.driver, (self.horizon + 1, n)
@@ -155,13 +159,16 @@ class OrdinaryProblem(EpisodicProblem):
         return step, stops * self.trials
 
     def examination_costs(self) -> tuple[float, float]:
-        """Those of a run at low effort. If the clock sets them, every later result says so."""
+        """The costs of a run at low effort. If the clock sets them, every later result says so."""
         process = EnvProcess(self)
         process.pace = self.pace
         return effort.costs(process)
 
     def count_draws(self, episodes: int) -> None:
-        """Spread no more draws than a few steps take. Any further ones are plain, and as valid."""
+        """Set how many draws are quasi-random to the most that a step of these episodes takes.
+
+        Any further draws are plain Monte Carlo, which is just as valid.
+        """
         rng, most = np.random.default_rng(0), 1
         state = self.initial(episodes, rng)
         with self.source.session(0):
@@ -175,7 +182,7 @@ class OrdinaryProblem(EpisodicProblem):
         self.draws = most
 
     def late_warnings(self) -> list[str]:
-        """`warnings`, and any that only the end of a run can show."""
+        """The problem's `warnings`, and any that only the end of a run can show."""
         changed = self.source.copier.changed() if isinstance(self.source, Copies) else []
         return self.warnings + [
             f"DO NOT TRUST THIS RESULT. Copies of {self.driver.name} shared `{name}`, which had "

@@ -26,10 +26,12 @@ from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND
 from stopenv.errors import NonconformingError
 from stopenv.runtime import torch_stream
 
+# Values of these types are immutable, so they need no copy.
 _ATOMS = frozenset(
     {int, float, bool, complex, str, bytes, range, type, type(None), *np.sctypeDict.values()}
     - {np.void, np.object_}
 )
+# Copies share values of these types, which hold no state of an episode.
 _SHARED = (
     type,
     enum.Enum,
@@ -40,11 +42,12 @@ _SHARED = (
     gymnasium.envs.registration.EnvSpec,
 )
 _CSV_WRITER = type(csv.writer(io.StringIO()))
-_LARGE_BYTES = 2_000
-_VIEWED_BYTES = 16_000
-_MOST_PLANS = 1_000
+_LARGE_BYTES = 2_000  # copies share an attribute whose pickle is longer, while it stays unchanged
+_VIEWED_BYTES = 16_000  # a view of a larger array is copied without that array
+_MOST_PLANS = 1_000  # bounds the cache of plans, since an env's attributes may keep changing
 
 Memo = dict[int, Any]
+_OBJECT_BYTES, _ITEM_BYTES = 300, 32  # the nominal sizes of an object and of a container's item
 
 
 def draw_seed(rng: np.random.Generator) -> int:
@@ -52,7 +55,7 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 
 class Copier:
-    """`deepcopy`, but quicker, and aware of what envs hold.
+    """A quicker `deepcopy` that is aware of what envs hold.
 
     A copy draws from the generator that it is given, or from a stand-in, in place of its own.
     It writes to no file, and leaves out wrappers that only watch.
@@ -70,7 +73,7 @@ class Copier:
         return vars(self) | {"_rules": {}, "_plans": {}, "_known": {}}
 
     def __call__(self, env: Env, rng: np.random.Generator | None) -> Env:
-        """With no `rng` the copy keeps the env's generators as they stand, and so its future."""
+        """A copy of `env`. With no `rng` it keeps the env's generators, and so the env's future."""
         if self.constants and not self._known:
             self._known = {id(value): value for value, _ in self.constants.values()}
         memo = self._known.copy()
@@ -97,7 +100,7 @@ class Copier:
         return found
 
     def share(self, env: Env) -> None:
-        """From now on copies share the spaces of `env`, and large attributes such as its data."""
+        """Have later copies share the spaces of `env`, and large attributes such as its data."""
         self._known = {}
         for layer in wrappers.layers(env):
             for name, value in getattr(layer, "__dict__", {}).items():
@@ -125,7 +128,8 @@ class Copier:
             self._copy(env, memo)
         new = [twin for key, twin in memo.items() if twin is not None and id(twin) != key]
         return sum(
-            300 + (len(x) * 32 if isinstance(x, list | dict | deque) else _data_bytes(x))
+            _OBJECT_BYTES
+            + (len(x) * _ITEM_BYTES if isinstance(x, list | dict | deque) else _data_bytes(x))
             for x in new
         )
 
@@ -202,7 +206,7 @@ class Copier:
         return twin
 
     def _instance(self, value: Any, memo: Memo) -> Any:
-        """Attributes of the same names and types need the same work, so that is looked up."""
+        """A copy of a plain object. Objects with the same names and types share one plan."""
         twin = memo[id(value)] = object.__new__(type(value))
         own = memo[id(value.__dict__)] = twin.__dict__
         own.update(value.__dict__)
@@ -229,7 +233,7 @@ class Copier:
         return generators, others
 
     def _array(self, array: Any, memo: Memo) -> Any:
-        """A view stays one, unless it is of a large array that the env does not hold."""
+        """A copy of an array. A view stays a view, unless its base is large and not the env's."""
         if array.dtype.hasobject:
             return self._by_deepcopy(array, memo)
         base = array.base
@@ -240,7 +244,7 @@ class Copier:
         return np.ndarray(array.shape, array.dtype, self._copy(base, memo), offset, array.strides)
 
     def _function(self, function: Any, memo: Memo) -> Any:
-        """A lambda over `self` must come to mean the copy."""
+        """A copy of a closure, so that a lambda over `self` refers to the copy of the env."""
         if not function.__closure__:
             return function
         cells = tuple(types.CellType() for _ in function.__closure__)

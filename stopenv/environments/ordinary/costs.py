@@ -14,7 +14,7 @@ from stopenv.sampling.rows import RowGenerator
 
 _SECONDS_PER_RESET = 3e-5  # to seed a generator, which runs few lines
 _SECONDS_PER_ROW = 1.5e-6  # to gather what a step gives into a batch
-_DATES = 64  # of a long episode, that stand for all
+_DATES = 64  # the first dates of a long episode, which stand for all
 _TIMED_STEPS, _TIMED_STOPS = 32, 4  # enough to outweigh the setting up of a generator
 _COUNTED_SECONDS, _MOST_DOUBLINGS = 0.03, 7  # bounds on the episodes whose lines are counted
 _COUNTED_STOPS = 37  # a prime, so that they fall on all dates
@@ -31,7 +31,10 @@ class FoundCosts(NamedTuple):
 
 
 def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
-    """The env does the same work whether or not timings are given, since it may count episodes."""
+    """The costs of the env's steps and stops, by count and by the clock.
+
+    The env does the same work whether or not timings are given, since it may count episodes.
+    """
     dates = min(source.horizon + 1, _DATES) if isinstance(source, Copies) else source.horizon + 1
     handles: list[Any] = []
 

@@ -20,8 +20,9 @@ from stopenv.problems.episodic import ENDED, PAID
 Env: TypeAlias = Any
 Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, whether it has ended
 
+# These methods may give the first observation of an env whose `reset` returns None.
 _LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
-_MOST_TRIES = 2_000
+_MOST_TRIES = 2_000  # how often an ignored stop is repeated before the env is refused
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Driver:
         self.action_type = self.action_types[0]
         self.proceed, *self.stops = self.actions
         self.insists = True
-        self.needs_seeds = False  # whether `reset` without one draws fresh entropy
+        self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
         self.layout: Layout = None
         self.width: int | None = None
@@ -120,7 +121,7 @@ class Driver:
         raise self.control_problem([self.proceed, action])
 
     def play(self, env: Env, row: Row, waits: int, way: int = 0) -> Episode:
-        """From `row`, continue `waits` times and then stop, unless the episode ends first."""
+        """The episode that continues `waits` times from `row` and then stops, unless it ends."""
         rows = [row]
         while len(rows) <= waits and not rows[-1][ENDED]:
             rows.append(self.advance(env, rows[-1]))
@@ -132,7 +133,10 @@ class Driver:
         return _MOST_TRIES if self.insists else 1
 
     def control_problem(self, actions: list[Any], stops_linger: bool = False) -> StopEnvError:
-        """`stops_linger` says that no action was seen to matter once one of these had stopped."""
+        """The error for an env in which the episode goes on after each of these `actions`.
+
+        `stops_linger` says that no action was seen to matter once one of these had stopped.
+        """
         remedy = (
             "But no action seems to matter after a stop. If the episode only runs on from there, "
             "name the action that continues with --continue-action."
@@ -148,7 +152,7 @@ class Driver:
 
     @contextmanager
     def real(self, seed: int) -> Iterator["Restart"]:
-        """For work on the real env, which gets its own generators back as they were."""
+        """Open a block of work on the real env, whose generators are put back afterwards."""
         scopes = [getattr(layer, "__dict__", {}) for layer in self.layers]
         own = [(s, k, v) for s in scopes for k, v in s.items() if streams.is_seedable(v)]
         every = Streams(self.streams.named | {f"{id(v)}": v for _, _, v in own})
@@ -169,7 +173,7 @@ class Driver:
         return flat
 
     def _of_spaces(self) -> dict[str, Any]:
-        """Some envs draw by sampling their own space, or a frozen law of scipy's."""
+        """The generators of the env's spaces and scipy distributions, which some envs draw from."""
         found = {}
         for layer in self.layers:
             for name, value in {**vars(type(layer)), **getattr(layer, "__dict__", {})}.items():
@@ -203,7 +207,7 @@ class Restart:
 
 
 def is_fixed_law(value: Any) -> bool:
-    """A space or a distribution of scipy's. It never changes, and is slow to copy."""
+    """Whether `value` is a space or a scipy distribution: constant, and slow to copy."""
     return any(
         kind.__module__.startswith(("gymnasium.spaces", "gym.spaces"))
         or kind.__name__ in ("rv_frozen", "rv_generic", "multi_rv_frozen")

@@ -15,12 +15,13 @@ from stopenv.problems.episodic import ENDED
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
 
-_TRACE = 0.03  # of a deviation; running statistics move an episode by less
-_DATES = 8  # at which laws are compared
+_TRACE = 0.03  # a share of a standard deviation; running statistics move an episode by less
+_DATES = 8  # the evenly spaced dates at which laws are compared
+_RESETS = 40  # the resets over which an env is watched for growth
 
 
 def exact_copies_agree(source: Copies, episodes: int) -> bool:
-    """An exact copy, played first, must do just what the real env then does."""
+    """Whether an exact copy, played first, does just what the real env then does."""
     driver, last = source.driver, source.horizon
     for i, waits in enumerate(np.linspace(0, last, episodes).round().astype(int).tolist()):
         with driver.real(i) as restart:
@@ -65,7 +66,7 @@ def carries_over(source: Copies) -> bool:
 
 
 def clear_logs(source: Copies, grown: list[logs.Address]) -> None:
-    """Of the containers that have `grown` from episode to episode, clear those that it ignores."""
+    """Clear those containers that have `grown` from episode to episode and do not affect play."""
     whole = _in_turn(source, source.latest, range(5), seeded=True) if grown else []
     for address in grown:
         cleared = source.copier(source.latest, np.random.default_rng(0))
@@ -80,7 +81,7 @@ def _in_turn(
 ) -> list[Episode]:
     """Episodes of a copy of `env`, one after another, each with all its draws fixed by a seed.
 
-    They go to the horizon, but the first `waits` only so long if that is given.
+    They go to the horizon, except that the first stops at date `waits` if that is given.
     """
     driver = source.driver
     episodes: list[Episode] = []
@@ -99,17 +100,20 @@ def grows(source: Copies) -> bool:
     env, rng = source.latest, np.random.default_rng(0)
     sizes = []
     with source.session(0):
-        for _ in range(40):
+        for _ in range(_RESETS):
             env = source.copier(env, rng)
             source.outside.enter(env)
             source.driver.reset(env, 0)
             source.outside.leave(env)
             sizes.append(source.copier.footprint(env))
-    return sizes[-1] > sizes[20] > sizes[1]
+    return sizes[-1] > sizes[_RESETS // 2] > sizes[1]
 
 
 def laws_agree(problem: OrdinaryProblem, real: list[Episode], seed: Seed) -> bool:
-    """`real` are episodes that continued to the horizon, and then took the first way to stop."""
+    """Whether episodes of copies have the same law as the `real` ones.
+
+    Those must have continued to the horizon, and then taken the first way to stop.
+    """
     rng = seed.rng("copies")
     path = [problem.initial(len(real), rng)]
     for t in range(problem.horizon):

@@ -17,10 +17,12 @@ from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
-_SECONDS = 0.15  # for each sample
-_DATES = 40  # how far ahead a secret may show
-_SWAPS = 10
+_SECONDS = 0.15  # the time that each sample may take
+_DATES = 40  # how many dates ahead a hidden attribute may show its effect
+_SWAPS = 10  # the pairs of episodes between which an attribute's values are swapped
 _NOT_STATE = ("env", "_np_random", "_np_random_seed")
+_SAMPLE, _WHOLE_PATHS = (60, 500), (3, 24)  # the fewest and the most states, and whole paths
+_ENDS = 16  # the items that are read from each end of a long value
 
 
 class HiddenStateProbe:
@@ -28,9 +30,9 @@ class HiddenStateProbe:
         assert isinstance(problem.source, Copies)
         self._problem, self._source, self._seed = problem, problem.source, seed
         self._cost = sum(problem.examination_costs())
-        self._n = int(np.clip(_SECONDS / self._cost, 60, 500))
+        self._n = int(np.clip(_SECONDS / self._cost, *_SAMPLE))
         self._starts = problem.initial(self._n, seed.rng("starts"))
-        few = int(np.clip(_SECONDS / self._cost / (problem.horizon + 1), 3, 24))
+        few = int(np.clip(_SECONDS / self._cost / (problem.horizon + 1), *_WHOLE_PATHS))
         self._path = self._walk(0, states.take(self._starts, slice(few)), "path", problem.horizon)
 
     def stopping_is_random(self) -> bool:
@@ -68,7 +70,7 @@ class HiddenStateProbe:
         return later is not None and evidence.hidden_column(self._starts.seen, later) is not None
 
     def hidden_attributes(self) -> list[str]:
-        """Those that are drawn, at reset or in a step, that are not shown, and that matter."""
+        """The attributes that are drawn at reset or in a step, are not shown, and matter."""
         found = self._hidden_among(0, self._starts)
         last = self._problem.horizon - 1
         for t in sorted({t for t in (0, 1, last // 2, last - 1) if 0 <= t <= last}):
@@ -80,7 +82,7 @@ class HiddenStateProbe:
         return found
 
     def _hidden_among(self, t: int, state: Episodes, known: Any = ()) -> list[str]:
-        """`state` holds episodes with one history, but for what they have just shown."""
+        """The hidden attributes of episodes that share a history up to their last observation."""
         state = states.take(state, state.seen[:, ENDED] == 0)
         if len(state.places) < 2 * _SWAPS:
             return []
@@ -98,7 +100,7 @@ class HiddenStateProbe:
         return found
 
     def _matters(self, t: int, state: Episodes, column: Array, layer: int, name: str) -> bool:
-        """Give some episodes the values of others, and see whether anything changes."""
+        """Whether the future changes when some episodes get others' values of this attribute."""
         futures, (own, others) = [], _unlike_pairs(state.seen, column)
         for donors in (own, others):
             sample = states.take(state, own)
@@ -122,7 +124,7 @@ class HiddenStateProbe:
 
 
 def _unlike_pairs(seen: Array, column: Array) -> tuple[Array, Array]:
-    """Rows that differ in `column`: if possible, ones that look exactly alike."""
+    """Pairs of rows that differ in `column` and, if possible, look exactly alike."""
     order = np.lexsort([column, *seen.T])
     one, other = order[:-1], order[1:]
     twins = np.flatnonzero((seen[one] == seen[other]).all(axis=1) & (column[one] != column[other]))
@@ -143,7 +145,7 @@ def _table(values: list[Any]) -> Array:
         return np.empty((len(values), 0))
     words: dict[str, int] = {}
     rows = [_numbers(value, words) for value in values]
-    width = min(*map(len, rows), 16)
+    width = min(*map(len, rows), _ENDS)
     return np.nan_to_num(
         [[*row[:width], *row[len(row) - width :], len(row)] for row in rows], posinf=0, neginf=0
     )
@@ -156,7 +158,7 @@ def _numbers(value: Any, words: dict[str, int], depth: int = 4) -> list[float]:
         return [words.setdefault(value, len(words))]
     if hasattr(type(value), "__array__") and not isinstance(value, type):
         array = np.ravel(value)
-        ends = np.concatenate([array[:16], array[16:][-16:]])
+        ends = np.concatenate([array[:_ENDS], array[_ENDS:][-_ENDS:]])
         return ends.astype(float).tolist() if array.dtype.kind in "biuf" else []
     if not depth or isinstance(value, type) or is_fixed_law(value):
         return []
@@ -164,5 +166,6 @@ def _numbers(value: Any, words: dict[str, int], depth: int = 4) -> list[float]:
         value = list((value if isinstance(value, dict) else vars(value)).values())
     if isinstance(value, list | tuple | deque):
         items = list(value)
-        return [x for i in items[:16] + items[16:][-16:] for x in _numbers(i, words, depth - 1)]
+        kept = items[:_ENDS] + items[_ENDS:][-_ENDS:]
+        return [x for i in kept for x in _numbers(i, words, depth - 1)]
     return []

@@ -13,10 +13,12 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_SECONDS = 1.0
-_NEGLIGIBLE = 0.005  # of all that waiting can gain
-_SAFETY = 1.5
-_LONGEST = 256
+_SECONDS = 1.0  # the time that each sample of paths may take
+_NEGLIGIBLE = 0.005  # later dates are dropped if they add at most this share of the whole gain
+_SAFETY = 1.5  # the horizon is this many times the last date that pays
+_LONGEST = 256  # the longest horizon that is chosen
+_SHORTEST, _SHORTEST_HIDDEN = 8, 32  # the shortest, and the same where rewards are estimated
+_PATHS = (20, 2_000)  # the fewest and the most in a sample
 
 
 def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
@@ -32,12 +34,12 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
         process, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
         path = process.path(paths, seed.rng("hindsight"))
         needed = _last_paying(np.array([process.reward(*step) for step in enumerate(path)]))
-    source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, 8), most)
+    source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, _SHORTEST), most)
     while not problem.reward_is_settled and needed * _SAFETY < most:
-        source.horizon = min(max(source.horizon, 32), most)
-        viewing = as_agents_see_it(Simulator(problem), "low", seed, Workers())
+        source.horizon = min(max(source.horizon, _SHORTEST_HIDDEN), most)
+        observed = as_agents_see_it(Simulator(problem), "low", seed, Workers())
         paths = _paths(problem, problem.examination_costs()[0])
-        shown = viewing.observations(paths, seed.rng("estimates"))
+        shown = observed.observations(paths, seed.rng("estimates"))
         needed = max(needed, _last_paying(shown[..., REWARD]))
         if needed * _SAFETY <= source.horizon:
             break
@@ -51,7 +53,7 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
 
 
 def _paths(problem: OrdinaryProblem, cost: float) -> int:
-    return int(np.clip(_SECONDS / (cost * (problem.horizon + 1)), 20, 2_000))
+    return int(np.clip(_SECONDS / (cost * (problem.horizon + 1)), *_PATHS))
 
 
 def _last_paying(rewards: Array) -> int:

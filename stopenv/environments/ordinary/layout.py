@@ -16,7 +16,7 @@ Layout: TypeAlias = dict[str, Any] | None
 
 
 def layout_of(observation: Any, space: Any) -> Layout:
-    """Taken from a real observation, since declared spaces are often wrong. They order the keys."""
+    """The layout of a real observation. The `space` is often wrong, so it only orders the keys."""
     declared = getattr(space, "spaces", None)
     if isinstance(observation, Mapping):
         spaces = declared if isinstance(declared, Mapping) else {}
@@ -56,7 +56,7 @@ def flatten(layout: Layout, observation: Any) -> list[float]:
 
 
 def _number(item: Any) -> float:
-    """A word stands for a number of its own, the same in every process."""
+    """The item as a number. Each word has a number of its own, the same in every process."""
     return zlib.crc32(item.encode()) / 2**32 if isinstance(item, str) else _flat(None, item)[0]
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from stopenv.environments.ordinary.driver import Env
 from stopenv.environments.ordinary.streams import own_classes
 
-KEY = "class or module state"  # among a copy's attributes
-_MOST_ITEMS = 256
+KEY = "class or module state"  # the attribute in which a copy carries its changes
+_MOST_ITEMS = 256  # a variable that holds more is taken for data, and is not watched
 _STORES = ("STORE_ATTR", "STORE_GLOBAL", "DELETE_ATTR", "DELETE_GLOBAL")
-_INDIRECT = {"setattr", "__setattr__", "globals", "exec", "eval"}
+_INDIRECT = {"setattr", "__setattr__", "globals", "exec", "eval"}  # these can write any variable
 
 
 class Outside:
@@ -37,7 +37,7 @@ class Outside:
         vars(self).update(state, _usual=[], is_written=True)
 
     def __getattr__(self, name: str) -> Any:
-        """In another process the variables are found anew, once its classes are whole."""
+        """Another process finds the variables anew, once its classes are fully unpickled."""
         if name != "_places":
             raise AttributeError(name)
         self._places, self.is_written = _variables(self._layers)
@@ -104,7 +104,10 @@ def _equal(one: Any, other: Any) -> bool:
 
 
 def _variables(layers: list[Env]) -> tuple[list[tuple[type | None, Any, str]], bool]:
-    """Each with its class, or None in a module, and its scope; and whether any may be written."""
+    """The plain variables that the env's code names, and whether any may be written.
+
+    Each is given as its class (None in a module), its scope and its name.
+    """
     classes = own_classes(layers)
     members = (member for kind in classes for member in vars(kind).values())
     functions = [f for m in members for f in ([m.fget, m.fset] if isinstance(m, property) else [m])]

@@ -15,10 +15,11 @@ from stopenv.problems.timings import pace_of
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-SECONDS_PER_DECISION = 1e-4  # of a controller
-_CALL_COST = 25 / 3  # each call first sets the global generators aside
-_SHARE = 0.6  # of the time; the rest learns a summary, and plays real episodes
-_FAR_OFF = 0.25  # of the rewards' deviation; a reward this far from its estimate is another env's
+SECONDS_PER_DECISION = 1e-4  # the nominal time of one decision of a controller
+_CALL_COST = 25 / 3  # in calls of numpy code; each call first sets the global generators aside
+_SHARE = 0.6  # the fit's share of the time; the rest learns a summary and plays real episodes
+# A reward this many standard deviations from its estimate is taken to come from another env.
+_FAR_OFF = 0.25
 _RARE_IN_A_STOP = (
     "This env has a rare event, and it may ignore a stop. The steps after an ignored stop are "
     "sampled plainly, so both bounds may miss a rare event there. State the problem with may_stop."
@@ -67,7 +68,7 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
 
     def counted_costs(self) -> Costs:
         counted: Costs = self.problem.costs()
-        # So slow an env may have been counted on fewer episodes.
+        # If the env is slow, the clock may have set how many episodes were counted.
         self.pace.set_sizes |= pace_of(self.problem).set_sizes
         return counted
 

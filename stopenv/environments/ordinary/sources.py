@@ -24,7 +24,7 @@ from stopenv.problems.episodic import ENDED, PAID
 
 
 class Copies:
-    """A place in an episode is a copy of the env, which is never stepped, only copied.
+    """Episodes from copies. A place in one is a copy of the env, which is never itself stepped.
 
     Each episode resets a copy of the one before, so a counter that `reset` keeps runs on.
     """
@@ -38,7 +38,7 @@ class Copies:
         self.seeded = True  # whether `reset` gets a seed
         self.chained = True  # whether the next episode follows this one
         self.logs: list[logs.Address] = []  # cleared between episodes
-        self.played_out = False  # whether it follows this one's end
+        self.played_out = False  # whether the next episode follows this one's end
         self.is_portable = False  # whether each session may start from the same env
 
     @contextmanager
@@ -54,7 +54,7 @@ class Copies:
                 self.latest = first if self.is_portable else self.latest
 
     def start(self, rng: np.random.Generator) -> tuple[Env, Row]:
-        # No stand-ins here: `reset` may seed, and then count on what follows.
+        # The stand-ins are off here, since `reset` may seed, and then count on what follows.
         env = self._entered(self.latest, rng, None)
         row = self.driver.reset(env, draw_seed(rng) if self.seeded else None)
         self.outside.leave(env)
@@ -94,7 +94,7 @@ Tape = tuple[int | None, list[Row], int]  # an episode's seed, its rows, and a d
 
 
 class Replays:
-    """A place in an episode is a date on the tape of a real one.
+    """Episodes from replays. A place in one is a date on the tape of a real episode.
 
     What a stop would have paid is found by playing the episode again from its seed. If it has no
     `seeded` episodes, that is never known.

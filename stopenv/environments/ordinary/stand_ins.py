@@ -1,4 +1,4 @@
-"""Stand-ins for `np.random`, `random` and their generators, so that their draws are quasi-random too.
+"""Stand-ins for `np.random`, `random` and their generators, which make draws quasi-random.
 
 While a copy of an env takes a step, the common draws come from that path's own generator, with
 the same law. Any other draw is a plain one. So is any after the env has seeded a stand-in or
@@ -168,7 +168,7 @@ _PATCHES = {
 
 
 def _unlogged(original: Callable[..., Any]) -> Callable[..., Any]:
-    """`open`, but what this thread appends to a file goes nowhere."""
+    """A version of `open` under which what this thread appends to a file goes nowhere."""
     thread = threading.get_ident()
 
     def opened(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Generators that copies of an env share, as np.random: seeded for our work, then put back."""
+"""Generators that copies of an env share, such as np.random. They are seeded, then put back."""
 
 import random
 import threading
@@ -42,12 +42,14 @@ class Streams:
             reseed(generator, seed + (index << 64))
 
     def marks(self) -> dict[str, bytes]:
-        """For each stream, something that changes when it is drawn from."""
+        """A mark for each stream, which changes when the stream is drawn from."""
         return {name: _mark(_state(generator)) for name, generator in self._all().items()}
 
     def _all(self) -> dict[str, Any]:
-        """An env can reach torch's generator under any name, so it is included once torch is
-        imported. It comes last, so that importing torch changes no other generator's seed."""
+        """The named generators, and torch's once it is imported, since an env may then use it.
+
+        It comes last, so that importing torch changes no other generator's seed.
+        """
         generator = torch_stream.loaded()
         return self.named if generator is None else {**self.named, "torch": generator}
 

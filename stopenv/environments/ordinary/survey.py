@@ -16,16 +16,23 @@ from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import ENDED, PAID
 from stopenv.runtime import clock, limits
 
-_SECONDS = 0.4  # for each sample of episodes
-_TRIALS, _PAIRED = 24, 8
+_SECONDS = 0.4  # the time that each sample of episodes may take
+_TRIALS, _PAIRED = 24, 8  # the episodes that try an action, and those that compare two on one seed
 _COSTED_STEPS = 16  # enough to outweigh the seeding of the first episode
 _SHORT = 64  # episodes that all end by this date are taken whole
-_LONGEST_CHOICE = 512
+_LONGEST_CHOICE = 512  # the most dates that are examined when a horizon is chosen
+_STARTS = 12  # the episodes that show whether `reset` needs a seed to vary
+_UNLIKE_STARTS = 9  # it does if more than this many of the seeded ones differ from the first
+_FEWEST_STEPS = 300  # an episode with no stated horizon is followed for at least this long
+_LENGTHS = (4, 2_000)  # the fewest and the most episodes whose lengths are sampled
+# The longest length is taken as the env's own limit if this many episodes have it, and at least one
+# in this many.
+_FEWEST_TIES, _EPISODES_PER_TIE = 3, 200
 
 
 @dataclass(frozen=True)
 class Span:
-    """The horizon. Where it is still to be chosen, a short one for the checks, and the `most`."""
+    """The horizon, or else a short one for the checks and the `most` that may be chosen later."""
 
     horizon: int
     note: str | None = None
@@ -65,8 +72,11 @@ class Survey:
             seeded.append(self.wait(0, 4, forgiving=True)[0])
             unseeded.append(self.wait(None, 4, forgiving=True)[0])
         driver.needs_seeds = seeded[1:] == seeded[:-1] and unseeded[1:] != unseeded[:-1]
-        starts = [self.wait(seed, 4, True)[0] for i in range(1, 13) for seed in (i, None)]
-        if starts[1::2] == [starts[1]] * 12 and sum(s != starts[0] for s in starts[::2]) > 9:
+        starts = [self.wait(seed, 4, True)[0] for i in range(1, _STARTS + 1) for seed in (i, None)]
+        if (
+            starts[1::2] == [starts[1]] * _STARTS
+            and sum(s != starts[0] for s in starts[::2]) > _UNLIKE_STARTS
+        ):
             driver.needs_seeds = True
             self.warnings.append(
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
@@ -74,7 +84,10 @@ class Survey:
             )
 
     def find_cost(self, pace: Pace) -> None:
-        """The env is timed even where timings are given, since it may count its episodes."""
+        """Find the seconds of a step.
+
+        The env is timed even where timings are given, since it may count its episodes.
+        """
         steps = 0
 
         def play() -> None:
@@ -101,9 +114,9 @@ class Survey:
         if cuts:
             return Span(limits.whole("horizon", min(cuts), 0, limits.HORIZON))
 
-        most, failures = self.affordable(0, 300, limits.HORIZON), []
+        most, failures = self.affordable(0, _FEWEST_STEPS, limits.HORIZON), []
         lengths: list[int] = []
-        while len(lengths) < self.affordable(int(np.mean(lengths or [0])), 4, 2_000):
+        while len(lengths) < self.affordable(int(np.mean(lengths or [0])), *_LENGTHS):
             rows, failure = self.wait(None, most, forgiving=True)
             lengths.append(len(rows) - 1)
             failures += [failure] if failure else []
@@ -113,7 +126,11 @@ class Survey:
                 raise failures[0]
             why = f"continuing from there raises {type(failures[0]).__name__}"
             return Span(longest, f"{name} states no horizon. It is {longest}, since {why}.")
-        if longest < most and ties >= max(3, len(lengths) / 200) and not failures:
+        if (
+            longest < most
+            and ties >= max(_FEWEST_TIES, len(lengths) / _EPISODES_PER_TIE)
+            and not failures
+        ):
             longest -= self.running_out(longest - 1) == (True, False, False)
             return Span(longest, f"{name} states no horizon. Its episodes end by date {longest}.")
         if longest <= _SHORT:
@@ -125,8 +142,11 @@ class Survey:
         return Span(_SHORT, most=min(longest, _LONGEST_CHOICE))
 
     def running_out(self, date: int) -> tuple[bool, bool, bool]:
-        """Whether continuing at `date` always ends the episode, and ever pays more, or less, than
-        stopping there."""
+        """Three facts about continuing at `date`.
+
+        They are whether it always ends the episode, whether it ever pays more than stopping there,
+        and whether it ever pays less.
+        """
         gains = []
         for seed in range(self.affordable(3 * date, 4, _TRIALS)):
             rows, failure = self.wait(seed, date + 1, forgiving=True)
@@ -137,7 +157,7 @@ class Survey:
         return True, max(gains) > 0, min(gains) < 0
 
     def episodes(self, horizon: int, least: int = 8, most: int = 300) -> list[Episode]:
-        """As a user's loop plays them, with no seeds. They stop at all dates and in all ways."""
+        """Unseeded episodes, as a user's loop plays them, which stop at all dates in all ways."""
         n, ways = self.affordable(horizon, least, most), len(self._driver.stops)
         dates = np.random.default_rng(0).integers(horizon + 1, size=n).tolist()
         return [
@@ -188,9 +208,9 @@ class Survey:
             waits = int(rng.integers(min(horizon, _SHORT) + 1)) * (seed % 3 > 0)
             head = [proceed] * waits + [stops[seed % len(stops)]]
             left = horizon + 1 - len(head)
-            sampling = [[proceed] * left, head[-1:] * left]
-            sampling.append([actions[i] for i in rng.integers(len(actions), size=left)])
-            return len({total(seed, head + tail) for tail in sampling}) == 1
+            endings = [[proceed] * left, head[-1:] * left]
+            endings.append([actions[i] for i in rng.integers(len(actions), size=left)])
+            return len({total(seed, head + ending) for ending in endings}) == 1
 
         # Where episodes have one length, their lengths did not show which action continues.
         with suppress(Exception):  # an env may refuse such plans

@@ -15,12 +15,22 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.inner import InnerGenerator
 
-_ROWS = 11
-_COLUMNS = 12  # of a wide state, those that the statistical checks look at
-_BATCHES = 40
-_TRIAL_INNER = 8
+_ROWS = 11  # the paths of the small batch that the exact checks use
+_COLUMNS = 12  # the most columns of a wide observation that the statistical checks look at
+_BATCHES = 40  # the fewest that `evidence.batches_are_dependent` needs
+_TRIAL_INNER = 8  # the inner samples of each state when their law is checked
 
 Draw = Callable[[int, np.random.Generator], State]
+_SAMPLE_UNIT = _BATCHES * _TRIAL_INNER  # a sample is a multiple of this, to split evenly
+_DATES_SECONDS = 2e-3  # one path's steps at all the checked dates may take this long
+_THOROUGH_DATES, _QUICK_DATES = 64, 16  # the most dates that are checked
+_THOROUGH_SAMPLE, _QUICK_SAMPLE = (0.1, 8_000), (0.01, 1_920)  # the seconds, and the most rows
+_SLOW_SECONDS, _SLOW_ROWS = 1e-3, 3  # a problem with slower steps gets only this many paths
+_OTHER_SEEDS = 20  # the seeds that must all give one result before a draw is called fixed
+_MOST_SINGLES = 500  # the most states that are drawn in batches of one
+_FUTURE_PATHS = 300  # the paths that show whether the first state holds the future
+# The future is hidden if the first observation leaves this share of the last reward's variance.
+_UNEXPLAINED = 0.6
 
 
 class BatchChecks:
@@ -33,12 +43,12 @@ class BatchChecks:
 
     @cached_property
     def _dates(self) -> list[int]:
-        horizon, most = self._simulator.horizon, 64 if self._thorough else 16
-        affordable = int(np.clip(2e-3 / step_seconds(self._simulator), 2, most))
+        horizon, most = self._simulator.horizon, _THOROUGH_DATES if self._thorough else _QUICK_DATES
+        affordable = int(np.clip(_DATES_SECONDS / step_seconds(self._simulator), 2, most))
         return sorted({round(t) for t in np.linspace(0, horizon - 1, min(horizon, affordable))})
 
     def all(self) -> list[Callable[[], None]]:
-        """The first must pass for the others to mean anything."""
+        """The checks that apply. The first must pass for the others to mean anything."""
         if self._simulator.is_examined:
             return [self.shapes_and_values]
         checks = [self.shapes_and_values, self.seeds_fix_the_draws, self.states_are_left_alone]
@@ -49,14 +59,16 @@ class BatchChecks:
 
     @cached_property
     def _path(self) -> list[State]:
-        rng, rows = self._seed.rng("path"), 3 if step_seconds(self._simulator) > 1e-3 else _ROWS
+        rng = self._seed.rng("path")
+        rows = _SLOW_ROWS if step_seconds(self._simulator) > _SLOW_SECONDS else _ROWS
         walk = self._simulator.walk(0, self._simulator.initial(rows, rng), rng)
         return [states.copy(state) for _, state in walk]
 
     @cached_property
     def _sample(self) -> int:
-        seconds, most = (0.1, 8_000) if self._thorough else (0.01, 1_920)
-        return int(np.clip(seconds / step_seconds(self._simulator), 320, most)) // 320 * 320
+        seconds, most = _THOROUGH_SAMPLE if self._thorough else _QUICK_SAMPLE
+        rows = int(np.clip(seconds / step_seconds(self._simulator), _SAMPLE_UNIT, most))
+        return rows // _SAMPLE_UNIT * _SAMPLE_UNIT
 
     def shapes_and_values(self) -> None:
         process = self._simulator
@@ -86,7 +98,10 @@ class BatchChecks:
                     "np.random or a generator of your own, and keep nothing on `self`."
                 )
             summary = self._summary(t, first)
-            others = (self._summary(t, draw(_ROWS, self._seed.rng("other", i))) for i in range(20))
+            others = (
+                self._summary(t, draw(_ROWS, self._seed.rng("other", i)))
+                for i in range(_OTHER_SEEDS)
+            )
             if evidence.varies(summary).any() and all(
                 np.array_equal(summary, other) for other in others
             ):
@@ -147,7 +162,7 @@ class BatchChecks:
                 )
 
     def laws_agree(self) -> None:
-        """A step must have one law in a batch, among other states, alone, and as a continuation."""
+        """A step must have one law in a batch, among other states, alone, and in inner samples."""
         n, process = self._sample // 2, self._simulator
         for method, t, draw in self._draws():
             rng = self._seed.rng("laws", t)
@@ -170,7 +185,7 @@ class BatchChecks:
                 mixed = states.take(process.advance(t - 1, mixed, rng), slice(0, None, 2))
                 rivals["makes the paths of a batch depend on each other"] = mixed
             if self._thorough and t in (0, 1, process.horizon):
-                singly = [draw(1, rng) for _ in range(min(n, 500))]
+                singly = [draw(1, rng) for _ in range(min(n, _MOST_SINGLES))]
                 rivals["depends on the size of the batch"] = states.concatenate(singly)
             if lists_transitions(self._problem):
                 listed = (
@@ -193,18 +208,18 @@ class BatchChecks:
         for _ in process.walk(0, start, rng):
             if rng.bit_generator.state != untouched or seeds.n_children_spawned:
                 return
-        path = process.path(300, rng)
+        path = process.path(_FUTURE_PATHS, rng)
         drawn = evidence.varies(states.flatten(path[0])).sum()
         last = process.reward(process.horizon, path[-1])
         shown = process.observation(0, path[0])
         hidden = drawn > evidence.varies(shown[:, 2:]).sum() and evidence.common(last)
-        # A number for each date, which the first step only keeps or moves along.
+        # A stored future has a number for each date, which the first step only keeps or shifts.
         first, second = (
             states.flatten(state) for state in (path[0], path[min(1, process.horizon)])
         )
         kept = np.isin(first[0, evidence.varies(first)], second[0]).sum()
         if (drawn > 2 and 2 <= process.horizon <= min(drawn, kept + 1)) or (
-            hidden and evidence.unexplained(shown, last[:, None])[0] > 0.6
+            hidden and evidence.unexplained(shown, last[:, None])[0] > _UNEXPLAINED
         ):
             raise NonconformingError(
                 f"{self._name}.advance draws nothing, while `initial` draws what looks like the "

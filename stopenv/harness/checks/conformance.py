@@ -14,7 +14,7 @@ from stopenv.runtime.seeds import Seed
 
 @dataclass(frozen=True)
 class Conformance:
-    """The faults found, each with its remedy. True in an `if` where there are none."""
+    """The faults found, each with its remedy. It is true in an `if` where there are none."""
 
     problems: list[str]
     notes: list[str] = field(default_factory=list)  # findings that cost no more than accuracy
@@ -63,14 +63,14 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
 
 
 def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
-    """For a plugin's own tests: fails with every fault that `check` finds."""
+    """Fail with every fault that `check` finds. It is meant for a plugin's own tests."""
     __tracebackhide__ = True
     if not (result := conformance(env, params, seed)):
         raise AssertionError(str(result))
 
 
 def require_conformance(process: Simulator) -> list[str]:
-    """Raises for a fault, and gives back any warning."""
+    """Run the quick checks, raise at the first fault, and return any warning."""
     if process.is_examined:
         return []
     for run in BatchChecks(process, Seed(0).child("check"), thorough=False).all():

@@ -9,14 +9,17 @@ from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
-_SECONDS = 0.05
-_DATES = 6
+_SECONDS = 0.05  # the time that the sample of paths may take
+_DATES = 6  # the evenly spaced dates that are examined
+_ENTRIES = 4e6  # the numbers that the sample may hold
+_PATHS = (60, 400)  # the fewest and the most in the sample
+_COLUMNS = 16  # the most hidden columns that are tried at a date
 
 
 def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
     """A warning, if the problem leaves `reward_is_seen` unset and its reward reveals something.
 
-    With it comes whether that is a secret: drawn at the start, and kept unchanged.
+    With it comes whether that part is a fixed hidden state: drawn at the start, and kept unchanged.
     """
     problem = process.problem
     scopes = [vars(problem), *(vars(c) for c in type(problem).__mro__ if c is not Problem)]
@@ -25,7 +28,9 @@ def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
     if any(leaf.dtype.kind not in "biuf" for leaf in states.leaves(process.specimen)):
         return None
     dates = process.horizon + 1
-    n = int(np.clip(min(_SECONDS / step_seconds(process), 4e6 / process.width) / dates, 60, 400))
+    n = int(
+        np.clip(min(_SECONDS / step_seconds(process), _ENTRIES / process.width) / dates, *_PATHS)
+    )
     path = process.path(n, seed.rng("revealing"))
     seen = np.array([process.seen(*step) for step in enumerate(path)])
     for t in sorted({*range(min(dates, 2)), *np.linspace(0, dates - 1, _DATES).astype(int)}):
@@ -67,4 +72,4 @@ def _unshown(flat: Array, seen: Array) -> list[int]:
     hidden = [
         int(i) for i in np.flatnonzero(evidence.varies(flat)) if flat[:, i].tobytes() not in shown
     ]
-    return hidden[:: 1 + len(hidden) // 16]
+    return hidden[:: 1 + len(hidden) // _COLUMNS]

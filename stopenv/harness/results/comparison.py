@@ -55,7 +55,7 @@ class Comparison:
 
 
 def as_record(comparison: Comparison) -> dict[str, Any]:
-    """In the form that a benchmark's results give a problem, with one training seed."""
+    """The comparison as a benchmark's record of one problem, with one training seed."""
     best, agents = _best(comparison), []
     for score in comparison.agents:
         record: dict[str, Any] = score.to_dict() | {"status": "ok", "seeds": []}

@@ -18,7 +18,7 @@ class FixedDate:
 
     dates: list[int]  # one, unless there are several stops
     value: Estimate
-    lead: Estimate  # of the agent over them, episode by episode
+    lead: Estimate  # the agent's lead over those dates, episode by episode
 
     def to_dict(self) -> dict[str, Any]:
         return {"dates": self.dates, "value": self.value.to_dict(), "lead": self.lead.to_dict()}
@@ -39,9 +39,9 @@ class Score:
 
     name: str
     value: Estimate  # with the martingale as a control variate
-    plain_value: Estimate  # without it
+    plain_value: Estimate  # without the control variate
     regret: Estimate | None  # a bound on the distance from the optimum
-    difference: Estimate  # from the best agent compared, path by path
+    difference: Estimate  # the value less that of the best agent compared, path by path
     upper: Estimate | None
     stopping_date: Estimate
     stopping_counts: list[int] = field(repr=False)  # paths stopped, or rights used, at each date
@@ -52,7 +52,7 @@ class Score:
     agent: Agent = field(repr=False, compare=False)
     upper_kind: UpperKind = "observed"
     real_value: Estimate | None = None  # on real episodes of an ordinary env
-    look_ahead_steps: int = 0  # of the simulator, that a planner took on all the paths
+    look_ahead_steps: int = 0  # the simulator steps that a planner took on all the paths
     fixed_date: FixedDate | None = None  # for recorded episodes
     _upper_only_for: str | None = None  # the policies that `upper` and `regret` cover, if not all
 

@@ -14,7 +14,7 @@ from stopenv.runtime.estimates import Z_95, Estimate
 
 @dataclass(frozen=True)
 class Series:
-    """`terms` are `L_1 .. L_K` and `partial_sums` `E_1 .. E_K`; both are empty for a count only."""
+    """The `terms` `L_1 .. L_K` and `partial_sums` `E_1 .. E_K`. Both are empty for a count only."""
 
     env: str
     method: str

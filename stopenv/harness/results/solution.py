@@ -49,7 +49,7 @@ class Solution:
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Holds the optimal value with a confidence of at least 95%."""
+        """An interval that holds the optimal value with a confidence of at least 95%."""
         return self.lower.interval[0], self.upper.interval[1] if self.upper else math.inf
 
     def __repr__(self) -> str:

@@ -11,7 +11,8 @@ from stopenv.runtime.estimates import Estimate, Tally, total
 from stopenv.runtime.states import Array
 
 _TOLERATED = {1: 0.005, 2: 0.03}  # the step's error, as a share of a derivative of each order
-_ROUNDING = 1e-11  # of the value
+_ROUNDING = 1e-11  # the rounding error of a value, as a share of it
+_SIGNIFICANT = 2.5  # the standard errors by which a step's error must stand out
 
 
 class Point(NamedTuple):
@@ -58,7 +59,7 @@ class Stencil:
         error, found = self._error(order), self._plain[order].estimate()
         rounding = _ROUNDING * abs(self.points[0].values.mean()) / abs(self.offsets[0]) ** order
         tolerated = _TOLERATED[order] * abs(found.mean) + rounding
-        return abs(error.mean) > max(2.5 * error.stderr, found.stderr, tolerated)
+        return abs(error.mean) > max(_SIGNIFICANT * error.stderr, found.stderr, tolerated)
 
     @cached_property
     def _plain(self) -> dict[int, Difference]:
@@ -74,9 +75,9 @@ class Stencil:
         return _combined(weights, [*every.values()]).estimate()
 
     def _with_step_error(self, order: int, guess: float) -> Difference:
-        """Corrected by as much of the error as stands out of its noise.
+        """The derivative, corrected by as much of the step's error as stands out of its noise.
 
-        That much stays in doubt, since a kink defeats the correction; and the `guess` at least.
+        A kink defeats the correction, so that much, or `guess` if larger, is added as uncertainty.
         """
         (samples, doubt), error = self._plain[order], self._error(order)
         clear = max(error.mean**2 - error.stderr**2, 0)
@@ -92,14 +93,14 @@ class Stencil:
 
 
 def _weights(offsets: list[float], order: int) -> Array:
-    """Of the values, for that derivative at 0 of the polynomial through them."""
+    """The weights on the values that give this derivative, at 0, of the polynomial through them."""
     unit = max(map(abs, offsets))
     inverse = np.linalg.inv(np.vander(np.divide(offsets, unit), increasing=True))
     return math.factorial(order) * inverse[order] / unit**order
 
 
 def _combined(weights: Array, points: list[Point]) -> Difference:
-    """Each optimum is taken to lie anywhere in its bracket, with equal chance."""
+    """The weighted sum of the `points`. Each optimum is taken to be uniform in its bracket."""
     n = min(len(point.values) for point in points)
     rises = np.array([point.values[:n] - points[0].values[:n] for point in points])
     gaps = np.array([point.gap for point in points])

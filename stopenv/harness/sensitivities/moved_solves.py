@@ -21,19 +21,25 @@ from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, few_paths_warning
 from stopenv.runtime.workers import Workers
 
+# The fewest paths of a moved solve, and the most on which a step is measured.
 _FEWEST_PATHS, _RULER_PATHS = 200, 1_000
-_SHIFTS = (0.01, 0.25)  # the least and the most deviations by which a step shifts the law
-_EXACT_SHIFT = 1e-4  # where nothing is sampled, and the value may have many kinks
-_WIDER = 1.6  # for a second difference, whose weights are larger
-_SCORED, _CHECKED = 0.35, 0.25  # of the solve's paths; and of that work, for a check of the step
-_HALVINGS, _FEWEST_FLIPS = 6, 10  # a step must turn so many paths, where it acts by turning them
+_SHIFTS = (0.01, 0.25)  # the least and the most standard deviations by which a step shifts the law
+_EXACT_SHIFT = 1e-4  # the shift where nothing is sampled, and the value may have many kinks
+_WIDER = 1.6  # widens the step of a second difference, whose weights are larger
+# The share of the solve's paths that score a moved problem, and the share of that work that a check
+# of the step gets.
+_SCORED, _CHECKED = 0.35, 0.25
+# The most halvings of a step, and the fewest paths that it must flip if it acts by flipping them.
+_HALVINGS, _FEWEST_FLIPS = 6, 10
 _VAGUE = 0.05  # a standard error, as a share of the slope, that a longer step may cure
-_BENT = 0.2  # of the mean slope, by which the slopes on two sides may differ from it
+_BENT = 0.2  # a warning is given if the slope on one side differs from the mean by this share
+_FEWEST_RULER_PATHS, _PATHS_PER_RULER_PATH = 24, 8  # a step is measured on a part of the paths
+_BEND_ERRORS = 4  # the standard errors that are taken off a second derivative before a warning
 
 
 @dataclass
 class Sensitivities:
-    """`bracket` is that of the solve."""
+    """The derivatives of the value, with their notes and warnings. `bracket` is the solve's own."""
 
     experiment: Experiment
     bracket: FittedBracket
@@ -75,13 +81,15 @@ class Sensitivities:
 
     @cached_property
     def _precision(self) -> float:
-        """Of the solve, in deviations."""
+        """The solve's standard error plus its gap, in standard deviations."""
         gap = max(self.bracket.gap(), 0) if self._is_tight else 0
         return (self.bracket.scores()[0].value.stderr + gap) / (self.bracket.unseen() or 1)
 
     @cached_property
     def _ruler(self) -> Ruler:
-        paths = min(max(self.bracket.paths // 8, 24), _RULER_PATHS)
+        paths = min(
+            max(self.bracket.paths // _PATHS_PER_RULER_PATH, _FEWEST_RULER_PATHS), _RULER_PATHS
+        )
         return Ruler(
             self.experiment.plain,
             self.bracket.sampling,
@@ -90,7 +98,10 @@ class Sensitivities:
         )
 
     def _best(self, request: Request) -> tuple[Step, Stencil]:
-        """A tiny parameter allows only a tiny step, which may drown in the noise."""
+        """The step whose slope has the least standard error, and its stencil.
+
+        Noise may drown the tiny step of a tiny parameter, so a longer step may be tried too.
+        """
         shifts = self._shifts(request.second)
         step = self._ruler.step(request.parameter, *shifts)
         is_exact = self.experiment.plain.lists_transitions and self._precision < _EXACT_SHIFT**3
@@ -104,12 +115,12 @@ class Sensitivities:
         return min(tried, key=lambda pair: pair[1].slope.estimate().stderr)
 
     def _settled(self, request: Request, step: Step) -> Stencil:
-        """The step is halved while its error shows. The points that it leaves check the next."""
+        """The stencil after halving the step while its error shows. Old points become checks."""
         parameter, halvings = request.parameter, _HALVINGS * self._is_tight
         stencil = Stencil(
             {0: self._centre, **{at: self._solved(parameter, at) for at in step.offsets}},
             {at: self._solved(parameter, at, _CHECKED) for at in step.checks[: 1 + request.second]},
-            # That of a smoothed jump; or from one side, of a kink that the checks cannot place.
+            # The least error is that of a smoothed jump or, if one-sided, of an unseen kink.
             max(step.jumps * step.shift**2 / 4, (not step.is_central) * step.shift / 8),
         )
         if step.jumps or not step.is_central:
@@ -123,7 +134,10 @@ class Sensitivities:
         return stencil
 
     def _shifts(self, second: bool) -> tuple[float, float]:
-        """Where the error of the step is about the noise divided by it; and where paths jump."""
+        """The shifts to aim for if paths move smoothly, and if they jump.
+
+        Each makes the error of the step about equal to the noise divided by the step.
+        """
         bracket, precision = self.bracket, self._precision
         precisions = np.array(
             [precision, max(precision, (bracket.paths * (bracket.inner + 1)) ** -0.5)]
@@ -133,7 +147,7 @@ class Sensitivities:
         return smooth, jumping
 
     def _solved(self, parameter: Parameter, offset: float, share: float = 1.0) -> Point:
-        """With a `share` of the work."""
+        """The problem solved with `parameter` moved by `offset`, with a `share` of the work."""
         paths = max(
             round(share * self.bracket.sizes.paths), min(self.bracket.sizes.paths, _FEWEST_PATHS)
         )
@@ -147,7 +161,7 @@ class Sensitivities:
             return self._point(bracket, chunks)
 
     def _chunks(self, share: float) -> list[range]:
-        """The first of the solve's own, so that every problem takes the same draws."""
+        """The first of the solve's own chunks, so that every problem takes the same draws."""
         paths = share * max(_SCORED * self.bracket.paths, _FEWEST_PATHS)
         return [rows for rows in self.bracket.first_values if rows.start < paths]
 
@@ -165,7 +179,7 @@ class Sensitivities:
             )
         if not moved.shift and not slope.samples.any():
             self.warnings.append(f"Moving {name} changed no path. The problem may not read it.")
-        elif (abs(bend.mean) - 4 * bend.stderr) * step / 2 > _BENT * abs(mean) > 0:
+        elif (abs(bend.mean) - _BEND_ERRORS * bend.stderr) * step / 2 > _BENT * abs(mean) > 0:
             below, above = (mean + side * bend.mean * step / 2 for side in (-1, 1))
             self.warnings.append(
                 f"The value bends sharply, or jumps, near this {name}: its slope goes from "

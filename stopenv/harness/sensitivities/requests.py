@@ -12,9 +12,9 @@ from stopenv.harness.results.solution import SECOND
 from stopenv.harness.sensitivities.steps import immovable, moved_simulator
 from stopenv.problems.simulator import Simulator
 
-_SPOTS = ("spot", "s0", "s_0", "spot_price")  # whose second derivative comes unasked
-_MOST_ENTRIES = 12  # of a list, that are moved one by one
-_NUDGE = 2.0**-10
+_SPOTS = ("spot", "s0", "s_0", "spot_price")  # these get a second derivative unasked
+_MOST_ENTRIES = 12  # the entries of a longer list are moved together, and not one by one
+_NUDGE = 2.0**-10  # a fractional step, which a parameter that is a count will refuse
 
 
 class Request(NamedTuple):
@@ -44,7 +44,7 @@ def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Reques
 
 
 def _require_movable(plain: Simulator, parameter: Parameter) -> None:
-    """Refuses a count. A whole number is no sign of one: a spot may be 100."""
+    """Refuse a parameter that is infinite or a count. Being whole is no sign: a spot may be 100."""
     if not np.isfinite(parameter.values).all():
         raise StopEnvError(f"{parameter.name} is infinite, so it has no sensitivity.")
     if np.asarray(parameter.whole).dtype.kind == "f":

@@ -14,18 +14,21 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_LONGEST = 0.25  # of the parameter; or of 1, if it is 0
-_LINEAR = 0.4  # deviations; a larger shift no longer grows with the step
-_TRIES = 10
+_LONGEST = 0.25  # the longest step, as a share of the parameter, or of 1 if that is 0
+_LINEAR = 0.4  # standard deviations; a larger shift no longer grows with the step
+_TRIES = 10  # the most lengths of step that are tried
 _TINY = 1 / 16  # a parameter under this may be moved as if it were 0
-_DATES = 8
-_JUMP = 15.0  # times the shift; paths that move further jump
+_DATES = 8  # the evenly spaced dates at which the shift is measured
+_JUMP = 15.0  # paths that move by more than this times the shift are said to jump
+# The next try aims at this share of `_LINEAR`, but keeps at least this share of the step.
+_AIM, _LEAST_SHRINK = 0.8, 0.05
+_INNER_CHECK = 0.75  # a check lies at this share of the step if twice the step is out of range
 
 
 class Step(NamedTuple):
     offsets: tuple[float, float]  # one to each side, or both to one
     checks: list[float]  # a further offset on each such side, the more telling first
-    shift: float  # in deviations, of the larger
+    shift: float  # what the larger offset shifts the law by, in standard deviations
     jumps: bool
 
     @property
@@ -33,7 +36,7 @@ class Step(NamedTuple):
         return self.offsets[0] == -self.offsets[1]
 
     def shortened(self, shift: float) -> "Step":
-        """To that `shift`, if it is longer."""
+        """The step scaled down to this `shift`, if its own is larger."""
         share = shift / max(self.shift, shift)
         offsets = share * self.offsets[0], share * self.offsets[1]
         return Step(offsets, [share * at for at in self.checks], share * self.shift, self.jumps)
@@ -41,7 +44,7 @@ class Step(NamedTuple):
 
 class _Effect(NamedTuple):
     shift: float
-    reach: float  # how far those paths move that do, in deviations too
+    reach: float  # how far the paths that move do so, also in standard deviations
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,9 @@ class Ruler:
     seed: Seed
 
     def step(self, parameter: Parameter, smooth: float, jumping: float, side: int = 0) -> Step:
-        """One that shifts it by `smooth` deviations, or by `jumping` if paths jump.
+        """A step that shifts the law by `smooth` standard deviations, or `jumping` if paths jump.
 
-        With a `side` it goes there alone, and may be longer than the parameter.
+        With a `side` it goes only to that side, and may be longer than the parameter.
         """
         values = parameter.values
         size = 1.0 if side or not values.any() else np.abs(values[values != 0]).min()
@@ -78,13 +81,15 @@ class Ruler:
         sides = [inwards] if inwards in sides else sides
         far, allowed = sides[-1] * step, self._effects(parameter, 2 * step)[0]
         free = [to for to in sides if to in allowed and not _passes_one(values, 2 * to * step)]
-        checks = [2 * to * step for to in free] + [0.75 * to * step for to in {*sides} - {*free}]
+        checks = [2 * to * step for to in free] + [
+            _INNER_CHECK * to * step for to in {*sides} - {*free}
+        ]
         return Step((-far if sides[1:] else far / 2, far), checks, shift, jumps)
 
     def outwards(
         self, parameter: Parameter, tried: Step, smooth: float, jumping: float
     ) -> Step | None:
-        """For a parameter near 0, a step away from 0, if that is much longer than the one tried."""
+        """A step away from 0 for a parameter near 0, if it is much longer than the one `tried`."""
         values = parameter.values
         if not 0 < np.abs(values[values != 0]).min(initial=np.inf) < _TINY:
             return None
@@ -96,13 +101,13 @@ class Ruler:
         return step if side * step.offsets[0] > 2 * abs(tried.offsets[1]) else None
 
     def _longest(self, parameter: Parameter, step: float) -> tuple[float, dict[int, _Effect]]:
-        """Up to `step`, one that the problem allows, and whose shift still grows with it."""
+        """A step up to `step` that is allowed and whose shift still grows, and its effects."""
         for tries in range(_TRIES, 0, -1):
             effects, errors = self._effects(parameter, step)
             found = max((effect.shift for effect in effects.values()), default=np.inf)
             if found <= _LINEAR or tries == 1:
                 break
-            step *= max(0.8 * _LINEAR / found, 0.05)
+            step *= max(_AIM * _LINEAR / found, _LEAST_SHRINK)
         if not effects:
             raise immovable(parameter, errors[0])
         return step, effects
@@ -110,7 +115,7 @@ class Ruler:
     def _effects(
         self, parameter: Parameter, step: float
     ) -> tuple[dict[int, _Effect], list[Exception]]:
-        """For each side that the problem allows."""
+        """The effect of the step on each side that the problem allows, and the others' errors."""
         effects, errors = {}, []
         for side in (-1, 1):
             try:
@@ -125,7 +130,7 @@ class Ruler:
         centre = self._centre
         deviations, sizes = centre.std(axis=1).mean(axis=0), np.abs(centre).mean(axis=(0, 1))
         units = np.where(deviations > 1e-9 * sizes, deviations, np.inf)
-        if np.isinf(units[0]):  # of what is certain only the reward counts, and by its size
+        if np.isinf(units[0]):  # a reward that is certain is measured against its size
             units[0] = sizes[0] or np.inf
         shifts = np.abs(np.sort(moved, axis=1) - np.sort(centre, axis=1)).mean(axis=(0, 1)) / units
         moves = np.abs(moved - centre).max(axis=0) / units
