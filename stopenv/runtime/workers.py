@@ -92,7 +92,7 @@ class Workers:
             ) from None
         team = processes.team_of(min(self.jobs, most) - 1, self.scheduler)
         self._stack.callback(team.close)
-        self._stack.callback(setattr, own, "crew", None)
+        self._stack.callback(setattr, own, "pool", None)
         own.pool = ProcessPool(team, known, shared)
         return own
 
