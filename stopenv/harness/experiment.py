@@ -44,7 +44,7 @@ class Experiment:
         costs: Costs | None = None,
         is_timed: bool = False,
     ) -> None:
-        """`costs` are those of an earlier experiment. `is_timed` says that there is a time limit."""
+        """`costs` are those of an earlier experiment. `is_timed` stands for a time limit."""
         self._start = time.perf_counter()
         self.seed = Seed.of(seed)
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
@@ -132,10 +132,6 @@ class Experiment:
         )
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
-
-    def lattice(self) -> tuple[int, bool]:
-        """The draws of a step that are quasi-random, and whether frames suit them."""
-        return self.trainings.sampling().even_draws, self.trainings.sampling().smooth
 
     @property
     def real_seconds(self) -> float:

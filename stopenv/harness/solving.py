@@ -83,7 +83,6 @@ def solve(
         budget = Budget(
             experiment.plain,
             experiment.bracket,
-            experiment.lattice,
             effort,
             goal,
             deadline,

@@ -27,7 +27,6 @@ _HELD_OUT_EVERY = 8  # one path in so many is held out, to choose among the step
 _COLD_RENEWAL, _RENEWAL = 4, 8
 _BELOW = 0.1  # the share of the targets' range by which a model may go under the least of them
 _WHITENING_RIDGE = 1e-3  # keeps whitening from magnifying directions that hardly vary
-_BASE_RELEVANCE = 0.1  # shared among all inputs, so that first directions leave none out
 _DISTINCT = 0.95  # the share of distinct inputs past which a model gets no table
 
 
@@ -226,12 +225,8 @@ def _reframed(model: Surface, frame: Surface) -> Array:
 
 
 def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:
-    """First weights: directions that favour inputs related to the target, knots at data points."""
-    standard = colour[:-1] @ block.x
-    centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
-    relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
-    relevance = relevance / (relevance.max() + 1e-30) + _BASE_RELEVANCE / len(relevance)
-    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
+    """The first weights: random directions, with their knots spread over the data."""
+    weights = rng.standard_normal((1 + count, len(colour) - 1)) @ colour[:-1]
     weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
     levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
     for row, z, level in zip(weights, weights @ block.x, levels, strict=True):

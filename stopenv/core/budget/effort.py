@@ -70,8 +70,6 @@ def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
             sizes = sizes.thinned()
         left = seconds - sizes.seconds(dates, *_valued(process, each))
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= FEWEST:
-            if process.workload.is_python and process.hides_nothing:
-                sizes = sizes.with_more_training()
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9
@@ -91,7 +89,7 @@ def valued_costs(process: Process) -> Costs:
 
 
 def _valued(process: Process, each: Costs) -> Costs:
-    """With a value for each mode of the rights, on up to three times the hinges."""
+    """The costs with a value for each mode of the graph, on up to three times the hinges."""
     (step, reward), graph = each, process.graph
     if graph.modes > 1:
         step += min(graph.choosing_modes, 3) * _SECONDS_PER_LEADER + graph.modes * _SECONDS_PER_MODE

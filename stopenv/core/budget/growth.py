@@ -8,7 +8,6 @@ from stopenv.core.budget.sizes import Sizes
 from stopenv.core.process import Process
 from stopenv.runtime.estimates import Z_95
 
-SCANNED = 8  # paths for each state that a larger fit keeps
 ITERATIONS = 3  # each date starts from the last one's fit, so a few are enough
 _SLIGHT = 1e-5  # of the rewards' deviation; no user would wait for less
 _LARGE = 0.002  # of the same. Rare errors swell the standard error too, which would hide them
@@ -40,7 +39,7 @@ def growth_for(process: Process, sizes: Sizes, inputs: int, directions: int) -> 
     for units in _UNITS:
         parameters = units * (min(inputs, directions) + 2)
         rows = min(most * parameters, effort.most_training_paths(process))
-        each = (sizes.inner + SCANNED) * _step_seconds(process, units, inputs)
+        each = (sizes.inner + 2) * _step_seconds(process, units, inputs)
         each += ITERATIONS * parameters**2 * _SECONDS_PER_PRODUCT
         seconds = process.horizon * (rows * each + _SECONDS_PER_DATE)
         if seconds <= sizes.growth and rows >= fewest * parameters:

@@ -143,7 +143,7 @@ class Terms:
         )
 
     def _piloted(self, budget: int | None) -> _Term:
-        """A pilot gives the cost. A few paths carry a term, so it only corrects the usual gain."""
+        """A pilot gives the cost. It cannot tell the gain, since a few paths carry a term."""
         usual, tally, steps = self._usual(), Tally(), 0
         for size in _PILOTS:
             samples, calls, batches = self.bracket.try_term(size, budget)
@@ -152,8 +152,5 @@ class Terms:
                 break
         seen = tally.estimate()
         deviation = max(usual.deviation, seen.stderr * math.sqrt(tally.count))
-        prior, noise = (usual.gain / 2) ** 2, deviation**2 / tally.count
-        trust = prior / (prior + noise) if prior else 0.0
-        gain = max(usual.gain + trust * (-seen.mean - usual.gain), 0.0)
         self._costs.append(max(steps / tally.count, 1.0))
-        return _Term(gain, deviation, self._costs[-1], batches)
+        return _Term(usual.gain, deviation, self._costs[-1], batches)

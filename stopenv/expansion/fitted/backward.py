@@ -30,7 +30,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_ROUGH = 0.1  # of the variance of the policy's rewards
+_ROUGH = 0.1  # of the variance of the policy's rewards, past which noise limits a fit
 _UNEVEN = 0.02  # the deviation of mean weights; the bias from dividing by them goes as its square
 
 
@@ -109,23 +109,6 @@ def _step(
 
 def _joined(*parts: Array | None) -> Array | None:
     return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]
-
-
-def _rows_to_fit(
-    running: Array, usual: int, values: Array, sampling: SamplingPlan
-) -> tuple[Array | slice, int]:
-    """The rows of a date's regression, and how many of the first count in full.
-
-    Those are the `usual` paths. Where most of them have ended, the further ones take their place,
-    unless a rare event shows in their `values`, shape (2, n).
-    """
-    if running.all() or not running.any():
-        return slice(None), usual
-    leads = np.arange(len(running)) < usual
-    if 2 * running[:usual].sum() < running.sum():
-        leads |= ~sampling.is_shock(values - np.median(values[:, :usual])).any(axis=0)
-    first = np.flatnonzero(running & leads)
-    return np.append(first, np.flatnonzero(running & ~leads)), len(first)
 
 
 def _fit(
@@ -228,8 +211,9 @@ def backward_pass(
             x, running, edges = date.inputs, date.running, graph.edges(t).above(floor)
             targets = step.expected * date.discounts
             earned = (earned - step.increments[: graph.modes]) * date.discounts
-            rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
-            known = np.ascontiguousarray(x[:, rows]), targets[:, rows], step.masses[rows]
+            rows = np.flatnonzero(running) if running.any() else np.arange(n)
+            known = x.take(rows, axis=1), targets.take(rows, axis=1), step.masses[rows]
+            leading = int(running[:usual].sum()) or len(rows)  # the rows that count in full
             features.continuation[t] = fit = _fit(regression, *known, leading, sampling)
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))

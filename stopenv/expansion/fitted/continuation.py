@@ -25,7 +25,7 @@ from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_AS_GOOD = 3.0  # times what a linear fit leaves; up to that, taking off the reward is quicker
+_AS_GOOD = 3.0  # times what a linear fit leaves; a smaller gain is not worth double precision
 _BEYOND = 0.1  # how far a fit on the log scale may pass its targets
 _FEWEST_SHOCKS, _SHOCK_HINGES = 4, 4  # shocked rows are few, so their fit is small
 _SCALED = Schema("relative", "level", "unit", "knots", "chosen", "clock", surface="model")
@@ -165,7 +165,7 @@ def restored_fit(stored: dict[str, Any]) -> Any:
 def fit_regimes(
     regression: SharedRegression, inputs: Array, values: Array, usual: int, sampling: SamplingPlan
 ) -> Fit:
-    """As `fit_continuation`, with a small fit of its own for the rows whose reward is a shock.
+    """The fit of one date, in which rows whose reward is a shock get a small fit of their own.
 
     In one fit those rows either drown the usual ones, or get so little weight that their value is
     extrapolated. An error there is multiplied by the size of the shock at every earlier date.
@@ -211,10 +211,4 @@ def fit_continuation(
         is_enough = not sampling.is_shock(rest.std(axis=1)).any()
         if is_enough and (len(values) > 1 or gains > _AS_GOOD * rest.std()):
             return with_linear_fit(regression.fit(inputs, rest), slopes, values)
-    if (
-        values.size == len(inputs[0])
-        and gains < np.std(values) / 4
-        and not sampling.is_shock(gains)
-    ):
-        return ScaledFit(regression.fit(inputs, values - inputs[0]), relative=True)
     return regression.fit(inputs, values, usual)

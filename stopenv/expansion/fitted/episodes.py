@@ -15,9 +15,9 @@ from stopenv.regression.shared import SharedRegression
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_ITERATIONS = 4
-_POOLED_ROWS = 24_000
-_SWEEPS = 4
+_ITERATIONS = 4  # realised rewards are too noisy to gain from more
+_POOLED_ROWS = 24_000  # that one fit for all dates takes
+_SWEEPS = 4  # of policy iteration, for such a fit
 _FEWEST = 8  # rows for each input, below which a date keeps the fit of the next
 _FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but more noise
 

@@ -97,21 +97,18 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: Deadline = NE
     gap, residual = float(np.mean(np.max(rewards - along, axis=0) - values)), sample.residual
     del sample, rewards, along  # a larger fit needs their memory
     if sampling.has_rare_events:  # only fresh, weighted paths can tell the gap
-        return _grown(training, sizes, first, residual, 0.0, deadline)
+        return _grown(training, sizes, first, 0.0, deadline)
     if gap <= _ROUNDING * math.sqrt(residual) or not is_wide(
         gap, float(values.std()), scale, sizes
     ):
         return first
-    return _with_noise_judged(
-        training, sizes, _grown(training, sizes, first, residual, scale, deadline)
-    )
+    return _with_noise_judged(training, sizes, _grown(training, sizes, first, scale, deadline))
 
 
 def _grown(
     training: Training,
     sizes: Sizes,
     first: Expansion,
-    residual: float,
     reward_deviation: float,
     deadline: Deadline,
 ) -> Expansion:
@@ -124,7 +121,7 @@ def _grown(
     gap, deviation = _fresh_gap(training, sizes, first)  # a fit flatters itself on its own paths
     if not is_wide(gap, deviation, reward_deviation, sizes):
         return first
-    features = grown_features(training, sizes, growth, martingale.features, residual, deadline)
+    features = grown_features(training, sizes, growth, martingale.features, deadline)
     if features is None:
         return first
     own = np.zeros((training.horizon + 1, features.count))

@@ -1,17 +1,16 @@
 """A second, larger fit, for where the first one's gap says that it was too small."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from stopenv.core.budget.deadline import Deadline
-from stopenv.core.budget.growth import ITERATIONS, SCANNED, Growth
+from stopenv.core.budget.growth import ITERATIONS, Growth
 from stopenv.core.budget.sizes import Sizes
 from stopenv.expansion.fitted.continuation import ScaledFit, fit_continuation
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
-from stopenv.expansion.fitted.training_paths import Chunks, decisive_states
+from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
 from stopenv.regression.inputs import POOLS, inputs, pooled, pooling_knots
 from stopenv.regression.least_squares import Regression
@@ -21,23 +20,14 @@ from stopenv.runtime.states import Array
 
 _POOLING_GAIN = 0.2  # of the residual's variance, that pooled inputs must explain to be kept
 _POOLING_ROWS = 4_096  # that are enough to tell
-_BAND = 3.0  # deviations of the first fit's error, past which a path's decision is settled
 
 
 def grown_features(
-    training: Training,
-    sizes: Sizes,
-    growth: Growth,
-    first: ValueFeatures,
-    residual: float,
-    deadline: Deadline,
+    training: Training, sizes: Sizes, growth: Growth, first: ValueFeatures, deadline: Deadline
 ) -> ValueFeatures | None:
-    """A fit on the states that the `first` one finds decisive, or None if time runs out.
-
-    `residual` is the variance of the first fit's residuals, summed over the dates.
-    """
-    process, workers, band = training.simulator, training.workers, _BAND * math.sqrt(residual)
-    chunks = decisive_states(training, first, band, growth.rows, sizes.inner, SCANNED)
+    """The features of a larger fit than the `first`, or None if time runs out."""
+    process, workers = training.simulator, training.workers
+    chunks = training_paths(training, growth.rows, sizes.inner, first.sampling, "growth")
     features, rng = replace(first, continuation={}), training.rng("growth")
     regression = Regression(sizes.hinges, ITERATIONS, rng, workers, most_units=growth.units)
 
@@ -69,7 +59,7 @@ def grown_features(
 def _targets(
     features: ValueFeatures, chunks: Chunks, seed: Seed, inner: int, t: int, index: int
 ) -> tuple[Array, ...]:
-    """Of running episodes: rewards, what is seen, mean next values, and which are usual."""
+    """The rewards of running episodes, what they show, their targets, and which are usual."""
     process = features.process
     state = chunks.at(index, t, process, t + 1 == process.horizon)[t]
     targets = features.expected(t + 1, state, states.count(state), inner, seed.rng(t, index))[VALUE]

@@ -158,7 +158,7 @@ class ValueFeatures:
 
 
 class SeriesFeatures(ValueFeatures):
-    """For the paper's series on one stop: `max(Z_t, C_t)`, then `Z_t` and `C_t` themselves.
+    """The features of the paper's series: `max(Z_t, C_t)`, then `Z_t` and `C_t` themselves.
 
     The last two are the values of two further modes, each of which has only one of the actions.
     """

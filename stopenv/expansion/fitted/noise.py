@@ -21,7 +21,7 @@ def noises(
     seed: Seed,
     workers: Workers,
 ) -> Array:
-    """For each number of inner samples and each step, shape (len(inners), horizon).
+    """The variance for each of `inners` and each step, shape (len(inners), horizon).
 
     Only so many `dates` are tried, and each stands for those around it. The last step is tried
     besides, since the value has kinks at the horizon.

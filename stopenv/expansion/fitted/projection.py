@@ -8,7 +8,7 @@ import numpy as np
 from stopenv.expansion.fitted.martingale import VALUE, accumulated
 from stopenv.runtime.states import Array
 
-_PATIENCE = 3
+_PATIENCE = 3  # terms in a row that gain nothing, after which the series ends
 _WORTHWHILE = 0.97  # a deeper martingale must cut the validation gap to this share
 
 
@@ -36,21 +36,20 @@ def best_weights(
 
     Depth is judged by the gap to the policy's `Z - M`, in which the noise of `M` cancels. `stops`
     holds the policy's dates and rewards. An `informed` bound is far from the policy, so it is
-    judged alone, and the series from `M = 0` competes too.
+    judged alone.
     """
     half = rewards.shape[1] // 2
     dates, earned = (part[half:] for part in stops)
     value = np.zeros(increments.shape[:2])
     value[:, VALUE] = 1
     best, least = value, np.inf
-    for start in [value, 0 * value][: 1 + informed]:
-        misses = 0
-        for weights in islice(terms(rewards[:, :half], increments[..., :half], start), depth):
-            along = accumulated(weights, increments[..., half:])
-            policy = earned - (0 if informed else along[dates, np.arange(len(dates))])
-            gap = np.mean(np.max(rewards[:, half:] - along, axis=0) - policy)
-            if gap < _WORTHWHILE * least:
-                best, least, misses = weights, gap, 0
-            elif (misses := misses + 1) == _PATIENCE:
-                break
+    misses = 0
+    for weights in islice(terms(rewards[:, :half], increments[..., :half], value), depth):
+        along = accumulated(weights, increments[..., half:])
+        policy = earned - (0 if informed else along[dates, np.arange(len(dates))])
+        gap = np.mean(np.max(rewards[:, half:] - along, axis=0) - policy)
+        if gap < _WORTHWHILE * least:
+            best, least, misses = weights, gap, 0
+        elif (misses := misses + 1) == _PATIENCE:
+            break
     return best

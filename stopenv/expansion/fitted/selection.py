@@ -20,7 +20,7 @@ _TRIAL_ROWS = (80_000, 320_000, 1_500_000)  # by effort
 _FEW_ROWS = 20_000  # up to which there are four folds, and not two
 _FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
 _MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
-_RELEVANT = 4
+_RELEVANT = 4  # the inputs of the smaller sizes
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
 
@@ -35,7 +35,7 @@ def with_more_paths(training: Training, sizes: Sizes) -> Sizes:
 
 
 def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: Deadline) -> Rule:
-    """For a `rule` that was fitted to noisy targets on few paths: itself, or a better one.
+    """A better rule than one that was fitted to noisy targets on few paths, or else that one.
 
     A few inner samples cannot average away a sudden end, and they share their path's hidden cause.
     Plain episodes are far cheaper, and their dates can be pooled.
@@ -76,7 +76,7 @@ def rule_from_episodes(
 def _best(
     training: Training, episodes: Episodes, deadline: Deadline
 ) -> tuple[Size, Episodes, Array | None]:
-    """With the episodes that it was tried on, and what it earned there when they were held out."""
+    """The best size, the episodes that it was tried on, and what it earned on them held out."""
     n = len(episodes)
     most = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
     step, folds = -(-n // most), 4 if episodes.running.size <= _FEW_ROWS else 2
@@ -109,7 +109,7 @@ def _leads(lead: Array, overlap: int) -> bool:
 
 
 def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
-    """From the smallest up: the date alone decides, then a threshold for each date, then more."""
+    """The sizes to try, from the smallest up: the date alone, a threshold, and then more."""
     every = tuple(range(trial.inputs.shape[1]))
     leading = tuple(np.flatnonzero(leading_inputs(training.simulator)).tolist())
     few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else every

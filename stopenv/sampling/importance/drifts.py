@@ -11,7 +11,6 @@ from stopenv.runtime.states import Array
 from stopenv.sampling.importance.bench import Bench
 from stopenv.sampling.importance.plan import SamplingPlan, drawn_from, drift_axes
 from stopenv.sampling.importance.proposal import Drifts, Proposal
-from stopenv.sampling.importance.pushes import with_tail_proposals
 
 _SHARE = 0.01  # of a solve's simulator steps
 _PATHS = (48, 4_096)  # the fewest and the most in the first trial
@@ -21,15 +20,13 @@ _GAIN = 5.0  # the factor by which drifts must cut that mean square to be worth 
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # the whole drifts on offer, in standard deviations
 _MOST_LAWS = 12  # in a fitted mixture
 # The share of the mean excess that drifts must reach without the tails of single steps.
-_WORTH = 0.3
+_WORTH = 0.3  # of the mean excess, that drifts must add to what single steps make
 _BULK = 2.5  # the normal score up to which a draw is not in a tail
 _FIRST_DISTANCES = (2.5, 5)  # the first trial's whole drifts, in standard deviations
 _USUAL_QUANTILES = (0.15, 0.5, 0.85)  # these give the level and range of usual paths' extremes
-_LEADING = 0.5  # the mean drift, in standard deviations, from which a place gets a tail proposal
-_MOST_LEADING, _LEADING_DEPTH = 2, 1e-5  # the most such places, and the depth of their proposals
 _UNIT_SHARE = 0.1  # of the mean excess, in the plan's `unit`
 # The paths that a mixture is fitted to, and the EM steps for its shares.
-_ELITE, _EM_STEPS = 512, 15
+_ELITE, _EM_STEPS = 512, 15  # the paths that a mixture is fitted to, and the steps of that fit
 _EVIDENCE = 3  # standard errors, under which a mean shift is taken as 0
 
 
@@ -79,18 +76,8 @@ def with_drifts(
         whole = _drawn(bench, sampling, None, n, "stretched")
         if (mean < _WORTH * np.mean(whole.weights * whole.excess(levels), axis=1))[rare].all():
             return sampling
-    # The same drift makes a step's own tail heavy.
-    lead = drifts.shares @ drifts.shifts * math.sqrt(horizon) * (1 - _OWN)
-    depths = {
-        2 * i + (lead[i] > 0): _LEADING_DEPTH
-        for i in np.flatnonzero(np.abs(lead) > _LEADING)[:_MOST_LEADING]
-    }
-    unit = (
-        _UNIT_SHARE * mean[np.argmax(rare)] + deviation
-    )  # so that usual values keep a linear scale
-    return replace(
-        with_tail_proposals(sampling, depths), drifts=drifts, level=levels[0, 0], unit=unit
-    )
+    unit = _UNIT_SHARE * mean[np.argmax(rare)] + deviation  # so usual values stay linear
+    return replace(sampling, drifts=drifts, level=levels[0, 0], unit=unit)
 
 
 def _limits(sampling: SamplingPlan, walking: set[int], horizon: int) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 
 from stopenv.runtime.states import Array
 from stopenv.sampling.importance.generators import normal_law
-from stopenv.sampling.quick import QuickGenerator
 
 _LARGEST_LOG = 600  # of a likelihood ratio, which keeps its exponential finite
 
@@ -76,7 +75,7 @@ class Proposal:
 
     def scores(self, t: int, laws: Array, rng: np.random.Generator) -> Array:
         """The normal scores of the step to date `t` under these `laws`, shape (n, places)."""
-        scores = QuickGenerator(rng, False).standard_normal((len(laws), self.shifts.shape[1]))
+        scores = rng.standard_normal((len(laws), self.shifts.shape[1]))
         rows = np.flatnonzero(laws)
         own = scores[rows] + bool(t) * self.shifts[laws[rows]]
         self.jumps.applied(t, own, self.jumping[laws[rows]], rng)
