@@ -27,25 +27,29 @@ def _maximise(
     rewards: Array,
     continuation: Array,
     start: int,
+    zeros: Array,
     best: Array,
 ) -> None:
-    """Fill `best` with the value of one mode on the paths from `start` on."""
-    best[:] = -np.inf
+    """Fill `best` with the value of one mode on the paths from `start` on. `zeros` is as long."""
+    is_first = True
     # The default comes last, so that a NaN in its continuation value reaches the checks.
     for action in range(len(targets) - 1, -1, -1):
         target, row, floor = targets[action, mode], rows[action, mode], floors[action, mode]
         if target == CLOSED:
             continue
-        paid, later = rewards[max(row, 0), start:], continuation[max(target, 0), start:]
-        if row == FREE:
+        paid = zeros if row == FREE else rewards[row, start:]
+        later = zeros if target == END else continuation[target, start:]
+        if is_first:
             for i in range(len(best)):
-                value = 0.0 if target == END else later[i]
-                best[i] = best[i] if best[i] >= value else value
+                value = paid[i] + later[i]
+                best[i] = value if paid[i] > floor else -np.inf
         else:
             for i in range(len(best)):
-                value = paid[i] + (0.0 if target == END else later[i])
-                value = value if paid[i] > floor else -np.inf
-                best[i] = best[i] if best[i] >= value else value
+                value, other = paid[i] + later[i], best[i]
+                best[i] = other if (other >= value) | (paid[i] <= floor) else value
+        is_first = False
+    if is_first:
+        best[:] = -np.inf
 
 
 @kernel
@@ -53,9 +57,9 @@ def values(
     targets: Array, rows: Array, floors: Array, rewards: Array, continuation: Array
 ) -> Array:
     """The value of each mode, shape (modes, n). It is -inf where no action is open."""
-    result = np.empty((targets.shape[1], rewards.shape[1]))
+    result, zeros = np.empty((targets.shape[1], rewards.shape[1])), np.zeros(rewards.shape[1])
     for mode in range(len(result)):
-        _maximise(targets, rows, floors, mode, rewards, continuation, 0, result[mode])
+        _maximise(targets, rows, floors, mode, rewards, continuation, 0, zeros, result[mode])
     return result
 
 
@@ -79,25 +83,20 @@ def mean_values(
     modes, parents = targets.shape[1], rewards.shape[1] // samples
     total, origin = np.zeros((modes, parents)), np.empty((modes, parents))
     first, other = np.empty(parents), np.empty(parents)
+    zeros, ones = np.zeros(parents), np.ones(parents)
     for j in range(samples):
         for mode in range(modes):
             best = other if mode else first
-            _maximise(targets, rows, floors, mode, rewards, continuation, j * parents, best)
-            if mode:
-                for i in range(parents):
-                    other[i] = first[i] if other[i] == -np.inf else other[i]
+            _maximise(targets, rows, floors, mode, rewards, continuation, j * parents, zeros, best)
             own, level = total[mode], origin[mode]
+            weight = weights[j] if len(weights) else ones
             if j == 0:
                 given = origins[mode % len(origins)] if len(origins) else best
                 for i in range(parents):
-                    level[i] = given[i]
-            if len(weights):
-                weight = weights[j]
-                for i in range(parents):
-                    own[i] += weight[i] * (best[i] - level[i])
-            else:
-                for i in range(parents):
-                    own[i] += best[i] - level[i]
+                    level[i] = first[i] if given[i] == -np.inf else given[i]
+            for i in range(parents):
+                value, fallback = best[i], first[i]
+                own[i] += weight[i] * ((fallback if value == -np.inf else value) - level[i])
     for mode in range(modes):
         for i in range(parents):
             total[mode, i] = origin[mode, i] + total[mode, i] / samples

@@ -133,6 +133,10 @@ class Experiment:
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
 
+    def lattice(self) -> tuple[int, bool]:
+        """The number of a step's quasi-random draws, and whether frames suit them."""
+        return self.trainings.sampling().even_draws, self.trainings.sampling().smooth
+
     @property
     def real_seconds(self) -> float:
         """For the real episodes that end a run on an ordinary env."""

@@ -83,6 +83,7 @@ def solve(
         budget = Budget(
             experiment.plain,
             experiment.bracket,
+            experiment.lattice,
             effort,
             goal,
             deadline,

@@ -39,10 +39,14 @@ _TRY_SHARE, _SHORTCUT_SHARE = 0.1, 0.4  # of the effort's work: to try for `ENOU
 
 @dataclass
 class Budget(Generic[Result]):
-    """`fit` takes sizes, names for the streams of its paths, and a deadline."""
+    """`fit` takes sizes, names for the streams of its paths, and a deadline.
+
+    `lattice` gives the number of a step's quasi-random draws, and whether frames suit them.
+    """
 
     process: Process
     fit: Callable[[Sizes, tuple[object, ...], Deadline], Result]
+    lattice: Callable[[], tuple[int, bool]]
     effort: Effort | None = None  # if the user chose one, a goal changes only the scoring
     goal: Goal = field(default_factory=Goal)
     deadline: Deadline = NEVER
@@ -174,6 +178,8 @@ class Budget(Generic[Result]):
 
     def _sizes(self, scale: float, grows: bool) -> Sizes:
         sizes = self._planned(scale)
+        if self.goal and not self.effort:
+            sizes = sizes.lean(*self.lattice())
         most = max(self.deadline.seconds_left() / 2, 0) if grows or self.effort else 0.0
         return replace(sizes, growth=min(sizes.growth, most)).with_hinges(self.hinges)
 

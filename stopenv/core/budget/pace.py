@@ -27,7 +27,7 @@ class Pace:
 
     @classmethod
     def given(cls, timings: Any) -> "Pace | None":
-        """The pace that the parameter `timings` gives. Its last number stands for any that are left out."""
+        """The pace that the parameter `timings` gives. Its last number stands for the rest."""
         from stopenv.plugins.parameters import NonNegative, plain, validated
 
         if timings is None:

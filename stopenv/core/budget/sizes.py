@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 
 PATHS, FEWEST = 16_384, 40  # at the default effort; and the fewest that any standard error rests on
+_LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than plain ones
+_FEWEST_LEAN = 1_600  # training paths, under which a fit can spare none
 _FEWEST_SCORED = 1_000  # below which paths are never traded for anything
 _MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
@@ -44,6 +46,26 @@ class Sizes:
     def with_hinges(self, hinges: int | None) -> "Sizes":
         """A size that the user chose does not grow."""
         return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
+
+    def lean(self, draws: int, smooth: bool) -> "Sizes":
+        """More hinges on fewer paths, where a step's few `draws` leave the targets little noise.
+
+        The factors come from trials on the put and the calls, for the least time to a tolerance.
+        """
+        if not (0 < draws <= _LATTICE_DRAWS or smooth) or self.paths < _FEWEST_LEAN:
+            return self
+        inner = min(self.inner, 16) if draws == 1 else self.inner * 2
+        inner = max(inner, 4 * draws + 2) * (
+            2 if draws > 2 and (self.paths > 10_000 or not smooth) else 1
+        )
+        return replace(
+            self,
+            paths=self.paths // (4 if 1 < draws <= _LATTICE_DRAWS else 3),
+            inner=inner,
+            hinges=min(self.hinges * 7 // 4, 32),
+            iterations=self.iterations - 1,
+            evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
+        )
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""
