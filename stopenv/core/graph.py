@@ -31,7 +31,7 @@ class Edges(NamedTuple):
 
 
 class DecisionGraph(ABC):
-    """A subclass gives `edges` and `rewards`. The other methods have defaults.
+    """A subclass gives the edges, and the rewards: as they are paid, and as agents know them.
 
     The rewards of a date are a table of shape (rows, n), with -inf on the paths where the actions
     that pay a row are not open. Actions share rows, so many modes need not make the table large.
@@ -54,14 +54,13 @@ class DecisionGraph(ABC):
     def rewards(self, t: int, state: State) -> Array:
         """What the actions truly pay at date `t`, in the money of that date, shape (rows, n)."""
 
+    @abstractmethod
     def known_rewards(self, t: int, state: State) -> tuple[Array, Array]:
         """The reward that an observation shows, shape (n,), and `rewards` as agents expect them."""
-        rewards = self.rewards(t, state)
-        return rewards[0], rewards
 
+    @abstractmethod
     def rewards_in(self, t: int, observations: Array) -> Array:
-        """The rewards as far as observations tell them, shape (rows, n)."""
-        return observations[None, :, 1]
+        """The same expected rewards from observations alone, shape (rows, n)."""
 
     def open_in(self, t: int, observations: Array) -> Array | None:
         """Which rows of the rewards are open as far as observations tell, or None if all are."""

@@ -137,7 +137,7 @@ class Process(ABC):
 
     @abstractmethod
     def reward(self, t: int, state: State) -> Array:
-        """`Z_t`, shape (n,): the most that a stop truly pays."""
+        """`Z_t`, shape (n,): the most that a stop truly pays, or another graph's leading amount."""
 
     @abstractmethod
     def seen(self, t: int, state: State) -> Array:

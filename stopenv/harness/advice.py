@@ -9,6 +9,10 @@ from stopenv.runtime.estimates import RULED_OUT
 
 _WIDE = 0.01  # of the value, from which a reader would ask why
 _NOISY = 0.5  # of the variance
+ENDED_EARLY = (
+    f"The run ended early, since the interval is within {ENOUGH.share:.2%} of the value. For a "
+    "narrower one, give an effort or a gap."
+)
 
 
 def about_the_width(bracket: FittedBracket, adaptive: bool) -> list[str]:
@@ -32,15 +36,6 @@ def about_the_width(bracket: FittedBracket, adaptive: bool) -> list[str]:
     else:
         cause = "the fit. Raise --effort, or give the problem `features` that sum its state up"
     return [f"The bracket is wide mostly because of {cause}."]
-
-
-def about_an_early_end(bracket: FittedBracket) -> list[str]:
-    """A note for a solve with no effort or goal, if it ended because the interval was narrow."""
-    if not ENOUGH.is_narrow(bracket):
-        return []
-    return [
-        f"The interval is within {ENOUGH.share:.2%} of the value. For a narrower one, set --gap."
-    ]
 
 
 def about_the_time_limit(bracket: FittedBracket) -> str:

@@ -15,6 +15,7 @@ from stopenv.expansion.fitted.noise import noises
 from stopenv.expansion.nested.close_calls import CloseCalls, bands_of
 from stopenv.expansion.nested.reduced import Reduced
 from stopenv.harness.evaluator import Evaluator
+from stopenv.harness.outliers import has_outliers
 from stopenv.harness.results.scores import Term
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, Tally
@@ -55,6 +56,10 @@ class FittedBracket(Evaluator):
 
     def width(self) -> float:
         return (self.upper.interval[1] if self.upper else math.inf) - self.lower.interval[0]
+
+    def may_have_missed(self, paths: int) -> bool:
+        seed = Seed(self.seed.root).child("outliers")
+        return bool(self.warnings()) or has_outliers(self.process.plain, paths, seed, self.workers)
 
     def rescored(self, inner: int, last: int, names: Sequence[object]) -> Self:
         martingale = self.martingale and self.martingale.with_last(last)

@@ -102,7 +102,7 @@ def solve(
             slopes.find(wanted)
         run = experiment.record(bracket, *messages, *slopes.warnings)
         notes = [*run.notes, *advice.about_the_width(bracket, adaptive), *slopes.notes]
-        notes += advice.about_an_early_end(bracket) if is_default else []
+        notes += [advice.ENDED_EARLY] * budget.ended_early
         notes += [advice.about_the_time_limit(bracket)] if time_limit else []
         run = replace(
             run, notes=notes, effort="adaptive" if adaptive and not effort else run.effort

@@ -75,7 +75,7 @@ class EpisodeController(Controller):
         else:
             self._episodes += 1
             self._policy = self._runner.episode(self._episodes, summary)
-        row = self._row(flatten(spec["layout"], observation))
+        row = self._row(observation)
         state = self._state_at(t, row[:, summary.columns]) if self._state_at else None
         chosen = self._policy.step(t, ONE, row, state).item()
         self._t += 1
@@ -87,14 +87,16 @@ class EpisodeController(Controller):
             self._stopped = [action]
         return action
 
-    def _row(self, numbers: list[float]) -> Array:
+    def _row(self, observation: Any) -> Array:
         """The env's observation as the process would give it, shape (1, size)."""
-        summary = self._summary
+        summary, numbers = self._summary, flatten(self._spec["layout"], observation)
+        # An ordinary env may show words and NaN, which `flatten` turns into numbers. Ours do not.
+        is_read = summary.env_spec or np.array_equal(numbers, np.ravel(observation))
         expected = summary.coordinates if summary.env_spec else SEEN.start + summary.width
-        if len(numbers) != expected or not math.isfinite(self._paid):
+        if len(numbers) != expected or not is_read or not math.isfinite(self._paid):
             raise StopEnvError(
                 f"The controller takes the env's own observations, of {expected} finite numbers, "
-                f"and its rewards; got {numbers!r:.80}."
+                f"and its rewards; got {observation!r:.80}."
                 + (" For those of stopenv.make(env), use predict." if summary.env_spec else "")
             )
         return np.array(

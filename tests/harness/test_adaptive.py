@@ -113,3 +113,29 @@ def test_where_that_is_out_of_reach_it_does_what_the_default_effort_plans(monkey
     default, medium = stopenv.solve(Basket()), stopenv.solve(Basket(), effort="medium")
     assert np.ptp(default.interval) > 1e-4 * default.lower.mean
     assert (default.lower, default.upper, default.run) == (medium.lower, medium.upper, medium.run)
+
+
+class Lucky(stopenv.Problem):
+    """One unit in 2,000 pays 900 more at the horizon. No search looks in the middle of a draw."""
+
+    horizon = 7
+
+    def initial(self, n, rng):
+        return np.c_[rng.random(n), rng.integers(2_000, size=n) == 1_000]
+
+    def advance(self, t, state, rng):
+        return np.c_[rng.random(len(state)), state[:, 1]]
+
+    def reward(self, t, state):
+        return 1_000 + state[:, 0] + 900 * state[:, 1] * (t == 7)
+
+
+@pytest.mark.long(but=["3"])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_early_end_does_not_miss_an_event_that_the_whole_effort_meets(seed):
+    usual = 0.5
+    for _ in range(7):
+        usual = (1 + usual**2) / 2
+    solution = stopenv.solve(Lucky(), seed=seed)
+    assert_brackets(solution, 1_000 + usual + (900.5 - usual) / 2_000)
+    assert not any("ended early" in note for note in solution.run.notes)

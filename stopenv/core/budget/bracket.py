@@ -46,6 +46,9 @@ class Bracket(Protocol):
     def all_agree(self) -> bool:
         """Whether a random problem gave every path the same figures."""
 
+    def may_have_missed(self, paths: int) -> bool:
+        """Whether its own checks, or so many plain paths, hint at an event that it has not met."""
+
     def run(
         self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
     ) -> None:

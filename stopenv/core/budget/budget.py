@@ -35,6 +35,7 @@ _SPARE = 1.1  # times the paths that a goal seems to need, so that one step is e
 _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 _PATIENCE_SECONDS = 600  # likewise for a gap
 _TRY_SHARE, _SHORTCUT_SHARE = 0.1, 0.4  # of the effort's work: to try for `ENOUGH`, and to reach it
+_PLAIN_SHARE = 16  # the effort's evaluation has so many times the steps of the look for outliers
 
 
 @dataclass
@@ -54,11 +55,12 @@ class Budget(Generic[Result]):
     hinges: int | None = None
     most_seconds: float = math.inf  # counted; past these it gives the goal up
     warnings: list[str] = field(default_factory=list)
+    ended_early: bool = False
 
     def spend(self) -> Result:
         """Work until the goal or the deadline, or with neither, do what the effort plans."""
         if self.process.workload.episodes or not (self.goal or self.deadline):
-            return self._as_planned(Goal())
+            return self._as_planned()
         bracket = self._best_fit()
         if self.goal and not (self.deadline and self.terms):
             self._add_paths(bracket)
@@ -70,26 +72,40 @@ class Budget(Generic[Result]):
     def spend_until_enough(self) -> Result:
         """Do what the default effort plans, but end as soon as the interval is narrow `ENOUGH`.
 
-        A much smaller fit may get there first, so one is tried if it costs little.
+        A much smaller fit may get there first, so one is tried if it costs little. A short run
+        would miss events that the whole effort meets, so any sign of one rules the early end out.
         """
-        whole = self._seconds(efforts.plan(self.process, "medium"))
+        planned = efforts.plan(self.process, "medium")
+        whole, goal = self._seconds(planned), ENOUGH
+        plain_paths = planned.evaluation_paths * max(planned.evaluation_inner // _PLAIN_SHARE, 1)
+
+        def is_enough(bracket: Bracket) -> bool:
+            nonlocal goal
+            if not goal or bracket.paths < FEWEST_PATHS or not goal.is_narrow(bracket):
+                return False
+            if bracket.may_have_missed(plain_paths):
+                goal = Goal()
+            return bool(goal)
+
         shortcut = replace(self, goal=ENOUGH, most_seconds=_SHORTCUT_SHARE * whole)
         first = shortcut._planned(shortcut._first_scale())
         if self.process.hides_nothing and self._fit_seconds(first) < _TRY_SHARE * whole:
             shortcut._add_paths(bracket := shortcut._best_fit())
-            if ENOUGH.is_narrow(bracket):
+            if is_enough(bracket):
+                self.ended_early = True
                 return bracket
-        return self._as_planned(ENOUGH)
+        return self._as_planned(is_enough)
 
-    def _as_planned(self, enough: Goal) -> Result:
+    def _as_planned(self, is_enough: Callable[[Bracket], bool] = lambda bracket: False) -> Result:
         sizes = efforts.plan(self.process, self.effort or "medium").with_hinges(self.hinges)
         bracket = self.fit(sizes, (), self.deadline)
 
-        def is_enough() -> bool:
-            return bool(enough) and bracket.paths >= FEWEST_PATHS and enough.is_narrow(bracket)
+        def is_done() -> bool:
+            self.ended_early = bracket.paths < bracket.planned_paths and is_enough(bracket)
+            return self.ended_early
 
-        bracket.run(bracket.planned_paths, is_enough=is_enough)
-        if not is_enough():
+        bracket.run(bracket.planned_paths, is_enough=is_done)
+        if not self.ended_early:
             self.warnings += Terms(bracket).add(self.terms)
         return bracket
 
