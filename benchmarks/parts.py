@@ -52,7 +52,7 @@ def gain_of_even_paths(env: str, points: int, lattices: int) -> float:
         np.random.default_rng(0),
         points * lattices,
     )
-    simulator, martingale = experiment.simulator, experiment.martingale()
+    simulator, martingale = experiment.process, experiment.martingale()
     even, maxima = InnerGenerator(rng, lattices, points, simulator.column_major), []
     for source in (lambda: rng, even.for_next_step):
         path = [simulator.initial(n, rng)]

@@ -91,7 +91,7 @@ def _forecast(
     reach: float,
 ) -> Array:
     if model is not None:
-        values = model_values(inputs, model)
+        values = model_values(inputs, model, False)
     else:
         values = np.zeros(inputs.shape[1])
         for k in range(len(inputs)):

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from stopenv.errors import StopEnvError
-from stopenv.regression.units import FARTHEST, basis, evaluate, rescale
+from stopenv.regression.units import FARTHEST, basis, evaluate, evaluate_one, rescale
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
@@ -71,7 +71,7 @@ class Surface:
         return self._values(np.ascontiguousarray(inputs, np.float64))
 
     def _values(self, inputs: Array) -> Array:
-        return model_values(inputs, arrays_of(self))
+        return model_values(inputs, arrays_of(self), False)
 
 
 class Surfaces(Surface):
@@ -115,11 +115,17 @@ def require_inputs(model: Surface, count: int) -> None:
 
 
 @kernel
-def model_values(inputs: Array, model: ModelArrays) -> Array:
-    """The values, shape (n,), at `inputs`, shape (k, n)."""
+def model_values(inputs: Array, model: ModelArrays, is_rough: bool) -> Array:
+    """The values, shape (n,), at `inputs`, shape (k, n).
+
+    A value does not depend on its batch, unless a single one `is_rough`, which is quicker.
+    """
     log_scaled, centre, inverse_scale, weights, heights, first_wave, output, keys, table = model
     x, values = _with_log_scaled(inputs, log_scaled), np.empty(inputs.shape[1])
-    evaluate(x, centre, inverse_scale, weights, heights, first_wave, output, values)
+    if is_rough and len(values) == 1:
+        values[0] = evaluate_one(x, centre, inverse_scale, weights, heights, first_wave, output)
+    else:
+        evaluate(x, centre, inverse_scale, weights, heights, first_wave, output, values)
     if len(keys):
         for i, place in enumerate(_places(x, centre, inverse_scale, keys)):
             values[i] += table[place] if place >= 0 else 0.0

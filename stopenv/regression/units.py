@@ -25,7 +25,7 @@ def _sine(angle: Any) -> Any:
 
 
 @kernel
-def _evaluate_one(
+def evaluate_one(
     inputs: Array,
     centre: Array,
     inverse_scale: Array,
@@ -34,7 +34,7 @@ def _evaluate_one(
     first_wave: int,
     output: Array,
 ) -> Any:
-    """`evaluate` for one path, where setting up its loops along the paths would take longer."""
+    """`evaluate` for one path, without its loops along the paths. It may round differently."""
     x, total = np.empty(len(inputs), np.float32), np.float32(0)
     for j in range(len(x)):
         x[j] = min(max((inputs[j, 0] - centre[j]) * inverse_scale[j], -FARTHEST), FARTHEST)
@@ -60,11 +60,6 @@ def evaluate(
     values: Array,
 ) -> None:
     k, n = inputs.shape
-    if n == 1:
-        values[0] = _evaluate_one(
-            inputs, centre, inverse_scale, weights, heights, first_wave, output
-        )
-        return
     block = min(n, _BLOCK)
     x = np.empty((k, block), np.float32)
     z, total = np.empty(block, np.float32), np.empty(block, np.float32)

@@ -103,7 +103,9 @@ class Helpers:
 class Cluster:
     """A Dask cluster as a team, with a lane for each thread. A lost worker's calls go to others."""
 
-    def __init__(self, scheduler: str) -> None:
+    def __init__(self, scheduler: str, reused: bool) -> None:
+        """A call prefers its lane's worker only if what that worker holds is `reused`."""
+        self._reused = reused
         distributed = import_extra("distributed")
         self._address = scheduler
         self._known: tuple[float, list[Any]] = -1.0, []
@@ -125,7 +127,7 @@ class Cluster:
         return self._known[1]
 
     def submit(self, lane: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        where = {"workers": [lane[0]], "allow_other_workers": True}
+        where = {"workers": [lane[0]], "allow_other_workers": True} if self._reused else {}
         return self.client.submit(function, *arguments, pure=False, **where)
 
     def wait(self, futures: Collection[Any]) -> None:
@@ -161,7 +163,7 @@ Team: TypeAlias = Helpers | Cluster
 
 def team_of(count: int, scheduler: str | None, reused: bool = True) -> Team:
     """The cluster at `scheduler`, or else so many processes on this machine."""
-    return Helpers(count, reused) if scheduler is None else Cluster(scheduler)
+    return Helpers(count, reused) if scheduler is None else Cluster(scheduler, reused)
 
 
 def as_completed(

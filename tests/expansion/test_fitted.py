@@ -40,7 +40,7 @@ def test_max_call(assets, spot, low, high):
     ],
 )
 def test_published_values(env, low, high, gap):
-    solution = stopenv.solve(env)
+    solution = stopenv.solve(env, effort="medium")
     assert_brackets(solution, low, high)
     assert solution.gap <= gap
 

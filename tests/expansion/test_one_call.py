@@ -27,4 +27,5 @@ def test_one_row_has_the_margin_that_it_has_in_a_batch(name):
         batch = decisions(rule, process, t, rows)[1]
         alone = np.concatenate([rule.margins(process, t, row[None]) for row in rows])
         np.testing.assert_allclose(alone, batch, atol=1e-4 * np.abs(batch).max())
+        np.testing.assert_array_equal(alone > 0, batch > 0)
     assert all(call for _, _, call in rule._calls.values())

@@ -28,6 +28,7 @@ from stopenv.runtime.states import Array
 OneCall: TypeAlias = Callable[[Array], Array | None]  # the margins, or None for an unusual row
 
 _GENERIC = np.empty((0, 0))  # in place of a problem's own features
+_ROUNDING = 2e-5  # of single precision, on inputs that are up to 20 deviations out
 _FLOAT = np.dtype(np.float64)
 
 
@@ -49,6 +50,9 @@ def in_one_call(
         np.inf if ignores_the_state(fit) else floor,
         () if fit.knots is None else fit.knots,
     )
+    # On a log scale, the size of a rounding error is not known.
+    terms = np.abs(model.heights) @ (1 + np.abs(model.weights).sum(axis=1))
+    close = np.inf if fit.unit else _ROUNDING * model.output[1] * terms
     settings = [
         process.coordinates,
         size,
@@ -56,6 +60,7 @@ def in_one_call(
         *fit.scale,
         bonus,
         least,
+        close,
     ]
     frame = model.tamed, model.centre, model.inverse_scale
     units = model.weights, model.heights, model.output, model.keys, model.corrections
@@ -96,7 +101,7 @@ def _margins(
     features: Array,
 ) -> Array:
     """It is empty if a row whose reward is over `least` is unlike those that were learned from."""
-    coordinates, size, first_wave, level, unit, relative, bonus, least = settings
+    coordinates, size, first_wave, level, unit, relative, bonus, least, close = settings
     inputs = inputs_of_rows(observations, features, int(coordinates), int(size), knots)
     x = selected(inputs, chosen, clock)
     for i, is_lost in enumerate(is_unfitted(x, log_scaled, centre, inverse_scale)):
@@ -113,5 +118,7 @@ def _margins(
         keys,
         table,
     )
-    later = rescaled(model_values(x, model)[None], inputs[0], level, unit, relative > 0)
+    later = rescaled(model_values(x, model, True)[None], inputs[0], level, unit, relative > 0)
+    if abs(inputs[0, 0] - later[0, 0] + bonus) < close:  # rounding must not decide unlike a batch
+        later = rescaled(model_values(x, model, False)[None], inputs[0], level, unit, relative > 0)
     return decide(targets, rows, floors, inputs[:1], later, np.zeros((1, 1), np.int64), bonus)[1][0]
