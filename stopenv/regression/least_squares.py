@@ -18,6 +18,7 @@ _MOST_LOG_SCALED = 16  # inputs, since each adds a copy to the regression
 _PATHS_PER_HINGE = 60  # the fewest training paths that support one hinge
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
 _LOG_ITERATIONS = 4  # likewise on a log scale, where an error is a factor
+_BASE_RELEVANCE = 0.1  # shared among all inputs, so that none is left out of the first directions
 _FAR, _FAR_WEIGHT = 4.0, 0.3  # standard deviations out to which an unusual row has this weight
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
 _QUANTILES = (0.15, 0.5, 0.85)  # these give an input's median and its middle 70%
@@ -225,8 +226,12 @@ def _reframed(model: Surface, frame: Surface) -> Array:
 
 
 def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:
-    """The first weights: random directions, with their knots spread over the data."""
-    weights = rng.standard_normal((1 + count, len(colour) - 1)) @ colour[:-1]
+    """The first weights: directions that favour inputs related to the target, knots at data."""
+    standard = colour[:-1] @ block.x
+    centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
+    relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
+    relevance = relevance / (relevance.max() + 1e-30) + _BASE_RELEVANCE / len(relevance)
+    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
     weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
     levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
     for row, z, level in zip(weights, weights @ block.x, levels, strict=True):
