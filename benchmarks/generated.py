@@ -26,6 +26,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--count", type=int, default=size(500, 1))
     parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
+    parser.add_argument("--default", action="store_true", help="solve with no effort or options")
     parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
     return parser.parse_args(ARGUMENTS)
 
@@ -64,7 +65,7 @@ if __name__ == "__main__":
     seeds = given.seeds or range(given.first, given.first + given.count)
     parallel = Parallel(given.processes, return_as="generator", batch_size=1)
     with threadpool_limits(1), given.out.open("w", encoding="utf-8", buffering=1) as out:
-        for verdict in parallel(delayed(judge)(case(seed)) for seed in seeds):
+        for verdict in parallel(delayed(judge)(case(seed), given.default) for seed in seeds):
             verdicts.append(verdict)
             print(json.dumps(asdict(verdict)), file=out)
             if verdict.faults:

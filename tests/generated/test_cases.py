@@ -82,3 +82,8 @@ def test_a_larger_share():
     assert_sound(verdicts)
     # An interval could hold every optimum by being wide.
     assert np.median([v.gap_in_deviations for v in verdicts if v.upper_kind == "observed"]) < 0.005
+
+
+@pytest.mark.long
+def test_a_share_with_no_options():
+    assert_sound([judge(case(seed), by_default=True) for seed in range(101, 110)])

@@ -59,7 +59,8 @@ class Verdict:
         return [fault for fault in faults if fault]
 
 
-def judge(case):
+def judge(case, by_default=False):
+    """`by_default` leaves out the effort and the case's own options, so that it may end early."""
     start, seed = time.process_time(), case.seed
     optimum, deviation = Optimum(case.law), case.law.deviation()
     # A state in float32 has a law that differs from the oracle's by its rounding.
@@ -70,7 +71,10 @@ def judge(case):
             warnings.simplefilter("ignore", stopenv.StopEnvWarning)
             writing = case.write()
             target = stopenv.make(writing.target)  # so that an env is examined once for two fits
-            solution = stopenv.solve(target, **options(case, optimum.value, deviation))
+            chosen = options(case, optimum.value, deviation)
+            solution = stopenv.solve(
+                target, **({"seed": seed, "jobs": 1} if by_default else chosen)
+            )
             judge_bracket(verdict, solution)
             agent = _reloaded(solution.agent, case, target) if case.saved else solution.agent
             lsm = stopenv.make_agent("lsm").fit(target, seed=seed, effort="low", jobs=1)

@@ -147,7 +147,9 @@ def test_any_plan_keeps_the_law_of_the_paths():
     env = problem(advance=lambda t, x, rng: x + rng.normal(size=x.shape), horizon=4)
     drifts = Drifts(np.array([[1.0], [-2.0]]), np.array([0.6, 0.4]))
     tail_proposals = {0: TailProposal((0.3, 0.1), (1e-6, 1e-4))}
-    sampling = SamplingPlan(ByRow(), 1, 1, tail_proposals, drifts, explored=(0,), dates=5)
+    sampling = SamplingPlan(
+        ByRow(), 1, 1, tail_proposals, drifts, explored=(0,), dates=(0.1, 0.5, 0.1, 0.1, 0.2)
+    )
     drawn = sampling.draw(Simulator(env), 100_001, np.random.default_rng(0))
     for t in (2, 4):
         assert_mean(drawn.weights[t], 1)

@@ -70,6 +70,8 @@ def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
             sizes = sizes.thinned()
         left = seconds - sizes.seconds(dates, *_valued(process, each))
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= FEWEST:
+            if process.workload.is_python and process.hides_nothing:
+                sizes = sizes.with_more_training()
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9

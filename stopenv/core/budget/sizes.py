@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 PATHS, FEWEST = 16_384, 40  # at the default effort; and the fewest that any standard error rests on
 _LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than plain ones
 _FEWEST_LEAN = 1_600  # training paths, under which a fit can spare none
+_AMPLE_PATHS = 2_000  # to train on, past which the policy of a slow problem gains little
 _FEWEST_SCORED = 1_000  # below which paths are never traded for anything
 _MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
@@ -66,6 +67,17 @@ class Sizes:
             iterations=self.iterations - 1,
             evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
         )
+
+    def with_more_training(self) -> "Sizes":
+        """The same work, with up to twice the training paths where they are few.
+
+        The policy's own error then leads, so they are worth a third of the evaluation.
+        """
+        ratio = (self.evaluation_inner + 2) / (self.inner + 2)
+        spare = min(self.evaluation_paths / 3, self.evaluation_paths - FEWEST) * ratio
+        more = max(min(self.paths, _AMPLE_PATHS - self.paths, spare), 0)
+        fewer = self.evaluation_paths - int(more / ratio)
+        return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""

@@ -111,6 +111,23 @@ def _joined(*parts: Array | None) -> Array | None:
     return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]
 
 
+def _rows_to_fit(
+    running: Array, usual: int, values: Array, sampling: SamplingPlan
+) -> tuple[Array | slice, int]:
+    """The rows of a date's regression, and how many of the first count in full.
+
+    Those are the `usual` paths. Where most of them have ended, the further ones take their place,
+    unless a rare event shows in their `values`, shape (2, n).
+    """
+    if running.all() or not running.any():
+        return slice(None), usual
+    leads = np.arange(len(running)) < usual
+    if 2 * running[:usual].sum() < running.sum():
+        leads |= ~sampling.is_shock(values - np.median(values[:, :usual])).any(axis=0)
+    first = np.flatnonzero(running & leads)
+    return np.append(first, np.flatnonzero(running & ~leads)), len(first)
+
+
 def _fit(
     regression: SharedRegression,
     x: Array,
@@ -211,9 +228,8 @@ def backward_pass(
             x, running, edges = date.inputs, date.running, graph.edges(t).above(floor)
             targets = step.expected * date.discounts
             earned = (earned - step.increments[: graph.modes]) * date.discounts
-            rows = np.flatnonzero(running) if running.any() else np.arange(n)
-            known = x.take(rows, axis=1), targets.take(rows, axis=1), step.masses[rows]
-            leading = int(running[:usual].sum()) or len(rows)  # the rows that count in full
+            rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
+            known = np.ascontiguousarray(x[:, rows]), targets[:, rows], step.masses[rows]
             features.continuation[t] = fit = _fit(regression, *known, leading, sampling)
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))

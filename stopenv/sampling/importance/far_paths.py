@@ -1,4 +1,4 @@
-"""States where few of a problem's own paths go: far out, or after a rare event.
+"""States where few of a problem's own paths go: far out, after a rare event, or still running.
 
 They carry no weights, so they serve to search and to train, and never to score.
 """
@@ -14,6 +14,7 @@ from stopenv.sampling.importance.sampler import move
 _WIDENINGS = (1.7, 2.5)  # factors on normal scores, of which each far path takes one
 _WIDENED_DRAWS = 3  # of each step, on average, where a step has more
 _EAGERNESS = (1, 4)  # factors on the chance of a jump; some events also need a far state
+_AT_REST = 0.5  # the share of states that may have stopped moving, and whose value is needed too
 
 
 def far_states(
@@ -23,7 +24,10 @@ def far_states(
     rng: np.random.Generator,
     shifts: Array | None = None,
 ) -> list[State]:
-    """`n` states for each date. A row drifts by its `shifts`, or with none takes wider draws."""
+    """`n` states for each date. A row drifts by its `shifts`, or with none takes wider draws.
+
+    Episodes that end make room for copies of those that go on, so a row need not be one path.
+    """
     shifts = np.zeros((n, sampling.places)) if shifts is None else shifts
     in_tails = np.isin(np.arange(sampling.places), list(sampling.tail_proposals))
     moving = sampling.moving(process)
@@ -36,6 +40,7 @@ def far_states(
     eager = rng.choice(_EAGERNESS, size=(n, 1))
     leads = np.abs(shifts) + wide * rng.random(shifts.shape)
     path, state = [], None
+    seen: Array | None = None
     for t in range(process.horizon + 1):
         if sampling.places:
             scores = factors * rng.standard_normal(shifts.shape) + bool(t) * shifts
@@ -48,5 +53,28 @@ def far_states(
             state = sampling.sampler.forced(process, t, state, scores, places, rng)
         else:
             state = move(process, t, states.copy(state) if t else None, n, rng)
+        before, seen = seen, process.seen(t, state)
+        if (rows := _survivors(process.ended(seen), before, seen, rng)) is not None:
+            state, seen = states.take(state, rows), seen[rows]
         path.append(state)
     return path
+
+
+def _survivors(
+    ended: Array | None, before: Array | None, seen: Array, rng: np.random.Generator
+) -> Array | None:
+    """The row that takes each row's place, shape (n,), or None if all stay.
+
+    The choice rests on what is seen alone, so it leaves the law of anything hidden as it is.
+    """
+    if ended is not None:
+        resting, kept = ended, 0
+    elif before is not None:
+        resting, kept = (before == seen).all(axis=1), int(_AT_REST * len(seen))
+    else:
+        return None
+    if resting.all() or resting.sum() <= kept:
+        return None
+    rows, leaving = np.arange(len(seen)), rng.permutation(np.flatnonzero(resting))[kept:]
+    rows[leaving] = np.resize(rng.permutation(np.flatnonzero(~resting)), len(leaving))
+    return rows

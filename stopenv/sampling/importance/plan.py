@@ -53,7 +53,7 @@ class SamplingPlan:
     tail_proposals: dict[int, TailProposal] = field(default_factory=dict)
     drifts: Drifts | None = None  # towards the rare paths that carry the best or worst rewards
     explored: tuple[int, ...] = ()  # the places that have borne extreme draws in every state
-    dates: int = 0  # that a path has, once the search for rare events has run
+    dates: tuple[float, ...] = ()  # the share of each date in the jumps of paths
     # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
     level: float = 0.0
     unit: float = 0.0
@@ -108,7 +108,7 @@ class SamplingPlan:
         still = Drifts(np.zeros((1, self.places)), np.ones(1))
         parts = [(still, _JUMPING if self.tail_proposals else _EXPLORING_JUMPS, True)]
         if self.explored:
-            far = exploring_drifts(self.explored, self.places, self.dates - 1, _DISTANCES)
+            far = exploring_drifts(self.explored, self.places, len(self.dates) - 1, _DISTANCES)
             parts += [
                 (far, _EXPLORING, False),
                 (far, _JUMPING_FAR * bool(self.tail_proposals), True),
@@ -135,7 +135,7 @@ class SamplingPlan:
             low[place] = -lower if tail.shares[0] else knee
             high[place] = upper if tail.shares[1] else -knee
             rates[place] = _TAIL_JUMPS / len(self.tail_proposals)
-        chances = np.tile(_JUMPS * rates / (rates.sum() or 1) / max(self.dates, 1), (self.dates, 1))
+        chances = np.outer(self.dates, _JUMPS * rates / (rates.sum() or 1))
         return Jumps(chances.clip(max=_LIKELIEST_JUMP), low, high)
 
     def draw(self, process: Process, n: int, rng: np.random.Generator) -> Drawn:

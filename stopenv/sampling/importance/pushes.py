@@ -34,6 +34,7 @@ _SURPRISE = 8.0  # a change of so many usual steps is a surprise, which no norma
 _HEAVY = 0.4  # a tail with this share of a usual step's variance is worth its own samples
 _SLIGHT = 1e-5  # an effect under this share of a usual step is too small for any interval to show
 _FOLLOWED = 16  # the most rows of a date that are followed to the horizon, to find a late cost
+_EVEN_DATES = 0.4  # the share of the jumps of paths that is spread over all dates alike
 _MOST_TAILS = 24  # the most tails that get a proposal; those with the most variance are kept
 _FAR_DISTANCES = (2, 6)  # the range of the whole drift of a far parent, in standard deviations
 _USUAL_RANGE = (0.02, 0.98)  # the quantiles between which rewards count as usual
@@ -55,6 +56,7 @@ class _Parents(NamedTuple):
 class _Found(NamedTuple):
     """What the far pushes showed. Each array has one entry for each push."""
 
+    dates: Array
     ends: Array
     chances: Array
     masses: Array  # the chance that it stands for, with that of its parent
@@ -71,7 +73,7 @@ class Events:
     depths: dict[int, float]
     unseen: set[int]  # the ends that plain samples would miss, and not merely find noisy
     walking: set[int]  # the places whose draws are known to move the reward by usual steps too
-    dates: int  # this and `span` are as in `SamplingPlan`
+    dates: tuple[float, ...]  # this and `span` are as in `SamplingPlan`
     span: float
 
     def added_to(self, sampling: SamplingPlan, ends: Iterable[int]) -> SamplingPlan:
@@ -161,7 +163,10 @@ def _pushed(
     usual = (owners < parents.usual) | (not t)
     share, usual, noise = (np.tile(each, _MEMBERS - _BASES) for each in (share, usual, noise))
     far = slice(bases, None)
-    return _Found(ends[far], chances[far], masses[far] * share, changes, surprising, usual, noise)
+    dates = np.full(len(changes), t)
+    return _Found(
+        dates, ends[far], chances[far], masses[far] * share, changes, surprising, usual, noise
+    )
 
 
 def _parted(process: Process, t: int, pairs: State, rng: np.random.Generator) -> Array:
@@ -195,7 +200,7 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
     chosen = np.flatnonzero(unseen | heavy)
     chosen = chosen[np.argsort(-(deep + seen)[chosen], kind="stable")][:_MOST_TAILS]
 
-    depths = {}
+    depths, by_date = {}, np.zeros(horizon + 1)
     for end in sorted(chosen.tolist()):
         own = np.flatnonzero((found.ends == end) & (found.surprising | ~unseen[end]))
         own = own[np.argsort(found.chances[own])]
@@ -203,9 +208,16 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
         depths[end] = float(
             found.chances[own[np.searchsorted(carried, _BEYOND_DEPTH * carried[-1])]]
         )
+        hit = np.bincount(found.dates[own], found.surprising[own], horizon + 1)
+        by_date += hit / (hit.sum() or 1)
+    even = np.full(horizon + 1, 1 / (horizon + 1))
+    by_date = by_date / by_date.sum() if by_date.any() else even
+    dates = _EVEN_DATES * even + (1 - _EVEN_DATES) * by_date
     moves = by_end((found.changes > 0) & ~found.surprising) * (not found.noise.any())
     walking = set((np.flatnonzero(moves) // 2).tolist())
-    return Events(depths, set(np.flatnonzero(unseen).tolist()), walking, horizon + 1, span)
+    return Events(
+        depths, set(np.flatnonzero(unseen).tolist()), walking, tuple(dates.tolist()), span
+    )
 
 
 def with_tail_proposals(sampling: SamplingPlan, depths: dict[int, float]) -> SamplingPlan:
