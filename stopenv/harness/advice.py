@@ -8,6 +8,7 @@ from stopenv.harness.bracket import FittedBracket
 from stopenv.runtime.estimates import RULED_OUT
 
 _WIDE = 0.01  # of the value, from which a reader would ask why
+_NEAR_ZERO = 0.01  # of the rewards' deviation, under which a share of the value says little
 _NOISY = 0.5  # of the variance
 ENDED_EARLY = (
     f"The run ended early, since the interval is within {ENOUGH.share:.2%} of the value. For a "
@@ -62,9 +63,10 @@ def missed(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:
     if not goal.share or goal.is_narrow(bracket):
         return messages
     value = abs(score.value.mean)
+    is_near_zero = score.value.covers(0) or value < _NEAR_ZERO * bracket.unseen()
     if not bracket.process.hides_nothing:
         cause = "This problem has no tight upper bound; `stopenv check` tells why"
-    elif cause is None and (bracket.gap() < goal.share * value or score.value.covers(0)):
+    elif cause is None and (bracket.gap() < goal.share * value or is_near_zero):
         cause = "More paths would take too long, as they do for a value near 0. Set a tolerance"
     elif cause is None:
         cause = (

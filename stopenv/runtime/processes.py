@@ -103,7 +103,7 @@ class Helpers:
 class Cluster:
     """A Dask cluster as a team, with a lane for each thread. A lost worker's calls go to others."""
 
-    def __init__(self, scheduler: str, reused: bool) -> None:
+    def __init__(self, scheduler: str, reused: bool = True) -> None:
         """A call prefers its lane's worker only if what that worker holds is `reused`."""
         self._reused = reused
         distributed = import_extra("distributed")

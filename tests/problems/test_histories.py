@@ -16,7 +16,7 @@ def test_one_problem_written_three_ways():
     ways = [
         load(f"{ROOT}/examples/three_ways.py:{n}") for n in ("Batched", "whole_paths", "Ordinary")
     ]
-    best = stopenv.solve(ways[0])
+    best = stopenv.solve(ways[0], effort="medium")
     assert best.gap < 1e-6
     for way in ways[1:]:
         assert stopenv.check(way).ok
