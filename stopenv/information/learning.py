@@ -47,7 +47,8 @@ def learn_summary(
     seen, payoffs = _examples(plain, effort, seed, workers or Workers())
     (dates, n, width), env_spec = seen.shape, plain.env_spec()
     gains, running = _gains(seen, payoffs, bool(env_spec))
-    memory = choose_memory(seen, gains, running, seed.rng("memory"))
+    rng = seed.rng("memory")
+    memory = plain.exact_memory(rng) or choose_memory(seen, gains, running, rng)
     deviation = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
     summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
     if sampling and sampling.tail_proposals:

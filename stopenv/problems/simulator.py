@@ -157,6 +157,10 @@ class Simulator(Process):
         """
         return None
 
+    def exact_memory(self, rng: np.random.Generator) -> Any:
+        """A memory that holds all that the past tells, or None if one must be learned."""
+        return None
+
     # Observations
 
     def seen(self, t: int, state: State) -> Array:

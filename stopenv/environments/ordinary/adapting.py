@@ -1,13 +1,15 @@
 """From an env as it is found to a problem, with the best bound that is valid for it."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from stopenv.core.budget.pace import Pace
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import fidelity, logs
 from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.conditioning import conditioned
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Episode
+from stopenv.environments.ordinary.findings import Finding
 from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
 from stopenv.environments.ordinary.horizon import choose_horizon
 from stopenv.environments.ordinary.sources import Copies, Replays
@@ -29,11 +31,6 @@ _COSTS = {
 _COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
 # The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
 _LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
-
-
-class Finding(NamedTuple):
-    cause: str
-    remedy: str
 
 
 def adapt(
@@ -102,12 +99,13 @@ def adapt(
             f"The policy must stop at date {span.horizon}, though {driver.name} could go on. "
             "The results are for that horizon, and --horizon sets another."
         )
+    problem, findings = conditioned(problem, findings, seed.child("conditioning"))
     cost = _COSTS.get(problem.upper_kind, "")
     problem.faults = [f"{_capital(f.cause)}. {cost}. To mend it, {f.remedy}." for f in findings]
     if findings:
         causes = " and ".join(finding.cause for finding in findings)
         notes.insert(0, f"{cost}, because {causes}; for a tight one, {findings[0].remedy}.")
-    problem.notes = notes
+    problem.notes = [*problem.notes, *notes] if not findings else [*notes, *problem.notes]
     return problem
 
 

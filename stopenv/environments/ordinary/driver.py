@@ -44,6 +44,7 @@ class Driver:
         self.proceed, *self.stops = self.actions
         self.insists = True
         self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
+        self.repeats_unseeded = False  # whether it starts the same episode every time
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
         self.layout: Layout = None
         self.width: int | None = None

@@ -77,7 +77,7 @@ class Survey:
             starts[1::2] == [starts[1]] * _STARTS
             and sum(s != starts[0] for s in starts[::2]) > _UNLIKE_STARTS
         ):
-            driver.needs_seeds = True
+            driver.needs_seeds = driver.repeats_unseeded = True
             self.warnings.append(
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
                 "results are for episodes with seeds of their own."
