@@ -123,6 +123,14 @@ class Process(ABC):
         """Whether inner samples have the law of the future given what has been observed."""
         return self.upper_kind == "observed"
 
+    def concealed(self, t: int, state: State, before: State | None, seed: Seed) -> State:
+        """States that show what `state` does, and are safe to look ahead from.
+
+        A state may hold draws that its own path will go on to use. `before` is the result for the
+        date before.
+        """
+        return state
+
     def again(self) -> Self:
         """The same process, with a count of steps of its own."""
         twin = copy.copy(self)

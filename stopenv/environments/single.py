@@ -121,6 +121,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         self._episode_rng = np.random.default_rng(np.array(self._episode))
         self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
         self._held, self._uses = self._rights.fresh(1), ()
+        self._concealed: list[State] = []
         return self._observe(), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -156,7 +157,8 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         The env and its generator are left untouched.
         """
         self._date("clone_and_continue")
-        return branch(self._simulator, self._history, n, seed, self._uses)
+        self._simulator.require_look_ahead("clone_and_continue")
+        return branch(self._simulator, self._concealed_history(), n, seed, self._uses)
 
     def render(self) -> Any:
         """The path so far: a table for the mode `ansi`, a chart for `rgb_array`."""
@@ -168,6 +170,17 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         path = Paths(self._simulator, self._history, _uses=self._uses).observations[0]
         draw = render_modes.as_text if self.render_mode == "ansi" else render_modes.as_image
         return draw(self._simulator.name, path, self.horizon, self._ended)
+
+    def _concealed_history(self) -> list[State]:
+        """The history in states that hold nothing of the real future."""
+        process, known, seed = self._simulator, self._concealed, Seed(0).child(*self._episode)
+        for t in range(len(known), len(self._history)):
+            before = known[-1] if t else None
+            state = process.plain.concealed(
+                t, process.inner(self._history[t]), process.inner(before) if t else None, seed
+            )
+            known.append(process.lifted(t, state, before))
+        return known[:]
 
     def _date(self, caller: str) -> int:
         if not self._history:

@@ -47,10 +47,12 @@ def learn_summary(
     seen, payoffs = _examples(plain, effort, seed, workers or Workers())
     (dates, n, width), env_spec = seen.shape, plain.env_spec()
     gains, running = _gains(seen, payoffs, bool(env_spec))
-    rng = seed.rng("memory")
-    memory = plain.exact_memory(rng) or choose_memory(seen, gains, running, rng)
+    beliefs = plain.exact_memory()
+    memory = beliefs or choose_memory(seen, gains, running, seed.rng("memory"))
     deviation = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
     summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
+    if beliefs:
+        return _completed(replace(summary, forecasts=summary.as_remembered(dates)), seen, running)
     if sampling and sampling.tail_proposals:
         with sampling.guard():
             path = sampling.draw(

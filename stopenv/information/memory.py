@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from stopenv.regression.least_squares import standardiser
 from stopenv.runtime.kernels import kernel
+from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 SUMMARIES = (
@@ -16,6 +18,7 @@ SUMMARIES = (
 )  # fmt: skip
 _SUMS = (5, 7, 15, 16)  # the summaries that start from 0
 _DECAYS = (0.5, 0.75, 0.9)  # of the three averages
+_SCHEMA = Schema("columns", "values", "levels", "picked")
 _NO_PAST = np.empty((0, 0, 0))
 _MOST_SIGNALS = 32  # the most signals whose summaries are candidates
 _MOST_CATEGORIES = 8  # a column with at most so many values also gets a signal for each
@@ -44,6 +47,11 @@ class Memory:
     values: Array  # (signals,); NaN for the column itself
     levels: Array  # (signals,)
     picked: Array  # (k, 2): a summary and a signal
+
+    @property
+    def size(self) -> int:
+        """The number of columns that it shows."""
+        return len(self.picked)
 
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
         """The memory after `seen`, shape (n, summaries, signals). `before` is None at date 0."""
@@ -84,6 +92,13 @@ class Memory:
             for column, value in zip(self.columns, self.values, strict=True)
         ]
         return [f"{SUMMARIES[summary]}({signals[signal]})" for summary, signal in self.picked]
+
+    def export(self) -> dict[str, Any]:
+        return _SCHEMA.stored(self)
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Memory":
+        return cls(**_SCHEMA.fields(stored))
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 
 from stopenv.information.summary import Summary
 from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
 _NEAR = 0.05  # of the rewards' deviation; any closer to its estimate, a reward gives nothing away
@@ -41,7 +42,8 @@ class PartlyObserved(Simulator):
         self.upper_kind, self.upper_only_for = plain.upper_kind, plain.upper_only_for
         self.workload, self.ways = plain.workload, plain.ways
         self.reward_name = "expected " * summary.estimates_reward + plain.reward_name
-        self.column_major = self.lists_transitions = False
+        self.column_major = False
+        self.lists_transitions = plain.lists_transitions and plain.hides_nothing
         self._remembering, self._exact = remembering, exact
         # Where an env cannot be copied, only real episodes know the true rewards.
         self._blind = blind or plain.upper_kind is None
@@ -66,6 +68,10 @@ class PartlyObserved(Simulator):
     def consume(self, t: int, state: Informed, rng: np.random.Generator) -> Informed:
         self.count(len(state.seen))
         return self.lifted(t + 1, self.plain.consume(t, state.inner, rng), state)
+
+    def outcomes(self, t: int, state: Informed | None) -> tuple[Array, Informed]:
+        chances, options = self.plain.outcomes(t, state and state.inner)
+        return chances, self.lifted(t, options, state and states.tile(state, len(chances)))
 
     def reward(self, t: int, state: Informed) -> Array:
         return self.payoffs(t, state).max(axis=1)
@@ -111,7 +117,7 @@ class PartlyObserved(Simulator):
 
     @cached_property
     def observation_size(self) -> int:
-        return 2 + self.information.width + self._remembering * len(self.information.memory.picked)
+        return 2 + self.information.width + self._remembering * self.information.memory.size
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -35,8 +35,8 @@ class Recall:
             self._rows, self._states = np.full(rows.shape, np.nan), states
         repeated = (rows == self._rows).all(axis=1)
         known = (rows[:, DATE] == 0) | repeated | (rows[:, DATE] == self._rows[:, DATE] + 1)
-        known |= not len(memory.picked)
-        result = np.empty((len(rows), rows.shape[1] + len(memory.picked)))
+        known |= not memory.size
+        result = np.empty((len(rows), rows.shape[1] + memory.size))
         for t in np.unique(rows[:, DATE]).astype(int).tolist():
             now = rows[:, DATE] == t
             if t:

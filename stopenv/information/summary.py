@@ -9,6 +9,7 @@ import numpy as np
 from stopenv.core.graph import STOP
 from stopenv.core.information import InformationState
 from stopenv.core.process import DATE, REWARD, SEEN
+from stopenv.information.beliefs import Beliefs
 from stopenv.information.forecast import Forecast
 from stopenv.information.memory import Memory
 from stopenv.problems.episodic import ENDED, PAID
@@ -19,7 +20,6 @@ from stopenv.runtime.states import Array
 _SCHEMA = Schema(
     "width", "memory", "forecasts", "typical_memory", spread="deviation", dialect="env_spec"
 )
-_MEMORY = Schema("columns", "values", "levels", "picked")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Summary(InformationState):
     """
 
     width: int  # of what is seen, besides any reward
-    memory: Memory
+    memory: Memory | Beliefs
     forecasts: list[Forecast]  # for each way to stop
     typical_memory: Array  # (dates, width + 2, k): a linear fit over the reward and what is seen
     deviation: float  # of the rewards
@@ -48,7 +48,7 @@ class Summary(InformationState):
 
     @cached_property
     def remembers(self) -> bool:  # type: ignore[override]
-        return len(self.memory.picked) > 0
+        return self.memory.size > 0
 
     @cached_property
     def estimates_reward(self) -> bool:  # type: ignore[override]
@@ -85,17 +85,28 @@ class Summary(InformationState):
             t, estimates, np.ascontiguousarray(seen), remembered, self.columns.start
         )
 
+    def as_remembered(self, dates: int) -> list[Forecast]:
+        """Forecasts for a memory that shows the gain of each way to stop, and then one more column."""
+        first, extremes = 1 + self.width, 2 * (self.coordinates > 1)
+        rows = np.eye(first + self.memory.size + extremes + 1)[first : first + self.memory.size - 1]
+        which, limits = np.full(dates, -1), np.tile([-np.inf, np.inf], (dates, 1))
+        return [
+            Forecast(np.tile(row, (dates, 1)), [], which, limits, np.empty(0), 0.0) for row in rows
+        ]
+
     def export(self) -> dict[str, Any]:
         forecasts = [forecast.export() for forecast in self.forecasts]
         return _SCHEMA.stored(self) | {
-            "memory": _MEMORY.stored(self.memory),
+            "memory": self.memory.export(),
             "forecasts": forecasts,
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Summary":
         parts: dict[str, Any] = {"forecasts": list(map(Forecast.restored, stored["forecasts"]))}
-        parts["memory"] = Memory(**_MEMORY.fields(stored["memory"]))
+        parts["memory"] = (Beliefs if "table" in stored["memory"] else Memory).restored(
+            stored["memory"]
+        )
         return cls(**_SCHEMA.fields(stored | parts))
 
 

@@ -128,7 +128,9 @@ class Planning:
 
     def _note(self, t: int, rows: Array, state: State) -> None:
         before = _Past(self._past, rows)[-1] if t else None
-        self._past.append((rows, self._simulator.lifted(t, state, before)))
+        process = self._simulator
+        state = process.plain.concealed(t, state, process.inner(before) if t else None, self._seed)
+        self._past.append((rows, process.lifted(t, state, before)))
 
     def _decide(self, t: int, rows: Array, first: int) -> Array:
         look_ahead, process, calls = self._look_ahead, self._simulator, count()

@@ -157,7 +157,7 @@ class Simulator(Process):
         """
         return None
 
-    def exact_memory(self, rng: np.random.Generator) -> Any:
+    def exact_memory(self) -> Any:
         """A memory that holds all that the past tells, or None if one must be learned."""
         return None
 

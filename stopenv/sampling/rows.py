@@ -21,7 +21,7 @@ from stopenv.sampling.laws import (
 )
 
 QUASI_RANDOM_DRAWS = 12  # the draws set aside for one step of a path; later ones are plain
-_normal_quantile = NormalDist().inv_cdf
+normal_quantile = NormalDist().inv_cdf
 _FLOAT, _INT = np.float64, np.int64  # looking them up in numpy would cost a tenth of a draw
 
 
@@ -41,7 +41,7 @@ class RowGenerator(InvertingGenerator):
         self._rows = rng.random((n, draws)).clip(2.0**-53, None).tolist()
         self._unused: list[float] = []
         self._rng, self._row = rng, 0
-        self._normal: Callable[[float], float] = _normal_quantile
+        self._normal: Callable[[float], float] = normal_quantile
         if isinstance(rng, InnerGenerator) and rng.width > 1:
             self._width, self._normal = rng.width, self._widened
             self._squares, self._widenings = [0.0] * n, [0] * n
@@ -57,7 +57,7 @@ class RowGenerator(InvertingGenerator):
 
     def finish(self) -> None:
         """Hand the weights of any widened draws to the generator that asked for them."""
-        if self._normal is not _normal_quantile and any(self._widenings):
+        if self._normal is not normal_quantile and any(self._widenings):
             assert isinstance(self._rng, InnerGenerator)
             squares, width = np.array(self._squares), self._width
             self._rng.weigh(
@@ -65,7 +65,7 @@ class RowGenerator(InvertingGenerator):
             )
 
     def _widened(self, u: float) -> float:
-        z, row = _normal_quantile(u), self._row
+        z, row = normal_quantile(u), self._row
         self._squares[row] += z * z
         self._widenings[row] += 1
         z *= self._width

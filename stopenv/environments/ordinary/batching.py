@@ -9,19 +9,22 @@ import numpy as np
 
 from stopenv.core.budget import effort
 from stopenv.core.budget.pace import Pace
-from stopenv.core.process import UpperKind
+from stopenv.core.process import UpperKind, Workload
 from stopenv.environments.ordinary.costs import FoundCosts, find_costs
 from stopenv.environments.ordinary.driver import Driver, Row
 from stopenv.environments.ordinary.process import SECONDS_PER_DECISION, EnvProcess
-from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.environments.ordinary.sources import Copies, Source
 from stopenv.problems.episodic import ENDED, PAID, EpisodicProblem
 from stopenv.problems.problem import Traits
 from stopenv.problems.timings import carry
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.serialisation import Travels
 from stopenv.runtime.states import Array
 from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.rows import QUASI_RANDOM_DRAWS, RowGenerator
 
+_CALL_COST = 25 / 3  # in calls of numpy code; each call first sets the global generators aside
+_SHARE = 0.6  # the fit's share of the time; the rest learns a summary and plays real episodes
 _COUNTED_DATES = 64  # the most dates on which the draws of a step are counted
 
 
@@ -49,9 +52,9 @@ class Episodes(NamedTuple):
 class OrdinaryProblem(EpisodicProblem):
     """An env as a problem. A stop's payoff is what the env has paid so far, plus its own reward."""
 
-    def __init__(
-        self, driver: Driver, source: Copies | Replays, upper_kind: UpperKind, pace: Pace
-    ) -> None:
+    needs_the_env = True  # whether a planner must copy the env in play to get a state
+
+    def __init__(self, driver: Driver, source: Source, upper_kind: UpperKind, pace: Pace) -> None:
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
         self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
@@ -81,7 +84,7 @@ class OrdinaryProblem(EpisodicProblem):
         seed, rows = _peek(rng), RowGenerator(rng, n)
         with self.source.session(seed):
             started = [self.source.start(rows.at(i)) for i in range(n)]
-        return _gather([Place(handle, row, seed) for handle, row in started])
+        return gather([Place(handle, row, seed) for handle, row in started])
 
     def advance(self, t: int, state: Episodes, rng: np.random.Generator) -> Episodes:
         seed, rows = _peek(rng), RowGenerator(rng, len(state.places), self.draws)
@@ -114,10 +117,33 @@ class OrdinaryProblem(EpisodicProblem):
         return result
 
     def state_of(self, env: Any, seen: Array) -> Episodes:
+        if not self.needs_the_env:  # `concealed` then makes the state
+            return gather([Place(None, seen[0].tolist(), 0)])
         assert isinstance(self.source, Copies)
         twin = self.source.copier(self.driver.env if env is None else env, np.random.default_rng(0))
         self.source.outside.attach(twin)
-        return _gather([Place(twin, seen[0].tolist(), 0)])
+        return gather([Place(twin, seen[0].tolist(), 0)])
+
+    def concealed(self, t: int, state: Any, before: Any, seed: Seed) -> Any:
+        """See `Process.concealed`."""
+        return state
+
+    def exact_memory(self) -> Any:
+        """See `Simulator.exact_memory`."""
+        return None
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(
+            loops=True,
+            is_python=True,
+            uses_threads=False,
+            is_portable=self.is_portable,
+            states_travel=False,
+            call_cost=_CALL_COST,
+            share=_SHARE,
+            entries_held=self.entries_held,
+        )
 
     def running_out(self, state: Episodes) -> Array:
         """The whole reward if continuing at the horizon ends the episode, shape (n,)."""
@@ -183,12 +209,11 @@ class OrdinaryProblem(EpisodicProblem):
 
     def late_warnings(self) -> list[str]:
         """The problem's `warnings`, and any that only the end of a run can show."""
-        changed = self.source.copier.changed() if isinstance(self.source, Copies) else []
         return self.warnings + [
             f"DO NOT TRUST THIS RESULT. Copies of {self.driver.name} shared `{name}`, which had "
             "looked constant, but it was written to. Give the env a method "
             "clone_and_continue(n, seed)."
-            for name in changed
+            for name in self.source.changed()
         ]
 
     def env_spec(self) -> dict[str, Any]:
@@ -226,7 +251,7 @@ def _peek(rng: np.random.Generator) -> int:
     return seed
 
 
-def _gather(places: list[Place]) -> Episodes:
+def gather(places: list[Place]) -> Episodes:
     column = np.empty(len(places), object)
     column[:] = places
     return Episodes(column, np.array([place.row for place in places]))

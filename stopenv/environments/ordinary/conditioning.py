@@ -1,15 +1,149 @@
-"""The choice of a conditioned simulator for an env whose copies know more than it has shown."""
+"""The choice of a conditioned simulator for an env whose copies know more than it has shown.
 
+A table is tried first, since it is exact and quick to sample. Redraws come next. Either is valid
+by its construction, and is also compared with the episodes that were checked against real ones.
+"""
+
+from contextlib import suppress
+from typing import TypeAlias
+
+import numpy as np
+
+from stopenv.core.budget.sizes import FEWEST
+from stopenv.environments.conditioned.redrawn import RedrawnProblem, redraws_of
+from stopenv.environments.conditioned.supply import Unsupplied
+from stopenv.environments.conditioned.tabulated import BeliefSource, ExactProblem, TabulatedProblem
+from stopenv.environments.conditioned.tabulating import tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.findings import Finding
+from stopenv.environments.ordinary.sources import Copies
+from stopenv.problems.episodic import ENDED
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import State
+
+Conditioned: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
+
+_TABLE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.5, 0.5  # as counted
+_CHECKED = (30, 300)  # the fewest and the most episodes whose laws are compared
+_CHECKED_DATES, _STOPS_TRIED = 8, 150
+_LEAST_STEPS = 8 * FEWEST  # for each date, in the smallest solve with inner samples
+_LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be worth using
+_TRIALS = 32  # of a random stop, where nothing else loosens the bound
+_TABLE = (
+    "The states of {name} recur, so stopenv listed them all with their exact chances, and the upper "
+    "bound comes from the beliefs that the observations give."
+)
 
 
-def conditioned(
-    problem: OrdinaryProblem, findings: list[Finding], seed: Seed
-) -> tuple[OrdinaryProblem, list[Finding]]:
+def conditioned(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Conditioned:
     """The problem with the tightest bound that the env allows, and what still loosens that.
 
     `problem` is left as it was, so it stays valid if this is interrupted.
     """
+    if problem.reward_is_settled or not (copies := _independent_copies(problem)):
+        return problem, findings
+    for method in (_by_a_table, _by_redraws):
+        # The env may refuse our generators in any way. Its own episodes are then still there.
+        with suppress(Exception, Unsupplied):
+            if (found := method(problem, copies, seed)) and _has_the_law(found[0], problem, seed):
+                better, remaining = found
+                better.warnings, better.runs_out = problem.warnings, problem.runs_out
+                better.is_portable = problem.is_portable
+                return better, remaining
     return problem, findings
+
+
+def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
+    """Copies whose every `reset` starts an independent episode, if the env has such."""
+    source, driver = problem.source, problem.driver
+    if problem.upper_kind is None or driver.repeats_unseeded:
+        return None
+    if isinstance(source, Copies):
+        return None if source.played_out or source.copier.clones_itself else source
+    copier = Copier(driver)
+    copier.share_obstacles(driver.env)
+    with suppress(Exception):
+        return None if copier.clones_itself else Copies(driver, copier, problem.horizon)
+    return None
+
+
+def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
+    if copies is not problem.source:  # only a `reset` works on those
+        return None
+    tabulated = tabulate(copies, _TABLE_SECONDS / _step_seconds(problem, seed), seed.rng("stops"))
+    is_exact = not tabulated.is_sampled.any()
+    kind = ExactProblem if is_exact else TabulatedProblem
+    better = kind(BeliefSource(copies, tabulated), problem.pace, seed)
+    better.reward_is_settled, better.trials, better.draws = is_exact, _TRIALS, 1
+    better.notes = [_TABLE.format(name=problem.driver.name)]
+    return better, []
+
+
+def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
+    if problem.upper_kind == "observed":
+        return None
+    episode = (problem.horizon + 1) * problem.examination_costs()[0]
+    if not (found := redraws_of(copies, problem.horizon, _SCHEDULE_SECONDS / episode, seed)):
+        return None
+    source, hides_nothing = found
+    if not hides_nothing and (problem.upper_kind == "informed" or not source.has_later_draws):
+        return None
+    kind = "observed" if hides_nothing else "informed"
+    better = RedrawnProblem(problem.driver, source, kind, problem.pace)
+    better.entries_held = problem.entries_held + len(source.schedule.dates)
+    better.count_draws(_CHECKED[0] // 4)
+    if (problem.horizon + 1) * better.costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
+        return None
+    is_random = _stopping_is_random(better, seed.rng("stopping"))
+    better.reward_is_settled = hides_nothing and not is_random
+    better.trials = (_TRIALS if hides_nothing else problem.trials * 2) if is_random else 1
+    name = problem.driver.name
+    if hides_nothing:
+        better.notes = [
+            f"A state of {name} holds draws that it has not shown, so the upper bound comes from "
+            "futures in which stopenv draws those again."
+        ]
+        return better, []
+    remedy = "keep the belief about it in its place, and draw from that belief when needed"
+    cause = f"{name} hides a cause, even when the draws that it has not shown are drawn again"
+    return better, [Finding(cause, remedy)]
+
+
+def _paths(problem: OrdinaryProblem, n: int, rng: np.random.Generator) -> list[State]:
+    return Simulator(problem).path(n, rng)
+
+
+def _step_seconds(problem: OrdinaryProblem, seed: Seed) -> float:
+    """The cost of one step of an episode that is still running."""
+    path = _paths(problem, _CHECKED[0] // 4, seed.rng("lengths"))
+    return problem.examination_costs()[0] / np.mean([s.seen[:, ENDED] == 0 for s in path[:64]])
+
+
+def _stopping_is_random(problem: OrdinaryProblem, rng: np.random.Generator) -> bool:
+    path, source = _paths(problem, _CHECKED[0] // 2, rng), problem.source
+    places = [place for state in path for place in state.places if not place.row[ENDED]]
+    with source.session(0):
+        return any(
+            len({source.pay(place.handle, action, rng) for _ in range(4)}) > 1
+            for place in places[:: 1 + len(places) // _STOPS_TRIED]
+            for action in problem.driver.stops
+        )
+
+
+def _has_the_law(better: OrdinaryProblem, problem: OrdinaryProblem, seed: Seed) -> bool:
+    """Whether no test tells what the episodes of the two show and pay apart."""
+    cost = (problem.horizon + 1) * max(better.costs()[0], problem.examination_costs()[0])
+    n, last = int(np.clip(_CHECK_SECONDS / cost, *_CHECKED)), problem.horizon
+    dates = sorted(
+        {*range(min(last, 3)), *np.linspace(0, last, _CHECKED_DATES).round().astype(int)}
+    )
+    samples = [
+        np.hstack([path[t].seen for t in dates])
+        for path in (
+            _paths(each, n, seed.rng("law", i)) for i, each in enumerate((better, problem))
+        )
+    ]
+    return not evidence.laws_differ(*samples)

@@ -27,7 +27,7 @@ from stopenv.errors import NonconformingError
 from stopenv.runtime import torch_stream
 
 # Values of these types are immutable, so they need no copy.
-_ATOMS = frozenset(
+ATOMS = frozenset(
     {int, float, bool, complex, str, bytes, range, type, type(None), *np.sctypeDict.values()}
     - {np.void, np.object_}
 )
@@ -112,6 +112,17 @@ class Copier:
                         ):
                             self.constants[name] = value, hashlib.sha256(data).digest()
 
+    def share_obstacles(self, env: Env) -> None:
+        """Have later copies share what cannot be copied. Such a copy is good only for a `reset`."""
+        self._known = {}
+        for layer in wrappers.layers(env):
+            for name, value in getattr(layer, "__dict__", {}).items():
+                if name != "env" and self._fault(value, {0: None, id(layer): layer}):
+                    self.constants[name] = value, _digest(value)
+
+    def constant_ids(self) -> list[int]:
+        return [id(value) for value, _ in self.constants.values()]
+
     def changed(self) -> list[str]:
         """The shared attributes that were written to after all."""
         return [name for name, (value, mark) in self.constants.items() if _digest(value) != mark]
@@ -123,7 +134,7 @@ class Copier:
 
     def footprint(self, env: Env) -> int:
         """About how many bytes a copy takes."""
-        memo = {0: None} | {id(value): None for value, _ in self.constants.values()}
+        memo = {0: None} | dict.fromkeys(self.constant_ids())
         with suppress(Exception):
             self._copy(env, memo)
         new = [twin for key, twin in memo.items() if twin is not None and id(twin) != key]
@@ -152,7 +163,7 @@ class Copier:
 
     def _copy(self, value: Any, memo: Memo) -> Any:
         kind = type(value)
-        if kind in _ATOMS:
+        if kind in ATOMS:
             return value
         key = id(value)
         if key in memo:
@@ -181,7 +192,7 @@ class Copier:
         }
         if kind in by_kind:
             return by_kind[kind]
-        if isinstance(value, _SHARED) or is_fixed_law(value):
+        if is_shared(value):
             return _itself
         if streams.is_generator(value):
             return self._generator
@@ -189,11 +200,11 @@ class Copier:
             return self._file
         if wrappers.is_watcher(value):
             return lambda watcher, memo: self._copy(watcher.env, memo)
-        return self._instance if _is_plain(value) else self._by_deepcopy
+        return self._instance if is_plain(value) else self._by_deepcopy
 
     def _sequence(self, items: Any, memo: Memo) -> Any:
         twin = memo[id(items)] = items.copy()
-        if not _ATOMS.issuperset(map(type, items)):
+        if not ATOMS.issuperset(map(type, items)):
             twin.clear()
             twin.extend([self._copy(item, memo) for item in items])
         return twin
@@ -201,7 +212,7 @@ class Copier:
     def _dict(self, items: dict[Any, Any], memo: Memo) -> dict[Any, Any]:
         twin = memo[id(items)] = items.copy()
         for key, item in items.items():
-            if type(item) not in _ATOMS:
+            if type(item) not in ATOMS:
                 twin[key] = self._copy(item, memo)
         return twin
 
@@ -224,7 +235,7 @@ class Copier:
         others = [
             name
             for name, item in own.items()
-            if type(item) not in _ATOMS
+            if type(item) not in ATOMS
             and name not in generators
             and self._rule_of(item) is not _itself
         ]
@@ -299,11 +310,16 @@ class Copier:
         return twin
 
 
+def is_shared(value: Any) -> bool:
+    """Whether copies share every value of this type."""
+    return isinstance(value, _SHARED) or is_fixed_law(value)
+
+
 def _itself(shared: Any, memo: Memo) -> Any:
     return shared
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     """Whether its attributes are all there is to it. EzPickle's own way would lose them."""
     kind = type(value)
     hooks = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopenv.core.budget.pace import COPIED_STEP, STOP, Pace
-from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.environments.ordinary.sources import Copies, Source
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import clock
 from stopenv.sampling.rows import RowGenerator
@@ -30,7 +30,7 @@ class FoundCosts(NamedTuple):
     timed: tuple[float, float]
 
 
-def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
+def find_costs(source: Source, pace: Pace) -> FoundCosts:
     """The costs of the env's steps and stops, by count and by the clock.
 
     The env does the same work whether or not timings are given, since it may count episodes.

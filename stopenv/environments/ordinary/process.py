@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.core.process import Costs, RealEpisodes, Workload
+from stopenv.core.process import Costs, RealEpisodes
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import EpisodicProblem
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.timings import pace_of
 from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
 SECONDS_PER_DECISION = 1e-4  # the nominal time of one decision of a controller
-_CALL_COST = 25 / 3  # in calls of numpy code; each call first sets the global generators aside
-_SHARE = 0.6  # the fit's share of the time; the rest learns a summary and plays real episodes
 # A reward this many standard deviations from its estimate is taken to come from another env.
 _FAR_OFF = 0.25
 _RARE_IN_A_STOP = (
@@ -41,16 +40,7 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         env = self.problem
         self.upper_kind, self.upper_only_for = env.upper_kind, env.upper_only_for
         self.ways, self.reward_is_settled = len(env.driver.stops), env.reward_is_settled
-        self.workload = Workload(
-            loops=True,
-            is_python=True,
-            uses_threads=False,
-            is_portable=env.is_portable,
-            states_travel=False,
-            call_cost=_CALL_COST,
-            share=_SHARE,
-            entries_held=env.entries_held,
-        )
+        self.workload = env.workload
 
     def payoffs(self, t: int, state: State) -> Array:
         return self.finite("reward", t, self.problem.payoffs(t, state))
@@ -58,6 +48,12 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
         found: tuple[Array, Array] | None = self.problem.examples(n, rng)
         return found
+
+    def exact_memory(self) -> Any:
+        return self.problem.exact_memory()
+
+    def concealed(self, t: int, state: State, before: State | None, seed: Seed) -> State:
+        return self.problem.concealed(t, state, before, seed)
 
     def overrun(self, state: State, paths: Array) -> Array:
         paid: Array = self.problem.running_out(states.take(state, paths))
@@ -80,6 +76,8 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         return dict(self.problem.env_spec())
 
     def state_reader(self, env: Any, view: Simulator) -> Callable[[int, Array], State]:
+        if not self.problem.needs_the_env:
+            return lambda t, seen: self.problem.state_of(None, seen)
         if env is None and not self.problem.reward_is_settled:
             raise StopEnvError("A planner branches the env itself. Call agent.controller(env).")
         before = None

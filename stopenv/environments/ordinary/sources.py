@@ -3,8 +3,8 @@
 import gc
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,6 +21,26 @@ from stopenv.environments.ordinary.stand_ins import (
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import NonconformingError
 from stopenv.problems.episodic import ENDED, PAID
+
+
+class Source(Protocol):
+    """A *handle* is what a source needs to go on from one episode at one date."""
+
+    driver: Driver
+    horizon: int
+
+    def session(self, seed: int) -> AbstractContextManager[None]:
+        """The context of all the calls below. `seed` seeds the streams that episodes share."""
+
+    def start(self, rng: np.random.Generator, /) -> tuple[Any, Row]: ...
+
+    def advance(self, handle: Any, row: Row, rng: np.random.Generator, /) -> tuple[Any, Row]: ...
+
+    def pay(self, handle: Any, action: Any, rng: np.random.Generator, /) -> float:
+        """What this action adds to the rewards so far, if it ends the episode."""
+
+    def changed(self) -> list[str]:
+        """The attributes that episodes shared, and that were written to after all."""
 
 
 class Copies:
@@ -83,6 +103,9 @@ class Copies:
         self.outside.leave(twin)
         return reward
 
+    def changed(self) -> list[str]:
+        return self.copier.changed()
+
     def _entered(self, env: Env, rng: np.random.Generator, row: np.random.Generator | None) -> Env:
         twin = self.copier(env, rng)
         self.outside.enter(twin)
@@ -137,3 +160,6 @@ class Replays:
                 "seed of `reset` fix every draw."
             )
         return driver.stop(driver.env, action)
+
+    def changed(self) -> list[str]:
+        return []

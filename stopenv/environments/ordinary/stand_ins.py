@@ -18,16 +18,23 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.sampling.laws import MOST_INTEGERS
+
+_WHOLE, _INT = int | np.integer, np.int64
 # These have the same arguments and laws in numpy's old and new generators.
 _ALIKE = (
-    "beta", "binomial", "chisquare", "exponential", "gamma", "geometric", "gumbel", "laplace",
-    "logistic", "lognormal", "normal", "pareto", "poisson", "random", "standard_exponential",
-    "standard_normal", "standard_t", "weibull",
+    "beta", "binomial", "chisquare", "dirichlet", "exponential", "f", "gamma", "geometric",
+    "gumbel", "hypergeometric", "laplace", "logistic", "lognormal", "logseries", "multinomial",
+    "multivariate_normal", "negative_binomial", "noncentral_chisquare", "normal", "pareto",
+    "permutation", "poisson", "power", "random", "rayleigh", "shuffle", "standard_cauchy",
+    "standard_exponential", "standard_gamma", "standard_normal", "standard_t", "triangular",
+    "vonmises", "wald", "weibull", "zipf",
 )  # fmt: skip
 _NUMPY_NAMES = (*_ALIKE, "choice", "rand", "randint", "randn", "random_sample", "uniform")
 _PYTHON_NAMES = (
-    "choice", "choices", "expovariate", "gauss", "lognormvariate", "normalvariate", "randint",
-    "random", "triangular", "uniform", "weibullvariate",
+    "betavariate", "choice", "choices", "expovariate", "gammavariate", "gauss", "lognormvariate",
+    "normalvariate", "paretovariate", "randint", "random", "randrange", "sample", "shuffle",
+    "triangular", "uniform", "weibullvariate",
 )  # fmt: skip
 
 
@@ -38,8 +45,9 @@ class _Numpy(np.random.RandomState):
         return "NUMPY_STAND_IN"
 
     def seed(self, seed: Any = None) -> None:
-        self.row = None
-        super().seed(seed)
+        if seed is not None or self.row is None:  # a row is as good as fresh entropy
+            self.row = None
+            super().seed(seed)
 
     def set_state(self, state: Any) -> None:
         self.row = None
@@ -69,14 +77,15 @@ class _Numpy(np.random.RandomState):
         return self.standard_normal(shape or None)
 
     def randint(self, low: Any, high: Any = None, size: Any = None, dtype: Any = int) -> Any:
-        scalar = type(low) is int and type(high) in (int, type(None)) and size is None
-        if self.row and scalar and dtype is int:
-            return int(self.row.integers(low, high))
+        if self.row and isinstance(low, _WHOLE) and isinstance(high, _WHOLE | None):
+            with suppress(TypeError, ValueError):
+                drawn = self.row.integers(low, high, size, _INT if dtype is int else dtype)
+                return int(drawn) if size is None and dtype is int else drawn
         return super().randint(low, high, size, dtype)
 
     def choice(self, a: Any, size: Any = None, replace: Any = True, p: Any = None) -> Any:
-        if self.row and size is None and (type(a) is int or np.ndim(a) == 1):
-            return self.row.choice(a, p=p)
+        if self.row and (type(a) is int or np.ndim(a) == 1):
+            return self.row.choice(a, size, replace, p)
         return super().choice(a, size, replace, p)
 
 
@@ -101,14 +110,14 @@ for _name in _ALIKE:
 
 class _Python(random.Random):
     row: np.random.Generator | None = None
-    getrandbits = random.Random.getrandbits  # named, so that whole numbers keep coming from it
 
     def __reduce__(self) -> Any:
         return "PYTHON_STAND_IN"
 
-    def seed(self, *arguments: Any, **options: Any) -> None:
-        self.row = None
-        super().seed(*arguments, **options)
+    def seed(self, a: Any = None, version: int = 2) -> None:
+        if a is not None or self.row is None:
+            self.row = None
+            super().seed(a, version)
 
     def setstate(self, state: Any) -> None:
         self.row = None
@@ -128,13 +137,27 @@ class _Python(random.Random):
     def gauss(self, mu: float = 0.0, sigma: float = 1.0) -> float:
         return super().gauss(mu, sigma) if self.row is None else self.normalvariate(mu, sigma)
 
-    def randint(self, a: int, b: int) -> int:
-        if self.row and type(a) is type(b) is int and 0 <= b - a < 2**24:
-            return a + int(self.row.random() * (b - a + 1))
-        return super().randint(a, b)
+    def _randbelow(self, n: int) -> int:
+        """Every whole number of `randint`, `randrange` and `choice` comes from here."""
+        if self.row is None:
+            return super()._randbelow(n)  # type: ignore[misc]
+        return int(self.row.random() * n if n < MOST_INTEGERS else self._large(n))
 
-    def choice(self, seq: Sequence[Any]) -> Any:  # type: ignore[override]
-        return seq[self.randint(0, len(seq) - 1)] if self.row and len(seq) else super().choice(seq)
+    def _large(self, n: int) -> Any:
+        assert self.row
+        return self.row.integers(n) if n < 2**63 else super()._randbelow(n)  # type: ignore[misc]
+
+    def shuffle(self, x: Any) -> None:
+        if self.row and type(x) is list:
+            self.row.shuffle(x)
+        else:
+            super().shuffle(x)
+
+    def sample(self, population: Any, k: int, *, counts: Any = None) -> list[Any]:
+        is_plain = isinstance(population, Sequence) and counts is None and type(k) is int
+        if self.row and is_plain and 0 < k <= len(population):
+            return [population[i] for i in self.row.choice(len(population), k, False).tolist()]
+        return super().sample(population, k, counts=counts)
 
 
 NUMPY_STAND_IN, PYTHON_STAND_IN = _Numpy(0), _Python(0)
@@ -152,6 +175,17 @@ def _then_plain(original: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _seeding(original: Callable[..., Any]) -> Callable[..., Any]:
+    plain = _then_plain(original)
+
+    def seed(*arguments: Any, **options: Any) -> None:
+        asks_for_entropy = all(given is None for given in (*arguments, *options.values()))
+        if not asks_for_entropy or NUMPY_STAND_IN.row is None:
+            plain(*arguments, **options)
+
+    return seed
+
+
 def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
     replaced, plain = getattr(stand_in, name), getattr(module, name)
     return lambda *arguments, **options: (replaced if stand_in.row else plain)(
@@ -159,11 +193,13 @@ def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
     )
 
 
-_PATCHES = {
+PATCHES = {
     np.random: {name: _patch(np.random, name, NUMPY_STAND_IN) for name in _NUMPY_NAMES}
-    | {name: _then_plain(getattr(np.random, name)) for name in ("seed", "get_state", "set_state")},
+    | {name: _then_plain(getattr(np.random, name)) for name in ("get_state", "set_state")}
+    | {"seed": _seeding(np.random.seed)},
     random: {name: _patch(random, name, PYTHON_STAND_IN) for name in _PYTHON_NAMES}
-    | {name: _then_plain(getattr(random, name)) for name in ("seed", "getstate", "setstate")},
+    | {name: _then_plain(getattr(random, name)) for name in ("getstate", "setstate")}
+    | {"seed": _seeding(random.seed)},
 }
 
 
@@ -206,7 +242,7 @@ def outside_work() -> Iterator[list[str]]:
 @contextmanager
 def standing_in() -> Iterator[None]:
     """Routes the modules' own functions through the stand-ins, until the block ends."""
-    patches = _PATCHES | {module: {"open": _unlogged(module.open)} for module in (builtins, io)}
+    patches = PATCHES | {module: {"open": _unlogged(module.open)} for module in (builtins, io)}
     before = {module: {name: vars(module)[name] for name in new} for module, new in patches.items()}
     try:
         for module, new in patches.items():

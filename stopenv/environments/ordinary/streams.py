@@ -81,16 +81,21 @@ def own_classes(objects: Iterable[Any]) -> list[type]:
     return [kind for kind in every if kind.__module__.partition(".")[0] not in theirs]
 
 
+def variables_outside(objects: Iterable[Any]) -> Iterator[tuple[Any, str, Any]]:
+    """The variables of the classes of `objects` and of their modules.
+
+    Each comes as its class or its module's namespace, its name and its value.
+    """
+    for kind in own_classes(objects):
+        modules = (getattr(member, "__globals__", {}) for member in vars(kind).values())
+        for owner in (kind, *{id(scope): scope for scope in modules}.values()):
+            scope = vars(kind) if owner is kind else owner
+            yield from ((owner, name, value) for name, value in list(scope.items()))
+
+
 def held_outside(objects: Iterable[Any]) -> dict[str, Any]:
     """The generators that the classes of `objects`, and their modules, hold."""
-    found = {}
-    for kind in own_classes(objects):
-        scopes = [vars(kind), *(getattr(v, "__globals__", {}) for v in vars(kind).values())]
-        for scope in {id(scope): scope for scope in scopes}.values():
-            for name, value in list(scope.items()):
-                if is_seedable(value):
-                    found[name] = value
-    return found
+    return {name: value for _, name, value in variables_outside(objects) if is_seedable(value)}
 
 
 def _state(generator: Any) -> Any:

@@ -81,7 +81,7 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
 
     With several stops, the latter is what a use gives up, with a row for each number of uses made.
     """
-    dates, rights = layers(simulator.plain), simulator.rights
+    dates, rights = layers(simulator), simulator.rights
     observations, prices = [], []
     for t, continuation in enumerate(
         continuation_values(dates, simulator.graph)[1 : 1 + rights.decisions]

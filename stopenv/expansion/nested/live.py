@@ -36,7 +36,7 @@ def estimate_z(
     calls = simulator_calls(env, k, inner=inner, guarantee=guarantee)
     approve(live._plain, replicates * calls, budget, k)
     rows = np.zeros(replicates, int)
-    history = [states.take(live._simulator.inner(state), rows) for state in live._history]
+    history = [states.take(live._simulator.inner(s), rows) for s in live._concealed_history()]
     with Workers(jobs) as workers:
         if guarantee:
             unit = to_unit(live._plain, guarantee, Seed(0))

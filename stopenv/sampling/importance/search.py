@@ -22,7 +22,13 @@ from stopenv.sampling.importance.generators import ProposalGenerator
 from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.pushes import rare_events
 from stopenv.sampling.importance.sampler import move
-from stopenv.sampling.importance.setbacks import ExtremeFailure, Misrouted, OwnFault, Setback
+from stopenv.sampling.importance.setbacks import (
+    ExtremeFailure,
+    Misrouted,
+    OwnFault,
+    Setback,
+    Unfaithful,
+)
 from stopenv.sampling.importance.sites import LOOP, Line, SiteListener, sites_of
 from stopenv.sampling.importance.smoothness import suits_frames
 
@@ -56,13 +62,16 @@ def find_sampling_plan(
     if not process.continues or not process.horizon:
         return SamplingPlan(ByGroup())
     work = sizes.paths * sizes.inner + sizes.evaluation_paths * sizes.evaluation_inner
-    bench, earlier = Bench(process.plain.again(), work, seed, workers), list(setbacks.earlier())
+    bench = Bench(process.plain.again(), work, seed, workers)
+    earlier = [each for each in setbacks.earlier() if not isinstance(each, Unfaithful)]
     in_the_run = len(earlier)
     while True:
         try:
             with setbacks.on_extreme_draws(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 sampling = _plan(bench, earlier)
+        except Unfaithful:
+            raise
         except Setback as setback:
             if len(earlier) < in_the_run + _RETRIES:
                 earlier.append(setback)

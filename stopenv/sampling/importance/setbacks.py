@@ -15,7 +15,7 @@ from stopenv.runtime.workers import Workers
 
 Result = TypeVar("Result")
 
-_MOST_SETBACKS = 3  # one for each way to sample that can be given up: rows, groups, extreme draws
+_MOST_SETBACKS = 4  # one for each thing to give up: rows, groups, extreme draws and a short cut
 _OUR_PACKAGES = {"stopenv", "numpy", "numba", *sys.stdlib_module_names}
 
 
@@ -33,6 +33,10 @@ class ExtremeFailure(Setback):
 
 class OwnFault(ExtremeFailure):
     """The code that failed was stopenv's."""
+
+
+class Unfaithful(Setback, StopEnvError):
+    """A short cut of the process gave another step than the long way, and is now given up."""
 
 
 _earlier: ContextVar[tuple[Setback, ...]] = ContextVar("setbacks", default=())

@@ -1,0 +1,117 @@
+"""An env whose unshown draws are redrawn, as a problem."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from stopenv.environments.conditioned.carriers import Address, differences
+from stopenv.environments.conditioned.redraws import Redraws
+from stopenv.environments.conditioned.schedule import NEVER, find_schedule
+from stopenv.environments.conditioned.shadows import Shadow, hides_more
+from stopenv.environments.conditioned.snapshots import Snapshots
+from stopenv.environments.conditioned.supply import Unsupplied
+from stopenv.environments.conditioned.tapes import Order, TapePlayer, uniforms
+from stopenv.environments.ordinary.batching import Episodes, OrdinaryProblem, Place, gather
+from stopenv.environments.ordinary.sources import Copies
+from stopenv.problems.episodic import ENDED
+from stopenv.runtime.seeds import Seed
+
+_TRIALS = (12, 160)  # the fewest and the most shadows that look for something hidden
+_EPISODES_PER_TRIAL = 20  # about what one costs
+_COMPARED = 24  # the pairs of resets that show which attributes carry unshown draws
+_AUDITED_STEPS = 400  # on which carriers must first agree with replays
+_TRIED_STEPS, _MOST_FAILURES = 200, 0.02  # floating draws are kept if more redraws fail
+
+
+class RedrawnProblem(OrdinaryProblem):
+    source: Redraws
+    needs_the_env = False
+
+    def timed_costs(self) -> tuple[float, float]:
+        """The timings are of single steps, and a replay takes one for each date so far."""
+        replayed = 2 if self.source.carriers is not None else 2 + self.horizon / 2
+        step, stops = super().timed_costs()
+        return step * replayed, stops + step * replayed * self.trials * len(self.driver.stops)
+
+    def concealed(self, t: int, state: Episodes, before: Episodes | None, seed: Seed) -> Episodes:
+        rng, places = seed.rng("shadows", t), []
+        with self.source.session(streams := int(rng.integers(2**63))):
+            for i, place in enumerate(state.places):
+                past = before.places[i].handle if before else None
+                shadow = None
+                if not place.row[ENDED]:
+                    shadow = Shadow(self.source, past, place.row).matched(rng)
+                    shadow = past if shadow.rows[-1][ENDED] else shadow  # a match has failed
+                payoffs = place.payoffs if self.reward_is_settled else None
+                places.append(Place(shadow, place.row, streams, payoffs))
+        return gather(places)
+
+
+def redraws_of(
+    copies: Copies, horizon: int, episodes: float, seed: Seed
+) -> tuple[Redraws, bool] | None:
+    """A source that redraws, and whether it leaves nothing hidden. It is None if there is none.
+
+    Each part of the search may take the time of so many `episodes`.
+    """
+    loose = None
+    for order in Order:
+        player, rng = TapePlayer(copies, order), seed.rng(order.name)
+        if (schedule := find_schedule(player, horizon, episodes, rng)) is None:
+            break
+        source = Redraws(player, schedule, horizon)
+        if schedule.is_floating.any() and _often_fails(source, rng):
+            source = Redraws(player, schedule.without_floating(), horizon)
+        elif not hides_more(source, int(np.clip(episodes / _EPISODES_PER_TRIAL, *_TRIALS)), rng):
+            return _with_carriers(source, rng), True
+        if loose is None or _lateness(source) > _lateness(loose):
+            loose = Redraws(player, schedule.without_floating(), horizon)
+        if len(schedule.dates) <= player.rng.length_for(1):  # there is nothing to order
+            break
+    return None if loose is None else (_with_carriers(loose, seed.rng("carriers")), False)
+
+
+def _lateness(source: Redraws) -> int:
+    """On how many dates a draw first shows. The more there are, the less a state knows ahead."""
+    return len(set(source.schedule.dates.tolist()) - {NEVER})
+
+
+def _walk(source: Redraws, steps: int, rng: np.random.Generator) -> None:
+    """Take about so many steps, in whole episodes, and try a stop at each date."""
+    with source.session(0):
+        while steps > 0:
+            taped, row = source.start(rng)
+            while not row[ENDED]:
+                source.pay(taped, source.driver.stops[steps % len(source.driver.stops)], rng)
+                steps -= 1
+                if len(taped.rows) > source.horizon:
+                    break
+                taped, row = source.advance(taped, row, rng)
+
+
+def _often_fails(source: Redraws, rng: np.random.Generator) -> bool:
+    _walk(source, _TRIED_STEPS, rng)
+    return source.failures > _MOST_FAILURES * _TRIED_STEPS
+
+
+def _with_carriers(source: Redraws, rng: np.random.Generator) -> Redraws:
+    """`source`, with its carriers if moving them does just what a replay does."""
+    schedule, player = source.schedule, source.player
+    if schedule.is_floating.any():  # only a replay tells whether a redraw of these is accepted
+        return source
+    found, unshown = set[Address](), schedule.unshown(0)
+    snapshots = Snapshots(player.copies.copier)
+    source.audits_all = True
+    with suppress(Exception, Unsupplied):
+        with source.session(0):
+            for _ in range(_COMPARED):
+                first, other = uniforms(rng, (2, len(schedule.dates)))
+                env = player.start(first)[0]
+                first[unshown] = other[unshown]
+                found |= set(differences(env, player.start(first)[0], snapshots))
+        source.carriers = sorted(found, key=repr)
+        _walk(source, _AUDITED_STEPS, rng)
+        source.audits_all = False
+        return source
+    source.carriers = None
+    return source

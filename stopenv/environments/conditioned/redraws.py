@@ -1,0 +1,164 @@
+"""Episodes in which every step first redraws what `reset` drew and the env has not shown.
+
+A redraw is accepted only if the episode, played again, shows and pays all that it did. That is a
+Gibbs step from the truth, so the next date has its right law given the past, whichever draws are
+chosen. If every try fails the draws are kept, which is as valid, and loosens the bound.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from stopenv.environments.conditioned.carriers import Address, carry
+from stopenv.environments.conditioned.schedule import NEVER, Schedule
+from stopenv.environments.conditioned.tapes import SMALLEST, Tape, TapePlayer
+from stopenv.environments.ordinary.driver import Env, Row
+from stopenv.errors import NonconformingError
+from stopenv.runtime.states import Array
+from stopenv.sampling.importance import setbacks
+from stopenv.sampling.rows import QUASI_RANDOM_DRAWS
+
+Result = TypeVar("Result")
+
+TRIES = 64
+WHOLE = (0.0, 1.0)
+_STOP_LENGTH = 7  # of the tape of a stop
+_AUDITED = 8  # one step in so many, and one more for each date, is confirmed by a replay
+_BLOCK = 4_096  # plain numbers that are drawn at once
+
+
+class Taped(NamedTuple):
+    """An episode so far."""
+
+    tape: Tape
+    rows: tuple[Row, ...]
+    env: Env  # as it stands; None unless the source has carriers
+    # Where failed tries have shown a lone floating draw to lie. Later tries stay inside.
+    bracket: tuple[float, float] = WHOLE
+
+
+class Redraws:
+    """A source of episodes, like `Copies`.
+
+    A replay costs a step for each date so far. Where the `carriers` are known, which are the
+    attributes that hold the unshown draws, they are moved over from a fresh `reset` instead. That
+    rests on an assumption, so some steps are replayed as well, and one that differs ends the use.
+    """
+
+    def __init__(self, player: TapePlayer, schedule: Schedule, horizon: int) -> None:
+        self.player, self.schedule, self.horizon = player, schedule, horizon
+        self.driver = player.driver
+        self.carriers: list[Address] | None = None
+        self.audits_all = False
+        self.tries = self.failures = self._unaudited = 0
+        floating, dates = np.flatnonzero(schedule.is_floating).tolist(), range(horizon + 2)
+        self._lone = floating[0] if len(floating) == 1 else None
+        self._unshown = [schedule.unshown(t) for t in dates]
+        self._next = [[*schedule.due(t).tolist(), *floating][:QUASI_RANDOM_DRAWS] for t in dates]
+        hidden = np.flatnonzero(schedule.dates[:-1] == NEVER).tolist()
+        self._at_a_stop = [*floating, *hidden][:2]
+
+    @contextmanager
+    def session(self, seed: int) -> Iterator[None]:
+        if any(isinstance(setback, setbacks.Unfaithful) for setback in setbacks.earlier()):
+            self.carriers = None
+        self._plain, self._spare = np.random.default_rng([seed, 1]), np.empty(0)
+        with self.player.session(seed):
+            yield
+
+    @property
+    def has_later_draws(self) -> bool:
+        """Whether a step can go more than one way."""
+        dates = self.schedule.dates
+        return self.schedule.step_length > 1 or bool(((dates > 1) & (dates < NEVER)).any())
+
+    def changed(self) -> list[str]:
+        return self.player.copies.changed()
+
+    def start(self, rng: np.random.Generator) -> tuple[Taped, Row]:
+        first = self._uniforms(len(self.schedule.dates)).copy()
+        for place in self._next[0]:
+            first[place] = rng.random() or SMALLEST
+        env, row = self.player.start(first)
+        return Taped(Tape(first, ()), (row,), None if self.carriers is None else env), row
+
+    def advance(self, taped: Taped, row: Row, rng: np.random.Generator) -> tuple[Taped, Row]:
+        t = min(len(taped.rows), len(self._next) - 1)
+        chosen = {place: rng.random() or SMALLEST for place in self._next[t]}
+        numbers = self._numbers(self.schedule.step_length, rng)
+        first, env, bracket, row = self._branched(
+            taped, chosen, lambda env: self.player.step(env, taped.rows[-1], numbers)
+        )
+        tape = Tape(first, (*taped.tape.steps, numbers))
+        return Taped(tape, (*taped.rows, row), None if self.carriers is None else env, bracket), row
+
+    def pay(self, taped: Taped, action: Any, rng: np.random.Generator) -> float:
+        chosen = {place: rng.random() or SMALLEST for place in self._at_a_stop}
+        numbers = self._numbers(_STOP_LENGTH, rng)
+        return self._branched(taped, chosen, lambda env: self.player.stop(env, action, numbers))[-1]
+
+    def standing(self, taped: Taped, first: Array) -> Env | None:
+        """The env where `taped` stands if `reset` had drawn `first`, or None if it would differ."""
+        if self.carriers is None or taped.env is None or not taped.tape.steps:
+            return self.player.replayed(Tape(first, taped.tape.steps), taped.rows)
+        fresh = self.player.start(first)[0]
+        return carry(self.carriers, fresh, self.player.copy(taped.env))
+
+    def _branched(
+        self, taped: Taped, chosen: dict[int, float], act: Callable[[Env], Result]
+    ) -> tuple[Array, Env, tuple[float, float], Result]:
+        """New draws, the env after `act` on them, the bracket, and what `act` gave.
+
+        The `chosen` numbers, which may be quasi-random, enter the first try.
+        """
+        kept, (low, high), lone = taped.tape.first, taped.bracket, self._lone
+        unshown = self._unshown[min(len(taped.rows), len(self._unshown)) - 1]
+        for _ in range(TRIES):
+            self.tries += 1
+            first = kept.copy()
+            first[unshown] = self._uniforms(len(unshown))
+            for place, number in chosen.items():
+                first[place] = number
+            if lone is not None:
+                first[lone] = min(max(low + (high - low) * first[lone], SMALLEST), 1 - SMALLEST)
+            if (env := self.standing(taped, first)) is not None:
+                result = act(env)
+                if self.carriers is not None:
+                    self._audit(taped, first, act, result)
+                return first, env, (low, high), result
+            if lone is not None:  # slice sampling's shrinkage (Neal 2003)
+                low, high = (first[lone], high) if first[lone] < kept[lone] else (low, first[lone])
+            chosen = {}
+        self.failures += 1
+        if (env := self.player.replayed(taped.tape, taped.rows)) is None:
+            raise NonconformingError(
+                f"After many faithful replays, the same draws gave {self.driver.name} two "
+                "episodes. Let every draw come from self.np_random."
+            )
+        return kept, env, (low, high), act(env)
+
+    def _audit(self, taped: Taped, first: Array, act: Callable[[Env], Any], result: Any) -> None:
+        self._unaudited += 1
+        if self._unaudited < _AUDITED + len(taped.rows) and not self.audits_all:
+            return
+        self._unaudited = 0
+        env = self.player.replayed(Tape(first, taped.tape.steps), taped.rows)
+        if env is None or act(env) != result:
+            self.carriers = None
+            raise setbacks.Unfaithful(
+                f"A short cut in redrawing the future of {self.driver.name} proved wrong, and has "
+                "been given up. Repeat this call."
+            )
+
+    def _numbers(self, length: int, rng: np.random.Generator) -> list[float]:
+        """The tape of one step. Its last number is seldom used, so it is not quasi-random."""
+        numbers = [rng.random() or SMALLEST for _ in range(length - 1)]
+        return [*numbers, self._uniforms(1).item()]
+
+    def _uniforms(self, n: int) -> Array:
+        if len(self._spare) < n:
+            self._spare = np.maximum(self._plain.random(max(n, _BLOCK)), SMALLEST)
+        taken, self._spare = self._spare[:n], self._spare[n:]
+        return taken

@@ -1,0 +1,147 @@
+"""An episode as a function of its tape: the uniform numbers from which all its draws are made."""
+
+import enum
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from stopenv.environments.conditioned.supply import Supplied, Supply
+from stopenv.environments.ordinary.driver import Env, Row
+from stopenv.environments.ordinary.sources import Copies
+from stopenv.problems.episodic import ENDED
+from stopenv.runtime.states import Array
+from stopenv.sampling.inversion import InvertingGenerator, Shape
+from stopenv.sampling.laws import Law
+from stopenv.sampling.rows import RowGenerator, normal_quantile
+
+SMALLEST = 2.0**-53  # no number of a tape is nearer to 0 or to 1
+_FEW = 16  # draws of one call, up to which Python's own numbers are quicker than an array
+_MOST_RANKED = 2_000  # items of a sample without replacement, each of which then takes a draw
+_MIXER = 0xDA942042E4DD58B5_2360ED051FC65DA5  # odd, so that distinct numbers give distinct seeds
+
+
+class Order(enum.Enum):
+    """How the tape of `reset` makes a shuffle. All give it the same law.
+
+    The one that suits an env lets each date show draws of its own.
+    """
+
+    FRONT = "each draw picks the next item from the front"
+    BACK = "each draw picks the next item from the back"
+    RANKS = "each draw is an item's rank among those before it, for independent values too"
+
+
+class Tape(NamedTuple):
+    first: Array  # for `reset`
+    steps: tuple[list[float], ...]  # for each step
+
+
+class TapeReader(Supplied, RowGenerator):
+    """A generator that takes one number of a tape for each draw, and uses the last for any excess.
+
+    A draw with no quantile function takes one number as its seed.
+    """
+
+    _draws_for_a_table = 2
+
+    def __init__(self, order: Order) -> None:
+        Supplied.__init__(self)
+        self.order, self._normal = order, normal_quantile
+        self._seeded = np.random.Generator(np.random.PCG64(0))
+        self._bits: Any = self._seeded.bit_generator.state
+        self.load([0.5])
+
+    def __reduce__(self) -> Any:
+        return TapeReader, (self.order,)
+
+    def load(self, numbers: list[float]) -> None:
+        self._unused = numbers[:-1]
+        self._last: float | None = numbers[-1]
+
+    def load_first(self, first: Array) -> None:
+        """For ranks, the numbers come in pairs: a rank, and one of the values that are ranked."""
+        if self.order is Order.RANKS:
+            places: list[int] = []
+            for i, u in enumerate(first[:-1:2].tolist()):
+                places.insert(int(u * (i + 1)), i)
+            values, first = np.sort(first[1::2]), np.full(len(places) + 1, first[-1])
+            first[places] = values
+        self.load(first.tolist())
+
+    def length_for(self, draws: int) -> int:
+        """The length of a tape for a `reset` that makes so many draws."""
+        return draws * (2 if self.order is Order.RANKS else 1) + 1
+
+    @property
+    def _plain(self) -> np.random.Generator:  # type: ignore[override]
+        if self._unused:
+            seed: float | None = self._unused.pop(0)
+        else:
+            seed, self._last = self._last, None
+        if seed is not None:
+            self._bits["state"]["state"] = int(seed / SMALLEST) * _MIXER % 2**128
+            self._seeded.bit_generator.state = self._bits
+        return self._seeded
+
+    def _by_quantile(self, law: Law, size: Any, *given: Any) -> Any:
+        is_few = size is None or (type(size) is int and size <= _FEW and not law.tabled)
+        return (RowGenerator if is_few else InvertingGenerator)._by_quantile(
+            self, law, size, *given
+        )
+
+    def _source(self, shape: Shape, normal: bool) -> Array:
+        uniforms = RowGenerator._source(self, shape, False)
+        return ndtri(uniforms, out=uniforms) if normal else uniforms
+
+    def _picks(self, n: int, k: int) -> list[int]:
+        if self.order is Order.RANKS and n <= _MOST_RANKED:
+            return list(self.random(n).argsort().argsort()[:k].tolist())
+        return super()._picks(n, k)[:: -1 if self.order is Order.BACK else 1]
+
+
+class TapePlayer(Supply):
+    rng: TapeReader
+
+    def __init__(self, copies: Copies, order: Order) -> None:
+        super().__init__(copies, TapeReader(order))
+
+    def start(self, first: Array) -> tuple[Env, Row]:
+        self.rng.load_first(first)
+        return self.reset()
+
+    def step(self, env: Env, row: Row, numbers: list[float]) -> Row:
+        self.rng.load(numbers)
+        return self.driver.advance(env, row)
+
+    def stop(self, env: Env, action: Any, numbers: list[float]) -> float:
+        self.rng.load(numbers)
+        return self.driver.stop(env, action)
+
+    def play(self, tape: Tape) -> Iterator[tuple[Env, Row]]:
+        """One env and its row at each date, until the episode or the tape ends."""
+        env, row = self.start(tape.first)
+        yield env, row
+        for numbers in tape.steps:
+            if row[ENDED]:
+                return
+            row = self.step(env, row, numbers)
+            yield env, row
+
+    def rows(self, tape: Tape) -> list[Row]:
+        return [row for _, row in self.play(tape)]
+
+    def replayed(self, tape: Tape, rows: Sequence[Row]) -> Env | None:
+        """The env at the end of `tape`, if it has shown and paid just what `rows` hold."""
+        (env, row), load, advance = self.start(tape.first), self.rng.load, self.driver.advance
+        for numbers, expected in zip(tape.steps, rows, strict=False):
+            if row != expected:
+                return None
+            load(numbers)
+            row = advance(env, row)
+        return env if row == rows[-1] else None
+
+
+def uniforms(rng: np.random.Generator, shape: Any) -> Array:
+    return np.maximum(rng.random(shape), SMALLEST)
