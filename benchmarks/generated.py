@@ -16,7 +16,7 @@ from common import ARGUMENTS, ROOT, header, row, size
 sys.path.insert(0, str(ROOT / "tests"))
 os.environ["STOPENV_PROGRESS"] = "0"
 
-from generated.cases import case
+from generated.cases import case, is_env_seed
 from generated.verdicts import Verdict, judge
 
 
@@ -25,10 +25,16 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("seeds", nargs="*", type=int, help="these in place of a range")
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--count", type=int, default=size(500, 1))
+    parser.add_argument("--envs", action="store_true", help="only the seeds that are ordinary envs")
     parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
     parser.add_argument("--default", action="store_true", help="solve with no effort or options")
     parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
-    return parser.parse_args(ARGUMENTS)
+    given = parser.parse_args(ARGUMENTS)
+    seeds = given.seeds or range(given.first, given.first + given.count)
+    given.seeds = [seed for seed in seeds if is_env_seed(seed) or not given.envs]
+    if not given.seeds:
+        parser.error("no seed is left to run; every tenth is an env")
+    return given
 
 
 def figures(verdicts: list[Verdict]) -> None:
@@ -62,10 +68,9 @@ def figures(verdicts: list[Verdict]) -> None:
 
 if __name__ == "__main__":
     given, verdicts = arguments(), []
-    seeds = given.seeds or range(given.first, given.first + given.count)
     parallel = Parallel(given.processes, return_as="generator", batch_size=1)
     with threadpool_limits(1), given.out.open("w", encoding="utf-8", buffering=1) as out:
-        for verdict in parallel(delayed(judge)(case(seed), given.default) for seed in seeds):
+        for verdict in parallel(delayed(judge)(case(seed), given.default) for seed in given.seeds):
             verdicts.append(verdict)
             print(json.dumps(asdict(verdict)), file=out)
             if verdict.faults:

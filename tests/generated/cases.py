@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from generated.draws import EVENTS, SOURCES
-from generated.envs import Env
+from generated.envs import AHEAD, Env
 from generated.laws import Cliff, Law, Rare, Rights
-from generated.motions import Chain, Coin, Noise, Walk
+from generated.motions import Chain, Coin, Deck, Noise, Walk
 from generated.oracle import Induction
 from generated.writings import Batch, Finite, History, Matrix, Style
 
@@ -48,7 +48,11 @@ class Case:
             (drawn or style.form == "env") and law.rare and f"event by {style.event}",
             style.form not in ("matrix", "history") and f"{style.dtype} {style.layout}",
             style.unit != 1 and f"unit {style.unit:.0e}",
+            style.ahead and f"ahead as {style.ahead}",
+            style.ahead not in (None, "generator") and ("in a loop" if style.looped else "at once"),
             style.hidden and f"hidden {style.hidden}",
+            style.lifetime and "hidden lifetime",
+            style.lottery and "lottery",
             law.opens and f"may_stop from date {law.opens}",
             law.above is not None and "may_stop by level",
             law.rights,
@@ -80,8 +84,12 @@ class Choices:
         return self.between(name, 0, 1) < p
 
 
+def is_env_seed(seed):
+    return seed % 10 == 0
+
+
 def case(seed):
-    pick, is_env = Choices(seed), seed % 10 == 0
+    pick, is_env = Choices(seed), is_env_seed(seed)
     law = _motion(pick, is_env)
     law = _payoff(pick, _ending(pick, law, is_env), is_env)
     law = _rare_event(pick, law)
@@ -98,6 +106,8 @@ def case(seed):
 def _motion(pick, is_env):
     weights = {"offers": 20, "walk": 28, "heavy": 6, "lattice": 16, "chain": 12, "coin": 6}
     family = pick.of("family", weights | {"balloon": 50 if is_env else 12})
+    if is_env:
+        family = pick.of("env family", {None: 76, "coin": 12, "deck": 12}) or family
     horizon, scattered = pick.of("horizon", range(3, 17)), pick.chance("scattered", 0.3)
     finite = [Noise("binomial", (1, 0.5)), Noise("binomial", (4, 0.3)), Noise("die", (0, 4))]
     counts = [*finite, Noise("poisson", (1.5,)), Noise("geometric", (0.6,))]
@@ -121,6 +131,10 @@ def _motion(pick, is_env):
         return Law(horizon, Chain(rows), k // 2, scattered)
     if family == "coin":
         return Law(horizon, Coin(pick.of("biases", [(0.3, 0.7), (0.4, 0.8), (0.2, 0.55)])))
+    if family == "deck":
+        cards = horizon + pick.of("undealt", (0, 0, 1, 4))
+        highs = cards // 2 + pick.of("spare highs", (0, 0, 1))
+        return Law(horizon, Deck(highs, cards - highs))
     # The horizon lies well past the limit, so that few episodes reach the last dates.
     pumps = [Walk(_NORMAL, 1, 1, 0.4), Walk(Noise("lognormal", (0.3,))), Walk(finite[1], 1, 1)]
     motion, life = pick.of("pump", pumps[:1] + pumps), pick.of("life", range(7, 13))
@@ -224,14 +238,22 @@ def _unit(pick):
 
 def _env_style(pick, law):
     layout = pick.of("layout", ("array", "array", "dict", "tuple"))
+    usual = pick.of("source", ("np_random", "np_random", "np.random"))
+    others = {None: 6, "default_rng": 1, "RandomState": 1, "Python": 1, "module": 1}
+    on_demand = 1 if isinstance(law.motion, Deck) else 8  # most decks are shuffled at the start
+    ahead = pick.of("stock", {None: on_demand} | dict.fromkeys(AHEAD, 2) | {"generator": 1})
     return Style(
         form="env",
-        source=pick.of("source", ("np_random", "np_random", "np.random")),
+        source=pick.of("further source", others) or usual,
         event=pick.of("event", ("low uniform", "high uniform", "binomial", "poisson")),
         layout=layout,
         dtype=pick.of("dtype", ("float32", "float64")) if layout == "array" else "float64",
         unit=_unit(pick),
         hidden=_hidden(pick, law, True),
+        ahead=ahead,
+        looped=ahead not in (None, "generator") and pick.chance("looped", 0.4),
+        lifetime=bool(law.hazard) and pick.chance("lifetime", 0.7),
+        lottery=pick.chance("prize draw", 0.15),
     )
 
 

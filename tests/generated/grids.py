@@ -6,7 +6,7 @@ wherever the integrand has a kink or a jump, so that the error falls geometrical
 
 import numpy as np
 
-from generated.motions import Chain, Coin
+from generated.motions import Chain, Tosses
 
 _TAIL = 1e-16  # the chance that a step with light tails leaves the grid
 _PIECES, _ROUNDS = 16, 5  # a switch is located to 16 ** -5 of the distance between two nodes
@@ -59,7 +59,7 @@ class Grid:
         law, motion = self.law, self.law.motion
         if isinstance(motion, Chain):
             return 0, len(motion.matrix) - 1
-        if isinstance(motion, Coin):
+        if isinstance(motion, Tosses):
             return -t, t
         noise, parameters = motion.noise.scipy, motion.noise.parameters
         mean, variance = noise.stats(*parameters)

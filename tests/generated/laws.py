@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr
 
-from generated.motions import Chain, Coin, Walk
+from generated.motions import Chain, Tosses, Walk
 
 # Each is a function of the level less the strike, and is smooth except at 0.
 SHAPES = {
@@ -71,7 +71,7 @@ class Rights:
 @dataclass(frozen=True)
 class Law:
     horizon: int
-    motion: Walk | Chain | Coin
+    motion: Walk | Chain | Tosses
     start: float = 0
     scattered: bool = False  # whether date 0 is one step after `start`
 

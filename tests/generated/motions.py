@@ -115,23 +115,11 @@ class Chain:
         return [(chances, np.full(len(x), y)) for y, chances in enumerate(rows.T)]
 
 
-@dataclass(frozen=True)
-class Coin:
-    """A walk of ±1 from 0, tossed with one of two equally likely coins.
+class Tosses:
+    """A walk of ±1 from 0, whose chance to go `up` depends on the date and the level."""
 
-    The date and the level give the posterior, so to an observer it is a Markov chain.
-    """
-
-    biases: tuple
     noise = Noise("uniform")
     discrete = finite = True
-
-    def __str__(self):
-        return "walk by one of two coins"
-
-    def up(self, t, x):
-        first, second = (p ** ((t + x) / 2) * (1 - p) ** ((t - x) / 2) for p in self.biases)
-        return (first * self.biases[0] + second * self.biases[1]) / (first + second)
 
     def move(self, t, x, z):
         return x + 2 * (z < self.up(t, x)) - 1
@@ -142,3 +130,39 @@ class Coin:
 
     def outcomes(self, t, x):
         return [(self.up(t, x), x + 1), (1 - self.up(t, x), x - 1)]
+
+
+@dataclass(frozen=True)
+class Coin(Tosses):
+    """The tosses of one of two equally likely coins.
+
+    The date and the level give the posterior, so to an observer it is a Markov chain.
+    """
+
+    biases: tuple
+
+    def __str__(self):
+        return "walk by one of two coins"
+
+    def up(self, t, x):
+        first, second = (p ** ((t + x) / 2) * (1 - p) ** ((t - x) / 2) for p in self.biases)
+        return (first * self.biases[0] + second * self.biases[1]) / (first + second)
+
+
+@dataclass(frozen=True)
+class Deck(Tosses):
+    """Cards of +1 and -1, dealt without replacement. The date and the level give those left."""
+
+    highs: int
+    lows: int
+
+    def __str__(self):
+        return f"deck of {self.highs} and {self.lows}"
+
+    @property
+    def cards(self):
+        return [1] * self.highs + [-1] * self.lows
+
+    def up(self, t, x):
+        # The grid also holds levels that no deal reaches.
+        return np.clip((self.highs - (t + x) / 2) / (self.highs + self.lows - t), 0, 1)

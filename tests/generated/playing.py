@@ -6,6 +6,7 @@ import numpy as np
 
 import stopenv
 from generated.oracle import Induction
+from generated.streams import seed_shared
 
 _PATHS, _EPISODES = 3_000, 30
 
@@ -102,7 +103,7 @@ def controller_fault(agent, writing, optimum, seed):
         writing.problem if is_own else stopenv.make(writing.target),
         agent.controller(),
     )
-    np.random.seed(seed)  # noqa: NPY002, for an env that draws from the global stream
+    seed_shared(seed)
     episodes = [_episode(env, controller, writing, seed * 100 + i) for i in range(_EPISODES)]
     x, struck, used, totals = (np.array(part).T for part in zip(*episodes, strict=True))
     owed, slack = np.zeros(_EPISODES), 1e-5 * law.scale + 1e-12 * abs(law.offset)
@@ -116,6 +117,7 @@ def controller_fault(agent, writing, optimum, seed):
             agreed[at] = False
         rewards = law.reward(t, x[t, rows], struck[t, rows])
         owed[rows] += np.where(uses, rewards, law.earns(x[t, rows]))
-    if style.hidden != "bonus" and not np.allclose(totals[agreed], owed[agreed], 1e-6, 10 * slack):
+    is_sure = style.hidden != "bonus" and not style.lottery
+    if is_sure and not np.allclose(totals[agreed], owed[agreed], 1e-6, 10 * slack):
         return "the env paid other rewards than the law's"
     return None

@@ -12,7 +12,7 @@ from scipy import stats
 from generated.cases import case
 from generated.grids import Grid
 from generated.laws import Cliff, Law, Rare, Rights
-from generated.motions import Chain, Coin, Noise, Walk
+from generated.motions import Chain, Coin, Deck, Noise, Walk
 from generated.oracle import Induction, Optimum
 from helpers import ROOT
 
@@ -27,6 +27,7 @@ KNOWN = {
     "0.8944": Law(16, TOSS, shape="call", discount=0.95, rare=Rare(1e-6, -2e5, date=6)),
     "5.2923": Law(12, NORMAL, shape="square", discount=0.99, rare=Rare(1e-6, -2e6, beyond=7.005)),
     "10000.0587": Law(16, NORMAL, opens=16, cliff=Cliff(-18.005, -3e5), scale=0.1, offset=10000.16),
+    "2.6245": Law(52, Deck(26, 26)),
     "0.390": Law(
         30, Walk(Noise("normal"), 1, 0.05, 0.02), floor=-0.1, limit=(0.5, 0.05), salvage=0
     ),
@@ -94,6 +95,13 @@ def test_a_coin_is_a_mixture_of_two_walks():
     heads = np.arange(10)
     means = [stats.binom.pmf(heads, 9, p) @ np.maximum(2 * heads - 9, 0) for p in (0.3, 0.8)]
     assert_is(law, np.mean(means))
+
+
+def test_a_deck_is_dealt_without_replacement():
+    assert_is(Law(4, Deck(2, 2)), 2 / 3)
+    highs = np.arange(7)
+    mean = stats.hypergeom.pmf(highs, 9, 5, 6) @ np.maximum(2 * highs - 6, 0)
+    assert_is(Law(6, Deck(5, 4), shape="call", opens=6), mean)
 
 
 @pytest.mark.parametrize("rights", [Rights(2), Rights(3, 2), Rights(3, 2, 2), Rights(3, 3, 3)])

@@ -16,7 +16,7 @@ from generated.draws import EVENTS, ROWS, SOURCES
 @dataclass(frozen=True)
 class Style:
     form: str = "batch"  # or "history", "finite", "matrix" or "env"
-    source: str = "numpy"  # a key of SOURCES; for an env, "np_random" or "np.random"
+    source: str = "numpy"  # a key of SOURCES; for an env, of STREAMS
     event: str = "low uniform"  # a key of EVENTS
     rows: str = "plain"  # a key of ROWS
     once: int | None = None  # the only date at which the rows are dealt in that way
@@ -24,6 +24,12 @@ class Style:
     dtype: str = "float64"  # or "float32", "int16", "int64" or "integer start"
     unit: float = 1  # the state holds the level times this power of two
     hidden: str | None = None  # "limit", "coin", or a "bonus" of mean 0 on the reward
+
+    # Only an env has these.
+    ahead: str | None = None  # how `reset` keeps the noise: one of AHEAD
+    looped: bool = False  # whether it draws that one value at a time
+    lifetime: bool = False  # whether `reset` draws the step in which the hazard strikes
+    lottery: bool = False  # whether a stop pays one of two amounts, whose mean is the reward
 
 
 def secret(law, style, rng, n=None, level=None):
