@@ -7,13 +7,21 @@ from scipy import stats
 from generated.cases import case
 from generated.verdicts import judge
 
-QUICK = (6, 7, 14, 15, 16, 20, 22, 24, 29, 37, 66, 98)
+QUICK = (6, 7, 14, 15, 16, 20, 22, 24, 29, 37, 66, 98, 410)
 KINDS = (
     *("offers", "walk", "chain", "pareto", "random start", "floor", "hazard", "limit", "offset"),
     *("rare prize", "rare loss", "only", "far states", "scale", "packed", "sorted", "split"),
     *("rows at date", "pandas", "scipy", "rejection", "float32", "integer start", "dict", "tuple"),
     *("as history", "as finite", "as matrix", "as env", "may_stop", "rights", "hidden", "terms"),
-    *("gap", "tolerance", "saved"),
+    *("gap", "tolerance", "saved", "ahead as", "hidden coin"),
+)
+
+# Ordinary envs that draw ahead, hide a cause or have a generator of their own.
+ENVS = (310, 340, 620, 670, 820, 840, 850)
+ENV_KINDS = (
+    *("ahead as array", "ahead as popped list", "ahead as path", "ahead as generator", "at once"),
+    *("in a loop", "default_rng draws", "RandomState draws", "Python draws", "module draws"),
+    *("hidden lifetime", "hidden coin", "hidden limit", "lottery", "deck"),
 )
 
 # Seeds on which a release, or a commit since, was wrong, each with the words that mark its kind.
@@ -59,8 +67,15 @@ def test_a_seed_gives_one_case_and_every_tenth_is_an_env():
 def test_the_chosen_seeds_are_of_their_kinds():
     quick = " ".join(str(case(seed)) for seed in QUICK)
     assert [kind for kind in KINDS if kind not in quick] == []
+    envs = " ".join(str(case(seed)) for seed in ENVS)
+    assert [kind for kind in ENV_KINDS if kind not in envs] == []
     for seed, words in KEPT.items():
         assert all(word in str(case(seed)) for word in words), seed
+
+
+def test_each_kind_of_env_is_common():
+    envs = [str(case(seed)) for seed in range(0, 1_500, 10)]
+    assert [kind for kind in ENV_KINDS if sum(kind in env for env in envs) < 6] == []
 
 
 @pytest.mark.parametrize("first", range(3))  # in parts, which two cores can share
@@ -74,6 +89,11 @@ def test_a_case_that_was_once_wrong(seed):
     verdict = judge(case(seed))
     assert_sound([verdict])
     assert verdict.widths < 0.5, verdict.faults
+
+
+@pytest.mark.long
+def test_each_kind_of_env():
+    assert_sound([judge(case(seed)) for seed in ENVS])
 
 
 @pytest.mark.long
