@@ -8,6 +8,9 @@ _LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than 
 _FEWEST_LEAN = 1_600  # training paths, under which a fit can spare none
 _AMPLE_PATHS = 2_000  # to train on, past which the policy of a slow problem gains little
 _FEWEST_SCORED = 1_000  # below which paths are never traded for anything
+# The inner samples that a slow problem should have: to train, to compare agents, and to score the
+# fit's own policy, whose noise is nearly all theirs. The last leaves at least so many paths.
+_SLOW_INNER, _FEWEST_SLOW = (4, 8, 32), 250
 _MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
 
@@ -24,6 +27,7 @@ class Sizes:
     evaluation_inner: int
     growth: float = 0.0  # the seconds that a larger fit may take, if the first is found too small
     is_fixed: bool = False  # whether the user chose the hinges
+    reward_steps: float | None = None  # what a reward costs a slow problem, in steps
 
     @classmethod
     def at(cls, scale: float) -> "Sizes":
@@ -79,6 +83,24 @@ class Sizes:
         fewer = self.evaluation_paths - int(more / ratio)
         return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
 
+    def with_enough_inner(self, reward_steps: float) -> "Sizes":
+        """The same work for a slow problem, whose reward costs so many steps, on fewer paths.
+
+        A lattice of two points cannot be widened, and leaves ten times the error of a larger one.
+        """
+        paths, inner = _traded(self.paths, self.inner, _SLOW_INNER[0], FEWEST, reward_steps)
+        scored, later = _traded(
+            self.evaluation_paths, self.evaluation_inner, _SLOW_INNER[1], 2 * FEWEST, reward_steps
+        )
+        return replace(
+            self,
+            paths=paths,
+            inner=inner,
+            evaluation_paths=scored,
+            evaluation_inner=later,
+            reward_steps=reward_steps,
+        )
+
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""
         inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
@@ -98,7 +120,10 @@ class Sizes:
         fewest = min(self.evaluation_paths, _FEWEST_SCORED)
         paths = max(self.evaluation_paths / slowdown, fewest)
         shift = min(int(paths // fewest), _MOST_SHIFT) if is_noisy else 1
-        return round(paths / shift), self.evaluation_inner * shift
+        plan = round(paths / shift), self.evaluation_inner * shift
+        if self.reward_steps is None:
+            return plan
+        return _traded(*plan, _SLOW_INNER[2], _FEWEST_SLOW, self.reward_steps)
 
     def seconds(self, dates: int, step_seconds: float, reward_seconds: float = 0.0) -> float:
         """The processor time that these sizes are counted to take."""
@@ -106,3 +131,13 @@ class Sizes:
         rewards = self.paths * bool(self.inner) + self.evaluation_paths
         regression = self.paths * self.hinges * self.iterations * _SECONDS_PER_REGRESSION_STEP
         return dates * (steps * step_seconds + rewards * reward_seconds + regression)
+
+
+def _traded(
+    paths: int, inner: int, wanted: int, fewest: int, reward_steps: float
+) -> tuple[int, int]:
+    """Paths and inner samples of the same cost, with the latter doubled up to those `wanted`."""
+    work = paths * (inner + 2 + reward_steps)
+    while inner < wanted and (fewer := int(work / (2 * inner + 2 + reward_steps))) >= fewest:
+        paths, inner = fewer, 2 * inner
+    return paths, inner

@@ -1,9 +1,11 @@
 """An env whose unshown draws are redrawn, as a problem."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from stopenv.core.process import Workload
 from stopenv.environments.conditioned.carriers import Address, differences
 from stopenv.environments.conditioned.redraws import Redraws
 from stopenv.environments.conditioned.schedule import NEVER, find_schedule
@@ -16,6 +18,7 @@ from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime.seeds import Seed
 
+_SHARE = 1.0  # of the effort's time, which is more than copies get: a redraw costs several steps
 _TRIALS = (12, 160)  # the fewest and the most shadows that look for something hidden
 _EPISODES_PER_TRIAL = 20  # about what one costs
 _COMPARED = 24  # the pairs of resets that show which attributes carry unshown draws
@@ -26,6 +29,10 @@ _TRIED_STEPS, _MOST_FAILURES = 200, 0.02  # floating draws are kept if more redr
 class RedrawnProblem(OrdinaryProblem):
     source: Redraws
     needs_the_env = False
+
+    @property
+    def workload(self) -> Workload:
+        return replace(super().workload, share=_SHARE)
 
     def timed_costs(self) -> tuple[float, float]:
         """The timings are of single steps, and a replay takes one for each date so far."""
@@ -97,7 +104,8 @@ def _often_fails(source: Redraws, rng: np.random.Generator) -> bool:
 def _with_carriers(source: Redraws, rng: np.random.Generator) -> Redraws:
     """`source`, with its carriers if moving them does just what a replay does."""
     schedule, player = source.schedule, source.player
-    if schedule.is_floating.any():  # only a replay tells whether a redraw of these is accepted
+    # Only a replay tells whether a redraw of floating draws is accepted.
+    if schedule.is_floating.any() or not source.keeps_envs:
         return source
     found, unshown = set[Address](), schedule.unshown(0)
     snapshots = Snapshots(player.copies.copier)

@@ -5,6 +5,7 @@ Gibbs step from the truth, so the next date has its right law given the past, wh
 chosen. If every try fails the draws are kept, which is as valid, and loosens the bound.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 TRIES = 64
 WHOLE = (0.0, 1.0)
+_MOST_FLOATING = 2  # that get quasi-random draws, ahead of those of the step
 _STOP_LENGTH = 7  # of the tape of a stop
 _AUDITED = 8  # one step in so many, and one more for each date, is confirmed by a replay
 _BLOCK = 4_096  # plain numbers that are drawn at once
@@ -34,7 +36,7 @@ class Taped(NamedTuple):
 
     tape: Tape
     rows: tuple[Row, ...]
-    env: Env  # as it stands; None unless the source has carriers
+    env: Env  # as it stands, or None if a copy of it would not go on alike
     # Where failed tries have shown a lone floating draw to lie. Later tries stay inside.
     bracket: tuple[float, float] = WHOLE
 
@@ -48,6 +50,8 @@ class Redraws:
     """
 
     def __init__(self, player: TapePlayer, schedule: Schedule, horizon: int) -> None:
+        self.keeps_envs = player.copies.goes_on_alike
+        self.redraws_for_stops = True  # either way is valid; this averages a random reward
         self.player, self.schedule, self.horizon = player, schedule, horizon
         self.driver = player.driver
         self.carriers: list[Address] | None = None
@@ -56,9 +60,17 @@ class Redraws:
         floating, dates = np.flatnonzero(schedule.is_floating).tolist(), range(horizon + 2)
         self._lone = floating[0] if len(floating) == 1 else None
         self._unshown = [schedule.unshown(t) for t in dates]
-        self._next = [[*schedule.due(t).tolist(), *floating][:QUASI_RANDOM_DRAWS] for t in dates]
+        # The places that matter most at each date get the first draws, which are quasi-random.
+        self._next = [
+            [(place, bool(schedule.is_normal[place])) for place in schedule.due(t).tolist()][
+                :QUASI_RANDOM_DRAWS
+            ]
+            + [(place, False) for place in floating[:_MOST_FLOATING]]
+            for t in dates
+        ]
+        self._of_a_step = schedule.step_is_normal[:-1].tolist()
         hidden = np.flatnonzero(schedule.dates[:-1] == NEVER).tolist()
-        self._at_a_stop = [*floating, *hidden][:2]
+        self._at_a_stop = [*floating, *hidden][:1]
 
     @contextmanager
     def session(self, seed: int) -> Iterator[None]:
@@ -79,24 +91,26 @@ class Redraws:
 
     def start(self, rng: np.random.Generator) -> tuple[Taped, Row]:
         first = self._uniforms(len(self.schedule.dates)).copy()
-        for place in self._next[0]:
-            first[place] = rng.random() or SMALLEST
+        for place, is_normal in self._next[0]:
+            first[place] = _number(rng, is_normal)
         env, row = self.player.start(first)
-        return Taped(Tape(first, ()), (row,), None if self.carriers is None else env), row
+        return Taped(Tape(first, ()), (row,), env if self.keeps_envs else None), row
 
     def advance(self, taped: Taped, row: Row, rng: np.random.Generator) -> tuple[Taped, Row]:
         t = min(len(taped.rows), len(self._next) - 1)
-        chosen = {place: rng.random() or SMALLEST for place in self._next[t]}
-        numbers = self._numbers(self.schedule.step_length, rng)
+        chosen = {place: _number(rng, is_normal) for place, is_normal in self._next[t]}
+        numbers = [*(_number(rng, normal) for normal in self._of_a_step), self._uniforms(1).item()]
         first, env, bracket, row = self._branched(
             taped, chosen, lambda env: self.player.step(env, taped.rows[-1], numbers)
         )
         tape = Tape(first, (*taped.tape.steps, numbers))
-        return Taped(tape, (*taped.rows, row), None if self.carriers is None else env, bracket), row
+        return Taped(tape, (*taped.rows, row), env if self.keeps_envs else None, bracket), row
 
     def pay(self, taped: Taped, action: Any, rng: np.random.Generator) -> float:
-        chosen = {place: rng.random() or SMALLEST for place in self._at_a_stop}
-        numbers = self._numbers(_STOP_LENGTH, rng)
+        chosen = {place: _number(rng, False) for place in self._at_a_stop}
+        numbers = [_number(rng, False) for _ in range(_STOP_LENGTH)]
+        if self.keeps_envs and not self.redraws_for_stops:
+            return self.player.stop(self.player.copy(taped.env), action, numbers)
         return self._branched(taped, chosen, lambda env: self.player.stop(env, action, numbers))[-1]
 
     def standing(self, taped: Taped, first: Array) -> Env | None:
@@ -152,13 +166,14 @@ class Redraws:
                 "been given up. Repeat this call."
             )
 
-    def _numbers(self, length: int, rng: np.random.Generator) -> list[float]:
-        """The tape of one step. Its last number is seldom used, so it is not quasi-random."""
-        numbers = [rng.random() or SMALLEST for _ in range(length - 1)]
-        return [*numbers, self._uniforms(1).item()]
-
     def _uniforms(self, n: int) -> Array:
         if len(self._spare) < n:
             self._spare = np.maximum(self._plain.random(max(n, _BLOCK)), SMALLEST)
         taken, self._spare = self._spare[:n], self._spare[n:]
         return taken
+
+
+def _number(rng: np.random.Generator, is_normal: bool) -> float:
+    """A number of a tape. A normal draw is asked for as one, so that `rng` may widen and weight it."""
+    u = math.erfc(-rng.standard_normal() / math.sqrt(2)) / 2 if is_normal else rng.random()
+    return u if SMALLEST < u < 1 - SMALLEST else min(max(u, SMALLEST), 1 - SMALLEST)

@@ -30,8 +30,13 @@ class Schedule:
 
     dates: Array  # the first date on which each number of the tape of `reset` was seen to show
     is_floating: Array
-    step_length: int  # of the tape of a step
+    is_normal: Array  # whether the number makes a normal draw, which has better quadrature
+    step_is_normal: Array  # the same for the tape of a step
     scales: Array  # the deviation of each column of a row
+
+    @property
+    def step_length(self) -> int:
+        return len(self.step_is_normal)
 
     def unshown(self, t: int) -> Array:
         """The places on the tape that are redrawn at date `t`."""
@@ -59,7 +64,8 @@ def find_schedule(
 
     It raises `Unsupplied` if a tape does not fix an episode.
     """
-    first, step, rows = _counted(player, horizon, rng)
+    is_normal, step_is_normal, rows = _counted(player, horizon, rng)
+    first, step = len(is_normal), len(step_is_normal)
     rounds = min(int(episodes / (first + _CLIMBS)), _ROUNDS[1])
     if rounds < _ROUNDS[0]:
         return None
@@ -77,7 +83,8 @@ def find_schedule(
     return Schedule(
         np.array([min(dates, default=NEVER) for dates in seen]),
         np.array([len(set(dates)) > 1 for dates in seen]),
-        step,
+        is_normal,
+        step_is_normal,
         np.where(np.ptp(rows, axis=0) > 0, np.std(rows, axis=0), 1.0),
     )
 
@@ -97,10 +104,10 @@ def first_difference(player: TapePlayer, tape: Tape, rows: list[Row]) -> list[in
 
 def _counted(
     player: TapePlayer, horizon: int, rng: np.random.Generator
-) -> tuple[int, int, list[Row]]:
-    """The lengths of the tapes of a reset and of a step, and the rows of a few episodes."""
+) -> tuple[Array, Array, list[Row]]:
+    """Which numbers are normal draws on the tapes of a reset and of a step, and the rows of a few episodes."""
     reader, first, step, episodes = player.rng, 0, 0, []
-    with player.session(1):
+    with player.session(1), reader.noting_normals() as normals:
         for _ in range(_COUNTED):
             tape = _fresh(reader.length_for(_MOST_FIRST), _MOST_STEP + 1, horizon, rng)
             episodes.append((tape, rows := list[Row]()))
@@ -114,7 +121,10 @@ def _counted(
     with player.session(2):  # any other stream now gives other draws
         if any(player.rows(tape) != rows for tape, rows in episodes[::-1]):
             raise Unsupplied
-    return reader.length_for(first), step + 1, [row for _, rows in episodes for row in rows]
+    firsts = [tape.first[: reader.length_for(first)] for tape, _ in episodes]
+    steps = [numbers[: step + 1] for tape, _ in episodes for numbers in tape.steps]
+    shown = [row for _, rows in episodes for row in rows]
+    return *(np.isin(part, normals).any(axis=0) for part in (firsts, steps or [[0.0]])), shown
 
 
 def _lengthened(

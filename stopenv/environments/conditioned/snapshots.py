@@ -42,8 +42,12 @@ class Snapshots:
             return value.dtype, value.shape, value.tobytes()
         if kind is dict:
             return kind, *value, *[self._of(item, met) for item in value.values()]
-        parts = self._parts(value)
-        return pickle.dumps(value) if parts is None else (kind, *[self._of(p, met) for p in parts])
+        if (parts := self._parts(value)) is not None:
+            return kind, *[self._of(part, met) for part in parts]
+        try:
+            return pickle.dumps(value)
+        except Exception:
+            raise Unsupplied from None
 
     def _parts(self, value: Any) -> Any:
         """What a value is made of, or None if only its pickle tells."""

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from stopenv.environments.ordinary.driver import Env, Row
 from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime.states import Array
-from stopenv.sampling.inversion import InvertingGenerator, Shape
+from stopenv.sampling.inversion import NUMBERS, InvertingGenerator, Shape
 from stopenv.sampling.laws import Law
 from stopenv.sampling.rows import RowGenerator, normal_quantile
 
@@ -52,6 +53,7 @@ class TapeReader(Supplied, RowGenerator):
         self._seeded = np.random.Generator(np.random.PCG64(0))
         self._bits: Any = self._seeded.bit_generator.state
         self.load([0.5])
+        self._normals: list[float] | None = None
 
     def __reduce__(self) -> Any:
         return TapeReader, (self.order,)
@@ -59,6 +61,21 @@ class TapeReader(Supplied, RowGenerator):
     def load(self, numbers: list[float]) -> None:
         self._unused = numbers[:-1]
         self._last: float | None = numbers[-1]
+
+    @contextmanager
+    def noting_normals(self) -> Iterator[list[float]]:
+        """Lists the numbers that are turned into normal draws."""
+
+        def noted(u: float) -> float:
+            numbers.append(u)
+            return normal_quantile(u)
+
+        numbers = self._normals = list[float]()
+        self._normal = noted
+        try:
+            yield numbers
+        finally:
+            self._normal, self._normals = normal_quantile, None
 
     def load_first(self, first: Array) -> None:
         """For ranks, the numbers come in pairs: a rank, and one of the values that are ranked."""
@@ -91,8 +108,17 @@ class TapeReader(Supplied, RowGenerator):
             self, law, size, *given
         )
 
+    def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
+        """A whole path in one call is the commonest draw of a `reset`, and worth a short cut."""
+        is_plain = type(size) is int and type(loc) in NUMBERS and type(scale) in NUMBERS
+        if is_plain and 0 < size <= len(self._unused) and scale > 0:
+            return loc + scale * self._source((size,), True)
+        return RowGenerator.normal(self, loc, scale, size)
+
     def _source(self, shape: Shape, normal: bool) -> Array:
         uniforms = RowGenerator._source(self, shape, False)
+        if normal and self._normals is not None:
+            self._normals += uniforms.ravel().tolist()
         return ndtri(uniforms, out=uniforms) if normal else uniforms
 
     def _picks(self, n: int, k: int) -> list[int]:

@@ -13,7 +13,7 @@ from stopenv.core.budget.sizes import FEWEST
 from stopenv.environments.conditioned.redrawn import RedrawnProblem, redraws_of
 from stopenv.environments.conditioned.supply import Unsupplied
 from stopenv.environments.conditioned.tabulated import BeliefSource, ExactProblem, TabulatedProblem
-from stopenv.environments.conditioned.tabulating import tabulate
+from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.findings import Finding
@@ -23,6 +23,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import State
+from stopenv.sampling.importance.setbacks import is_ours
 
 Conditioned: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
 
@@ -32,6 +33,10 @@ _CHECKED_DATES, _STOPS_TRIED = 8, 150
 _LEAST_STEPS = 8 * FEWEST  # for each date, in the smallest solve with inner samples
 _LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be worth using
 _TRIALS = 32  # of a random stop, where nothing else loosens the bound
+_OUR_FAULT = (
+    "stopenv itself failed in its search for a tighter upper bound, which is a fault to report "
+    "({cause:.200}). The bound that it gives is valid."
+)
 _TABLE = (
     "The states of {name} recur, so stopenv listed them all with their exact chances, and the upper "
     "bound comes from the beliefs that the observations give."
@@ -46,13 +51,17 @@ def conditioned(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -
     if problem.reward_is_settled or not (copies := _independent_copies(problem)):
         return problem, findings
     for method in (_by_a_table, _by_redraws):
-        # The env may refuse our generators in any way. Its own episodes are then still there.
-        with suppress(Exception, Unsupplied):
+        try:
             if (found := method(problem, copies, seed)) and _has_the_law(found[0], problem, seed):
                 better, remaining = found
                 better.warnings, better.runs_out = problem.warnings, problem.runs_out
                 better.is_portable = problem.is_portable
                 return better, remaining
+        except (Unsupplied, TooLarge):
+            pass
+        except Exception as error:  # the env may refuse our generators in any way
+            if is_ours(error):
+                problem.warnings.append(_OUR_FAULT.format(cause=f"{type(error).__name__}: {error}"))
     return problem, findings
 
 
@@ -66,12 +75,14 @@ def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
     copier = Copier(driver)
     copier.share_obstacles(driver.env)
     with suppress(Exception):
-        return None if copier.clones_itself else Copies(driver, copier, problem.horizon)
+        copies = Copies(driver, copier, problem.horizon)
+        copies.goes_on_alike = False
+        return None if copier.clones_itself else copies
     return None
 
 
 def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
-    if copies is not problem.source:  # only a `reset` works on those
+    if not copies.goes_on_alike:
         return None
     tabulated = tabulate(copies, _TABLE_SECONDS / _step_seconds(problem, seed), seed.rng("stops"))
     is_exact = not tabulated.is_sampled.any()
@@ -95,11 +106,12 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     better = RedrawnProblem(problem.driver, source, kind, problem.pace)
     better.entries_held = problem.entries_held + len(source.schedule.dates)
     better.count_draws(_CHECKED[0] // 4)
-    if (problem.horizon + 1) * better.costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
-        return None
     is_random = _stopping_is_random(better, seed.rng("stopping"))
+    source.redraws_for_stops = is_random
     better.reward_is_settled = hides_nothing and not is_random
     better.trials = (_TRIALS if hides_nothing else problem.trials * 2) if is_random else 1
+    if (problem.horizon + 1) * better.costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
+        return None
     name = problem.driver.name
     if hides_nothing:
         better.notes = [

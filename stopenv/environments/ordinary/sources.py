@@ -55,6 +55,7 @@ class Copies:
         stand_ins = {"RandomState": NUMPY_STAND_IN, "Random": PYTHON_STAND_IN}
         self.streams = Streams(driver.streams.named | stand_ins)
         self.outside = Outside(driver.layers)
+        self.goes_on_alike = True  # if not, a copy is good only for a `reset`
         self.seeded = True  # whether `reset` gets a seed
         self.chained = True  # whether the next episode follows this one
         self.logs: list[logs.Address] = []  # cleared between episodes

@@ -75,10 +75,10 @@ def on_extreme_draws() -> Iterator[None]:
         raise
     except Exception as error:
         cause = blame.describe(error) or f"{type(error).__name__}: {error}"
-        raise (OwnFault if _is_ours(error) else ExtremeFailure)(cause) from error
+        raise (OwnFault if is_ours(error) else ExtremeFailure)(cause) from error
 
 
-def _is_ours(error: Exception) -> bool:
+def is_ours(error: Exception) -> bool:
     """Whether the error arose neither in the code of a problem or agent, nor over its output."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
