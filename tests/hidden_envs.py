@@ -51,7 +51,7 @@ def balloon_optimum():
 
 
 class Intrusion(Base):
-    """Hammar and Stadler's intrusion. The bill comes at the end, or it would give the cause away."""
+    """Hammar and Stadler's intrusion. The bill comes at the end, or it would show the cause."""
 
     horizon = 100
 
@@ -114,7 +114,7 @@ def best_offer(means, draws):
 
 
 class Tiger(gymnasium.Env):
-    """Listening costs 1 and is right 85% of the time. A door pays 10, or -100 if the tiger is there."""
+    """Listening costs 1 and is right 85% of the time. A door pays 10, or -100 for the tiger."""
 
     action_space = spaces.Discrete(3)
     observation_space = spaces.Discrete(3)
@@ -131,11 +131,11 @@ class Tiger(gymnasium.Env):
         return heard, -1.0, False, False, {}
 
 
-def tiger_optimum():
+def tiger_optimum(horizon=300):
     right = 1 / (1 + (0.15 / 0.85) ** np.arange(-20, 21))
     up = (0.15 + 0.7 * right)[1:-1]
     value = (door := 10 - 110 * np.minimum(right, 1 - right)).copy()
-    for _ in range(300):
+    for _ in range(horizon):
         value[1:-1] = np.maximum(door[1:-1], up * value[2:] + (1 - up) * value[:-2] - 1)
     return float(value[20])
 
@@ -165,7 +165,7 @@ class SecretaryOfMarks(Secretary):
 
 
 class RedAndBlack(Base):
-    """Cards are dealt from the end of a shuffled deck. A red one wins 1, and a black one loses 1."""
+    """Cards come from the end of a shuffled deck. A red one wins 1, and a black one loses 1."""
 
     horizon = 20
 

@@ -29,7 +29,7 @@ _TABLE = Schema(
 
 @dataclass(frozen=True)
 class Beliefs:
-    """It serves a `Summary` as a `Memory` does. Its state is a belief, and then the rewards so far."""
+    """It serves a `Summary` as a `Memory` does. Its state is a belief and the rewards so far."""
 
     table: Table
     plans: Array  # (plans, most states): the values of going on
@@ -62,7 +62,7 @@ class Beliefs:
         return int(self.table.gains.shape[1]) + 1
 
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
-        """The state after `seen`. What the table does not allow counts as the nearest that it does."""
+        """The state after `seen`. A row that the table lacks counts as the nearest there is."""
         if before is None:
             before = np.column_stack([tables.root(self.table, len(seen)), np.zeros(len(seen))])
         if seen.shape[1] != self.table.signals.shape[1] or len(before) != len(seen):
@@ -108,7 +108,7 @@ class Beliefs:
 
 
 def _points(table: Table, t: int, beliefs: Array, rng: np.random.Generator) -> Array:
-    """Some of these beliefs of date `t`, and an even one for each signal, so that all have a plan."""
+    """Some of these beliefs of date `t`, and an even one for each signal, so each has a plan."""
     distinct = rng.permutation(np.unique(beliefs, axis=0))
     distinct = distinct[np.argsort(distinct[:, SIGNAL], kind="stable")]
     ranks = np.arange(len(distinct)) - np.searchsorted(distinct[:, SIGNAL], distinct[:, SIGNAL])

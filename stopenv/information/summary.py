@@ -86,7 +86,7 @@ class Summary(InformationState):
         )
 
     def as_remembered(self, dates: int) -> list[Forecast]:
-        """Forecasts for a memory that shows the gain of each way to stop, and then one more column."""
+        """Forecasts for a memory that shows the gain of each way to stop, and then one more."""
         first, extremes = 1 + self.width, 2 * (self.coordinates > 1)
         rows = np.eye(first + self.memory.size + extremes + 1)[first : first + self.memory.size - 1]
         which, limits = np.full(dates, -1), np.tile([-np.inf, np.inf], (dates, 1))

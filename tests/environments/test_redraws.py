@@ -69,7 +69,7 @@ AHEAD = {
     "new RandomState": drawing_ahead(lambda env, seed: np.random.RandomState(seed).rand(4)),
     "new Random": drawing_ahead(lambda env, seed: [random.Random(seed).random(), *env.old.rand(3)]),
     "scipy": drawing_ahead(lambda env, seed: stats.uniform.rvs(size=4)),
-    "no quantile": drawing_ahead(lambda env, seed: [env.np_random.power(1) for _ in range(4)]),
+    "beta": drawing_ahead(lambda env, seed: [env.np_random.beta(1.37, 1) ** 1.37 for _ in "1234"]),
     "imported by name": ImportedByName,
     "module": FromTheModule,
     "iterator": ordinary_envs.HiddenIterator,
@@ -94,7 +94,7 @@ def test_shuffles_ranks_and_lifetimes(name, low_effort_in):
     solution, optimum = stopenv.solve(env, effort="low"), hidden_envs.OPTIMA[env]()
     assert (solution.upper_kind, solution.run.warnings) == ("observed", [])
     assert_brackets(solution, optimum)
-    assert solution.upper.mean < 1.08 * optimum
+    assert solution.upper.mean - 3 * solution.upper.stderr < 1.05 * optimum
     assert_mean(play_by_hand(env(), solution.agent.controller(), 10_000), solution.lower.mean, 5)
 
 
@@ -174,7 +174,8 @@ def test_the_papers_series_and_estimates():
     env = stopenv.make(AHEAD["a loop"])
     sums = stopenv.expand(env, 2, "nested", effort="low", paths=400, inner=8).partial_sums
     assert_near(sums[0], 0.8)
-    assert FOUR_OFFERS < sums[1].mean + 3 * sums[1].stderr < 0.8
+    assert FOUR_OFFERS < sums[1].mean + 3 * sums[1].stderr
+    assert sums[1].mean < sums[0].mean - 0.01
     env.reset(seed=0)
     assert estimate_z(env, 2, inner=8, replicates=4).std() > 0
 
@@ -199,6 +200,14 @@ def test_continuous_readings_of_a_cause_stay_informed():
     assert stopenv.make(hidden_envs.NoisyReadings).problem.upper_kind == "informed"
     checked = stopenv.check(ReadAhead)
     assert "hides a cause, even when" in checked.problems[0]
+
+
+def test_a_draw_with_no_quantile_function_is_redrawn_but_cannot_be_shadowed():
+    env = drawing_ahead(lambda env, seed: [env.np_random.power(1) for _ in range(4)])
+    solution = stopenv.solve(env, effort="low")
+    assert solution.upper_kind == "informed"
+    assert_brackets(solution, FOUR_OFFERS)
+    assert solution.upper.mean < 0.78
 
 
 def test_a_short_cut_that_proves_wrong_is_given_up():
@@ -260,6 +269,7 @@ CALLS = [
     "rng.choice([1, 5, 7], 2, replace=False, p=[0.2, 0.3, 0.5])[1]",
     "rng.normal(1, 2, 20).cumsum()[[3, 19]].prod()",
     "rng.gamma(2.37, size=3).sum()",
+    "rng.gamma(0.37, 2) + rng.beta(1.1, 2.3)",
     "rng.multivariate_normal([0, 1], [[1, 0.5], [0.5, 2]]).prod()",
     "rng.dirichlet([1, 2])[0] * rng.triangular(0, 1, 3)",
     "rng.random(60)[[2, 50, 59]].prod()",

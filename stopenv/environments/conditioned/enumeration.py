@@ -142,7 +142,7 @@ class _Interval:
 def _pieces(
     quantile: _Quantile, low: float, high: float, test: Callable[..., Any], *operands: Any
 ) -> tuple[list[float], list[tuple[Any, float, float]]]:
-    """The chances of the values of a monotone `test` of a draw, and each value with its interval."""
+    """The chance of each value of a monotone `test` of a draw, and the values with their ends."""
 
     def value(u: float) -> Any:
         return test(quantile.at(max(u, SMALLEST)), *operands)

@@ -8,7 +8,7 @@ import numpy as np
 from stopenv.core.process import Workload
 from stopenv.environments.conditioned.carriers import Address, differences
 from stopenv.environments.conditioned.redraws import Redraws
-from stopenv.environments.conditioned.schedule import NEVER, find_schedule
+from stopenv.environments.conditioned.schedule import EXTREME, NEVER, find_schedule
 from stopenv.environments.conditioned.shadows import Shadow, hides_more
 from stopenv.environments.conditioned.snapshots import Snapshots
 from stopenv.environments.conditioned.supply import Unsupplied
@@ -112,10 +112,10 @@ def _with_carriers(source: Redraws, rng: np.random.Generator) -> Redraws:
     source.audits_all = True
     with suppress(Exception, Unsupplied):
         with source.session(0):
-            for _ in range(_COMPARED):
+            for extreme in [None] * _COMPARED + [EXTREME, 1 - EXTREME]:
                 first, other = uniforms(rng, (2, len(schedule.dates)))
                 env = player.start(first)[0]
-                first[unshown] = other[unshown]
+                first[unshown] = extreme or other[unshown]
                 found |= set(differences(env, player.start(first)[0], snapshots))
         source.carriers = sorted(found, key=repr)
         _walk(source, _AUDITED_STEPS, rng)

@@ -174,6 +174,6 @@ class Redraws:
 
 
 def _number(rng: np.random.Generator, is_normal: bool) -> float:
-    """A number of a tape. A normal draw is asked for as one, so that `rng` may widen and weight it."""
+    """A number of a tape. A normal draw is asked for as one, so that `rng` may widen it."""
     u = math.erfc(-rng.standard_normal() / math.sqrt(2)) / 2 if is_normal else rng.random()
     return u if SMALLEST < u < 1 - SMALLEST else min(max(u, SMALLEST), 1 - SMALLEST)

@@ -20,7 +20,7 @@ _MOST_FIRST, _MOST_STEP = 4_096, 64  # the draws of a reset and of a step that a
 _COUNTED = 12  # the episodes whose draws are counted
 _ROUNDS = (3, 36)  # the fewest and the most episodes on which each draw is changed
 _SURE = 6  # the times that a draw must show on one date, after which it is left alone
-_EXTREME = 1e-4  # a change to so far a quantile shows a draw that seldom matters
+EXTREME = 1e-4  # a change to so far a quantile shows a draw that seldom matters
 _CLIMBS = 2  # for each draw and date, the changes that are tried to make an episode last longer
 
 
@@ -72,7 +72,7 @@ def find_schedule(
     seen: list[list[int]] = [[] for _ in range(first)]
     with player.session(0):
         climbs = _CLIMBS * (first + horizon)
-        for _, extreme in zip(range(rounds), cycle([None, _EXTREME, 1 - _EXTREME])):
+        for _, extreme in zip(range(rounds), cycle([None, EXTREME, 1 - EXTREME])):
             tape = _fresh(first, step, horizon, rng)
             tape, own = _lengthened(player, tape, min(climbs, int(episodes / rounds)), rng)
             for place, dates in enumerate(seen):
@@ -105,7 +105,7 @@ def first_difference(player: TapePlayer, tape: Tape, rows: list[Row]) -> list[in
 def _counted(
     player: TapePlayer, horizon: int, rng: np.random.Generator
 ) -> tuple[Array, Array, list[Row]]:
-    """Which numbers are normal draws on the tapes of a reset and of a step, and the rows of a few episodes."""
+    """Which numbers make normal draws on the tapes of a reset and of a step, and some rows."""
     reader, first, step, episodes = player.rng, 0, 0, []
     with player.session(1), reader.noting_normals() as normals:
         for _ in range(_COUNTED):

@@ -29,6 +29,7 @@ _MOST_STOP_RUNS = 600  # past which a stop is sampled
 _RUNS_PER_CHOICE = 0.25  # what a choice adds to the cost of a run
 _GIVE_UP = 4  # the states in which a way to stop is sampled, before it is sampled in all
 _STOP_SAMPLES = (16, 1_024)  # the fewest and the most that estimate a sampled stop in one state
+_SAMPLED_SHARE = 0.3  # of the runs that are left, for those estimates
 _MOST_EDGES, _WIDEST = 2_000_000, 256  # in all, and the states that one signal leaves open
 _DIGITS = 12  # to which the chances of two states must agree, if they are to be one
 
@@ -57,7 +58,11 @@ def tabulate(copies: Copies, runs: float, rng: np.random.Generator) -> Tabulated
             raise Unsupplied
     is_sampled = np.isnan(gains := np.array(explorer.gains))
     if is_sampled.any():
-        samples = int(np.clip(explorer.runs_left / is_sampled.sum(), *_STOP_SAMPLES)) // 2 * 2
+        samples = (
+            int(np.clip(explorer.runs_left * _SAMPLED_SHARE / is_sampled.sum(), *_STOP_SAMPLES))
+            // 2
+            * 2
+        )
         for state, way in zip(*np.nonzero(is_sampled), strict=True):
             gains[state, way] = _sampled_gain(copies, explorer.envs[state], way, samples, rng)
     layers = _merged(layers, gains, is_sampled)

@@ -1,18 +1,20 @@
 """An episode as a function of its tape: the uniform numbers from which all its draws are made."""
 
 import enum
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import betaincinv, gammaincinv, ndtri
 
 from stopenv.environments.conditioned.supply import Supplied, Supply
 from stopenv.environments.ordinary.driver import Env, Row
 from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime.states import Array
+from stopenv.sampling import laws
 from stopenv.sampling.inversion import NUMBERS, InvertingGenerator, Shape
 from stopenv.sampling.laws import Law
 from stopenv.sampling.rows import RowGenerator, normal_quantile
@@ -20,6 +22,11 @@ from stopenv.sampling.rows import RowGenerator, normal_quantile
 SMALLEST = 2.0**-53  # no number of a tape is nearer to 0 or to 1
 _FEW = 16  # draws of one call, up to which Python's own numbers are quicker than an array
 _MOST_RANKED = 2_000  # items of a sample without replacement, each of which then takes a draw
+# Single draws of these may have new shapes each time, for which a table would be too slow.
+_INVERSES = {
+    laws.GAMMA: lambda u, shape, scale: gammaincinv(shape, u) * scale,
+    laws.BETA: lambda u, a, b: betaincinv(a, b, u),
+}
 _MIXER = 0xDA942042E4DD58B5_2360ED051FC65DA5  # odd, so that distinct numbers give distinct seeds
 
 
@@ -103,6 +110,14 @@ class TapeReader(Supplied, RowGenerator):
         return self._seeded
 
     def _by_quantile(self, law: Law, size: Any, *given: Any) -> Any:
+        if (
+            law.tabled
+            and law in _INVERSES
+            and size is None
+            and self._unused
+            and _are_positive(given)
+        ):
+            return float(_INVERSES[law](self._unused.pop(0), *given))
         is_few = size is None or (type(size) is int and size <= _FEW and not law.tabled)
         return (RowGenerator if is_few else InvertingGenerator)._by_quantile(
             self, law, size, *given
@@ -167,6 +182,10 @@ class TapePlayer(Supply):
             load(numbers)
             row = advance(env, row)
         return env if row == rows[-1] else None
+
+
+def _are_positive(parameters: tuple[Any, ...]) -> bool:
+    return all(type(value) in NUMBERS and 0 < value < math.inf for value in parameters)
 
 
 def uniforms(rng: np.random.Generator, shape: Any) -> Array:

@@ -38,8 +38,8 @@ _OUR_FAULT = (
     "({cause:.200}). The bound that it gives is valid."
 )
 _TABLE = (
-    "The states of {name} recur, so stopenv listed them all with their exact chances, and the upper "
-    "bound comes from the beliefs that the observations give."
+    "The states of {name} recur, so stopenv listed them all with their exact chances, and the "
+    "upper bound comes from the beliefs that the observations give."
 )
 
 
