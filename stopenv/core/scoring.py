@@ -1,13 +1,16 @@
 """The scorer: a policy's play on a batch of paths, and what it earned there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from stopenv.core import dual
 from stopenv.core.graph import CLOSED, CONTINUE, END, FREE, STOP, DecisionGraph
+from stopenv.core.policy import Policy
 from stopenv.core.process import Process
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
 # `Policy.step` on some paths, given their modes and which rows of the rewards are open on them.
@@ -84,6 +87,46 @@ class Played(NamedTuple):
         return int(np.minimum(self.dates[-1].astype(int) + 1, graph.decisions).sum())
 
 
+class _Player:
+    """A policy under way on `n` paths. At each date it decides, and is then paid.
+
+    Each method takes `at`: where its running `paths` stand in that date's batch of states.
+    """
+
+    def __init__(self, process: Process, n: int, step: Step) -> None:
+        self._process, self._step, graph = process, step, process.graph
+        self.paths, self._modes, self._uses = np.arange(n), np.zeros(n, int), np.zeros(n, int)
+        self._history = np.full((graph.horizon + 1, n), END, np.int32)
+        dates = np.full((graph.most_uses, n), graph.horizon + 1)
+        self.played = Played(dates, np.zeros(n), self._history)
+
+    def decide(self, t: int, at: Array, ended: Array | None, is_open: Array | None) -> Array:
+        """Choose the actions. Gives the places in the batch at which they pay a reward."""
+        paths, modes = self.paths, self._modes
+        self._history[t, paths], self._actions = modes, np.full(len(paths), STOP)
+        asked = slice(None) if ended is None else ~ended[at]
+        if len(own := paths[asked]):
+            opened = None if is_open is None else is_open[:, at[asked]]
+            self._actions[asked] = self._step(t, own, modes[asked], opened)
+        self._rows = self._process.graph.edges(t).rows[self._actions, modes]
+        return at[self._rows != FREE]
+
+    def collect(
+        self, t: int, at: Array, state: State, rewards: Array, scales: Array | None
+    ) -> None:
+        """Take the chosen actions, given the batch's `rewards`, shape (rows, size of the batch)."""
+        paths, actions, rows = self.paths, self._actions, self._rows
+        modes = self._process.graph.edges(t).targets[actions, self._modes]
+        paid = np.where(rows == FREE, 0.0, rewards[rows, at])
+        if (overrun := modes == CLOSED).any():
+            paid[overrun], actions[overrun] = self._process.overrun(state, at[overrun]), STOP
+        self.played.rewards[paths] += paid if scales is None else paid * scales[at]
+        users = paths[actions != CONTINUE]
+        self.played.dates[self._uses[users], users] = t
+        self._uses[users] += 1
+        self.paths, self._modes = paths[modes >= 0], modes[modes >= 0]
+
+
 def play(
     process: Process, path: list[State], rewards: Array, scales: Array | None, step: Step
 ) -> Played:
@@ -91,26 +134,54 @@ def play(
 
     `scales`, shape (dates, n), turn a reward into the money of date 0, and weight it.
     """
-    graph, n = process.graph, rewards.shape[2]
-    dates, uses = np.full((graph.most_uses, n), graph.horizon + 1), np.zeros(n, int)
-    earned, history = np.zeros(n), np.full((len(path), n), END, np.int32)
-    paths, modes, least = np.arange(n), np.zeros(n, int), rewards.min(axis=(1, 2))
+    player = _Player(process, rewards.shape[2], step)
     for t, state in enumerate(path):
-        history[t, paths], edges = modes, graph.edges(t)
-        ended, actions = process.has_ended(t, state), np.full(len(paths), STOP)
-        asked = slice(None) if ended is None else ~ended[paths]
-        if len(own := paths[asked]):
-            is_open = np.isfinite(rewards[t][:, own]) if least[t] == -np.inf else None
-            actions[asked] = step(t, own, modes[asked], is_open)
-        rows, modes = edges.rows[actions, modes], edges.targets[actions, modes]
-        paid = np.where(rows == FREE, 0.0, rewards[t, rows, paths])
-        if (overrun := modes == CLOSED).any():
-            paid[overrun], actions[overrun] = process.overrun(state, paths[overrun]), STOP
-        earned[paths] += paid if scales is None else paid * scales[t, paths]
-        users = paths[actions != CONTINUE]
-        dates[uses[users], users] = t
-        uses[users] += 1
-        paths, modes = paths[modes >= 0], modes[modes >= 0]
-        if not len(paths):
+        player.decide(t, player.paths, process.has_ended(t, state), _open(rewards[t]))
+        player.collect(t, player.paths, state, rewards[t], None if scales is None else scales[t])
+        if not len(player.paths):
             break
-    return Played(dates, earned, history)
+    return player.played
+
+
+def play_episodes(
+    process: Process, n: int, rng: np.random.Generator, policies: Sequence[Policy]
+) -> list[Played]:
+    """Follow all the `policies` on the same `n` fresh episodes, which have the process's own law.
+
+    An episode is advanced only while some policy runs on it, and its true rewards are found only
+    where one of them is paid.
+    """
+    graph, state = process.graph, process.initial(n, rng)
+    running, scales = np.arange(n), np.ones(n)  # of the episodes that `state` holds
+
+    def step(policy: Policy, t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
+        shown = graph.shown(observations[np.searchsorted(running, paths)], modes)
+        return policy.step(t, paths, shown, None, is_open)
+
+    players = [_Player(process, n, partial(step, policy)) for policy in policies]
+    for t in range(graph.horizon + 1):
+        observations, ended = process.raw_observation(t, state), process.has_ended(t, state)
+        known = graph.known_rewards(t, state)[1]
+        places = {each: np.searchsorted(running, each.paths) for each in players if len(each.paths)}
+        paying = _union(each.decide(t, at, ended, _open(known)) for each, at in places.items())
+        rewards = np.full(known.shape, np.nan)
+        if len(paying):  # in one batch, since a random reward must be the same for all the policies
+            rewards[:, paying] = graph.rewards(t, states.take(state, paying))
+        for each, at in places.items():
+            each.collect(t, at, state, rewards, scales)
+        if not len(kept := np.searchsorted(running, _union(each.paths for each in players))):
+            break
+        state, running, scales = states.take(state, kept), running[kept], scales[kept]
+        if (discounts := graph.discounts(t, state)) is not None:
+            scales *= discounts
+        state = process.consume(t, state, rng)
+    return [each.played for each in players]
+
+
+def _open(rewards: Array) -> Array | None:
+    """Which of one date's `rewards` are open, or None if all are."""
+    return np.isfinite(rewards) if rewards.min() == -np.inf else None
+
+
+def _union(parts: Iterable[Array]) -> Array:
+    return np.unique(np.concatenate(list(parts)))
