@@ -23,7 +23,7 @@ from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
 from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
-from stopenv.harness.reality import real_value
+from stopenv.harness.reality import Timing, real_value
 from stopenv.plugins import blame, parameters
 from stopenv.policies.lineup import agent_for
 from stopenv.policies.runner import AgentRunner
@@ -137,7 +137,7 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
     experiment.prepare(runner, cell.steps, cell.repeat)
     runner.approve(experiment.sizes.evaluation_paths)
     process, played, fingerprints = experiment.trainings.new(repeat=cell.repeat).simulator, [], []
-    usual, plain, variances, seconds = [], [], [], 0.0
+    usual, plain, variances, timing = [], [], [], Timing()
     with experiment.trainings.sampling().guard():
         for chunk in _chunks(experiment, process):
             part, spent = chunk.play(runner, experiment.workers)
@@ -145,7 +145,7 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
             plain.append(part.plain(chunk.trial.weights))
             variances.append(part.variance(chunk.trial.weights))
             played.append(part)
-            seconds += spent
+            timing = timing.plus(spent)
             fingerprints.append(chunk.fingerprint() if part.modes is not None else None)
     looked = runner.look_ahead_steps()
     real = real_value(process, runner, experiment.real_seconds, experiment.seed.rng("real"))
@@ -156,9 +156,9 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
         "deviation": float(np.sqrt(np.mean(variances))),
         "plain": np.concatenate(plain),
         "paths": fingerprints,
-        "playing_seconds": seconds,
+        "timing": list(real.timing if real else timing),
         "look_ahead_steps": looked,
-        "real": real and {**real[0].to_dict(), "episodes": real[1]},
+        "real": real and {**real.value.to_dict(), "episodes": real.episodes},
         "warnings": runner.warnings(),
         **insights.of_agent(runner, process, with_regions=not cell.repeat),
     }

@@ -89,11 +89,13 @@ class _Agent(_Record):
     difference: _Interval
     verdict: Literal["best", "tie", "behind"]
     too_few_seeds: bool = False
+    too_few_episodes: bool = False
     stopping_date: float
     stopping_counts: Annotated[list[_Count], Field(min_length=1)]
     fit_seconds: float
     fit_steps: _Count
     decision_seconds: float
+    decision_is_batched: bool = True
     settings: dict[str, Any]
     rule: str | None
     regions: _Regions | None

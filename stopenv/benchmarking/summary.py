@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,17 @@ from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
 from stopenv.core.scoring import Played
-from stopenv.display.leaderboard import TOO_FEW, standing, verdict
-from stopenv.harness.reality import disagreement
+from stopenv.display.leaderboard import TOO_FEW_SEEDS, standing, verdict
+from stopenv.harness.pooling import tally_of
+from stopenv.harness.reality import Timing, disagreement
 from stopenv.harness.results.scores import about_the_lead
+from stopenv.harness.ties import lacks_episodes
 from stopenv.runtime.estimates import (
     Z_95,
     Estimate,
-    Tally,
     control_warning,
     few_paths_warning,
     scaled_counts,
-    tally_for,
     unseen_size,
 )
 from stopenv.runtime.states import Array
@@ -34,8 +35,8 @@ def interval(samples: Array, unseen: float = 0.0, overlap: int = 1) -> dict[str,
     freedom widen the interval where a few seeds make most of the error.
     """
     seeds, paths = samples.shape
-    over_paths = _tally(samples.mean(axis=0), overlap).estimate(unseen)
-    over_seeds = _tally(samples.mean(axis=1)).estimate()
+    over_paths = tally_of(samples.mean(axis=0), overlap).estimate(unseen)
+    over_seeds = tally_of(samples.mean(axis=1)).estimate()
     stderr = math.hypot(over_paths.stderr, over_seeds.stderr)
     half = 0.0
     if stderr:
@@ -84,16 +85,16 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             agents.append(_failed(name, runs) | {"seeds": seeds})
             continue
         values[name] = np.array([_net(run, yardstick) for run in runs])
-        tallies += [_tally(values[name][0]), _tally(runs[0]["plain"])][: 2 - yardstick["tails"]]
+        tallies += [tally_of(values[name][0]), tally_of(runs[0]["plain"])][: 2 - yardstick["tails"]]
         messages += [message for run in runs for message in _warnings(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
     best = max(values, key=lambda name: values[name].mean(), default="")
     for agent in agents:
-        if agent["name"] in values:
-            agent["difference"] = interval(values[agent["name"]] - values[best], 0.0, plan.overlap)
-            agent["verdict"] = verdict(agent["difference"], agent["name"] == best)
+        if (name := agent["name"]) in values:
+            runs = [results[cell.key] for each in (name, best) for cell in plan.agents[each]]
+            agent |= _against(values[name], values[best], runs, yardstick, name == best)
     for agent in agents:
-        agent["too_few_seeds"] = standing(agent, {"agents": agents}) == TOO_FEW
+        agent["too_few_seeds"] = standing(agent, {"agents": agents}) == TOO_FEW_SEEDS
     if fixed := yardstick["fixed"]:
         value = interval(fixed["rewards"][None], 0.0, plan.overlap)
         leads = {
@@ -106,7 +107,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         ] + record["notes"]
     maxima = yardstick["maxima"]
     scored = [results[plan.agents[name][0].key] for name in values]
-    tallies = tallies if maxima is None else [_tally(maxima), *tallies]
+    tallies = tallies if maxima is None else [tally_of(maxima), *tallies]
     few = few_paths_warning(tallies[0], tallies[1:], yardstick["typical"]) if tallies else []
     return record | {
         "upper": None
@@ -120,14 +121,23 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
     }
 
 
-def _tally(samples: Array, overlap: int = 1) -> Tally:
-    tally = tally_for(overlap)
-    tally.add(samples)
-    return tally
+def _against(
+    own: Array, best: Array, runs: list[Record], yardstick: Record, is_best: bool
+) -> Record:
+    """An agent's difference from the best, and its verdict. The `runs` are those of both."""
+    deviation = max(float(np.std(run["plain"])) for run in runs)
+    difference = interval(own - best, 0.0 if is_best else deviation, yardstick["overlap"])
+    ends, is_random = (difference["low"], difference["high"]), _unseen(runs, yardstick) > 0
+    lacks = not is_best and lacks_episodes(ends, deviation, own.shape[1], is_random)
+    return {
+        "difference": difference,
+        "verdict": verdict(difference, is_best),
+        "too_few_episodes": lacks,
+    }
 
 
 def _unseen(runs: list[Record], yardstick: Record) -> float:
-    plain = [_tally(run["plain"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
+    plain = [tally_of(run["plain"]).estimate() for run in runs] or [Estimate(0.0, 0.0)]
     return unseen_size(
         plain, yardstick["martingale"].shape[-1], yardstick["draws"], yardstick["spread"]
     )
@@ -154,11 +164,14 @@ def _stopping_date(run: Record, yardstick: Record) -> float:
 
 
 def _warnings(name: str, run: Record, yardstick: Record) -> list[str]:
-    control, unseen = _tally(run["plain"] - _net(run, yardstick)), _unseen([run], yardstick)
+    control, unseen = tally_of(run["plain"] - _net(run, yardstick)), _unseen([run], yardstick)
     messages = [*control_warning(name, control, unseen, yardstick["typical"]), *run["warnings"]]
     if not (real := run["real"]):
         return messages
-    value, earned = _tally(_net(run, yardstick)).estimate(), Estimate(real["mean"], real["stderr"])
+    value, earned = (
+        tally_of(_net(run, yardstick)).estimate(),
+        Estimate(real["mean"], real["stderr"]),
+    )
     return [*disagreement(name, value, run["deviation"], earned, real["episodes"]), *messages]
 
 
@@ -175,8 +188,8 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
     return {
         "seed": index,
         "status": "ok",
-        "value": _tally(net, overlap).estimate().to_dict(),
-        "regret": None if maxima is None else _tally(maxima - net, overlap).estimate().to_dict(),
+        "value": tally_of(net, overlap).estimate().to_dict(),
+        "regret": None if maxima is None else tally_of(maxima - net, overlap).estimate().to_dict(),
         "real_value": run["real"],
         "stopping_date": _stopping_date(run, yardstick),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
@@ -190,7 +203,7 @@ def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> R
         for each, run in zip(played, runs, strict=True)
     ]
     maxima, overlap = yardstick["maxima"], yardstick["overlap"]
-    decisions = max(sum(each.decisions(graph) for each in played), 1)
+    timing = reduce(Timing.plus, (Timing(*run["timing"]) for run in runs))
     return {
         "name": name,
         "status": "ok",
@@ -200,7 +213,8 @@ def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> R
         "stopping_counts": np.sum(counts, axis=0).tolist(),
         "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),
         "fit_steps": round(np.mean([run["fit_steps"] for run in runs])),
-        "decision_seconds": sum(run["playing_seconds"] for run in runs) / decisions,
+        "decision_seconds": timing.each,
+        "decision_is_batched": timing.is_batched,
         **{key: runs[0][key] for key in ("settings", "rule", "regions")},
         "seeds": [_seed(i, run, yardstick) for i, run in enumerate(runs)],
     }

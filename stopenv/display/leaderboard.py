@@ -12,17 +12,8 @@ from stopenv.runtime.estimates import Z_95, Estimate
 
 Record = dict[str, Any]
 
-TOO_FEW = "too few seeds to tell"
-_HEADER = (
-    "agent",
-    "value",
-    "regret bound",
-    "vs best",
-    "stop date",
-    "training",
-    "steps",
-    "decision",
-)
+TOO_FEW_SEEDS, TOO_FEW_EPISODES = "too few seeds to tell", "too few episodes to tell"
+_HEADER = ("agent", "value", "regret bound", "vs best", "stop date", "training", "steps")
 _NEGLIGIBLE = 1e-4  # a difference that is surely under this share of the value is a tie
 _WHOSE: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
@@ -51,9 +42,16 @@ def verdict(difference: dict[str, float], is_best: bool) -> str:
 
 
 def standing(agent: Record, problem: Record) -> str:
-    """The agent's verdict, or `TOO_FEW` for a tie that rests on the noise of a few trainings."""
-    if agent.get("verdict") != "tie" or len(agent["seeds"]) < 2:
+    """The agent's verdict, unless that is a tie for want of training seeds or of episodes."""
+    if agent.get("verdict") != "tie":
         return str(agent.get("verdict", "failed"))
+    if len(agent["seeds"]) > 1 and _needs_seeds(agent, problem):
+        return TOO_FEW_SEEDS
+    return TOO_FEW_EPISODES if agent.get("too_few_episodes") else "tie"
+
+
+def _needs_seeds(agent: Record, problem: Record) -> bool:
+    """Whether the noise of a few trainings hides a difference that could matter."""
     best, difference = (
         next(a for a in ranked(problem) if a["verdict"] == "best"),
         agent["difference"],
@@ -64,7 +62,27 @@ def standing(agent: Record, problem: Record) -> str:
     of_paths = max(difference["stderr"] ** 2 - of_seeds, 0.0)
     hides = of_seeds > of_paths or -difference["mean"] > Z_95 * math.sqrt(of_paths)
     matters = -difference["low"] > _NEGLIGIBLE * abs(best["value"]["mean"])
-    return TOO_FEW if hides and matters else "tie"
+    return hides and (matters or bool(agent.get("too_few_episodes")))
+
+
+def against_the_best(agent: Record, problem: Record) -> str:
+    """The agent's cell in the column "vs best"."""
+    words, difference = standing(agent, problem), _estimate(agent["difference"])
+    plain = {"best": "best", "behind": str(difference), "tie": f"tie {difference}"}
+    return plain.get(words, f"{words}: {difference}")
+
+
+def decision_title(problem: Record) -> str:
+    """A decision in a batch costs far less than a user's loop pays, so the title tells which."""
+    scored = (agent for agent in problem["agents"] if agent["status"] == "ok")
+    is_batched = any(agent.get("decision_is_batched", True) for agent in scored)
+    return "batched decision" if is_batched else "decision"
+
+
+def sample_text(paths: int, episodes: int) -> str:
+    if episodes > paths:
+        return f"{episodes:,} episodes ({paths:,} paths for the upper bound)"
+    return f"{paths:,} paths"
 
 
 def about_the_errors(seeds: int) -> str:
@@ -93,8 +111,8 @@ def card(problem: Record) -> Card:
         *(f"Warning: {warning}" for warning in problem["warnings"]),
         *(f"{a['name']} failed: {a['error']}" for a in problem["agents"] if "error" in a),
     ]
-    rows = [_row(agent, standing(agent, problem)) for agent in ranked(problem)]
-    return Card(problem["name"], _HEADER, rows, facts, notes)
+    rows = [_row(agent, problem) for agent in ranked(problem)]
+    return Card(problem["name"], (*_HEADER, decision_title(problem)), rows, facts, notes)
 
 
 def fixed_date_fact(dates: list[int], value: Estimate) -> Fact:
@@ -112,16 +130,14 @@ def _estimate(record: Record) -> Estimate:
     return Estimate(record["mean"], record["stderr"])
 
 
-def _row(agent: Record, verdict: str) -> list[object]:
+def _row(agent: Record, problem: Record) -> list[object]:
     if agent["status"] != "ok":
-        return [agent["name"], "failed", *[""] * (len(_HEADER) - 2)]
-    difference = _estimate(agent["difference"])
-    words = {"best": "best", "behind": difference, TOO_FEW: f"{TOO_FEW}: {difference}"}
+        return [agent["name"], "failed", *[""] * (len(_HEADER) - 1)]
     return [
         agent["name"],
         _estimate(agent["value"]),
         _estimate(agent["regret"]) if agent["regret"] else "none",
-        words.get(verdict, f"tie {difference}"),
+        against_the_best(agent, problem),
         f"{agent['stopping_date']:.1f}",
         duration(agent["fit_seconds"]),
         f"{agent['fit_steps']:,}",

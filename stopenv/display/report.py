@@ -65,8 +65,10 @@ def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:
         scored = [agent for agent in agents if agent["status"] == "ok"]
         card, charts = (alone.card, [_DATES]) if alone else (leaderboard.card(problem), _CHARTS)
         drawn = [(draw(problem, looks), caption) for draw, caption in charts if scored]
+        paths = problem.get("paths", 0)
         return {
             "problem": problem,
+            "sample": leaderboard.sample_text(paths, problem.get("episodes") or paths),
             "card": card,
             "verdicts": [leaderboard.standing(agent, problem) for agent in agents],
             "policy": alone and inline(alone.figure),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from stopenv.display.leaderboard import Record, ranked
+from stopenv.display.leaderboard import TOO_FEW_EPISODES, TOO_FEW_SEEDS, Record, ranked, standing
 from stopenv.display.plot_style import new_axes, new_panels, short, styled
 from stopenv.display.policy_charts import draw_regions
 from stopenv.runtime.estimates import Z_95
@@ -20,6 +20,7 @@ _COLOURS = (
     "#882255 #332288 #999933 #555555 #AAAAAA #44AA99"
 )
 _MARKERS = "osD^vP<>Xph*"
+_ABOVE = 0.1  # of a row's height, from an agent's bar to a remark on it
 
 
 def styles(names: list[str]) -> Styles:
@@ -80,6 +81,8 @@ def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
             axes.text(
                 left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
             )
+        if (words := standing(agent, problem)) in (TOO_FEW_EPISODES, TOO_FEW_SEEDS):
+            axes.text(right, row - _ABOVE, words, ha="right", va="bottom", size=7, color="#444")
     label = "upper bound" + ", for some policies only" * bool(problem.get("upper_only_for"))
     handles = {label if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)}
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)

@@ -9,7 +9,7 @@ from stopenv.core.process import Process
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured, Trial
-from stopenv.harness.reality import played_for_real
+from stopenv.harness.reality import Timing, played_for_real
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -32,8 +32,8 @@ class Chunk:
     def measure(self, martingale: Martingale | None, inner: int) -> Measured:
         return self.trial.measure(martingale, inner, self.seed.rng("inner"))
 
-    def play(self, runner: AgentRunner, workers: Workers) -> tuple[Played, float]:
-        """What the agent did, and the seconds that its play took."""
+    def play(self, runner: AgentRunner, workers: Workers) -> tuple[Played, Timing]:
+        """What the agent did, and what its decisions took."""
         trial, seed = self.trial, self.seed.child("look-ahead")
         if real := played_for_real(trial.process, runner, trial.size, self.seed.rng("real")):
             return real
@@ -48,7 +48,7 @@ class Chunk:
             return actions
 
         played = trial.play(timed, with_states=runner.plans)
-        return played, seconds
+        return played, Timing(seconds, played.decisions(trial.process.graph))
 
     def fingerprint(self) -> str:
         """A hash of the last observations, which is equal for equal paths.

@@ -1,22 +1,26 @@
-"""Running totals of agents' scores, in memory that does not grow with the paths."""
+"""Running totals of agents' scores."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
+from itertools import permutations
 
 import numpy as np
 
 from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.process import Process
+from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured
 from stopenv.harness.chunks import Chunk
-from stopenv.harness.reality import disagreement, real_value
+from stopenv.harness.episodes import PlainEpisodes, can_pool
+from stopenv.harness.pooling import Pooled, tally_of
+from stopenv.harness.reality import Timing, disagreement, real_value
 from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
+from stopenv.harness.ties import lacks_episodes
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import (
@@ -56,7 +60,11 @@ class Evaluator:
         inner: int,
         seed: Seed,
         workers: Workers,
+        adds_episodes: bool = True,
     ) -> None:
+        """With `adds_episodes`, values also rest on plain episodes wherever those are of use."""
+        self.adds_episodes = adds_episodes and can_pool(process, sampling, agents)
+        self._plain = PlainEpisodes(agents, process, inner, seed)
         self.agents, self.martingale, self.inner = agents, martingale, inner
         self.seed, self.workers = seed, workers
         self.process, self.sampling, self.paths = process, sampling, 0
@@ -75,18 +83,27 @@ class Evaluator:
         self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
         self._counts = {name: np.zeros(self.process.horizon + 1, int) for name in agents}
         self._squares = dict.fromkeys(agents, 0.0)  # of plain rewards, about their mean
-        self._seconds = dict.fromkeys(agents, 0.0)
+        self._timings = dict.fromkeys(agents, Timing())
         self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
-        self._decisions = dict.fromkeys(agents, 0)
+
+    @property
+    def episodes(self) -> int:
+        """How many the agents' values rest on: the paths, and any plain episodes."""
+        return self.paths + self._plain.count
 
     def run(
         self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
     ) -> None:
         """Score so many more paths, or fewer if the deadline passes or they are enough."""
         spans = chunk_spans(self.process, paths, self.inner, self.paths)
-        self.run_chunks(
-            spans, lambda: (deadline.has_passed() and self.paths >= _FEWEST) or is_enough()
-        )
+
+        def is_done() -> bool:
+            if self.adds_episodes:  # between chunks, so that the workers have paths to measure
+                for plays in self._plain.catch_up(deadline, self.paths == spans[-1].stop):
+                    self._add_plays(plays, None, None)
+            return (deadline.has_passed() and self.paths >= _FEWEST) or is_enough()
+
+        self.run_chunks(spans, is_done)
 
     def run_chunks(self, spans: list[range], is_done: Callable[[], bool] = lambda: False) -> None:
         """Evaluators with one seed make the same draws for the same chunk."""
@@ -116,37 +133,51 @@ class Evaluator:
         self.paths += chunk.trial.size
         if self._upper and measured.maxima is not None:
             self._upper.add(measured.maxima)
-        values, graph = {}, self.process.graph
+        values, plays = {}, {}
         usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
-        self._usual += len(usual)
         if chunk.trial.path:
             best = chunk.trial.rewards.max(axis=(0, 1))[usual].max()
             self._best_reward = max(self._best_reward, best)
         for name, runner in self.agents.items():
-            played, seconds = chunk.play(runner, self.workers)
-            values[name] = played.values(measured.increments)
+            played, timing = chunk.play(runner, self.workers)
+            plays[name], values[name] = played, played.values(measured.increments)
             self._tallies["value", name].add(values[name])
             self._tallies["plain", name].add(plain := played.plain(chunk.trial.weights))
             self._tallies["control", name].add(plain - values[name])
             if measured.maxima is not None:
                 self._tallies["regret", name].add(measured.maxima - values[name])
-            self._tallies["date", name].add(played.mean_dates(graph)[usual])
-            self._counts[name] += played.counts(graph, usual)
-            self._seconds[name] += seconds
-            self._squares[name] += chunk.trial.size * played.variance(chunk.trial.weights)
-            self._decisions[name] += played.decisions(graph)
+            self._timings[name] = self._timings[name].plus(timing)
             self._looked[name] = runner.look_ahead_steps()
+        self._add_plays(plays, usual, chunk.trial.weights)
+        if self.adds_episodes and measured.maxima is not None:
+            self._plain.note(chunk.trial, measured.maxima, plays, values)
         if self._fixed is not None:
             self._tallies["fixed",].add(fixed := chunk.trial.rewards[self._fixed, 0].sum(axis=0))
             for name in values:
                 self._tallies["lead", name].add(values[name] - fixed)
-        for one, other in combinations(values, 2):
+        for one, other in permutations(values, 2):
             self._tallies["difference", one, other].add(values[one] - values[other])
         return next(iter(values.values()))
 
+    def _add_plays(
+        self, plays: dict[str, Played], usual: Array | None, weights: Array | None
+    ) -> None:
+        """Count the dates of the `usual` paths, by default of all, and the rewards' variance."""
+        graph, n = self.process.graph, len(next(iter(plays.values())).rewards)
+        usual = np.arange(n) if usual is None else usual
+        self._usual += len(usual)
+        for name, played in plays.items():
+            self._tallies["date", name].add(played.mean_dates(graph)[usual])
+            self._counts[name] += played.counts(graph, usual)
+            self._squares[name] += n * played.variance(weights)
+
+    @property
+    def _pooled(self) -> Pooled | None:
+        return self._plain.pooled()
+
     def scores(self) -> list[Score]:
-        if self._scores[0] != (now := (self.paths, len(self.terms), len(self._real))):
-            best = max(self.agents, key=lambda name: self._tallies["value", name].estimate().mean)
+        if self._scores[0] != (now := (self.episodes, len(self.terms), len(self._real))):
+            best = max(self.agents, key=lambda name: self._value(name).mean)
             self._scores = now, [self._score(name, best) for name in self.agents]
         return self._scores[1]
 
@@ -156,7 +187,8 @@ class Evaluator:
             return []
         more = (self.martingale.features.last - 1) * self.inner if self.martingale else 0
         steps = self.paths * (self.process.horizon * (self.inner + 1) + more)
-        series = [Term(self._upper.estimate(self.unseen()), self.paths, steps)]
+        upper = self._pooled.upper if self._pooled else self._upper.estimate
+        series = [Term(upper(self.unseen()), self.paths, steps)]
         gap = max(self.first_gap().mean, 0.0)
         for term in self.terms:  # noise must not take the bound under what the policy earns
             mean = max(term.value.mean, -gap)
@@ -166,12 +198,12 @@ class Evaluator:
 
     def first_gap(self) -> Estimate:
         """Between the first term and the first agent's value."""
-        return self._tallies["regret", next(iter(self.agents))].estimate()
+        return self._regret(next(iter(self.agents)))
 
     def unseen(self) -> float:
         """The size of an event that every path may have missed; 0 if the problem draws nothing."""
-        plain = [self._tallies["plain", name].estimate() for name in self.agents]
-        return unseen_size(plain, self.paths, self.sampling.is_random, self._deviation)
+        plain = [self._plain_value(name) for name in self.agents]
+        return unseen_size(plain, self.episodes, self.sampling.is_random, self._deviation)
 
     def all_agree(self) -> bool:
         """Whether a random problem gave every path the same figures."""
@@ -181,12 +213,18 @@ class Evaluator:
     def warnings(self) -> list[str]:
         # A rare event in the plain rewards is a worry only where the tails were not found.
         kinds = ("value",) if self.sampling.has_rare_events else ("value", "plain")
-        own = [self._tallies[kind, name] for kind in kinds for name in self.agents]
+        own = [self._main_tally(kind, name) for kind in kinds for name in self.agents]
         messages = [message for runner in self.agents.values() for message in runner.warnings()]
         for name in self.agents:
             control = self._tallies["control", name]
             messages += control_warning(name, control, self.unseen(), self._typical)
         return few_paths_warning(self._upper or own[0], own, self._typical) + messages
+
+    def _main_tally(self, kind: str, name: str) -> Tally:
+        """That of the paths, or that of the plain episodes if those count for more."""
+        if (pooled := self._pooled) and (kind == "plain" or pooled.weights[name] < 1 / 2):
+            return tally_of(pooled.rewards[name])
+        return self._tallies[kind, name]
 
     def graph_notes(self) -> list[str]:
         return self.process.graph.notes(self._best_reward)
@@ -201,36 +239,57 @@ class Evaluator:
         messages = []
         for name, runner in self.agents.items():
             if found := real_value(self.process, runner, seconds, self.seed.rng("real")):
-                self._real[name] = found[0]
-                value, variance = self._tallies["value", name].estimate(), self._squares[name]
-                messages += disagreement(name, value, math.sqrt(variance / self.paths), *found)
+                self._real[name], episodes, self._timings[name] = found
+                deviation = math.sqrt(self._squares[name] / self.episodes)
+                messages += disagreement(name, self._value(name), deviation, found.value, episodes)
         return messages
+
+    def _value(self, name: str, unseen: float = 0.0) -> Estimate:
+        if self._pooled:
+            return self._pooled.value(name, unseen)
+        return self._tallies["value", name].estimate(unseen)
+
+    def _plain_value(self, name: str) -> Estimate:
+        if self._pooled:
+            return self._pooled.plain_values[name]
+        return self._tallies["plain", name].estimate()
+
+    def _regret(self, name: str) -> Estimate:
+        if self._pooled:
+            return self._pooled.regret(name)
+        return self._tallies["regret", name].estimate()
 
     def _difference(self, one: str, other: str) -> Estimate:
         if one == other:
             return Estimate(0.0, 0.0)
-        if ("difference", one, other) in self._tallies:
-            return self._tallies["difference", one, other].estimate()
-        reverse = self._difference(other, one)
-        return Estimate(0.0 - reverse.mean, reverse.stderr)
+        unseen = self._size(one, other)
+        if self._pooled:
+            return self._pooled.difference(one, other, unseen)
+        return self._tallies["difference", one, other].estimate(unseen)
+
+    def _size(self, *names: str) -> float:
+        """The deviation of these agents' rewards, by which a difference between them is judged."""
+        return max(self._plain_value(name).stderr for name in names) * math.sqrt(self.episodes)
 
     def _score(self, name: str, best: str) -> Score:
         runner, counts = self.agents[name], self._counts[name]
         series = [term.value for term in self.series()]
+        difference, timing = self._difference(name, best), self._timings[name]
+        too_few = name != best and lacks_episodes(
+            difference.interval, self._size(name, best), self.episodes, self.unseen() > 0
+        )
         return Score(
             name=name,
-            value=self._tallies["value", name].estimate(self.unseen()),
-            plain_value=self._tallies["plain", name].estimate(),
-            regret=total([self._tallies["regret", name].estimate(), *series[1:]])
-            if series
-            else None,
-            difference=self._difference(name, best),
+            value=self._value(name, self.unseen()),
+            plain_value=self._plain_value(name),
+            regret=total([self._regret(name), *series[1:]]) if series else None,
+            difference=difference,
             upper=total(series) if series else None,
             stopping_date=self._tallies["date", name].estimate(),
-            stopping_counts=scaled_counts(counts, self.paths / self._usual),
+            stopping_counts=scaled_counts(counts, self.episodes / self._usual),
             fit_seconds=runner.fitting.seconds,
             fit_steps=runner.fitting.steps,
-            decision_seconds=self._seconds[name] / max(self._decisions[name], 1),
+            decision_seconds=timing.each,
             rule=runner.agent.describe(),
             agent=runner.agent,
             upper_kind=self.process.upper_kind,
@@ -238,6 +297,9 @@ class Evaluator:
             look_ahead_steps=self._looked[name],
             fixed_date=self._fixed_date(name),
             _upper_only_for=self.process.upper_only_for,
+            _episodes=self.episodes,
+            _too_few_episodes=too_few,
+            _decision_is_batched=timing.is_batched,
         )
 
     def _fixed_date(self, name: str) -> FixedDate | None:

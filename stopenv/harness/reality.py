@@ -1,9 +1,8 @@
 """Real episodes of the user's own env, played as a user would: through the controller."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,36 +12,86 @@ from stopenv.core.scoring import Played
 from stopenv.policies.controller import Controller, EpisodeController
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.states import Array
 
 # The episodes are only a check, so they are few, but enough for a standard error.
 _MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30
 _ALARM = 4.0  # the standard errors by which real episodes may differ from the score
 
 
+class Timing(NamedTuple):
+    """What an agent's decisions took: in batches, or one at a time as in a user's loop."""
+
+    seconds: float = 0.0
+    decisions: int = 0
+    is_batched: bool = True
+
+    def plus(self, other: "Timing") -> "Timing":
+        seconds, decisions = self.seconds + other.seconds, self.decisions + other.decisions
+        return Timing(seconds, decisions, other.is_batched)
+
+    @property
+    def each(self) -> float:
+        return self.seconds / max(self.decisions, 1)
+
+
+class RealValue(NamedTuple):
+    value: Estimate
+    episodes: int
+    timing: Timing
+
+
+class _Counted(Controller):
+    def __init__(self, controller: Controller) -> None:
+        self._controller, self.calls = controller, 0
+
+    def reset(self) -> None:
+        self._controller.reset()
+
+    def act(self, observation: Any, reward: float = 0.0) -> Any:
+        self.calls += 1
+        return self._controller.act(observation, reward)
+
+
 def _real_episodes(process: Process, runner: AgentRunner) -> RealEpisodes | None:
     return process.plain.real_episodes(runner.chooses, runner.reads_masks)
 
 
-def _controller_for(process: Process, runner: AgentRunner) -> Callable[[Any], Controller]:
+def _play(
+    real: RealEpisodes, process: Process, runner: AgentRunner, n: int, rng: np.random.Generator
+) -> tuple[Array, Array, Timing]:
     summary: Any = process.information
-    return partial(EpisodeController, runner, summary)
+    made: list[_Counted] = []
+
+    def controller_for(env: Any) -> Controller:
+        made.append(_Counted(EpisodeController(runner, summary, env)))
+        return made[-1]
+
+    dates, rewards, seconds = real.play(controller_for, n, rng)
+    return dates, rewards, Timing(seconds, sum(each.calls for each in made), is_batched=False)
+
+
+def is_scored_for_real(process: Process, runner: AgentRunner) -> bool:
+    """Whether only real episodes can tell what the agent earns."""
+    real = _real_episodes(process, runner)
+    return real is not None and real.is_only_score
 
 
 def played_for_real(
     process: Process, runner: AgentRunner, n: int, rng: np.random.Generator
-) -> tuple[Played, float] | None:
-    """`n` real episodes and the agent's seconds, if only those can tell what it earns."""
+) -> tuple[Played, Timing] | None:
+    """`n` real episodes and the controller's timing, if only those can tell what it earns."""
     real = _real_episodes(process, runner)
     if not real or not real.is_only_score:
         return None
-    dates, rewards, seconds = real.play(_controller_for(process, runner), n, rng)
-    return Played(dates[None], rewards), seconds
+    dates, rewards, timing = _play(real, process, runner, n, rng)
+    return Played(dates[None], rewards), timing
 
 
 def real_value(
     process: Process, runner: AgentRunner, seconds: float, rng: np.random.Generator
-) -> tuple[Estimate, int] | None:
-    """The mean reward of real episodes that take about `seconds`, and how many they were.
+) -> RealValue | None:
+    """The mean reward of real episodes that take about `seconds`.
 
     It is None where there is no real env, or the score is already real.
     """
@@ -54,13 +103,17 @@ def real_value(
         each *= 5 * process.horizon + run[0].steps_per_episode / (process.horizon + 1) / 4
     steps = seconds / each
     earned: list[float] = []
+    timings: list[Timing] = []
     while (steps > 0 and len(earned) < _MOST_EPISODES) or not earned:
         n = max(len(earned) // 3, _FEWEST_EPISODES)
-        dates, rewards, _ = real.play(_controller_for(process, runner), n, rng)
+        dates, rewards, timing = _play(real, process, runner, n, rng)
+        timings.append(timing)
         earned += rewards.tolist()
         steps -= dates.sum() + len(dates)
     stderr = float(np.std(earned, ddof=1)) / math.sqrt(len(earned))
-    return Estimate(float(np.mean(earned)), stderr), len(earned)
+    # The first batch also pays for whatever is loaded or compiled on first use.
+    timing = reduce(Timing.plus, timings[1:] or timings)
+    return RealValue(Estimate(float(np.mean(earned)), stderr), len(earned), timing)
 
 
 def disagreement(

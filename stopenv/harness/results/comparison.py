@@ -81,20 +81,21 @@ def _best(comparison: Comparison) -> Score:
 
 
 def _comparison_card(comparison: Comparison) -> Card:
-    best = _best(comparison)
+    best, record = _best(comparison), as_record(comparison)
     rows = [
         (
             score.name,
             score.value,
             score.regret or "none",
-            "best" if score is best else f"{'tie ' * score.difference.covers(0)}{score.difference}",
+            leaderboard.against_the_best(agent, record),
             f"{score.stopping_date.mean:.2f}",
             duration(score.fit_seconds),
             duration(score.decision_seconds),
         )
-        for score in comparison.agents
+        for score, agent in zip(comparison.agents, record["agents"], strict=True)
     ]
-    header = ("agent", "value", "regret bound", "vs best", "stop date", "training", "decision")
+    decision = leaderboard.decision_title(record)
+    header = ("agent", "value", "regret bound", "vs best", "stop date", "training", decision)
     facts = bound_facts(best)
     if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
         facts.append(Fact("real episodes", ", ".join(real)))

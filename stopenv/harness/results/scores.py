@@ -55,6 +55,9 @@ class Score:
     look_ahead_steps: int = 0  # the simulator steps that a planner took on all the paths
     fixed_date: FixedDate | None = None  # for recorded episodes
     _upper_only_for: str | None = None  # the policies that `upper` and `regret` cover, if not all
+    _episodes: int = 0  # that the value rests on
+    _too_few_episodes: bool = False  # to tell this agent from the best, or to call it a tie
+    _decision_is_batched: bool = True  # or else `decision_seconds` is a call of the controller
 
     def __repr__(self) -> str:
         return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
@@ -85,6 +88,7 @@ class Run:
     seed: int
     effort: str
     paths: int
+    episodes: int  # that the values rest on: the paths, and any plain episodes
     inner: int
     seconds: float = field(compare=False)
     known: KnownValue | None
@@ -108,7 +112,8 @@ def bound_facts(score: Score) -> list[Fact]:
 
 
 def card_of(run: Run, facts: list[Fact]) -> Card:
-    title = f"{run.env}: {run.paths:,} paths, seed {run.seed}, {duration(run.seconds)}"
+    sample = leaderboard.sample_text(run.paths, run.episodes)
+    title = f"{run.env}: {sample}, seed {run.seed}, {duration(run.seconds)}"
     known = [Fact("known value", run.known)] if run.known else []
     notes = [*run.notes, *(f"Warning: {warning}" for warning in run.warnings)]
     return Card(f"{title}; {ONE_ERROR}", facts=[*facts, *known], notes=notes)
