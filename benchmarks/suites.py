@@ -23,6 +23,7 @@ if __name__ == "__main__":
                 continue
             percent = 100 * agent["regret"]["mean"] / abs(problem["upper"]["mean"])
             text = f"{percent:.2g}" if 0.001 <= percent < 10 else f"{percent:.0f}"
-            forms = {"best": "**{}**", "tie": "{}?" if agent["too_few_seeds"] else "*{}*"}
+            is_unsure = agent["too_few_seeds"] or agent["too_few_episodes"]
+            forms = {"best": "**{}**", "tie": "{}?" if is_unsure else "*{}*"}
             cells[agent["name"]] = forms.get(agent["verdict"], "{}").format(text)
         row(suite, problem["name"], f"{problem['upper']['mean']:.5g}", *cells.values())

@@ -59,6 +59,7 @@ class Experiment:
         self._stays = workers.scheduler is not None and not self.workers.pool
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
         self.planned = self.sizes = plan(self.plain, self.effort)
+        self._adds_episodes = paths is None
         if paths is not None:
             paths = (
                 min(paths, self.sizes.evaluation_paths) if self.plain.workload.episodes else paths
@@ -102,7 +103,8 @@ class Experiment:
         """It scores the `agents` against the yardstick."""
         martingale, inner = self.martingale(), self.sizes.evaluation_inner
         sampling = self.trainings.sampling()
-        return Evaluator(agents, self.process, sampling, martingale, inner, self.seed, self.workers)
+        scoring = martingale, inner, self.seed, self.workers, self._adds_episodes
+        return Evaluator(agents, self.process, sampling, *scoring)
 
     def bracket(
         self, sizes: Sizes, names: Sequence[object] = (), deadline: Deadline = NEVER
@@ -127,9 +129,8 @@ class Experiment:
             self.trainings.sampling(),
             self.seed.child(*names),
         )
-        bracket = FittedBracket(
-            agents, self.process, sampling, fitted[0].martingale, inner, seed, self.workers
-        )
+        scoring = fitted[0].martingale, inner, seed, self.workers, self._adds_episodes
+        bracket = FittedBracket(agents, self.process, sampling, *scoring)
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
 
@@ -162,6 +163,7 @@ class Experiment:
             seed=self.seed.root,
             effort=self.effort,
             paths=evaluator.paths,
+            episodes=evaluator.episodes,
             inner=evaluator.inner,
             seconds=time.perf_counter() - self._start,
             known=known_value(self._id, self._params),
