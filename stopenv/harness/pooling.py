@@ -116,7 +116,7 @@ class Pooled:
         seen, rewards = self.plain[self.best], self.rewards[self.best]
         pulls = self._slope * (1 - self.weights[self.best]) * (rewards - rewards.mean())
         below, above = (
-            abs(float(np.mean(pulls * beyond)))
+            max(map(abs, tally_of(pulls * beyond).estimate().interval))
             for beyond in (rewards > seen.max(), rewards < seen.min())
         )
         return Estimate(0.0, 0.0, (below, above))
