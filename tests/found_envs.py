@@ -320,14 +320,14 @@ def blackjack():
 
 # A function that makes the env, its optimum, and the kind of bound that it allows.
 OPTIMA = {
-    "blackjack": (blackjack, -0.04311, "informed"),
+    "blackjack": (blackjack, -0.04311, "observed"),
     "old put": (OldPut, PUT, "observed"),
-    "put drawn at reset": (PutDrawnAtReset, PUT, "hindsight"),
+    "put drawn at reset": (PutDrawnAtReset, PUT, "observed"),
     "put with a file and a lock": (PutWithFileAndLock, PUT, "observed"),
-    "put on a generator": (PutOnAGenerator, PUT, "hindsight"),
+    "put on a generator": (PutOnAGenerator, PUT, "observed"),
     "put on a live feed": (lambda: PutOnALiveFeed(0), PUT, None),
     "pig": (Pig, 8.14179, "observed"),
-    "coin": (Coin, -11.520, "informed"),
+    "coin": (Coin, -11.520, "observed"),
     "coin as a problem": (UnseenCoin, -11.520, "informed"),
     "offer lists": (OfferLists, 5.0, "hindsight"),
     "signals": (Signals, 0.3761, "informed"),

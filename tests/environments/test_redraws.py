@@ -174,7 +174,7 @@ def test_the_papers_series_and_estimates():
     env = stopenv.make(AHEAD["a loop"])
     sums = stopenv.expand(env, 2, "nested", effort="low", paths=400, inner=8).partial_sums
     assert_near(sums[0], 0.8)
-    assert FOUR_OFFERS < sums[1].mean + 3 * sums[1].stderr
+    assert sums[1].mean + 3 * sums[1].stderr > FOUR_OFFERS
     assert sums[1].mean < sums[0].mean - 0.01
     env.reset(seed=0)
     assert estimate_z(env, 2, inner=8, replicates=4).std() > 0

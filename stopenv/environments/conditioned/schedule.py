@@ -124,7 +124,8 @@ def _counted(
     firsts = [tape.first[: reader.length_for(first)] for tape, _ in episodes]
     steps = [numbers[: step + 1] for tape, _ in episodes for numbers in tape.steps]
     shown = [row for _, rows in episodes for row in rows]
-    return *(np.isin(part, normals).any(axis=0) for part in (firsts, steps or [[0.0]])), shown
+    of_first, of_step = (np.isin(part, normals).any(axis=0) for part in (firsts, steps or [[0.0]]))
+    return np.array(of_first), np.array(of_step), shown
 
 
 def _lengthened(

@@ -138,7 +138,9 @@ def hides_more(source: Redraws, trials: int, rng: np.random.Generator) -> bool:
         for trial in range(trials):
             tape = schedule.fresh(source.horizon, rng)
             rows = [row for row in player.rows(tape) if not row[ENDED]]
-            t, first = min([0, 1, rng.integers(len(rows))][min(trial % 4, 2)], len(rows) - 1), None
+            # Most causes are drawn at the start, so half of the trials are there.
+            t = min(trial % 4, len(rows) - 1) if trial % 4 < 2 else int(rng.integers(len(rows)))
+            first = None
             if schedule.is_floating.any() and trial % 4 == 3:  # can a step's draws mask them?
                 first = np.where(schedule.is_floating, uniforms(rng, len(tape.first)), tape.first)
                 if not (dates := first_difference(player, tape._replace(first=first), rows)):

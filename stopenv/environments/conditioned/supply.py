@@ -140,7 +140,7 @@ class Supply:
     def _replacements(self) -> list[tuple[Any, str, Any]]:
         """What takes the place of makers of generators, and of the env's variables outside it."""
         rng = self.rng
-        makers = [
+        makers: list[tuple[Any, str, Any]] = [
             (np.random, "default_rng", _maker(np.random.default_rng, rng)),
             (seeding, "np_random", _maker(seeding.np_random, (rng, 0))),
             (np.random, "RandomState", _maker_class(np.random.RandomState, NUMPY_STAND_IN)),
@@ -150,7 +150,7 @@ class Supply:
             (m, name, f) for m, own in stand_ins.PATCHES.items() for name, f in own.items()
         ]
         by_id = {id(getattr(module, name)): new for module, name, new in makers + functions}
-        stand_in = {
+        stand_in: dict[type, Any] = {
             np.random.Generator: rng,
             np.random.RandomState: NUMPY_STAND_IN,
             random.Random: PYTHON_STAND_IN,

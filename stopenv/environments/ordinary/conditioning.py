@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from stopenv.core.budget.sizes import FEWEST
+from stopenv.core.process import UpperKind
 from stopenv.environments.conditioned.redrawn import RedrawnProblem, redraws_of
 from stopenv.environments.conditioned.supply import Unsupplied
 from stopenv.environments.conditioned.tabulated import BeliefSource, ExactProblem, TabulatedProblem
@@ -102,7 +103,7 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     source, hides_nothing = found
     if not hides_nothing and (problem.upper_kind == "informed" or not source.has_later_draws):
         return None
-    kind = "observed" if hides_nothing else "informed"
+    kind: UpperKind = "observed" if hides_nothing else "informed"
     better = RedrawnProblem(problem.driver, source, kind, problem.pace)
     better.entries_held = problem.entries_held + len(source.schedule.dates)
     better.count_draws(_CHECKED[0] // 4)

@@ -89,7 +89,7 @@ def variables_outside(objects: Iterable[Any]) -> Iterator[tuple[Any, str, Any]]:
     for kind in own_classes(objects):
         modules = (getattr(member, "__globals__", {}) for member in vars(kind).values())
         for owner in (kind, *{id(scope): scope for scope in modules}.values()):
-            scope = vars(kind) if owner is kind else owner
+            scope: Any = vars(kind) if owner is kind else owner
             yield from ((owner, name, value) for name, value in list(scope.items()))
 
 
