@@ -116,6 +116,13 @@ class DrawnInAdvance(Offers):
         return self.offers[self.t]
 
 
+class OutOfReach(DrawnInAdvance):
+    """It seeds a generator from a small range, so its offers are one of a million lists."""
+
+    def prepare(self, seed):
+        self.offers = np.random.default_rng(self.np_random.integers(1_000_000)).uniform(size=5)
+
+
 class HiddenIterator(Offers):
     def prepare(self, seed):
         self.offers = iter(self.np_random.uniform(size=5).tolist())
@@ -130,6 +137,11 @@ class HiddenChangeDate(Offers):
 
     def draw(self):
         return (self.np_random.uniform() + (self.t >= self.change)) / 2
+
+
+class BlurredChangeDate(HiddenChangeDate):
+    def draw(self):
+        return self.np_random.uniform() + (self.t >= self.change) / 2
 
 
 class SecretReward(Offers):

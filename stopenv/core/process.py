@@ -45,6 +45,7 @@ class Workload:
     share: float = 1.0  # of the effort's time, that the fit and its evaluation get
     episodes: tuple[int, int] | None = None  # to train on and to score, if there are only so many
     entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
+    outcomes: int | None = None  # the most that a step has, if it lists them in place of samples
     overlap: int = 1  # a scored path depends on fewer than this many of those that follow it
 
 

@@ -61,6 +61,17 @@ class Beliefs:
         """The number of columns that it shows."""
         return int(self.table.gains.shape[1]) + 1
 
+    @cached_property
+    def needs_the_past(self) -> bool:
+        """Whether some observation leaves more than one state open."""
+        table, widths = self.table, np.diff(self.table.state_starts)
+        for t in range(len(table.date_starts) - 2):
+            signals = np.array(tables.signals_of(table, t))
+            signals = signals[table.signals[signals, ENDED] == 0]
+            if len(np.unique(table.signals[signals, :PAID], axis=0)) < widths[signals].sum():
+                return True
+        return False
+
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
         """The state after `seen`. A row that the table lacks counts as the nearest there is."""
         if before is None:
@@ -69,7 +80,7 @@ class Beliefs:
             raise ValueError("a table does not fit what is seen")
         signals = tables.signals_of(self.table, t)
         arrays = map(np.ascontiguousarray, (seen, before))
-        return _filtered(self.table, signals.start, signals.stop, *arrays)
+        return _filtered(self.table, signals.start, signals.stop, self.needs_the_past, *arrays)
 
     def shown(self, state: Array) -> Array:
         """The gain of each way to stop and of going on, shape (n, size)."""
@@ -170,7 +181,7 @@ def _backed_up(table: Table, beliefs: Array, plans: Array, starts: Array) -> Arr
 
 @kernel
 def _distance(signal: Array, seen: Array, paid: float) -> float:
-    """How far a row lies from a signal, given what had been `paid` before."""
+    """How far a row lies from a signal, given what had been `paid` before, if that is known."""
     total = 2.0 * len(seen) * abs(signal[ENDED] - seen[ENDED])
     for j in range(len(seen) - 1):
         expected = signal[j] + (paid if j == len(seen) + PAID else 0.0)
@@ -180,23 +191,25 @@ def _distance(signal: Array, seen: Array, paid: float) -> float:
 
 
 @kernel
-def _filtered(table: Table, first: int, last: int, seen: Array, before: Array) -> Array:
+def _filtered(
+    table: Table, first: int, last: int, uses_past: bool, seen: Array, before: Array
+) -> Array:
     """Bayes' rule, for rows whose signals lie from `first` to `last`."""
     result = np.zeros(before.shape)
     for i in range(len(seen)):
         row = seen[i]
         signal, nearest, least = int(before[i, SIGNAL]), -1, np.inf
-        start = table.successor_starts[signal]
+        start, paid = table.successor_starts[signal], before[i, -1] if uses_past else np.nan
         for branch in range(table.successor_starts[signal + 1] - start):
             following = table.successors[start + branch]
             if first <= following < last:
-                distance = _distance(table.signals[following], row, before[i, -1])
+                distance = _distance(table.signals[following], row, paid)
                 if distance < least:
                     nearest, least = branch, distance
         if nearest >= 0:
             update(table, before[i, :-1], nearest, result[i, :-1])
         for other in range(first, last if least > _SAME else first):  # the past is then of no use
-            distance = _distance(table.signals[other], row, before[i, -1])
+            distance = _distance(table.signals[other], row, paid)
             if distance < least:
                 least, width = distance, table.state_starts[other + 1] - table.state_starts[other]
                 result[i] = 0

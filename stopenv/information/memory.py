@@ -53,6 +53,10 @@ class Memory:
         """The number of columns that it shows."""
         return len(self.picked)
 
+    @property
+    def needs_the_past(self) -> bool:
+        return self.size > 0
+
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
         """The memory after `seen`, shape (n, summaries, signals). `before` is None at date 0."""
         if not len(self.columns):

@@ -35,7 +35,7 @@ class Recall:
             self._rows, self._states = np.full(rows.shape, np.nan), states
         repeated = (rows == self._rows).all(axis=1)
         known = (rows[:, DATE] == 0) | repeated | (rows[:, DATE] == self._rows[:, DATE] + 1)
-        known |= not memory.size
+        known |= not memory.needs_the_past
         result = np.empty((len(rows), rows.shape[1] + memory.size))
         for t in np.unique(rows[:, DATE]).astype(int).tolist():
             now = rows[:, DATE] == t

@@ -46,12 +46,12 @@ def quickly(env):
         ("Uncopyable", "observed", ""),
         ("Pickled", "observed", ""),
         ("RandomReward", "observed", ""),
-        ("DrawnInAdvance", "hindsight", "in `offers`"),
-        ("HiddenIterator", "hindsight", "fixes its future"),
+        ("DrawnInAdvance", "observed", "draws those again"),
+        ("OutOfReach", "hindsight", "in `offers`"),
         ("ReplayingClones", "hindsight", "replay the real future"),
         ("SharedClock", "observed", ""),
         ("Worded", "observed", ""),
-        ("OnAServer", "hindsight", "state kept outside it"),
+        ("OnAServer", "observed", "draws those again"),
     ],
 )
 def test_four_offers_in_many_forms(name, kind, words):
@@ -69,14 +69,18 @@ def test_four_offers_in_many_forms(name, kind, words):
 @pytest.mark.parametrize(
     ("name", "kind", "words"),
     [
-        ("HiddenChangeDate", "informed", "hides `change`"),
+        ("BlurredChangeDate", "informed", "hides `change`"),
         ("RareFlag", "informed", "hides `lucky`"),
         ("HiddenInWrapper", "informed", "hides `sign`"),
         ("SecretReward", "informed", "hides `secret`"),
         ("WrongLawClones", None, "law of its real steps"),
     ],
 )
-def test_check_names_the_cause_and_its_cost(cli, name, kind, words):
+def test_check_names_the_cause_and_its_cost(cli, name, kind, words, monkeypatch):
+    if name in ("RareFlag", "HiddenInWrapper"):  # redraws would mend these
+        monkeypatch.setattr(
+            "stopenv.environments.ordinary.conditioning.redraws_of", lambda *_: None
+        )
     result = cli("check", f"{FILE}:{name}")
     assert result.returncode == 1
     assert words in result.stdout
@@ -87,7 +91,7 @@ def test_check_lists_all_that_it_finds():
     checked = stopenv.check(found_envs.PutOnALiveFeed)
     for words in ("PutOnALiveFeed.market", "PutOnALiveFeed.feed", "One seed", "no upper bound"):
         assert words in str(checked)
-    assert len(stopenv.check("Blackjack-v1").notes) == 2
+    assert len(stopenv.check("Blackjack-v1").notes) == 3
 
 
 def test_a_lambda_over_self_means_the_copy():
@@ -220,7 +224,7 @@ def test_only_agents_that_look_ahead_are_refused(tmp_path, monkeypatch):
     class Live(found_envs.PutOnALiveFeed):
         horizon = 2
 
-    for env in map(stopenv.make, (Live(0), ordinary_envs.DrawnInAdvance, ordinary_envs.RareFlag)):
+    for env in map(stopenv.make, (Live(0), ordinary_envs.OutOfReach, ordinary_envs.SecretReward)):
         with pytest.raises(stopenv.StopEnvError, match="looks ahead"):
             stopenv.compare(env, ["lsm", "expansion-nested"])
         with pytest.raises(stopenv.StopEnvError, match="looks ahead"):
@@ -294,6 +298,14 @@ CALLS = [
     "random.expovariate(2)",
     "random.lognormvariate(0, 0.5)",
     "random.uniform(2, 5)",
+    "np.random.permutation(4)",
+    "np.random.choice(5, 2, replace=False)",
+    "np.random.triangular(0, 1, 3)",
+    "random.randrange(2, 20, 3)",
+    "random.randrange(2**40)",
+    "random.sample(range(7), 2)",
+    "random.betavariate(2, 3)",
+    "[x := [1, 2, 5], random.shuffle(x)][0][0]",
 ]
 
 

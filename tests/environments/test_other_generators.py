@@ -96,9 +96,12 @@ def standing_in(draw, n):
 
 VALUES = (0, 1, -1, -0.0, 0.3, 10.0, True, np.float32(0.5), [3, 1], [], "0.5", None)
 ARGUMENTS = {
-    0: "random random_sample standard_exponential standard_normal",
-    1: "chisquare choice exponential geometric pareto poisson standard_t weibull",
-    2: "beta binomial gamma gumbel laplace logistic lognormal normal randint uniform",
+    0: "random random_sample standard_cauchy standard_exponential standard_normal",
+    1: "chisquare choice dirichlet exponential geometric logseries pareto poisson power rayleigh "
+    "standard_gamma standard_t weibull zipf",
+    2: "beta binomial f gamma gumbel laplace logistic lognormal multinomial multivariate_normal "
+    "noncentral_chisquare normal randint uniform vonmises wald",
+    3: "triangular",
 }
 
 
@@ -120,7 +123,8 @@ def test_stand_ins_take_and_refuse_the_calls_that_the_old_generator_does():
         for arguments in itertools.product(VALUES, repeat=count)
         for size in (None, (), 2)
     ]
-    assert {name for name, *_ in calls} | {"rand", "randn"} == set(stand_ins._NUMPY_NAMES)
+    sizeless = {"rand", "randn", "permutation", "shuffle"}
+    assert {name for name, *_ in calls} | sizeless == set(stand_ins._NUMPY_NAMES)
     waiting = iter(calls)
 
     def call():

@@ -66,6 +66,9 @@ AHEAD = {
     "RandomState": drawing_ahead(lambda env, seed: env.old.rand(4)),
     "Random": drawing_ahead(lambda env, seed: [env.own.random() for _ in range(4)]),
     "default_rng": drawing_ahead(lambda env, seed: np.random.default_rng(seed).random(4)),
+    "a drawn seed": drawing_ahead(
+        lambda env, seed: np.random.default_rng(env.np_random.integers(2**32)).random(4)
+    ),
     "new RandomState": drawing_ahead(lambda env, seed: np.random.RandomState(seed).rand(4)),
     "new Random": drawing_ahead(lambda env, seed: [random.Random(seed).random(), *env.old.rand(3)]),
     "scipy": drawing_ahead(lambda env, seed: stats.uniform.rvs(size=4)),
@@ -208,6 +211,16 @@ def test_a_draw_with_no_quantile_function_is_redrawn_but_cannot_be_shadowed():
     assert solution.upper_kind == "informed"
     assert_brackets(solution, FOUR_OFFERS)
     assert solution.upper.mean < 0.78
+
+
+def test_a_seed_that_is_used_twice_is_not_taken_for_fresh_draws():
+    def twice(env, seed):
+        seed = env.np_random.integers(2**32)
+        return np.concatenate([np.random.default_rng(seed).random(2) for _ in range(2)])
+
+    solution = stopenv.solve(drawing_ahead(twice), effort="low")
+    assert solution.upper_kind == "hindsight"
+    assert_near(solution.upper, 2 / 3)
 
 
 def test_a_short_cut_that_proves_wrong_is_given_up():

@@ -44,12 +44,13 @@ def evaluators(env):
 
 
 class Foreseen(Inspection):
-    """The same lots, with all their readings drawn at `reset`."""
+    """The same lots, with all their readings drawn at `reset`, out of the reach of redraws."""
 
     def reset(self):
         super().reset()
         mean = -1 if self.is_rotten else 1
-        self.readings = [random.gauss(mean, 1) for _ in range(self.horizon + 2)]
+        own = random.Random(random.getrandbits(32))
+        self.readings = [own.gauss(mean, 1) for _ in range(self.horizon + 2)]
         return self.readings[0]
 
     def _reading(self):

@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from stopenv.environments.conditioned.tapes import Order, TapeReader
 from stopenv.sampling import quantiles
 from stopenv.sampling.importance.generators import ProposalGenerator
 from stopenv.sampling.importance.replay import _Replay
@@ -163,16 +164,22 @@ def outcome(rng, name, arguments, keywords):
     return facts[1:] if mixed else facts
 
 
+def tape_reader(rng):
+    reader = TapeReader(Order.FRONT)
+    reader.load(rng.random(14).tolist())
+    return reader
+
+
 def agree(name, arguments, keywords):
     expected = outcome(np.random.default_rng(0), name, arguments, keywords)
-    for kind, make in KINDS.items():
+    for kind, make in (KINDS | {TapeReader: tape_reader}).items():
         found = outcome(make(np.random.default_rng(0)), name, arguments, keywords)
         assert found == expected, (kind.__name__, name, arguments, keywords)
 
 
 def test_every_generator_is_tested():
     """A replay's draws are not meant to be random, and no result is made of them."""
-    tested = {base for kind in KINDS for base in kind.__mro__}
+    tested = {base for kind in (*KINDS, TapeReader) for base in kind.__mro__}
     assert set(InvertingGenerator.__subclasses__()) - {_Replay} <= tested
 
 

@@ -72,6 +72,8 @@ def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= FEWEST:
             if process.workload.is_python and process.hides_nothing:
                 sizes = sizes.with_more_training().with_enough_inner(each[1] / each[0])
+            if process.workload.outcomes:
+                sizes = sizes.for_listed(process.workload.outcomes)
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9

@@ -101,6 +101,11 @@ class Sizes:
             reward_steps=reward_steps,
         )
 
+    def for_listed(self, outcomes: int) -> "Sizes":
+        """More paths to score, where a step's few `outcomes` take the place of inner samples."""
+        more = self.evaluation_paths * (self.evaluation_inner + 2) // (outcomes + 2)
+        return replace(self, evaluation_paths=max(self.evaluation_paths, min(more, 2 * PATHS)))
+
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""
         inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)

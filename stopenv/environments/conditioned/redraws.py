@@ -14,9 +14,11 @@ import numpy as np
 
 from stopenv.environments.conditioned.carriers import Address, carry
 from stopenv.environments.conditioned.schedule import NEVER, Schedule
+from stopenv.environments.conditioned.supply import Unsupplied
 from stopenv.environments.conditioned.tapes import SMALLEST, Tape, TapePlayer
 from stopenv.environments.ordinary.driver import Env, Row
 from stopenv.errors import NonconformingError
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.sampling.importance import setbacks
 from stopenv.sampling.rows import QUASI_RANDOM_DRAWS
@@ -76,9 +78,12 @@ class Redraws:
     def session(self, seed: int) -> Iterator[None]:
         if any(isinstance(setback, setbacks.Unfaithful) for setback in setbacks.earlier()):
             self.carriers = None
-        self._plain, self._spare = np.random.default_rng([seed, 1]), np.empty(0)
-        with self.player.session(seed):
-            yield
+        self._plain, self._spare = Seed(0).rng("redraws", seed), np.empty(0)
+        try:
+            with self.player.session(seed):
+                yield
+        except Unsupplied:
+            raise self._unrepeatable() from None
 
     @property
     def has_later_draws(self) -> bool:
@@ -147,11 +152,14 @@ class Redraws:
             chosen = {}
         self.failures += 1
         if (env := self.player.replayed(taped.tape, taped.rows)) is None:
-            raise NonconformingError(
-                f"After many faithful replays, the same draws gave {self.driver.name} two "
-                "episodes. Let every draw come from self.np_random."
-            )
+            raise self._unrepeatable()
         return kept, env, (low, high), act(env)
+
+    def _unrepeatable(self) -> NonconformingError:
+        return NonconformingError(
+            f"After many faithful replays, {self.driver.name} made a draw that stopenv cannot "
+            "repeat. Take every draw from self.np_random, and leave its state alone."
+        )
 
     def _audit(self, taped: Taped, first: Array, act: Callable[[Env], Any], result: Any) -> None:
         self._unaudited += 1

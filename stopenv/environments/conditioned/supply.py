@@ -39,6 +39,10 @@ class Supplied(InvertingGenerator):
     def __deepcopy__(self, memo: Any) -> Any:
         raise Unsupplied
 
+    def is_fresh(self, seed: Any) -> bool:
+        """Whether a generator with this seed would be independent of all other draws."""
+        return seed is None
+
     def _picks(self, n: int, k: int) -> list[int]:
         """`k` of `range(n)` without replacement. The first picks do not depend on later draws."""
         left = list(range(n))
@@ -57,6 +61,8 @@ class Supplied(InvertingGenerator):
 
     def permutation(self, x: Any, axis: Any = 0) -> Any:
         items = np.arange(x) if isinstance(x, int | np.integer) else np.array(x)
+        if not items.ndim:
+            return self._plain.permutation(x, axis)
         self.shuffle(items, axis)
         return items
 
@@ -72,8 +78,9 @@ class Supplied(InvertingGenerator):
         if replace:
             return InvertingGenerator.choice(self, a, size, True, p, axis, shuffle)
         items = np.asarray(a)
-        n = len(items) if items.ndim else int(items)
-        if p is not None or axis or type(size) is not int or not 0 < size <= n <= _MOST_ITEMS:
+        n = len(items) if items.ndim else a if type(a) is int else 0
+        is_usual = p is None and type(axis) is type(size) is int and not axis
+        if not is_usual or not 0 < size <= n <= _MOST_ITEMS:
             return self._plain.choice(a, size, replace, p, axis, shuffle)
         picks = np.array(self._picks(n, size))
         return items[picks] if items.ndim else picks
@@ -141,10 +148,10 @@ class Supply:
         """What takes the place of makers of generators, and of the env's variables outside it."""
         rng = self.rng
         makers: list[tuple[Any, str, Any]] = [
-            (np.random, "default_rng", _maker(np.random.default_rng, rng)),
-            (seeding, "np_random", _maker(seeding.np_random, (rng, 0))),
-            (np.random, "RandomState", _maker_class(np.random.RandomState, NUMPY_STAND_IN)),
-            (random, "Random", _maker_class(random.Random, PYTHON_STAND_IN)),
+            (np.random, "default_rng", _maker(np.random.default_rng, rng, rng)),
+            (seeding, "np_random", _maker(seeding.np_random, rng, (rng, 0))),
+            (np.random, "RandomState", _maker_class(np.random.RandomState, rng, NUMPY_STAND_IN)),
+            (random, "Random", _maker_class(random.Random, rng, PYTHON_STAND_IN)),
         ]
         functions = [
             (m, name, f) for m, own in stand_ins.PATCHES.items() for name, f in own.items()
@@ -177,19 +184,19 @@ def _put(owner: Any, name: str, value: Any) -> Any:
     return old
 
 
-def _maker(original: Callable[..., Any], supplied: Any) -> Callable[..., Any]:
-    """A maker of generators that gives `supplied` in place of one with fresh entropy."""
+def _maker(original: Callable[..., Any], rng: Supplied, supplied: Any) -> Callable[..., Any]:
+    """A maker of generators that gives `supplied` in place of one with a fresh seed."""
 
     def make(*arguments: Any, **options: Any) -> Any:
-        is_seeded = any(given is not None for given in (*arguments, *options.values()))
-        return original(*arguments, **options) if is_seeded else supplied
+        is_fresh = all(map(rng.is_fresh, (*arguments, *options.values())))
+        return supplied if is_fresh else original(*arguments, **options)
 
     return make
 
 
-def _maker_class(kind: type, supplied: Any) -> type:
+def _maker_class(kind: type, rng: Supplied, supplied: Any) -> type:
     """The same as a class, so that `isinstance` still works."""
-    make = _maker(kind, supplied)
+    make = _maker(kind, rng, supplied)
 
     class Maker(type):
         def __call__(cls, *arguments: Any, **options: Any) -> Any:

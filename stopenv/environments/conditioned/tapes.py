@@ -1,7 +1,6 @@
 """An episode as a function of its tape: the uniform numbers from which all its draws are made."""
 
 import enum
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv, gammaincinv, ndtri
 
-from stopenv.environments.conditioned.supply import Supplied, Supply
+from stopenv.environments.conditioned.supply import Supplied, Supply, Unsupplied
 from stopenv.environments.ordinary.driver import Env, Row
 from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
@@ -20,6 +19,7 @@ from stopenv.sampling.laws import Law
 from stopenv.sampling.rows import RowGenerator, normal_quantile
 
 SMALLEST = 2.0**-53  # no number of a tape is nearer to 0 or to 1
+_SMALL = 1e-100  # with parameters between this and its inverse, no arithmetic overflows
 _FEW = 16  # draws of one call, up to which Python's own numbers are quicker than an array
 _MOST_RANKED = 2_000  # items of a sample without replacement, each of which then takes a draw
 # Single draws of these may have new shapes each time, for which a table would be too slow.
@@ -60,6 +60,7 @@ class TapeReader(Supplied, RowGenerator):
         self._seeded = np.random.Generator(np.random.PCG64(0))
         self._bits: Any = self._seeded.bit_generator.state
         self.load([0.5])
+        self._seeds: dict[int, bool] = {}  # this episode's large integers, and which have seeded
         self._normals: list[float] | None = None
 
     def __reduce__(self) -> Any:
@@ -93,6 +94,7 @@ class TapeReader(Supplied, RowGenerator):
             values, first = np.sort(first[1::2]), np.full(len(places) + 1, first[-1])
             first[places] = values
         self.load(first.tolist())
+        self._seeds = {}
 
     def length_for(self, draws: int) -> int:
         """The length of a tape for a `reset` that makes so many draws."""
@@ -123,10 +125,34 @@ class TapeReader(Supplied, RowGenerator):
             self, law, size, *given
         )
 
+    def is_fresh(self, seed: Any) -> bool:
+        """So is one whose seed was drawn from a vast range, unless that seed is used twice."""
+        if not isinstance(seed, int | np.integer) or int(seed) not in self._seeds:
+            return seed is None
+        if self._seeds[int(seed)]:
+            raise Unsupplied
+        self._seeds[int(seed)] = True
+        return True
+
+    def integers(
+        self,
+        low: Any,
+        high: Any = None,
+        size: Any = None,
+        dtype: Any = np.int64,
+        endpoint: Any = False,
+    ) -> Any:
+        drawn = RowGenerator.integers(self, low, high, size, dtype, endpoint)
+        if isinstance(drawn, np.integer):
+            count = int(low) if high is None else int(high) - int(low)
+            if count >= laws.MOST_INTEGERS:
+                self._seeds.setdefault(int(drawn), False)
+        return drawn
+
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         """A whole path in one call is the commonest draw of a `reset`, and worth a short cut."""
         is_plain = type(size) is int and type(loc) in NUMBERS and type(scale) in NUMBERS
-        if is_plain and 0 < size <= len(self._unused) and scale > 0:
+        if is_plain and 0 < size <= len(self._unused) and _are_positive((scale, 1 + abs(loc))):
             return loc + scale * self._source((size,), True)
         return RowGenerator.normal(self, loc, scale, size)
 
@@ -185,7 +211,7 @@ class TapePlayer(Supply):
 
 
 def _are_positive(parameters: tuple[Any, ...]) -> bool:
-    return all(type(value) in NUMBERS and 0 < value < math.inf for value in parameters)
+    return all(type(value) in NUMBERS and _SMALL < value < 1 / _SMALL for value in parameters)
 
 
 def uniforms(rng: np.random.Generator, shape: Any) -> Array:

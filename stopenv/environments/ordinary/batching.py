@@ -81,13 +81,13 @@ class OrdinaryProblem(EpisodicProblem):
         return self.source.horizon
 
     def initial(self, n: int, rng: np.random.Generator) -> Episodes:
-        seed, rows = _peek(rng), RowGenerator(rng, n)
+        seed, rows = peek(rng), RowGenerator(rng, n)
         with self.source.session(seed):
             started = [self.source.start(rows.at(i)) for i in range(n)]
         return gather([Place(handle, row, seed) for handle, row in started])
 
     def advance(self, t: int, state: Episodes, rng: np.random.Generator) -> Episodes:
-        seed, rows = _peek(rng), RowGenerator(rng, len(state.places), self.draws)
+        seed, rows = peek(rng), RowGenerator(rng, len(state.places), self.draws)
         running = np.flatnonzero(state.seen[:, ENDED] == 0)
         if not len(running):
             return state
@@ -161,7 +161,7 @@ class OrdinaryProblem(EpisodicProblem):
         seen = np.full((*shape, (driver.width or 0) + 2), np.nan)
         payoffs = np.full((*shape, len(driver.stops)), np.nan)
         choices = rng.integers((self.horizon + 1, len(driver.stops)), size=(n, 2)).tolist()
-        with driver.real(_peek(rng)) as restart:
+        with driver.real(peek(rng)) as restart:
             for i, (waits, way) in enumerate(choices):
                 episode = driver.play(driver.env, restart(None), waits, way)
                 seen[: len(episode.rows), i] = episode.rows
@@ -232,7 +232,7 @@ class OrdinaryProblem(EpisodicProblem):
         if not n:
             return np.empty(0)
         rng = np.random.default_rng([places[0].seed, 1])
-        seed = _peek(rng)
+        seed = peek(rng)
         rows = RowGenerator(InnerGenerator(rng, n, self.trials), n * self.trials)
         with self.source.session(seed):
             paid = [
@@ -242,7 +242,7 @@ class OrdinaryProblem(EpisodicProblem):
         return np.reshape(paid, (self.trials, n)).mean(axis=0)
 
 
-def _peek(rng: np.random.Generator) -> int:
+def peek(rng: np.random.Generator) -> int:
     """A seed for the streams that copies share, which costs `rng` no draw."""
     bits = rng.bit_generator
     state = bits.state

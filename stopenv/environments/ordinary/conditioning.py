@@ -13,7 +13,7 @@ from stopenv.core.budget.sizes import FEWEST
 from stopenv.core.process import UpperKind
 from stopenv.environments.conditioned.redrawn import RedrawnProblem, redraws_of
 from stopenv.environments.conditioned.supply import Unsupplied
-from stopenv.environments.conditioned.tabulated import BeliefSource, ExactProblem, TabulatedProblem
+from stopenv.environments.conditioned.tabulated import ExactProblem, TabulatedProblem
 from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
@@ -88,8 +88,8 @@ def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     tabulated = tabulate(copies, _TABLE_SECONDS / _step_seconds(problem, seed), seed.rng("stops"))
     is_exact = not tabulated.is_sampled.any()
     kind = ExactProblem if is_exact else TabulatedProblem
-    better = kind(BeliefSource(copies, tabulated), problem.pace, seed)
-    better.reward_is_settled, better.trials, better.draws = is_exact, _TRIALS, 1
+    better = kind(copies, tabulated, problem.pace, seed)
+    better.reward_is_settled, better.trials = is_exact, _TRIALS
     better.notes = [_TABLE.format(name=problem.driver.name)]
     return better, []
 

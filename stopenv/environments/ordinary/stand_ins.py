@@ -24,8 +24,8 @@ _WHOLE, _INT = int | np.integer, np.int64
 # These have the same arguments and laws in numpy's old and new generators.
 _ALIKE = (
     "beta", "binomial", "chisquare", "dirichlet", "exponential", "f", "gamma", "geometric",
-    "gumbel", "hypergeometric", "laplace", "logistic", "lognormal", "logseries", "multinomial",
-    "multivariate_normal", "negative_binomial", "noncentral_chisquare", "normal", "pareto",
+    "gumbel", "laplace", "logistic", "lognormal", "logseries", "multinomial",
+    "multivariate_normal", "noncentral_chisquare", "normal", "pareto",
     "permutation", "poisson", "power", "random", "rayleigh", "shuffle", "standard_cauchy",
     "standard_exponential", "standard_gamma", "standard_normal", "standard_t", "triangular",
     "vonmises", "wald", "weibull", "zipf",

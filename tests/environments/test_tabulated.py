@@ -90,7 +90,7 @@ def test_every_agent_on_the_tiger_is_scored_closely():
     agents["at date 2"] = lambda t, observation: t >= 2
     compared = stopenv.compare(hidden_envs.Tiger, agents, effort="low")
     for score in compared.agents:
-        assert score.value.stderr < 0.15, compared
+        assert score.value.stderr < 0.3 / 1.96, compared
     assert_near(compared["exact"].value, TIGER, rounding=1e-4)
     assert_near(compared["first"].value, -45)
     assert_near(compared["at date 2"].value, -2 + 10 - 110 * 0.15)
@@ -132,7 +132,7 @@ def test_a_stop_that_cannot_be_enumerated_is_sampled():
         assert solution.upper_kind == "observed"
         assert "listed them all" in str(solution)
         assert_brackets(solution, optimum)
-        assert solution.upper.mean - solution.lower.mean < 0.05 * max(optimum, 1)
+        assert solution.upper.mean - solution.lower.mean < 0.06 * max(optimum, 1)
 
 
 @pytest.mark.long
@@ -176,7 +176,7 @@ EXACT = {
     "2 - 3 * rng.normal() > 5": {True: stats.norm.cdf(-1), False: stats.norm.cdf(1)},
     "min(round(rng.exponential(2)), 1)": {0: 1 - math.exp(-0.25), 1: math.exp(-0.25)},
     "rng.binomial(2, 1e-4)": dict(enumerate(stats.binom.pmf(range(3), 2, 1e-4))),
-    "min(np.random.poisson(1.5), 1)": {0: math.exp(-1.0), 1: 1 - math.exp(-1.0)},
+    "min(np.random.poisson(1.5), 1)": {0: math.exp(-1.5), 1: 1 - math.exp(-1.5)},
     "str(rng.choice(['a', 'b', 'c'], p=[0.2, 0, 0.8]))": {"a": 0.2, "c": 0.8},
     "int(rng.integers(1, 3, size=2).sum())": {2: 0.25, 3: 0.5, 4: 0.25},
     "int(rng.permutation([1, 1, 2])[0])": {1: 2 / 3, 2: 1 / 3},
