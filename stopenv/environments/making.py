@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode
 
 from stopenv.core.budget.pace import Pace
 from stopenv.environments import wrappers
+from stopenv.environments.ordinary.resetting import missing_reset
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.environments.single import StoppingEnv
 from stopenv.environments.vector import StoppingVectorEnv
@@ -115,6 +116,8 @@ def as_problem(
         horizon, action = ours.get("horizon"), ours.get("continue_action")
         return adapt(found, horizon, action, Seed(0).child("check"), pace)
     if not isinstance(found, Problem):
+        if callable(getattr(found, "step", None)) and not _is_env(found):
+            raise missing_reset(found)
         raise StopEnvError(
             f"{type(found).__name__} is not a stopping problem. Give a registered id, "
             "'file.py:Class', a subclass of stopenv.Problem, or one env with `reset` and `step`."

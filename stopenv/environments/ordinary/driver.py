@@ -1,16 +1,16 @@
 """Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
-import inspect
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from stopenv.environments import wrappers
-from stopenv.environments.ordinary import streams
+from stopenv.environments.ordinary import resetting, streams
 from stopenv.environments.ordinary.actions import actions_of, typed
 from stopenv.environments.ordinary.layout import Layout, flatten, key_names, layout_of
 from stopenv.environments.ordinary.streams import Streams
@@ -49,17 +49,29 @@ class Driver:
         self.layout: Layout = None
         self.width: int | None = None
         self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
-        self.takes_seed = all(map(_takes_seed, self.layers))
+        self.takes_seed = all(map(resetting.takes_seed, self.layers))
+        self._gives_info: bool | None = None  # in a pair from `reset` that ends with no dict
         self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
 
     def begin(self, env: Env, seed: int | None) -> Any:
         """The env's own first observation."""
-        result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
-        with_info = type(result) is tuple and len(result) == 2 and isinstance(result[1], dict)
+        try:
+            result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
+        except TypeError:
+            resetting.refuse_needed_arguments(self.layers)
+            raise
         if result is None:
             look = next(filter(callable, (getattr(env, name, None) for name in _LOOKS)), None)
             return look and look()
-        return result[0] if with_info else result
+        if type(result) is not tuple or len(result) != 2:
+            return result
+        if isinstance(result[1], dict):
+            return result[0]
+        if self._gives_info is None:
+            resetting.refuse_needed_arguments([env])
+            self._gives_info = resetting.holds_an_info(result, self._after_one_step(env))
+            return self.begin(env, seed)
+        return result[0] if self._gives_info else result
 
     def reset(self, env: Env, seed: int | None) -> Row:
         return self.first_row(self.begin(env, seed))
@@ -164,6 +176,24 @@ class Driver:
                 for scope, name, generator in own:
                     scope[name] = generator
 
+    def _after_one_step(self, env: Env) -> Iterator[Any]:
+        """What each action shows at the start. Ends come last, since they may show anything."""
+        at_ends, usual = [], self.action_type
+        for action_type, action in product(self.action_types, self.actions):
+            env.reset()
+            try:
+                self.action_type = action_type
+                observation, _, ended = self.act(env, action)
+            except Exception:  # the survey of the actions reports it
+                continue
+            finally:
+                self.action_type = usual
+            if ended:
+                at_ends.append(observation)
+            else:
+                yield observation
+        yield from at_ends
+
     def _flat(self, observation: Any) -> list[float]:
         flat = flatten(self.layout, observation)
         if len(flat) != self.width:
@@ -220,11 +250,3 @@ def _is_word(observation: Any) -> bool:
     return (
         isinstance(observation, str) or getattr(observation, "dtype", np.dtype(float)).kind == "U"
     )
-
-
-def _takes_seed(layer: Env) -> bool:
-    try:
-        parameters = inspect.signature(layer.reset).parameters
-    except (TypeError, ValueError):
-        return False
-    return "seed" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
