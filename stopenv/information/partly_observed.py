@@ -50,6 +50,11 @@ class PartlyObserved(Simulator):
     def plain(self) -> Simulator:
         return self._plain
 
+    @cached_property
+    def specimen(self) -> Informed:
+        """That of `plain`, since a new one would take whole episodes of a live env."""
+        return self.lifted(0, self.plain.specimen, None)
+
     def inner(self, state: Informed) -> State:
         return state.inner
 
