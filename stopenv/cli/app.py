@@ -90,8 +90,9 @@ def solve(
     as_json: options.Json = False,
 ) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
+    env: Any = chosen.unmade()  # so that a time limit covers the examination of an ordinary env
     solution = stopenv.solve(
-        chosen.problem(),
+        env,
         seed=seed,
         effort=None if effort is None else checked_effort(effort),
         jobs=jobs,

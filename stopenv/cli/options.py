@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 import stopenv
 from stopenv.core.budget.effort import checked_effort
-from stopenv.environments.making import as_problem
+from stopenv.environments.making import Unmade, as_problem
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import CONSTRAINTS
@@ -93,7 +93,10 @@ class Chosen(Group):
         return params_from(self.assignments) | {k: v for k, v in own.items() if v is not None}
 
     def problem(self) -> Problem:
-        return as_problem(self.env, self.params())
+        return as_problem(self.unmade())
+
+    def unmade(self) -> Unmade:
+        return Unmade(self.env, self.params())
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode
 
 from stopenv.core.budget.pace import Pace
+from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.resetting import missing_reset
 from stopenv.environments.ordinary.streams import Streams
@@ -30,6 +31,14 @@ from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 
 EnvLike: TypeAlias = "str | Path | type | Problem | gymnasium.Env[Any, Any] | StoppingVectorEnv"
+
+
+@dataclass(frozen=True)
+class Unmade:
+    """A problem's name and parameters, for a solve that is to make it within its time limit."""
+
+    name: str
+    params: dict[str, Any]
 
 
 class MultipleStopping(WithRights):
@@ -58,11 +67,19 @@ class MultipleStopping(WithRights):
 
 
 def as_problem(
-    env: EnvLike, params: dict[str, Any] | None = None, pace: Pace | None = None
+    env: "EnvLike | Unmade",
+    params: dict[str, Any] | None = None,
+    pace: Pace | None = None,
+    limit: TimeLimit | None = None,
 ) -> Problem:
-    """The problem that `env` names. `pace` holds known timings, as the parameter `timings` does."""
+    """The problem that `env` names. `pace` holds known timings, as the parameter `timings` does.
+
+    An ordinary env with one stop is examined, and given its kind of bound, to fit in any `limit`.
+    """
     from stopenv.plugins import parameters
 
+    if isinstance(env, Unmade):
+        return as_problem(env.name, env.params, pace, limit)
     params = dict(params or {})
     found: Any = _look_up(str(env)) if isinstance(env, str | Path) else env
     if isinstance(found, Path) or hasattr(found, "__arrow_c_stream__"):
@@ -114,7 +131,8 @@ def as_problem(
         from stopenv.environments.ordinary.adapting import adapt
 
         horizon, action = ours.get("horizon"), ours.get("continue_action")
-        return adapt(found, horizon, action, Seed(0).child("check"), pace)
+        pace = replace(pace or Pace(), limit=limit) if limit else pace
+        return _within(adapt(found, horizon, action, Seed(0).child("check"), pace), limit)
     if not isinstance(found, Problem):
         if callable(getattr(found, "step", None)) and not _is_env(found):
             raise missing_reset(found)
@@ -124,7 +142,16 @@ def as_problem(
         )
     if given := [name for name, value in ours.items() if value is not None]:
         raise StopEnvError(f"This problem has a {given[0]} of its own, which cannot be set.")
-    return carrying(found, pace) if pace else found
+    return _within(carrying(found, pace) if pace else found, limit)
+
+
+def _within(problem: Problem, limit: TimeLimit | None) -> Problem:
+    if not limit or not isinstance(problem, EpisodicProblem):
+        return problem
+    from stopenv.environments.ordinary.affording import within
+    from stopenv.environments.ordinary.batching import OrdinaryProblem
+
+    return within(problem, limit) if isinstance(problem, OrdinaryProblem) else problem
 
 
 def _require_unexamined(found: Any) -> None:

@@ -4,6 +4,7 @@ import math
 
 from stopenv.core.budget.forecast import Forecast
 from stopenv.core.budget.goal import ENOUGH, Goal
+from stopenv.core.budget.sizes import FEWEST
 from stopenv.harness.bracket import FittedBracket
 from stopenv.runtime.estimates import RULED_OUT
 
@@ -44,12 +45,24 @@ def about_the_time_limit(bracket: FittedBracket) -> str:
     start = (
         "Under a time limit the clock sets the sample sizes, so a seed does not fix the numbers."
     )
-    if bracket.process.workload.episodes or not bracket.stderr():
+    plain = bracket.process.plain
+    if plain.workload.episodes or plain.pace.limit.cuts or not bracket.stderr():
         return f"{start} For a run that can be repeated, leave the limit out."
     return (
         f"{start} The nearest run that can be repeated has tolerance={bracket.stderr():.2g} "
         f"(--tolerance {bracket.stderr():.2g}) in place of the limit."
     )
+
+
+def about_few_paths(bracket: FittedBracket) -> list[str]:
+    """A warning, if a time limit left an ordinary env fewer paths than any other run scores."""
+    if not bracket.process.plain.pace.limit or bracket.paths >= FEWEST:
+        return []
+    return [
+        f"The time limit left only {bracket.paths} episodes to score. The interval allows for so "
+        "few, but not for a kind of episode that they all missed, which may be as common as "
+        f"{1 - math.exp(-RULED_OUT / bracket.paths):.0%}. Raise the limit."
+    ]
 
 
 def missed(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:

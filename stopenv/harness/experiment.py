@@ -9,6 +9,7 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import Effort, allowance, checked_effort, plan, settle_costs
 from stopenv.core.budget.pace import PATIENCE
 from stopenv.core.budget.sizes import Sizes
+from stopenv.core.budget.time_limit import SEARCH
 from stopenv.core.process import Costs
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
@@ -28,8 +29,16 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.by_group import ByGroup
+from stopenv.sampling.importance.plan import SamplingPlan
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
+_REAL_LIMIT_SHARE = 0.02  # the same of a time limit, if that is less
+_FEWEST_REAL = 30  # episodes, which are played whatever their time
+_SEARCH_SHARE = 0.25  # of the time left, that the least search for rare events may take
+_UNSEARCHED = (
+    "Rare events were not looked for, so one that the paths never met is missing from both bounds."
+)
 _STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
 
 
@@ -64,6 +73,24 @@ class Experiment:
                 min(paths, self.sizes.evaluation_paths) if self.plain.workload.episodes else paths
             )
             self.sizes = replace(self.sizes, evaluation_paths=paths)
+        self._skip_a_search_with_no_room()
+
+    def _skip_a_search_with_no_room(self) -> None:
+        """Plain paths are just as valid. With no search, the env may draw though they all agree."""
+        plain, limit = self.plain, self.plain.pace.limit
+        path, pay = self._path_seconds()
+        has_room = limit.has_room_for(SEARCH.seconds(plain.horizon, path, pay), _SEARCH_SHARE)
+        if limit and not (plain.continues and has_room):
+            notes = (_UNSEARCHED,) * plain.continues
+            self.trainings.found_sampling = SamplingPlan(ByGroup(), is_random=True, notes=notes)
+            if plain.continues:
+                limit.cut_short("the search for rare events")
+
+    def _path_seconds(self) -> Costs:
+        """The seconds to draw one whole path, and to find its rewards."""
+        assert self.plain.costs
+        step, reward = self.plain.costs
+        return (self.plain.horizon + 1) * step, (self.plain.horizon + 1) * reward
 
     def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
         """For a problem that differs a little, and is to take the same draws."""
@@ -115,7 +142,7 @@ class Experiment:
 
         def learn(training: Training) -> None:
             """The agent takes the policy as it would from a file."""
-            fitted.append(fit_expansion(training, sizes, deadline=deadline.at))
+            fitted.append(fit_expansion(training, sizes, deadline=deadline))
             runner.agent.restore(fitted[0].rule.export())
 
         runner.train(self.trainings.new(), learn)
@@ -140,7 +167,15 @@ class Experiment:
     @property
     def real_seconds(self) -> float:
         """For the real episodes that end a run on an ordinary env."""
-        return _REAL_SHARE * allowance(self.trainings.information_effort)
+        planned = _REAL_SHARE * allowance(self.trainings.information_effort)
+        return min(planned, _REAL_LIMIT_SHARE * self.plain.pace.limit.seconds)
+
+    @property
+    def closing_seconds(self) -> float:
+        """What a time limit must keep for those episodes. A live env's scores need none."""
+        if not self.plain.pace.limit or self.plain.upper_kind is None:
+            return 0.0
+        return max(self.real_seconds, _FEWEST_REAL * self._path_seconds()[0])
 
     def clock_notes(self) -> list[str]:
         """Ask once the work is done. A run with a time limit has a note of its own."""

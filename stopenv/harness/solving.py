@@ -1,13 +1,16 @@
 """`solve`: a fitted policy, and a bracket on the optimal value."""
 
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cache
 
 from stopenv.core.budget.budget import Budget
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.effort import Effort, allowance
 from stopenv.core.budget.goal import Goal
-from stopenv.environments.making import EnvLike
+from stopenv.core.budget.time_limit import TimeLimit
+from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
 from stopenv.harness import advice
@@ -42,7 +45,8 @@ def solve(
     By default the work is that of medium `effort`, and it ends early once the 95% interval is
     within 0.01% of the value. It can be set by `effort`, `paths` and their `inner` samples; or it
     grows until both standard errors are at most `tolerance`, until the 95% interval is a share
-    `gap` of the value, or until `time_limit` seconds have passed. `scheduler` is a Dask address.
+    `gap` of the value, or until `time_limit` seconds have passed. Those include the examination of
+    an ordinary env, unless `make` has done it already. `scheduler` is a Dask address.
     The upper bound sums so many `terms` of the series, or by default those that pay.
     `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
     `sensitivities` names parameters in which to differentiate the value.
@@ -52,7 +56,7 @@ def solve(
         validated("gap (0.001 for 0.1%)", Share | None, gap),
     )
     time_limit = validated("time_limit", Positive | None, time_limit)
-    end = Deadline.after(time_limit)
+    start, end = time.perf_counter(), Deadline.after(time_limit)
     terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
     hinges = None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES)
     adaptive = bool(goal or time_limit)
@@ -63,10 +67,13 @@ def solve(
     if paths is not None and adaptive:
         raise StopEnvError("A tolerance, gap or time limit sets the number of paths. Leave it out.")
     sensitivities = tuple(sensitivities) if isinstance(sensitivities, Iterator) else sensitivities
+    # Later terms and sensitivities cannot do without the whole examination of an ordinary env.
+    limit = TimeLimit.starting(None if sensitivities or (terms or 1) > 1 else time_limit)
+    problem = cache(lambda: as_problem(env, limit=limit))  # a setback must not examine it again
 
     def attempt(workers: Workers) -> Solution:
         level = "medium" if effort is None else effort
-        experiment = Experiment(env, seed, level, paths, workers, is_timed=bool(time_limit))
+        experiment = Experiment(problem(), seed, level, paths, workers, is_timed=bool(time_limit))
         if terms and terms > 1:
             experiment.plain.require_one_stop("A later term")
             if not experiment.plain.continues:
@@ -76,7 +83,7 @@ def solve(
         seconds = time_limit and time_limit / (1 + 2 * len(wanted))
         if seconds and seconds < allowance(experiment.effort):
             experiment.trainings.information_effort = "low"
-        deadline = end.earlier((time_limit or 0) - (seconds or 0))
+        deadline = end.earlier((time_limit or 0) - (seconds or 0) + experiment.closing_seconds)
         if inner is not None and not experiment.plain.workload.episodes:
             checked = limits.whole("inner", inner, 1, limits.INNER)
             experiment.sizes = replace(experiment.sizes, evaluation_inner=checked)
@@ -94,19 +101,19 @@ def solve(
             not adaptive and not wanted and [effort, paths, inner, terms, hinges] == [None] * 5
         )
         bracket = budget.spend_until_enough() if is_default else budget.spend()
-        cause = "Time ran out" if deadline.has_passed() else None
+        cause = "Time ran out" if budget.is_out_of_time or deadline.has_passed() else None
         cause = "The episodes ran out" if experiment.plain.workload.episodes else cause
         messages = [*budget.warnings, *advice.missed(goal, bracket, cause)]
+        messages += advice.about_few_paths(bracket)
         slopes = Sensitivities(experiment, bracket, workers, end)
         if wanted:
             slopes.find(wanted)
         run = experiment.record(bracket, *messages, *slopes.warnings)
         notes = [*run.notes, *advice.about_the_width(bracket, adaptive), *slopes.notes]
         notes += [advice.ENDED_EARLY] * budget.ended_early
-        notes += [advice.about_the_time_limit(bracket)] if time_limit else []
-        run = replace(
-            run, notes=notes, effort="adaptive" if adaptive and not effort else run.effort
-        )
+        notes += [*limit.notes(), advice.about_the_time_limit(bracket)] if time_limit else []
+        named = "adaptive" if adaptive and not effort else run.effort
+        run = replace(run, notes=notes, effort=named, seconds=time.perf_counter() - start)
         return Solution(bracket.scores()[0], run, bracket.series(), slopes.estimates)
 
     return with_fallbacks(attempt, jobs, scheduler)

@@ -8,6 +8,7 @@ import numpy as np
 from stopenv.core.budget import effort as efforts
 from stopenv.core.budget.chunks import chunks
 from stopenv.core.budget.effort import Effort
+from stopenv.core.budget.sizes import FEWEST_IN_HASTE
 from stopenv.core.process import REWARD
 from stopenv.information.forecast import fit_forecast
 from stopenv.information.memory import choose_memory
@@ -24,6 +25,7 @@ from stopenv.sampling.importance.plan import SamplingPlan
 
 _SHARE = 0.25  # of the effort's time
 _SETTLED_SHARE = 0.05  # the same where what is seen settles the reward, so there is no noise
+_LIMIT_SHARE = 0.2  # of the time that a limit leaves, past which no more episodes are begun
 _ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}  # the most rows to learn from
 _ENTRIES = 30_000_000  # the most numbers in those rows, to bound the memory
 _CHUNK = 2_048  # the most episodes in one task
@@ -154,14 +156,15 @@ def _examples(
             return own
         return _shown_and_paid(plain, plain.walk(0, plain.initial(n, rng), rng))
 
-    shares = chunks(
-        plain,
-        max(int(rows) // dates, _FEWEST_EPISODES),
-        0,
-        min(_CHUNK, plain.batch_rows),
-        _FEWEST_CHUNKS,
-    )
-    done = workers.parallel_stream(sample, shares, plain)
-    parts = list(progress.track(done, "Learning what stopping pays", len(shares)))
+    parts: list[tuple[Array, Array]] = []
+    wanted, limit, first = max(int(rows) // dates, _FEWEST_EPISODES), plain.pace.limit, 0
+    for n in limit.end.share(_LIMIT_SHARE).portions(wanted, FEWEST_IN_HASTE):
+        own = chunks(plain, n, 0, min(_CHUNK, plain.batch_rows), _FEWEST_CHUNKS)
+        shares = [slice(first + each.start, first + each.stop) for each in own]
+        done = workers.parallel_stream(sample, shares, plain)
+        parts += progress.track(done, "Learning what stopping pays", len(shares))
+        first += n
+    if first < _FEWEST_EPISODES:
+        limit.cut_short("the estimate of what stopping pays")
     seen, payoffs = (np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True))
     return seen, payoffs

@@ -15,7 +15,7 @@ from stopenv.core.budget.deadline import NEVER, Deadline, OutOfTime
 from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.forecast import WORTH_A_CHANGE, Forecast, Option, saves
 from stopenv.core.budget.goal import ENOUGH, Goal
-from stopenv.core.budget.sizes import Sizes
+from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.core.budget.terms import Terms
 from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
@@ -30,6 +30,8 @@ _LEAST_GROWTH, _BLIND_GROWTH = 2.5, 8  # that is worth a new fit; and the most w
 _UNASKED_SCALE = 4  # the most that a fit is worth for a gap that the user did not ask about
 _PROGRESS = 0.8  # a larger fit must cut the gap or the variance to this share, or it is the last
 _FIT_SHARE = 0.6  # of the time left, for a larger fit; half of that if later terms are wanted
+_QUICKEST_SHARE = 0.15  # of the time left; if the smallest fit would take more, it is the only one
+_ONLY_FIT_SHARE = 0.45  # of the time left, past which a first fit tries nothing further
 _MOST_PATHS_STEP = 16  # times the paths so far, since the first few misjudge the variance
 _SPARE = 1.1  # times the paths that a goal seems to need, so that one step is enough
 _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
@@ -56,11 +58,14 @@ class Budget(Generic[Result]):
     most_seconds: float = math.inf  # counted; past these it gives the goal up
     warnings: list[str] = field(default_factory=list)
     ended_early: bool = False
+    is_out_of_time: bool = False  # whether more paths were wanted, and would have ended too late
 
     def spend(self) -> Result:
         """Work until the goal or the deadline, or with neither, do what the effort plans."""
         if self.process.workload.episodes or not (self.goal or self.deadline):
             return self._as_planned()
+        if not self.process.pace.limit.has_room_for(self._quickest_seconds(), _QUICKEST_SHARE):
+            return self._only_fit()
         bracket = self._best_fit()
         if self.goal and not (self.deadline and self.terms):
             self._add_paths(bracket)
@@ -111,21 +116,39 @@ class Budget(Generic[Result]):
 
     # Fits
 
+    def _quickest_seconds(self) -> float:
+        sizes = self._planned(_QUICKEST)
+        return sizes.seconds(self.process.horizon + 1, *efforts.costs(self.process))
+
+    def _only_fit(self) -> Result:
+        """One fit that leaves time to score it, where there is none for ever larger fits."""
+        end = self.process.pace.limit.end
+        sizes = efforts.plan(self.process, self.effort or "high", seconds=end.seconds_left())
+        bracket = self.fit(
+            replace(sizes, growth=0.0).with_hinges(self.hinges), (), self._first_end()
+        )
+        self._score(bracket, FEWEST, end, FEWEST_IN_HASTE)
+        self._add_paths(bracket)
+        return bracket
+
+    def _first_end(self) -> Deadline:
+        """The deadline of a first fit. It always finishes, so that there is a bracket to give."""
+        return replace(self.process.pace.limit.end.share(_ONLY_FIT_SHARE), is_firm=False)
+
     def _best_fit(self) -> Result:
         """The last of ever larger fits, with its first paths."""
         scale, grows = _QUICKEST if self.deadline else self._first_scale(), not self.goal
         best: tuple[Result, Forecast | None] | None = None
         while True:
             before = self.deadline.seconds_left()
-            try:  # the first fit always finishes, so that there is a bracket to give
-                bracket = self.fit(
-                    self._sizes(scale, grows), (scale,), self.deadline if best else NEVER
-                )
+            try:
+                end = self.deadline if best else self._first_end()
+                bracket = self.fit(self._sizes(scale, grows), (scale,), end)
             except OutOfTime:
                 break
             # With a goal, the first paths are few: they only tell how to go on.
             paths = min(bracket.planned_paths, FEWEST_PATHS if self.goal else math.inf)
-            bracket.run(int(paths), self.deadline)
+            self._score(bracket, int(paths), self.deadline)
             left = _left_of(best[0], bracket) if best else 0.0
             has_time = self.goal and not self.deadline.has_passed()
             forecast = Forecast.of(bracket, self.goal) if has_time else None
@@ -217,7 +240,7 @@ class Budget(Generic[Result]):
         if best is None or (best.is_loose and self.most_seconds < math.inf):
             return bracket
         other = bracket.rescored(best.inner, best.last, ("inner", best.inner))
-        other.run(FEWEST_PATHS, self.deadline)
+        self._score(other, FEWEST_PATHS, self.deadline)
         if other.paths < min(FEWEST_PATHS, bracket.paths):
             return bracket
         # A smaller lattice may suit a problem far worse than the forecast says.
@@ -243,7 +266,22 @@ class Budget(Generic[Result]):
             elif not self.deadline:
                 self._refuse_if_hopeless(bracket, missing)
             most = bracket.paths * (1 if self.deadline else _MOST_PATHS_STEP)
-            bracket.run(math.ceil(min(missing, most)), self.deadline)
+            if not self._score(bracket, math.ceil(min(missing, most)), self.deadline):
+                self.is_out_of_time = True
+                return
+
+    def _score(self, bracket: Bracket, paths: int, end: Deadline, fewest: int = FEWEST) -> bool:
+        """Score so many more paths, and say whether there may be time for others.
+
+        One chunk of an env's paths can outlast a time limit, so those come in timed portions.
+        """
+        if not self.process.pace.limit:
+            bracket.run(paths, end)
+            return True
+        wanted = bracket.paths + paths
+        for portion in end.portions(paths, FEWEST_IN_HASTE if bracket.paths else fewest):
+            bracket.run(portion, end)
+        return bracket.paths == wanted
 
     def _width(self, bracket: Bracket) -> float:
         return (self.goal.share or math.inf) * abs(bracket.lower.mean)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 
 class OutOfTime(Exception):
@@ -12,6 +13,7 @@ class OutOfTime(Exception):
 @dataclass(frozen=True)
 class Deadline:
     at: float = math.inf  # on the monotonic clock
+    is_firm: bool = True  # whether work that cannot end early is given up when it passes
 
     @classmethod
     def after(cls, seconds: float | None) -> "Deadline":
@@ -27,15 +29,31 @@ class Deadline:
         return self.seconds_left() < 0
 
     def require(self) -> None:
-        """Raise `OutOfTime` if it has passed."""
-        if self.has_passed():
+        """Raise `OutOfTime` if it has passed, and is firm."""
+        if self.is_firm and self.has_passed():
             raise OutOfTime
 
     def earlier(self, seconds: float) -> "Deadline":
-        return Deadline(self.at - seconds) if self else self
+        return replace(self, at=self.at - seconds) if self else self
 
     def halfway(self) -> "Deadline":
-        return self.earlier(self.seconds_left() / 2)
+        return self.share(0.5)
+
+    def share(self, share: float) -> "Deadline":
+        """The time at which this share of what is left will have gone."""
+        return self.earlier((1 - share) * self.seconds_left())
+
+    def portions(self, n: int, fewest: int) -> Iterator[int]:
+        """`n` in portions that double, as long as the pace so far has them done in time.
+
+        The first portion, of the `fewest`, always comes. With no deadline it is all `n`.
+        """
+        before, done, size = self.seconds_left(), 0, min(fewest, n) if self else n
+        while size > 0:
+            yield size
+            done, left = done + size, self.seconds_left()
+            spent = before - left if self else 0.0
+            size = int(min(n - done, done, done * left / spent if spent > 0 else math.inf))
 
 
 NEVER = Deadline()

@@ -37,9 +37,14 @@ def allowance(effort: Effort) -> float:
     return _LEVELS[effort][1]
 
 
-def plan(process: Process, effort: Effort, most: float = math.inf) -> Sizes:
-    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
-    return _plan(process, effort, most, costs(process))
+def plan(
+    process: Process, effort: Effort, most: float = math.inf, seconds: float = math.inf
+) -> Sizes:
+    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory.
+
+    The time is the effort's, or `seconds` if those are fewer.
+    """
+    return _plan(process, effort, most, costs(process), seconds)
 
 
 def _planned_seconds(process: Process, effort: Effort) -> float:
@@ -48,9 +53,11 @@ def _planned_seconds(process: Process, effort: Effort) -> float:
     return seconds * (_SEVERAL_SHARE if process.graph.modes > 1 else 1)
 
 
-def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
+def _plan(
+    process: Process, effort: Effort, most: float, each: Costs, seconds: float = math.inf
+) -> Sizes:
     scale, dates = min(most, _LEVELS[effort][0]), process.horizon + 1
-    seconds = _planned_seconds(process, effort)
+    seconds = min(seconds, _planned_seconds(process, effort))
     most_paths = most_training_paths(process)
     if episodes := process.workload.episodes:
         n = min(episodes[0], int(_RECORDED_ROWS * scale**0.7 / dates), most_paths // 2)

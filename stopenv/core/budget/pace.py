@@ -8,6 +8,7 @@ choice depends on counts and timings alone, so a run that is given the same timi
 from dataclasses import dataclass, field
 from typing import Any
 
+from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.errors import StopEnvError
 from stopenv.runtime import clock
 
@@ -24,6 +25,7 @@ class Pace:
     timings: dict[int, float] = field(default_factory=dict)
     is_given: bool = False
     set_sizes: bool = False  # whether a timing has taken the place of a count
+    limit: TimeLimit = field(default_factory=TimeLimit)  # only for one solve of an ordinary env
 
     @classmethod
     def given(cls, timings: Any) -> "Pace | None":

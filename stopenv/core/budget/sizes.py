@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 PATHS, FEWEST = 16_384, 40  # at the default effort; and the fewest that any standard error rests on
+FEWEST_IN_HASTE = 2  # episodes of a sample that a time limit cuts short
 _LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than plain ones
 _FEWEST_LEAN = 1_600  # training paths, under which a fit can spare none
 _AMPLE_PATHS = 2_000  # to train on, past which the policy of a slow problem gains little

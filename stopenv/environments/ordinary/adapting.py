@@ -1,112 +1,175 @@
 """From an env as it is found to a problem, with the best bound that is valid for it."""
 
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 from stopenv.core.budget.pace import Pace
+from stopenv.core.budget.time_limit import HINDSIGHT_RUN, TimeLimit
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import fidelity, logs
+from stopenv.environments.ordinary.affording import affordable_kind, attempt
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.conditioning import conditioned
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Episode
-from stopenv.environments.ordinary.findings import Finding
+from stopenv.environments.ordinary.findings import TIME_IS_SHORT, Finding, capital, described
 from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
-from stopenv.environments.ordinary.horizon import choose_horizon
+from stopenv.environments.ordinary.horizon import choose_horizon, cut_horizon, least_seconds
 from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.environments.ordinary.stand_ins import outside_work
-from stopenv.environments.ordinary.survey import Survey
+from stopenv.environments.ordinary.survey import FEWEST_EPISODES, Span, Survey
 from stopenv.errors import NonconformingError
 from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000  # the most steps that are played to settle a wrapper's running statistics
 _PROTOCOL = "or give it a method clone_and_continue(n, seed)"
 _CARRIES = "depends on when the one before it was stopped"
-_COSTS = {
-    "informed": "The upper bound is for someone who knows what is hidden, so it may lie far above "
-    "the optimum",
-    "hindsight": "The upper bound is for someone who sees the whole episode in advance, so it may "
-    "lie far above the optimum",
-    None: "There is no upper bound",
-}
 _COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
 # The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
 _LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
+# The least time, in episodes, that each check takes.
+_REPLAY_EPISODES, _COPY_EPISODES, _PROBE_EPISODES = 20, 80, 30
+
+Examined: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
 
 
 def adapt(
     env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace | None = None
 ) -> OrdinaryProblem:
+    """The problem of `env`. Any time limit in `pace` may cut stages short, and loosen the bound."""
     driver, pace = Driver(env), pace or Pace()
-    copier = Copier(driver)
+    copier, limit = Copier(driver), pace.limit
     with driver.real(0) as restart:
-        survey = Survey(driver, restart)
+        survey = Survey(driver, restart, limit)
         survey.find_actions(continue_action)
         survey.find_cost(pace)
         copier.share(env)
         span = survey.find_span(horizon)
-        _keep_constants(survey, copier, span.horizon)
+        reach = survey.within_reach(span.horizon)
+        _keep_constants(survey, copier, reach)
         before = driver.streams.marks()
         sizes = logs.lengths(env)
-        real = survey.episodes(span.horizon)
+        real = survey.episodes(reach)
         grown = [at for at, n in logs.lengths(env).items() if n >= sizes.get(at, n) + len(real) / 4]
         after = driver.streams.marks()
         drawn = [name for name, mark in before.items() if mark != after[name]]
-        notes = _about_actions(survey, driver, span.horizon, continue_action is not None)
-        notes += _warm_statistics(survey, driver, span.horizon)
-        runs_out, pays_more, _ = survey.running_out(span.horizon)
-        replayable = survey.seeds_fix_episodes(span.horizon)
+        notes = _about_actions(survey, driver, reach, continue_action is not None)
+        driver.insists |= len(real) < FEWEST_EPISODES  # so few may have missed an ignored stop
+        notes += _warm_statistics(survey, driver, reach)
+        alike = survey.count_if_all_the_same(real, reach)
+        ending = None if span.most else survey.running_out(span.horizon)
+        replayable = _is_replayable(survey, driver, span.horizon, limit)
         trials = survey.affordable(2 * span.horizon, *_COPY_TRIALS)
     copier.unshare_changed()
 
-    problem, findings = _by_copies(
-        driver, copier, span.horizon, real[::2], grown, trials, seed, pace
-    )
+    work = partial(_by_copies, driver, copier, span.horizon, real[::2], grown, trials, seed, pace)
+    seconds = _COPY_EPISODES * driver.times.episode_seconds(span.horizon)
+    copied = attempt(driver, limit, "the check of copies", seconds, work)
+    problem, findings = copied or (None, [TIME_IS_SHORT])
     if problem is None:
-        # Only an agent's own run of real episodes shows what it earns if they affect each other.
-        carried = findings[0].cause.endswith(_CARRIES)
-        replayable &= not carried
-        problem = OrdinaryProblem(
-            driver,
-            Replays(driver, span.horizon, replayable),
-            "hindsight" if replayable else None,
-            pace,
-        )
-        if not replayable and not carried:
-            findings.append(
-                Finding("one seed does not give one episode", "let the seed fix every draw")
-            )
+        problem, findings = _by_replays(driver, span.horizon, replayable, findings, pace)
     else:
-        with outside_work() as events:
-            problem.count_draws(4 * trials)
-        findings = _classify(problem, seed)
-        assert isinstance(problem.source, Copies)
-        problem.is_portable = problem.source.is_portable = not (problem.source.played_out or events)
-    totals = {episode.total for episode in real[:: 2 * len(driver.stops)]}
-    if len(totals) == 1 and all(e.rows == real[0].rows[: len(e.rows)] for e in real):
-        findings = _all_the_same(problem, findings, len(real))
+        findings = _probed(problem, seed)
+    if alike:
+        same = partial(_all_the_same, problem, findings, alike)
+        findings = attempt(driver, limit, "the check that episodes differ", 0, same) or findings
 
     problem.warnings += survey.warnings
-    problem.runs_out = runs_out and not span.most
+    problem.runs_out = bool(ending and ending[0])
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
         notes.append(f"{driver.name} draws from {names}, which stopenv seeds and then puts back.")
-    if span.most:
-        notes.append(choose_horizon(problem, span.most, seed.child("horizon")))
-    elif span.note:
-        notes.append(span.note)
-    elif (pays_more and replayable) or not runs_out:
-        notes.append(
-            f"The policy must stop at date {span.horizon}, though {driver.name} could go on. "
-            "The results are for that horizon, and --horizon sets another."
-        )
-    problem, findings = conditioned(problem, findings, seed.child("conditioning"))
-    cost = _COSTS.get(problem.upper_kind, "")
-    problem.faults = [f"{_capital(f.cause)}. {cost}. To mend it, {f.remedy}." for f in findings]
-    if findings:
-        causes = " and ".join(finding.cause for finding in findings)
-        notes.insert(0, f"{cost}, because {causes}; for a tight one, {findings[0].remedy}.")
-    problem.notes = [*problem.notes, *notes] if not findings else [*notes, *problem.notes]
+    notes += _with_horizon(problem, span, ending, bool(replayable), seed)
+    problem, findings = _tightened(problem, findings, seed)
+    problem.faults, summary = described(problem.upper_kind, findings)
+    problem.notes = [*problem.notes, *notes] if not findings else [*summary, *notes, *problem.notes]
     return problem
+
+
+def _is_replayable(survey: Survey, driver: Driver, horizon: int, limit: TimeLimit) -> bool | None:
+    """Whether a seed fixes an episode. It is None if there was no time to tell, or to use that."""
+
+    def check() -> bool:
+        # Copies show best whether a stop affects the next episode, but may go unchecked.
+        return survey.seeds_fix_episodes(horizon) and not (
+            limit and survey.stops_carry_over(horizon)
+        )
+
+    episode, replay = driver.times.episode_seconds(horizon), driver.times.replay_seconds(horizon)
+    if not limit.has_room_for(HINDSIGHT_RUN.seconds(horizon, episode, replay)):
+        return None
+    return attempt(driver, limit, "the check of replays", _REPLAY_EPISODES * episode, check)
+
+
+def _by_replays(
+    driver: Driver, horizon: int, replayable: bool | None, findings: list[Finding], pace: Pace
+) -> Examined:
+    """The problem of an env whose copies cannot be used, for the reason in `findings`."""
+    # Only an agent's own run of real episodes shows what it earns if they affect each other.
+    carried = findings[0].cause.endswith(_CARRIES)
+    seeded = bool(replayable) and not carried
+    source = Replays(driver, horizon, seeded)
+    problem = OrdinaryProblem(driver, source, "hindsight" if seeded else None, pace)
+    if carried or replayable or findings == [TIME_IS_SHORT]:
+        return problem, findings
+    if replayable is None:
+        pace.limit.cut_short("the check of replays")
+        return problem, [*findings, TIME_IS_SHORT]
+    unseeded = Finding("one seed does not give one episode", "let the seed fix every draw")
+    return problem, [*findings, unseeded]
+
+
+def _probed(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
+    """What copies know and do not show. If there is no time to probe them, they may know more."""
+    driver, work = problem.driver, partial(_classify, problem, seed)
+    seconds = _PROBE_EPISODES * driver.times.episode_seconds(problem.horizon)
+    findings = attempt(driver, problem.pace.limit, "the probe for hidden causes", seconds, work)
+    if findings is None:
+        problem.upper_kind = "informed"
+        return [TIME_IS_SHORT]
+    return findings
+
+
+def _with_horizon(
+    problem: OrdinaryProblem,
+    span: Span,
+    ending: tuple[bool, bool, bool] | None,
+    replayable: bool,
+    seed: Seed,
+) -> list[str]:
+    """Sets the horizon if it is still to be chosen, and gives any note on it."""
+    driver, limit = problem.driver, problem.pace.limit
+    if span.most:
+        work = partial(choose_horizon, problem, span.most, seed.child("horizon"))
+        seconds = least_seconds(problem, span.most)
+        note = attempt(driver, limit, "the choice of the horizon", seconds, work)
+        return [note or cut_horizon(problem, span.usual)]
+    if span.note:
+        return [span.note]
+    runs_out, pays_more, _ = ending or (False, False, False)
+    if runs_out and not (pays_more and replayable):
+        return []
+    return [
+        f"The policy must stop at date {span.horizon}, "
+        f"{'though' if ending else 'whether or not'} {driver.name} could go on. "
+        "The results are for that horizon, and --horizon sets another."
+    ]
+
+
+def _tightened(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Examined:
+    """What `conditioned` gives, if there is time both to find it and to use it."""
+    limit, name = problem.pace.limit, "the search for a tighter bound"
+    if limit and (not findings or TIME_IS_SHORT in findings):  # the limit takes nothing more here
+        return problem, findings
+
+    def tighten() -> Examined:
+        other, left = conditioned(problem, findings, seed.child("conditioning"))
+        if other is problem or affordable_kind(other, limit) == other.upper_kind:
+            return other, left
+        limit.cut_short(name)
+        return problem, findings
+
+    return attempt(problem.driver, limit, name, 0, tighten) or (problem, findings)
 
 
 def _keep_constants(survey: Survey, copier: Copier, horizon: int) -> None:
@@ -184,13 +247,17 @@ def _by_copies(
         problem = OrdinaryProblem(driver, source, "observed", pace)
         problem.entries_held = copier.footprint(source.latest) // 8
         first_way = real[:: len(driver.stops)]
-        if source.played_out or fidelity.laws_agree(problem, first_way, seed):
-            return problem, []
+        agree = source.played_out or fidelity.laws_agree(problem, first_way, seed)
     except NonconformingError:
         raise
     except Exception as error:  # the real env played these episodes without it
         cause = f"a copy of {name} raises {type(error).__name__} ({error})"
         return None, [Finding(cause, f"keep all state in plain attributes, {_PROTOCOL}")]
+    if agree:
+        with outside_work() as events:
+            problem.count_draws(4 * trials)
+        problem.is_portable = source.is_portable = not (source.played_out or events)
+        return problem, []
     remedy = "mend its clone_and_continue, __deepcopy__ or __getstate__, and fix no seed in `reset`"
     return None, [Finding(f"copies of {name} do not have the law of its real steps", remedy)]
 
@@ -231,13 +298,9 @@ def _all_the_same(problem: OrdinaryProblem, findings: list[Finding], count: int)
         return findings
     cause = f"all {count:,} real episodes of {problem.driver.name} were the same"
     problem.warnings.append(
-        f"{_capital(cause)}. The policy has learned that one by heart, so its value is hindsight, "
+        f"{capital(cause)}. The policy has learned that one by heart, so its value is hindsight, "
         "and says nothing of other episodes. Let `reset` choose a start at random."
     )
     if problem.upper_kind is not None:
         problem.upper_kind = "hindsight"
     return [Finding(cause, "let `reset` choose a start at random"), *findings]
-
-
-def _capital(text: str) -> str:
-    return text[:1].upper() + text[1:]

@@ -35,6 +35,8 @@ def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
 
     The env does the same work whether or not timings are given, since it may count episodes.
     """
+    if pace.limit and isinstance(source, Replays):
+        return _forecast(source)
     dates = min(source.horizon + 1, _DATES) if isinstance(source, Copies) else source.horizon + 1
     handles: list[Any] = []
 
@@ -74,3 +76,11 @@ def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
         (walking / (n * dates) + _SECONDS_PER_ROW, stopping * running),
         (timed_step * running, timed_stop * running),
     )
+
+
+def _forecast(source: Replays) -> FoundCosts:
+    """The costs by the episodes played so far, since timing replays could use up a time limit."""
+    times, dates = source.driver.times, source.horizon + 1
+    step = times.episode_seconds(source.horizon) / dates + _SECONDS_PER_ROW
+    costs = step, len(source.driver.stops) * times.replay_seconds(source.horizon) / dates
+    return FoundCosts(costs, costs)

@@ -1,7 +1,7 @@
 """Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import product
@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from stopenv.core.budget.deadline import Deadline
+from stopenv.core.budget.episode_times import EpisodeTimes
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import resetting, streams
 from stopenv.environments.ordinary.actions import actions_of, typed
@@ -23,6 +25,10 @@ Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, 
 # These methods may give the first observation of an env whose `reset` returns None.
 _LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
 _MOST_TRIES = 2_000  # how often an ignored stop is repeated before the env is refused
+
+
+class Interrupted(BaseException):
+    """A deadline has passed. It is no `Exception`, which the checks take for the env's fault."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Driver:
         self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
         self.repeats_unseeded = False  # whether it starts the same episode every time
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
+        self.times = EpisodeTimes()
         self.layout: Layout = None
         self.width: int | None = None
         self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
@@ -175,6 +182,29 @@ class Driver:
             finally:
                 for scope, name, generator in own:
                     scope[name] = generator
+
+    @contextmanager
+    def until(self, deadline: Deadline) -> Iterator[None]:
+        """Open a block in which a step or a reset after the deadline raises `Interrupted`.
+
+        The methods are replaced for the block alone, so that other steps pay nothing for it.
+        """
+        guarded = ["act", "begin"] if deadline else []
+
+        def guard(method: Callable[..., Any]) -> Callable[..., Any]:
+            def checked(*arguments: Any, **named: Any) -> Any:
+                if guarded and deadline.has_passed():
+                    raise Interrupted
+                return method(*arguments, **named)
+
+            return checked
+
+        vars(self).update({name: guard(getattr(self, name)) for name in guarded})
+        try:
+            yield
+        finally:
+            while guarded:
+                del vars(self)[guarded.pop()]
 
     def _after_one_step(self, env: Env) -> Iterator[Any]:
         """What each action shows at the start. Ends come last, since they may show anything."""

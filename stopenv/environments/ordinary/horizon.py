@@ -18,7 +18,10 @@ _NEGLIGIBLE = 0.005  # later dates are dropped if they add at most this share of
 _SAFETY = 1.5  # the horizon is this many times the last date that pays
 _LONGEST = 256  # the longest horizon that is chosen
 _SHORTEST, _SHORTEST_HIDDEN = 8, 32  # the shortest, and the same where rewards are estimated
-_PATHS = (20, 2_000)  # the fewest and the most in a sample
+# The fewest and the most in a sample. The fewest meet a kind of episode that is one in twenty.
+_PATHS = (60, 2_000)
+_LONG = "states no horizon, and its episodes can go on for long."
+_FOR_THAT = "the results are for that horizon, and --horizon sets another."
 
 
 def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
@@ -29,7 +32,7 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     """
     source, most = problem.source, min(longest, _LONGEST)
     source.horizon = longest
-    needed = 0
+    needed = paths = 0
     if isinstance(source, Copies):
         process, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
         path = process.path(paths, seed.rng("hindsight"))
@@ -44,12 +47,26 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
         if needed * _SAFETY <= source.horizon:
             break
         source.horizon = min(2 * source.horizon, most)
-    start = f"{problem.driver.name} states no horizon, and its episodes can go on for long."
-    end = "the results are for that horizon, and --horizon sets another."
-    if needed * _SAFETY <= most:
-        return f"{start} Dates after {source.horizon} add next to nothing, so {end}"
-    problem.warnings.append(f"Later dates than {source.horizon} may well pay more: {end}")
-    return f"{start} It is cut at date {source.horizon}; {end}"
+    if needed * _SAFETY > most:
+        return cut_horizon(problem, source.horizon)
+    return (
+        f"{problem.driver.name} {_LONG} Dates after {source.horizon} add next to nothing in "
+        f"{paths:,} episodes, so {_FOR_THAT}"
+    )
+
+
+def cut_horizon(problem: OrdinaryProblem, date: int) -> str:
+    """Sets a horizon after which dates may still pay, and gives a sentence that says so."""
+    problem.source.horizon = horizon = min(date, _LONGEST)
+    problem.warnings.append(f"Later dates than {horizon} may well pay more: {_FOR_THAT}")
+    return f"{problem.driver.name} {_LONG} It is cut at date {horizon}; {_FOR_THAT}"
+
+
+def least_seconds(problem: OrdinaryProblem, longest: int) -> float:
+    """About the least time that `choose_horizon` takes."""
+    if isinstance(problem.source, Copies):  # each date takes a step and a stop
+        return 2 * _PATHS[0] * problem.driver.times.episode_seconds(longest)
+    return 2 * _PATHS[0] * problem.driver.times.episode_seconds(_SHORTEST_HIDDEN)
 
 
 def _paths(problem: OrdinaryProblem, cost: float) -> int:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from stopenv.core.budget.pace import STEP, Pace
+from stopenv.core.budget.sizes import FEWEST_IN_HASTE
+from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.actions import is_called
 from stopenv.environments.ordinary.driver import Driver, Episode, Restart, Row
@@ -17,6 +19,13 @@ from stopenv.problems.episodic import ENDED, PAID
 from stopenv.runtime import clock, limits
 
 _SECONDS = 0.4  # the time that each sample of episodes may take
+_SHARE, _LENGTHS_SHARE = 0.04, 0.1  # of a time limit: for most samples, and for that of lengths
+# The episodes behind any claim about them all. They meet a kind that is 3% of all, 19 times in 20.
+_ENOUGH = 100
+_CAUTION = 2  # the horizon is this many times the longest of fewer episodes
+FEWEST_EPISODES = 8  # that are played to try the stops, unless a time limit cuts them short
+_FEWEST_TRIALS = 6  # of an action, under a time limit
+_CARRY_TRIALS = 4  # the pairs of episodes in which the first is stopped early
 _TRIALS, _PAIRED = 24, 8  # the episodes that try an action, and those that compare two on one seed
 _COSTED_STEPS = 16  # enough to outweigh the seeding of the first episode
 _SHORT = 64  # episodes that all end by this date are taken whole
@@ -32,19 +41,24 @@ _FEWEST_TIES, _EPISODES_PER_TIE = 3, 200
 
 @dataclass(frozen=True)
 class Span:
-    """The horizon, or else a short one for the checks and the `most` that may be chosen later."""
+    """The horizon, or else a short one for the checks and the `most` that may be chosen later.
+
+    Where there is no time to choose, the horizon is the `usual` date by which episodes ended.
+    """
 
     horizon: int
     note: str | None = None
     most: int | None = None
+    usual: int = 0
 
 
 class Survey:
     """Plays the real env, and must be used inside `driver.real`, which gives `restart`."""
 
-    def __init__(self, driver: Driver, restart: Restart) -> None:
+    def __init__(self, driver: Driver, restart: Restart, limit: TimeLimit) -> None:
         self._driver, self._restart, self._env = driver, restart, driver.env
-        self.step_seconds = 0.0
+        self._limit, self.step_seconds = limit, 0.0
+        self._running_out: dict[int, tuple[bool, bool, bool] | None] = {}  # by date
         self.warnings: list[str] = []
         restart(0)
 
@@ -57,7 +71,7 @@ class Survey:
         going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
         proceed = driver.actions[int(np.argmax(lengths))]
         if len(going) > 1:  # a stop that is mostly ignored ends few episodes early
-            proceed = max([proceed, *going], key=self._seeded_length)
+            proceed = self._longest_lasting([proceed, *(a for a in going if a != proceed)])
         if continue_action is not None:
             named = [a for a in driver.actions if is_called(a, continue_action)]
             if not named or (going and named[0] not in going):
@@ -67,16 +81,22 @@ class Survey:
                 )
             proceed = named[0]
         driver.proceed, driver.stops = proceed, [a for a in driver.actions if a != proceed]
-        seeded, unseeded = [], []
+        driver.ignored |= {driver.actions.index(a) for a in going if a != proceed}
+        self._find_need_of_seeds()
+
+    def _find_need_of_seeds(self) -> None:
+        driver, seeded, unseeded = self._driver, [], []
         for _ in range(4):
             seeded.append(self.wait(0, 4, forgiving=True)[0])
             unseeded.append(self.wait(None, 4, forgiving=True)[0])
         driver.needs_seeds = seeded[1:] == seeded[:-1] and unseeded[1:] != unseeded[:-1]
-        starts = [self.wait(seed, 4, True)[0] for i in range(1, _STARTS + 1) for seed in (i, None)]
-        if (
-            starts[1::2] == [starts[1]] * _STARTS
-            and sum(s != starts[0] for s in starts[::2]) > _UNLIKE_STARTS
-        ):
+        seeded, unseeded = [], []
+        for seed in range(1, _STARTS + 1):
+            seeded.append(self.wait(seed, 4, forgiving=True)[0])
+            unseeded.append(self.wait(None, 4, forgiving=True)[0])
+            if unseeded[-1] != unseeded[0]:
+                return
+        if sum(start != seeded[0] for start in seeded) > _UNLIKE_STARTS:
             driver.needs_seeds = driver.repeats_unseeded = True
             self.warnings.append(
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
@@ -97,14 +117,14 @@ class Survey:
                 steps += len(self.wait(None if steps else 0, _COSTED_STEPS // 2, True)[0])
 
         counted = clock.rounded(clock.counted_seconds(play) / steps)
-        timed = pace.keep(STEP, clock.timed_seconds(play) / steps)
-        self.step_seconds = pace.for_examining(counted, timed)
+        timed = self._driver.times.first_guess = clock.timed_seconds(play) / steps
+        self.step_seconds = pace.for_examining(counted, pace.keep(STEP, timed))
 
     def affordable(self, steps_each: int, least: int, most: int) -> int:
         return int(np.clip(_SECONDS / (self.step_seconds * (steps_each + 1)), least, most))
 
     def find_span(self, given: int | None) -> Span:
-        name, layers = self._driver.name, self._driver.layers
+        layers = self._driver.layers
         cuts = [cut for cut in map(wrappers.time_limit, layers) if cut is not None]
         own = getattr(layers[-1], "horizon", None)
         if given is None and isinstance(own, Integral) and not isinstance(own, bool):
@@ -113,56 +133,124 @@ class Survey:
             cuts.append(limits.whole("horizon", given, 0, 10**18))
         if cuts:
             return Span(limits.whole("horizon", min(cuts), 0, limits.HORIZON))
+        return self._span_of_episodes()
 
-        most, failures = self.affordable(0, _FEWEST_STEPS, limits.HORIZON), []
-        lengths: list[int] = []
-        while len(lengths) < self.affordable(int(np.mean(lengths or [0])), *_LENGTHS):
-            rows, failure = self.wait(None, most, forgiving=True)
-            lengths.append(len(rows) - 1)
-            failures += [failure] if failure else []
-        longest, ties = max(Counter(lengths).items())
+    def _span_of_episodes(self) -> Span:
+        """The horizon of an env that states none. Only `_ENOUGH` episodes show where all end."""
+        unstated = f"{self._driver.name} states no horizon."
+        most = self.within_reach(self.affordable(0, _FEWEST_STEPS, limits.HORIZON))
+        lengths, failures = self._lengths(most)
+        n, (longest, ties) = len(lengths), max(Counter(lengths).items())
         if failures and min(lengths) < _LONGEST_CHOICE:
             if not longest or ties < len(failures) or len(failures) < 2:
                 raise failures[0]
             why = f"continuing from there raises {type(failures[0]).__name__}"
-            return Span(longest, f"{name} states no horizon. It is {longest}, since {why}.")
-        if (
-            longest < most
-            and ties >= max(_FEWEST_TIES, len(lengths) / _EPISODES_PER_TIE)
-            and not failures
-        ):
+            return Span(longest, f"{unstated} It is {longest}, since {why}.")
+        if _leave_the_end_open(lengths, most):
+            ends = max([length for length in lengths if length < most], default=0)
+            return Span(
+                _SHORT, most=min(max(longest, _SHORT), _LONGEST_CHOICE), usual=max(ends, _SHORT)
+            )
+        if n < _ENOUGH:
+            self._limit.cut_short("the sample of episodes that sets the horizon")
+            horizon = min(max(_CAUTION * longest, _SHORT), limits.HORIZON)
+            return Span(
+                horizon,
+                f"{unstated} The longest of {n} real episodes ended at date {longest}, but so few "
+                f"may miss longer ones. The horizon is {horizon}, the results are for that "
+                "horizon, and --horizon sets another.",
+            )
+        if ties >= max(_FEWEST_TIES, n / _EPISODES_PER_TIE) and not failures:
             longest -= self.running_out(longest - 1) == (True, False, False)
-            return Span(longest, f"{name} states no horizon. Its episodes end by date {longest}.")
+            return Span(longest, f"{unstated} Its episodes end by date {longest}, as {n:,} did.")
         if longest <= _SHORT:
             return Span(
                 longest,
-                f"{name} states no horizon. {len(lengths):,} real episodes all ended by date "
-                f"{longest}, so the policy stops there, and the results are for that horizon.",
+                f"{unstated} {n:,} real episodes all ended by date {longest}, so the policy stops "
+                "there, and the results are for that horizon.",
             )
-        return Span(_SHORT, most=min(longest, _LONGEST_CHOICE))
+        return Span(_SHORT, most=min(longest, _LONGEST_CHOICE), usual=longest)
 
-    def running_out(self, date: int) -> tuple[bool, bool, bool]:
-        """Three facts about continuing at `date`.
+    def _lengths(self, most: int) -> tuple[list[int], list[Exception]]:
+        """The lengths, up to `most`, of episodes that never stop, and what any of them raised."""
+        lengths, failures, steps = list[int](), list[Exception](), 0
+        for _ in self._limit.some(range(_LENGTHS[1]), _LENGTHS_SHARE, FEWEST_IN_HASTE):
+            record = self._driver.times.timer()
+            rows, failure = self.wait(None, most, forgiving=True)
+            record(len(rows) - 1, bool(rows[-1][ENDED] or failure))
+            lengths.append(len(rows) - 1)
+            failures += [failure] if failure else []
+            steps += lengths[-1]
+            if len(lengths) >= self.affordable(steps // len(lengths), *_LENGTHS) and (
+                len(lengths) >= _ENOUGH or _leave_the_end_open(lengths, most)
+            ):
+                break
+        return lengths, failures
+
+    def within_reach(self, date: int) -> int:
+        """`date`, or the last before it to which any time limit lets episodes be followed."""
+        return self._driver.times.longest_horizon(date, self._limit)
+
+    def running_out(self, date: int) -> tuple[bool, bool, bool] | None:
+        """Three facts about continuing at `date`, or None if there was no time to find them.
 
         They are whether it always ends the episode, whether it ever pays more than stopping there,
         and whether it ever pays less.
         """
-        gains = []
-        for seed in range(self.affordable(3 * date, 4, _TRIALS)):
+        if date not in self._running_out:
+            self._running_out[date] = self._find_running_out(date)
+        return self._running_out[date]
+
+    def _find_running_out(self, date: int) -> tuple[bool, bool, bool] | None:
+        if self.within_reach(date) < date:
+            return None
+        gains, ways = [], range(len(self._driver.stops))
+        for seed in self._limit.some(range(_ENOUGH), _SHARE, 1):
             rows, failure = self.wait(seed, date + 1, forgiving=True)
             if failure or not rows[-1][ENDED]:
                 return False, False, False
-            ways = range(len(self._driver.stops))
-            gains.append(rows[-1][PAID] - max(self.play(seed, date, w).total for w in ways))
-        return True, max(gains) > 0, min(gains) < 0
+            stops = [self.play(seed, date, w).total for w in ways if len(rows) > date + 1]
+            gains.append(rows[-1][PAID] - max(stops, default=rows[-1][PAID]))
+        return (True, max(gains) > 0, min(gains) < 0) if len(gains) == _ENOUGH else None
 
-    def episodes(self, horizon: int, least: int = 8, most: int = 300) -> list[Episode]:
+    def episodes(self, horizon: int, most: int = 300) -> list[Episode]:
         """Unseeded episodes, as a user's loop plays them, which stop at all dates in all ways."""
-        n, ways = self.affordable(horizon, least, most), len(self._driver.stops)
-        dates = np.random.default_rng(0).integers(horizon + 1, size=n).tolist()
-        return [
-            self.play(None, t if i % 2 else horizon, i // 2 % ways) for i, t in enumerate(dates)
-        ]
+        n, ways = self.affordable(horizon, FEWEST_EPISODES, most), len(self._driver.stops)
+        dates, played = np.random.default_rng(0).integers(horizon + 1, size=n).tolist(), []
+        for i, t in self._limit.some(enumerate(dates), _SHARE, FEWEST_IN_HASTE):
+            record = self._driver.times.timer()
+            played.append(self.play(None, t if i % 2 else horizon, i // 2 % ways))
+            if not i % 2:
+                record(len(played[-1].rows) - 1, bool(played[-1].rows[-1][ENDED]))
+        return played
+
+    def count_if_all_the_same(self, real: list[Episode], horizon: int) -> int:
+        """How many episodes were played, if `_ENOUGH` whole ones were all the same, or else 0.
+
+        `real` is what `episodes` gave.
+        """
+        first, whole = real[0], real[:: 2 * len(self._driver.stops)]
+        if any(e.rows != first.rows[: len(e.rows)] for e in real) or any(e != first for e in whole):
+            return 0
+        missing, more = max(_ENOUGH - len(whole), 0), 0
+        for _ in self._limit.some(range(missing), _SHARE, 0):
+            if self.play(None, horizon) != first:
+                return 0
+            more += 1
+        if more < missing:
+            self._limit.cut_short("the check that episodes differ")
+            return 0
+        return len(real) + more
+
+    def stops_carry_over(self, horizon: int) -> bool:
+        """Whether a seeded episode is seen to change when the one before it stops early."""
+        for seed in range(_CARRY_TRIALS):
+            self.play(seed, horizon)
+            first = self.play(seed + 1, horizon)
+            self.play(seed, min(seed % 2, horizon))
+            if self.play(seed + 1, horizon) != first:
+                return True
+        return False
 
     def seeds_fix_episodes(self, horizon: int) -> bool:
         seeds = [0, 0, 1, 2, 1, 1, 0, 2] * (1 + self.affordable(8 * horizon, 0, 7))
@@ -175,7 +263,7 @@ class Survey:
 
     def ignored_stops_continue(self, horizon: int) -> bool:
         """Whether a stop that the env ignores does just what continuing does, as in a lock-out."""
-        driver, ends = self._driver, set()
+        driver, ends, end = self._driver, set(), self._limit.after(_SHARE)
         for seed in range(self.affordable(horizon * len(driver.stops), 8, 4 * _TRIALS)):
             waited = self.wait(seed, horizon)[0]
             for way, action in enumerate(driver.stops):
@@ -187,6 +275,9 @@ class Survey:
                         break
                     if row != expected:
                         return False
+            if len(ends) == len(driver.stops) and end.has_passed():
+                self._limit.cut_short("the check of ignored stops")
+                break
         return len(ends) == len(driver.stops)
 
     def stops_linger(self, horizon: int) -> bool:
@@ -228,22 +319,24 @@ class Survey:
                 refusals.append(error)
         raise refusals[0]
 
-    def _seeded_length(self, action: Any) -> int:
-        """The steps that the same few episodes last, if every step takes this action."""
-        steps = 0
-        for seed in range(_PAIRED):
-            self._restart(seed)
-            with suppress(Exception):  # past its last date, perhaps
-                for _ in range(_SHORT):
-                    steps += 1
-                    if self._driver.act(self._env, action)[2]:
-                        break
-        return steps
+    def _longest_lasting(self, actions: list[Any]) -> Any:
+        """The action under which the same few episodes last longest, if every step takes it."""
+        steps = [0] * len(actions)
+        for seed in self._limit.some(range(_PAIRED), _SHARE, FEWEST_IN_HASTE):
+            for i, action in enumerate(actions):
+                self._restart(seed)
+                with suppress(Exception):  # past its last date, perhaps
+                    for _ in range(_SHORT):
+                        steps[i] += 1
+                        if self._driver.act(self._env, action)[2]:
+                            break
+        return actions[int(np.argmax(steps))]
 
     def _mean_length(self, action: Any) -> float:
-        steps = 0
-        for _ in range(_TRIALS):
+        steps, trials, share = 0, 0, 2 * _SHARE / len(self._driver.actions)
+        for _ in self._limit.some(range(_TRIALS), share, _FEWEST_TRIALS):
             self._restart(None)
+            trials += 1
             for taken in range(1, _SHORT if not steps else 4):
                 steps += 1
                 try:
@@ -253,7 +346,7 @@ class Survey:
                     if taken == 1:
                         raise
                     break
-        return steps / _TRIALS
+        return steps / trials
 
     def wait(
         self, seed: int | None, most: int, forgiving: bool = False
@@ -269,3 +362,9 @@ class Survey:
                 raise
             return rows, error
         return rows, None
+
+
+def _leave_the_end_open(lengths: list[int], most: int) -> bool:
+    """Whether no further episode could show a date by which all end, short enough to be used."""
+    longest = max(lengths)
+    return longest >= most or (longest >= _LONGEST_CHOICE and lengths.count(longest) < _FEWEST_TIES)

@@ -44,14 +44,18 @@ class Expansion:
 
 
 def fit_expansion(
-    training: Training, sizes: Sizes, depth: int | None = None, deadline: float = math.inf
+    training: Training,
+    sizes: Sizes,
+    depth: int | None = None,
+    deadline: float | Deadline = math.inf,
 ) -> Expansion:
     """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
+    end = deadline if isinstance(deadline, Deadline) else Deadline(deadline)
     informed, rare = _hides_a_cause(training), training._sampling().has_rare_events
     own = with_more_paths(training, sizes) if informed and rare else sizes
-    expansion = fitted(training, own, depth or DEPTH, Deadline(deadline))
+    expansion = fitted(training, own, depth or DEPTH, end)
     if (expansion.is_rough or informed) and not rare:  # plain episodes would not meet a rare event
-        rule = with_more_episodes(training, sizes, expansion.rule, Deadline(deadline))
+        rule = with_more_episodes(training, sizes, expansion.rule, end)
         expansion = replace(expansion, rule=rule)
     training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
     return expansion

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from stopenv.core.budget.deadline import NEVER, Deadline
-from stopenv.core.budget.sizes import Sizes
+from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
@@ -20,6 +20,7 @@ _TRIAL_ROWS = (80_000, 320_000, 1_500_000)  # by effort
 _FEW_ROWS = 20_000  # up to which there are four folds, and not two
 _FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
 _MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
+_SAMPLING_SHARE = 0.7  # of the time to a deadline; the rest is for the regressions
 _RELEVANT = 4  # the inputs of the smaller sizes
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
@@ -53,7 +54,7 @@ def rule_from_episodes(
 ) -> Rule:
     """Once the `deadline` has passed, no more sizes are tried. A `rival` is kept if it leads."""
     process = training.simulator
-    observations, running = training.sample_with_mask(sizes.paths, "outer")
+    observations, running = _sample(training, sizes.paths, deadline)
     running &= process.running(observations, running)
     inputs = np.array([observed_inputs(process, *step) for step in enumerate(observations)])
     rewards = np.array([process.graph.rewards_in(*step) for step in enumerate(observations)])
@@ -71,6 +72,18 @@ def rule_from_episodes(
         if rival and episodes.earnings(rival).mean() > episodes.earnings(rule).mean()
         else rule
     )
+
+
+def _sample(training: Training, n: int, deadline: Deadline) -> tuple[Array, Array]:
+    """What `sample_with_mask` gives for `n` episodes, or for those that a time limit allows."""
+    if not training.simulator.plain.pace.limit:
+        return training.sample_with_mask(n, "outer")
+    portions = deadline.share(_SAMPLING_SHARE).portions(n, FEWEST_IN_HASTE)
+    parts = [training.sample_with_mask(size, f"outer {i}") for i, size in enumerate(portions)]
+    observations, allowed = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+    if observations.shape[1] < min(n, FEWEST):
+        training.simulator.plain.pace.limit.cut_short("the training of the policy")
+    return observations, allowed
 
 
 def _best(

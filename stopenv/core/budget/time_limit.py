@@ -1,0 +1,93 @@
+"""How a time limit is shared out on an ordinary env, whose least work may not fit in it.
+
+The examination gets a share, and the run then takes the tightest kind of bound whose smallest
+samples fit. Without inner samples no sample has a fixed least size: each ends at a deadline.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from stopenv.core.budget.deadline import NEVER, Deadline
+
+Item = TypeVar("Item")
+
+SHORTEST_SECONDS = 5.0  # a shorter limit would cut a quick env's least work, and save little
+_EXAMINATION_SHARE = 0.4
+_ROOM = 0.7  # of the time left, that the least work may take, since its cost is only a forecast
+
+
+@dataclass(frozen=True)
+class LeastWork:
+    """What a piece of work takes at its smallest sizes."""
+
+    paths: int  # whole paths, with their inner samples counted as paths
+    paid: int  # those on which every date's reward is found
+    seconds_per_date: float  # of our own work, as measured
+
+    def seconds(self, horizon: int, path: float, pay: float = 0.0) -> float:
+        """`path` and `pay` are the seconds to draw one whole path, and to find its rewards."""
+        return self.paths * path + self.paid * pay + (horizon + 1) * self.seconds_per_date
+
+
+# A whole run: its summary, its fit, its scores, and any real episodes that check those.
+LIVE_RUN = LeastWork(30, 0, 4e-3)
+HINDSIGHT_RUN = LeastWork(150, 80, 8e-3)
+INNER_RUN = LeastWork(600, 120, 2e-2)
+SEARCH = LeastWork(400, 400, 5e-3)  # for rare events
+
+
+@dataclass
+class TimeLimit:
+    """It is false where there is no limit, and then cuts nothing."""
+
+    seconds: float = math.inf
+    end: Deadline = NEVER
+    cuts: list[str] = field(default_factory=list)  # the work that it has cut short
+
+    @classmethod
+    def starting(cls, seconds: float | None) -> "TimeLimit":
+        if not seconds:
+            return cls()
+        seconds = max(seconds, SHORTEST_SECONDS)
+        return cls(seconds, Deadline.after(seconds))
+
+    def __bool__(self) -> bool:
+        return bool(self.end)
+
+    @property
+    def examination(self) -> Deadline:
+        """The end of the examination of the env."""
+        return self.end.earlier((1 - _EXAMINATION_SHARE) * self.seconds)
+
+    def has_room_for(self, seconds: float, share: float = _ROOM) -> bool:
+        """Whether work of so many seconds would take at most this share of the time left."""
+        return not self or seconds <= share * self.end.seconds_left()
+
+    def examines(self, seconds: float) -> bool:
+        """Whether work of so many seconds would be done by the end of the examination."""
+        return not self or seconds <= self.examination.seconds_left()
+
+    def after(self, share: float) -> Deadline:
+        """The time at which this share of the limit will have gone by from now."""
+        return Deadline.after(share * self.seconds) if self else NEVER
+
+    def some(self, items: Iterable[Item], share: float, fewest: int) -> Iterator[Item]:
+        """The `fewest` items, and further ones until they have had a share of the limit."""
+        end = self.after(share)
+        for count, item in enumerate(items):
+            if count >= fewest and end.has_passed():
+                return
+            yield item
+
+    def cut_short(self, work: str) -> None:
+        if self and work not in self.cuts:
+            self.cuts.append(work)
+
+    def notes(self) -> list[str]:
+        if not self.cuts:
+            return []
+        *others, last = self.cuts
+        listed = f"{', '.join(others)} and {last}" if others else last
+        return [f"The time limit cut short {listed}."]

@@ -1,0 +1,92 @@
+"""The work on an ordinary env that a time limit leaves room for."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from stopenv.core.budget.pace import Pace
+from stopenv.core.budget.time_limit import HINDSIGHT_RUN, INNER_RUN, LeastWork, TimeLimit
+from stopenv.core.process import UpperKind
+from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.driver import Driver, Interrupted
+from stopenv.environments.ordinary.findings import TIME_IS_SHORT, described
+from stopenv.environments.ordinary.sources import Replays
+from stopenv.problems.timings import carry
+
+Result = TypeVar("Result")
+
+
+def attempt(
+    driver: Driver, limit: TimeLimit, name: str, seconds: float, work: Callable[[], Result]
+) -> Result | None:
+    """The result of a stage of the examination, or None if the time limit cuts it short.
+
+    It is not begun if the `seconds` that it should take are more than the examination has left.
+    """
+    if limit.examines(seconds):
+        with suppress(Interrupted), driver.until(limit.examination):
+            return work()
+    limit.cut_short(name)
+    return None
+
+
+def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
+    """The problem's kind of upper bound, or a looser one if its least run has no room."""
+    if not limit or problem.upper_kind is None:
+        return problem.upper_kind
+    horizon = problem.horizon
+    episode = problem.driver.times.episode_seconds(horizon)
+
+    def has_room(run: LeastWork) -> bool:
+        # Copies are slower than real episodes, which can rule a run out before those are timed.
+        if not limit.has_room_for(run.seconds(horizon, episode)):
+            return False
+        path, pay = ((horizon + 1) * each for each in problem.timed_costs())
+        return limit.has_room_for(run.seconds(horizon, max(path, episode), pay))
+
+    if problem.upper_kind != "hindsight" and has_room(INNER_RUN):
+        return problem.upper_kind
+    return "hindsight" if has_room(HINDSIGHT_RUN) else None
+
+
+def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
+    """`problem` for one run under `limit`, with a looser bound or fewer dates if it needs them."""
+    hurried = _carrying(problem, replace(problem.pace, limit=limit))
+    if (kind := affordable_kind(hurried, limit)) is None:
+        hurried = _live(hurried, limit)
+    if kind != problem.upper_kind:
+        limit.cut_short("the inner samples" if kind else "the upper bound")
+        hurried.upper_kind = kind
+        hurried.faults, summary = described(kind, [TIME_IS_SHORT])
+        hurried.notes = [*summary, *problem.notes[bool(problem.faults) :]]
+    return hurried
+
+
+def _carrying(problem: OrdinaryProblem, pace: Pace) -> OrdinaryProblem:
+    twin = copy.copy(problem)
+    twin.pace = pace
+    carry(twin, pace)
+    return twin
+
+
+def _live(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
+    """The env played live, up to the last date that leaves time for enough episodes."""
+    driver = problem.driver
+    horizon = driver.times.longest_horizon(problem.horizon, limit)
+    live = OrdinaryProblem(driver, Replays(driver, horizon, seeded=False), None, problem.pace)
+    live.faults, live.notes, live.warnings = problem.faults, problem.notes, [*problem.warnings]
+    live.runs_out = problem.runs_out and horizon == problem.horizon
+    if horizon < problem.horizon:
+        limit.cut_short("the episodes")
+        live.notes, live.warnings = (  # what they say of the horizon no longer holds
+            [text for text in texts if "horizon" not in text]
+            for texts in (live.notes, live.warnings)
+        )
+        live.warnings.append(
+            f"Episodes of {driver.name} are too long for the time limit, so the policy must stop "
+            f"by date {horizon}, and not {problem.horizon}. Its value is true, but later dates "
+            "may pay far more."
+        )
+    return live
