@@ -23,10 +23,11 @@ class Slow:
         if seed is not None:
             self.rng = np.random.default_rng(seed)
         self.t = 0
-        return self.start(), {}
+        return self.start()
 
     def step(self, action):
-        (time.sleep if self.sleeps else clocks.spend)(self.seconds)
+        if self.seconds:
+            (time.sleep if self.sleeps else clocks.spend)(self.seconds)
         self.t += not action
         return *(self.stop() if action else self.go_on()), False, {}
 

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from stopenv.core.budget.deadline import NEVER, Deadline
-from stopenv.core.budget.effort import Effort, allowance, checked_effort, plan, settle_costs
+from stopenv.core.budget.effort import (
+    Effort,
+    allowance,
+    checked_effort,
+    path_costs,
+    plan,
+    settle_costs,
+)
 from stopenv.core.budget.pace import PATIENCE
 from stopenv.core.budget.sizes import Sizes
 from stopenv.core.budget.time_limit import SEARCH
@@ -73,24 +80,20 @@ class Experiment:
                 min(paths, self.sizes.evaluation_paths) if self.plain.workload.episodes else paths
             )
             self.sizes = replace(self.sizes, evaluation_paths=paths)
-        self._skip_a_search_with_no_room()
 
-    def _skip_a_search_with_no_room(self) -> None:
-        """Plain paths are just as valid. With no search, the env may draw though they all agree."""
+    def prepare_within_limit(self) -> None:
+        """Do what comes before any fit, so that the budget plans with the time that is left.
+
+        With no search for rare events, paths that all agree may still be of a random env.
+        """
         plain, limit = self.plain, self.plain.pace.limit
-        path, pay = self._path_seconds()
-        has_room = limit.has_room_for(SEARCH.seconds(plain.horizon, path, pay), _SEARCH_SHARE)
-        if limit and not (plain.continues and has_room):
+        search = SEARCH.seconds(plain.horizon, *path_costs(plain))
+        if not (plain.continues and limit.has_room_for(search, _SEARCH_SHARE)):
             notes = (_UNSEARCHED,) * plain.continues
             self.trainings.found_sampling = SamplingPlan(ByGroup(), is_random=True, notes=notes)
             if plain.continues:
                 limit.cut_short("the search for rare events")
-
-    def _path_seconds(self) -> Costs:
-        """The seconds to draw one whole path, and to find its rewards."""
-        assert self.plain.costs
-        step, reward = self.plain.costs
-        return (self.plain.horizon + 1) * step, (self.plain.horizon + 1) * reward
+        self.trainings.new()  # which learns the summary
 
     def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
         """For a problem that differs a little, and is to take the same draws."""
@@ -175,7 +178,7 @@ class Experiment:
         """What a time limit must keep for those episodes. A live env's scores need none."""
         if not self.plain.pace.limit or self.plain.upper_kind is None:
             return 0.0
-        return max(self.real_seconds, _FEWEST_REAL * self._path_seconds()[0])
+        return max(self.real_seconds, _FEWEST_REAL * path_costs(self.plain)[0])
 
     def clock_notes(self) -> list[str]:
         """Ask once the work is done. A run with a time limit has a note of its own."""

@@ -83,6 +83,8 @@ def solve(
         seconds = time_limit and time_limit / (1 + 2 * len(wanted))
         if seconds and seconds < allowance(experiment.effort):
             experiment.trainings.information_effort = "low"
+        if experiment.plain.pace.limit:
+            experiment.prepare_within_limit()
         deadline = end.earlier((time_limit or 0) - (seconds or 0) + experiment.closing_seconds)
         if inner is not None and not experiment.plain.workload.episodes:
             checked = limits.whole("inner", inner, 1, limits.INNER)

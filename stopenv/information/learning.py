@@ -147,7 +147,8 @@ def _examples(
     """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
     dates, share = plain.horizon + 1, _SETTLED_SHARE if plain.reward_is_settled else _SHARE
     step, pay = efforts.costs(plain)
-    by_time = share * efforts.allowance(effort) / (step + (pay if plain.upper_kind else 0))
+    each = step + (pay if plain.upper_kind else 0)
+    by_time = share * efforts.allowance(effort) / each
     rows = min(by_time, _ROWS[effort], _ENTRIES / plain.observation_size)
 
     def sample(chunk: slice) -> tuple[Array, Array]:
@@ -158,7 +159,7 @@ def _examples(
 
     parts: list[tuple[Array, Array]] = []
     wanted, limit, first = max(int(rows) // dates, _FEWEST_EPISODES), plain.pace.limit, 0
-    for n in limit.end.share(_LIMIT_SHARE).portions(wanted, FEWEST_IN_HASTE):
+    for n in limit.end.share(_LIMIT_SHARE).portions(wanted, FEWEST_IN_HASTE, dates * each):
         own = chunks(plain, n, 0, min(_CHUNK, plain.batch_rows), _FEWEST_CHUNKS)
         shares = [slice(first + each.start, first + each.stop) for each in own]
         done = workers.parallel_stream(sample, shares, plain)

@@ -31,7 +31,7 @@ _UNASKED_SCALE = 4  # the most that a fit is worth for a gap that the user did n
 _PROGRESS = 0.8  # a larger fit must cut the gap or the variance to this share, or it is the last
 _FIT_SHARE = 0.6  # of the time left, for a larger fit; half of that if later terms are wanted
 _QUICKEST_SHARE = 0.15  # of the time left; if the smallest fit would take more, it is the only one
-_ONLY_FIT_SHARE = 0.45  # of the time left, past which a first fit tries nothing further
+_ONLY_PLAN_SHARE = 0.7  # of the time left, for which that fit and its paths are planned
 _MOST_PATHS_STEP = 16  # times the paths so far, since the first few misjudge the variance
 _SPARE = 1.1  # times the paths that a goal seems to need, so that one step is enough
 _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
@@ -123,17 +123,20 @@ class Budget(Generic[Result]):
     def _only_fit(self) -> Result:
         """One fit that leaves time to score it, where there is none for ever larger fits."""
         end = self.process.pace.limit.end
-        sizes = efforts.plan(self.process, self.effort or "high", seconds=end.seconds_left())
+        sizes = efforts.plan(
+            self.process, self.effort or "high", seconds=_ONLY_PLAN_SHARE * end.seconds_left()
+        )
         bracket = self.fit(
             replace(sizes, growth=0.0).with_hinges(self.hinges), (), self._first_end()
         )
         self._score(bracket, FEWEST, end, FEWEST_IN_HASTE)
+        self._score(bracket, FEWEST_PATHS - bracket.paths, self.deadline)
         self._add_paths(bracket)
         return bracket
 
     def _first_end(self) -> Deadline:
         """The deadline of a first fit. It always finishes, so that there is a bracket to give."""
-        return replace(self.process.pace.limit.end.share(_ONLY_FIT_SHARE), is_firm=False)
+        return replace(self.process.pace.limit.end.share(_FIT_SHARE), is_firm=False)
 
     def _best_fit(self) -> Result:
         """The last of ever larger fits, with its first paths."""
@@ -266,6 +269,8 @@ class Budget(Generic[Result]):
             elif not self.deadline:
                 self._refuse_if_hopeless(bracket, missing)
             most = bracket.paths * (1 if self.deadline else _MOST_PATHS_STEP)
+            if self.process.pace.limit and not self.goal:  # `_score` takes them in portions
+                most = limits.PATHS - bracket.paths
             if not self._score(bracket, math.ceil(min(missing, most)), self.deadline):
                 self.is_out_of_time = True
                 return
@@ -278,6 +283,8 @@ class Budget(Generic[Result]):
         if not self.process.pace.limit:
             bracket.run(paths, end)
             return True
+        if bracket.paths and end.has_passed():
+            return False
         wanted = bracket.paths + paths
         for portion in end.portions(paths, FEWEST_IN_HASTE if bracket.paths else fewest):
             bracket.run(portion, end)

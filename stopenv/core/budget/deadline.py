@@ -5,6 +5,9 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+_FIRST_SHARE = 0.2  # of the time left, for a portion whose size rests only on a forecast
+_GROWTH = 2  # times all the portions so far, whose pace stands for that of the next
+
 
 class OutOfTime(Exception):
     """The deadline passed before a piece of work was done."""
@@ -43,17 +46,21 @@ class Deadline:
         """The time at which this share of what is left will have gone."""
         return self.earlier((1 - share) * self.seconds_left())
 
-    def portions(self, n: int, fewest: int) -> Iterator[int]:
-        """`n` in portions that double, as long as the pace so far has them done in time.
+    def portions(self, n: int, fewest: int, each: float = math.inf) -> Iterator[int]:
+        """`n` in portions that grow, as long as the pace so far has them done in time.
 
-        The first portion, of the `fewest`, always comes. With no deadline it is all `n`.
+        The first always comes. It has the `fewest`, or more if a forecast of the seconds of `each`
+        allows that with room to spare. With no deadline it is all `n`.
         """
-        before, done, size = self.seconds_left(), 0, min(fewest, n) if self else n
+        before, done = self.seconds_left(), 0
+        size = int(min(max(_FIRST_SHARE * before / each, fewest), n)) if self else n
         while size > 0:
             yield size
             done, left = done + size, self.seconds_left()
             spent = before - left if self else 0.0
-            size = int(min(n - done, done, done * left / spent if spent > 0 else math.inf))
+            size = int(
+                min(n - done, _GROWTH * done, done * left / spent if spent > 0 else math.inf)
+            )
 
 
 NEVER = Deadline()

@@ -93,6 +93,12 @@ def step_seconds(process: Process) -> float:
     return sum(valued_costs(process))
 
 
+def path_costs(process: Process) -> Costs:
+    """The seconds to draw one whole path, and to find all its rewards."""
+    step, reward = costs(process)
+    return (process.horizon + 1) * step, (process.horizon + 1) * reward
+
+
 def valued_costs(process: Process) -> Costs:
     return _valued(process, costs(process))
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.runtime import clock
 
 Item = TypeVar("Item")
 
@@ -45,13 +46,14 @@ class TimeLimit:
     seconds: float = math.inf
     end: Deadline = NEVER
     cuts: list[str] = field(default_factory=list)  # the work that it has cut short
+    _own_start: float = 0.0  # on the clock that leaves out the waits for a core
 
     @classmethod
     def starting(cls, seconds: float | None) -> "TimeLimit":
         if not seconds:
             return cls()
         seconds = max(seconds, SHORTEST_SECONDS)
-        return cls(seconds, Deadline.after(seconds))
+        return cls(seconds, Deadline.after(seconds), [], clock.own_seconds())
 
     def __bool__(self) -> bool:
         return bool(self.end)
@@ -60,6 +62,11 @@ class TimeLimit:
     def examination(self) -> Deadline:
         """The end of the examination of the env."""
         return self.end.earlier((1 - _EXAMINATION_SHARE) * self.seconds)
+
+    def crowding(self) -> float:
+        """How many times as long the work so far took, for having to share its core."""
+        own = clock.own_seconds() - self._own_start if self else 0.0
+        return max((self.seconds - self.end.seconds_left()) / own, 1.0) if own > 0 else 1.0
 
     def has_room_for(self, seconds: float, share: float = _ROOM) -> bool:
         """Whether work of so many seconds would take at most this share of the time left."""

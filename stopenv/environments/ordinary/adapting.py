@@ -1,5 +1,6 @@
 """From an env as it is found to a problem, with the best bound that is valid for it."""
 
+import math
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -63,7 +64,9 @@ def adapt(
     copier.unshare_changed()
 
     work = partial(_by_copies, driver, copier, span.horizon, real[::2], grown, trials, seed, pace)
-    seconds = _COPY_EPISODES * driver.times.episode_seconds(span.horizon)
+    episode = driver.times.episode_seconds(span.horizon)
+    is_of_use = limit.has_room_for(HINDSIGHT_RUN.seconds(span.horizon, episode, episode))
+    seconds = _COPY_EPISODES * episode if is_of_use else math.inf
     copied = attempt(driver, limit, "the check of copies", seconds, work)
     problem, findings = copied or (None, [TIME_IS_SHORT])
     if problem is None:

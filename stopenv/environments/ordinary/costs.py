@@ -72,9 +72,10 @@ def find_costs(source: Copies | Replays, pace: Pace) -> FoundCosts:
         sampled = handles[:: 1 + len(handles) // _COUNTED_STOPS]
         stopping = clock.rounded(clock.counted_seconds(partial(stop, sampled))) / len(sampled)
     running = len(handles) / (n * dates)
+    crowding = pace.limit.crowding()  # timings leave it out, but it counts towards a time limit
     return FoundCosts(
         (walking / (n * dates) + _SECONDS_PER_ROW, stopping * running),
-        (timed_step * running, timed_stop * running),
+        (timed_step * running * crowding, timed_stop * running * crowding),
     )
 
 

@@ -22,7 +22,7 @@ _SECONDS = 0.4  # the time that each sample of episodes may take
 _SHARE, _LENGTHS_SHARE = 0.04, 0.1  # of a time limit: for most samples, and for that of lengths
 # The episodes behind any claim about them all. They meet a kind that is 3% of all, 19 times in 20.
 _ENOUGH = 100
-_CAUTION = 2  # the horizon is this many times the longest of fewer episodes
+_CAUTION = 1.5  # the horizon is this many times the longest of fewer episodes
 FEWEST_EPISODES = 8  # that are played to try the stops, unless a time limit cuts them short
 _FEWEST_TRIALS = 6  # of an action, under a time limit
 _CARRY_TRIALS = 4  # the pairs of episodes in which the first is stopped early
@@ -153,7 +153,7 @@ class Survey:
             )
         if n < _ENOUGH:
             self._limit.cut_short("the sample of episodes that sets the horizon")
-            horizon = min(max(_CAUTION * longest, _SHORT), limits.HORIZON)
+            horizon = min(max(int(_CAUTION * longest), _SHORT), limits.HORIZON)
             return Span(
                 horizon,
                 f"{unstated} The longest of {n} real episodes ended at date {longest}, but so few "

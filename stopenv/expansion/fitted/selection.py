@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.effort import path_costs
 from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
@@ -20,7 +21,7 @@ _TRIAL_ROWS = (80_000, 320_000, 1_500_000)  # by effort
 _FEW_ROWS = 20_000  # up to which there are four folds, and not two
 _FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
 _MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
-_SAMPLING_SHARE = 0.7  # of the time to a deadline; the rest is for the regressions
+_SAMPLING_SHARE = 0.55  # of the time to a deadline; the rest is for the regressions
 _RELEVANT = 4  # the inputs of the smaller sizes
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
@@ -52,7 +53,7 @@ def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: D
 def rule_from_episodes(
     training: Training, sizes: Sizes, deadline: Deadline = NEVER, rival: Rule | None = None
 ) -> Rule:
-    """Once the `deadline` has passed, no more sizes are tried. A `rival` is kept if it leads."""
+    """After the `deadline`, only the smallest sizes are tried. A `rival` is kept if it leads."""
     process = training.simulator
     observations, running = _sample(training, sizes.paths, deadline)
     running &= process.running(observations, running)
@@ -76,13 +77,14 @@ def rule_from_episodes(
 
 def _sample(training: Training, n: int, deadline: Deadline) -> tuple[Array, Array]:
     """What `sample_with_mask` gives for `n` episodes, or for those that a time limit allows."""
-    if not training.simulator.plain.pace.limit:
+    if not (limit := training.simulator.plain.pace.limit):
         return training.sample_with_mask(n, "outer")
-    portions = deadline.share(_SAMPLING_SHARE).portions(n, FEWEST_IN_HASTE)
+    each = path_costs(training.simulator)[0]
+    portions = deadline.share(_SAMPLING_SHARE).portions(n, FEWEST_IN_HASTE, each)
     parts = [training.sample_with_mask(size, f"outer {i}") for i, size in enumerate(portions)]
-    observations, allowed = (np.concatenate(each, axis=1) for each in zip(*parts, strict=True))
+    observations, allowed = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
     if observations.shape[1] < min(n, FEWEST):
-        training.simulator.plain.pace.limit.cut_short("the training of the policy")
+        limit.cut_short("the training of the policy")
     return observations, allowed
 
 
@@ -100,7 +102,8 @@ def _best(
     def earnings(task: tuple[Size, slice]) -> Array | None:
         size, fold = task
         others = np.r_[: max(fold.start - overlap + 1, 0), fold.stop + overlap - 1 : len(trial)]
-        if len(others) < 2 or deadline.has_passed():
+        # The sizes with no inputs are quick, and either may be the only one that earns anything.
+        if len(others) < 2 or (size.inputs and deadline.has_passed()):
             return None
         rule = trial.take(others).rule(size, training.rng("trial", fold.start), Workers())
         return trial.take(fold).earnings(rule)
