@@ -44,14 +44,14 @@ def test_episodes_that_are_all_the_same_are_counted():
             return 0
 
     problem = stopenv.make(OneLife(SLOW)).problem
-    assert problem.warnings[0].startswith("All 10")
+    assert int(problem.warnings[0].split()[1]) >= 100
     assert "end by date 8, as 100 did" in " ".join(problem.notes)
 
 
 @pytest.mark.filterwarnings("ignore::stopenv.StopEnvWarning")
 @pytest.mark.parametrize("offset", range(4))
 def test_with_time_for_few_episodes_the_horizon_is_cautious_and_says_so(offset):
-    solution = stopenv.solve(TwoLives(0.005, offset=offset), time_limit=10, jobs=1)
+    solution = stopenv.solve(TwoLives(SLOW, offset=offset), time_limit=10, jobs=1)
     assert len(solution.score.stopping_counts) > 60
     assert "real episodes ended at date" in str(solution)
     assert "so few may miss longer ones" in str(solution)

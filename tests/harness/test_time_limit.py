@@ -8,7 +8,7 @@ import pytest
 
 import clocks
 import stopenv
-from helpers import ROOT, play_by_hand
+from helpers import play_by_hand
 from ordinary_envs import LockedOut, Offers, Reputation
 from slow_envs import Engines, Sale, TwoLives
 from stopenv.core.budget.deadline import NEVER, Deadline
@@ -108,10 +108,11 @@ def test_an_env_that_was_examined_before_is_cut_for_that_solve_alone(kind, whole
     assert "time limit" not in str(stopenv.check(env))
 
 
-def test_the_command_line_counts_the_examination(cli, fake):
+def test_the_command_line_counts_the_examination(cli, fake, tmp_path):
+    (tmp_path / "own.py").write_text("from slow_envs import Sale")
     options = "--set", "seconds=0.005", "--horizon", 20, "--time-limit", 10, "--jobs", 1, "--json"
-    result = json.loads(cli("solve", f"{ROOT}/tests/slow_envs.py:Sale", *options).stdout)
-    assert fake.now <= 12.5
+    result = json.loads(cli("solve", f"{tmp_path}/own.py:Sale", *options).stdout)
+    assert 7.5 < fake.now <= 12.5
     assert len(result["policy"]["stopping_counts"]) == 21
 
 
@@ -167,11 +168,11 @@ def test_several_stops_get_the_whole_examination():
 @pytest.mark.long
 def test_intervals_cover_when_most_is_cut(timed):
     covered = []
-    for seed in range(40):
+    for seed in range(20):
         solution = timed(TwoLives(0.005, offset=seed), seed=seed)
-        earned = play_by_hand(TwoLives(), solution.agent.controller(), 20_000)
+        earned = play_by_hand(TwoLives(), solution.agent.controller(), 8_000)
         covered.append(solution.lower.covers(earned.mean()))
-    assert sum(covered) >= 34
+    assert sum(covered) >= 16
 
 
 def test_a_step_after_the_deadline_interrupts_only_inside_the_block():

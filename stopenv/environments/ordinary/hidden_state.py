@@ -64,10 +64,12 @@ class HiddenStateProbe:
 
     def future_is_unforeseen(self) -> bool:
         """Whether the first observation leaves the later ones in doubt."""
+        if not self._problem.horizon:
+            return False
         path = self._walk(0, self._starts, "foreseen", 3)
         changes = np.hstack(np.diff([state.seen for state in path], axis=0, prepend=0)[1:].tolist())
-        later = np.hstack([state.seen for state in path[1:]] + [changes]) if len(path) > 1 else None
-        return later is not None and evidence.hidden_column(self._starts.seen, later) is not None
+        later = np.hstack([state.seen for state in path[1:]] + [changes])
+        return evidence.hidden_column(self._starts.seen, later) is not None
 
     def hidden_attributes(self) -> list[str]:
         """The attributes that are drawn at reset or in a step, are not shown, and matter."""
