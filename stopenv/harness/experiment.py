@@ -16,7 +16,7 @@ from stopenv.core.budget.effort import (
 )
 from stopenv.core.budget.pace import PATIENCE
 from stopenv.core.budget.sizes import Sizes
-from stopenv.core.budget.time_limit import SEARCH
+from stopenv.core.budget.time_limit import REAL_EPISODES, SEARCH
 from stopenv.core.process import Costs
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
@@ -41,7 +41,6 @@ from stopenv.sampling.importance.plan import SamplingPlan
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
 _REAL_LIMIT_SHARE = 0.02  # the same of a time limit, if that is less
-_FEWEST_REAL = 30  # episodes, which are played whatever their time
 _SEARCH_SHARE = 0.25  # of the time left, that the least search for rare events may take
 _UNSEARCHED = (
     "Rare events were not looked for, so one that the paths never met is missing from both bounds."
@@ -170,15 +169,20 @@ class Experiment:
     @property
     def real_seconds(self) -> float:
         """For the real episodes that end a run on an ordinary env."""
-        planned = _REAL_SHARE * allowance(self.trainings.information_effort)
-        return min(planned, _REAL_LIMIT_SHARE * self.plain.pace.limit.seconds)
+        planned, plain = _REAL_SHARE * allowance(self.trainings.information_effort), self.plain
+        if not (limit := plain.pace.limit) or not (real := plain.real_episodes(False, False)):
+            return planned
+        # They are counted at the cost of the run's own paths, which a table makes far quicker.
+        counted = path_costs(plain)[0] + (plain.horizon + 1) * real.decision_seconds
+        share = _REAL_LIMIT_SHARE * counted / max(limit.episode_seconds, counted)
+        return min(planned, share * limit.seconds)
 
     @property
     def closing_seconds(self) -> float:
         """What a time limit must keep for those episodes. A live env's scores need none."""
-        if not self.plain.pace.limit or self.plain.upper_kind is None:
+        if not (limit := self.plain.pace.limit) or self.plain.upper_kind is None:
             return 0.0
-        return max(self.real_seconds, _FEWEST_REAL * path_costs(self.plain)[0])
+        return max(_REAL_LIMIT_SHARE * limit.seconds, REAL_EPISODES * limit.episode_seconds)
 
     def clock_notes(self) -> list[str]:
         """Ask once the work is done. A run with a time limit has a note of its own."""

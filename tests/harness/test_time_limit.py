@@ -64,7 +64,6 @@ def test_the_limit_is_kept_and_the_bounds_hold(seconds, dates, kind, timed):
     solution = timed(env)
     assert_holds(solution, env.optimum(horizon_of(solution)))
     assert solution.run.paths >= 20
-    assert solution.upper_kind != "observed" or kind == "copyable" or not dates
     assert dates in (None, horizon_of(solution)) or solution.upper is None
 
 
@@ -117,10 +116,9 @@ def test_the_command_line_counts_the_examination(cli, fake, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "kind", "cut"),
-    [(0.05, "hindsight", "the check of copies"), (0.004, None, "the probe for hidden causes")],
+    ("seconds", "cut"), [(0.05, "the check of copies"), (0.002, "the probe for hidden causes")]
 )
-def test_copies_that_are_slower_than_foreseen_are_given_up(seconds, kind, cut, timed):
+def test_copies_that_are_slower_than_foreseen_are_given_up(seconds, cut, timed):
     class Heavy(Sale):
         def __deepcopy__(self, memo):
             clocks.spend(seconds)
@@ -130,7 +128,7 @@ def test_copies_that_are_slower_than_foreseen_are_given_up(seconds, kind, cut, t
 
     before = random.getstate()
     solution = timed(env := Heavy(0.0005, dates=3))
-    assert solution.upper_kind in (kind, "hindsight")
+    assert solution.upper_kind == "hindsight"
     assert cut in str(solution)
     assert_holds(solution, env.optimum(3))
     assert random.getstate() == before

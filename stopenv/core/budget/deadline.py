@@ -54,7 +54,7 @@ class Deadline:
         """
         before, done = self.seconds_left(), 0
         size = int(min(max(_FIRST_SHARE * before / each, fewest), n)) if self else n
-        while size > 0:
+        while size > 0 and not (done and self.has_passed()):
             yield size
             done, left = done + size, self.seconds_left()
             spent = before - left if self else 0.0

@@ -37,6 +37,7 @@ LIVE_RUN = LeastWork(30, 0, 4e-3)
 HINDSIGHT_RUN = LeastWork(150, 80, 8e-3)
 INNER_RUN = LeastWork(600, 120, 2e-2)
 SEARCH = LeastWork(400, 400, 5e-3)  # for rare events
+REAL_EPISODES = 30  # that check a score, whatever their time
 
 
 @dataclass
@@ -46,6 +47,7 @@ class TimeLimit:
     seconds: float = math.inf
     end: Deadline = NEVER
     cuts: list[str] = field(default_factory=list)  # the work that it has cut short
+    episode_seconds: float = 0.0  # of a whole real episode, once the env has been examined
     _own_start: float = 0.0  # on the clock that leaves out the waits for a core
 
     @classmethod
@@ -53,7 +55,7 @@ class TimeLimit:
         if not seconds:
             return cls()
         seconds = max(seconds, SHORTEST_SECONDS)
-        return cls(seconds, Deadline.after(seconds), [], clock.own_seconds())
+        return cls(seconds, Deadline.after(seconds), _own_start=clock.own_seconds())
 
     def __bool__(self) -> bool:
         return bool(self.end)

@@ -162,7 +162,8 @@ def _with_horizon(
 def _tightened(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Examined:
     """What `conditioned` gives, if there is time both to find it and to use it."""
     limit, name = problem.pace.limit, "the search for a tighter bound"
-    if limit and (not findings or TIME_IS_SHORT in findings):  # the limit takes nothing more here
+    is_final = problem.reward_is_settled or not problem.upper_kind or TIME_IS_SHORT in findings
+    if limit and is_final:  # the result must not blame the limit for a search with nothing to find
         return problem, findings
 
     def tighten() -> Examined:

@@ -7,12 +7,18 @@ from dataclasses import replace
 from typing import TypeVar
 
 from stopenv.core.budget.pace import Pace
-from stopenv.core.budget.time_limit import HINDSIGHT_RUN, INNER_RUN, LeastWork, TimeLimit
+from stopenv.core.budget.time_limit import (
+    HINDSIGHT_RUN,
+    INNER_RUN,
+    REAL_EPISODES,
+    LeastWork,
+    TimeLimit,
+)
 from stopenv.core.process import UpperKind
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.driver import Driver, Interrupted
 from stopenv.environments.ordinary.findings import TIME_IS_SHORT, described
-from stopenv.environments.ordinary.sources import Replays
+from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.problems.timings import carry
 
 Result = TypeVar("Result")
@@ -39,16 +45,21 @@ def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
     horizon = problem.horizon
     episode = problem.driver.times.episode_seconds(horizon)
 
+    plays_the_env = isinstance(problem.source, Copies | Replays)
+
     def has_room(run: LeastWork) -> bool:
-        # Copies are slower than real episodes, which can rule a run out before those are timed.
-        if not limit.has_room_for(run.seconds(horizon, episode)):
+        # The time of real episodes can rule a run out before that of its own paths is measured.
+        real = run.seconds(horizon, episode) if plays_the_env else REAL_EPISODES * episode
+        if not limit.has_room_for(real):
             return False
         path, pay = ((horizon + 1) * each for each in problem.timed_costs())
-        return limit.has_room_for(run.seconds(horizon, max(path, episode), pay))
+        if plays_the_env:
+            return limit.has_room_for(run.seconds(horizon, max(path, episode), pay))
+        return limit.has_room_for(run.seconds(horizon, path, pay) + real)
 
     if problem.upper_kind != "hindsight" and has_room(INNER_RUN):
         return problem.upper_kind
-    return "hindsight" if has_room(HINDSIGHT_RUN) else None
+    return "hindsight" if plays_the_env and has_room(HINDSIGHT_RUN) else None
 
 
 def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
@@ -60,7 +71,8 @@ def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
         limit.cut_short("the inner samples" if kind else "the upper bound")
         hurried.upper_kind = kind
         hurried.faults, summary = described(kind, [TIME_IS_SHORT])
-        hurried.notes = [*summary, *problem.notes[bool(problem.faults) :]]
+        hurried.notes = [*summary, *(note for note in hurried.notes if "upper bound" not in note)]
+    limit.episode_seconds = problem.driver.times.episode_seconds(hurried.horizon)
     return hurried
 
 

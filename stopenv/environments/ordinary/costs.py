@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopenv.core.budget.pace import COPIED_STEP, STOP, Pace
-from stopenv.environments.ordinary.sources import Copies, Source
+from stopenv.environments.ordinary.sources import Copies, Replays, Source
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import clock
 from stopenv.sampling.rows import RowGenerator
