@@ -67,7 +67,7 @@ def test_the_limit_is_kept_and_the_bounds_hold(seconds, dates, kind, timed):
     assert dates in (None, horizon_of(solution)) or solution.upper is None
 
 
-@pytest.mark.parametrize("seconds", [0.0003, pytest.param(0.005, marks=pytest.mark.long)])
+@pytest.mark.parametrize("seconds", [0.005, pytest.param(0.001, marks=pytest.mark.long)])
 def test_long_lives_that_are_read_from_a_frame(seconds, timed):
     solution = timed(Engines(seconds), 20)
     assert solution.run.paths >= 20

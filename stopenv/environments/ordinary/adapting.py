@@ -17,8 +17,9 @@ from stopenv.environments.ordinary.findings import TIME_IS_SHORT, Finding, capit
 from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
 from stopenv.environments.ordinary.horizon import choose_horizon, cut_horizon, least_seconds
 from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.environments.ordinary.span import Span, find_span
 from stopenv.environments.ordinary.stand_ins import outside_work
-from stopenv.environments.ordinary.survey import FEWEST_EPISODES, Span, Survey
+from stopenv.environments.ordinary.survey import FEWEST_EPISODES, Survey
 from stopenv.errors import NonconformingError
 from stopenv.runtime.seeds import Seed
 
@@ -45,7 +46,7 @@ def adapt(
         survey.find_actions(continue_action)
         survey.find_cost(pace)
         copier.share(env)
-        span = survey.find_span(horizon)
+        span = find_span(survey, horizon)
         reach = survey.within_reach(span.horizon)
         _keep_constants(survey, copier, reach)
         before = driver.streams.marks()
