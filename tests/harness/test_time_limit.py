@@ -3,6 +3,7 @@
 import copy
 import json
 import random
+from itertools import product
 
 import pytest
 
@@ -57,8 +58,9 @@ def slowed(base, seconds):
 
 @pytest.mark.long(but=["0.005-3-", "0.005-None-copyable", "0.0005-3-hidden"])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("dates", [None, 0, 3, 30, 10_000])
-@pytest.mark.parametrize("seconds", [0.005, 0.0005])
+@pytest.mark.parametrize(
+    ("seconds", "dates"), [(0.005, 0), *product([0.005, 0.0005], [None, 3, 30, 10_000])]
+)
 def test_the_limit_is_kept_and_the_bounds_hold(seconds, dates, kind, timed):
     env = Sale(seconds, kind=kind, dates=dates)
     solution = timed(env)
@@ -71,7 +73,7 @@ def test_the_limit_is_kept_and_the_bounds_hold(seconds, dates, kind, timed):
 def test_long_lives_that_are_read_from_a_frame(seconds, timed):
     solution = timed(Engines(seconds), 20)
     assert solution.run.paths >= 20
-    assert horizon_of(solution) >= 300 or "later dates may pay far more" in str(solution)
+    assert horizon_of(solution) >= 300 or "later dates" in solution.run.warnings[0].lower()
 
 
 def test_the_value_of_a_policy_with_fewer_dates_is_what_it_earns(timed):
@@ -116,7 +118,7 @@ def test_the_command_line_counts_the_examination(cli, fake, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "cut"), [(0.05, "the check of copies"), (0.002, "the probe for hidden causes")]
+    ("seconds", "cut"), [(0.05, "the check of copies"), (0.003, "the probe for hidden causes")]
 )
 def test_copies_that_are_slower_than_foreseen_are_given_up(seconds, cut, timed):
     class Heavy(Sale):

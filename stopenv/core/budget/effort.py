@@ -121,6 +121,7 @@ def settle_costs(plain: Process, effort: Effort, patience: float = PATIENCE) -> 
 
     They are timed only if the counted plan would take over `patience` times the effort's time.
     """
+    patience = 0 if plain.pace.limit else patience  # under a time limit only the clock counts
     counted = plain.costs = plain.counted_costs()
     timed, sizes = _timed(plain, counted), _plan(plain, effort, math.inf, counted)
     hoped, real = (sizes.seconds(plain.horizon + 1, *each) for each in (counted, timed))

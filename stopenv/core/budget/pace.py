@@ -52,6 +52,8 @@ class Pace:
 
         A run at this cost fills its effort's time, so it overruns that as a step does its count.
         """
+        if self.limit:
+            return max(counted, timed)
         is_too_slow = timed > PATIENCE * (counted + _SECONDS_TO_COPY)
         self.set_sizes |= is_too_slow
         return timed if is_too_slow else counted
