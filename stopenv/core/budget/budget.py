@@ -122,21 +122,21 @@ class Budget(Generic[Result]):
 
     def _only_fit(self) -> Result:
         """One fit that leaves time to score it, where there is none for ever larger fits."""
-        end = self.process.pace.limit.end
-        sizes = efforts.plan(
-            self.process, self.effort or "high", seconds=_ONLY_PLAN_SHARE * end.seconds_left()
-        )
-        bracket = self.fit(
-            replace(sizes, growth=0.0).with_hinges(self.hinges), (), self._first_end()
-        )
-        self._score(bracket, FEWEST, end, FEWEST_IN_HASTE)
+        limit = self.process.pace.limit
+        seconds = _ONLY_PLAN_SHARE * limit.end.seconds_left()
+        sizes = efforts.plan(self.process, self.effort or "high", seconds=seconds)
+        sizes = replace(sizes, growth=0.0).with_hinges(self.hinges)
+        bracket = self.fit(sizes, (), self._first_end())
+        self._score(bracket, FEWEST, limit.latest, FEWEST_IN_HASTE)
         self._score(bracket, FEWEST_PATHS - bracket.paths, self.deadline)
         self._add_paths(bracket)
         return bracket
 
     def _first_end(self) -> Deadline:
         """The deadline of a first fit. It always finishes, so that there is a bracket to give."""
-        return replace(self.process.pace.limit.end.share(_FIT_SHARE), is_firm=False)
+        scoring = FEWEST * sum(efforts.path_costs(self.process))
+        end = self.process.pace.limit.end.earlier(scoring * bool(self.process.upper_kind))
+        return replace(end.share(_FIT_SHARE), is_firm=False)
 
     def _best_fit(self) -> Result:
         """The last of ever larger fits, with its first paths."""

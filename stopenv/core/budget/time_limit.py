@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 
 SHORTEST_SECONDS = 5.0  # a shorter limit would cut a quick env's least work, and save little
 _EXAMINATION_SHARE = 0.4
+_GRACE = 0.12  # of the limit, by which it is passed sooner than score too few paths
 _ROOM = 0.7  # of the time left, that the least work may take, since its cost is only a forecast
 
 
@@ -64,6 +65,11 @@ class TimeLimit:
     def examination(self) -> Deadline:
         """The end of the examination of the env."""
         return self.end.earlier((1 - _EXAMINATION_SHARE) * self.seconds)
+
+    @property
+    def latest(self) -> Deadline:
+        """The time up to which the first few paths of a score are still drawn."""
+        return self.end.earlier(-_GRACE * self.seconds)
 
     def crowding(self) -> float:
         """How many times as long the work so far took, for having to share its core."""
