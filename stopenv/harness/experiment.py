@@ -6,9 +6,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from stopenv.core.budget.deadline import NEVER, Deadline
-from stopenv.core.budget.effort import Effort, allowance, checked_effort, plan, settle_costs
+from stopenv.core.budget.effort import (
+    Effort,
+    allowance,
+    checked_effort,
+    path_costs,
+    plan,
+    settle_costs,
+)
 from stopenv.core.budget.pace import PATIENCE
 from stopenv.core.budget.sizes import Sizes
+from stopenv.core.budget.time_limit import REAL_EPISODES, SEARCH
 from stopenv.core.process import Costs
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
@@ -28,8 +36,15 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.by_group import ByGroup
+from stopenv.sampling.importance.plan import SamplingPlan
 
 _REAL_SHARE = 0.05  # of the effort's time, for each agent
+_REAL_LIMIT_SHARE = 0.02  # the same of a time limit, if that is less
+_SEARCH_SHARE = 0.25  # of the time left, that the least search for rare events may take
+_UNSEARCHED = (
+    "Rare events were not looked for, so one that the paths never met is missing from both bounds."
+)
 _STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
 
 
@@ -65,6 +80,20 @@ class Experiment:
                 min(paths, self.sizes.evaluation_paths) if self.plain.workload.episodes else paths
             )
             self.sizes = replace(self.sizes, evaluation_paths=paths)
+
+    def prepare_within_limit(self) -> None:
+        """Do what comes before any fit, so that the budget plans with the time that is left.
+
+        With no search for rare events, paths that all agree may still be of a random env.
+        """
+        plain, limit = self.plain, self.plain.pace.limit
+        search = SEARCH.seconds(plain.horizon, *path_costs(plain))
+        if not (plain.continues and limit.has_room_for(search, _SEARCH_SHARE)):
+            notes = (_UNSEARCHED,) * plain.continues
+            self.trainings.found_sampling = SamplingPlan(ByGroup(), is_random=True, notes=notes)
+            if plain.continues:
+                limit.cut_short("the search for rare events")
+        self.trainings.new()  # which learns the summary
 
     def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
         """For a problem that differs a little, and is to take the same draws."""
@@ -117,7 +146,7 @@ class Experiment:
 
         def learn(training: Training) -> None:
             """The agent takes the policy as it would from a file."""
-            fitted.append(fit_expansion(training, sizes, deadline=deadline.at))
+            fitted.append(fit_expansion(training, sizes, deadline=deadline))
             runner.agent.restore(fitted[0].rule.export())
 
         runner.train(self.trainings.new(), learn)
@@ -141,7 +170,20 @@ class Experiment:
     @property
     def real_seconds(self) -> float:
         """For the real episodes that end a run on an ordinary env."""
-        return _REAL_SHARE * allowance(self.trainings.information_effort)
+        planned, plain = _REAL_SHARE * allowance(self.trainings.information_effort), self.plain
+        if not (limit := plain.pace.limit) or not (real := plain.real_episodes(False, False)):
+            return planned
+        # They are counted at the cost of the run's own paths, which a table makes far quicker.
+        counted = path_costs(plain)[0] + (plain.horizon + 1) * real.decision_seconds
+        share = _REAL_LIMIT_SHARE * counted / max(limit.episode_seconds, counted)
+        return min(planned, share * limit.seconds)
+
+    @property
+    def closing_seconds(self) -> float:
+        """What a time limit must keep for those episodes. A live env's scores need none."""
+        if not (limit := self.plain.pace.limit) or self.plain.upper_kind is None:
+            return 0.0
+        return max(_REAL_LIMIT_SHARE * limit.seconds, REAL_EPISODES * limit.episode_seconds)
 
     def clock_notes(self) -> list[str]:
         """Ask once the work is done. A run with a time limit has a note of its own."""

@@ -37,9 +37,14 @@ def allowance(effort: Effort) -> float:
     return _LEVELS[effort][1]
 
 
-def plan(process: Process, effort: Effort, most: float = math.inf) -> Sizes:
-    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory."""
-    return _plan(process, effort, most, costs(process))
+def plan(
+    process: Process, effort: Effort, most: float = math.inf, seconds: float = math.inf
+) -> Sizes:
+    """The sizes of an effort, at a scale up to `most`, cut down to fit in time and memory.
+
+    The time is the effort's, or `seconds` if those are fewer.
+    """
+    return _plan(process, effort, most, costs(process), seconds)
 
 
 def _planned_seconds(process: Process, effort: Effort) -> float:
@@ -48,9 +53,11 @@ def _planned_seconds(process: Process, effort: Effort) -> float:
     return seconds * (_SEVERAL_SHARE if process.graph.modes > 1 else 1)
 
 
-def _plan(process: Process, effort: Effort, most: float, each: Costs) -> Sizes:
+def _plan(
+    process: Process, effort: Effort, most: float, each: Costs, seconds: float = math.inf
+) -> Sizes:
     scale, dates = min(most, _LEVELS[effort][0]), process.horizon + 1
-    seconds = _planned_seconds(process, effort)
+    seconds = min(seconds, _planned_seconds(process, effort))
     most_paths = most_training_paths(process)
     if episodes := process.workload.episodes:
         n = min(episodes[0], int(_RECORDED_ROWS * scale**0.7 / dates), most_paths // 2)
@@ -88,6 +95,12 @@ def step_seconds(process: Process) -> float:
     return sum(valued_costs(process))
 
 
+def path_costs(process: Process) -> Costs:
+    """The seconds to draw one whole path, and to find all its rewards."""
+    step, reward = costs(process)
+    return (process.horizon + 1) * step, (process.horizon + 1) * reward
+
+
 def valued_costs(process: Process) -> Costs:
     return _valued(process, costs(process))
 
@@ -110,6 +123,7 @@ def settle_costs(plain: Process, effort: Effort, patience: float = PATIENCE) -> 
 
     They are timed only if the counted plan would take over `patience` times the effort's time.
     """
+    patience = 0 if plain.pace.limit else patience  # under a time limit only the clock counts
     counted = plain.costs = plain.counted_costs()
     timed, sizes = _timed(plain, counted), _plan(plain, effort, math.inf, counted)
     hoped, real = (sizes.seconds(plain.horizon + 1, *each) for each in (counted, timed))

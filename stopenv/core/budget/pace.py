@@ -8,6 +8,7 @@ choice depends on counts and timings alone, so a run that is given the same timi
 from dataclasses import dataclass, field
 from typing import Any
 
+from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.errors import StopEnvError
 from stopenv.runtime import clock
 
@@ -24,6 +25,7 @@ class Pace:
     timings: dict[int, float] = field(default_factory=dict)
     is_given: bool = False
     set_sizes: bool = False  # whether a timing has taken the place of a count
+    limit: TimeLimit = field(default_factory=TimeLimit)  # only for one solve of an ordinary env
 
     @classmethod
     def given(cls, timings: Any) -> "Pace | None":
@@ -50,6 +52,8 @@ class Pace:
 
         A run at this cost fills its effort's time, so it overruns that as a step does its count.
         """
+        if self.limit:
+            return max(counted, timed)
         is_too_slow = timed > PATIENCE * (counted + _SECONDS_TO_COPY)
         self.set_sizes |= is_too_slow
         return timed if is_too_slow else counted

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopenv.core.budget.pace import COPIED_STEP, STOP, Pace
-from stopenv.environments.ordinary.sources import Copies, Source
+from stopenv.environments.ordinary.sources import Copies, Replays, Source
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import clock
 from stopenv.sampling.rows import RowGenerator
@@ -35,6 +35,8 @@ def find_costs(source: Source, pace: Pace) -> FoundCosts:
 
     The env does the same work whether or not timings are given, since it may count episodes.
     """
+    if pace.limit and isinstance(source, Replays):
+        return _forecast(source)
     dates = min(source.horizon + 1, _DATES) if isinstance(source, Copies) else source.horizon + 1
     handles: list[Any] = []
 
@@ -70,7 +72,16 @@ def find_costs(source: Source, pace: Pace) -> FoundCosts:
         sampled = handles[:: 1 + len(handles) // _COUNTED_STOPS]
         stopping = clock.rounded(clock.counted_seconds(partial(stop, sampled))) / len(sampled)
     running = len(handles) / (n * dates)
+    crowding = pace.limit.crowding()  # timings leave it out, but it counts towards a time limit
     return FoundCosts(
         (walking / (n * dates) + _SECONDS_PER_ROW, stopping * running),
-        (timed_step * running, timed_stop * running),
+        (timed_step * running * crowding, timed_stop * running * crowding),
     )
+
+
+def _forecast(source: Replays) -> FoundCosts:
+    """The costs by the episodes played so far, since timing replays could use up a time limit."""
+    times, dates = source.driver.times, source.horizon + 1
+    step = times.episode_seconds(source.horizon) / dates + _SECONDS_PER_ROW
+    costs = step, len(source.driver.stops) * times.replay_seconds(source.horizon) / dates
+    return FoundCosts(costs, costs)

@@ -1,16 +1,18 @@
 """Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
-import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from stopenv.core.budget.deadline import Deadline
+from stopenv.core.budget.episode_times import EpisodeTimes
 from stopenv.environments import wrappers
-from stopenv.environments.ordinary import streams
+from stopenv.environments.ordinary import resetting, streams
 from stopenv.environments.ordinary.actions import actions_of, typed
 from stopenv.environments.ordinary.layout import Layout, flatten, key_names, layout_of
 from stopenv.environments.ordinary.streams import Streams
@@ -23,6 +25,10 @@ Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, 
 # These methods may give the first observation of an env whose `reset` returns None.
 _LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
 _MOST_TRIES = 2_000  # how often an ignored stop is repeated before the env is refused
+
+
+class Interrupted(BaseException):
+    """A deadline has passed. It is no `Exception`, which the checks take for the env's fault."""
 
 
 @dataclass(frozen=True)
@@ -46,20 +52,33 @@ class Driver:
         self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
         self.repeats_unseeded = False  # whether it starts the same episode every time
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
+        self.times = EpisodeTimes()
         self.layout: Layout = None
         self.width: int | None = None
         self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
-        self.takes_seed = all(map(_takes_seed, self.layers))
+        self.takes_seed = all(map(resetting.takes_seed, self.layers))
+        self._gives_info: bool | None = None  # in a pair from `reset` that ends with no dict
         self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
 
     def begin(self, env: Env, seed: int | None) -> Any:
         """The env's own first observation."""
-        result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
-        with_info = type(result) is tuple and len(result) == 2 and isinstance(result[1], dict)
+        try:
+            result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
+        except TypeError:
+            resetting.refuse_needed_arguments(self.layers)
+            raise
         if result is None:
             look = next(filter(callable, (getattr(env, name, None) for name in _LOOKS)), None)
             return look and look()
-        return result[0] if with_info else result
+        if type(result) is not tuple or len(result) != 2:
+            return result
+        if isinstance(result[1], dict):
+            return result[0]
+        if self._gives_info is None:
+            resetting.refuse_needed_arguments([env])
+            self._gives_info = resetting.holds_an_info(result, self._after_one_step(env))
+            return self.begin(env, seed)
+        return result[0] if self._gives_info else result
 
     def reset(self, env: Env, seed: int | None) -> Row:
         return self.first_row(self.begin(env, seed))
@@ -164,6 +183,47 @@ class Driver:
                 for scope, name, generator in own:
                     scope[name] = generator
 
+    @contextmanager
+    def until(self, deadline: Deadline) -> Iterator[None]:
+        """Open a block in which a step or a reset after the deadline raises `Interrupted`.
+
+        The methods are replaced for the block alone, so that other steps pay nothing for it.
+        """
+        guarded = ["act", "begin"] if deadline else []
+
+        def guard(method: Callable[..., Any]) -> Callable[..., Any]:
+            def checked(*arguments: Any, **named: Any) -> Any:
+                if guarded and deadline.has_passed():
+                    raise Interrupted
+                return method(*arguments, **named)
+
+            return checked
+
+        vars(self).update({name: guard(getattr(self, name)) for name in guarded})
+        try:
+            yield
+        finally:
+            while guarded:
+                del vars(self)[guarded.pop()]
+
+    def _after_one_step(self, env: Env) -> Iterator[Any]:
+        """What each action shows at the start. Ends come last, since they may show anything."""
+        at_ends, usual = [], self.action_type
+        for action_type, action in product(self.action_types, self.actions):
+            env.reset()
+            try:
+                self.action_type = action_type
+                observation, _, ended = self.act(env, action)
+            except Exception:  # the survey of the actions reports it
+                continue
+            finally:
+                self.action_type = usual
+            if ended:
+                at_ends.append(observation)
+            else:
+                yield observation
+        yield from at_ends
+
     def _flat(self, observation: Any) -> list[float]:
         flat = flatten(self.layout, observation)
         if len(flat) != self.width:
@@ -220,11 +280,3 @@ def _is_word(observation: Any) -> bool:
     return (
         isinstance(observation, str) or getattr(observation, "dtype", np.dtype(float)).kind == "U"
     )
-
-
-def _takes_seed(layer: Env) -> bool:
-    try:
-        parameters = inspect.signature(layer.reset).parameters
-    except (TypeError, ValueError):
-        return False
-    return "seed" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
