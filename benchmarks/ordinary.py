@@ -9,6 +9,8 @@ from common import ARGUMENTS, ROOT, header, row, size
 sys.path.insert(0, str(ROOT / "tests"))
 
 import found_envs
+import hidden_envs
+import more_public_habits
 import public_habits
 import stopenv
 from helpers import play_by_hand
@@ -17,9 +19,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", stopenv.StopEnvWarning)
     effort, names = size("medium", "low"), ARGUMENTS or size([], ["pig"])
     envs = {name: entry[:2] for name, entry in found_envs.OPTIMA.items()}
-    envs |= {env.__name__: (env, optimum()) for env, optimum in public_habits.OPTIMA.items()}
+    for module in (hidden_envs, public_habits, more_public_habits):
+        envs |= {env.__name__: (env, optimum()) for env, optimum in module.OPTIMA.items()}
     envs["NightWatch"] = found_envs.Guard, envs["NightWatch"][1]
-    header("env", "optimum", "lower", "controller", "upper", "kind", "seconds")
+    header("env", "optimum", "lower", "controller", "upper", "kind", "95% width", "seconds")
     for name in names or envs:
         make, optimum = envs[name]
         start = time.perf_counter()
@@ -29,4 +32,5 @@ if __name__ == "__main__":
         earned = play_by_hand(found_envs.itself(env), solution.agent.controller(), steps)
         by_hand = stopenv.Estimate(earned.mean(), earned.std() / len(earned) ** 0.5)
         bound = solution.upper or "none", solution.upper_kind or ""
-        row(name, f"{optimum:.5g}", solution.lower, by_hand, *bound, f"{seconds:.0f}")
+        width = f"{solution.interval[1] - solution.interval[0]:.2g}"
+        row(name, f"{optimum:.5g}", solution.lower, by_hand, *bound, width, f"{seconds:.0f}")

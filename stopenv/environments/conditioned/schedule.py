@@ -20,7 +20,9 @@ _MOST_FIRST, _MOST_STEP = 4_096, 64  # the draws of a reset and of a step that a
 _COUNTED = 12  # the episodes whose draws are counted
 _ROUNDS = (3, 36)  # the fewest and the most episodes on which each draw is changed
 _SURE = 6  # the times that a draw must show on one date, after which it is left alone
-EXTREME = 1e-4  # a change to so far a quantile shows a draw that seldom matters
+EXTREME = 1e-12  # a change to so far a quantile shows a draw that seldom matters
+_CHANGES = 6  # that cost as much as an episode of copies, since each is played with none
+_PATIENCE = 6  # times its time, that the fewest rounds may take
 _CLIMBS = 2  # for each draw and date, the changes that are tried to make an episode last longer
 
 
@@ -60,15 +62,15 @@ def _fresh(first: int, step: int, horizon: int, rng: np.random.Generator) -> Tap
 def find_schedule(
     player: TapePlayer, horizon: int, episodes: float, rng: np.random.Generator
 ) -> Schedule | None:
-    """The schedule, or None if it would take more than so many `episodes` to find.
+    """The schedule, or None if it would take far longer to find than so many `episodes`.
 
     It raises `Unsupplied` if a tape does not fix an episode.
     """
     is_normal, step_is_normal, rows = _counted(player, horizon, rng)
     first, step = len(is_normal), len(step_is_normal)
-    rounds = min(int(episodes / (first + _CLIMBS)), _ROUNDS[1])
-    if rounds < _ROUNDS[0]:
+    if (affordable := _CHANGES * episodes / first) * _PATIENCE < _ROUNDS[0]:
         return None
+    rounds = int(np.clip(affordable, *_ROUNDS))
     seen: list[list[int]] = [[] for _ in range(first)]
     with player.session(0):
         climbs = _CLIMBS * (first + horizon)

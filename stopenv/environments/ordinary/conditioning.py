@@ -98,6 +98,8 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     if problem.upper_kind == "observed":
         return None
     episode = (problem.horizon + 1) * problem.examination_costs()[0]
+    if episode * _LEAST_STEPS > _LONGEST_SECONDS:
+        return None
     if not (found := redraws_of(copies, problem.horizon, _SCHEDULE_SECONDS / episode, seed)):
         return None
     source, hides_nothing = found
@@ -111,7 +113,7 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     source.redraws_for_stops = is_random
     better.reward_is_settled = hides_nothing and not is_random
     better.trials = (_TRIALS if hides_nothing else problem.trials * 2) if is_random else 1
-    if (problem.horizon + 1) * better.costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
+    if (problem.horizon + 1) * better.examination_costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
         return None
     name = problem.driver.name
     if hides_nothing:

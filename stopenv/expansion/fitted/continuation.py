@@ -170,7 +170,7 @@ def fit_regimes(
     In one fit those rows either drown the usual ones, or get so little weight that their value is
     extrapolated. An error there is multiplied by the size of the shock at every earlier date.
     """
-    level = float(np.median(inputs[0, :usual]))
+    level = float(np.median(inputs[0, : usual or None]))  # every usual episode may have ended
     shocked = sampling.is_shock(inputs[0] - level)
     if sampling.unit or shocked.sum() < _FEWEST_SHOCKS or 2 * shocked[:usual].sum() > usual:
         return fit_continuation(regression, inputs, values, usual, sampling)

@@ -60,7 +60,7 @@ def find_sampling_plan(
 ) -> SamplingPlan:
     """The plan for a run, which leaves out whatever set back an earlier attempt at it."""
     if not process.continues or not process.horizon:
-        return SamplingPlan(ByGroup())
+        return SamplingPlan(ByGroup(), is_random=process.workload.is_python and process.horizon > 0)
     work = sizes.paths * sizes.inner + sizes.evaluation_paths * sizes.evaluation_inner
     bench = Bench(process.plain.again(), work, seed, workers)
     earlier = [each for each in setbacks.earlier() if not isinstance(each, Unfaithful)]
