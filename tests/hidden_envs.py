@@ -164,6 +164,11 @@ class SecretaryOfMarks(Secretary):
         return [np.random.normal() for _ in range(10)]
 
 
+class SecretaryFromTheEnd(SecretaryOfMarks):
+    def candidates(self):
+        return super().candidates()[::-1]
+
+
 class RedAndBlack(Base):
     """Cards come from the end of a shuffled deck. A red one wins 1, and a black one loses 1."""
 
@@ -236,6 +241,7 @@ OPTIMA = {
     Tiger: tiger_optimum,
     Secretary: lambda: 0.398690,
     SecretaryOfMarks: lambda: 0.398690,
+    SecretaryFromTheEnd: lambda: 0.398690,
     RedAndBlack: red_and_black_optimum,
     Lifetime: lifetime_optimum,
 }

@@ -61,6 +61,7 @@ class Process(ABC):
     workload = Workload()
     column_major = False  # whether it asks for column-major states and draws
     lists_transitions = False  # whether it defines `outcomes`
+    shows_continuation = False  # whether what is seen ends with a model's continuation value
     steps = 0  # the states that it has advanced
     costs: Costs | None = None  # once the budget has settled them
     _counting = threading.Lock()

@@ -1,6 +1,6 @@
 """The memory of an env that has a table: the exact belief about its hidden state.
 
-Agents are shown what each way to stop is expected to pay, and what going on is worth. The latter
+Agents are shown what each way to stop is expected to pay, and the continuation value. The latter
 comes from point-based value iteration (Pineau, Gordon and Thrun 2003): a *plan* is a policy's value
 in each hidden state, and a belief is worth its best plan.
 """
@@ -18,8 +18,9 @@ from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
-_PATHS = 2_000  # whose beliefs get a plan
-_MOST_POINTS = 48  # of those beliefs, for each signal
+_POINTS = (64, 4_000)  # the fewest and the most beliefs of a date that get a plan
+_PRODUCTS = 1e9  # of a belief's chance and a plan's value, that finding all the plans may take
+_DIGITS = 10  # to which two beliefs must agree, if they are to be one
 _SAME = 1e-6  # of a number's size; an observation may have come through single precision
 _TABLE = Schema(
     *("signals", "date_starts", "state_starts", "successor_starts", "successors"),
@@ -35,25 +36,19 @@ class Beliefs:
     plans: Array  # (plans, most states): the values of going on
     plan_starts: Array  # by signal
 
+    shows_continuation = True
+
     @classmethod
     def of(cls, table: Table, rng: np.random.Generator) -> "Beliefs":
-        horizon, beliefs, met = len(table.date_starts) - 3, tables.root(table, _PATHS), []
-        for t in range(horizon):
-            beliefs = tables.drawn(table, beliefs, rng.random(_PATHS))
-            met.append(_points(table, t, beliefs, rng))
-        by_date, starts = (
-            [np.zeros((0, beliefs.shape[1] - CHANCES))],
-            np.zeros(len(table.signals) + 1, int),
-        )
-        counts = np.zeros(len(table.signals), int)
-        for t in reversed(range(horizon)):
-            own = _backed_up(table, met[t], by_date[-1], starts)
-            signals, own = np.split(
-                np.unique(np.column_stack([met[t][:, SIGNAL], own]), axis=0), [1], 1
-            )
-            present = np.bincount(signals[:, 0].astype(int), minlength=len(counts))
+        met, counts = _reachable(table, rng), np.zeros(len(table.signals), int)
+        by_date = [np.zeros((0, tables.root(table, 1).shape[1] - CHANCES))]
+        starts = np.zeros(len(table.signals) + 1, int)
+        for beliefs in met[::-1]:
+            plans = _backed_up(table, beliefs, by_date[-1], starts)
+            distinct = np.unique(np.column_stack([beliefs[:, SIGNAL], plans]), axis=0)
+            present = np.bincount(distinct[:, 0].astype(int), minlength=len(counts))
             counts, starts = counts + present, np.cumsum([0, *present])
-            by_date.append(np.ascontiguousarray(own))
+            by_date.append(np.ascontiguousarray(distinct[:, 1:]))
         return cls(table, np.vstack(by_date[::-1]), np.cumsum([0, *counts]))
 
     @cached_property
@@ -83,9 +78,9 @@ class Beliefs:
         return _filtered(self.table, signals.start, signals.stop, self.needs_the_past, *arrays)
 
     def shown(self, state: Array) -> Array:
-        """The gain of each way to stop and of going on, shape (n, size)."""
+        """The gain of each way to stop, and then the continuation value, shape (n, size)."""
         state = np.ascontiguousarray(state)
-        later = _best_plans(self.table, self.plans, self.plan_starts, state)
+        later = state[:, -1] + _best_plans(self.table, self.plans, self.plan_starts, state)
         return np.column_stack([tables.expected_gains(self.table, state), later])
 
     def along(self, seen: Array) -> Array:
@@ -97,7 +92,7 @@ class Beliefs:
 
     def names(self, columns: list[str]) -> list[str]:
         ways = [f"gain of stop {way + 1}" for way in range(self.size - 1)]
-        return [*(ways if ways[1:] else ["gain of stopping"]), "gain of going on"]
+        return [*(ways if ways[1:] else ["gain of stopping"]), "continuation value"]
 
     def export(self) -> dict[str, Any]:
         return {"table": _TABLE.stored(self.table), "plans": self.plans, "starts": self.plan_starts}
@@ -118,15 +113,30 @@ class Beliefs:
         return cls(table, plans, starts)
 
 
-def _points(table: Table, t: int, beliefs: Array, rng: np.random.Generator) -> Array:
-    """Some of these beliefs of date `t`, and an even one for each signal, so each has a plan."""
-    distinct = rng.permutation(np.unique(beliefs, axis=0))
-    distinct = distinct[np.argsort(distinct[:, SIGNAL], kind="stable")]
-    ranks = np.arange(len(distinct)) - np.searchsorted(distinct[:, SIGNAL], distinct[:, SIGNAL])
-    signals = np.array(tables.signals_of(table, t))
-    widths = np.diff(table.state_starts)[signals, None]
-    even = (np.arange(beliefs.shape[1] - CHANCES) < widths) / widths
-    return np.vstack([distinct[ranks < _MOST_POINTS], np.column_stack([signals, even])])
+def _reachable(table: Table, rng: np.random.Generator) -> list[Array]:
+    """The beliefs of each date before the horizon: all of them, or a sample if they are too many.
+
+    With all of them the plans are optimal. Each signal also gets an even belief, and so a plan.
+    """
+    horizon, widths = len(table.date_starts) - 3, np.diff(table.state_starts)
+    beliefs, weights, met = tables.root(table, 1), np.ones(1), []
+    for t in range(horizon):
+        chances = tables.branch_chances(table, beliefs) * weights
+        branches, sources = np.nonzero(chances)
+        after = tables.updated(table, beliefs[sources], branches)
+        _, first, same = np.unique(after.round(_DIGITS), True, True, axis=0)
+        beliefs, weights = after[first], np.bincount(same.ravel(), chances[branches, sources])
+        signals = np.array(tables.signals_of(table, t))
+        products = horizon * len(chances) * widths[signals].mean() / len(signals)
+        if len(beliefs) > (most := int(np.clip(np.sqrt(_PRODUCTS / products), *_POINTS))):
+            kept = np.argsort(rng.exponential(size=len(weights)) / (weights + 1e-300))[:most]
+            beliefs, weights = beliefs[kept], np.maximum(weights[kept], 1 / most)
+        even = (np.arange(beliefs.shape[1] - CHANCES) < widths[signals, None]) / widths[
+            signals, None
+        ]
+        met.append(np.vstack([beliefs, np.column_stack([signals, even])]))
+        weights /= weights.sum()
+    return met
 
 
 @kernel

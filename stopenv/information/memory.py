@@ -48,6 +48,8 @@ class Memory:
     levels: Array  # (signals,)
     picked: Array  # (k, 2): a summary and a signal
 
+    shows_continuation = False
+
     @property
     def size(self) -> int:
         """The number of columns that it shows."""

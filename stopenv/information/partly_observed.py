@@ -44,6 +44,7 @@ class PartlyObserved(Simulator):
         self.reward_name = "expected " * summary.estimates_reward + plain.reward_name
         self.column_major = False
         self.lists_transitions = plain.lists_transitions and plain.hides_nothing
+        self.shows_continuation = remembering and summary.memory.shows_continuation
         self._remembering, self._exact = remembering, exact
         # Where an env cannot be copied, only real episodes know the true rewards.
         self._blind = blind or plain.upper_kind is None

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import found_envs
+import more_public_habits
 import public_habits
 import stopenv
 from helpers import ROOT, assert_brackets, play_by_hand, python
@@ -31,7 +32,7 @@ def test_each_kind_gets_its_value_and_its_policy_goes_back(name, tmp_path):
     assert_solved(solution, optimum)
     assert (solution.upper_kind, solution.run.warnings) == (kind, [])
     assert json.loads(json.dumps(solution.to_dict(), allow_nan=False))["upper_kind"] == kind
-    assert (kind == "observed") != ("upper bound" in "".join(solution.run.notes))
+    assert (kind == "observed") != ("for a tight one" in "".join(solution.run.notes))
 
     solution.agent.save(tmp_path / "policy")
     controller = stopenv.load(tmp_path / "policy").controller()
@@ -53,16 +54,24 @@ def test_the_habits_of_public_envs(env):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("name", ["CocoaFloor", "FlatHunt", "SockDrawer", "LeakingPipe"])
+def test_the_habits_of_more_public_envs(name):
+    """Those that get a table are in test_tabulated.py."""
+    env = getattr(more_public_habits, name)
+    assert_brackets(stopenv.solve(env, effort="low"), more_public_habits.OPTIMA[env]())
+
+
+@pytest.mark.long
 def test_blackjack_on_the_command_line(cli, tmp_path):
     agents = ("--agents", "expansion,lsm,ppo", "--agent-set", "ppo.timesteps=30000")
     report = ("--report", tmp_path / "report.html")
     result = cli("compare", "Blackjack-v1", *agents, "--effort", "low", "--json", *report)
     compared = json.loads(result.stdout)
-    assert compared["upper_kind"] == "informed"
+    assert compared["upper_kind"] == "observed"
     for value in (score["value"] for score in compared["agents"]):
         assert value["mean"] + 4 * value["stderr"] > -0.08  # always standing earns -0.18
         assert value["mean"] - 4 * value["stderr"] < found_envs.OPTIMA["blackjack"][1]
-    assert "hides `dealer`" in (tmp_path / "report.html").read_text("utf-8")
+    assert "draws those again" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.long

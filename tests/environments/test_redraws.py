@@ -90,7 +90,9 @@ def test_offers_drawn_at_reset_on_any_generator(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["Secretary", "SecretaryOfMarks", "RedAndBlack", "Lifetime"])
+@pytest.mark.parametrize(
+    "name", ["Secretary", "SecretaryOfMarks", "SecretaryFromTheEnd", "RedAndBlack", "Lifetime"]
+)
 def test_shuffles_ranks_and_lifetimes(name, low_effort_in):
     low_effort_in(6)
     env = getattr(hidden_envs, name)

@@ -12,6 +12,7 @@ from scipy import stats
 
 import found_envs
 import hidden_envs
+import more_public_habits
 import public_habits
 import stopenv
 from helpers import assert_brackets, assert_mean, assert_near, play_by_hand
@@ -51,6 +52,47 @@ def test_the_default_effort_gives_a_narrow_interval(env, optimum, width):
     assert low - 1e-5 <= optimum <= high + 1e-5
     assert high - low <= width
     assert "listed them all" in str(solution)
+
+
+@pytest.mark.long(but=["LoadedSpinner"])
+@pytest.mark.parametrize("name", ["LoadedSpinner", "WhiskyCask", "BirdSong"])
+def test_few_beliefs_give_the_optimum_to_rounding(name):
+    env = getattr(more_public_habits, name)
+    solution, optimum = stopenv.solve(env, effort="low"), more_public_habits.OPTIMA[env]()
+    assert [solution.lower.mean, solution.upper.mean] == pytest.approx([optimum] * 2, abs=1e-9)
+
+
+@pytest.mark.long
+def test_too_many_beliefs_to_list_still_give_a_narrow_bracket():
+    """No two histories of this machine give one belief, so the oracle walks the whole tree."""
+    moves = np.array([[0.85, 0.12, 0.03], [0, 0.8, 0.2], [0, 0, 1]])
+    noises = np.array([[0.6, 0.3, 0.1], [0.3, 0.45, 0.25], [0.15, 0.3, 0.55]])
+    worth = np.array([0.0, 0.5, -4.0])
+
+    class Machine(hidden_envs.Base):
+        horizon = 11
+
+        def begin(self):
+            self.wear = 0
+            return 0
+
+        def move(self):
+            self.wear = self.np_random.choice(3, p=moves[self.wear])
+            return self.np_random.choice(3, p=noises[self.wear]), 0.4, False
+
+        def pay(self):
+            return worth[self.wear]
+
+    def value(weights, t):
+        if t == Machine.horizon:
+            return weights @ worth
+        after = ((weights @ moves)[:, None] * noises.T).reshape(-1, 3)
+        later = value(after, t + 1).reshape(-1, 3).sum(axis=1)
+        return np.maximum(weights @ worth, 0.4 * weights.sum(axis=1) + later)
+
+    solution, optimum = stopenv.solve(Machine, effort="low"), value(np.eye(3)[:1], 0)[0]
+    assert_brackets(solution, optimum, rounding=1e-6)
+    assert solution.interval[1] - solution.interval[0] < 0.005 * optimum
 
 
 def test_the_oracles_give_the_published_values():

@@ -12,6 +12,7 @@ _FEWEST_SCORED = 1_000  # below which paths are never traded for anything
 # The inner samples that a slow problem should have: to train, to compare agents, and to score the
 # fit's own policy, whose noise is nearly all theirs. The last leaves at least so many paths.
 _SLOW_INNER, _FEWEST_SLOW = (4, 8, 32), 250
+_MOST_LISTED = 128  # outcomes, past which a sample of them is the better use of the time
 _MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
 _SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
 
@@ -103,9 +104,22 @@ class Sizes:
         )
 
     def for_listed(self, outcomes: int) -> "Sizes":
-        """More paths to score, where a step's few `outcomes` take the place of inner samples."""
-        more = self.evaluation_paths * (self.evaluation_inner + 2) // (outcomes + 2)
-        return replace(self, evaluation_paths=max(self.evaluation_paths, min(more, 2 * PATHS)))
+        """The same work where a step's few `outcomes` give exact means, in place of inner samples.
+
+        Training then needs no more paths, but agents that act unlike the policy gain from them.
+        """
+        if outcomes > _MOST_LISTED:
+            return self
+        inner = 2 ** max(math.ceil(math.log2(outcomes)), 1)
+        paths = min(self.paths * (self.inner + 2) // (outcomes + 2), self.paths)
+        scored = self.evaluation_paths * (self.evaluation_inner + 2) // (outcomes + 2)
+        return replace(
+            self,
+            paths=max(paths, FEWEST),
+            inner=max(self.inner, inner),
+            evaluation_paths=max(min(scored, max(self.evaluation_paths, 2 * PATHS)), FEWEST),
+            evaluation_inner=max(self.evaluation_inner, inner),
+        )
 
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""

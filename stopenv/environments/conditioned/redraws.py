@@ -72,7 +72,7 @@ class Redraws:
         ]
         self._of_a_step = schedule.step_is_normal[:-1].tolist()
         hidden = np.flatnonzero(schedule.dates[:-1] == NEVER).tolist()
-        self._at_a_stop = [*floating, *hidden][:1]
+        self._at_a_stop = [[*schedule.due(t).tolist(), *floating, *hidden][:1] for t in dates]
 
     @contextmanager
     def session(self, seed: int) -> Iterator[None]:
@@ -112,7 +112,8 @@ class Redraws:
         return Taped(tape, (*taped.rows, row), env if self.keeps_envs else None, bracket), row
 
     def pay(self, taped: Taped, action: Any, rng: np.random.Generator) -> float:
-        chosen = {place: _number(rng, False) for place in self._at_a_stop}
+        t = min(len(taped.rows), len(self._next) - 1)
+        chosen = {place: _number(rng, False) for place in self._at_a_stop[t]}
         numbers = [_number(rng, False) for _ in range(_STOP_LENGTH)]
         if self.keeps_envs and not self.redraws_for_stops:
             return self.player.stop(self.player.copy(taped.env), action, numbers)

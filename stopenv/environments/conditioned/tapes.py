@@ -39,6 +39,11 @@ class Order(enum.Enum):
     FRONT = "each draw picks the next item from the front"
     BACK = "each draw picks the next item from the back"
     RANKS = "each draw is an item's rank among those before it, for independent values too"
+    RANKS_BACK = "the same, among those after it"
+
+    @property
+    def is_ranked(self) -> bool:
+        return self in (Order.RANKS, Order.RANKS_BACK)
 
 
 class Tape(NamedTuple):
@@ -87,18 +92,20 @@ class TapeReader(Supplied, RowGenerator):
 
     def load_first(self, first: Array) -> None:
         """For ranks, the numbers come in pairs: a rank, and one of the values that are ranked."""
-        if self.order is Order.RANKS:
+        if self.order.is_ranked:
             places: list[int] = []
             for i, u in enumerate(first[:-1:2].tolist()):
                 places.insert(int(u * (i + 1)), i)
             values, first = np.sort(first[1::2]), np.full(len(places) + 1, first[-1])
             first[places] = values
+            if self.order is Order.RANKS_BACK:
+                first[:-1] = first[-2::-1].copy()
         self.load(first.tolist())
         self._seeds = {}
 
     def length_for(self, draws: int) -> int:
         """The length of a tape for a `reset` that makes so many draws."""
-        return draws * (2 if self.order is Order.RANKS else 1) + 1
+        return draws * (2 if self.order.is_ranked else 1) + 1
 
     @property
     def _plain(self) -> np.random.Generator:  # type: ignore[override]
@@ -163,7 +170,7 @@ class TapeReader(Supplied, RowGenerator):
         return ndtri(uniforms, out=uniforms) if normal else uniforms
 
     def _picks(self, n: int, k: int) -> list[int]:
-        if self.order is Order.RANKS and n <= _MOST_RANKED:
+        if self.order.is_ranked and n <= _MOST_RANKED:
             return list(self.random(n).argsort().argsort()[:k].tolist())
         return super()._picks(n, k)[:: -1 if self.order is Order.BACK else 1]
 

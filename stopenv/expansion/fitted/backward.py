@@ -11,7 +11,7 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.sizes import Sizes
 from stopenv.core.graph import CLOSED, CONTINUE, Edges
 from stopenv.core.process import Process
-from stopenv.expansion.fitted.continuation import Fit, fit_regimes
+from stopenv.expansion.fitted.continuation import Fit, exact_input, fit_regimes
 from stopenv.expansion.fitted.martingale import (
     SeriesFeatures,
     ValueFeatures,
@@ -230,7 +230,8 @@ def backward_pass(
             earned = (earned - step.increments[: graph.modes]) * date.discounts
             rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
             known = np.ascontiguousarray(x[:, rows]), targets[:, rows], step.masses[rows]
-            features.continuation[t] = fit = _fit(regression, *known, leading, sampling)
+            exact = exact_input(*known[:2]) if process.shows_continuation else None
+            features.continuation[t] = fit = exact or _fit(regression, *known, leading, sampling)
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))
             thresholds[t] = _threshold(edges, date, later, earned, own_modes, tuned)

@@ -15,6 +15,7 @@ from stopenv.regression.shared import SharedRegression
 from stopenv.regression.shocks import has_shocks, linear_fit_of, with_linear_fit
 from stopenv.regression.surface import (
     Surface,
+    Surfaces,
     arrays_of,
     is_unfitted,
     restored_surface,
@@ -28,6 +29,8 @@ from stopenv.sampling.importance.plan import SamplingPlan
 _AS_GOOD = 3.0  # times what a linear fit leaves; a smaller gain is not worth double precision
 _BEYOND = 0.1  # how far a fit on the log scale may pass its targets
 _FEWEST_SHOCKS, _SHOCK_HINGES = 4, 4  # shocked rows are few, so their fit is small
+_EXACT = 1e-9  # of the size of the values, within which an input is the continuation value
+_REACH = 1e12  # times that size; an exact input is never out of range
 _SCALED = Schema("relative", "level", "unit", "knots", "chosen", "clock", surface="model")
 
 
@@ -160,6 +163,21 @@ def restored_fit(stored: dict[str, Any]) -> Any:
         parts: dict[str, Any] = {"surface": restored_surface(stored["surface"])}
         return ScaledFit(**_SCALED.fields(stored | parts))
     return restored_surface(stored)
+
+
+def exact_input(inputs: Array, values: Array) -> ScaledFit | None:
+    """The fit that is the last input, if that is the continuation value itself on every row.
+
+    So it is for a state's exact belief. A regression would err on states that it had not met.
+    """
+    size = float(np.abs(inputs[[0, -1]]).max())
+    if len(values) > 1 or len(inputs) < 2 or np.abs(values[0] - inputs[-1]).max() > _EXACT * size:
+        return None
+    scale, frame = _REACH * (size or 1.0), (np.empty((0, 3)), np.zeros(1))
+    heights, output = np.array([[scale, 0.0]]), np.array([[0.0], [1.0], [-np.inf], [np.inf]])
+    table = np.zeros(0, np.int64), np.zeros((1, 0))
+    model = Surfaces(*frame, np.array([1 / scale]), np.zeros((0, 2)), heights, output, *table)
+    return ScaledFit(model, chosen=np.array([len(inputs) - 1]))
 
 
 def fit_regimes(
