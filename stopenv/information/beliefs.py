@@ -119,7 +119,8 @@ def _reachable(table: Table, rng: np.random.Generator) -> list[Array]:
     With all of them the plans are optimal. Each signal also gets an even belief, and so a plan.
     """
     horizon, widths = len(table.date_starts) - 3, np.diff(table.state_starts)
-    beliefs, weights, met = tables.root(table, 1), np.ones(1), []
+    beliefs, met = tables.root(table, 1), []
+    weights: Array = np.ones(1)
     for t in range(horizon):
         chances = tables.branch_chances(table, beliefs) * weights
         branches, sources = np.nonzero(chances)

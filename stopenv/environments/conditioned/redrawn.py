@@ -18,7 +18,7 @@ from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime.seeds import Seed
 
-_SHARE = 1.0  # of the effort's time, which is more than copies get: a redraw costs several steps
+_SHARE = 1.5  # of the effort's time, which is more than copies get: a redraw costs several steps
 _TRIALS = (12, 160)  # the fewest and the most shadows that look for something hidden
 _EPISODES_PER_TRIAL = 20  # about what one costs
 _COMPARED = 24  # the pairs of resets that show which attributes carry unshown draws

@@ -12,7 +12,7 @@ _PATIENCE = 3  # terms in a row that gain nothing, after which the series ends
 _WORTHWHILE = 0.97  # a deeper martingale must cut the validation gap to this share
 
 
-def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
+def terms(rewards: Array, increments: Array, weights: Array, ridge: float = 0.0) -> Iterator[Array]:
     """The weights of `M` before each term, without end. `E_k = E max_t (Z_t - M_t)` at the kth.
 
     `Z^k` is `Z - M` less a constant. A term takes `G = max_t (Z_t - M_t)` on every path and adds
@@ -20,9 +20,9 @@ def terms(rewards: Array, increments: Array, weights: Array) -> Iterator[Array]:
     """
     scale = np.sqrt(np.mean(increments[:, VALUE] ** 2)) or 1.0
     gram = increments @ increments.swapaxes(1, 2)
-    # The ridge keeps rounding, on dates when nothing is random, from being taken for a signal.
-    ridge = 1e-6 * (np.trace(gram, axis1=1, axis2=2) + scale**2)
-    inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
+    # A small ridge keeps rounding, on dates when nothing is random, from passing for a signal.
+    ridges = ridge + 1e-6 * (np.trace(gram, axis1=1, axis2=2) + scale**2)
+    inverse = np.linalg.inv(gram + ridges[:, None, None] * np.eye(gram.shape[1]))
     while True:
         yield weights
         maxima = np.max(rewards - accumulated(weights, increments), axis=0)
@@ -44,7 +44,10 @@ def best_weights(
     value[:, VALUE] = 1
     best, least = value, np.inf
     misses = 0
-    for weights in islice(terms(rewards[:, :half], increments[..., :half], value), depth):
+    # Features may agree on all these paths and part at a rare event, such as a sudden end. Large
+    # opposite weights would magnify that, so each feature counts one such event in advance.
+    ridge = float(np.var(rewards[np.isfinite(rewards)]))
+    for weights in islice(terms(rewards[:, :half], increments[..., :half], value, ridge), depth):
         along = accumulated(weights, increments[..., half:])
         policy = earned - (0 if informed else along[dates, np.arange(len(dates))])
         gap = np.mean(np.max(rewards[:, half:] - along, axis=0) - policy)
