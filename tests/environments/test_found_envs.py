@@ -54,7 +54,9 @@ def test_the_habits_of_public_envs(env):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["CocoaFloor", "FlatHunt", "SockDrawer", "LeakingPipe"])
+@pytest.mark.parametrize(
+    "name", ["CocoaFloor", "FlatHunt", "SockDrawer", "LeakingPipe", "BirdSong"]
+)
 def test_the_habits_of_more_public_envs(name):
     """Those that get a table are in test_tabulated.py."""
     env = getattr(more_public_habits, name)

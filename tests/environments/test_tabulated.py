@@ -55,7 +55,7 @@ def test_the_default_effort_gives_a_narrow_interval(env, optimum, width):
 
 
 @pytest.mark.long(but=["LoadedSpinner"])
-@pytest.mark.parametrize("name", ["LoadedSpinner", "WhiskyCask", "BirdSong"])
+@pytest.mark.parametrize("name", ["LoadedSpinner", "WhiskyCask"])
 def test_few_beliefs_give_the_optimum_to_rounding(name):
     env = getattr(more_public_habits, name)
     solution, optimum = stopenv.solve(env, effort="low"), more_public_habits.OPTIMA[env]()
@@ -192,6 +192,26 @@ def test_a_rare_hidden_loss_counts_at_its_exact_chance():
     for _ in range(5):
         value = np.maximum(means, value).mean()
     assert_brackets(stopenv.solve(Cursed, effort="low"), value, rounding=1e-6)
+
+
+@pytest.mark.long(but=["Prices"])
+@pytest.mark.parametrize("name", ["Prices", "BirdSong"])
+def test_a_data_set_is_not_learned_by_heart(name):
+    class Prices(hidden_envs.Base):
+        horizon, record = 6, np.random.default_rng(0).random(300)
+
+        def begin(self):
+            self.start = self.np_random.integers(290)
+            return self.pay()
+
+        def move(self):
+            return self.pay(), 0, False
+
+        def pay(self):
+            return self.record[self.start + self.t]
+
+    made = stopenv.make(Prices if name == "Prices" else more_public_habits.BirdSong)
+    assert made.problem.upper_kind == "hindsight"
 
 
 def test_a_policy_needs_no_past_where_nothing_is_hidden():

@@ -12,7 +12,7 @@ from stopenv.environments.conditioned.schedule import EXTREME, NEVER, find_sched
 from stopenv.environments.conditioned.shadows import Shadow, hides_more
 from stopenv.environments.conditioned.snapshots import Snapshots
 from stopenv.environments.conditioned.supply import Unsupplied
-from stopenv.environments.conditioned.tapes import Order, TapePlayer, uniforms
+from stopenv.environments.conditioned.tapes import Order, Tape, TapePlayer, uniforms
 from stopenv.environments.ordinary.batching import Episodes, OrdinaryProblem, Place, gather
 from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
@@ -23,7 +23,8 @@ _TRIALS = (12, 160)  # the fewest and the most shadows that look for something h
 _EPISODES_PER_TRIAL = 20  # about what one costs
 _COMPARED = 24  # the pairs of resets that show which attributes carry unshown draws
 _AUDITED_STEPS = 400  # on which carriers must first agree with replays
-_TRIED_STEPS, _MOST_FAILURES = 200, 0.02  # floating draws are kept if more redraws fail
+_TRIED_STEPS, _MOST_FAILURES = 200, 0.02  # floating draws are not redrawn if more steps fail
+_SCANNED, _SCANNED_DATES = 48, (0, 1, 2, 4, 8)  # the values of a lone one, and where they are tried
 
 
 class RedrawnProblem(OrdinaryProblem):
@@ -67,6 +68,8 @@ def redraws_of(
         if (schedule := find_schedule(player, horizon, episodes, rng)) is None:
             break
         source = Redraws(player, schedule, horizon)
+        if source.lone is not None and not _allows_an_interval(source, source.lone, rng):
+            source.lone = None
         if schedule.is_floating.any() and _often_fails(source, rng):
             source = Redraws(player, schedule.without_floating(), horizon)
         elif not hides_more(source, int(np.clip(episodes / _EPISODES_PER_TRIAL, *_TRIALS)), rng):
@@ -94,6 +97,24 @@ def _walk(source: Redraws, steps: int, rng: np.random.Generator) -> None:
                 if len(taped.rows) > source.horizon:
                     break
                 taped, row = source.advance(taped, row, rng)
+
+
+def _allows_an_interval(source: Redraws, place: int, rng: np.random.Generator) -> bool:
+    """Whether the values of this draw that a past allows lie side by side, as a limit's do.
+
+    If they are scattered, a bracket would close in on the true one.
+    """
+    player, values = source.player, (np.arange(_SCANNED) + 0.5) / _SCANNED
+    with source.session(0):
+        for t in _SCANNED_DATES:
+            tape = source.schedule.fresh(min(t, source.horizon), rng)
+            rows = [row for row in player.rows(tape) if not row[ENDED]]
+            first, allowed = tape.first.copy(), []
+            for first[place] in values:
+                allowed.append(player.replayed(Tape(first, tape.steps[: len(rows) - 1]), rows))
+            if np.count_nonzero(np.diff([env is not None for env in allowed])) > 2:
+                return False
+    return True
 
 
 def _often_fails(source: Redraws, rng: np.random.Generator) -> bool:

@@ -58,9 +58,9 @@ class Redraws:
         self.driver = player.driver
         self.carriers: list[Address] | None = None
         self.audits_all = False
-        self.tries = self.failures = self._unaudited = 0
+        self.failures = self._unaudited = 0
         floating, dates = np.flatnonzero(schedule.is_floating).tolist(), range(horizon + 2)
-        self._lone = floating[0] if len(floating) == 1 else None
+        self.lone = floating[0] if len(floating) == 1 else None  # whose tries may be bracketed
         self._unshown = [schedule.unshown(t) for t in dates]
         # The places that matter most at each date get the first draws, which are quasi-random.
         self._next = [
@@ -88,8 +88,9 @@ class Redraws:
     @property
     def has_later_draws(self) -> bool:
         """Whether a step can go more than one way."""
-        dates = self.schedule.dates
-        return self.schedule.step_length > 1 or bool(((dates > 1) & (dates < NEVER)).any())
+        schedule = self.schedule
+        is_later = (schedule.dates > 1) & (schedule.dates < NEVER) | schedule.is_floating
+        return schedule.step_length > 1 or bool(is_later.any())
 
     def changed(self) -> list[str]:
         return self.player.copies.changed()
@@ -133,10 +134,9 @@ class Redraws:
 
         The `chosen` numbers, which may be quasi-random, enter the first try.
         """
-        kept, (low, high), lone = taped.tape.first, taped.bracket, self._lone
+        kept, (low, high), lone = taped.tape.first, taped.bracket, self.lone
         unshown = self._unshown[min(len(taped.rows), len(self._unshown)) - 1]
         for _ in range(TRIES):
-            self.tries += 1
             first = kept.copy()
             first[unshown] = self._uniforms(len(unshown))
             for place, number in chosen.items():

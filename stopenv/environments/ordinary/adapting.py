@@ -13,7 +13,13 @@ from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.conditioning import conditioned
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Episode
-from stopenv.environments.ordinary.findings import TIME_IS_SHORT, Finding, capital, described
+from stopenv.environments.ordinary.findings import (
+    KEEP_A_BELIEF,
+    TIME_IS_SHORT,
+    Finding,
+    capital,
+    described,
+)
 from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
 from stopenv.environments.ordinary.horizon import choose_horizon, cut_horizon, least_seconds
 from stopenv.environments.ordinary.sources import Copies, Replays
@@ -285,8 +291,7 @@ def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
         findings = [Finding(cause, remedy)]
     elif hidden:
         problem.upper_kind = "informed"
-        remedy = "keep the belief about it in its place, and draw from that belief when needed"
-        findings = [Finding(f"{name} hides {named}", remedy)]
+        findings = [Finding(f"{name} hides {named}", KEEP_A_BELIEF)]
     problem.reward_is_settled = not findings and not random_stop
     if random_stop:
         problem.trials = _LOOSE_STOP_TRIALS if findings else _TIGHT_STOP_TRIALS

@@ -17,26 +17,33 @@ from stopenv.environments.conditioned.tabulated import ExactProblem, TabulatedPr
 from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
-from stopenv.environments.ordinary.findings import Finding
+from stopenv.environments.ordinary.fidelity import compared_dates
+from stopenv.environments.ordinary.findings import KEEP_A_BELIEF, Finding
 from stopenv.environments.ordinary.sources import Copies
+from stopenv.information import table as tables
+from stopenv.information.table import CHANCES, SIGNAL, Table
 from stopenv.problems.episodic import ENDED
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import State
+from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.setbacks import is_ours
 
 Conditioned: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
 
 _TABLE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.5, 0.5  # as counted
 _CHECKED = (30, 300)  # the fewest and the most episodes whose laws are compared
-_CHECKED_DATES, _STOPS_TRIED = 8, 150
-_LEAST_STEPS = 8 * FEWEST  # for each date, in the smallest solve with inner samples
+_FEW_PATHS, _STOPS_TRIED = 12, 150  # that show the length of episodes, and whether a stop is random
+_LEAST_PATHS = 8 * FEWEST  # of the smallest solve, with its inner samples counted as paths
 _LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be worth using
-_TRIALS = 32  # of a random stop, where nothing else loosens the bound
+_TRIALS, _LOOSE_TRIALS = 32, 4  # of a random stop, if the bound is otherwise tight and if it is not
 _OUR_FAULT = (
     "stopenv itself failed in its search for a tighter upper bound, which is a fault to report "
     "({cause:.200}). The bound that it gives is valid."
+)
+_REDRAWS = (
+    "A state of {name} holds draws that it has not shown, so the upper bound comes from futures in "
+    "which stopenv draws those again."
 )
 _TABLE = (
     "The states of {name} recur, so stopenv listed them all with their exact chances, and the "
@@ -86,6 +93,10 @@ def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     if not copies.goes_on_alike:
         return None
     tabulated = tabulate(copies, _TABLE_SECONDS / _step_seconds(problem, seed), seed.rng("stops"))
+    if problem.upper_kind == "hindsight" and _is_learned_by_heart(
+        tabulated.table, seed.rng("heart")
+    ):
+        return None
     is_exact = not tabulated.is_sampled.any()
     kind = ExactProblem if is_exact else TabulatedProblem
     better = kind(copies, tabulated, problem.pace, seed)
@@ -94,37 +105,52 @@ def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     return better, []
 
 
+def _is_learned_by_heart(table: Table, rng: np.random.Generator) -> bool:
+    """Whether most episodes are known in full by their middle, in an env whose steps draw nothing.
+
+    So it is for a row of a data set. The table's policy would look the row up, and be of no use on
+    any other.
+    """
+    beliefs, running, known = tables.root(table, _CHECKED[1]), [], []
+    for _ in range(len(table.date_starts) - 2):
+        beliefs = tables.drawn(table, beliefs, rng.random(len(beliefs)))
+        running.append(table.signals[beliefs[:, SIGNAL].astype(int), ENDED] == 0)
+        known.append(running[-1] & (beliefs[:, CHANCES:].max(axis=1) == 1))
+    return bool(np.mean(2 * np.sum(known, axis=0) > np.sum(running, axis=0)) > 0.5)
+
+
 def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
-    if problem.upper_kind == "observed":
+    if problem.upper_kind == "observed" or _is_too_slow(problem):
         return None
-    episode = (problem.horizon + 1) * problem.examination_costs()[0]
-    if episode * _LEAST_STEPS > _LONGEST_SECONDS:
-        return None
-    if not (found := redraws_of(copies, problem.horizon, _SCHEDULE_SECONDS / episode, seed)):
+    episodes = _SCHEDULE_SECONDS / _path_seconds(problem)
+    if not (found := redraws_of(copies, problem.horizon, episodes, seed)):
         return None
     source, hides_nothing = found
-    if not hides_nothing and (problem.upper_kind == "informed" or not source.has_later_draws):
+    if not hides_nothing and problem.upper_kind == "informed":  # copies are as tight, and quicker
         return None
     kind: UpperKind = "observed" if hides_nothing else "informed"
     better = RedrawnProblem(problem.driver, source, kind, problem.pace)
     better.entries_held = problem.entries_held + len(source.schedule.dates)
-    better.count_draws(_CHECKED[0] // 4)
-    is_random = _stopping_is_random(better, seed.rng("stopping"))
-    source.redraws_for_stops = is_random
+    better.count_draws(_FEW_PATHS)
+    source.redraws_for_stops = is_random = _stopping_is_random(better, seed.rng("stopping"))
     better.reward_is_settled = hides_nothing and not is_random
-    better.trials = (_TRIALS if hides_nothing else problem.trials * 2) if is_random else 1
-    if (problem.horizon + 1) * better.examination_costs()[0] * _LEAST_STEPS > _LONGEST_SECONDS:
+    better.trials = (_TRIALS if hides_nothing else _LOOSE_TRIALS) if is_random else 1
+    if not (source.has_later_draws or (is_random and hides_nothing)) or _is_too_slow(better):
         return None
     name = problem.driver.name
     if hides_nothing:
-        better.notes = [
-            f"A state of {name} holds draws that it has not shown, so the upper bound comes from "
-            "futures in which stopenv draws those again."
-        ]
+        better.notes = [_REDRAWS.format(name=name)]
         return better, []
-    remedy = "keep the belief about it in its place, and draw from that belief when needed"
     cause = f"{name} hides a cause, even when the draws that it has not shown are drawn again"
-    return better, [Finding(cause, remedy)]
+    return better, [Finding(cause, KEEP_A_BELIEF)]
+
+
+def _path_seconds(problem: OrdinaryProblem) -> float:
+    return (problem.horizon + 1) * problem.examination_costs()[0]
+
+
+def _is_too_slow(problem: OrdinaryProblem) -> bool:
+    return _path_seconds(problem) * _LEAST_PATHS > _LONGEST_SECONDS
 
 
 def _paths(problem: OrdinaryProblem, n: int, rng: np.random.Generator) -> list[State]:
@@ -133,12 +159,12 @@ def _paths(problem: OrdinaryProblem, n: int, rng: np.random.Generator) -> list[S
 
 def _step_seconds(problem: OrdinaryProblem, seed: Seed) -> float:
     """The cost of one step of an episode that is still running."""
-    path = _paths(problem, _CHECKED[0] // 4, seed.rng("lengths"))
-    return problem.examination_costs()[0] / np.mean([s.seen[:, ENDED] == 0 for s in path[:64]])
+    path = _paths(problem, _FEW_PATHS, seed.rng("lengths"))
+    return problem.examination_costs()[0] / np.mean([s.seen[:, ENDED] == 0 for s in path])
 
 
 def _stopping_is_random(problem: OrdinaryProblem, rng: np.random.Generator) -> bool:
-    path, source = _paths(problem, _CHECKED[0] // 2, rng), problem.source
+    path, source = _paths(problem, _FEW_PATHS, rng), problem.source
     places = [place for state in path for place in state.places if not place.row[ENDED]]
     with source.session(0):
         return any(
@@ -150,15 +176,11 @@ def _stopping_is_random(problem: OrdinaryProblem, rng: np.random.Generator) -> b
 
 def _has_the_law(better: OrdinaryProblem, problem: OrdinaryProblem, seed: Seed) -> bool:
     """Whether no test tells what the episodes of the two show and pay apart."""
-    cost = (problem.horizon + 1) * max(better.costs()[0], problem.examination_costs()[0])
-    n, last = int(np.clip(_CHECK_SECONDS / cost, *_CHECKED)), problem.horizon
-    dates = sorted(
-        {*range(min(last, 3)), *np.linspace(0, last, _CHECKED_DATES).round().astype(int)}
-    )
-    samples = [
-        np.hstack([path[t].seen for t in dates])
-        for path in (
-            _paths(each, n, seed.rng("law", i)) for i, each in enumerate((better, problem))
-        )
-    ]
-    return not evidence.laws_differ(*samples)
+    cost = max((problem.horizon + 1) * better.costs()[0], _path_seconds(problem))
+    n, dates = int(np.clip(_CHECK_SECONDS / cost, *_CHECKED)), compared_dates(problem.horizon)
+
+    def sample(each: OrdinaryProblem, name: str) -> Array:
+        path = _paths(each, n, seed.rng("law", name))
+        return np.hstack([path[t].seen for t in dates])
+
+    return not evidence.laws_differ(sample(better, "new"), sample(problem, "old"))

@@ -109,6 +109,11 @@ def grows(source: Copies) -> bool:
     return sizes[-1] > sizes[_RESETS // 2] > sizes[1]
 
 
+def compared_dates(horizon: int) -> list[int]:
+    """The dates at which laws are compared: the first few, and some evenly spaced."""
+    return sorted({*range(min(horizon, 3)), *np.linspace(0, horizon, _DATES).round().astype(int)})
+
+
 def laws_agree(problem: OrdinaryProblem, real: list[Episode], seed: Seed) -> bool:
     """Whether episodes of copies have the same law as the `real` ones.
 
@@ -118,8 +123,7 @@ def laws_agree(problem: OrdinaryProblem, real: list[Episode], seed: Seed) -> boo
     path = [problem.initial(len(real), rng)]
     for t in range(problem.horizon):
         path.append(problem.advance(t, Episodes(*map(np.copy, path[-1])), rng))
-    last = problem.horizon
-    dates = sorted({*range(min(last, 3)), *np.linspace(0, last, _DATES).round().astype(int)})
+    last, dates = problem.horizon, compared_dates(problem.horizon)
     copied = np.hstack([*(path[t].seen for t in dates), problem.payoffs(last, path[-1])[:, :1]])
     played = [[*(x for t in dates for x in e.rows[min(t, len(e.rows) - 1)]), e.total] for e in real]
     return not evidence.laws_differ(np.array(played), copied)

@@ -18,6 +18,7 @@ class Finding(NamedTuple):
     remedy: str
 
 
+KEEP_A_BELIEF = "keep the belief about it in its place, and draw from that belief when needed"
 TIME_IS_SHORT = Finding("the time limit is short for so slow an env", "raise the limit")
 
 
