@@ -153,7 +153,7 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
         "dates": np.hstack([part.dates for part in played]).astype(np.int16),
         "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
-        "deviation": float(np.sqrt(np.mean(variances))),
+        "deviation": max(float(np.sqrt(np.mean(variances))), real.least_deviation if real else 0.0),
         "plain": np.concatenate(plain),
         "paths": fingerprints,
         "timing": list(real.timing if real else timing),

@@ -331,3 +331,4 @@ class RealEpisodes:
     play: Callable[[Callable[[Any], Any], int, np.random.Generator], tuple[Array, Array, float]]
     is_only_score: bool  # whether drawn paths cannot tell what this agent earns
     decision_seconds: float  # of a controller, for planning
+    averaged_range: float = 0.0  # of the real rewards for stopping, if paths pay only their means

@@ -239,8 +239,8 @@ class Evaluator:
         messages = []
         for name, runner in self.agents.items():
             if found := real_value(self.process, runner, seconds, self.seed.rng("real")):
-                self._real[name], episodes, self._timings[name] = found
-                deviation = math.sqrt(self._squares[name] / self.episodes)
+                self._real[name], episodes, self._timings[name], least = found
+                deviation = max(math.sqrt(self._squares[name] / self.episodes), least)
                 messages += disagreement(name, self._value(name), deviation, found.value, episodes)
         return messages
 

@@ -11,7 +11,7 @@ from stopenv.core.process import Process, RealEpisodes
 from stopenv.core.scoring import Played
 from stopenv.policies.controller import Controller, EpisodeController
 from stopenv.policies.runner import AgentRunner
-from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.estimates import RULED_OUT, Estimate
 from stopenv.runtime.states import Array
 
 # The episodes are only a check, so they are few, but enough for a standard error.
@@ -39,6 +39,7 @@ class RealValue(NamedTuple):
     value: Estimate
     episodes: int
     timing: Timing
+    least_deviation: float  # that `disagreement` is to be given
 
 
 class _Counted(Controller):
@@ -113,7 +114,9 @@ def real_value(
     stderr = float(np.std(earned, ddof=1)) / math.sqrt(len(earned))
     # The first batch also pays for whatever is loaded or compiled on first use.
     timing = reduce(Timing.plus, timings[1:] or timings)
-    return RealValue(Estimate(float(np.mean(earned)), stderr), len(earned), timing)
+    # So many episodes may all miss an event that the paths count at its mean.
+    unseen = RULED_OUT * real.averaged_range / (_ALARM * math.sqrt(len(earned)))
+    return RealValue(Estimate(float(np.mean(earned)), stderr), len(earned), timing, unseen)
 
 
 def disagreement(

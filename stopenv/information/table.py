@@ -40,6 +40,12 @@ def signals_of(table: Table, t: int) -> range:
     return range(table.date_starts[t + 1], table.date_starts[t + 2])
 
 
+def hides_a_state(table: Table) -> bool:
+    """Whether one step from some state can lead to two states that look the same."""
+    sources = np.repeat(np.arange(len(table.gains)), np.diff(table.edge_starts))
+    return len(np.unique([sources, table.branches], axis=1).T) < len(sources)
+
+
 def require_whole(table: Table) -> None:
     """Raise a `ValueError` unless every index is in range. Compiled code would not notice."""
     widths, counts = np.diff(table.state_starts), np.diff(table.successor_starts)

@@ -193,6 +193,36 @@ def test_the_nested_agent_on_the_put_drawn_at_reset(low_effort_in):
     assert score.value.mean - 3 * score.value.stderr < found_envs.PUT
 
 
+@pytest.mark.parametrize("offer", ["uniform", "die"])
+def test_a_cause_that_is_too_rare_for_the_probe_reaches_no_branch(offer):
+    class Jackpot(ordinary_envs.Offers):
+        def prepare(self, seed):
+            self.lucky = self.np_random.random() < 0.004
+
+        def draw(self):
+            rng = self.np_random
+            return (rng.random() if offer == "uniform" else rng.integers(6)) + 100 * (
+                self.lucky and self.t == 3
+            )
+
+    env = stopenv.make(Jackpot)
+    env.reset(seed=0)
+    assert_mean(env.clone_and_continue(4_000, seed=0).rewards[:, 3] > 50, 0.004)
+    assert env.problem.needs_the_env is False
+
+
+def test_a_rare_cause_that_only_a_stop_shows_is_warned_of():
+    class Cursed(ordinary_envs.Offers):
+        def prepare(self, seed):
+            self.cursed = self.np_random.random() < 1e-6
+
+        def pay(self):
+            return self.offer - 1e6 * self.cursed
+
+    with pytest.warns(stopenv.StopEnvWarning, match="may miss it"):
+        stopenv.solve(Cursed, effort="low", paths=50)
+
+
 def test_continuous_readings_of_a_cause_stay_informed():
     class ReadAhead(hidden_envs.NoisyReadings):
         def begin(self):
@@ -204,7 +234,7 @@ def test_continuous_readings_of_a_cause_stay_informed():
 
     assert stopenv.make(hidden_envs.NoisyReadings).problem.upper_kind == "informed"
     checked = stopenv.check(ReadAhead)
-    assert "hides a cause, even when" in checked.problems[0]
+    assert "even after redraws" in checked.problems[0]
 
 
 def test_a_draw_with_no_quantile_function_is_redrawn_but_cannot_be_shadowed():

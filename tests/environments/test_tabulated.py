@@ -214,6 +214,32 @@ def test_a_data_set_is_not_learned_by_heart(name):
     assert made.problem.upper_kind == "hindsight"
 
 
+def test_a_rare_cause_in_an_env_whose_episodes_all_look_the_same():
+    class Cursed(hidden_envs.Base):
+        horizon = 3
+
+        def begin(self):
+            self.cursed = self.np_random.random() < 1e-5
+            return 0
+
+        def move(self):
+            return 0, 0.25, False
+
+        def pay(self):
+            return -1e4 * self.cursed * self.t**2
+
+    solution = stopenv.solve(Cursed, effort="low")
+    assert (solution.upper_kind, solution.run.warnings) == ("observed", [])
+    assert_brackets(solution, 0.25 - 0.1)
+
+
+def test_real_episodes_that_disagree_with_the_table_are_reported():
+    env = stopenv.make(real := hidden_envs.Gambles())
+    real.chances = (0.3, 0.4)
+    with pytest.warns(stopenv.StopEnvWarning, match="DO NOT TRUST"):
+        stopenv.solve(env, effort="low")
+
+
 def test_a_policy_needs_no_past_where_nothing_is_hidden():
     agent = stopenv.make_agent("expansion").fit(hidden_envs.Gambles, effort="low")
     observations = [[9, 2 * chance - 1, chance, 0, 0] for chance in (0.5, 0.6)]
@@ -237,6 +263,8 @@ EXACT = {
     "int(np.argmax(np.array([0.1, 0.4, 1.0]) > rng.random()))": {0: 0.1, 1: 0.3, 2: 0.6},
     "2 - 3 * rng.normal() > 5": {True: stats.norm.cdf(-1), False: stats.norm.cdf(1)},
     "min(round(rng.exponential(2)), 1)": {0: 1 - math.exp(-0.25), 1: math.exp(-0.25)},
+    "abs(random.gauss(0, 1)) > 1": {True: 2 * stats.norm.cdf(-1), False: math.erf(0.5**0.5)},
+    "int(rng.multinomial(2, [0.1, 0.9])[0])": {0: 0.81, 1: 0.18, 2: 0.01},
     "rng.binomial(2, 1e-4)": dict(enumerate(stats.binom.pmf(range(3), 2, 1e-4))),
     "min(np.random.poisson(1.5), 1)": {0: math.exp(-1.5), 1: 1 - math.exp(-1.5)},
     "str(rng.choice(['a', 'b', 'c'], p=[0.2, 0, 0.8]))": {"a": 0.2, "c": 0.8},

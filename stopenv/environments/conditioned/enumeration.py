@@ -116,6 +116,12 @@ class Chooser(Supplied):
         chosen = int(picks) if size is None else picks
         return items[chosen] if items.ndim else chosen
 
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        if size is not None or np.ndim(n) or np.ndim(pvals) != 1:
+            raise Unsupplied
+        chances = np.append(pvals[:-1], max(1 - math.fsum(pvals[:-1]), 0))  # as numpy takes them
+        return np.bincount(self.choice(len(chances), n, p=chances), minlength=len(chances))
+
 
 class _Quantile(NamedTuple):
     """A monotone function of a uniform number."""
@@ -227,6 +233,9 @@ class Undrawn:
 
     def __neg__(self) -> "Undrawn":
         return self._linear(-1.0, 0.0)
+
+    def __abs__(self) -> "Undrawn":
+        return -self if self < 0 else self
 
     def _needs_its_value(self, *arguments: Any) -> Any:
         raise Unsupplied

@@ -56,11 +56,12 @@ class RedrawnProblem(OrdinaryProblem):
 
 
 def redraws_of(
-    copies: Copies, horizon: int, episodes: float, seed: Seed
+    copies: Copies, horizon: int, episodes: float, seed: Seed, seems_open: bool
 ) -> tuple[Redraws, bool] | None:
     """A source that redraws, and whether it leaves nothing hidden. It is None if there is none.
 
-    Each part of the search may take the time of so many `episodes`.
+    Each part of the search may take the time of so many `episodes`. If the env `seems_open`, it
+    gets a source only if a draw is found that matters before it has shown.
     """
     loose = None
     for order in Order:
@@ -68,6 +69,8 @@ def redraws_of(
         if (schedule := find_schedule(player, horizon, episodes, rng)) is None:
             break
         source = Redraws(player, schedule, horizon)
+        if seems_open and not (schedule.draws_ahead or stops_read_unshown_draws(source, rng)):
+            return None
         if source.lone is not None and not _allows_an_interval(source, source.lone, rng):
             source.lone = None
         if schedule.is_floating.any() and _often_fails(source, rng):
@@ -79,6 +82,27 @@ def redraws_of(
         if len(schedule.dates) <= player.rng.length_for(1):  # there is nothing to order
             break
     return None if loose is None else (_with_carriers(loose, seed.rng("carriers")), False)
+
+
+def stops_read_unshown_draws(source: Redraws, rng: np.random.Generator) -> bool:
+    """Whether what a stop pays changes when the draws that have never shown go to an extreme."""
+    schedule, player = source.schedule, source.player
+    if not len(hidden := np.flatnonzero(schedule.dates[:-1] == NEVER)):
+        return False
+    with source.session(0):
+        for t in np.linspace(0, source.horizon, _COMPARED).round().astype(int).tolist():
+            tape, numbers = schedule.fresh(t, rng), uniforms(rng, schedule.step_length).tolist()
+            rows = [row for row in player.rows(tape) if not row[ENDED]]
+            for action in source.driver.stops:
+                paid, first = set(), tape.first.copy()
+                for values in (tape.first[hidden], EXTREME, 1 - EXTREME):
+                    first[hidden] = values
+                    env = player.replayed(Tape(first, tape.steps[: len(rows) - 1]), rows)
+                    if env is not None:
+                        paid.add(player.stop(env, action, numbers))
+                if len(paid) > 1:
+                    return True
+    return False
 
 
 def _lateness(source: Redraws) -> int:
@@ -110,7 +134,8 @@ def _allows_an_interval(source: Redraws, place: int, rng: np.random.Generator) -
             tape = source.schedule.fresh(min(t, source.horizon), rng)
             rows = [row for row in player.rows(tape) if not row[ENDED]]
             first, allowed = tape.first.copy(), []
-            for first[place] in values:
+            for value in values:
+                first[place] = value
                 allowed.append(player.replayed(Tape(first, tape.steps[: len(rows) - 1]), rows))
             if np.count_nonzero(np.diff([env is not None for env in allowed])) > 2:
                 return False

@@ -88,9 +88,7 @@ class Redraws:
     @property
     def has_later_draws(self) -> bool:
         """Whether a step can go more than one way."""
-        schedule = self.schedule
-        is_later = (schedule.dates > 1) & (schedule.dates < NEVER) | schedule.is_floating
-        return schedule.step_length > 1 or bool(is_later.any())
+        return self.schedule.step_length > 1 or self.schedule.draws_ahead
 
     def changed(self) -> list[str]:
         return self.player.copies.changed()

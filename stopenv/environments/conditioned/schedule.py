@@ -40,6 +40,11 @@ class Schedule:
     def step_length(self) -> int:
         return len(self.step_is_normal)
 
+    @property
+    def draws_ahead(self) -> bool:
+        """Whether some draw of `reset` shows after date 0."""
+        return bool(((self.dates > 0) & (self.dates < NEVER) | self.is_floating).any())
+
     def unshown(self, t: int) -> Array:
         """The places on the tape that are redrawn at date `t`."""
         return np.flatnonzero((self.dates > t) | self.is_floating)
@@ -75,13 +80,17 @@ def find_schedule(
     with player.session(0):
         climbs = _CLIMBS * (first + horizon)
         for _, extreme in zip(range(rounds), cycle([None, EXTREME, 1 - EXTREME])):
+            pending = [
+                p for p, dates in enumerate(seen) if len(dates) < _SURE and len(set(dates)) < 2
+            ]
+            if pending in ([], [first - 1]) and first <= _MOST_FIRST:  # the last is a mere spare
+                break
             tape = _fresh(first, step, horizon, rng)
             tape, own = _lengthened(player, tape, min(climbs, int(episodes / rounds)), rng)
-            for place, dates in enumerate(seen):
-                if len(dates) < _SURE and len(set(dates)) < 2:
-                    changed = tape.first.copy()
-                    changed[place] = extreme or uniforms(rng, ())
-                    dates += first_difference(player, tape._replace(first=changed), own)
+            for place in pending:
+                changed = tape.first.copy()
+                changed[place] = extreme or uniforms(rng, ())
+                seen[place] += first_difference(player, tape._replace(first=changed), own)
     return Schedule(
         np.array([min(dates, default=NEVER) for dates in seen]),
         np.array([len(set(dates)) > 1 for dates in seen]),

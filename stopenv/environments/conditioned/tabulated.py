@@ -37,7 +37,7 @@ class TabulatedProblem(OrdinaryProblem):
 
     def __init__(self, copies: Copies, tabulated: Tabulated, pace: Pace, seed: Seed) -> None:
         super().__init__(copies.driver, copies, "observed", pace)
-        self.table, self._envs, self._is_sampled = tabulated
+        self.table, self._envs, self._is_sampled, self.averaged_range = tabulated
         self._memory = Beliefs.of(self.table, seed.rng("plans"))
 
     @property

@@ -42,6 +42,7 @@ class Tabulated(NamedTuple):
     table: Table
     envs: list[Env]  # one that stands in each state of the table; None once the episode has ended
     is_sampled: Array  # (states, ways): where the table's gain is only an estimate
+    paid_range: float  # of what any stop was seen to pay
 
 
 def tabulate(copies: Copies, runs: float, rng: np.random.Generator) -> Tabulated:
@@ -68,7 +69,8 @@ def tabulate(copies: Copies, runs: float, rng: np.random.Generator) -> Tabulated
     layers = _merged(layers, gains, is_sampled)
     table, states = _table(layers, gains)
     envs, never = [*explorer.envs, None], np.zeros((1, gains.shape[1]), bool)
-    return Tabulated(table, [envs[s] for s in states], np.vstack([is_sampled, never])[states])
+    is_sampled, paid_range = np.vstack([is_sampled, never]), np.ptp([*explorer.paid, *gains.flat])
+    return Tabulated(table, [envs[s] for s in states], is_sampled[states], float(paid_range))
 
 
 class _Explorer:
@@ -81,6 +83,7 @@ class _Explorer:
         self._edges: dict[int, Edges] = {}
         self.envs: list[Env] = []
         self.gains: list[list[float]] = []
+        self.paid: set[float] = set()
 
     def layers(self, horizon: int) -> list[dict[int, Edges]]:
         """The edges of each state: of one root before date 0, and then of each date."""
@@ -123,6 +126,7 @@ class _Explorer:
                 lambda: self._driver.stop(self.supply.copy(env), action)
             ):
                 terms.append(chance * paid)
+                self.paid.add(paid)
                 if len(terms) > _MOST_STOP_RUNS:
                     return math.nan
         except (Unsupplied, Exception):  # numpy refuses an undrawn number in its own words

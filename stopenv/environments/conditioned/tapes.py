@@ -21,7 +21,6 @@ from stopenv.sampling.rows import RowGenerator, normal_quantile
 SMALLEST = 2.0**-53  # no number of a tape is nearer to 0 or to 1
 _SMALL = 1e-100  # with parameters between this and its inverse, no arithmetic overflows
 _FEW = 16  # draws of one call, up to which Python's own numbers are quicker than an array
-_MOST_RANKED = 2_000  # items of a sample without replacement, each of which then takes a draw
 # Single draws of these may have new shapes each time, for which a table would be too slow.
 _INVERSES = {
     laws.GAMMA: lambda u, shape, scale: gammaincinv(shape, u) * scale,
@@ -170,8 +169,10 @@ class TapeReader(Supplied, RowGenerator):
         return ndtri(uniforms, out=uniforms) if normal else uniforms
 
     def _picks(self, n: int, k: int) -> list[int]:
-        if self.order.is_ranked and n <= _MOST_RANKED:
-            return list(self.random(n).argsort().argsort()[:k].tolist())
+        if self.order.is_ranked and k:
+            ranks = self.random(k).argsort().argsort().tolist()
+            chosen = range(n) if k == n else sorted(super()._picks(n, k))
+            return [chosen[rank] for rank in ranks]
         return super()._picks(n, k)[:: -1 if self.order is Order.BACK else 1]
 
 

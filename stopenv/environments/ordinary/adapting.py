@@ -80,9 +80,6 @@ def adapt(
         problem, findings = _by_replays(driver, span.horizon, replayable, findings, pace)
     else:
         findings = _probed(problem, seed)
-    if alike:
-        same = partial(_all_the_same, problem, findings, alike)
-        findings = attempt(driver, limit, "the check that episodes differ", 0, same) or findings
 
     problem.warnings += survey.warnings
     problem.runs_out = bool(ending and ending[0])
@@ -90,7 +87,11 @@ def adapt(
         names = " and ".join(f"`{name}`" for name in drawn)
         notes.append(f"{driver.name} draws from {names}, which stopenv seeds and then puts back.")
     notes += _with_horizon(problem, span, ending, bool(replayable), seed)
-    problem, findings = _tightened(problem, findings, seed)
+    tight, findings = _tightened(problem, findings, seed)
+    if alike and tight is problem:  # or else it has been seen to draw
+        same = partial(_all_the_same, problem, findings, alike)
+        findings = attempt(driver, limit, "the check that episodes differ", 0, same) or findings
+    problem = tight
     problem.faults, summary = described(problem.upper_kind, findings)
     problem.notes = [*problem.notes, *notes] if not findings else [*summary, *notes, *problem.notes]
     return problem

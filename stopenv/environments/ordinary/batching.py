@@ -52,6 +52,7 @@ class Episodes(NamedTuple):
 class OrdinaryProblem(EpisodicProblem):
     """An env as a problem. A stop's payoff is what the env has paid so far, plus its own reward."""
 
+    averaged_range = 0.0  # see `RealEpisodes`
     needs_the_env = True  # whether a planner must copy the env in play to get a state
 
     def __init__(self, driver: Driver, source: Source, upper_kind: UpperKind, pace: Pace) -> None:

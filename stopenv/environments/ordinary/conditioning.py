@@ -11,7 +11,11 @@ import numpy as np
 
 from stopenv.core.budget.sizes import FEWEST
 from stopenv.core.process import UpperKind
-from stopenv.environments.conditioned.redrawn import RedrawnProblem, redraws_of
+from stopenv.environments.conditioned.redrawn import (
+    RedrawnProblem,
+    redraws_of,
+    stops_read_unshown_draws,
+)
 from stopenv.environments.conditioned.supply import Unsupplied
 from stopenv.environments.conditioned.tabulated import ExactProblem, TabulatedProblem
 from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
@@ -31,7 +35,8 @@ from stopenv.sampling.importance.setbacks import is_ours
 
 Conditioned: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
 
-_TABLE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.5, 0.5  # as counted
+# As counted. A table gets only a glance where nothing seems to be hidden.
+_TABLE_SECONDS, _GLANCE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.0, 1.5, 0.5
 _CHECKED = (30, 300)  # the fewest and the most episodes whose laws are compared
 _FEW_PATHS, _STOPS_TRIED = 12, 150  # that show the length of episodes, and whether a stop is random
 _LEAST_PATHS = 8 * FEWEST  # of the smallest solve, with its inner samples counted as paths
@@ -45,6 +50,10 @@ _REDRAWS = (
     "A state of {name} holds draws that it has not shown, so the upper bound comes from futures in "
     "which stopenv draws those again."
 )
+_RARE_IN_A_STOP = (
+    "A rare outcome of a draw in {name}.reset changes what a stop pays, and shows nowhere else. It "
+    "is sampled plainly, so the interval may miss it. Pay its expected amount instead."
+)
 _TABLE = (
     "The states of {name} recur, so stopenv listed them all with their exact chances, and the "
     "upper bound comes from the beliefs that the observations give."
@@ -54,9 +63,10 @@ _TABLE = (
 def conditioned(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Conditioned:
     """The problem with the tightest bound that the env allows, and what still loosens that.
 
-    `problem` is left as it was, so it stays valid if this is interrupted.
+    Both methods also look into an env in which the probe found nothing, since they meet causes that
+    are too rare for its samples. `problem` stays valid if this is interrupted.
     """
-    if problem.reward_is_settled or not (copies := _independent_copies(problem)):
+    if not (copies := _independent_copies(problem)):
         return problem, findings
     for method in (_by_a_table, _by_redraws):
         try:
@@ -92,10 +102,11 @@ def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
 def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
     if not copies.goes_on_alike:
         return None
-    tabulated = tabulate(copies, _TABLE_SECONDS / _step_seconds(problem, seed), seed.rng("stops"))
-    if problem.upper_kind == "hindsight" and _is_learned_by_heart(
-        tabulated.table, seed.rng("heart")
-    ):
+    seconds = _GLANCE_SECONDS if problem.reward_is_settled else _TABLE_SECONDS
+    tabulated = tabulate(copies, seconds / _step_seconds(problem, seed), seed.rng("stops"))
+    if problem.reward_is_settled and not tables.hides_a_state(tabulated.table):
+        return None
+    if _is_learned_by_heart(tabulated.table, seed.rng("heart")):
         return None
     is_exact = not tabulated.is_sampled.any()
     kind = ExactProblem if is_exact else TabulatedProblem
@@ -111,6 +122,8 @@ def _is_learned_by_heart(table: Table, rng: np.random.Generator) -> bool:
     So it is for a row of a data set. The table's policy would look the row up, and be of no use on
     any other.
     """
+    if np.diff(table.edge_starts)[1:].max(initial=0) > 1:
+        return False
     beliefs, running, known = tables.root(table, _CHECKED[1]), [], []
     for _ in range(len(table.date_starts) - 2):
         beliefs = tables.drawn(table, beliefs, rng.random(len(beliefs)))
@@ -120,10 +133,14 @@ def _is_learned_by_heart(table: Table, rng: np.random.Generator) -> bool:
 
 
 def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
-    if problem.upper_kind == "observed" or _is_too_slow(problem):
+    if _is_too_slow(problem):
         return None
     episodes = _SCHEDULE_SECONDS / _path_seconds(problem)
-    if not (found := redraws_of(copies, problem.horizon, episodes, seed)):
+    if not (
+        found := redraws_of(
+            copies, problem.horizon, episodes, seed, problem.upper_kind == "observed"
+        )
+    ):
         return None
     source, hides_nothing = found
     if not hides_nothing and problem.upper_kind == "informed":  # copies are as tight, and quicker
@@ -135,13 +152,15 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     source.redraws_for_stops = is_random = _stopping_is_random(better, seed.rng("stopping"))
     better.reward_is_settled = hides_nothing and not is_random
     better.trials = (_TRIALS if hides_nothing else _LOOSE_TRIALS) if is_random else 1
+    name = problem.driver.name
+    if not is_random and stops_read_unshown_draws(source, seed.rng("extremes")):
+        problem.warnings.append(_RARE_IN_A_STOP.format(name=name))
     if not (source.has_later_draws or (is_random and hides_nothing)) or _is_too_slow(better):
         return None
-    name = problem.driver.name
     if hides_nothing:
         better.notes = [_REDRAWS.format(name=name)]
         return better, []
-    cause = f"{name} hides a cause, even when the draws that it has not shown are drawn again"
+    cause = f"a state of {name} tells more than it has shown, even after redraws"
     return better, [Finding(cause, KEEP_A_BELIEF)]
 
 

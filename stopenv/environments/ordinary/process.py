@@ -126,7 +126,8 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
             return None
         leaves_the_paths = reads_masks or (chooses and self.problem.driver.insists)
         is_only_score = self.upper_kind is None or leaves_the_paths
-        return RealEpisodes(self._play, is_only_score, SECONDS_PER_DECISION * (1 + 3 * chooses))
+        seconds = SECONDS_PER_DECISION * (1 + 3 * chooses)
+        return RealEpisodes(self._play, is_only_score, seconds, self.problem.averaged_range)
 
     def _play(
         self, controller_for: Callable[[Any], Any], n: int, rng: np.random.Generator
