@@ -26,7 +26,11 @@ if __name__ == "__main__":
     for name in names or envs:
         make, optimum = envs[name]
         start = time.perf_counter()
-        solution = stopenv.solve(env := make(), effort=effort)
+        try:
+            solution = stopenv.solve(env := make(), effort=effort)
+        except stopenv.StopEnvError:
+            row(name, f"{optimum:.5g}", "", "", "", "refused", "", "")
+            continue
         seconds = time.perf_counter() - start
         steps = size(60_000, 500)
         earned = play_by_hand(found_envs.itself(env), solution.agent.controller(), steps)

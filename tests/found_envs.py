@@ -327,7 +327,7 @@ OPTIMA = {
     "put on a generator": (PutOnAGenerator, PUT, "observed"),
     "put on a live feed": (lambda: PutOnALiveFeed(0), PUT, None),
     "pig": (Pig, 8.14179, "observed"),
-    "coin": (Coin, -11.520, "observed"),
+    "coin": (Coin, -11.5201, "observed"),
     "coin as a problem": (UnseenCoin, -11.520, "informed"),
     "offer lists": (OfferLists, 5.0, "hindsight"),
     "signals": (Signals, 0.3761, "informed"),

@@ -71,6 +71,7 @@ def _plan(
             max(int(paths), FEWEST), 0, hinges, sizes.iterations, max(int(scored), FEWEST), 0
         )
     growth = _GROWTH_SECONDS * scale * (scale >= 1 and process.hides_nothing)
+    wanted = scale
     while True:
         sizes = Sizes.at(scale)
         if not process.hides_nothing:
@@ -78,6 +79,8 @@ def _plan(
         left = seconds - sizes.seconds(dates, *_valued(process, each))
         if (left >= 0 and sizes.paths <= most_paths) or sizes.paths <= FEWEST:
             if process.workload.is_python and process.hides_nothing:
+                if scale < wanted and left > 0:  # a halving of the inner samples frees much time
+                    sizes, left = sizes.times(min(seconds / (seconds - left), 2), most_paths), 0
                 sizes = sizes.with_more_training().with_enough_inner(each[1] / each[0])
             if process.workload.outcomes:
                 sizes = sizes.for_listed(process.workload.outcomes)

@@ -74,6 +74,11 @@ class Sizes:
             evaluation_inner=inner * (2 if draws > 2 and self.paths > 5_000 else 1),
         )
 
+    def times(self, factor: float, most_paths: int) -> "Sizes":
+        """The same with `factor` times the paths, of which at most so many are for training."""
+        paths, scored = int(factor * self.paths), int(factor * self.evaluation_paths)
+        return replace(self, paths=min(paths, most_paths), evaluation_paths=scored)
+
     def with_more_training(self) -> "Sizes":
         """The same work, with up to twice the training paths where they are few.
 

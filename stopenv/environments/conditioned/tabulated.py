@@ -44,6 +44,14 @@ class TabulatedProblem(OrdinaryProblem):
     def workload(self) -> Workload:
         return replace(super().workload, entries_held=0)
 
+    @property
+    def value(self) -> float:
+        """What the table's own plans earn, with one stop."""
+        chances = tables.branch_chances(self.table, root := tables.root(self.table, 1))[:, 0]
+        beliefs = tables.updated(self.table, root, np.arange(len(chances)))
+        shown = self._memory.shown(np.column_stack([beliefs, 0 * chances]))
+        return float(chances @ shown.max(axis=1))
+
     def exact_memory(self) -> Beliefs:
         return self._memory
 
@@ -119,6 +127,10 @@ class TabulatedProblem(OrdinaryProblem):
 class ExactProblem(TabulatedProblem):
     """The problem where the table holds every reward, so that it is finite."""
 
+    def __init__(self, copies: Copies, tabulated: Tabulated, pace: Pace, seed: Seed) -> None:
+        super().__init__(copies, tabulated, pace, seed)
+        self.reward_is_settled = True
+
     @property
     def workload(self) -> Workload:
         outcomes = int(np.diff(self.table.successor_starts)[1:].max())
@@ -141,3 +153,8 @@ class ExactProblem(TabulatedProblem):
 
     def timed_costs(self) -> tuple[float, float]:
         return self.costs()
+
+
+def problem_of(copies: Copies, tabulated: Tabulated, pace: Pace, seed: Seed) -> TabulatedProblem:
+    kind = TabulatedProblem if tabulated.is_sampled.any() else ExactProblem
+    return kind(copies, tabulated, pace, seed)

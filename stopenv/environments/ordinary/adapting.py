@@ -21,7 +21,13 @@ from stopenv.environments.ordinary.findings import (
     described,
 )
 from stopenv.environments.ordinary.hidden_state import HiddenStateProbe
-from stopenv.environments.ordinary.horizon import choose_horizon, cut_horizon, least_seconds
+from stopenv.environments.ordinary.horizon import (
+    LONGEST,
+    about_a_moved_horizon,
+    choose_horizon,
+    cut_horizon,
+    least_seconds,
+)
 from stopenv.environments.ordinary.sources import Copies, Replays
 from stopenv.environments.ordinary.span import Span, find_span
 from stopenv.environments.ordinary.stand_ins import outside_work
@@ -86,8 +92,9 @@ def adapt(
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
         notes.append(f"{driver.name} draws from {names}, which stopenv seeds and then puts back.")
-    notes += _with_horizon(problem, span, ending, bool(replayable), seed)
-    tight, findings = _tightened(problem, findings, seed)
+    of_horizon = _with_horizon(problem, span, ending, bool(replayable), seed)
+    tight, findings = _tightened(problem, findings, min(span.most or 0, LONGEST), seed)
+    notes += of_horizon if tight.horizon == problem.horizon else [about_a_moved_horizon(tight)]
     if alike and tight is problem:  # or else it has been seen to draw
         same = partial(_all_the_same, problem, findings, alike)
         findings = attempt(driver, limit, "the check that episodes differ", 0, same) or findings
@@ -167,7 +174,9 @@ def _with_horizon(
     ]
 
 
-def _tightened(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Examined:
+def _tightened(
+    problem: OrdinaryProblem, findings: list[Finding], longest: int, seed: Seed
+) -> Examined:
     """What `conditioned` gives, if there is time both to find it and to use it."""
     limit, name = problem.pace.limit, "the search for a tighter bound"
     is_final = problem.reward_is_settled or not problem.upper_kind or TIME_IS_SHORT in findings
@@ -175,7 +184,7 @@ def _tightened(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) ->
         return problem, findings
 
     def tighten() -> Examined:
-        other, left = conditioned(problem, findings, seed.child("conditioning"))
+        other, left = conditioned(problem, findings, longest, seed.child("conditioning"))
         if other is problem or affordable_kind(other, limit) == other.upper_kind:
             return other, left
         limit.cut_short(name)

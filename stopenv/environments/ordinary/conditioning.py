@@ -4,7 +4,9 @@ A table is tried first, since it is exact and quick to sample. Redraws come next
 by its construction, and is also compared with the episodes that were checked against real ones.
 """
 
+import copy
 from contextlib import suppress
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +19,7 @@ from stopenv.environments.conditioned.redrawn import (
     stops_read_unshown_draws,
 )
 from stopenv.environments.conditioned.supply import Unsupplied
-from stopenv.environments.conditioned.tabulated import ExactProblem, TabulatedProblem
+from stopenv.environments.conditioned.tabulated import problem_of
 from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
@@ -42,6 +44,7 @@ _FEW_PATHS, _STOPS_TRIED = 12, 150  # that show the length of episodes, and whet
 _LEAST_PATHS = 8 * FEWEST  # of the smallest solve, with its inner samples counted as paths
 _LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be worth using
 _TRIALS, _LOOSE_TRIALS = 32, 4  # of a random stop, if the bound is otherwise tight and if it is not
+_NEGLIGIBLE = 1e-6  # of the range of what stops pay; a longer horizon must add more
 _OUR_FAULT = (
     "stopenv itself failed in its search for a tighter upper bound, which is a fault to report "
     "({cause:.200}). The bound that it gives is valid."
@@ -60,15 +63,18 @@ _TABLE = (
 )
 
 
-def conditioned(problem: OrdinaryProblem, findings: list[Finding], seed: Seed) -> Conditioned:
+def conditioned(
+    problem: OrdinaryProblem, findings: list[Finding], longest: int, seed: Seed
+) -> Conditioned:
     """The problem with the tightest bound that the env allows, and what still loosens that.
 
     Both methods also look into an env in which the probe found nothing, since they meet causes that
-    are too rare for its samples. `problem` stays valid if this is interrupted.
+    are too rare for its samples. `problem` stays valid if this is interrupted. A table may move
+    the horizon, up to the `longest`.
     """
     if not (copies := _independent_copies(problem)):
         return problem, findings
-    for method in (_by_a_table, _by_redraws):
+    for method in (partial(_by_a_table, longest), _by_redraws):
         try:
             if (found := method(problem, copies, seed)) and _has_the_law(found[0], problem, seed):
                 better, remaining = found
@@ -99,20 +105,31 @@ def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
     return None
 
 
-def _by_a_table(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
+def _by_a_table(
+    longest: int, problem: OrdinaryProblem, copies: Copies, seed: Seed
+) -> Conditioned | None:
     if not copies.goes_on_alike:
         return None
     seconds = _GLANCE_SECONDS if problem.reward_is_settled else _TABLE_SECONDS
-    tabulated = tabulate(copies, seconds / _step_seconds(problem, seed), seed.rng("stops"))
+    runs = seconds / _step_seconds(problem, seed)
+    tabulated = tabulate(copies, runs, seed.rng("stops"))
     if problem.reward_is_settled and not tables.hides_a_state(tabulated.table):
         return None
     if _is_learned_by_heart(tabulated.table, seed.rng("heart")):
         return None
-    is_exact = not tabulated.is_sampled.any()
-    kind = ExactProblem if is_exact else TabulatedProblem
-    better = kind(copies, tabulated, problem.pace, seed)
-    better.reward_is_settled, better.trials = is_exact, _TRIALS
-    better.notes = [_TABLE.format(name=problem.driver.name)]
+    better = problem_of(copies, tabulated, problem.pace, seed)
+    # The horizon was chosen from samples. An exact table tells whether later dates still pay.
+    with suppress(TooLarge):
+        while better.reward_is_settled and better.horizon < longest:
+            copies = copy.copy(copies)
+            copies.horizon = min(2 * copies.horizon, longest)
+            longer = problem_of(
+                copies, tabulate(copies, runs, seed.rng("stops")), problem.pace, seed
+            )
+            if longer.value - better.value <= _NEGLIGIBLE * better.averaged_range:
+                break
+            better = longer
+    better.trials, better.notes = _TRIALS, [_TABLE.format(name=problem.driver.name)]
     return better, []
 
 

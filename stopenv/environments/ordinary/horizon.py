@@ -16,7 +16,7 @@ from stopenv.runtime.workers import Workers
 _SECONDS = 1.0  # the time that each sample of paths may take
 _NEGLIGIBLE = 0.005  # later dates are dropped if they add at most this share of the whole gain
 _SAFETY = 1.5  # the horizon is this many times the last date that pays
-_LONGEST = 256  # the longest horizon that is chosen
+LONGEST = 256  # the longest horizon that is chosen
 _SHORTEST, _SHORTEST_HIDDEN = 8, 32  # the shortest, and the same where rewards are estimated
 # The fewest and the most in a sample. The fewest meet a kind of episode that is one in twenty.
 _PATHS = (60, 2_000)
@@ -30,7 +30,7 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     Dates pay while they still add to the best reward in hindsight. Where something is hidden they
     also pay by what they teach, so the same is asked of the reward as an agent would estimate it.
     """
-    source, most = problem.source, min(longest, _LONGEST)
+    source, most = problem.source, min(longest, LONGEST)
     source.horizon = longest
     needed = paths = 0
     if isinstance(source, Copies):
@@ -55,9 +55,15 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     )
 
 
+def about_a_moved_horizon(problem: OrdinaryProblem) -> str:
+    """A sentence on a horizon that a table has moved past the one that samples gave."""
+    name, date = problem.driver.name, problem.horizon
+    return f"{name} {_LONG} Its table gains from the dates up to {date}, so {_FOR_THAT}"
+
+
 def cut_horizon(problem: OrdinaryProblem, date: int) -> str:
     """Sets a horizon after which dates may still pay, and gives a sentence that says so."""
-    problem.source.horizon = horizon = min(date, _LONGEST)
+    problem.source.horizon = horizon = min(date, LONGEST)
     problem.warnings.append(f"Later dates than {horizon} may well pay more: {_FOR_THAT}")
     return f"{problem.driver.name} {_LONG} It is cut at date {horizon}; {_FOR_THAT}"
 
