@@ -16,6 +16,7 @@ from common import ARGUMENTS, ROOT, header, row, size
 sys.path.insert(0, str(ROOT / "tests"))
 os.environ["STOPENV_PROGRESS"] = "0"
 
+from generated import graphs
 from generated.cases import case, is_env_seed
 from generated.verdicts import Verdict, judge
 
@@ -26,6 +27,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--first", type=int, default=1, help="the first seed")
     parser.add_argument("--count", type=int, default=size(500, 1))
     parser.add_argument("--envs", action="store_true", help="only the seeds that are ordinary envs")
+    parser.add_argument("--graphs", action="store_true", help="running rewards and switching")
     parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
     parser.add_argument("--default", action="store_true", help="solve with no effort or options")
     parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
@@ -35,6 +37,10 @@ def arguments() -> argparse.Namespace:
     if not given.seeds:
         parser.error("no seed is left to run; every tenth is an env")
     return given
+
+
+def judged(seed: int, given: argparse.Namespace) -> Verdict:
+    return graphs.judge(graphs.graph(seed)) if given.graphs else judge(case(seed), given.default)
 
 
 def figures(verdicts: list[Verdict]) -> None:
@@ -70,7 +76,7 @@ if __name__ == "__main__":
     given, verdicts = arguments(), []
     parallel = Parallel(given.processes, return_as="generator", batch_size=1)
     with threadpool_limits(1), given.out.open("w", encoding="utf-8", buffering=1) as out:
-        for verdict in parallel(delayed(judge)(case(seed), given.default) for seed in given.seeds):
+        for verdict in parallel(delayed(judged)(seed, given) for seed in given.seeds):
             verdicts.append(verdict)
             print(json.dumps(asdict(verdict)), file=out)
             if verdict.faults:

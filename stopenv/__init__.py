@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from stopenv.environments.making import MultipleStopping, clone_and_continue, make, make_vec
 from stopenv.environments.single import StoppingEnv
+from stopenv.environments.switching import SwitchingEnv as _SwitchingEnv  # noqa: F401 (registers it)
 from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.plugins.discovery import load_plugins as _load_plugins
@@ -12,10 +13,13 @@ from stopenv.plugins.registry import register, register_agent
 from stopenv.policies.agent import Agent
 from stopenv.policies.planner import Planner
 from stopenv.policies.training import Training
+from stopenv.problems.choices import END
 from stopenv.problems.finite import FiniteProblem, MarkovChain, ScenarioTree
 from stopenv.problems.history import HistoryProblem
 from stopenv.problems.paths import Paths
 from stopenv.problems.problem import Problem
+from stopenv.problems.running import RunningProblem
+from stopenv.problems.switching import Switching
 from stopenv.records.recorded import Recorded
 from stopenv.runtime.estimates import Estimate
 
@@ -38,6 +42,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "END",
     "Agent",
     "Benchmark",
     "Comparison",
@@ -51,6 +56,7 @@ __all__ = [
     "Planner",
     "Problem",
     "Recorded",
+    "RunningProblem",
     "ScenarioTree",
     "Score",
     "Series",
@@ -59,6 +65,7 @@ __all__ = [
     "StopEnvWarning",
     "StoppingEnv",
     "StoppingVectorEnv",
+    "Switching",
     "Training",
     "assert_conforms",
     "available",

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from stopenv.errors import UnlistedStateError, unknown
     from stopenv.expansion.exact.induction import solved_states
     from stopenv.expansion.fitted.fitting import fit_expansion
+    from stopenv.expansion.fitted.net import DatedRegression
     from stopenv.expansion.fitted.rule import Rule, margins
     from stopenv.expansion.nested.policy import GuaranteedPolicy, NestedPolicy
     from stopenv.expansion.nested.restarted import RestartedPolicy
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
         Share,
     )
     from stopenv.policies.look_ahead import History
+    from stopenv.policies.rollouts import Rollouts
     from stopenv.policies.runner import name_as, simulator_of
     from stopenv.policies.training import sizes_for
     from stopenv.problems.problem import Traits
@@ -47,6 +49,7 @@ __all__ = [
     "REWARD",
     "Array",
     "Checked",
+    "DatedRegression",
     "Dates",
     "Depth",
     "GuaranteedPolicy",
@@ -63,6 +66,7 @@ __all__ = [
     "Regression",
     "RestartedPolicy",
     "Rights",
+    "Rollouts",
     "Rule",
     "Share",
     "SharedRegression",
@@ -91,6 +95,7 @@ _HOMES = {
     "errors": ("UnlistedStateError", "unknown"),
     "expansion.exact.induction": ("solved_states",),
     "expansion.fitted.fitting": ("fit_expansion",),
+    "expansion.fitted.net": ("DatedRegression",),
     "expansion.fitted.rule": ("Rule", "margins"),
     "expansion.nested.policy": ("GuaranteedPolicy", "NestedPolicy"),
     "expansion.nested.restarted": ("RestartedPolicy",),
@@ -108,6 +113,7 @@ _HOMES = {
         "Probability",
         "Share",
     ),
+    "policies.rollouts": ("Rollouts",),
     "policies.runner": ("name_as", "simulator_of"),
     "policies.look_ahead": ("History",),
     "policies.training": ("sizes_for",),

@@ -49,12 +49,11 @@ class DOSAgent(Checked, Agent):
         from torch import nn
 
         wanted = self.paths or training.affordable(training.by_effort(40_000, 300_000, 1_500_000))
-        observations, allowed = training.sample_with_mask(
-            training.within_budget(wanted, training.horizon)
-        )
+        rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
+        observations, allowed = rollouts.observations, rollouts.allowed
         rewards, rng = observations[..., REWARD], training.rng("batches")
         self._encoder = Encoder.fitted(training.simulator, observations)
-        self._floor = float(rewards[-1].min())
+        self._floor = training.simulator.graph.floor_for(rewards[-1])
         self._networks: list[Network] = []
         total = training.by_effort(1_500, 6_000, 40_000)
         updates = self.updates or min(
@@ -72,7 +71,7 @@ class DOSAgent(Checked, Agent):
             )
             for t in track(range(training.horizon - 1, -1, -1), "Training dos"):
                 encoded = self._encoder(training.simulator, t, observations[t])
-                free = allowed[t] & (rewards[t] > self._floor)
+                free, earned = allowed[t] & (rewards[t] > self._floor), rollouts.carried(t, earned)
                 gain = (rewards[t] - earned) * free
                 x = torch.from_numpy(encoded)
                 gains = torch.from_numpy(gain / (gain.std() or np.abs(gain).max() or 1)).float()

@@ -19,17 +19,32 @@ class ExactAgent(Agent):
         for t, (known, continuation) in enumerate(
             zip(self._known, self._continuation, strict=True)
         ):
-            stops = known[:, REWARD] > continuation
-            if (stops[..., self._nearest(t, known)] != stops).any():
+            same = self._nearest(t, known)
+            if training.simulator.graph.actions:
+                size = np.abs(continuation).max()
+                differs = np.abs(continuation[:, same] - continuation).max() > _SAME * size
+            else:
+                stops = known[:, REWARD] > continuation
+                differs = (stops[..., same] != stops).any()
+            if differs:
                 raise StopEnvError(
                     f"States that call for different actions look the same at date {t}. "
                     f"Let {training.simulator.name}.observe show the whole state."
                 )
 
     def margins(self, t: int, observations: Array) -> Array:
+        if (simulator := simulator_of(self)).graph.actions:
+            return self._best(t, observations)[1]
         nearest = self._nearest(t, observations[:, : self._known[t].shape[1]])
         margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._continuation[t])[:, nearest]
-        return simulator_of(self).rights.at_level(margins, observations)
+        return simulator.rights.at_level(margins, observations)
+
+    def _best(self, t: int, observations: Array) -> tuple[Array, Array]:
+        """The actions and the margins of a switching problem."""
+        simulator, own = simulator_of(self), observations[:, : self._known[t].shape[1]].copy()
+        own[:, REWARD] = simulator.graph.amounts_in(observations)
+        later = self._continuation[t][:, self._nearest(t, own)]
+        return simulator.best_actions(t, observations, later)
 
     def _nearest(self, t: int, observations: Array) -> Array:
         from scipy.spatial import KDTree
@@ -49,6 +64,8 @@ class ExactAgent(Agent):
         return np.asarray(nearest)
 
     def stops(self, t: int, observations: Array) -> Array:
+        if simulator_of(self).graph.actions:
+            return self._best(t, observations)[0]
         return self.margins(t, observations) > 0
 
     def export(self) -> dict[str, Any]:

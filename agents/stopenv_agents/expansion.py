@@ -84,6 +84,8 @@ class ExpansionAgent(Checked, Agent):
         return self._rule.margins(simulator_of(self), t, observations)
 
     def stops(self, t: int, observations: Array) -> Array:
+        if (simulator := simulator_of(self)).graph.actions:
+            return self._rule.actions(simulator, t, observations)
         return self.margins(t, observations) > _ZERO
 
     def export(self) -> dict[str, Any]:

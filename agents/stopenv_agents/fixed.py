@@ -12,6 +12,7 @@ class FirstAgent(Agent):
     """Stops at date 0, or uses each right as soon as it may."""
 
     needs_fitting = False
+    switches = False
 
     def learn(self, training: Training) -> None:
         """There is nothing to learn."""
@@ -27,12 +28,16 @@ class FirstAgent(Agent):
 
 
 class LastAgent(FirstAgent):
-    """Waits until the horizon, or until the last dates on which its rights still fit."""
+    """Waits until the horizon, or until the last dates on which its rights still fit.
 
+    In a `Switching` it takes the first action that is open.
+    """
+
+    switches = True
     _rights: Rights | None = None
 
     def learn(self, training: Training) -> None:
-        self._rights = training.simulator.rights
+        self.restore({})
 
     def stops(self, t: int, observations: Array) -> Array:
         if self._rights is None:
@@ -41,4 +46,5 @@ class LastAgent(FirstAgent):
         return t >= latest[np.minimum(left, len(latest)) - 1]
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._rights = simulator_of(self).rights
+        simulator = simulator_of(self)
+        self._rights = None if simulator.graph.actions else simulator.rights

@@ -11,13 +11,13 @@ from stopenv.toolkit import (
     REWARD,
     Array,
     Checked,
+    DatedRegression,
     Hinges,
     PathCount,
     Regression,
     Rights,
+    Rollouts,
     Rule,
-    SharedRegression,
-    Surface,
     observed_inputs,
     simulator_of,
     sizes_for,
@@ -34,10 +34,12 @@ def backward_induction(
     regress: Callable[[int, Array, Array], Array],
     allowed: Array | None = None,
     rights: Rights | None = None,
+    carried: Callable[[int, Array], Array] | None = None,
 ) -> Array:
     """What each path earns, shape (n,), from `rewards` and `allowed` of shape (dates, n).
 
     `regress(t, rows, targets)` gives the fitted continuation values on those rows.
+    `carried` is that of `Rollouts`, where going on pays or discounts anything.
 
     As in the paper, only the paths in the money enter a regression: here, those whose reward is
     above the least final one, or above 0 if a right may lapse. Several stops have a row of
@@ -45,10 +47,12 @@ def backward_induction(
     """
     horizon, n = len(rewards) - 1, rewards.shape[1]
     rights = rights or Rights.one(horizon)
-    earned, floor = np.zeros((rights.modes, n)), _floor(rewards, rights)
+    earned = np.zeros((rights.modes, n))
+    floor = -np.inf if rights.several or carried else float(rewards[-1].min())
     earned = rights.followed(rewards[-1], earned, rewards[-1] > rights.prices(horizon, earned))
     for t in track(range(horizon - 1, -1, -1), "Regressing"):
         free = np.ones(n, bool) if allowed is None else allowed[t]
+        earned = carried(t, earned) if carried else earned
         rows = np.flatnonzero(free & (rewards[t] > rights.floors(floor).min()))
         if len(rows) < min(_FEWEST_IN_THE_MONEY, n / 4):
             rows = np.arange(n)
@@ -59,8 +63,13 @@ def backward_induction(
     return earned[0]
 
 
-def _floor(rewards: Array, rights: Rights) -> float:
-    return -np.inf if rights.several else float(rewards[-1].min())
+def _switching_induction(rollouts: Rollouts, regress: Callable[[int, slice, Array], Array]) -> None:
+    """The same with a row of targets for each mode, on all the paths."""
+    horizon, nothing = rollouts.graph.horizon, np.zeros(1)
+    earned = rollouts.earned(horizon, nothing, nothing)
+    for t in track(range(horizon - 1, -1, -1), "Regressing"):
+        later = rollouts.carried(t, earned)
+        earned = rollouts.earned(t, regress(t, slice(None), later), later)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -73,33 +82,34 @@ class LSMAgent(Checked, Agent):
     remembers = True
 
     def learn(self, training: Training) -> None:
-        sizes = sizes_for(training)
-        rights = training.simulator.rights
+        sizes, simulator, graph = sizes_for(training), training.simulator, training.simulator.graph
         wanted = self.paths or training.affordable(
-            _PATHS_FACTOR * sizes.paths // max(rights.modes // 8, 1)
+            _PATHS_FACTOR * sizes.paths // max(graph.modes // 8, 1)
         )
-        observations, allowed = training.sample_with_mask(
-            training.within_budget(wanted, training.horizon)
-        )
+        rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
         # Realised rewards are noisy targets, which support fewer hinges.
         hinges = sizes.hinges // 2 if self.hinges is None else self.hinges
         regression = Regression(hinges, sizes.iterations, training.rng("hinges"), training.workers)
-        shared = SharedRegression(regression, rights.levels)
-        continuation: dict[int, Surface] = {}
+        fits = DatedRegression(simulator, regression)
 
-        def regress(t: int, rows: Array, targets: Array) -> Array:
-            inputs = observed_inputs(training.simulator, t, observations[t, rows])
-            continuation[t] = shared.fit(inputs, np.atleast_2d(targets))
-            return continuation[t](inputs)
+        def regress(t: int, rows: Array | slice, targets: Array) -> Array:
+            inputs = observed_inputs(simulator, t, rollouts.observations[t, rows])
+            return fits.fit(t, inputs, np.atleast_2d(targets))(inputs)
 
-        rewards = observations[..., REWARD]
-        backward_induction(rewards, regress, allowed, rights)
-        self._rule = Rule(continuation, np.zeros(training.horizon), _floor(rewards, rights))
+        rewards = rollouts.observations[..., REWARD]
+        if graph.actions:
+            _switching_induction(rollouts, regress)
+        else:
+            carried = rollouts.carried if graph.carries else None
+            backward_induction(rewards, regress, rollouts.allowed, simulator.rights, carried)
+        self._rule = Rule(fits.fits, np.zeros(training.horizon), graph.floor_for(rewards[-1]))
 
     def margins(self, t: int, observations: Array) -> Array:
         return self._rule.margins(simulator_of(self), t, observations)
 
     def stops(self, t: int, observations: Array) -> Array:
+        if (simulator := simulator_of(self)).graph.actions:
+            return self._rule.actions(simulator, t, observations)
         return self.margins(t, observations) > _ZERO
 
     def export(self) -> dict[str, Any]:

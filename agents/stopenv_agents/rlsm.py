@@ -26,9 +26,8 @@ class RLSMAgent(Checked, Agent):
 
     def learn(self, training: Training) -> None:
         wanted = self.paths or training.affordable(training.by_effort(30_000, 130_000, 600_000))
-        observations, allowed = training.sample_with_mask(
-            training.within_budget(wanted, training.horizon)
-        )
+        rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
+        observations, graph = rollouts.observations, training.simulator.graph
         self._encoder = Encoder.fitted(training.simulator, observations)
         inputs, rng = len(self._encoder.centre), training.rng("layer")
         self._layer = rng.standard_normal((inputs + 1, self.width))
@@ -44,8 +43,9 @@ class RLSMAgent(Checked, Agent):
             self._coefficients[t] = *slopes, level - centre @ slopes
             return hidden @ slopes + level
 
-        self._floor = float(observations[-1, :, REWARD].min())
-        backward_induction(observations[..., REWARD], regress, allowed)
+        self._floor = graph.floor_for(observations[-1, :, REWARD])
+        carried = rollouts.carried if graph.carries else None
+        backward_induction(observations[..., REWARD], regress, rollouts.allowed, carried=carried)
 
     def margins(self, t: int, observations: Array) -> Array:
         continuation = (

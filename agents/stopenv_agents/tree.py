@@ -9,7 +9,6 @@ from pydantic import Field
 
 from stopenv import Agent, Training
 from stopenv.toolkit import (
-    REWARD,
     Array,
     Checked,
     PathCount,
@@ -45,15 +44,14 @@ class TreeAgent(Checked, Agent):
         wanted = self.paths or training.affordable(
             max(rows // (training.horizon + 1), _FEWEST_PATHS)
         )
-        observations, allowed = training.sample_with_mask(
-            training.within_budget(wanted, training.horizon)
-        )
+        rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
+        observations, allowed = rollouts.observations, rollouts.allowed
         self._root: Node = {"stop": False}
         self._names = ["date", *input_names(training.simulator)][:_VARIABLES]
         if not training.horizon:
             return
         x = np.stack([self._variables(*step) for step in enumerate(observations[:-1])], axis=1)
-        rewards = observations[..., REWARD]
+        rewards = rollouts.totals()
         value = rewards[-1].mean()
         for _ in track(range(self.splits), "Growing the tree"):
             leaves = list(_leaves(self._root, x, allowed[:-1]))

@@ -21,6 +21,9 @@ _PROBLEMS = {
     "ChangePoint": "detection",
     "Seizure": "detection",
     "Statins": "statins",
+    "Storage": "switching",
+    "Mine": "switching",
+    "Plant": "switching",
 }
 
 for _name, _module in _PROBLEMS.items():

@@ -113,7 +113,7 @@ def _yardstick(experiment: Experiment) -> dict[str, Any]:
             measured.append(chunk.measure(martingale, inner))
             fingerprints.append(chunk.fingerprint())
             if dates is not None:
-                fixed.append(chunk.trial.rewards[dates, 0].sum(axis=0))
+                fixed.append(chunk.trial.totals()[dates].sum(axis=0))
     maxima = [part.maxima for part in measured if part.maxima is not None]
     return {
         "martingale": np.dstack([part.increments for part in measured]).cumsum(axis=0),
@@ -147,10 +147,13 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
             played.append(part)
             timing = timing.plus(spent)
             fingerprints.append(chunk.fingerprint() if part.modes is not None else None)
+    modes = [part.modes for part in played if part.modes is not None]
     looked = runner.look_ahead_steps()
     real = real_value(process, runner, experiment.real_seconds, experiment.seed.rng("real"))
     return {
         "dates": np.hstack([part.dates for part in played]).astype(np.int16),
+        # Where every use is a stop, the dates give the modes.
+        "modes": np.hstack(modes).astype(np.int16) if process.graph.actions else None,
         "usual": np.concatenate(usual),
         "rewards": np.concatenate([part.rewards for part in played]),
         "deviation": max(float(np.sqrt(np.mean(variances))), real.least_deviation if real else 0.0),

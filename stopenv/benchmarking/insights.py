@@ -38,7 +38,10 @@ def _regions(runner: AgentRunner, process: Simulator) -> dict[str, Any] | None:
     if (
         runner.plans
         or not process.horizon
-        or process.shape[1] - process.graph.columns > _WIDEST_OBSERVATION
+        or (
+            process.shape[1] - process.graph.columns > _WIDEST_OBSERVATION
+            and not process.graph.actions
+        )
     ):
         return None
     if summary := runner.fitting.summary:
@@ -49,8 +52,5 @@ def _regions(runner: AgentRunner, process: Simulator) -> dict[str, Any] | None:
         return None
     decisions = Decisions.sampled(runner, process)
     with suppress(StopEnvError):  # a picture must not cost an agent its score
-        if len(decisions.varying) == 1:
-            return decisions.over_time(*decisions.varying)
-        if len(decisions.varying) == 2:
-            return decisions.at_date(2 * process.horizon // 3, decisions.varying)
+        return decisions.regions()
     return None

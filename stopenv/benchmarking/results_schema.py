@@ -60,6 +60,7 @@ class _Regions(_Record):
     title: str
     edges: Annotated[list[list[float]], _TWO]
     rows: Annotated[list[str], Field(min_length=1)]
+    actions: list[str] = []
 
     @model_validator(mode="after")
     def _is_a_grid(self) -> Self:
@@ -123,6 +124,7 @@ class _AnyProblem(_Record):
     error: str | None
     warnings: list[str]
     notes: list[str] = []
+    actions: list[str] = []
     upper_kind: UpperKind
     upper_only_for: str | None = None
 

@@ -115,6 +115,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         else interval(maxima[None], _unseen(scored, yardstick), plan.overlap),
         "paths": yardstick["martingale"].shape[-1],
         "inner": yardstick["inner"],
+        **({"actions": list(plan.graph.actions)} if plan.graph.actions else {}),
         "convergence": yardstick["convergence"],
         "warnings": [*dict.fromkeys(messages), *few],
         "agents": agents,
@@ -147,6 +148,8 @@ def _played(run: Record, yardstick: Record) -> Played:
     """The run's play. It has modes, for the control variate, only on the martingale's own paths."""
     if run["paths"] != yardstick["paths"]:
         return Played(run["dates"], run["rewards"])
+    if run.get("modes") is not None:
+        return Played(run["dates"], run["rewards"], run["modes"])
     return Played.stopped_at(yardstick["graph"], run["dates"], run["rewards"])
 
 

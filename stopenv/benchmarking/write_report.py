@@ -38,6 +38,7 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
 
 def _with_insights(comparison: Comparison, regions: bool) -> Record:
     problem, process = as_record(comparison), Simulator(comparison._problem)
+    problem["actions"] = list(process.graph.actions)
     for agent, score in zip(problem["agents"], comparison.agents, strict=True):
         seen = insights.of_agent(AgentRunner(score.agent), process, regions)
         agent |= seen | {"seeds": [seen]}

@@ -78,7 +78,7 @@ def mean_values(
 
     Sample `j` of parent `i` is path `j * parents + i`, and `weights` has shape (samples, parents).
     Samples are summed as offsets from `origins`, or else from the first sample, so that equal
-    samples have exactly their own mean. A mode with no open action takes the value of mode 0.
+    samples have just their own mean. A mode with no open action takes the value of mode 0, or 0.
     """
     modes, parents = targets.shape[1], rewards.shape[1] // samples
     total, origin = np.zeros((modes, parents)), np.empty((modes, parents))
@@ -88,6 +88,9 @@ def mean_values(
         for mode in range(modes):
             best = other if mode else first
             _maximise(targets, rows, floors, mode, rewards, continuation, j * parents, zeros, best)
+            if not mode:
+                for i in range(parents):
+                    first[i] = 0.0 if first[i] == -np.inf else first[i]
             own, level = total[mode], origin[mode]
             weight = weights[j] if len(weights) else ones
             if j == 0:

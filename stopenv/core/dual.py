@@ -5,6 +5,8 @@ policy those payments have mean 0, so the best that a path can do in hindsight b
 With one stop, that is `max_t (Z_t - M_t)`. All amounts here are in the money of date 0.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stopenv.core import bellman
@@ -12,16 +14,21 @@ from stopenv.core.graph import END, DecisionGraph
 from stopenv.runtime.states import Array
 
 
-def maxima(graph: DecisionGraph, rewards: Array, increments: Array) -> Array:
+def maxima(
+    graph: DecisionGraph, rewards: Sequence[Array], increments: Array, running: Array | None = None
+) -> Array:
     """The best that each path can do, shape (n,). Its mean is an upper bound.
 
-    `rewards` has shape (dates, rows, n), and `increments` has shape (dates, modes, n).
+    Each date's `rewards` have shape (rows, n). Any `running` rewards have shape (horizon, n), and
+    `increments` has shape (dates, modes, n).
     """
     best = np.zeros(increments.shape[1:])
     for t in range(graph.horizon, -1, -1):
+        if running is not None and t < graph.horizon:
+            best += running[t]
         best = bellman.values(*graph.edges(t), rewards[t], best)
         best -= increments[t]
-    return best[0]
+    return best[graph.start]
 
 
 def control(modes: Array, increments: Array) -> Array:

@@ -1,14 +1,16 @@
 """The decision graph: modes, the actions that are open in each, their rewards, and a discount.
 
-An episode starts in mode 0. At each date it takes an action, earns that action's reward, and moves
-to the action's next mode or ends. Action 0 is the default, which is taken unless another is better.
+An episode starts in one mode. At each date it takes an action, earns that action's reward, and ends
+or goes on in the action's next mode. Action 0 is the default, taken unless another is better.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
 END, CLOSED = -1, -2  # in place of a next mode: the episode ends, or the action is not open
@@ -30,6 +32,31 @@ class Edges(NamedTuple):
         return self._replace(floors=floors)
 
 
+class Carry(NamedTuple):
+    """What going on pays in any mode, and what a later unit is then worth. Each has shape (n,)."""
+
+    running: Array
+    discounts: Array
+
+    @classmethod
+    def none(cls, n: int) -> "Carry":
+        return cls(np.zeros(n), np.ones(n))
+
+    def of(self, later: Array) -> Array:
+        """Today's worth of going on to what is worth `later`, (..., n). What is closed stays so."""
+        if self.discounts.all():
+            return self.running + self.discounts * later
+        return self.running + np.where(later == -np.inf, 1.0, self.discounts) * later
+
+    def undone(self, today: Array) -> Array:
+        """The inverse of `of`, where there is one."""
+        return (today - self.running) / np.where(self.discounts > 0, self.discounts, 1.0)
+
+    def then(self, following: "Carry") -> "Carry":
+        """The carry over both spans of dates."""
+        return Carry(self.of(following.running), self.discounts * following.discounts)
+
+
 class DecisionGraph(ABC):
     """A subclass gives the edges, and the rewards: as they are paid, and as agents know them.
 
@@ -38,7 +65,13 @@ class DecisionGraph(ABC):
     """
 
     is_one_stop = False  # whether the paper's series applies
+    carries = False  # whether going on pays or discounts anything
     columns = 1  # that `shown` adds to an observation
+    start = 0  # the mode at date 0
+    forced = STOP  # the action of an episode that ends by itself
+    actions: Sequence[str] = ()  # their names; with none, an agent only says whether to stop
+    layout = "[date, reward of stopping now, *observed]"  # of an observation, for messages
+    rows = 1  # about how many a date's rewards have, for planning time and memory
 
     def __init__(self, horizon: int, modes: int) -> None:
         self.horizon, self.modes = horizon, modes
@@ -49,6 +82,10 @@ class DecisionGraph(ABC):
     @abstractmethod
     def edges(self, t: int) -> Edges:
         """The actions at date `t`."""
+
+    def usual_modes(self, t: int) -> Array:
+        """The modes in which an episode may have a choice at date `t`. A fit serves those best."""
+        return np.arange(self.choosing_modes)
 
     @abstractmethod
     def rewards(self, t: int, state: State) -> Array:
@@ -66,20 +103,47 @@ class DecisionGraph(ABC):
         """Which rows of the rewards are open as far as observations tell, or None if all are."""
         return None
 
-    def discounts(self, t: int, state: State) -> Array | None:
-        """What a unit at date `t + 1` is worth at date `t`, shape (n,), or None if it is 1."""
-        return None
+    def carry(self, t: int, state: State) -> Carry:
+        """The carry from date `t` to the next. A graph that overrides this `carries`."""
+        return Carry.none(states.count(state))
+
+    def accrued(self, walk: Iterable[tuple[int, State]]) -> Iterator[tuple[int, State, Carry]]:
+        """Each date and state of a `walk`, with the carry since its first date."""
+        past: Carry | None = None
+        for t, state in walk:
+            past = past or Carry.none(states.count(state))
+            yield t, state, past
+            if self.carries and t < self.horizon:
+                past = past.then(self.carry(t, state))
 
     def floor_for(self, last_rewards: Array) -> float:
         """A reward too small to act on, given those that training paths show at the horizon."""
         return -np.inf
 
-    def shown(self, observations: Array, modes: Array) -> Array:
-        """`observations`, shape (n, size), with the `columns` that tell an agent its mode."""
+    def table_to_show(self, t: int, state: State) -> Array | None:
+        """The rewards, if `shown` needs them."""
+        return None
+
+    def shown(
+        self,
+        t: int,
+        observations: Array,
+        modes: Array,
+        rewards: Array | None = None,
+        at: Array | None = None,
+    ) -> Array:
+        """`observations`, shape (n, size), with the `columns` that tell an agent its mode.
+
+        They stand `at` these places in the batch of the date's `rewards`, or else fill it.
+        """
         return np.column_stack([observations, modes])
 
+    def amounts_in(self, observations: Array) -> Array:
+        """The reward that the process showed, shape (n,), which is a regression's first input."""
+        return observations[:, 1]
+
     def modes_in(self, observations: Array) -> Array:
-        """The inverse of `shown`, shape (n,). An episode that can do nothing more is in `END`."""
+        """The modes that were `shown`, (n,). An episode that can do nothing more is in `END`."""
         return observations[:, -1].astype(int)
 
     def overruled(
@@ -89,13 +153,21 @@ class DecisionGraph(ABC):
 
         `is_open`, shape (rows, n), says which rows of the rewards are open on each path.
         """
+        opened = self.opened(t, observations, is_open)
+        return np.where(opened[wanted, np.arange(len(wanted))], wanted, opened.argmax(axis=0))
+
+    def opened(self, t: int, observations: Array, is_open: Array | None = None) -> Array:
+        """Which actions are open on each path, shape (actions, n)."""
         edges, modes = self.edges(t), self.modes_in(observations)
-        opened = (edges.targets[:, modes] != CLOSED) & (modes != END)
-        paths = np.arange(len(wanted))
+        opened: Array = (edges.targets[:, modes] != CLOSED) & (modes != END)
         if is_open is not None:
             rows = edges.rows[:, modes]
-            opened &= (rows == FREE) | is_open[rows, paths]
-        return np.where(opened[wanted, paths], wanted, opened.argmax(axis=0))
+            opened &= (rows == FREE) | is_open[rows, np.arange(len(modes))]
+        return opened
+
+    def name_of(self, mode: int) -> int | str:
+        """What a table calls this mode."""
+        return mode
 
     def label(self, mode: int) -> str:
         """What a chart calls this mode, or nothing if there is no other."""

@@ -3,7 +3,7 @@
 import copy
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
@@ -62,6 +62,7 @@ class Process(ABC):
     column_major = False  # whether it asks for column-major states and draws
     lists_transitions = False  # whether it defines `outcomes`
     shows_continuation = False  # whether what is seen ends with a model's continuation value
+    shows_earnings = False  # whether what has been paid so far comes right after the coordinates
     steps = 0  # the states that it has advanced
     costs: Costs | None = None  # once the budget has settled them
     _counting = threading.Lock()
@@ -147,7 +148,17 @@ class Process(ABC):
 
     @abstractmethod
     def reward(self, t: int, state: State) -> Array:
-        """`Z_t`, shape (n,): the most that a stop truly pays, or another graph's leading amount."""
+        """The most that a stop truly pays, shape (n,), or another graph's leading amount."""
+
+    def stakes(self, t: int, state: State) -> Array:
+        """An amount, shape (n,), that shows any great change in what date `t` pays."""
+        return self.reward(t, state)
+
+    def stakes_along(self, walk: Iterable[tuple[int, State]]) -> Iterator[Array]:
+        """The `stakes` at each date of a `walk`, with the carry since its first date."""
+        if not self.graph.carries:
+            return (self.stakes(*step) for step in walk)
+        return (past.of(self.stakes(t, state)) for t, state, past in self.graph.accrued(walk))
 
     @abstractmethod
     def seen(self, t: int, state: State) -> Array:
@@ -171,7 +182,7 @@ class Process(ABC):
         return np.ones(states.count(state), bool)
 
     def available(self, t: int, state: State) -> Array:
-        """The paper's `Z_t`, shape (n,): the reward, or -inf where no stop is allowed."""
+        """The reward, or -inf where no stop is allowed. With no carry it is the paper's `Z_t`."""
         return self.graph.rewards(t, state).max(axis=0)
 
     def features(self, t: int, seen: Array) -> Array | None:
@@ -209,6 +220,21 @@ class Process(ABC):
     def raw_observation(self, t: int, state: State) -> Array:
         """What a `Policy` is handed, from which its information state makes an `observation`."""
         return self.observation(t, state)
+
+    def best_actions(
+        self, t: int, observations: Array, later: Array, bonus: float = 0.0, floor: float = -np.inf
+    ) -> tuple[Array, Array]:
+        """Each row's best action and its margin, given the continuation values, (modes, n)."""
+        from stopenv.core import bellman
+
+        graph = self.graph
+        if len(later) != graph.modes:  # the kernel checks no index
+            raise ValueError(f"a rule has {len(later)} continuation values for {graph.modes} modes")
+        rewards = np.ascontiguousarray(graph.rewards_in(t, observations), float)
+        edges, modes = graph.edges(t).above(floor), graph.modes_in(observations)[None]
+        later = np.ascontiguousarray(later, float)
+        actions, margins = bellman.decide(*edges, rewards, later, modes, bonus)
+        return actions[0], margins[0]
 
     def seen_in(self, observations: Array) -> Array:
         return observations[:, SEEN.start : self.observation_size]

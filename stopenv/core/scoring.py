@@ -95,7 +95,8 @@ class _Player:
 
     def __init__(self, process: Process, n: int, step: Step) -> None:
         self._process, self._step, graph = process, step, process.graph
-        self.paths, self._modes, self._uses = np.arange(n), np.zeros(n, int), np.zeros(n, int)
+        self.paths, self._uses = np.arange(n), np.zeros(n, int)
+        self._modes = np.full(n, graph.start)
         self._history = np.full((graph.horizon + 1, n), END, np.int32)
         dates = np.full((graph.most_uses, n), graph.horizon + 1)
         self.played = Played(dates, np.zeros(n), self._history)
@@ -103,7 +104,8 @@ class _Player:
     def decide(self, t: int, at: Array, ended: Array | None, is_open: Array | None) -> Array:
         """Choose the actions. Gives the places in the batch at which they pay a reward."""
         paths, modes = self.paths, self._modes
-        self._history[t, paths], self._actions = modes, np.full(len(paths), STOP)
+        self._history[t, paths] = modes
+        self._actions = np.full(len(paths), self._process.graph.forced)
         asked = slice(None) if ended is None else ~ended[at]
         if len(own := paths[asked]):
             opened = None if is_open is None else is_open[:, at[asked]]
@@ -126,20 +128,32 @@ class _Player:
         self._uses[users] += 1
         self.paths, self._modes = paths[modes >= 0], modes[modes >= 0]
 
+    def go_on(self, running: Array) -> None:
+        """Pay the `running` rewards, one for each of the `paths`, in the money of date 0."""
+        self.played.rewards[self.paths] += running
+
 
 def play(
-    process: Process, path: list[State], rewards: Array, scales: Array | None, step: Step
+    process: Process,
+    path: list[State],
+    rewards: Sequence[Array],
+    running: Array | None,
+    scales: Array | None,
+    step: Step,
 ) -> Played:
-    """Follow a policy along `path`, whose `rewards` have shape (dates, rows, n).
+    """Follow a policy along `path`. Each date's `rewards` have shape (rows, n).
 
-    `scales`, shape (dates, n), turn a reward into the money of date 0, and weight it.
+    `scales`, shape (dates, n), turn those into the money of date 0, and weight them. Any `running`
+    rewards, shape (horizon, n), are scaled already.
     """
-    player = _Player(process, rewards.shape[2], step)
+    player = _Player(process, rewards[0].shape[1], step)
     for t, state in enumerate(path):
         player.decide(t, player.paths, process.has_ended(t, state), _open(rewards[t]))
         player.collect(t, player.paths, state, rewards[t], None if scales is None else scales[t])
         if not len(player.paths):
             break
+        if running is not None:
+            player.go_on(running[t, player.paths])
     return player.played
 
 
@@ -155,7 +169,8 @@ def play_episodes(
     running, scales = np.arange(n), np.ones(n)  # of the episodes that `state` holds
 
     def step(policy: Policy, t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
-        shown = graph.shown(observations[np.searchsorted(running, paths)], modes)
+        at = np.searchsorted(running, paths)
+        shown = graph.shown(t, observations[at], modes, known, at)
         return policy.step(t, paths, shown, None, is_open)
 
     players = [_Player(process, n, partial(step, policy)) for policy in policies]
@@ -172,8 +187,11 @@ def play_episodes(
         if not len(kept := np.searchsorted(running, _union(each.paths for each in players))):
             break
         state, running, scales = states.take(state, kept), running[kept], scales[kept]
-        if (discounts := graph.discounts(t, state)) is not None:
-            scales *= discounts
+        if graph.carries:
+            carry = graph.carry(t, state)
+            for each in players:
+                each.go_on((scales * carry.running)[np.searchsorted(running, each.paths)])
+            scales *= carry.discounts
         state = process.consume(t, state, rng)
     return [each.played for each in players]
 

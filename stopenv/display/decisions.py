@@ -8,7 +8,7 @@ import numpy as np
 
 from stopenv.core.graph import CONTINUE
 from stopenv.core.policy import Policy
-from stopenv.core.process import REWARD, SEEN
+from stopenv.core.process import DATE, REWARD, SEEN
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
@@ -20,6 +20,7 @@ from stopenv.runtime.workers import Workers
 # The paths times dates to sample for a chart, and the limits on the paths.
 _ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
 _BINS, _MOST_DATES = 48, 100  # the most cells of a grid along a coordinate, and along the dates
+MARKS = "-#abcdefghijklmnopqrstuvwx"  # of the actions in a grid; further actions begin again
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,18 @@ class Decisions:
     observations: Array  # (dates, n, size)
     running: Array  # (dates, n): the episodes that have not ended by themselves
     allowed: Array
+    tables: list[Array]  # as `Rollouts.rewards`
 
     @classmethod
     def sampled(cls, runner: AgentRunner, process: Simulator) -> "Decisions":
         sampler = Training(process.again(), Seed(0).child("regions"), "low", None, Workers())
         wanted = min(max(_ROWS // max(process.horizon, 1), _FEWEST_PATHS), _MOST_PATHS)
         n = sampler.affordable(wanted)
-        observations, allowed = sampler.sample_with_mask(n)
-        return cls(runner, process, observations, process.running(observations, allowed), allowed)
+        rollouts = sampler.rollouts(n)
+        observations, allowed = rollouts.observations, rollouts.allowed
+        running = process.running(observations, allowed) & ~(rollouts.ended & process.can_end)
+        kind = Switches if process.graph.actions else Decisions
+        return kind(runner, process, observations, running, allowed, rollouts.rewards)
 
     @cached_property
     def names(self) -> list[str]:
@@ -54,6 +59,19 @@ class Decisions:
                 columns |= evidence.varies(seen[running, : len(columns)])
         return (SEEN.start + np.flatnonzero(columns)).tolist() or [REWARD]
 
+    @property
+    def reward_columns(self) -> list[int]:
+        """The columns that hold a reward which is the same in every mode."""
+        return [REWARD]
+
+    def regions(self) -> dict[str, Any] | None:
+        """A grid of the decisions, if one or two coordinates vary."""
+        if len(self.varying) == 1:
+            return self.over_time(*self.varying)
+        if len(self.varying) == 2:
+            return self.at_date(2 * self.process.horizon // 3, self.varying)
+        return None
+
     @cached_property
     def stops(self) -> Array:
         return self.stops_in(0)
@@ -65,7 +83,7 @@ class Decisions:
         for t in range(process.graph.decisions):
             if len(rows := np.flatnonzero(stops[t])):
                 own = self.observations[t, rows, : process.observation_size]
-                shown = process.graph.shown(own, np.full(len(rows), mode))
+                shown = process.graph.shown(t, own, np.full(len(rows), mode))
                 stops[t, rows] = policy.step(t, rows, shown) != CONTINUE
         return stops
 
@@ -92,23 +110,116 @@ class Decisions:
     def _grid(
         self, dates: Array, columns: list[int], title: str, bins: tuple[int, int]
     ) -> dict[str, Any]:
-        """A grid of decisions, whose `rows` run up the vertical axis.
-
-        In them "#" is stop, "-" is continue, and " " is never visited.
-        """
         running = self.running[dates]
-        x, y = self.observations[dates][running][:, columns].T
-        edges, stops = [_edges(x, bins[0]), _edges(y, bins[1])], self.stops[dates][running] * 1.0
-        visits, stopped = (np.histogram2d(x, y, edges, weights=w)[0].T for w in (None, stops))
-        marks = np.where(visits == 0, " ", np.where(2 * stopped > visits, "#", "-"))
+        points = self.observations[dates][running][:, columns].T
         if not self.process.graph.is_one_stop:
             title = f"{title} with every right left".strip()
-        return {
-            "axes": [self.names[column] for column in columns],
-            "title": title,
-            "edges": [edge.tolist() for edge in edges],
-            "rows": ["".join(row) for row in marks],
-        }
+        axes = [self.names[column] for column in columns]
+        return _grid(points, self.stops[dates][running], axes, title, bins)
+
+
+class Switches(Decisions):
+    """The actions of an agent in a switching problem, in any mode."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        paid = [f"reward of {action}" for action in self.process.graph.actions]
+        return ["date", "mode", *self.process.column_names(), *paid]
+
+    @property
+    def reward_columns(self) -> list[int]:
+        return []
+
+    @cached_property
+    def busiest_date(self) -> int:
+        """The date nearest the middle among those with the most modes."""
+        graph = self.process.graph
+        sizes = [
+            (len(graph.usual_modes(t)), -abs(2 * t - graph.horizon), t)
+            for t in range(graph.decisions)
+        ]
+        return max(sizes)[2]
+
+    def regions(self, mode: int | None = None) -> dict[str, Any]:
+        """The grid of one mode, by default the first of an episode.
+
+        With over two coordinates, it is drawn against the one reward or coordinate that tells most.
+        """
+        graph = self.process.graph
+        mode = graph.start if mode is None else mode
+        dates = [t for t in range(graph.decisions) if mode in graph.usual_modes(t)]
+        if len(self.varying) == 2:
+            t = min(dates, key=lambda date: abs(date - self.busiest_date))
+            shown, actions = self._taken(t, mode)
+            title = f"{graph.label(mode)}, date {t}"
+            return self._map(shown[:, self.varying].T, actions, self.varying, title, (_BINS, _BINS))
+        taken = [self._taken(t, mode) for t in dates[:: -(-len(dates) // _MOST_DATES)]]
+        shown, actions = map(np.concatenate, zip(*taken, strict=True))
+        columns = [DATE, self._telling(*taken[len(taken) // 2])]
+        return self._map(
+            shown[:, columns].T, actions, columns, graph.label(mode), (_MOST_DATES, 96)
+        )
+
+    def over_modes(self, t: int, modes: Array) -> dict[str, Any]:
+        taken = [self._taken(t, mode, _FEWEST_PATHS // 4) for mode in modes]
+        shown, actions = map(np.concatenate, zip(*taken, strict=True))
+        columns = [REWARD, self._telling(*taken[len(taken) // 2])]
+        return self._map(shown[:, columns].T, actions, columns, f"date {t}", (len(modes), _BINS))
+
+    def _taken(self, t: int, mode: int, most: int | None = None) -> tuple[Array, Array]:
+        """The observations in this mode, and the actions."""
+        graph, own = (
+            self.process.graph,
+            self.observations[t, :most, : self.process.observation_size],
+        )
+        paths = np.arange(len(own))
+        shown = graph.shown(t, own, np.full(len(own), mode), self.tables[t], paths)
+        policy = Policy(self.runner.stops, graph)
+        return shown, policy.step(t, paths, shown, None, graph.open_in(t, shown))
+
+    def _telling(self, shown: Array, actions: Array) -> int:
+        """The column along which the action changes least often."""
+
+        def changes(column: int) -> int:
+            return int(
+                np.count_nonzero(np.diff(actions[np.argsort(shown[:, column], kind="stable")]))
+            )
+
+        paid = range(self.process.observation_size, len(self.names))
+        others = [column for column in paid if np.ptp(shown[:, column])] * (len(self.varying) > 1)
+        own = [column for column in self.varying if column != REWARD]
+        return min([*own, *others], key=changes, default=self.process.observation_size)
+
+    def _map(
+        self, points: Array, actions: Array, columns: list[int], title: str, bins: tuple[int, int]
+    ) -> dict[str, Any]:
+        grid = _grid(points, actions, [self.names[column] for column in columns], title, bins)
+        return grid | {"actions": list(self.process.graph.actions)}
+
+
+def _grid(
+    points: Array, actions: Array, axes: list[str], title: str, bins: tuple[int, int]
+) -> dict[str, Any]:
+    """A grid whose `rows` run up the vertical axis, and hold the mark of the commonest action.
+
+    So "-" is continue and "#" is stop. A cell that was never visited is " ".
+    """
+    edges = [_edges(values, most) for values, most in zip(points, bins, strict=True)]
+    counts = np.array(
+        [
+            np.histogram2d(*points[:, actions == action], edges)[0].T  # type: ignore[call-overload]
+            for action in range(int(actions.max(initial=0)) + 1)
+        ]
+    )
+    marks = np.where(
+        counts.any(axis=0), np.array([*MARKS])[counts.argmax(axis=0) % len(MARKS)], " "
+    )
+    return {
+        "axes": axes,
+        "title": title,
+        "edges": [edge.tolist() for edge in edges],
+        "rows": ["".join(row) for row in marks],
+    }
 
 
 def _edges(values: Array, most: int) -> Array:

@@ -25,6 +25,13 @@ def frame(rows: Iterable[Mapping[str, Any]], estimates: Iterable[str] = ()) -> A
     return pandas.DataFrame([dict(cells(row)) for row in rows])
 
 
+def table(rows: list[tuple[Any, ...]], columns: Iterable[str]) -> Any:
+    """A data frame that has its `columns` even if it has no `rows`."""
+    import pandas
+
+    return pandas.DataFrame(rows, columns=list(columns))
+
+
 def agents_frame(problems: Iterable[Record]) -> Any:
     """A row for each problem and agent, from a benchmark's records."""
     estimates = ("value", "regret", "difference")

@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy import ndimage
 
 from stopenv.core.process import REWARD, SEEN
-from stopenv.display.decisions import Decisions
+from stopenv.display.action_charts import which_action
+from stopenv.display.boundaries import changes_in
+from stopenv.display.decisions import Decisions, Switches
 from stopenv.display.plot_style import CONTINUE, STOP, new_axes, new_panels, short, styled
+from stopenv.display.regions import draw_regions
 from stopenv.policies.runner import AgentRunner
 from stopenv.regression.inputs import largest
 from stopenv.runtime.states import Array
@@ -27,6 +28,8 @@ _AS_TELLING = 1.05  # an input ties with the best if it leaves at most this time
 @styled()
 def when_to_stop(runner: AgentRunner, title: str) -> Any:
     decisions = Decisions.sampled(runner, runner.fitting.process)
+    if isinstance(decisions, Switches):
+        return which_action(decisions, title)
     process, varying = decisions.process, decisions.varying
     # A memory, or a recorded reward, may tell more than today's coordinates do.
     is_whole = not process.workload.episodes and not process.information.remembers
@@ -39,25 +42,6 @@ def when_to_stop(runner: AgentRunner, title: str) -> Any:
     at_once = process.horizon and process.graph.is_one_stop and decisions.stops[0].all()
     figure.suptitle(f"When to stop: {short(title, 50)}" + " (at once)" * bool(at_once))
     return figure
-
-
-def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
-    """Shade where the agent stops. `regions` is a grid from `Decisions`."""
-    marks = np.array([list(row) for row in regions["rows"]])
-    if len(marks) > 20 and (marks != " ").any():  # close the pinholes that sampling leaves
-        spacing = 1, 1 if marks.shape[1] > 20 and regions["axes"][0] != "date" else len(marks)
-        distance, nearest = ndimage.distance_transform_edt(
-            marks == " ", spacing, return_indices=True
-        )
-        marks = np.where(distance <= len(marks) / 20, marks[tuple(nearest)], " ")
-    shades = np.ma.masked_where(marks == " ", marks == "#").astype(float)
-    palette = ListedColormap([CONTINUE, STOP])
-    axes.pcolormesh(*regions["edges"], shades, cmap=palette, vmin=0, vmax=1, rasterized=True)
-    axes.set(xlabel=short(regions["axes"][0], 36), ylabel=short(regions["axes"][1], 36))
-    axes.grid(False)
-    for axis, edges in zip((axes.xaxis, axes.yaxis), regions["edges"], strict=True):
-        if np.all(np.array(edges) % 1 == 0.5):
-            axis.get_major_locator().set_params(integer=True)
 
 
 def _boundary(decisions: Decisions, column: int) -> Any:
@@ -98,11 +82,9 @@ def _thresholds(decisions: Decisions, column: int, stops: Array) -> Array:
         values = decisions.observations[t, running, column]
         values, chosen = np.sort(values), stops[t, running][np.argsort(values)]
         if chosen.any() and not chosen.all():
-            wrong = np.cumsum(chosen)[:-1] + np.cumsum(~chosen[::-1])[-2::-1]  # if it stops above
-            wrong = np.minimum(wrong, len(chosen) - wrong)
-            cut = int(wrong.argmin())
-            if wrong[cut] <= min(_CLEAN * len(chosen), chosen.sum() / 4, (~chosen).sum() / 4):
-                line[t] = values[cut : cut + 2].mean()
+            found = changes_in(chosen, is_blurred=not decisions.process.hides_nothing)
+            if len(found.places) == 1 and found.are_clean(len(chosen)):
+                line[t] = values[found.places[0] :][:2].mean()
     return line
 
 

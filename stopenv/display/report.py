@@ -14,7 +14,7 @@ from stopenv.display.leaderboard import Record
 from stopenv.display.plot_style import rendered, styled
 from stopenv.runtime.atomic import write_atomically
 
-_DATES = report_charts.stopping_dates, "When the paths stop."
+_DATES = report_charts.stopping_dates, "When the agents stop, or take any action but the first."
 _CHARTS = (
     (
         report_charts.leaderboard,

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
+from stopenv.display.action_charts import action_key
 from stopenv.display.leaderboard import TOO_FEW_EPISODES, TOO_FEW_SEEDS, Record, ranked, standing
 from stopenv.display.plot_style import new_axes, new_panels, short, styled
-from stopenv.display.policy_charts import draw_regions
+from stopenv.display.regions import draw_regions
 from stopenv.runtime.estimates import Z_95
 
 Styles = dict[str, dict[str, str]]
@@ -155,7 +156,8 @@ def stopping_dates(problem: Record, looks: Styles) -> Any:
         shares = np.cumsum(agent["stopping_counts"]) / max(sum(agent["stopping_counts"]), 1)
         dates, colour = [0, *range(len(shares))], looks[agent["name"]]["color"]
         (handles[agent["name"]],) = axes.step(dates, [0, *shares], where="post", c=colour, lw=1.2)
-    axes.set(xlabel="date", ylabel="share of paths stopped")
+    counted = "switches made" if problem.get("actions") else "paths stopped"
+    axes.set(xlabel="date", ylabel=f"share of {counted}")
     axes.xaxis.get_major_locator().set_params(integer=True)
     return _with_legend(axes, handles)
 
@@ -177,14 +179,18 @@ def convergence(problem: Record, looks: Styles) -> Any:
 
 
 def has_boundary(agent: Record) -> bool:
-    """Whether the agent has regions to show: it stops somewhere, and continues somewhere."""
-    return bool(agent["regions"]) and {"#", "-"} <= set("".join(agent["regions"]["rows"]))
+    """Whether the agent has regions to show: it does not take one action everywhere."""
+    return bool(agent["regions"]) and len(set("".join(agent["regions"]["rows"])) - {" "}) > 1
 
 
 def region(agent: Record) -> Any:
     regions, axes = agent["regions"], new_axes(2.6, 2.3)
     draw_regions(axes, regions)
-    axes.set_title(", ".join(filter(None, [short(agent["name"]), regions["title"]])), size=9)
+    axes.set_title(
+        ", ".join(filter(None, [short(agent["name"]), short(regions["title"], 36)])), size=9
+    )
+    if key := action_key(regions.get("actions", []), "".join(regions["rows"])):
+        axes.figure.legend(handles=key, loc="outside lower center", ncols=3, frameon=False)
     return axes.figure
 
 

@@ -12,8 +12,9 @@ def _title(name: str, path: Array, horizon: int, ended: bool) -> str:
     return f"{name}, date {len(path) - 1} of {horizon}{', stopped' if ended else ''}"
 
 
-def as_text(name: str, path: Array, horizon: int, ended: bool) -> str:
-    lines = [_title(name, path, horizon, ended), f"{'date':>5} {'reward':>11}  observed"]
+def as_text(name: str, path: Array, horizon: int, ended: bool, second: str) -> str:
+    """`second` names the second column of an observation."""
+    lines = [_title(name, path, horizon, ended), f"{'date':>5} {second:>11}  observed"]
     for row in path:
         seen = " ".join(f"{value:10.5g}" for value in row[SEEN][:_SHOWN])
         more = " ..." if len(row[SEEN]) > _SHOWN else ""
@@ -21,7 +22,7 @@ def as_text(name: str, path: Array, horizon: int, ended: bool) -> str:
     return "\n".join(lines)
 
 
-def as_image(name: str, path: Array, horizon: int, ended: bool) -> Array:
+def as_image(name: str, path: Array, horizon: int, ended: bool, second: str) -> Array:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -31,6 +32,6 @@ def as_image(name: str, path: Array, horizon: int, ended: bool) -> Array:
     upper.plot(path[:, DATE], path[:, SEEN][:, :_SHOWN], marker=".")
     upper.set(title=_title(name, path, horizon, ended), ylabel="observed")
     lower.plot(path[:, DATE], path[:, REWARD], marker=".", color="black")
-    lower.set(xlabel="date", ylabel="reward", xlim=(-0.5, horizon + 0.5))
+    lower.set(xlabel="date", ylabel=second, xlim=(-0.5, horizon + 0.5))
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -3,7 +3,7 @@
 import warnings
 import weakref
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import gymnasium
 import numpy as np
@@ -13,7 +13,6 @@ from stopenv.core.process import REWARD
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems.paths import Paths, branch
 from stopenv.problems.problem import Problem
-from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -41,23 +40,51 @@ class _Box(spaces.Box):
         return object.__new__, (spaces.Box,), vars(self)
 
 
-def observation_space(process: Simulator) -> spaces.Box:
-    high, rights = np.full(process.shape[1], _UNBOUNDED), process.rights
+class ForAKind:
+    """A class of envs that gives the subclass which `plays` its problem, if there is one."""
+
+    _players: ClassVar[dict[type, type]]
+
+    def __init_subclass__(cls, plays: type | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if ForAKind in cls.__bases__:
+            cls._players = {}
+        elif plays:
+            cls._players[plays] = cls
+
+    def __new__(cls, problem: Any = None, *others: Any, **options: Any) -> Self:
+        kinds = type(problem).__mro__ if "_players" in vars(cls) else ()
+        chosen: Any = next((cls._players[kind] for kind in kinds if kind in cls._players), cls)
+        made: Self = object.__new__(chosen)
+        return made
+
+
+def box_of(process: Simulator, highs: dict[int, int]) -> spaces.Box:
+    """The space of observations, in which the date and the columns of `highs` count from 0."""
+    high = np.full(process.shape[1], _UNBOUNDED)
     low = -high
-    low[0], high[0] = 0, max(process.horizon, 1)
-    if rights.several:
-        low[-2:], high[-2:] = 0, (rights.count, max(rights.refraction - 1, 1))
+    for column, most in ({0: max(process.horizon, 1)} | highs).items():
+        low[column], high[column] = 0, most
     return _Box(low, high, dtype=np.float64)
 
 
+def observation_space(process: Simulator) -> spaces.Box:
+    rights = process.rights
+    return box_of(
+        process, {-2: rights.count, -1: max(rights.refraction - 1, 1)} if rights.several else {}
+    )
+
+
 def masks(
-    rights: Rights, dates: int | Array, held: Array, allowed: Array, ended: Array | None = None
+    process: Simulator, dates: int | Array, held: Array, allowed: Array, ended: Array | None = None
 ) -> Array:
     """Whether continuing and stopping are allowed, shape (n, 2)."""
-    goes = np.ones(len(held), bool) if ended is None else ~ended
+    goes, rights = np.ones(len(held), bool) if ended is None else ~ended, process.rights
     if not rights.several:
         return np.array([goes, allowed]).T
-    return np.array([~rights.uses(dates, held, ~goes), rights.uses(dates, held, allowed)]).T
+    is_over = ~goes & process.can_end
+    keeps, uses = ~rights.uses(dates, held, ~goes), rights.uses(dates, held, allowed)
+    return np.array([keeps & ~is_over, uses | is_over]).T
 
 
 def playable(plain: Simulator) -> Simulator:
@@ -83,11 +110,14 @@ def playable(plain: Simulator) -> Simulator:
     return PartlyObserved(plain, _summaries[key], remembering=False, exact=plain.reward_is_settled)
 
 
-class StoppingEnv(gymnasium.Env[Array, Any]):
+class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
     """Action 0 continues and pays nothing; action 1 stops and pays. At the horizon both stop.
 
     An observation is `[date, reward of stopping now, *problem.observe(...)]`. Where the reward is
     not seen, the observation holds an estimate of it.
+
+    With running rewards, going on pays those. Steps pay in the money of date 0, so their plain sum
+    is the episode's reward. Where an episode ends by itself, both actions stop.
 
     With several stops, action 1 uses a right and pays, and the episode goes on while there are
     rights and dates. The observation then ends with the rights left and the dates to wait.
@@ -101,12 +131,18 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         self.problem, self.render_mode = problem, render_mode
         self._plain = Simulator(problem)
         self.horizon = self._plain.horizon
-        self.observation_space = observation_space(self._plain)
-        self.action_space = spaces.Discrete(2)
+        self._make_spaces()
         self._history: list[State] = []
         self._uses: tuple[int, ...] = ()
         self._rights = self._plain.rights
         self._reward, self._ended = 0.0, False
+
+    def _make_spaces(self) -> None:
+        self.observation_space = observation_space(self._plain)
+        self.action_space = spaces.Discrete(2)
+
+    def _begin(self) -> None:
+        self._held, self._uses = self._rights.fresh(1), ()
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -120,7 +156,8 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         self._episode = self.np_random.integers(2**63, size=2).tolist()
         self._episode_rng = np.random.default_rng(np.array(self._episode))
         self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
-        self._held, self._uses = self._rights.fresh(1), ()
+        self._discount = 1.0
+        self._begin()
         self._concealed: list[State] = []
         return self._observe(), {}
 
@@ -139,9 +176,20 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
                 reward = float(self._simulator.earned(t, self._history[-1])[0])
         if self._rights.several:
             self._held = self._rights.after(self._held, uses)
+        process, state = self._simulator, self._history[-1]
         self._ended = len(self._uses) == self._rights.count or t == self.horizon
+        self._ended |= process.can_end and bool(np.any(process.has_ended(t, state)))
+        return self._moved_on(t, reward)
+
+    def _moved_on(self, t: int, reward: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """What `step` gives, once its action has paid `reward` in the money of date `t`."""
+        process, state, reward = self._simulator, self._history[-1], self._discount * reward
         if not self._ended:
-            self._history.append(self._simulator.advance(t, self._history[-1], self._episode_rng))
+            if process.graph.carries:
+                running, discounts = process.graph.carry(t, state)
+                reward += self._discount * float(running[0])
+                self._discount *= float(discounts[0])
+            self._history.append(process.advance(t, state, self._episode_rng))
         return self._observe(), reward, self._ended, False, {}
 
     def action_masks(self) -> Array:
@@ -149,7 +197,7 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         t = self._date("action_masks")
         process, state = self._simulator, self._history[-1]
         ended = process.must_stop(t, state)
-        return masks(self._rights, t, self._held, process.allowed(t, state), ended)[0]
+        return masks(process, t, self._held, process.allowed(t, state), ended)[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.
@@ -167,9 +215,12 @@ class StoppingEnv(gymnasium.Env[Array, Any]):
         from stopenv.environments import render_modes
 
         self._date("render")
-        path = Paths(self._simulator, self._history, _uses=self._uses).observations[0]
         draw = render_modes.as_text if self.render_mode == "ansi" else render_modes.as_image
-        return draw(self._simulator.name, path, self.horizon, self._ended)
+        second = "mode" if self._simulator.graph.actions else "reward"
+        return draw(self._simulator.name, self._so_far(), self.horizon, self._ended, second)
+
+    def _so_far(self) -> Array:
+        return np.asarray(Paths(self._simulator, self._history, _uses=self._uses).observations[0])
 
     def _concealed_history(self) -> list[State]:
         """The history in states that hold nothing of the real future."""

@@ -136,7 +136,7 @@ class Evaluator:
         values, plays = {}, {}
         usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
         if chunk.trial.path:
-            best = chunk.trial.rewards.max(axis=(0, 1))[usual].max()
+            best = max(rewards.max(axis=0)[usual].max() for rewards in chunk.trial.rewards)
             self._best_reward = max(self._best_reward, best)
         for name, runner in self.agents.items():
             played, timing = chunk.play(runner, self.workers)
@@ -152,7 +152,7 @@ class Evaluator:
         if self.adds_episodes and measured.maxima is not None:
             self._plain.note(chunk.trial, measured.maxima, plays, values)
         if self._fixed is not None:
-            self._tallies["fixed",].add(fixed := chunk.trial.rewards[self._fixed, 0].sum(axis=0))
+            self._tallies["fixed",].add(fixed := chunk.trial.totals()[self._fixed].sum(axis=0))
             for name in values:
                 self._tallies["lead", name].add(values[name] - fixed)
         for one, other in permutations(values, 2):

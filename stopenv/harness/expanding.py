@@ -26,6 +26,7 @@ from stopenv.harness.bracket import TERM_INNER
 from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.series import Series
+from stopenv.problems.totals import in_totals, totalled
 from stopenv.runtime import limits, progress
 from stopenv.runtime.estimates import Estimate, Tally, total
 from stopenv.runtime.states import Array
@@ -124,7 +125,7 @@ def _exact(experiment: Experiment, blank: Series) -> Series:
 
 
 def _nested(experiment: Experiment, blank: Series, budget: int | None, count_only: bool) -> Series:
-    process, depth = experiment.plain, blank.depth
+    process, depth = in_totals(experiment.plain), blank.depth
     seconds = efforts.allowance(experiment.effort)
     wanted = min(_NESTED_SHARE * seconds / efforts.step_seconds(process), budget or math.inf)
     affordable = _NESTED_SHARE * efforts.affordable_steps(process, seconds, wanted)
@@ -149,8 +150,8 @@ def _nested(experiment: Experiment, blank: Series, budget: int | None, count_onl
         n = min(size, paths - start)
         if not sampling.has_rare_events:
             return np.cumsum(nested.along_fresh_paths(depth, n, rng)[2], axis=0)
-        path, weights = sampling.draw(process, n, rng)[:2]
-        maxima = nested.along(enumerate(path), depth, n, rng)[2]
+        path, weights = sampling.draw(experiment.plain, n, rng)[:2]
+        maxima = nested.along(enumerate(totalled(experiment.plain, path)), depth, n, rng)[2]
         return level + weights[-1] * (np.cumsum(maxima, axis=0) - level)
 
     starts = range(0, paths, size)
@@ -225,8 +226,9 @@ def _fitted(experiment: Experiment, blank: Series, inner: int) -> Series:
 
     def sums(rows: range) -> Array:
         chunk = Chunk.drawn(training.simulator, experiment.seed, rows, sampling)
-        rewards = chunk.trial.rewards.max(axis=1)
+        rewards, discounts = chunk.trial.totals(), chunk.trial.discounts
         increments = sample.features.increments(chunk.trial.path, inner, chunk.seed.rng("inner"))[0]
+        increments *= 1.0 if discounts is None else discounts[:, None]
         found = np.array([np.max(rewards - accumulated(w, increments), axis=0) for w in weights])
         ratios = chunk.trial.weights
         return found if ratios is None else level + ratios[-1] * (found - level)
@@ -242,7 +244,7 @@ def _sampling_and_level(experiment: Experiment) -> tuple[SamplingPlan, float]:
 
     Weighted paths are measured from that level, or the weights would add noise.
     """
-    sampling, process = experiment.trainings.sampling(), experiment.plain
+    sampling, process = experiment.trainings.sampling(), in_totals(experiment.plain)
     if not sampling.proposal:
         return sampling, 0.0
     path = process.path(_LEVEL_PATHS, experiment.seed.rng("level"))

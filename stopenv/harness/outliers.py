@@ -32,7 +32,7 @@ def _extremes(process: Process, seed: Seed, paths: slice) -> Array:
     """The least and the greatest that each path shows in each column, shape (2, columns, n)."""
     rng = seed.rng(paths.start)
     walk = process.walk(0, process.initial(paths.stop - paths.start, rng), rng)
-    shown = (np.vstack([process.reward(*step), process.seen(*step).T]) for step in walk)
+    shown = (np.vstack([process.stakes(*step), process.seen(*step).T]) for step in walk)
     result = np.array([next(shown)] * 2)
     for rows in shown:
         np.minimum(result[0], rows, out=result[0])

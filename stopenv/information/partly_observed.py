@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.graph import Carry
 from stopenv.information.summary import Summary
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
@@ -41,10 +42,12 @@ class PartlyObserved(Simulator):
         self._plain, self.information, self.view = plain, summary, summary
         self.upper_kind, self.upper_only_for = plain.upper_kind, plain.upper_only_for
         self.workload, self.ways = plain.workload, plain.ways
+        self.rights, self.carries, self.can_end = plain.rights, plain.carries, plain.can_end
         self.reward_name = "expected " * summary.estimates_reward + plain.reward_name
         self.column_major = False
         self.lists_transitions = plain.lists_transitions and plain.hides_nothing
         self.shows_continuation = remembering and summary.memory.shows_continuation
+        self.shows_earnings = bool(summary.env_spec)
         self._remembering, self._exact = remembering, exact
         # Where an env cannot be copied, only real episodes know the true rewards.
         self._blind = blind or plain.upper_kind is None
@@ -147,6 +150,12 @@ class PartlyObserved(Simulator):
     @property
     def regular_draws(self) -> float:
         return self.plain.regular_draws
+
+    def allowed(self, t: int, state: Informed) -> Array:
+        return self.plain.allowed(t, state.inner)
+
+    def carry(self, t: int, state: Informed) -> Carry:
+        return self.plain.carry(t, state.inner)
 
     def must_stop(self, t: int, state: Informed) -> Array | None:
         return self.plain.must_stop(t, state.inner)

@@ -22,6 +22,8 @@ class Agent(Usable, ABC):
     # Whether it can play a `MultipleStopping`. Observations then end with the rights left and the
     # dates to wait, and it is asked at the horizon too.
     several_stops: ClassVar[bool] = True
+    # Whether it can also play a `Switching`. `stops` then gives each row's action.
+    switches: ClassVar[bool] = True
 
     @abstractmethod
     def learn(self, training: Training) -> None:
@@ -29,7 +31,10 @@ class Agent(Usable, ABC):
 
     @abstractmethod
     def stops(self, t: int, observations: Array) -> Array:
-        """Which rows of `observations`, all at date `t < horizon`, stop: booleans, shape (n,)."""
+        """Which rows of `observations`, all at date `t < horizon`, stop: booleans, shape (n,).
+
+        For a `Switching` it gives the number of each row's action, up to the horizon itself.
+        """
 
     def margins(self, t: int, observations: Array) -> Array:
         """How strongly each row favours stopping, shape (n,), if known. Positive means stop."""

@@ -1,6 +1,7 @@
 """What the framework asks of an agent's decisions, and agents that bring their own `Decide`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,14 @@ class OwnPlayer(ABC):
         """Warnings to give once it is scored."""
 
 
-def checked(given: Any, n: int, owner: Any) -> Array:
-    """An agent's decisions as booleans, shape (n,). An error names their `owner`."""
+def checked(given: Any, n: int, owner: Any, actions: Sequence[str] = ()) -> Array:
+    """An agent's decisions, shape (n,): booleans, or the numbers of any `actions`.
+
+    An error names their `owner`.
+    """
     decisions = np.asarray(given)
+    if actions:
+        return _numbered(decisions, n, owner, actions)
     if decisions.shape == (n,) and decisions.dtype is _BOOLEAN:
         return decisions
     if decisions.shape != (n,) or not np.isin(decisions, (0, 1)).all():
@@ -39,3 +45,16 @@ def checked(given: Any, n: int, owner: Any) -> Array:
             f"{decisions.dtype} of shape {decisions.shape}."
         )
     return decisions.astype(bool)
+
+
+def _numbered(decisions: Array, n: int, owner: Any, actions: Sequence[str]) -> Array:
+    known = actions if decisions.dtype.kind == "U" else range(len(actions))
+    if decisions.shape != (n,) or not (matches := decisions[:, None] == known).any(axis=1).all():
+        wrong = f"shape {decisions.shape}"
+        if decisions.shape == (n,):
+            wrong = repr(decisions.tolist()[matches.any(axis=1).argmin()])
+        raise StopEnvError(
+            f"{owner.name} must give one action for each of {n} observations, as a number from 0 "
+            f"to {len(actions) - 1} or a name among {', '.join(actions)}; it gave {wrong}."
+        )
+    return np.asarray(matches.argmax(axis=1))

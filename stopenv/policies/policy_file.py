@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stopenv.core import graph as graphs
 from stopenv.core.process import SEEN
 from stopenv.environments.making import MultipleStopping, as_problem
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
@@ -14,10 +15,14 @@ from stopenv.information.summary import Summary
 from stopenv.plugins import parameters, registry
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Fitting, require_same_shape
+from stopenv.problems.choices import END
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
+from stopenv.problems.running import RunningProblem
 from stopenv.problems.several import CONSTRAINTS, identity
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.switching import Switching
+from stopenv.problems.switching_graph import SwitchingGraph
 from stopenv.runtime import archive
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
@@ -51,6 +56,15 @@ def write(path: Path, runner: AgentRunner) -> None:
     }
     if isinstance(process.stated, MultipleStopping):
         content["problem"]["terms"] = {name: getattr(process.stated, name) for name in CONSTRAINTS}
+    if process.carries:
+        content["problem"]["running"] = True
+    if isinstance(graph := process.graph, SwitchingGraph):
+        content["problem"]["switching"] = {
+            "modes": graph.choices.mode_names or graph.modes,
+            "start": graph.start,
+            "actions": list(graph.actions),
+            "targets": graph.schedules.targets.astype(np.int16),
+        }
     if fitting.layout or fitting.sketch:
         content["recorded"] = {"layout": fitting.layout, "sketch": fitting.sketch}
     if fitting.summary:
@@ -66,9 +80,9 @@ def read(path: Path, given: Simulator | None) -> Any:
         shape = fitted["horizon"], fitted["observation_size"]
         stand_in = _stand_in(fitted)
         if given:
-            require_same_shape(str(path), shape, str(stand_in.rights), given)
+            require_same_shape(str(path), shape, str(stand_in.graph), given)
         process = _simulator_for(path, fitted, given) or stand_in
-        require_same_shape(str(path), shape, str(stand_in.rights), process)
+        require_same_shape(str(path), shape, str(stand_in.graph), process)
         if content["agent"] not in registry.agents:
             raise unknown(
                 f"agent (is its plugin installed?) in {path}:", content["agent"], registry.agents
@@ -100,7 +114,9 @@ def _id_that_rebuilds(process: Simulator) -> str | None:
     def sample(source: Simulator) -> list[Any]:
         paths = fixed_paths(source)
         features = [source.features(t, rows[:, SEEN]) for t, rows in enumerate(paths[:-1])]
-        return [paths.tolist(), *(None if found is None else found.tolist() for found in features)]
+        listed = (None if found is None else found.tolist() for found in features)
+        edges = [source.graph.edges(t).targets.tobytes() for t in range(source.horizon + 1)]
+        return [paths.tolist(), *listed, *edges * bool(source.graph.actions)]
 
     id, params = identity(process.stated)
     if id is None:
@@ -126,8 +142,12 @@ def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) 
 
 
 def _stand_in(fitted: dict[str, Any]) -> Simulator:
+    if own := fitted.get("switching"):
+        width = fitted["observation_size"] - 2 - 2 * len(own["actions"])
+        return Simulator(_GraphOnly(fitted["horizon"], width, own))
     terms = fitted.get("terms")
-    problem = _ShapeOnly(fitted["horizon"], fitted["observation_size"] - (4 if terms else 2))
+    kind = _RunningShapeOnly if fitted.get("running") else _ShapeOnly
+    problem = kind(fitted["horizon"], fitted["observation_size"] - (4 if terms else 2))
     return Simulator(MultipleStopping(problem, **terms) if terms else problem)
 
 
@@ -136,9 +156,13 @@ def _try_every_date(runner: AgentRunner, process: Simulator) -> None:
     if runner.plans:
         return
     graph, first = process.graph, np.zeros(1, int)
+    modes = np.full(1, graph.start)
     for t, state in enumerate(process.path(1, np.random.default_rng(0))[: graph.decisions]):
         with suppress(UnlistedStateError):  # a stand-in's states are not the problem's
-            runner.stops(t, first, graph.shown(process.observation(t, state), first), None)
+            table = graph.table_to_show(t, state)
+            runner.stops(
+                t, first, graph.shown(t, process.observation(t, state), modes, table), None
+            )
 
 
 class _ShapeOnly(Problem):
@@ -155,3 +179,22 @@ class _ShapeOnly(Problem):
 
     def reward(self, t: int, state: Array) -> Array:
         return np.zeros(len(state))
+
+
+class _RunningShapeOnly(RunningProblem, _ShapeOnly):
+    """The same for a problem with running rewards, which a policy's fit includes."""
+
+
+class _GraphOnly(_ShapeOnly, Switching):
+    """The same for a switching problem. Observations give a policy the rewards."""
+
+    def __init__(self, horizon: int, width: int, stored: dict[str, Any]) -> None:
+        super().__init__(horizon, width)
+        self.modes, self.start, self._actions = stored["modes"], stored["start"], stored["actions"]
+        self._targets = np.where(
+            stored["targets"] == graphs.END, END, stored["targets"].astype(int)
+        )
+
+    def choices(self, t: int, mode: Array, state: Array) -> dict[str, tuple[Array, float]]:
+        pairs = zip(self._actions, self._targets[t], strict=True)
+        return {action: (targets[mode], 0.0) for action, targets in pairs}

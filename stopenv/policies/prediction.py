@@ -49,7 +49,7 @@ class Predictor:
             process.graph if process else StoppingGraph(Rights.one(limits.HORIZON))
         )
         self._shape, self._horizon = (process and process.shape[1],), self._graph.horizon
-        self._restricts = bool(process and process.restricts)
+        self._restricts = bool(process and (process.restricts or process.graph.actions))
         self._policy = Policy(runner.stops, self._graph)
         if process and process.view:
             from stopenv.information.recall import Recall
@@ -70,11 +70,8 @@ class Predictor:
         """The margins of `rows`, shape (n,). They are infinite where the graph leaves no choice."""
         graph, is_open = self._graph, self._graph.open_in(t, rows)
         own = self.agent.margins(t, rows) if t < graph.decisions else np.inf
-        least, most = (
-            graph.overruled(t, rows, np.full(len(rows), action), is_open)
-            for action in (CONTINUE, STOP)
-        )
-        return np.where(most == CONTINUE, -np.inf, np.where(least == CONTINUE, own, np.inf))
+        opened = graph.opened(t, rows, is_open)
+        return np.where(opened[STOP:].any(axis=0), np.where(opened[CONTINUE], own, np.inf), -np.inf)
 
     def _by_date(self, rule: Callable[[int, Array], Array], observation: Any, dtype: type) -> Any:
         if type(observation) is not np.ndarray or observation.dtype is not _FLOAT:
@@ -111,10 +108,9 @@ class Predictor:
             given = np.empty(())
         size = self._shape[0] or max((*given.shape[-1:], SEEN.start))
         if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
-            held = ", rights left, dates to wait" * bool(self._graph.columns)
             raise StopEnvError(
-                f"An observation is {size} finite numbers, [date, reward of stopping now, "
-                f"*observed{held}], as the envs of stopenv.make give them; got {observation!r:.80}."
+                f"An observation is {size} finite numbers, {self._graph.layout}, as the envs of "
+                f"stopenv.make give them; got {observation!r:.80}."
             )
         for date in _distinct(np.atleast_1d(given[..., DATE])):
             if not 0 <= date <= self._graph.horizon or date % 1:

@@ -93,7 +93,7 @@ class AgentRunner:
 
     def admit_to(self, process: Simulator) -> None:
         """Refuse a problem of a kind that the agent cannot play."""
-        if not self.agent.several_stops:
+        if not self.agent.several_stops or (process.graph.actions and not self.agent.switches):
             process.require_one_stop(f"The agent {self.name}")
         if self.plans:
             process.require_look_ahead(self.name)
@@ -159,7 +159,9 @@ class AgentRunner:
 
     def stops(self, t: int, episodes: Array, observations: Array, state: State) -> Array:
         """The `Decide` of an agent that needs only today's observations."""
-        return checked(self.agent.stops(t, observations), len(observations), self)
+        fitting = record_of(self.agent).fitting
+        actions = fitting.process.graph.actions if fitting else ()
+        return checked(self.agent.stops(t, observations), len(observations), self, actions)
 
 
 def simulator_of(agent: Any) -> Simulator:

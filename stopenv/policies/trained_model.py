@@ -145,7 +145,7 @@ class ModelAgent(Agent, OwnPlayer):
             for part, new in zip(memory, after or (), strict=True):
                 part[:, rows] = new
             if not self.chooses:
-                return checked(actions, len(rows), AgentRunner(self))
+                return checked(actions, len(rows), AgentRunner(self), graph.actions)
             chosen = self._in_the_graph(actions)
             if t == graph.horizon and not self._env_spec["runs_out"]:
                 self._overruled += int(np.sum(chosen == CONTINUE))

@@ -12,11 +12,12 @@ from stopenv.core.budget.chunks import chunks, is_slow, workers_for
 from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.sizes import Sizes
 from stopenv.errors import StopEnvError
+from stopenv.policies.rollouts import Rollouts, sampled
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import limits, states
+from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array, State
+from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class Training:
         dates, process = self.horizon + 1, self.simulator
         seconds = _SAMPLE_SHARE * efforts.allowance(self.effort)
         by_time = int(seconds / (dates * efforts.costs(process)[0]))
-        by_memory = _SAMPLE_ENTRIES // (dates * process.observation_size)
+        by_memory = _SAMPLE_ENTRIES // self._entries
         return self.within_budget(
             min(paths, max(min(by_time, by_memory), _FEWEST_PATHS)), self.horizon
         )
@@ -100,15 +101,21 @@ class Training:
 
         A recorded episode that has ended keeps its last reward, and may stop only at the horizon.
         """
+        rollouts = self.rollouts(paths, name)
+        return rollouts.observations, rollouts.allowed
+
+    def rollouts(self, paths: int, name: str = "paths") -> Rollouts:
+        """What `sample_with_mask` gives, with the running rewards and the discounts."""
         paths = limits.whole("paths", paths, 1, limits.PATHS)
-        process, size = self.simulator, self.simulator.observation_size
-        shape = (self.horizon + 1, paths, size + process.graph.columns)
-        limits.refuse_to_hold(shape[0] * paths * shape[2], f"{paths:,} paths", "Train on fewer.")
-        result, allowed = np.empty(shape), np.ones(shape[:2], bool)
-        result[..., size:] = process.graph.shown(np.empty((1, 0)), np.zeros(1, int))
+        process, graph, shape = self.simulator, self.simulator.graph, (self.horizon + 1, paths)
+        limits.refuse_to_hold(paths * self._entries, f"{paths:,} paths", "Train on fewer.")
+        observations = np.empty((*shape, process.observation_size + graph.columns))
+        (allowed, ended), tables = np.empty((2, *shape), bool), []
+        nothing = np.broadcast_to(np.array([0.0, 1.0])[:, None, None], (2, *shape))
+        carry = nothing.copy() if graph.carries else nothing
 
         starts = process.plain.training_starts(paths, self.rng("sample", name))
-        draw = partial(_sampled, process, self.seed.child("sample", name), starts)
+        draw = partial(sampled, process, self.seed.child("sample", name), starts)
         parts = chunks(process, paths, 0, _CHUNK, 2) if is_slow(process) else spans(paths, _CHUNK)
         # Only a slow simulator's paths cost more to make than to send.
         workers = self.workers
@@ -118,18 +125,20 @@ class Training:
             else workers.stream(draw, parts)
         )
         for rows, part in zip(parts, done, strict=True):
-            result[:, rows, :size], allowed[:, rows] = part
+            observations[:, rows], allowed[:, rows], ended[:, rows] = part[:3]
+            tables.append(part.rewards)
+            if part.carry is not None:
+                carry[..., rows] = part.carry
         allowed[-1] = True
-        return result, allowed
+        rewards = [np.hstack(each) for each in zip(*tables, strict=True)]
+        return Rollouts(graph, observations, allowed, ended, carry[0], carry[1], rewards)
 
-
-def _sampled(
-    process: Simulator, seed: Seed, starts: State | None, rows: slice
-) -> tuple[Array, Array]:
-    n, rng = rows.stop - rows.start, seed.rng(rows.start)
-    allowed, ended = np.empty((2, process.horizon + 1, n), bool)
-    start = None if starts is None else process.lifted(0, states.take(starts, rows), None)
-    return process.observations(n, rng, allowed=allowed, ended=ended, start=start), allowed & ~ended
+    @property
+    def _entries(self) -> int:
+        """The numbers that one of the `rollouts` holds."""
+        process, graph = self.simulator, self.simulator.graph
+        own = graph.columns + 2 * graph.carries + 2 * (graph.rows - 1)
+        return (self.horizon + 1) * (process.observation_size + own)
 
 
 def sizes_for(training: Training) -> Sizes:
@@ -201,18 +210,18 @@ class Fitting:
     sketch: list[str] = field(default_factory=list)
 
     def require_same_shape(self, name: str, other: Simulator) -> None:
-        require_same_shape(name, self.process.shape, str(self.process.rights), other)
+        require_same_shape(name, self.process.shape, str(self.process.graph), other)
 
 
 def require_same_shape(name: str, fitted: tuple[int, int], terms: str, process: Simulator) -> None:
     """Refuse a process unlike the one that an agent was made for.
 
-    `fitted` is that one's horizon and observation size, and `terms` describes its rights.
+    `fitted` is that one's horizon and observation size, and `terms` describes its graph.
     """
-    if terms != str(process.rights):
+    if terms != str(process.graph):
         raise StopEnvError(
             f"{name} was fitted to a problem with {terms}, but {process.name} has "
-            f"{process.rights}. Use the same terms, or fit it again."
+            f"{process.graph}. Use the same terms, or fit it again."
         )
     if fitted != process.shape:
         raise StopEnvError(

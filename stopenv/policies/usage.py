@@ -69,8 +69,8 @@ class Usable:
         process, today = live._simulator, live._date("act")
         if today == process.graph.decisions:
             return STOP
-        if not (masks := live.action_masks()).all():
-            return int(masks[STOP])
+        if (masks := live.action_masks()).sum() <= 1:
+            return int(masks.argmax())
         if (runner.plans or process.graph.columns) and not runner.agent.needs_fitting:
             fitting = runner.record.fitting
             if fitting is None or fitting.process.stated is not live.problem:

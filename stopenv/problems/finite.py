@@ -29,13 +29,17 @@ class FiniteProblem(Problem):
         return states.take(options, rng.choice(len(chances), size=n, p=chances))
 
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
-        chances, options = outcomes(self, t, state)
-        n = chances.shape[1]
-        paths, order = np.arange(n), rare_first(chances)
-        chances = chances if order is None else chances[order, paths]
-        chosen = (rng.random(n) >= np.cumsum(chances[:-1], axis=0)).sum(axis=0)
-        chosen = chosen if order is None else order[chosen, paths]
-        return states.take(options, chosen * n + paths)
+        return picked(*outcomes(self, t, state), rng)
+
+
+def picked(chances: Array, options: State, rng: np.random.Generator) -> State:
+    """One of each path's `outcomes`, at random."""
+    n = chances.shape[1]
+    paths, order = np.arange(n), rare_first(chances)
+    chances = chances if order is None else chances[order, paths]
+    chosen = (rng.random(n) >= np.cumsum(chances[:-1], axis=0)).sum(axis=0)
+    chosen = chosen if order is None else order[chosen, paths]
+    return states.take(options, chosen * n + paths)
 
 
 def lists_transitions(problem: Problem) -> bool:

@@ -22,6 +22,27 @@ def numbers(label: str, t: int, values: Any) -> Array:
         ) from None
 
 
+def per_path(label: str, t: int, values: Any, n: int) -> Array:
+    """One number for each path, shape (n,), from so many or from one for all."""
+    amounts = numbers(label, t, values)
+    if amounts.shape not in ((n,), ()):
+        raise StopEnvError(
+            f"{label} gave shape {amounts.shape} for {n} paths at date {t}. "
+            f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
+        )
+    return amounts if amounts.ndim else np.full(n, amounts)
+
+
+def booleans(label: str, t: int, values: Any, n: int) -> Array:
+    flags = np.asarray(values)
+    if flags.dtype != bool or flags.shape not in ((n,), ()):
+        raise StopEnvError(
+            f"{label} gave {flags.dtype} of shape {flags.shape} for {n} paths at date {t}. Return "
+            "one True or False for each path."
+        )
+    return np.broadcast_to(flags, n)
+
+
 def is_matrix(values: Any, n: int) -> bool:
     """Whether `matrix` would give `values` back as they are."""
     return type(values) is np.ndarray and values.dtype is _FLOAT and values.shape[:-1] == (n,)

@@ -27,8 +27,15 @@ class Paths:
 
     @cached_property
     def rewards(self) -> Array:
-        """What a stop truly pays, shape (paths, dates)."""
-        return np.stack([self._simulator.earned(*step) for step in enumerate(self.states)], 1)
+        """What a stop truly pays, shape (paths, dates).
+
+        With running rewards, it is all that the episode has then earned, in the money of date 0.
+        """
+        process, walk = self._simulator, enumerate(self.states)
+        if not process.carries:
+            return np.stack([process.earned(*step) for step in walk], 1)
+        steps = process.graph.accrued(walk)
+        return np.stack([past.of(process.earned(t, state)) for t, state, past in steps], 1)
 
     @cached_property
     def observations(self) -> Array:
@@ -67,7 +74,7 @@ def branch(
     # A stream of its own, so that a seed given to `reset` or to an earlier branching does not
     # replay the future that it gave there.
     parents, today = states.count(history[0]), len(history) - 1
-    fingerprint = process.reward(today, history[-1])[:_FINGERPRINT_PATHS].tobytes().hex()
+    fingerprint = process.stakes(today, history[-1])[:_FINGERPRINT_PATHS].tobytes().hex()
     rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
     return Paths(process, continued(process, history, n, rng), _uses=uses)
 

@@ -59,11 +59,12 @@ def reads_columns(probe: Any) -> bool:
     rng = Seed(0).rng("layout")
     with suppress(Exception):
         return all(
-            evidence.same(read(t, state), read(t, states.by_columns(state)))
+            evidence.same(read(state), read(states.by_columns(state)))
             for t, state in islice(
                 probe.walk(0, probe.initial(_LAYOUT_PATHS, rng), rng), _LAYOUT_DATES
             )
-            for read in (probe.reward, probe.seen, probe.allowed)
+            for name, read in probe.valuations(t).items()
+            if name != "features"
         )
     return False
 

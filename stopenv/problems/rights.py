@@ -27,6 +27,7 @@ class Rights:
     at_least: int
     latest: tuple[int, ...]  # the last date from which 1, 2, ... uses still fit
     several: bool = True  # false for a plain problem, whose observations do not show what is held
+    is_free: bool = True  # whether a right costs nothing to keep, so that no use at a loss can pay
 
     @classmethod
     def one(cls, horizon: int) -> "Rights":
@@ -127,7 +128,7 @@ class Rights:
 
     def floors(self, floor: float) -> Array:
         """The reward that a use must pass at each level: `floor`, or 0 if the right may lapse."""
-        return np.where(self.deadlines < 0, 0.0, floor)
+        return np.where((self.deadlines < 0) & self.is_free, 0.0, floor)
 
     def edges(self, t: int, ways: int = 1) -> Edges:
         """The actions of date `t`: to keep the right, and to use it in each of so many `ways`."""

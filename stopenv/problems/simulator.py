@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Collection
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from stopenv.core.graph import Carry
 from stopenv.core.process import Costs, Process, Workload
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.problems import finite, outputs, probes, step_costs
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import WithRights, underlying, unsure_deadline
-from stopenv.problems.stopping import StoppingGraph
+from stopenv.problems.stopping import EndingRights, StoppingGraph
 from stopenv.problems.timings import pace_of
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
@@ -40,6 +41,8 @@ class Simulator(Process):
     reward_name = "reward"  # in charts
     reward_is_settled = False  # whether checks found that what is seen settles a hidden reward
     is_examined = False  # whether the adapter checked the problem as it was made
+    carries = False  # whether going on pays or discounts anything
+    can_end = False  # whether an episode may end by itself, whatever rights it has left
 
     def __init_subclass__(cls, adapts: type | None = None) -> None:
         if adapts:
@@ -71,7 +74,9 @@ class Simulator(Process):
 
     @cached_property
     def graph(self) -> StoppingGraph:
-        return StoppingGraph(self.rights, self)
+        return (EndingRights if self.can_end and self.rights.several else StoppingGraph)(
+            self.rights, self
+        )
 
     @property
     def plain(self) -> "Simulator":
@@ -109,7 +114,7 @@ class Simulator(Process):
         return self.lifted(0, episodes, None)
 
     def must_stop(self, t: int, state: State) -> Array | None:
-        """Which episodes of a log have no later row. It is None for any other problem."""
+        """Which episodes end now whatever is done, as at a log's last row, or None if none can."""
         return None
 
     # Rewards
@@ -128,15 +133,15 @@ class Simulator(Process):
         n = states.count(state)
         if not self.restricts or t == self.horizon:
             return np.ones(n, bool)
-        allowed = np.asarray(self.problem.may_stop(t, self.inner(state)))
-        if allowed.dtype != bool or allowed.shape not in ((n,), ()):
-            raise StopEnvError(
-                f"{self.name}.may_stop gave {allowed.dtype} of shape {allowed.shape} for {n} paths "
-                f"at date {t}. Return one True or False for each path."
-            )
+        given = self.problem.may_stop(t, self.inner(state))
+        allowed = outputs.booleans(f"{self.name}.may_stop", t, given, n)
         if self.rights.several and t in self.rights.deadlines and not allowed.all():
             raise unsure_deadline(self.rights.at_least, t)
-        return np.broadcast_to(allowed, n)
+        return allowed
+
+    def carry(self, t: int, state: State) -> Carry:
+        """The carry of its graph. A subclass that overrides this `carries`."""
+        return Carry.none(states.count(state))
 
     def payoffs(self, t: int, state: State) -> Array:
         """What each way to stop truly pays, shape (n, ways)."""
@@ -190,6 +195,18 @@ class Simulator(Process):
             ).shape[1]
         )
 
+    def valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
+        """What each method of the problem that only reads a state gives, a row to a path."""
+
+        def features(state: State) -> Array:
+            found = self.features(t, self.seen(t, state))
+            return np.zeros(states.count(state)) if found is None else found
+
+        valuations = {"reward": partial(self.reward, t), "observe": partial(self.seen, t)}
+        if t == self.horizon:
+            return dict(valuations)
+        return {**valuations, "features": features, "may_stop": partial(self.allowed, t)}
+
     def column_names(self) -> list[str]:
         names = self.problem.coordinate_names
         if names is None and getattr(self.problem.observe, "__func__", None) is Problem.observe:
@@ -215,11 +232,13 @@ class Simulator(Process):
         allowed: Array | None = None,
         ended: Array | None = None,
         start: State = None,
+        carry: Array | None = None,
     ) -> Array:
         """`n` fresh whole paths, shape (horizon + 1, n, observation_size).
 
         `earned`, shape (horizon + 1, n), is filled with what a stop would truly pay, `allowed`
         with whether it may be taken, and `ended` as by `must_stop`. `start` gives the first states.
+        `carry`, shape (2, horizon + 1, n), is filled with the running rewards and the discounts.
         """
         shape = (self.horizon + 1, n, self.observation_size)
         limits.refuse_to_hold(shape[0] * n * shape[2], f"{n:,} paths", "Ask for fewer.")
@@ -232,6 +251,8 @@ class Simulator(Process):
                 allowed[t] = self.allowed(t, state)
             if ended is not None:
                 ended[t] = False if (last := self.must_stop(t, state)) is None else last
+            if carry is not None and t < self.horizon:
+                carry[:, t] = self.graph.carry(t, state)
         return result
 
     def allowed_in(self, t: int, observations: Array) -> Array | None:

@@ -72,7 +72,7 @@ def _trial_step(process: Process, parents: int) -> Callable[[], int]:
     def step() -> int:
         rng.bit_generator.state = before
         generator = InnerGenerator(rng, parents, _TRIAL_INNER, probe.column_major)
-        probe.reward(
+        probe.stakes(
             1, probe.consume(0, states.tile(start, _TRIAL_INNER, probe.column_major), generator)
         )
         return generator.dimensions_used

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.core.graph import END, DecisionGraph, Edges
+from stopenv.core.graph import CONTINUE, END, Carry, DecisionGraph, Edges
 from stopenv.core.process import REWARD
 from stopenv.problems.rights import LEFT, WAIT, Rights
 from stopenv.runtime.states import Array, State
@@ -19,10 +19,16 @@ class StoppingGraph(DecisionGraph):
         super().__init__(rights.horizon, rights.modes)
         self._rights, self._simulator = rights, simulator
         self._ways = simulator.ways if simulator else 1
+        self.carries = bool(simulator and simulator.carries)
         self.is_one_stop, self.columns = not rights.several, rights.columns
+        if rights.several:
+            self.layout = self.layout.replace("]", ", rights left, dates to wait]")
         self.decisions, self.choosing_modes = rights.decisions, rights.levels
         self.most_uses, self._edges = rights.levels, dict[int | None, Edges]()
         self._unusual_dates = {rights.horizon, *rights.deadlines.tolist()}
+
+    def __str__(self) -> str:
+        return str(self._rights)
 
     def asking_at_the_horizon(self, may_go_on: bool) -> "StoppingGraph":
         """The graph for an agent that takes an env's own actions, and so picks its last stop."""
@@ -57,10 +63,22 @@ class StoppingGraph(DecisionGraph):
         allowed = self._simulator and self._simulator.plain.allowed_in(t, observations)
         return None if allowed is None else allowed[None]
 
-    def floor_for(self, last_rewards: Array) -> float:
-        return float(last_rewards.min()) if self.is_one_stop else -np.inf
+    def carry(self, t: int, state: State) -> Carry:
+        carry: Carry = self._simulator.carry(t, state)
+        return carry
 
-    def shown(self, observations: Array, modes: Array) -> Array:
+    def floor_for(self, last_rewards: Array) -> float:
+        """Waiting for the least last reward is free only where nothing is carried."""
+        return float(last_rewards.min()) if self.is_one_stop and not self.carries else -np.inf
+
+    def shown(
+        self,
+        t: int,
+        observations: Array,
+        modes: Array,
+        rewards: Array | None = None,
+        at: Array | None = None,
+    ) -> Array:
         if self.is_one_stop:
             return observations
         wait, used = np.divmod(modes, self._rights.levels)
@@ -81,12 +99,15 @@ class StoppingGraph(DecisionGraph):
             return wanted
         return super().overruled(t, observations, wanted, is_open)
 
+    def name_of(self, mode: int) -> int:
+        return 0 if self.is_one_stop else self._rights.count - mode
+
     def label(self, mode: int) -> str:
         return "" if self.is_one_stop else f"{self._rights.count - mode} left"
 
     def notes(self, best_reward: float) -> list[str]:
         rights = self._rights
-        if self.is_one_stop or rights.at_least >= rights.levels or best_reward > 0:
+        if self.is_one_stop or self.carries or rights.at_least >= rights.levels or best_reward > 0:
             return []
         beyond = f" beyond the {rights.at_least} that must be" * bool(rights.at_least)
         return [
@@ -94,3 +115,37 @@ class StoppingGraph(DecisionGraph):
             "and a right may lapse. If all must be used, as for purchases, set "
             f"at_least={rights.levels}."
         ]
+
+
+class EndingRights(StoppingGraph):
+    """Several rights in an episode that may end by itself, which pays one stop and voids them all.
+
+    That is a third action, and the only one open then. The rows are those of a use, of the end, and
+    of keeping the right.
+    """
+
+    forced, rows = 2, 3
+
+    def edges(self, t: int) -> Edges:
+        edges, ending = super().edges(t), (END, 1, -np.inf)
+        parts = (
+            np.pad(x, ((0, 1), (0, 0)), constant_values=v)
+            for x, v in zip(edges, ending, strict=True)
+        )
+        edges = Edges(*parts)
+        edges.rows[CONTINUE] = 2
+        return edges
+
+    def _masked(self, t: int, state: State, payoffs: Array) -> Array:
+        table = np.vstack([super()._masked(t, state, payoffs), payoffs, 0 * payoffs])
+        ended = self._simulator.has_ended(t, state)
+        return np.where([ended, ~ended, ended], -np.inf, table)
+
+    def rewards_in(self, t: int, observations: Array) -> Array:
+        """No agent is asked about an episode that has ended."""
+        return observations[:, REWARD] * [[1], [0], [0]] + [[0], [-np.inf], [0]]
+
+    def open_in(self, t: int, observations: Array) -> Array | None:
+        if (allowed := super().open_in(t, observations)) is None:
+            return None
+        return np.vstack([allowed, np.zeros_like(allowed), np.ones_like(allowed)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stopenv.core.process import REWARD, Process
+from stopenv.core.process import REWARD, SEEN, Process
 from stopenv.errors import StopEnvError
 from stopenv.runtime import limits
 from stopenv.runtime.kernels import kernel
@@ -78,7 +78,8 @@ def _rank(inputs: Array, ranked: int, d: int) -> None:
 
 
 def observed_inputs(simulator: Process, t: int, observation: Array) -> Array:
-    return inputs(simulator, t, observation[:, REWARD], simulator.seen_in(observation))
+    reward = simulator.graph.amounts_in(observation)
+    return inputs(simulator, t, reward, simulator.seen_in(observation))
 
 
 def input_names(simulator: Process) -> list[str]:
@@ -89,6 +90,14 @@ def input_names(simulator: Process) -> list[str]:
         return ["reward", *(f"features[{i}]" for i in range(count - 1 - len(extra))), *extra]
     ends = [f"{end}[{i}]" for end in ("largest", "smallest") for i in range(_RANKS)]
     return ["reward", *ends[: _ranked(len(own))], *names]
+
+
+def earnings_input(simulator: Process) -> int | None:
+    """The input that holds what has been paid so far, if the value of one stop includes that."""
+    if not simulator.shows_earnings or not simulator.graph.is_one_stop:
+        return None
+    extra = simulator.observation_size - SEEN.start - simulator.coordinates
+    return len(input_names(simulator)) - extra
 
 
 def leading_inputs(simulator: Process) -> Array:

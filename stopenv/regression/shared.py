@@ -27,8 +27,13 @@ class SharedRegression:
     leading: int
 
     def __post_init__(self) -> None:
-        rows = np.unique(np.linspace(0, self.leading - 1, LEADERS).round().astype(int))
-        self._leaders = {row: replace(self.regression) for row in rows.tolist()}
+        self._regressions = [replace(self.regression) for _ in range(LEADERS)]
+        self.lead_among(np.arange(self.leading))
+
+    def lead_among(self, rows: Array) -> None:
+        """Have the next fits take their hinges from the first, middle and last of these targets."""
+        chosen = np.unique(rows[np.linspace(0, len(rows) - 1, LEADERS).round().astype(int)])
+        self._leaders = dict(zip(chosen.tolist(), self._regressions, strict=False))
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
         led = [each.fit(inputs, targets[row], usual) for row, each in self._leaders.items()]

@@ -25,7 +25,9 @@ def test_any_value_of_a_parameter_works_or_is_named(env):
                 assert name in str(error)
             else:
                 made.reset(seed=0)
-                assert np.isfinite(made.clone_and_continue(3, seed=0).rewards).all(), (name, value)
+                rewards = made.clone_and_continue(3, seed=0).rewards
+                is_closed = (rewards == -np.inf) & isinstance(made.problem, stopenv.Switching)
+                assert (np.isfinite(rewards) | is_closed).all(), (name, value)
 
 
 @pytest.mark.parametrize("agent", LISTING["agents"], ids=lambda agent: agent["name"])

@@ -7,7 +7,7 @@ import pytest
 
 import stopenv
 from stopenv.core.budget.effort import plan
-from stopenv.core.graph import CLOSED, END, FREE, DecisionGraph, Edges
+from stopenv.core.graph import CLOSED, END, FREE, Carry, DecisionGraph, Edges
 from stopenv.expansion.exact.induction import continuation_values, layers
 from stopenv.expansion.fitted.fitting import fit_expansion
 from stopenv.expansion.fitted.rule import policy_of
@@ -40,6 +40,8 @@ class Prices(stopenv.FiniteProblem):
 class Store(DecisionGraph):
     """The mode is the stock. The actions are to wait, to buy one unit, and to sell one."""
 
+    carries = True
+
     def edges(self, t):
         targets = np.arange(LEVELS) + np.array([[0], [1], [-1]])
         is_open = (targets >= 0) & (targets < LEVELS)
@@ -56,8 +58,8 @@ class Store(DecisionGraph):
     def rewards_in(self, t, observations):
         return self.rewards(t, observations[:, 1])
 
-    def discounts(self, t, price):
-        return np.full(len(price), DISCOUNT)
+    def carry(self, t, price):
+        return Carry(0 * price, np.full(len(price), DISCOUNT))
 
 
 class StoreProcess(Simulator):

@@ -30,6 +30,8 @@ def spy(t, observations):
 @pytest.mark.parametrize("name", ["FaintSecret", "LateRareSecret"])
 def test_a_check_that_misses_costs_no_truth(name, monkeypatch):
     monkeypatch.setattr(HiddenStateProbe, "hidden_attributes", lambda self: [])
+    # The search for redraws would find what the probe is made to miss.
+    monkeypatch.setattr("stopenv.environments.ordinary.conditioning._by_redraws", lambda *_: None)
     result = stopenv.compare(getattr(ordinary_envs, name), [spy, "lsm"], effort="low", paths=8000)
     assert result.upper_kind == "observed"
     for score in result.agents:

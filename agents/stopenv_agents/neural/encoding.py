@@ -7,6 +7,7 @@ import numpy as np
 from stopenv.toolkit import Array, Rights, Simulator, observed_inputs, standardiser
 
 _CLIP = 10.0  # standard deviations; inputs are clipped here, so that no outlier dominates
+_FEW_MODES = 16  # up to which each mode also has an input of its own
 _PATHS = 2_000  # the paths from which the inputs' means and scales are estimated
 
 
@@ -21,6 +22,14 @@ def with_rights(encoded: Array, rights: Rights, t: int | Array, held: Array) -> 
     room = (rights.horizon - t) / rights.refraction + 1
     own = [3 * left / rights.levels - 1.5, np.log(left / room) / 2 + 1, wait / rights.refraction]
     return np.hstack([encoded, np.transpose([*own, wait > 0])], dtype=np.float32)
+
+
+def with_modes(encoded: Array, count: int, modes: Array, offers: Array) -> Array:
+    """The `encoded` rows, shape (n, k), with the mode and what each action pays, if it is open."""
+    is_open, each = offers > -np.inf, modes[:, None] == np.arange(count * (count <= _FEW_MODES))
+    paid = np.where(is_open, offers, 0).clip(-_CLIP, _CLIP)
+    level = 3 * modes[:, None] / max(count - 1, 1) - 1.5
+    return np.hstack([encoded, level, each, paid, is_open], dtype=np.float32)
 
 
 @dataclass(frozen=True)

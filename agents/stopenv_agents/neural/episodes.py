@@ -1,16 +1,15 @@
-"""A natively batched Stable-Baselines3 VecEnv, shaped so that learning is easy."""
+"""Episodes for training, with rewards that are shaped so that learning is easy."""
 
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv
 
-from stopenv.toolkit import Array, Rights
-from stopenv_agents.neural.encoding import with_rights
+from stopenv.toolkit import REWARD, Array, Rights, Rollouts
+from stopenv_agents.neural.encoding import with_modes, with_rights
+from stopenv_agents.neural.lanes import Lanes
 
-_EXPLORING_STARTS = 0.6  # the share of episodes that start at a random date
-_RIGHTS_JITTER = 0.4  # how far the share of rights used at such a start may be from even use
+_RIGHTS_JITTER = 0.4  # how far the share of rights used at a late start may be from even use
+_RIDGE = 1e-3  # for each path, in the linear guess at a mode's worth
 
 
 def _worth(rewards: Array, rights: Rights) -> Array:
@@ -28,91 +27,118 @@ def _worth(rewards: Array, rights: Rights) -> Array:
     return worth
 
 
-class TrainingEpisodes(VecEnv):
-    """Episodes drawn from simulated paths.
+class StoppingEpisodes(Lanes):
+    """Continuing pays any running reward and the change in the reward; stopping pays nothing.
 
-    Continuing pays the change in the reward and stopping pays nothing. The sum is the true reward
-    less the one at the start, so the best policy is the same, with far less noise to learn from.
-    With several rights, each one held is credited likewise with the change in its `_worth`.
-    Most episodes start at a random date, or a young policy would never see the late ones.
+    The sum is the true reward less the one at the start, so the best policy is the same, with far
+    less noise to learn from. With several rights, each one held is credited likewise with the
+    change in its `_worth`.
     """
-
-    render_mode = None
-    reward_scale = 1.0  # the standard deviation of a step's reward
 
     def __init__(
         self,
         encoded: Array,
-        rewards: Array,
-        allowed: Array,
+        rollouts: Rollouts,
         rights: Rights,
         lanes: int,
         rng: np.random.Generator,
     ) -> None:
-        self._encoded, self._rng, self._rights = encoded, rng, rights
+        self._encoded, self._rights, self._held = encoded, rights, rights.fresh(lanes)
+        rewards = rollouts.observations[..., REWARD]
         worth = _worth(rewards, rights)
-        changes, gains = np.diff(worth, axis=0, append=0), rewards - worth
-        unit = changes[:-1].std() if len(changes) > 1 else 0.0
-        unit = (
-            np.hypot(unit, gains.std()) or np.abs([changes[:-1].max(initial=0), gains.max()]).max()
+        later = np.append(worth[1:], 0 * worth[:1], axis=0) * rollouts.discounts
+        changes, gains, running = later - worth, rewards - worth, rollouts.running
+        steps = (changes + running)[:-1]
+        unit = np.hypot(steps.std() if len(steps) else 0.0, gains.std())
+        unit = unit or np.abs([steps.max(initial=0), gains.max()]).max() or 1
+        self._changes, self._gains, self._running = (
+            (x / unit).astype(np.float32) for x in (changes, gains, running)
         )
-        self._changes, self._gains = (
-            (x / (unit or 1)).astype(np.float32) for x in (changes, gains)
-        )
-        self._allowed, self._held = allowed, rights.fresh(lanes)
-        self._dates, self._paths = np.zeros(lanes, int), np.zeros(lanes, int)
-        box = spaces.Box(-10, 10, self._observe().shape[1:], np.float32)
-        super().__init__(lanes, box, spaces.Discrete(2))
+        super().__init__(rollouts, lanes, 2, rng)
 
-    def reset(self) -> Array:
-        self._restart(np.arange(self.num_envs))
-        return self._observe()
-
-    def step_async(self, actions: Array) -> None:
-        wanted = (actions == 1) & self._allowed[self._dates, self._paths]
-        self._uses = self._rights.uses(self._dates, self._held, wanted)
-
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+    def _act(self, actions: Array) -> tuple[Array, Array]:
         here, rights = (self._dates, self._paths), self._rights
-        self._held = rights.after(self._held, self._uses)
+        uses = rights.uses(self._dates, self._held, (actions == 1) & self._rollouts.allowed[here])
+        self._held = rights.after(self._held, uses)
         left = self._held[:, 0]
-        rewards = self._gains[here] * self._uses + self._changes[here] * left.astype(np.float32)
+        rewards = self._gains[here] * uses + self._changes[here] * left.astype(np.float32)
+        rewards += self._running[here] * (left > 0)
         done = (left == 0) | (self._dates + 1 == rights.decisions)
         self._dates += (left > 0) & (self._dates < rights.horizon)
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        lanes = np.flatnonzero(done)
-        for lane, last in zip(lanes, self._observe(lanes), strict=True):
-            infos[lane]["terminal_observation"] = last
-        self._restart(lanes)
-        return self._observe(), rewards * self.reward_scale, done, infos
+        return rewards, done
 
     def _observe(self, lanes: Array | slice = slice(None)) -> Array:
         dates, held = self._dates[lanes], self._held[lanes]
         return with_rights(self._encoded[dates, self._paths[lanes]], self._rights, dates, held)
 
-    def _restart(self, lanes: Array) -> None:
+    def _begin(self, lanes: Array, exploring: Array) -> None:
         rights, n = self._rights, len(lanes)
-        exploring = self._rng.random(n) < _EXPLORING_STARTS
-        self._dates[lanes] = dates = exploring * self._rng.integers(rights.decisions, size=n)
-        self._paths[lanes] = self._rng.integers(self._encoded.shape[1], size=n)
         self._held[lanes] = rights.fresh(n)
         if rights.several:  # about as many rights are gone as even use would have spent
-            share = (
-                dates / rights.decisions + self._rng.uniform(-_RIGHTS_JITTER, _RIGHTS_JITTER, n)
-            ).clip(0, 1)
+            jitter = self._rng.uniform(-_RIGHTS_JITTER, _RIGHTS_JITTER, n)
+            share = (self._dates[lanes] / rights.decisions + jitter).clip(0, 1)
             self._held[lanes, 0] -= exploring * self._rng.binomial(rights.levels - 1, share)
 
-    def close(self) -> None:
-        """Nothing is held open."""
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+class SwitchingEpisodes(Lanes):
+    """An action pays its reward and the change in a guess at the worth of the mode.
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self, attr_name, value)
+    The guess is a linear fit of the best that the mode earns in hindsight. Its changes sum to a
+    constant, so the best policy is the same, and a purchase does not look like a loss.
+    """
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kw: Any) -> list[Any]:
-        raise AttributeError(f"The lanes of this VecEnv are not envs; they have no {method_name}.")
+    def __init__(
+        self, encoded: Array, rollouts: Rollouts, scale: float, lanes: int, rng: np.random.Generator
+    ) -> None:
+        self._graph: Any = rollouts.graph
+        self._encoded, self._table, self._scale = encoded, np.vstack(rollouts.rewards), scale
+        self._modes, self._slopes = np.full(lanes, self._graph.start), _hindsight(encoded, rollouts)
+        super().__init__(rollouts, lanes, len(self._graph.actions), rng)
+        self._unit, self._dates[:] = 1.0, 0
+        self.reset()
+        self._unit = float(self._act(rng.integers(len(self._graph.actions), size=lanes))[0].std())
+        self._unit = self._unit or 1.0
 
-    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+    def _offers(self, lanes: Array | slice = slice(None)) -> Array:
+        here = self._dates[lanes], self._modes[lanes]
+        return np.asarray(self._graph.offers(*here, self._table, self._paths[lanes]))
+
+    def _worth(self) -> Array:
+        x, slopes = self._encoded[self._dates, self._paths], self._slopes[self._dates, self._modes]
+        return np.asarray(slopes[:, 0] + np.einsum("nk,nk->n", slopes[:, 1:], x[:, 2:]))
+
+    def _act(self, actions: Array) -> tuple[Array, Array]:
+        discounts, before = self._rollouts.discounts[self._dates, self._paths], self._worth()
+        paid, modes = self._graph.taken(self._dates, self._modes, self._offers(), actions)
+        done = (modes < 0) | (self._dates == self._graph.horizon)
+        self._dates, self._modes = self._dates + ~done, np.where(done, self._modes, modes)
+        rewards = paid + ~done * discounts * self._worth() - before
+        return (rewards / self._unit).astype(np.float32), done
+
+    def _observe(self, lanes: Array | slice = slice(None)) -> Array:
+        encoded = self._encoded[self._dates[lanes], self._paths[lanes]]
+        offers = self._offers(lanes) / self._scale
+        return with_modes(encoded, self._graph.modes, self._modes[lanes], offers)
+
+    def _begin(self, lanes: Array, exploring: Array) -> None:
+        reached = self._graph.schedules.reached
+        # Every schedule may have ended before the last dates.
+        self._dates[lanes] *= reached[self._dates[lanes]].any(axis=1)
+        chances = reached[self._dates[lanes]] * (
+            1 + self._rng.random((len(lanes), reached.shape[1]))
+        )
+        self._modes[lanes] = chances.argmax(axis=1)
+
+
+def _hindsight(encoded: Array, rollouts: Rollouts) -> Array:
+    """The linear fits, shape (dates, modes, 1 + inputs), on the inputs after the two of time."""
+    (dates, n, k), modes = encoded.shape, rollouts.graph.modes
+    slopes, best = np.empty((dates, modes, k - 1)), np.zeros((modes, n))
+    for t in reversed(range(dates)):
+        later = rollouts.carried(t, best) if t + 1 < dates else best
+        best, x = rollouts.earned(t, later, later), encoded[t, :, 2:].astype(float)
+        centre, level = x.mean(axis=0), best.mean(axis=1)
+        x -= centre
+        own = np.linalg.solve(x.T @ x + _RIDGE * n * np.eye(k - 2), x.T @ best.T).T
+        slopes[t] = np.column_stack([level - own @ centre, own])
+    return slopes

@@ -1,4 +1,4 @@
-"""A trained perceptron with one output, in numpy, so that it decides fast and saves as arrays."""
+"""A trained perceptron in numpy, so that it decides fast and saves as arrays."""
 
 import random
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ _BLOCK = 16_384  # the rows in one forward pass, which bounds the memory of the 
 
 @dataclass(frozen=True)
 class Network:
-    """Hidden layers end in tanh or ReLU. A positive output means stop."""
+    """Hidden layers end in tanh or ReLU. One output is positive to stop; more give an action."""
 
     weights: list[Array]  # each of shape (inputs, outputs)
     biases: list[Array]
@@ -45,7 +45,8 @@ class Network:
         for weight, bias in zip(self.weights[:-1], self.biases, strict=False):
             x = x @ weight + bias
             x = np.tanh(x, out=x) if self.tanh else np.maximum(x, 0, out=x)
-        return (x @ self.weights[-1] + self.biases[-1])[:, 0]
+        outputs = x @ self.weights[-1] + self.biases[-1]
+        return outputs[:, 0] if outputs.shape[1] == 1 else outputs.argmax(axis=1)
 
 
 @contextmanager

@@ -1,17 +1,16 @@
-"""Training a Stable-Baselines3 algorithm on a stopping problem."""
+"""Training a Stable-Baselines3 algorithm on a stopping or switching problem."""
 
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from stopenv import Agent, Training
-from stopenv.toolkit import REWARD, Array, Checked, import_extra, simulator_of, stage
-from stopenv_agents.neural.encoding import Encoder, with_rights
+from stopenv.toolkit import Array, Checked, import_extra, simulator_of, stage
 from stopenv_agents.neural.network import Network, reproducible_torch
+from stopenv_agents.neural.tasks import task_for
 
 _CHECKPOINTS = 16  # how often the greedy policy is scored during a training
 _CHECKED_ROWS = 200_000  # the paths times dates on which a checkpoint is scored
@@ -21,7 +20,7 @@ _LEAST_RATE_SHARE = 0.02  # the learning rate decays to this share of its first 
 
 @dataclass(eq=False, kw_only=True)
 class ReinforcementAgent(Checked, Agent):
-    """Trains for `timesteps` on `TrainingEpisodes`, and keeps the best greedy checkpoint."""
+    """Trains for `timesteps` on shaped episodes, and keeps the best greedy checkpoint."""
 
     timesteps: Annotated[int, Field(ge=1, le=10**10)] | None = None
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
@@ -46,30 +45,20 @@ class ReinforcementAgent(Checked, Agent):
     def learn(self, training: Training) -> None:
         from stable_baselines3.common.logger import Logger
 
-        from stopenv_agents.neural.episodes import TrainingEpisodes
-
-        rights = training.simulator.rights
-        if not (horizon := rights.decisions):
+        simulator = training.simulator
+        if not (horizon := simulator.graph.decisions):
             return
         timesteps = self.timesteps or training.by_effort(*self._default_timesteps)
-        observations, allowed = training.sample_with_mask(
-            training.affordable(max(timesteps // horizon, 2))
-        )
-        self._encoder = Encoder.fitted(training.simulator, observations)
-        encoded = self._encoder.paths(training.simulator, observations)
-        rewards = observations[..., REWARD]
-        self._floor = -np.inf if rights.several else float(rewards[-1].min())
-        episodes = TrainingEpisodes(
-            encoded, rewards, allowed, rights, self._lanes, training.rng("episodes")
-        )
+        rollouts = training.rollouts(training.affordable(max(timesteps // horizon, 2)))
+        self._task = task = task_for(simulator).fitted(simulator, rollouts)
+        encoded = task.encoder.paths(simulator, rollouts.observations)
+        episodes = task.episodes(encoded, rollouts, self._lanes, training.rng("episodes"))
         seed = int(training.rng("model").integers(2**31))
         checked = slice(max(_CHECKED_ROWS // horizon, _FEWEST_CHECKED_PATHS))
 
         def checkpoint() -> None:
             policy = self._snapshot(model)
-            earned = self._earned(
-                policy, encoded[:, checked], np.where(allowed, rewards, -np.inf)[:, checked]
-            )
+            earned = task.earned(policy, encoded, rollouts, checked)
             if all(earned >= earlier for _, earlier in training.curve):
                 self._policy = policy
             training.curve.append((int(model.num_timesteps), earned))
@@ -81,50 +70,25 @@ class ReinforcementAgent(Checked, Agent):
             return True
 
         with reproducible_torch(seed), stage(f"Training {type(self).__name__}") as report:
-            # Rewards are already discounted: any gamma under 1 would discount them again.
-            model = self._algorithm(
-                episodes, horizon // rights.levels, gamma=1.0, seed=seed, device="cpu"
-            )
+            # The episodes hold the discount: any gamma under 1 would apply it again.
+            model = self._algorithm(episodes, task.spacing, gamma=1.0, seed=seed, device="cpu")
             model.set_logger(Logger(None, []))  # the default logger makes a folder
             model.learn(timesteps, callback=after_step)
             checkpoint()
 
     def stops(self, t: int, observations: Array) -> Array:
-        simulator = simulator_of(self)
-        encoded, held = (
-            self._encoder(simulator, t, observations),
-            simulator.rights.held(observations),
-        )
-        return self._wants(self._policy, t, encoded, observations[:, REWARD], held)
+        simulator_of(self)  # raises if the agent is not fitted
+        return self._task.decide(self._policy, t, observations)
 
     def export(self) -> dict[str, Any]:
-        if not simulator_of(self).rights.decisions:
+        if not simulator_of(self).graph.decisions:
             return {}
-        return {
-            "encoder": self._encoder.export(),
-            "network": self._policy.export(),
-            "floor": self._floor,
-        }
+        return self._task.export() | {"network": self._policy.export()}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        if simulator_of(self).rights.decisions:
-            self._encoder, self._floor = Encoder.restored(stored["encoder"]), float(stored["floor"])
+        if (simulator := simulator_of(self)).graph.decisions:
+            self._task = task_for(simulator).restored(simulator, stored)
             self._policy = Network.restored(stored["network"])
-
-    def _wants(self, policy: Any, t: int, encoded: Array, rewards: Array, held: Array) -> Array:
-        rights = simulator_of(self).rights
-        floors = rights.floors(self._floor)[rights.level(held)]
-        return (policy(with_rights(encoded, rights, t, held)) > 0) & (rewards > floors)
-
-    def _earned(self, policy: Any, encoded: Array, rewards: Array) -> float:
-        rights, n = simulator_of(self).rights, rewards.shape[1]
-        earned, held = np.zeros(n), rights.fresh(n)
-        for t, reward in enumerate(rewards):
-            wanted = self._wants(policy, t, encoded[t], reward, held)
-            uses = rights.uses(t, held, wanted) & (held[:, 0] > 0)
-            earned[uses] += reward[uses]
-            held = rights.after(held, uses)
-        return float(earned.mean())
 
     def _decaying(self, default: float) -> Any:
         rate = self.learning_rate or default

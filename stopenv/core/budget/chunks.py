@@ -35,8 +35,8 @@ def chunks(process: Process, n: int, inner: int, most: int, pieces: int) -> list
 
 def most_paths(process: Process) -> int:
     """The most paths that a chunk may hold."""
-    entries = (process.horizon + 1) * (process.width + 6)
-    by_modes = _MODE_ENTRIES // ((process.horizon + 1) * process.graph.modes)
+    entries, graph = (process.horizon + 1) * (process.width + 6), process.graph
+    by_modes = _MODE_ENTRIES // ((process.horizon + 1) * max(graph.modes, 2 * graph.rows))
     return max(1, min(_CHUNK_PATHS, _CHUNK_ENTRIES // entries, by_modes))
 
 

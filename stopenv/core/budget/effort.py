@@ -17,8 +17,10 @@ _SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
 _GROWTH_SECONDS = 24.0  # at the default effort
 _RECORDED_ROWS = 4_000_000  # to train on, at the default effort
 _TRAINING_ENTRIES = 160_000_000  # the numbers that training paths may hold, about 1.3 GB
+_HELD_TABLES = 10  # of all modes on all paths, that the fit of one date holds
 _WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
 _SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9  # to value one state, as measured
+_SECONDS_PER_ROW = 3e-9  # of its rewards, likewise
 
 
 def checked_effort(effort: str) -> Effort:
@@ -90,7 +92,8 @@ def _plan(
 
 
 def most_training_paths(process: Process) -> int:
-    return _TRAINING_ENTRIES // ((process.horizon + 1) * (process.width + 5))
+    one_date = _HELD_TABLES * (process.graph.modes + process.graph.rows - 2)
+    return _TRAINING_ENTRIES // ((process.horizon + 1) * (process.width + 5) + one_date)
 
 
 def step_seconds(process: Process) -> float:
@@ -113,6 +116,7 @@ def _valued(process: Process, each: Costs) -> Costs:
     (step, reward), graph = each, process.graph
     if graph.modes > 1:
         step += min(graph.choosing_modes, 3) * _SECONDS_PER_LEADER + graph.modes * _SECONDS_PER_MODE
+        step += (graph.rows - 1) * _SECONDS_PER_ROW
     return step, reward
 
 

@@ -68,8 +68,8 @@ def continuation_values(dates: list[Layer], graph: DecisionGraph) -> list[Array]
 
     result = [np.zeros((graph.modes, len(dates[-1].rewards)))]
     for t, layer in reversed(list(enumerate(dates))):
-        if t < graph.horizon and (discounts := graph.discounts(t, layer.states)) is not None:
-            result[-1] *= discounts
+        if t < graph.horizon and graph.carries:
+            result[-1] = graph.carry(t, layer.states).of(result[-1])
         values = bellman.values(*graph.edges(t), graph.rewards(t, layer.states), result[-1])
         weighted = layer.chances * values[:, layer.targets]
         result.append(np.array([np.bincount(layer.sources, row) for row in weighted]))
@@ -80,13 +80,15 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
     """The states' observations and continuation values, at each date with a decision.
 
     With several stops, the latter is what a use gives up, with a row for each number of uses made.
+    With switching, it has a row for each mode.
     """
-    dates, rights = layers(simulator), simulator.rights
-    observations, prices = [], []
-    for t, continuation in enumerate(
-        continuation_values(dates, simulator.graph)[1 : 1 + rights.decisions]
-    ):
-        observations.append(simulator.observation(t, dates[t].states))
+    dates, rights, graph = layers(simulator), simulator.rights, simulator.graph
+    values = continuation_values(dates, graph)[1 : 1 + graph.decisions]
+    observations = [simulator.observation(t, dates[t].states) for t in range(graph.decisions)]
+    if graph.actions:  # no action leads to a mode whose value is -inf
+        return observations, [np.where(each == -np.inf, 0.0, each) for each in values]
+    prices = []
+    for t, continuation in enumerate(values):
         price = np.where(np.isinf(dates[t].rewards), np.inf, rights.prices(t, continuation))
         prices.append(price if rights.several else price[0])
     return observations, prices
@@ -95,4 +97,5 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
 def optimum(env: EnvLike) -> float:
     """`OPT` of a finite problem."""
     simulator = Simulator(as_problem(env))
-    return float(continuation_values(layers(simulator), simulator.graph)[0][0, 0])
+    graph = simulator.graph
+    return float(continuation_values(layers(simulator), graph)[0][graph.start, 0])

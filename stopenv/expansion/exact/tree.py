@@ -10,6 +10,7 @@ from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.expansion.exact.induction import Layer, layers
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.totals import in_totals
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
@@ -26,7 +27,7 @@ class Tree:
     def __init__(self, env: EnvLike) -> None:
         process = Simulator(as_problem(env))
         process.require_one_stop("The expansion's series")
-        self._graph = layers(process)
+        self._graph, self._carries = layers(in_totals(process)), process.graph.carries
         _require_small(self._graph)
         self.parents: list[Array] = []
         self.chances: list[Array] = []
@@ -46,13 +47,18 @@ class Tree:
 
     def states(self, t: int) -> State:
         """The problem's state at each node of date `t`."""
-        return states.take(self._graph[t].states, self._merged[t])
+        nodes = states.take(self._graph[t].states, self._merged[t])
+        return nodes.inner if self._carries else nodes
+
+    def _discounts(self, t: int) -> Array | float:
+        return self._graph[t].states.past.discounts[self._merged[t]] if self._carries else 1.0
 
     def less_martingale_of(self, process: list[Array]) -> "Tree":
-        """The tree of `Z - M`, where `M` sums the innovations of `process`."""
+        """The tree of `Z - M`, where `M` sums the discounted innovations of `process`."""
         reduced, along = copy.copy(self), np.zeros(1)
         reduced.rewards = []
-        for t, values in enumerate(process):
+        for t, own in enumerate(process):
+            values = own * self._discounts(t)
             along = (along - self._expectation(t, values))[self.parents[t]] + values
             reduced.rewards.append(self.rewards[t] - along)
         return reduced

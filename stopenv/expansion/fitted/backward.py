@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stopenv.core import bellman
 from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.sizes import Sizes
-from stopenv.core.graph import CLOSED, CONTINUE, Edges
+from stopenv.core.graph import CONTINUE, Carry, Edges
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.continuation import Fit, exact_input, fit_regimes
 from stopenv.expansion.fitted.martingale import (
@@ -18,6 +18,7 @@ from stopenv.expansion.fitted.martingale import (
     difference,
     features_of,
 )
+from stopenv.expansion.fitted.net import DatedRegression
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
@@ -65,10 +66,10 @@ class _Date(NamedTuple):
     """What a decision rests on, and what it pays."""
 
     inputs: Array  # of the regression, (k, n); the first is the reward as it is shown
-    known: Array  # the rewards as agents expect them, (rows, n); closed where the episode has ended
+    known: Array  # the rewards as agents expect them, (rows, n)
     paid: Array  # the true rewards, (rows, n)
-    discounts: Array
-    running: Array
+    carry: Carry
+    running: Array  # which episodes have not ended by themselves
 
 
 def _date(process: Process, t: int, state: State) -> _Date:
@@ -76,15 +77,11 @@ def _date(process: Process, t: int, state: State) -> _Date:
     (shown, known), running = graph.known_rewards(t, state), np.ones(n, bool)
     paid = graph.rewards(t, state) if process.information.estimates_reward else known
     if t == process.horizon:
-        return _Date(shown[None], known, paid, np.ones(n), running)
+        return _Date(shown[None], known, paid, Carry.none(n), running)
     seen = process.finite("state (or observe)", t, process.seen(t, state))
-    if (ended := process.ended(seen)) is not None:
-        known, running = np.where(ended, -np.inf, known), ~ended
-    x, discounts = (
-        process.finite("features", t, inputs(process, t, shown, seen)),
-        graph.discounts(t, state),
-    )
-    return _Date(x, known, paid, np.ones(n) if discounts is None else discounts, running)
+    x = process.finite("features", t, inputs(process, t, shown, seen))
+    ended = process.has_ended(t, state)
+    return _Date(x, known, paid, graph.carry(t, state), running if ended is None else ~ended)
 
 
 def _step(
@@ -129,12 +126,12 @@ def _rows_to_fit(
 
 
 def _fit(
-    regression: SharedRegression,
-    x: Array,
-    targets: Array,
     masses: Array,
     usual: int,
     sampling: SamplingPlan,
+    regression: SharedRegression,
+    x: Array,
+    targets: Array,
 ) -> Fit:
     """A mean of few inner samples is biased if it is divided by their mean weight, `masses`.
 
@@ -156,13 +153,14 @@ def _threshold(
     best = bellman.decide(*edges, date.known, later, modes, np.inf)[0]
     default = np.zeros_like(best)
 
-    def lead(rewards: Array, values: Array) -> Array:
-        own, usual = (
-            bellman.follow(*edges[:2], rewards, values, modes, a) for a in (best, default)
-        )
-        return own[0, free] - usual[0, free]
+    def worth(rewards: Array, values: Array, actions: Array) -> Array:
+        return bellman.follow(*edges[:2], rewards, values, modes, actions)[0]
 
-    free = tuned & (best[0] != CONTINUE) & (edges.targets[CONTINUE, modes[0]] != CLOSED)
+    def lead(rewards: Array, values: Array) -> Array:
+        return worth(rewards, values, best)[free] - worth(rewards, values, default)[free]
+
+    free = tuned & date.running & (best[0] != CONTINUE)
+    free &= worth(date.known, later, default) > -np.inf
     return tuned_threshold(-lead(date.known, later), lead(date.paid, earned)) if free.any() else 0.0
 
 
@@ -184,11 +182,11 @@ def backward_pass(
         input_names(process)
     paths = training_paths(training, n, sizes.inner, sampling)
     rng, on_log_scale = training.rng("hinges"), bool(sampling.unit)
-    regression = SharedRegression(
-        Regression(sizes.hinges, sizes.iterations, rng, workers, on_log_scale), graph.choosing_modes
-    )
+    regression = Regression(sizes.hinges, sizes.iterations, rng, workers, on_log_scale)
+    dated = DatedRegression(process, regression)
     kept = (horizon + 1) * graph.is_one_stop  # the dates that the series needs
     rewards, increments = np.empty((kept, n)), np.empty((kept, features.count, n))
+    carries: list[Carry] = []  # from the horizon back
     usual, every_mode = paths.usual, bellman.every_mode(graph.modes)
     own_modes = np.arange(n)[None] % graph.choosing_modes
     # Unweighted paths say nothing of what a rare event is worth.
@@ -226,12 +224,15 @@ def backward_pass(
             date = step.today
             assert date is not None
             x, running, edges = date.inputs, date.running, graph.edges(t).above(floor)
-            targets = step.expected * date.discounts
-            earned = (earned - step.increments[: graph.modes]) * date.discounts
+            targets = date.carry.of(step.expected)
+            earned = date.carry.of(earned - step.increments[: graph.modes])
+            carries += [date.carry] * (graph.carries and graph.is_one_stop)
             rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
-            known = np.ascontiguousarray(x[:, rows]), targets[:, rows], step.masses[rows]
-            exact = exact_input(*known[:2]) if process.shows_continuation else None
-            features.continuation[t] = fit = exact or _fit(regression, *known, leading, sampling)
+            known = np.ascontiguousarray(x[:, rows]), targets[:, rows]
+            exact = exact_input(*known) if process.shows_continuation else None
+            method = partial(_fit, step.masses[rows], leading, sampling)
+            fit: Any = exact or dated.fit(t, *known, method)
+            features.continuation[t] = fit
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))
             thresholds[t] = _threshold(edges, date, later, earned, own_modes, tuned)
@@ -240,8 +241,11 @@ def backward_pass(
             stops[0][stopped], stops[1][stopped] = t, earned[0, stopped]
             if t or kept:
                 step = look_ahead(t - 1)[0]
+    past = Carry.none(n)
+    for t, carry in enumerate(reversed(carries), 1):  # the series is in the money of date 0
+        past = past.then(carry)
+        rewards[t], increments[t] = past.of(rewards[t]), past.discounts * increments[t]
+        np.copyto(stops[1], past.of(stops[1]), where=stops[0] == t)
     rule = Rule(features.continuation, thresholds, floor)
-    dates, earnings = (part[:usual] for part in stops)
-    return Sample(
-        features, rule, rewards[:, :usual], increments[..., :usual], (dates, earnings), residual
-    )
+    stops = stops[0][:usual], stops[1][:usual]
+    return Sample(features, rule, rewards[:, :usual], increments[..., :usual], stops, residual)

@@ -9,6 +9,7 @@ import numpy as np
 
 from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
+from stopenv.expansion.fitted.net import NetFit
 from stopenv.regression.inputs import inputs, pooled
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
@@ -114,7 +115,7 @@ class Regimes:
         return values
 
 
-Fit: TypeAlias = Surface | ScaledFit | Regimes
+Fit: TypeAlias = Surface | ScaledFit | Regimes | NetFit
 
 
 def continuation_value(fit: Fit, process: Process, t: int, reward: Array, seen: Array) -> Array:
@@ -122,7 +123,7 @@ def continuation_value(fit: Fit, process: Process, t: int, reward: Array, seen: 
 
 
 def inputs_of(fit: Fit, process: Process, t: int, reward: Array, seen: Array) -> Array:
-    x = inputs(process, t, reward, seen)
+    x, fit = inputs(process, t, reward, seen), fit.fit if isinstance(fit, NetFit) else fit
     if isinstance(fit, ScaledFit) and fit.knots is not None:
         return np.vstack([x, pooled(seen[:, : process.coordinates], fit.knots)])
     return x
@@ -130,6 +131,8 @@ def inputs_of(fit: Fit, process: Process, t: int, reward: Array, seen: Array) ->
 
 def unfitted(fit: Fit, inputs: Array) -> Array:
     """Which columns of `inputs` are unlike every state that `fit` learned from, shape (n,)."""
+    if isinstance(fit, NetFit):
+        return unfitted(fit.fit, fit.net_inputs(inputs))
     if isinstance(fit, Regimes):
         return unfitted(fit.usual, inputs) & unfitted(fit.shocked, inputs)
     fit = fit if isinstance(fit, ScaledFit) else ScaledFit(fit)
@@ -143,6 +146,8 @@ def ignores_the_state(fit: ScaledFit) -> bool:
 
 
 def stored_fit(fit: Fit) -> dict[str, Any]:
+    if isinstance(fit, NetFit):
+        return {"net": stored_fit(fit.fit), "earnings": fit.earnings, "keeps": fit.keeps}
     if isinstance(fit, Regimes):
         return {
             "usual": stored_fit(fit.usual),
@@ -155,6 +160,8 @@ def stored_fit(fit: Fit) -> dict[str, Any]:
 
 
 def restored_fit(stored: dict[str, Any]) -> Any:
+    if "net" in stored:
+        return NetFit(restored_fit(stored["net"]), int(stored["earnings"]), bool(stored["keeps"]))
     if "band" in stored:
         return Regimes(
             restored_fit(stored["usual"]), restored_fit(stored["shocked"]), stored["band"]

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stopenv.core import bellman
-from stopenv.core.graph import STOP, DecisionGraph
+from stopenv.core.graph import STOP, Carry, DecisionGraph
 from stopenv.expansion.fitted.continuation import Fit, ScaledFit
+from stopenv.expansion.fitted.net import NetFit, netted
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.shared import SharedRegression
+from stopenv.runtime import states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
@@ -42,33 +44,39 @@ class Episodes:
     inputs: Array  # (dates, k, n); the first is the reward
     rewards: Array  # the graph's, as observations tell them: (dates, rows, n)
     running: Array  # (dates, n): where there is a choice
+    carry: Carry  # each (dates, n)
+    paid: int | None = None  # the input that holds what has been paid so far, if any
 
     def __len__(self) -> int:
         return self.running.shape[1]
 
     def take(self, episodes: Array | slice) -> "Episodes":
-        parts = self.inputs, self.rewards, self.running
-        return Episodes(self.graph, *(np.ascontiguousarray(part[..., episodes]) for part in parts))
+        parts = self.inputs, self.rewards, self.running, self.carry
+        inputs, rewards, running, carry = states.apply(
+            lambda part: np.ascontiguousarray(part[..., episodes]), parts
+        )
+        return Episodes(self.graph, inputs, rewards, running, carry, self.paid)
 
     def earnings(self, rule: Rule) -> Array:
         """What each episode earns under `rule`, shape (n,)."""
         return self._sweep(_looked_up(rule.continuation), rule.floor, thresholds=rule.thresholds)
 
     def rule(self, size: Size, rng: np.random.Generator, workers: Workers) -> Rule:
-        horizon, fits = self.graph.horizon, dict[int, ScaledFit]()
+        horizon, fits = self.graph.horizon, dict[int, Fit]()
         regression = SharedRegression(
             Regression(size.hinges, _ITERATIONS, rng, workers), self.graph.choosing_modes
         )
         used, share = np.array(size.inputs or [0]), _FITTED_SHARE * bool(size.hinges)
 
-        def dated(t: int, x: Array, targets: Array) -> ScaledFit:
+        def dated(t: int, x: Array, targets: Array) -> Fit:
             blind = size.pooled or not size.inputs  # a pooled fit starts from a constant
             if t + 1 in fits and x.shape[1] < _FEWEST * (1 + len(used) * (not blind)):
                 return fits.setdefault(t, fits[t + 1])
             if not x.shape[1]:
                 x, targets = np.zeros((len(x), 1)), np.zeros((len(targets), 1))
+            x, targets = self._net(x, targets)
             model = regression.fit(x[used] * (not blind), targets - size.relative * x[0])
-            return fits.setdefault(t, ScaledFit(model, size.relative, chosen=used))
+            return fits.setdefault(t, self._gross(ScaledFit(model, size.relative, chosen=used)))
 
         if not size.pooled:
             self._sweep(dated, self._floor, share)
@@ -78,7 +86,8 @@ class Episodes:
             x, targets = self._rows(continuation_at, used, share * bool(sweep))
             if len(rows := rng.permutation(x.shape[1])[:_POOLED_ROWS]):
                 model = regression.fit(np.ascontiguousarray(x[:, rows]), targets[:, rows])
-                fits.update({t: ScaledFit(model, chosen=used, clock=self._clock(t)) for t in fits})
+                for t in fits:
+                    fits[t] = self._gross(ScaledFit(model, chosen=used, clock=self._clock(t)))
         return Rule(fits, np.zeros(horizon), self._floor)
 
     def relevant(self, most: int) -> tuple[int, ...]:
@@ -100,6 +109,15 @@ class Episodes:
             chosen.append(int(gains.argmax()))
         return tuple(sorted(chosen[2:]))
 
+    def _net(self, x: Array, targets: Array) -> tuple[Array, Array]:
+        """The inputs and the targets without what has been paid so far."""
+        if self.paid is None:
+            return x, targets
+        return netted(np.ascontiguousarray(x), self.paid, True), targets - x[self.paid]
+
+    def _gross(self, fit: ScaledFit) -> Fit:
+        return fit if self.paid is None else NetFit(fit, self.paid, True)
+
     @property
     def _floor(self) -> float:
         return self.graph.floor_for(self.inputs[-1, 0])
@@ -115,8 +133,9 @@ class Episodes:
         xs, ys = [], []
 
         def noted(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
-            xs.append(np.vstack([x[used], np.repeat(self._clock(t)[:, None], x.shape[1], axis=1)]))
-            ys.append(targets)
+            own, net = self._net(x, targets)
+            xs.append(np.vstack([own[used], self._clock(t)[:, None].repeat(x.shape[1], axis=1)]))
+            ys.append(net)
             return continuation_at(t, x, targets)
 
         self._sweep(noted, self._floor, share)
@@ -135,6 +154,8 @@ class Episodes:
         earned = bellman.values(*graph.edges(graph.horizon), self.rewards[-1], earned)
         for t in reversed(range(graph.horizon)):
             edges, rewards = graph.edges(t).above(floor), self.rewards[t]
+            if graph.carries:
+                earned = Carry(*(part[t] for part in self.carry)).of(earned)
             least = edges.floors[STOP:, : graph.choosing_modes].min()
             rows = np.flatnonzero(self.running[t] & (rewards.max(axis=0) > least))
             x, later = self.inputs[t].take(rows, axis=1), earned.take(rows, axis=1)

@@ -15,6 +15,7 @@ from stopenv.expansion.fitted.backward import backward_pass
 from stopenv.expansion.fitted.continuation import ScaledFit
 from stopenv.expansion.fitted.growth import grown_features
 from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
+from stopenv.expansion.fitted.net import NetFit
 from stopenv.expansion.fitted.rule import Rule, policy_of
 from stopenv.expansion.fitted.selection import (
     rule_from_episodes,
@@ -130,7 +131,8 @@ def _grown(
         return first
     own = np.zeros((training.horizon + 1, features.count))
     own[:, VALUE] = 1
-    models = [fit.model for fit in features.continuation.values() if isinstance(fit, ScaledFit)]
+    fits = (fit.fit if isinstance(fit, NetFit) else fit for fit in features.continuation.values())
+    models = [fit.model for fit in fits if isinstance(fit, ScaledFit)]
     grown = Expansion(
         Rule(features.continuation, np.zeros(training.horizon), first.rule.floor),
         Martingale(features, own, martingale.floor),

@@ -10,6 +10,7 @@ from stopenv.core.budget.growth import ITERATIONS, Growth
 from stopenv.core.budget.sizes import Sizes
 from stopenv.expansion.fitted.continuation import ScaledFit, fit_continuation
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
+from stopenv.expansion.fitted.net import NetFit
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
 from stopenv.policies.training import Training
 from stopenv.regression.inputs import POOLS, inputs, pooled, pooling_knots
@@ -45,14 +46,18 @@ def grown_features(
             reward, seen, targets, is_usual = states.concatenate(parts)
             usual = int(is_usual.sum())
             own, x = seen[:, : process.coordinates], inputs(process, t, reward, seen)
-            knots = pooling_knots(own)
+            knots, net = pooling_knots(own), first.continuation[t]
+            if isinstance(net, NetFit):
+                x, targets = net.net_inputs(x), targets - x[net.earnings]
             if not pools:
                 fitted = fit(x, targets, usual)
                 pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
             if pools:  # and so at every earlier date, for each fit starts from the last
                 x = np.vstack([x, pooled(own, knots)])
                 fitted = replace(fit(x, targets, usual), knots=knots)
-            features.continuation[t] = fitted
+            features.continuation[t] = (
+                replace(net, fit=fitted) if isinstance(net, NetFit) else fitted
+            )
     return features
 
 
@@ -63,8 +68,8 @@ def _targets(
     process = features.process
     state = chunks.at(index, t, process, t + 1 == process.horizon)[t]
     targets = features.expected(t + 1, state, states.count(state), inner, seed.rng(t, index))[VALUE]
-    seen = process.seen(t, state)
-    ended, is_usual = process.ended(seen), np.r_[chunks.rows[index]] < chunks.usual
+    seen, targets = process.seen(t, state), process.graph.carry(t, state).of(targets)
+    ended, is_usual = process.has_ended(t, state), np.r_[chunks.rows[index]] < chunks.usual
     rows = slice(None) if ended is None or ended.all() else ~ended
     return process.shown(t, state)[rows], seen[rows], targets[rows], is_usual[rows]
 

@@ -56,7 +56,7 @@ class ValueFeatures:
             return rewards, np.zeros((process.graph.modes, len(shown)))
         seen = process.seen(t, state)
         later = np.atleast_2d(continuation_value(self.continuation[t], process, t, shown, seen))
-        if (ended := process.ended(seen)) is not None:
+        if (ended := process.has_ended(t, state)) is not None:
             later[:, ended] = shown[ended]
         return rewards, later
 
@@ -97,6 +97,8 @@ class ValueFeatures:
         result, rule = np.empty((self.count, n)), self.sampling.quadrature(t, inner)
         if parents is None and rule.tail_proposals:
             guess = np.repeat(self.at(0, process.initial(1, rng)), n, axis=1)
+        elif guess is not None and parents is not None and process.graph.carries:
+            guess = process.graph.carry(t - 1, parents).undone(guess)
         with self.sampling.guard():
             for rows in process.families(n, inner):
                 own = None if parents is None else states.take(parents, rows)

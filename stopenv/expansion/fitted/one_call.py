@@ -20,6 +20,7 @@ from stopenv.expansion.fitted.continuation import (
     rescaled,
     selected,
 )
+from stopenv.expansion.fitted.net import NetFit, netted
 from stopenv.regression.inputs import inputs_of_rows
 from stopenv.regression.surface import Surface, is_unfitted, model_values
 from stopenv.runtime.kernels import kernel
@@ -36,12 +37,15 @@ def in_one_call(
     process: Process, t: int, fit: Fit, bonus: float, floor: float, example: Array
 ) -> OneCall | None:
     """It is None unless the graph has one stop, and the date one model."""
+    whole, net = fit, (0, True)
+    if isinstance(fit, NetFit):
+        fit, net = fit.fit, (fit.earnings, fit.keeps)
     fit = ScaledFit(fit) if isinstance(fit, Surface) else fit
     if not process.graph.is_one_stop or not isinstance(fit, ScaledFit):
         return None
     if type(model := fit.model) is not Surface:
         return None
-    fit(inputs_of(fit, process, t, example[:, REWARD], process.seen_in(example)))  # checks sizes
+    whole(inputs_of(fit, process, t, example[:, REWARD], process.seen_in(example)))  # checks sizes
     size, own = process.observation_size, slice(SEEN.start, SEEN.start + process.coordinates)
     features_of = process.features
     width = None if (found := features_of(t, example[:, own])) is None else found.shape[1]
@@ -61,6 +65,7 @@ def in_one_call(
         bonus,
         least,
         close,
+        *net,
     ]
     frame = model.tamed, model.centre, model.inverse_scale
     units = model.weights, model.heights, model.output, model.keys, model.corrections
@@ -101,9 +106,11 @@ def _margins(
     features: Array,
 ) -> Array:
     """It is empty if a row whose reward is over `least` is unlike those that were learned from."""
-    coordinates, size, first_wave, level, unit, relative, bonus, least, close = settings
+    coordinates, size, first_wave, level, unit, relative, bonus, least, close = settings[:-2]
     inputs = inputs_of_rows(observations, features, int(coordinates), int(size), knots)
-    x = selected(inputs, chosen, clock)
+    earnings = int(settings[-2])
+    net = netted(inputs, earnings, settings[-1] > 0) if earnings else inputs
+    x = selected(net, chosen, clock)
     for i, is_lost in enumerate(is_unfitted(x, log_scaled, centre, inverse_scale)):
         if is_lost and inputs[0, i] > least:
             return np.empty(0)
@@ -118,7 +125,9 @@ def _margins(
         keys,
         table,
     )
-    later = rescaled(model_values(x, model, True)[None], inputs[0], level, unit, relative > 0)
-    if abs(inputs[0, 0] - later[0, 0] + bonus) < close:  # rounding must not decide unlike a batch
-        later = rescaled(model_values(x, model, False)[None], inputs[0], level, unit, relative > 0)
+    later = rescaled(model_values(x, model, True)[None], net[0], level, unit, relative > 0)
+    if abs(net[0, 0] - later[0, 0] + bonus) < close:  # rounding must not decide unlike a batch
+        later = rescaled(model_values(x, model, False)[None], net[0], level, unit, relative > 0)
+    if earnings:
+        later[0] += inputs[earnings]
     return decide(targets, rows, floors, inputs[:1], later, np.zeros((1, 1), np.int64), bonus)[1][0]

@@ -10,6 +10,7 @@ from stopenv.runtime.states import Array
 
 _PATIENCE = 3  # terms in a row that gain nothing, after which the series ends
 _WORTHWHILE = 0.97  # a deeper martingale must cut the validation gap to this share
+_UNSEEN = 0.002  # of the deviation of `Z - M`; a smaller cut would be lost in any run's noise
 
 
 def terms(rewards: Array, increments: Array, weights: Array, ridge: float = 0.0) -> Iterator[Array]:
@@ -51,7 +52,7 @@ def best_weights(
         along = accumulated(weights, increments[..., half:])
         policy = earned - (0 if informed else along[dates, np.arange(len(dates))])
         gap = np.mean(np.max(rewards[:, half:] - along, axis=0) - policy)
-        if gap < _WORTHWHILE * least:
+        if gap < min(_WORTHWHILE * least, least - _UNSEEN * policy.std()):
             best, least, misses = weights, gap, 0
         elif (misses := misses + 1) == _PATIENCE:
             break

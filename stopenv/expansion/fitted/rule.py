@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.core.bellman import decide
 from stopenv.core.graph import CONTINUE, STOP
 from stopenv.core.policy import Policy
-from stopenv.core.process import REWARD, Process
+from stopenv.core.process import Process
 from stopenv.expansion.fitted.continuation import (
     Fit,
     inputs_of,
@@ -48,6 +47,10 @@ class Rule:
                 return margins
         return decisions(self, simulator, t, observations)[1]
 
+    def actions(self, simulator: Process, t: int, observations: Array) -> Array:
+        """The number of each row's action, shape (n,)."""
+        return decisions(self, simulator, t, observations)[0]
+
     @cached_property
     def _calls(self) -> dict[int, tuple[Process | None, Fit | None, OneCall | None]]:
         return {}
@@ -67,24 +70,18 @@ class Rule:
 
 def decisions(rule: Rule, process: Process, t: int, observations: Array) -> tuple[Array, Array]:
     """The action that `rule` takes in each row of `observations`, and its margin."""
-    graph, reward = process.graph, observations[:, REWARD]
-    edges, rewards = graph.edges(t).above(rule.floor), graph.rewards_in(t, observations)
+    graph, reward = process.graph, process.graph.amounts_in(observations)
     later, bonus = np.zeros((graph.modes, len(reward))), 0.0
     if t < process.horizon:
         fit, seen = rule.continuation[t], process.seen_in(observations)
         x = inputs_of(fit, process, t, reward, seen)
-        later, bonus = np.ascontiguousarray(np.atleast_2d(fit(x)), float), float(rule.thresholds[t])
-        if len(later) != graph.modes:
-            raise ValueError(f"a rule has {len(later)} continuation values for {graph.modes} modes")
+        later, bonus = np.atleast_2d(fit(x)), float(rule.thresholds[t])
         if asked_by_user.get():  # at the floor, the decision does not rest on the fit
-            is_lost = unfitted(fit, x) & (
-                reward > edges.floors[STOP:, : graph.choosing_modes].min()
-            )
+            floors = graph.edges(t).above(rule.floor).floors[STOP:, : graph.choosing_modes]
+            is_lost = unfitted(fit, x) & (reward > floors.min(initial=np.inf))
             if is_lost.any():
                 warn_of_unfitted(t, seen[is_lost.argmax(), : process.coordinates])
-    modes = graph.modes_in(observations)[None]
-    actions, margins = decide(*edges, np.ascontiguousarray(rewards, float), later, modes, bonus)
-    return actions[0], margins[0]
+    return process.best_actions(t, observations, later, bonus, rule.floor)
 
 
 def policy_of(rule: Rule, process: Process, n: int) -> Policy:

@@ -9,10 +9,11 @@ import numpy as np
 from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import path_costs
 from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
+from stopenv.core.graph import Carry
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
-from stopenv.regression.inputs import leading_inputs, observed_inputs
+from stopenv.regression.inputs import earnings_input, leading_inputs, observed_inputs
 from stopenv.runtime import progress
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
@@ -55,11 +56,13 @@ def rule_from_episodes(
 ) -> Rule:
     """After the `deadline`, only the smallest sizes are tried. A `rival` is kept if it leads."""
     process = training.simulator
-    observations, running = _sample(training, sizes.paths, deadline)
+    observations, running, *carry = _sample(training, sizes.paths, deadline)
     running &= process.running(observations, running)
     inputs = np.array([observed_inputs(process, *step) for step in enumerate(observations)])
     rewards = np.array([process.graph.rewards_in(*step) for step in enumerate(observations)])
-    episodes = Episodes(process.graph, inputs, rewards, running)
+    paid = earnings_input(process)
+    paid = paid if paid and np.ptp(inputs[:, paid], axis=1).any() else None
+    episodes = Episodes(process.graph, inputs, rewards, running, Carry(*carry), paid)
     del observations
     size = Size(sizes.hinges, tuple(range(inputs.shape[1])))
     if training.horizon and not sizes.is_fixed:
@@ -75,17 +78,22 @@ def rule_from_episodes(
     )
 
 
-def _sample(training: Training, n: int, deadline: Deadline) -> tuple[Array, Array]:
-    """What `sample_with_mask` gives for `n` episodes, or for those that a time limit allows."""
+def _sample(training: Training, n: int, deadline: Deadline) -> list[Array]:
+    """The observations, masks and carry of `n` episodes, or of those that a time limit allows."""
+
+    def sampled(size: int, name: str) -> list[Array]:
+        own = training.rollouts(size, name)
+        return [own.observations, own.allowed, own.running, own.discounts]
+
     if not (limit := training.simulator.plain.pace.limit):
-        return training.sample_with_mask(n, "outer")
+        return sampled(n, "outer")
     each = path_costs(training.simulator)[0]
     portions = deadline.share(_SAMPLING_SHARE).portions(n, FEWEST_IN_HASTE, each)
-    parts = [training.sample_with_mask(size, f"outer {i}") for i, size in enumerate(portions)]
-    observations, allowed = (np.concatenate(own, axis=1) for own in zip(*parts, strict=True))
-    if observations.shape[1] < min(n, FEWEST):
+    parts = [sampled(size, f"outer {i}") for i, size in enumerate(portions)]
+    joined = [np.concatenate(own, axis=1) for own in zip(*parts, strict=True)]
+    if joined[0].shape[1] < min(n, FEWEST):
         limit.cut_short("the training of the policy")
-    return observations, allowed
+    return joined
 
 
 def _best(
@@ -127,8 +135,10 @@ def _leads(lead: Array, overlap: int) -> bool:
 def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
     """The sizes to try, from the smallest up: the date alone, a threshold, and then more."""
     every = tuple(range(trial.inputs.shape[1]))
-    leading = tuple(np.flatnonzero(leading_inputs(training.simulator)).tolist())
-    few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else every
+    # What has been paid so far enters only the sizes that take all inputs, or the relevant ones.
+    leads = np.flatnonzero(leading_inputs(training.simulator)).tolist()
+    leading = tuple(index for index in leads if index != trial.paid)
+    few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else leading if trial.paid else every
     sizes = [Size(0, (), relative=True)] * trial.graph.is_one_stop + [Size(0, ())]
     if n * trial.running[:-1].mean() <= _MANY_EPISODES:
         shapes = [(3, (0,)), (4, few), (0, every), (4, leading), (4, every), (12, leading)]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stopenv.core import dual, scoring
+from stopenv.core.graph import Carry
 from stopenv.core.process import Process
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
@@ -47,25 +48,47 @@ class Trial:
         return cls(process, n, path, None, np.ones(n, bool))
 
     @cached_property
-    def rewards(self) -> Array:
-        """The graph's true rewards, shape (dates, rows, n)."""
-        return np.stack([self.process.graph.rewards(*step) for step in enumerate(self.path)])
+    def rewards(self) -> list[Array]:
+        """The graph's true rewards at each date, shape (rows, n)."""
+        return [self.process.graph.rewards(*step) for step in enumerate(self.path)]
 
     @cached_property
-    def _discounts(self) -> Array | None:
-        """What a unit of each date is worth at date 0, shape (dates, n), or None if it is 1."""
-        steps = [self.process.graph.discounts(*step) for step in enumerate(self.path[:-1])]
-        if all(step is None for step in steps):
+    def _carry(self) -> Carry | None:
+        """The running rewards, shape (horizon, n), and the discounts since date 0, (dates, n)."""
+        if not (graph := self.process.graph).carries:
             return None
-        ones = np.ones(self.size)
-        return np.cumprod([ones, *(ones if step is None else step for step in steps)], axis=0)
+        steps = [graph.carry(*step) for step in enumerate(self.path[:-1])]
+        running = np.reshape([step.running for step in steps], (-1, self.size))
+        discounts = np.cumprod([np.ones(self.size), *(step.discounts for step in steps)], axis=0)
+        return Carry(running, discounts)
+
+    @property
+    def discounts(self) -> Array | None:
+        """What a unit of each date is worth at date 0, shape (dates, n), or None if it is 1."""
+        return self._carry.discounts if self._carry else None
+
+    def totals(self, paths: Array | slice = slice(None)) -> Array:
+        """`Z` on these `paths`, shape (dates, n): the best reward, with the carry since date 0."""
+        best = np.array([rewards[:, paths].max(axis=0) for rewards in self.rewards])
+        if not self._carry:
+            return best
+        running, discounts = (part[:, paths] for part in self._carry)
+        earned = np.pad(np.cumsum(running * discounts[:-1], axis=0), ((1, 0), (0, 0)))
+        return Carry(earned, discounts).of(best)
+
+    @cached_property
+    def _running(self) -> Array | None:
+        """The running rewards, with the `_scales` of their dates."""
+        if not self._carry or self._scales is None:
+            return None
+        return self._carry.running * self._scales[:-1]
 
     @cached_property
     def _scales(self) -> Array | None:
         """The factors on the rewards that give the same problem under the law of these paths."""
-        if self.weights is None or self._discounts is None:
-            return self._discounts if self.weights is None else self.weights
-        return self.weights * self._discounts
+        if self.weights is None or self.discounts is None:
+            return self.discounts if self.weights is None else self.weights
+        return self.weights * self.discounts
 
     @cached_property
     def _observations(self) -> dict[int, Array]:
@@ -87,24 +110,28 @@ class Trial:
         rewards = self.rewards
         if martingale:
             steps = martingale.increments(self.path, inner, rng, self.weights)
-            steps = steps if self._discounts is None else steps * self._discounts[:, None]
-            rewards = dual.worth_stopping(rewards, martingale.floor)
+            if self.discounts is not None:
+                steps *= self.discounts[:, None]
+            if martingale.floor > -np.inf:
+                rewards = list(dual.worth_stopping(np.array(rewards), martingale.floor))
         if scales is not None:
-            rewards = rewards * np.where(np.isinf(rewards), 1, scales[:, None])
-        some = np.argsort(~self.usual, kind="stable")[:_TYPICAL_PATHS]
-        own = self.rewards[..., some].max(axis=1)
-        net = own * (1 if scales is None else scales[:, some]) - steps[:, 0, some].cumsum(axis=0)
+            pairs = zip(rewards, scales, strict=True)
+            rewards = [table * np.where(np.isinf(table), 1, scale) for table, scale in pairs]
+        own = self.totals(some := np.argsort(~self.usual, kind="stable")[:_TYPICAL_PATHS])
+        ratios = 1 if self.weights is None else self.weights[:, some]
+        net = own * ratios - steps[:, graph.start, some].cumsum(axis=0)
         typical = float(np.median(np.abs(net[np.isfinite(net)])))
         deviation = float(np.std(own[np.isfinite(net)]))
-        return Measured(steps, dual.maxima(graph, rewards, steps), typical, deviation)
+        maxima = dual.maxima(graph, rewards, steps, self._running)
+        return Measured(steps, maxima, typical, deviation)
 
     def play(self, policy: Callable[..., Array], with_states: bool = False) -> Played:
         """`policy` is a `Policy.step`. It sees copies, and only a planner is given the states."""
-        process = self.process
+        process, rewards = self.process, self.rewards
 
         def step(t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
             state = states.take(process.inner(self.path[t]), paths) if with_states else None
-            shown = process.graph.shown(self.observations(t)[paths], modes)
+            shown = process.graph.shown(t, self.observations(t)[paths], modes, rewards[t], paths)
             return policy(t, paths, shown, state, is_open)
 
-        return scoring.play(process, self.path, self.rewards, self._scales, step)
+        return scoring.play(process, self.path, rewards, self._running, self._scales, step)

@@ -48,7 +48,7 @@ class CloseCalls:
 
     reduced: Reduced
     inner: int
-    bands: Array  # for each date
+    bands: Array  # for each date, in its own money
     rng: np.random.Generator
     budget: int | None = None  # a few paths that tie from date to date can cost far more than most
     steps: int = field(default=0, init=False)
@@ -121,7 +121,7 @@ class CloseCalls:
                 point, rows = starts[t][:2]
             if len(rows):
                 reached[rows] = np.maximum(reached[rows], point.z)
-                likely = np.minimum(point.ahead - self.bands[t], point.z + slack)
+                likely = np.minimum(point.ahead - self.bands[t] * point.discounts, point.z + slack)
                 best[rows] = np.maximum(best[rows], np.maximum(point.z, likely))
                 if maxima.shape[1] > 1 and (close := point.z > best[rows] + later[rows]).any():
                     own = rows[close]
@@ -131,7 +131,8 @@ class CloseCalls:
             if not whole and t in starts:
                 joined = [(point, rows), starts[t][:2]]
                 point, rows = states.concatenate(joined) if len(rows) else joined[1]
-            going = point.ahead > (-np.inf if whole else best[rows] - self.bands[t])
+            bands = self.bands[t] * point.discounts
+            going = point.ahead > (-np.inf if whole else best[rows] - bands)
             if not going.all():
                 point, rows = states.take((point, rows), going)
             if len(rows):
@@ -160,14 +161,13 @@ class CloseCalls:
 
 def bands_of(reduced: Reduced, n: int, rng: np.random.Generator) -> Array:
     """How far the best `Z - M` to come may lie from its forecast, shape (dates,)."""
-    point, horizon = reduced.initial(n, rng), reduced.process.horizon
-    z, ahead = np.empty((2, horizon + 1, n))
-    for t in range(horizon + 1):
-        z[t], ahead[t] = point.z, point.ahead
-        if t < horizon:
-            point = reduced.advance(t, point, rng)
-    to_come = np.maximum.accumulate(z[::-1])[::-1]
+    points, steps = reduced.dates(n, rng)
+    horizon, ahead = len(steps), np.array([point.ahead for point in points])
+    to_come, best = np.empty((horizon, n)), points[-1].z
+    for t in reversed(range(horizon)):
+        to_come[t] = steps[t].of(best)
+        best = np.maximum(points[t].z, to_come[t])
     going = np.isfinite(ahead[:-1])
-    errors = np.subtract(to_come[1:], ahead[:-1], out=np.zeros((horizon, n)), where=going)
+    errors = np.subtract(to_come, ahead[:-1], out=np.zeros((horizon, n)), where=going)
     squares = np.sum(errors**2, axis=1) / np.maximum(going.sum(axis=1), 1)
     return np.append(_BAND * np.sqrt(squares), 0.0)

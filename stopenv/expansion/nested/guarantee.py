@@ -14,6 +14,7 @@ from stopenv.expansion.nested.schedule import Count
 from stopenv.plugins.parameters import Checked, Pair, Positive, Share
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.totals import in_totals
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -143,6 +144,8 @@ class UnitProblem:
 
 
 def to_unit(process: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem:
+    """A history of its states comes from `totalled`, and then from `UnitProblem.lift`."""
+    process = in_totals(process.plain.again())
     epsilon, delta = Fraction(str(guarantee.epsilon)), Fraction(str(guarantee.delta))
     if guarantee.reward_range:
         low, high = guarantee.reward_range

@@ -9,6 +9,7 @@ from stopenv.environments.making import live_env
 from stopenv.expansion.nested import schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import Nested, approve, no_maxima
+from stopenv.problems.totals import in_totals, totalled
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
@@ -37,6 +38,7 @@ def estimate_z(
     approve(live._plain, replicates * calls, budget, k)
     rows = np.zeros(replicates, int)
     history = [states.take(live._simulator.inner(s), rows) for s in live._concealed_history()]
+    history = list(totalled(live._plain, history))
     with Workers(jobs) as workers:
         if guarantee:
             unit = to_unit(live._plain, guarantee, Seed(0))
@@ -45,7 +47,7 @@ def estimate_z(
                 unit.process, k, lifted, unit.epsilon, unit.delta, stream, workers
             )
             return unit.span * z + (unit.offset if k == 1 else 0.0)
-        nested = Nested(live._plain, inner)
+        nested = Nested(in_totals(live._plain), inner)
 
         def replay(start: int) -> Any:
             rows = slice(start, min(start + _REPLICATES_PER_TASK, replicates))

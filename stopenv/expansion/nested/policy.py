@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stopenv.core.budget import effort
-from stopenv.core.process import REWARD
 from stopenv.expansion.nested import recursion, schedule
 from stopenv.expansion.nested.guarantee import Guarantee, to_unit
 from stopenv.expansion.nested.recursion import Nested, approve, no_maxima
 from stopenv.policies.look_ahead import History
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.totals import in_totals, totalled
 from stopenv.regression.threshold import tuned_threshold
 from stopenv.runtime import progress, states
 from stopenv.runtime.seeds import Seed
@@ -82,7 +82,8 @@ class NestedPolicy:
         approve(simulator, self.steps_per_episode(simulator), budget, self.depth)
 
     def decide(self, t: int, history: History) -> Array:
-        nested, state = Nested(history.simulator, self.inner), history.states[t]
+        nested = Nested(process := in_totals(history.simulator), self.inner)
+        state = totalled(history.simulator, history.states)[t]
         maxima = history.kept.setdefault("maxima", no_maxima(self.depth, len(history)).T)
 
         def estimate(part: slice) -> Array:
@@ -95,7 +96,7 @@ class NestedPolicy:
         near = -np.concatenate(history.workers.map(estimate, parts)) <= self.thresholds[t]
         if self.floor is None:
             return near
-        return near & (history.simulator.reward(t, state) > self.floor)
+        return near & (process.reward(t, state) > self.floor)
 
 
 class GuaranteedPolicy:
@@ -112,7 +113,8 @@ class GuaranteedPolicy:
         approve(simulator, self.steps_per_episode(simulator), budget, depth)
 
     def decide(self, t: int, history: History) -> Array:
-        unit, past = self._unit, [history.simulator.inner(state) for state in history.states]
+        unit, process = self._unit, history.simulator
+        past = list(totalled(process.plain, [process.inner(state) for state in history.states]))
         if unit.shifted:
             shifts = history.kept.setdefault(
                 "shifts", np.zeros((len(history), 2, unit.shifted.horizon))
@@ -136,7 +138,7 @@ def fixed_threshold(
     """The threshold as a number: the one given, or that of Corollary 1 for "paper"."""
     if threshold != "paper":
         return float(threshold)
-    seen = reward_range or training.sample(training.affordable(_RANGE_PATHS))[..., REWARD]
+    seen = reward_range or training.rollouts(training.affordable(_RANGE_PATHS)).totals()
     return float(np.ptp(seen)) / (depth - 1)
 
 
@@ -149,4 +151,4 @@ def _default_sizes(training: Training, depth: int) -> tuple[Nested, int]:
     if training.steps is not None:
         frugal = recursion.affordable(simulator, depth, training.steps, _FRUGAL_PATHS)
         nested = min(nested, frugal, key=lambda option: option.inner)
-    return nested, evaluation
+    return replace(nested, process=in_totals(simulator)), evaluation

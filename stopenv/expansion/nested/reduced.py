@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.graph import Carry
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.martingale import (
     CONTINUATION,
@@ -22,8 +23,9 @@ class Point(NamedTuple):
 
     state: State
     evidence: Array  # see `Proposal`; it has no columns where paths are not weighted
-    continuation: Array  # the fitted continuation value
-    martingale: Array
+    continuation: Array  # the fitted continuation value, in the money of its date
+    discounts: Array  # since the first date; the other amounts are in the money of that one
+    martingale: Array  # less the running rewards so far
     z: Array  # `Z - M`, or -inf where a stop is not allowed or not worth it
     ahead: Array  # the fit's forecast of the best `Z - M` to come, or -inf where nothing comes
 
@@ -44,19 +46,37 @@ class Reduced:
 
     def initial(self, n: int, rng: np.random.Generator) -> Point:
         evidence = self.martingale.features.sampling.no_evidence(n)
-        return self._step(0, None, evidence, None, np.zeros(n), rng)
+        return self._step(0, None, evidence, None, np.ones(n), np.zeros(n), rng)
 
     def restarted(self, t: int, state: State) -> Point:
         """The problem that begins at these states, with `M = 0`."""
         n, actual = states.count(state), self.martingale.features.at(t, state)
-        return self._point(
-            t, state, self.martingale.features.sampling.no_evidence(n), actual, np.zeros(n)
-        )
+        evidence = self.martingale.features.sampling.no_evidence(n)
+        return self._point(t, state, evidence, actual, np.ones(n), np.zeros(n))
+
+    def dates(self, n: int, rng: np.random.Generator) -> tuple[list[Point], list[Carry]]:
+        """`n` fresh paths, with `M = 0` at each date and in its money, and the carry of each step.
+
+        So a late date loses no precision to the discount. The carry holds the step of `M`.
+        """
+        points, steps, point = [], [], self.initial(n, rng)
+        for t in range(self.process.horizon + 1):
+            actual = self.martingale.features.at(t, point.state)
+            points.append(self._point(t, *point[:2], actual, np.ones(n), np.zeros(n)))
+            if t < self.process.horizon:
+                point = self.advance(t, points[-1], rng)
+                steps.append(Carry(-point.martingale, point.discounts))
+        return points, steps
 
     def advance(self, t: int, point: Point, rng: np.random.Generator) -> Point:
-        return self._step(
-            t + 1, point.state, point.evidence, point.continuation, point.martingale, rng
-        )
+        discounts, along = point.discounts, point.martingale
+        if self.process.graph.carries:
+            carry = self.process.graph.carry(t, point.state)
+            weights = self.martingale.features.sampling.weights(point.evidence)
+            along = along - weights * discounts * carry.running
+            discounts = discounts * carry.discounts
+        known = point.state, point.evidence, point.continuation
+        return self._step(t + 1, *known, discounts, along, rng)
 
     def _step(
         self,
@@ -64,6 +84,7 @@ class Reduced:
         state: State | None,
         evidence: Array,
         guess: Array | None,
+        discounts: Array,
         along: Array,
         rng: np.random.Generator,
     ) -> Point:
@@ -76,18 +97,19 @@ class Reduced:
             actual = features.at(t, state)
             assert self.martingale.weights is not None
             step = self.martingale.weights[t] @ difference(actual, mean)
-            along = along + weighted_steps(step, mean[VALUE], sampling.weights(evidence), before)
-            return self._point(t, state, evidence, actual, along)
+            step = weighted_steps(step, mean[VALUE], sampling.weights(evidence), before)
+            return self._point(t, state, evidence, actual, discounts, along + discounts * step)
 
-    def _point(self, t: int, state: State, evidence: Array, actual: Array, along: Array) -> Point:
+    def _point(
+        self, t: int, state: State, evidence: Array, actual: Array, discounts: Array, along: Array
+    ) -> Point:
         process, floor = self.process, self.martingale.floor
-        weights = self.martingale.features.sampling.weights(evidence)
+        weights = discounts * self.martingale.features.sampling.weights(evidence)
         reward, continuation = process.reward(t, state), actual[CONTINUATION]
         last: Array | bool = t == process.horizon
-        if not last and process.information.estimates_reward:
-            ended = process.ended(process.seen(t, state))
-            last = False if ended is None else ended
+        if not last and (ended := process.has_ended(t, state)) is not None:
+            last = ended
         counts = last | (process.allowed(t, state) & (reward > floor))  # as in `worth_stopping`
-        z = np.where(counts, np.maximum(reward, floor), -np.inf)
+        z = np.where(counts, np.maximum(reward, floor) * weights - along, -np.inf)
         ahead = np.where(last, -np.inf, np.maximum(continuation, floor) * weights - along)
-        return Point(state, evidence, continuation, along, z * weights - along, ahead)
+        return Point(state, evidence, continuation, discounts, along, z, ahead)

@@ -171,24 +171,22 @@ class RestartedPolicy:
         over the fit's continuation value.
         """
         calls = self._close_calls(training.simulator, training.rng("tuning", name))
-        reduced, horizon = calls.reduced, training.horizon
-        point, running = reduced.initial(n, calls.rng), np.ones(n, bool)
-        z, stops, close = np.empty((horizon + 1, n)), np.ones((horizon + 1, n), bool), {}
-        for t in range(horizon):
-            margin = self._margins(t, point)
-            z[t], stops[t] = point.z, margin > 0
+        (points, steps), running = calls.reduced.dates(n, calls.rng), np.ones(n, bool)
+        stops, close = [], {}
+        for t, point in enumerate(points[:-1]):
+            stops.append((margin := self._margins(t, point)) > 0)
             if len(rows := np.flatnonzero(running & self._is_close(t, margin))):
                 close[t] = states.take(point, rows), rows, margin[rows]
             running &= ~stops[t]
-            point = reduced.advance(t, point, calls.rng)
-        z[-1] = point.z
         if not close:
             return np.empty((2, 0)), 0.0
         said = calls.continuation({t: each[0] for t, each in close.items()}, self.depth, self.inner)
-        for t in reversed(range(horizon)):
-            z[t] = np.where(stops[t], z[t], z[t + 1])
+        continuing, z = np.empty((len(steps), n)), points[-1].z
+        for t in reversed(range(len(steps))):
+            continuing[t] = steps[t].of(z)
+            z = np.where(stops[t], points[t].z, continuing[t])
         fit = np.concatenate([point.z - margin for point, _, margin in close.values()])
-        earned = np.concatenate([z[t + 1, rows] for t, (_, rows, _) in close.items()])
+        earned = np.concatenate([continuing[t, rows] for t, (_, rows, _) in close.items()])
         bands = np.concatenate([np.full(len(each[1]), self.bands[t]) for t, each in close.items()])
         return (np.array([said, earned]) - fit) / bands, calls.steps / n
 
@@ -211,9 +209,9 @@ class RestartedPolicy:
         return stop
 
     def _margins(self, t: int, point: Point) -> Array:
-        """The fit's margins: -inf where no stop is worth taking, inf where the episode is over."""
+        """The fit's margins where `M = 0`: -inf if no stop is worth it, inf if all is over."""
         slack = self.rule.thresholds[t] if self.threshold is None else self.threshold
-        found = margins(point.z + point.martingale, point.continuation - slack, self.rule.floor)
+        found = margins(point.z, point.continuation - slack, self.rule.floor)
         return np.where(np.isfinite(point.ahead), found, np.inf)
 
     def _is_close(self, t: int, margin: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stopenv.core.budget.effort import step_seconds
 from stopenv.errors import NonconformingError
-from stopenv.problems.finite import FiniteProblem, lists_transitions
+from stopenv.problems.finite import FiniteProblem, lists_transitions, picked
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
@@ -77,6 +77,8 @@ class BatchChecks:
                 process.finite("state (or observe)", t, process.seen(t, state))
                 continue
             process.observation(t, states.copy(state))
+            if not process.is_examined:
+                process.stakes(t, states.copy(state))
             if t in self._dates:
                 features = process.features(t, process.seen(t, states.copy(state)))
                 process.finite("features", t, np.zeros(1) if features is None else features)
@@ -122,7 +124,7 @@ class BatchChecks:
                     "Return a new array each time."
                 )
         for t in (*self._dates, self._simulator.horizon):
-            for method, value in self._valuations(t).items():
+            for method, value in self._simulator.valuations(t).items():
                 state = states.copy(self._path[t])
                 first = np.array(value(state))
                 if not _same(state, self._path[t]):
@@ -139,7 +141,7 @@ class BatchChecks:
     def rows_are_valued_alone(self) -> None:
         for t in (*self._dates, self._simulator.horizon):
             state = self._path[t]
-            for method, value in self._valuations(t).items():
+            for method, value in self._simulator.valuations(t).items():
                 singly = [
                     value(states.take(state, np.array([i]))) for i in range(states.count(state))
                 ]
@@ -189,7 +191,7 @@ class BatchChecks:
                 rivals["depends on the size of the batch"] = states.concatenate(singly)
             if lists_transitions(self._problem):
                 listed = (
-                    FiniteProblem.advance(self._problem, t - 1, self._parents(t - 1, n), rng)  # type: ignore[arg-type]
+                    picked(*process.outcomes(t, self._parents(t - 1, n)), rng)
                     if t
                     else FiniteProblem.initial(self._problem, n, rng)  # type: ignore[arg-type]
                 )
@@ -210,7 +212,7 @@ class BatchChecks:
                 return
         path = process.path(_FUTURE_PATHS, rng)
         drawn = evidence.varies(states.flatten(path[0])).sum()
-        last = process.reward(process.horizon, path[-1])
+        *_, last = process.stakes_along(enumerate(path))
         shown = process.observation(0, path[0])
         hidden = drawn > evidence.varies(shown[:, 2:]).sum() and evidence.common(last)
         # A stored future has a number for each date, which the first step only keeps or shifts.
@@ -241,18 +243,6 @@ class BatchChecks:
             one = states.take(self._path[t], slice(1))
             self._tiled = {(t, n): states.tile(one, n, self._simulator.column_major)}
         return states.copy(self._tiled[t, n])
-
-    def _valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
-        process = self._simulator
-
-        def features(state: State) -> Array:
-            found = process.features(t, process.seen(t, state))
-            return np.zeros(states.count(state)) if found is None else found
-
-        valuations = {"reward": partial(process.reward, t), "observe": partial(process.seen, t)}
-        if t == process.horizon:
-            return dict(valuations)
-        return {**valuations, "features": features, "may_stop": partial(process.allowed, t)}
 
     def _summary(self, t: int, state: State) -> Array:
         """The reward and some of what is seen."""

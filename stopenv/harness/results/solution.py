@@ -69,10 +69,25 @@ class Solution:
         return frames.frame({"figure": name, **row} for name, row in rows if row)
 
     def plot(self) -> Any:
-        """A matplotlib figure of when the policy stops, drawn from fresh paths."""
+        """A matplotlib figure of when the policy stops or switches, drawn from fresh paths."""
         from stopenv.display.policy_charts import when_to_stop
 
         return when_to_stop(AgentRunner(self.agent), self.run.env)
+
+    def boundary(self) -> Any:
+        """A pandas data frame of the levels at which the policy's decision changes.
+
+        A row has a `date` and a `mode`, the `coordinate` and its `level`, and the actions `below`
+        and `above` it. With rights, the mode is the number left. Levels are found among the states
+        that sampled paths visit. It raises if no one coordinate settles the decision.
+        """
+        from stopenv.display.boundaries import boundary
+        from stopenv.display.decisions import Decisions
+        from stopenv.expansion.fitted.rule import Rule
+
+        runner = AgentRunner(self.agent)
+        decisions = Decisions.sampled(runner, runner.fitting.process)
+        return boundary(decisions, Rule.restored(self.agent.export()))
 
     def to_dict(self) -> dict[str, Any]:
         return {

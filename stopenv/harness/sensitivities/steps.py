@@ -150,10 +150,10 @@ class Ruler:
             walk = enumerate(self.sampling.draw(process, self.paths, rng).path)
         else:
             walk = process.walk(0, process.initial(self.paths, rng), rng)
-        for t, state in walk:
+        for t, state, past in process.graph.accrued(walk):
             if t in dates:
                 known = process.upper_kind is not None
-                reward = process.reward(t, state) if known else np.zeros(self.paths)
+                reward = past.of(process.stakes(t, state)) if known else np.zeros(self.paths)
                 seen = process.finite("state (or observe)", t, process.seen(t, state))
                 kept.append(np.column_stack([reward, seen]))
         return np.array(kept)

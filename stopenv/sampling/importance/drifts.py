@@ -109,7 +109,7 @@ def _drawn(
     def draw(rows: slice) -> _Extremes:
         size, rng = (rows.stop - rows.start) | 1, seed.rng(rows.start)
         drawn = drawn_from(proposal, sampling.sampler, process, size, rng, limits)
-        rewards = np.array([process.reward(*step) for step in enumerate(drawn.path)])
+        rewards = np.array(list(process.stakes_along(enumerate(drawn.path))))
         extremes = np.column_stack([rewards.max(axis=0), rewards.min(axis=0)])
         return _Extremes(drawn.weights[-1], drawn.usual, drawn.scores, extremes)
 

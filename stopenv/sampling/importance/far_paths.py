@@ -54,7 +54,7 @@ def far_states(
         else:
             state = move(process, t, states.copy(state) if t else None, n, rng)
         before, seen = seen, process.seen(t, state)
-        if (rows := _survivors(process.ended(seen), before, seen, rng)) is not None:
+        if (rows := _survivors(process.has_ended(t, state), before, seen, rng)) is not None:
             state, seen = states.take(state, rows), seen[rows]
         path.append(state)
     return path

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stopenv.core.process import REWARD, Process
+from stopenv.core.process import Process
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -96,12 +96,18 @@ def rare_events(bench: Bench, sampling: SamplingPlan, far: bool) -> Events:
     )
 
 
+def _shown(process: Process, t: int, state: State) -> Array:
+    """The stakes, and then what is seen, shape (n, columns)."""
+    seen = process.finite("state (or observe)", t, process.seen(t, state))
+    return np.column_stack([process.stakes(t, state), seen])
+
+
 def _parents(
     process: Process, sampling: SamplingPlan, n: int, far: bool, seed: Seed, _: int
 ) -> _Parents:
     rng, usual = seed.rng("parents"), n // 3 if far else n
     path = process.path(usual, rng)
-    shown = np.array([process.observation(*step)[:, REWARD:] for step in enumerate(path)])
+    shown = np.array([_shown(process, *step) for step in enumerate(path)])
     levels = np.median(shown, axis=1)  # what goes by the date alone is no surprise
     centred = shown - levels[:, None]
     moves = np.abs(np.diff(centred, axis=0)).reshape(-1, shown.shape[2])
@@ -142,9 +148,9 @@ def _pushed(
     scores[np.arange(len(ends)), ends // 2] = normal_scores(chances) * (1 - 2 * (ends % 2))
     moved = sampler.forced(process, t, state, scores, ends // 2, rng)
 
-    shown = process.observation(t, moved)[:, REWARD:].reshape(_MEMBERS, families, -1)
+    shown = _shown(process, t, moved).reshape(_MEMBERS, families, -1)
     then = max(t - 1, 0)
-    before = process.observation(then, states.take(parents.path[then], owners))[:, REWARD:]
+    before = _shown(process, then, states.take(parents.path[then], owners))
     shallow = np.abs(shown[0] - parents.levels[t] - before + parents.levels[then])
     # The nearer base counts, lest one that met another draw's rare event pass for a change.
     changes = np.abs(shown[_BASES:, None] - shown[:_BASES]).min(axis=1)
@@ -171,7 +177,7 @@ def _pushed(
 
 def _parted(process: Process, t: int, pairs: State, rng: np.random.Generator) -> Array:
     """The most by which the rewards of two halves of a batch come to differ, for a late cost."""
-    rewards = np.array([process.reward(*step) for step in process.walk(t, pairs, rng)])
+    rewards = np.array(list(process.stakes_along(process.walk(t, pairs, rng))))
     return np.abs(np.subtract(*np.split(rewards, 2, axis=1))).max(axis=0)
 
 

@@ -28,7 +28,7 @@ def suits_frames(
         for i, rule in enumerate(rules):
             parents = states.tile(path[t], _REPEATS)
             children, weights = sampler.inner(process, t + 1, parents, _REPEATS * n, rule, rng)
-            rewards = process.reward(t + 1, children).reshape(rule.inner_samples, -1)
+            rewards = process.stakes(t + 1, children).reshape(rule.inner_samples, -1)
             means = np.mean(rewards * (1 if weights is None else weights), axis=0)
             noises[i] += means.reshape(_REPEATS, n).std(axis=0).sum()
     return bool(noises[0] < math.sqrt(_GAIN) * noises[1])

@@ -1,0 +1,177 @@
+"""A switching problem as a Gymnasium environment, and as a vector environment."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import batch_space
+
+from stopenv.core.graph import CLOSED, END
+from stopenv.environments.single import ResetNeeded, StoppingEnv, box_of
+from stopenv.environments.vector import StoppingVectorEnv
+from stopenv.errors import StopEnvError
+from stopenv.problems.paths import Paths
+from stopenv.problems.switching import Switching, SwitchingProcess
+from stopenv.problems.switching_graph import MODE, SwitchingGraph
+from stopenv.runtime import limits
+from stopenv.runtime.states import Array
+
+_ONE = np.zeros(1, int)
+
+
+def _spaces(process: SwitchingProcess) -> tuple[spaces.Box, spaces.Discrete[Any]]:
+    graph = process.graph
+    highs = {MODE: max(graph.modes - 1, 1)} | dict.fromkeys(range(-len(graph.actions), 0), 1)
+    return box_of(process, highs), spaces.Discrete(len(graph.actions))
+
+
+def _checked(graph: SwitchingGraph, actions: Array) -> Array:
+    numbers = np.arange(len(graph.actions))
+    if not (valid := np.isin(actions, numbers) & (actions.dtype.kind in "biuf")).all():
+        listed = ", ".join(f"{number} ({name})" for number, name in enumerate(graph.actions))
+        raise StopEnvError(f"An action is one of {listed}; got {actions[~valid].tolist()[0]!r}.")
+    return actions.astype(int)
+
+
+@dataclass(frozen=True)
+class SwitchingPaths(Paths):
+    """Paths of a switching problem. After the branching, observations keep the mode it was in."""
+
+    _simulator: SwitchingProcess
+    _modes: tuple[int, ...] = field(default=(), kw_only=True)  # of the real episode, so far
+
+    @cached_property
+    def rewards(self) -> Array:
+        """What each action pays in the money of its date, (paths, dates, modes, actions).
+
+        It is -inf where the action is not open, and it includes the final reward at the horizon.
+        """
+        graph = self._simulator.graph
+        size = len(self) * graph.schedules.targets.size
+        limits.refuse_to_hold(size, f"The rewards of {len(self):,} paths", "Ask for fewer.")
+        tables = []
+        for t, state in enumerate(self.states):
+            targets, rows, _ = graph.edges(t)
+            paid = graph.rewards(t, state)[rows]
+            tables.append(np.where(targets[..., None] == CLOSED, -np.inf, paid).T)
+        return np.stack(tables, 1)
+
+    @cached_property
+    def observations(self) -> Array:
+        process, graph, rows = self._simulator, self._simulator.graph, []
+        for t, state in enumerate(self.states):
+            modes = np.full(len(self), self._modes[min(t, len(self._modes) - 1)])
+            rows.append(
+                graph.shown(t, process.observation(t, state), modes, graph.rewards(t, state))
+            )
+        return np.stack(rows, 1)
+
+    @cached_property
+    def may_stop(self) -> Array:
+        raise StopEnvError("A switching problem has no stops. An open action has finite `rewards`.")
+
+    def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "SwitchingPaths":
+        found = super().clone_and_continue(n, date=date, seed=seed).states
+        return SwitchingPaths(self._simulator, found, _modes=self._modes[: date + 1])
+
+
+class SwitchingEnv(StoppingEnv, plays=Switching):
+    """The actions are numbered in the order of `choices`, and pay in the money of date 0.
+
+    An observation is `[date, mode, *observed]`, then what each action pays now, then whether each
+    is open. An action that is not open acts as the first one that is.
+    """
+
+    _plain: SwitchingProcess
+    _simulator: SwitchingProcess
+
+    def _make_spaces(self) -> None:
+        self.observation_space, self.action_space = _spaces(self._plain)
+        self.action_names = list(self._plain.graph.actions)
+
+    def _begin(self) -> None:
+        self._modes = [self._plain.graph.start]
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        t, graph = self._date("step"), self._plain.graph
+        if self._ended:
+            raise ResetNeeded("The episode has ended. Call reset before the next step.")
+        if np.size(action) != 1:
+            raise StopEnvError(f"Give one action; got {action!r:.60}.")
+        wanted, modes = _checked(graph, np.ravel(action)), np.array(self._modes[-1:])
+        paid, (mode,) = graph.taken(t, modes, self._offers, wanted)
+        self._ended = bool(mode == END or t == self.horizon)
+        self._modes.append(self._modes[-1] if mode == END else int(mode))
+        return self._moved_on(t, float(paid[0]))
+
+    def action_masks(self) -> Array:
+        """Which actions are open now, shape (actions,)."""
+        self._date("action_masks")
+        return np.asarray(self._offers[0] > -np.inf)
+
+    def clone_and_continue(self, n: int, *, seed: int | None = None) -> SwitchingPaths:
+        found = super().clone_and_continue(n, seed=seed).states
+        return SwitchingPaths(self._simulator, found, _modes=tuple(self._modes))
+
+    def _so_far(self) -> Array:
+        rows = [self._simulator.observation(*step)[0] for step in enumerate(self._history)]
+        path = np.array(rows)
+        path[:, MODE] = self._modes[: len(path)]
+        return path
+
+    def _observe(self) -> Array:
+        t, state, graph = len(self._history) - 1, self._history[-1], self._plain.graph
+        modes = np.array(self._modes[-1:])
+        if not self._ended:
+            self._offers = graph.offers(t, modes, graph.rewards(t, state), _ONE)
+        return graph.with_offers(self._simulator.observation(t, state), modes, self._offers)[0]
+
+
+class SwitchingVectorEnv(StoppingVectorEnv, plays=Switching):
+    """Many `SwitchingEnv`s in one. It keeps the rewards of every mode along each episode."""
+
+    _simulator: SwitchingProcess
+
+    def _make_spaces(self) -> None:
+        self.single_observation_space, self.single_action_space = _spaces(self._simulator)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.action_names = list(self._simulator.graph.actions)
+
+    def _allocate(self) -> None:
+        super()._allocate()
+        self._tables = np.zeros((self._simulator.graph.first_rows[-1], len(self._last[0])))
+        self._modes = np.zeros(self.num_envs, int)
+
+    def _act(self, actions: Array) -> tuple[Array, Array]:
+        graph, wanted = self._simulator.graph, _checked(self._simulator.graph, actions)
+        paid, modes = graph.taken(self._dates, self._modes, self._offers(), wanted)
+        terminated = ((modes == END) | (self._dates == self.horizon)) & ~self._ended
+        self._modes = np.where(modes < 0, self._modes, modes)
+        return np.where(self._ended, 0.0, paid), terminated
+
+    def action_masks(self) -> Array:
+        """Which actions are open now, shape (envs, actions)."""
+        self._require_reset("action_masks")
+        return np.asarray(self._offers() > -np.inf)
+
+    def _offers(self) -> Array:
+        return self._simulator.graph.offers(self._dates, self._modes, self._tables, self._playing)
+
+    def _begin(self, lanes: Array) -> None:
+        self._modes[lanes] = self._simulator.graph.start
+
+    def _simulate(self, rng: np.random.Generator) -> None:
+        process, graph = self._simulator, self._simulator.graph
+        episodes, tables = self._episodes[:, self.num_envs :], self._carried(self._tables)
+        carry = self._carried(self._carry) if graph.carries else None
+        for t, state in process.walk(0, process.initial(self._batch, rng), rng):
+            process.observation(t, state, out=episodes[t])
+            tables[graph.first_rows[t] : graph.first_rows[t + 1]] = graph.rewards(t, state)
+            if carry is not None and t < self.horizon:
+                carry[:, t] = graph.carry(t, state)
+
+    def _shown(self, rows: Array) -> Array:
+        return self._simulator.graph.with_offers(rows, self._modes, self._offers())

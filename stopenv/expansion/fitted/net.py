@@ -1,0 +1,102 @@
+"""Fits that leave out what an env has paid so far, which its reward and its value both include."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stopenv.core.process import Process
+from stopenv.regression.inputs import earnings_input
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.shared import SharedRegression
+from stopenv.runtime.kernels import kernel
+from stopenv.runtime.states import Array
+
+_NOTABLE = 1e-4  # of the targets' variance, that the earnings must explain to be an input
+_BY_CHANCE = 80.0  # times the variance of a residual; a further input explains less of pure noise
+_BULK = 0.85  # the quantile at which errors are capped, or a few far states would decide
+
+
+@dataclass(frozen=True)
+class NetFit:
+    """The continuation value as the `earnings` input plus a fit of what is still to come.
+
+    Some envs do depend on their total, as a game in which it can be lost. Their fit `keeps` it.
+    """
+
+    fit: Any
+    earnings: int
+    keeps: bool
+
+    def __call__(self, inputs: Array) -> Array:
+        values: Array = self.fit(self.net_inputs(inputs)) + inputs[self.earnings]
+        return values
+
+    def net_inputs(self, inputs: Array) -> Array:
+        if not 0 < self.earnings < len(inputs):
+            raise ValueError("a fit takes off an input that it does not have")
+        return netted(np.ascontiguousarray(inputs), self.earnings, self.keeps)
+
+
+@kernel
+def netted(inputs: Array, earnings: int, keeps: bool) -> Array:
+    """`inputs` with the earnings taken off the reward, and blanked unless it `keeps` them."""
+    result = inputs.copy()
+    for i in range(inputs.shape[1]):
+        gain = inputs[0, i] - inputs[earnings, i]
+        # What is left of a large total must not pass for a signal.
+        result[0, i] = gain if abs(gain) > 1e-15 * abs(inputs[0, i]) else 0.0
+        result[earnings, i] *= keeps
+    return result
+
+
+class DatedRegression:
+    """The continuation values of all a problem's modes, date after date from the horizon back.
+
+    Each date's fit starts from that of the next, and is net of any earnings that vary.
+    """
+
+    def __init__(self, simulator: Process, regression: Regression) -> None:
+        self.fits: dict[int, Any] = {}
+        self._graph = graph = simulator.graph
+        self._earnings = earnings_input(simulator) if simulator.horizon else None
+        # Without the earnings among its inputs, and with them.
+        self._regressions = [SharedRegression(regression, graph.choosing_modes) for _ in range(2)]
+
+    def fit(
+        self,
+        t: int,
+        inputs: Array,
+        targets: Array,
+        method: Callable[[SharedRegression, Array, Array], Any] | None = None,
+    ) -> Callable[[Array], Array]:
+        """The fit of `targets`, shape (modes, n), on `inputs`, (k, n). It is kept in `fits`.
+
+        A `method` stands in for `SharedRegression.fit`.
+        """
+        for each in self._regressions:
+            each.lead_among(self._graph.usual_modes(t + 1))
+        fits = [partial(method or SharedRegression.fit, each) for each in self._regressions]
+        if self._earnings is None or not np.ptp(inputs[self._earnings]):
+            self.fits[t] = fits[0](inputs, targets)
+        else:
+            self.fits[t] = _net_fit(fits, np.ascontiguousarray(inputs), targets, self._earnings)
+        found: Callable[[Array], Array] = self.fits[t]
+        return found
+
+
+def _net_fit(fits: Sequence[Any], inputs: Array, targets: Array, earnings: int) -> NetFit:
+    net = targets - inputs[earnings]
+
+    def tried(keeps: bool) -> tuple[NetFit, float]:
+        found = NetFit(fits[keeps](netted(inputs, earnings, keeps), net), earnings, keeps)
+        squares = (found(inputs) - targets) ** 2
+        return found, float(np.mean(squares.clip(max=np.quantile(squares, _BULK))))
+
+    without, error = tried(False)
+    if error <= (least := max(_NOTABLE * net.var(), _BY_CHANCE * error / net.shape[-1])):
+        return without
+    kept, less = tried(True)
+    return kept if error - less > least else without

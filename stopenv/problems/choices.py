@@ -1,0 +1,123 @@
+"""What a switching problem's `choices` and `final_reward` give, checked and put in one form."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stopenv.core import graph
+from stopenv.errors import NonconformingError
+from stopenv.runtime import limits, states
+from stopenv.runtime.states import Array, State
+
+END = -(2**30)  # as a next mode; far from any that a step of the mode's number could give
+
+
+class Choice(NamedTuple):
+    targets: Array  # (modes,): the next mode, or the graph's `END` or `CLOSED`
+    rewards: Array  # (modes or 1, n or 1)
+
+
+class Choices:
+    """The only caller of those two methods. An error names the date, the action and any mode."""
+
+    def __init__(self, problem: Any, name: str) -> None:
+        self.problem, self.name, given = problem, name, getattr(problem, "modes", None)
+        self.mode_names: list[str] | None = None
+        if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+            self.mode_names = list(map(str, given))
+            if len(set(self.mode_names)) < len(given):
+                raise NonconformingError(f"{name}.modes has a name twice: {given!r:.80}.")
+            given = len(given)
+        self.modes = limits.whole(
+            f"{name}.modes, a count or so many names,", given, 1, limits.MODES
+        )
+        start = problem.start
+        start = self._numbered(start, f"{name}.start") if isinstance(start, str) else start
+        self.start = limits.whole(f"{name}.start", start, 0, self.modes - 1)
+
+    def label(self, mode: int) -> str:
+        return f"mode {self.mode_names[mode]!r}" if self.mode_names else f"mode {mode}"
+
+    def at(self, t: int, state: State) -> dict[str, Choice]:
+        given, n = self.problem.choices(t, self._column(), state), states.count(state)
+        if not isinstance(given, Mapping):
+            raise NonconformingError(
+                f"{self.name}.choices gave {type(given).__name__} at date {t}. Return a dict from "
+                "the name of each action to a pair: its next mode and its reward."
+            )
+        found = {}
+        for action, pair in given.items():
+            where = f"{self.name}.choices, for the action {action!r} at date {t},"
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise NonconformingError(f"{where} must give a pair: the next mode and the reward.")
+            found[str(action)] = Choice(
+                self._targets(where, pair[0], n), self._rewards(where, pair[1], n)
+            )
+        return found
+
+    def final(self, state: State) -> Array:
+        """The final rewards, shape (modes or 1, n or 1)."""
+        given = self.problem.final_reward(self._column(), state)
+        return self._rewards(f"{self.name}.final_reward", given, states.count(state))
+
+    def _column(self) -> Array:
+        return np.arange(self.modes)[:, None]
+
+    def _numbered(self, name: str, where: str) -> int:
+        if name not in (names := self.mode_names or []):
+            known = f"among {names!r:.200}" if names else "a number, since the modes have no names"
+            raise NonconformingError(f"{where} gives the mode {name!r}, which must be {known}.")
+        return names.index(name)
+
+    def _targets(self, where: str, given: Any, n: int) -> Array:
+        m = self.modes
+        modes = np.asarray(self._numbered(given, where) if isinstance(given, str) else given)
+        if modes.dtype.kind not in "biuf":
+            raise NonconformingError(
+                f"{where} gives {given!r:.60} as the next mode. Give whole numbers, stopenv.END, "
+                "or one name of a mode."
+            )
+        if modes.shape not in ((), (1,), (1, 1), (m, 1)):
+            raise self._misshapen_mode(where, modes, n)
+        column = np.broadcast_to(modes, (m, 1))[:, 0]
+        if modes.dtype.kind == "f" and (odd := column != np.floor(column)).any():
+            raise NonconformingError(
+                f"{where} leads from {self.label(int(odd.argmax()))} to {column[odd][0]:g}. A next "
+                "mode is a whole number."
+            )
+        targets = np.where((column >= 0) & (column < m), column, graph.CLOSED).astype(np.int64)
+        targets[column == END] = graph.END
+        return targets
+
+    def _misshapen_mode(self, where: str, modes: Array, n: int) -> NonconformingError:
+        if modes.shape not in ((n,), (1, n), (self.modes, n)):
+            return NonconformingError(
+                f"{where} gives next modes of shape {modes.shape}. They must broadcast to "
+                f"({self.modes}, 1), as the argument `mode` does."
+            )
+        rows = np.atleast_2d(modes)
+        mode = int((rows != rows[:, :1]).any(axis=1).argmax())
+        return NonconformingError(
+            f"{where} gives a next mode that depends on the path, from {self.label(mode)}: its "
+            f"shape is {modes.shape} for {n} paths. It may depend on the date and the mode alone. "
+            "Make an action for each next mode, with a reward of -inf where it is not open."
+        )
+
+    def _rewards(self, where: str, given: Any, n: int) -> Array:
+        try:
+            if given is None or isinstance(given, str) or np.iscomplexobj(given):
+                raise TypeError
+            rewards = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise NonconformingError(
+                f"{where} gives {given!r:.60} as the reward. Give real numbers."
+            ) from None
+        table = np.atleast_2d(rewards)
+        if table.ndim > 2 or len(table) not in (1, self.modes) or table.shape[1] not in (1, n):
+            raise NonconformingError(
+                f"{where} gives rewards of shape {rewards.shape} for {self.modes} modes and {n} "
+                f"paths. They must broadcast to ({self.modes}, {n}): use `mode` as it is, and "
+                "`state[:, 0]`, not `state[:, :1]`."
+            )
+        return table

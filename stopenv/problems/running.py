@@ -1,0 +1,150 @@
+"""Problems that earn or cost something while they wait, in the money of each date."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stopenv.core.graph import Carry
+from stopenv.errors import StopEnvError
+from stopenv.problems import outputs
+from stopenv.problems.problem import Problem
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
+from stopenv.runtime.states import Array, State
+
+
+class RunningProblem(Problem):
+    """A stopping problem with a reward for each date of waiting, and a discount.
+
+    Rewards are in the money of their own date. `discount` is what a unit at the next date is worth
+    today: a number, or a method of `(t, state)` that gives a factor for each path. Each method
+    here may give one number for all the paths. The rest is as for `Problem`.
+    """
+
+    discount: Any = 1.0
+
+    def running_reward(self, t: int, state: State) -> Any:
+        """What is paid at `t` for going on to `t + 1`, shape (n,)."""
+        return 0.0
+
+    def stopping_reward(self, t: int, state: State) -> Any:
+        """What is paid at `t` for stopping, shape (n,)."""
+        return 0.0
+
+    def ends(self, t: int, state: State) -> Any:
+        """Which episodes stop by themselves at `t`, and pay `stopping_reward`: booleans, (n,)."""
+        return False
+
+    def reward(self, t: int, state: State) -> Any:
+        """The same as `stopping_reward`, which is the one to define."""
+        return self.stopping_reward(t, state)
+
+
+def discounts_of(name: str, discount: Any, t: int, state: State) -> Array:
+    """The factors that the member `discount` of a problem gives, shape (n,)."""
+    given = discount(t, state) if callable(discount) else discount
+    factors = outputs.per_path(f"{name}.discount", t, given, states.count(state))
+    if not 0 <= factors.min() <= factors.max() < np.inf:
+        worst = factors[np.argmin((factors >= 0) & (factors < np.inf))]
+        raise StopEnvError(
+            f"{name}.discount gave {worst:g} at date {t}. It is what a unit at the next date is "
+            "worth today, such as 0.99, so it must be finite and not negative."
+        )
+    return factors
+
+
+class RunningProcess(Simulator, adapts=RunningProblem):
+    """An episode that has ended keeps its state, so the problem never advances such a one."""
+
+    problem: RunningProblem
+    reward_name, carries = "stopping reward", True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.rights = replace(self.rights, is_free=False)
+        self.can_end = _defines(self.problem, "ends")
+        if _defines(self.problem, "reward") and not _defines(self.problem, "stopping_reward"):
+            raise StopEnvError(
+                f"{self.name} defines `reward`, which a RunningProblem does not use. Call it "
+                "`stopping_reward` or `running_reward`, and leave the discount out of it."
+            )
+
+    def consume(self, t: int, state: State, rng: np.random.Generator) -> State:
+        if (ended := self.has_ended(t, state)) is None or not ended.any():
+            return super().consume(t, state, rng)
+        if ended.all():
+            return state
+        return _kept(ended, state, super().consume(t, _with_stand_ins(state, ended), rng))
+
+    def outcomes(self, t: int, state: State | None) -> tuple[Array, State]:
+        if not t or (ended := self.has_ended(t - 1, state)) is None or not ended.any():
+            return super().outcomes(t, state)
+        if ended.all():
+            return np.ones((1, len(ended))), states.copy(state)
+        chances, options = super().outcomes(t, _with_stand_ins(state, ended))
+        ways = len(chances)
+        return chances, _kept(np.tile(ended, ways), states.tile(state, ways), options)
+
+    def reward(self, t: int, state: State) -> Array:
+        return self.finite("stopping_reward", t, self._amounts("stopping_reward", t, state))
+
+    def carry(self, t: int, state: State) -> Carry:
+        """An episode that has ended is paid its stopping reward for going on, and nothing later."""
+        running = self._amounts("running_reward", t, state)
+        discounts = discounts_of(self.name, self.problem.discount, t, state)
+        if (ended := self.has_ended(t, state)) is not None and ended.any():
+            running = np.where(ended, self.reward(t, state), running)
+            discounts = np.where(ended, 0.0, discounts)
+        return Carry(self.finite("running_reward", t, running), discounts)
+
+    def stakes(self, t: int, state: State) -> Array:
+        # No running reward falls at the horizon, so the problem need not give one there.
+        if t == self.horizon:
+            return self.reward(t, state)
+        return self.reward(t, state) + self.carry(t, state).running
+
+    def _amounts(self, method: str, t: int, state: State) -> Array:
+        given = getattr(self.problem, method)(t, state)
+        return outputs.per_path(f"{self.name}.{method}", t, given, states.count(state))
+
+    def has_ended(self, t: int, state: State) -> Array | None:
+        if not self.can_end:
+            return None
+        label, n = f"{self.name}.ends", states.count(state)
+        return outputs.booleans(label, t, self.problem.ends(t, state), n)
+
+    must_stop = has_ended
+
+    def allowed(self, t: int, state: State) -> Array:
+        allowed = super().allowed(t, state)
+        ended = self.has_ended(t, state) if self.restricts else None
+        return allowed if ended is None else allowed | ended
+
+    def valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
+        own: dict[str, Callable[[State], Any]] = {"stopping_reward": partial(self.reward, t)}
+        if self.can_end:
+            own["ends"] = partial(self.has_ended, t)
+        if t < self.horizon:
+            own["running_reward"] = lambda state: self.carry(t, state).running
+            own["discount"] = lambda state: self.carry(t, state).discounts
+        return own | {name: f for name, f in super().valuations(t).items() if name != "reward"}
+
+
+def _defines(problem: RunningProblem, method: str) -> bool:
+    own = getattr(problem, method)
+    return getattr(own, "__func__", own) is not getattr(RunningProblem, method)
+
+
+def _with_stand_ins(state: State, ended: Array) -> State:
+    """A copy in which a running episode stands in for each ended one, so rows keep their draws."""
+    return states.take(state, np.where(ended, ended.argmin(), np.arange(len(ended))))
+
+
+def _kept(ended: Array, before: State, after: State) -> State:
+    def merged(old: Array, new: Array) -> Array:
+        return np.where(ended.reshape(-1, *[1] * (new.ndim - 1)), old, new)
+
+    return states.apply(merged, before, after)
