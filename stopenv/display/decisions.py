@@ -156,6 +156,7 @@ class Switches(Decisions):
         taken = [self._taken(t, mode) for t in dates[:: -(-len(dates) // _MOST_DATES)]]
         shown, actions = map(np.concatenate, zip(*taken, strict=True))
         columns = [DATE, self._telling(*taken[len(taken) // 2])]
+        shown, actions = self._where_paid(columns[1], shown, actions)
         return self._map(
             shown[:, columns].T, actions, columns, graph.label(mode), (_MOST_DATES, 96)
         )
@@ -164,6 +165,7 @@ class Switches(Decisions):
         taken = [self._taken(t, mode, _FEWEST_PATHS // 4) for mode in modes]
         shown, actions = map(np.concatenate, zip(*taken, strict=True))
         columns = [REWARD, self._telling(*taken[len(taken) // 2])]
+        shown, actions = self._where_paid(columns[1], shown, actions)
         return self._map(shown[:, columns].T, actions, columns, f"date {t}", (len(modes), _BINS))
 
     def _taken(self, t: int, mode: int, most: int | None = None) -> tuple[Array, Array]:
@@ -189,6 +191,13 @@ class Switches(Decisions):
         others = [column for column in paid if np.ptp(shown[:, column])] * (len(self.varying) > 1)
         own = [column for column in self.varying if column != REWARD]
         return min([*own, *others], key=changes, default=self.process.observation_size)
+
+    def _where_paid(self, column: int, shown: Array, actions: Array) -> tuple[Array, Array]:
+        """The rows in which `column` has a meaning: an action that is not open pays nothing."""
+        if column < self.process.observation_size:
+            return shown, actions
+        is_open = shown[:, column + len(self.process.graph.actions)] != 0
+        return shown[is_open], actions[is_open]
 
     def _map(
         self, points: Array, actions: Array, columns: list[int], title: str, bins: tuple[int, int]

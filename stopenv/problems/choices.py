@@ -80,15 +80,14 @@ class Choices:
             )
         if modes.shape not in ((), (1,), (1, 1), (m, 1)):
             raise self._misshapen_mode(where, modes, n)
-        column = np.broadcast_to(modes, (m, 1))[:, 0]
+        column = modes.ravel() if modes.size == m else modes.repeat(m)
         if modes.dtype.kind == "f" and (odd := column != np.floor(column)).any():
             raise NonconformingError(
                 f"{where} leads from {self.label(int(odd.argmax()))} to {column[odd][0]:g}. A next "
                 "mode is a whole number."
             )
-        targets = np.where((column >= 0) & (column < m), column, graph.CLOSED).astype(np.int64)
-        targets[column == END] = graph.END
-        return targets
+        beyond = np.where(column == END, graph.END, graph.CLOSED)
+        return np.where((column >= 0) & (column < m), column, beyond).astype(np.int64, copy=False)
 
     def _misshapen_mode(self, where: str, modes: Array, n: int) -> NonconformingError:
         if modes.shape not in ((n,), (1, n), (self.modes, n)):
@@ -113,7 +112,7 @@ class Choices:
             raise NonconformingError(
                 f"{where} gives {given!r:.60} as the reward. Give real numbers."
             ) from None
-        table = np.atleast_2d(rewards)
+        table = rewards if rewards.ndim > 1 else rewards.reshape(1, -1)
         if table.ndim > 2 or len(table) not in (1, self.modes) or table.shape[1] not in (1, n):
             raise NonconformingError(
                 f"{where} gives rewards of shape {rewards.shape} for {self.modes} modes and {n} "

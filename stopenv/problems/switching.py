@@ -86,7 +86,8 @@ class SwitchingProcess(Simulator, adapts=Switching):
     def stakes(self, t: int, state: State) -> Array:
         """The mean size of the open rewards. Their signs would cancel, as in a trade."""
         targets, rows, _ = self.graph.edges(t)
-        table = self.graph.rewards(t, state)[np.unique(rows[targets != CLOSED])]
+        table = self.graph.rewards(t, state)
+        table = table[np.bincount(rows[targets != CLOSED], minlength=len(table)) > 0]
         return np.abs(table).sum(axis=0, where=table > -np.inf) / max(len(table), 1)
 
     def valuations(self, t: int) -> dict[str, Callable[[State], Array]]:

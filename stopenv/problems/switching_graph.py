@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.core.graph import CLOSED, Carry, DecisionGraph, Edges
 from stopenv.core.process import REWARD
 from stopenv.errors import NonconformingError, StopEnvError
-from stopenv.problems.choices import Choices
+from stopenv.problems.choices import Choice, Choices
 from stopenv.problems.running import discounts_of
 from stopenv.problems.schedules import Schedules, stuck, with_final
 from stopenv.runtime import states
@@ -33,6 +33,7 @@ class SwitchingGraph(DecisionGraph):
         sizes = np.where(schedules.by_mode, modes, 1)
         self._bounds = np.pad(sizes.cumsum(axis=1), ((0, 0), (1, 0)))  # of each action's rows
         self._rows = self._bounds[:, :-1, None] + schedules.by_mode[..., None] * np.arange(modes)
+        self._unlisted = Choice(np.full(modes, CLOSED), np.zeros((1, 1)))
         self._floors = np.full((actions, modes), -np.inf)
         self.first_rows = np.append(
             0, self._bounds[:, -1].cumsum()
@@ -55,13 +56,14 @@ class SwitchingGraph(DecisionGraph):
         table = np.empty((bounds[-1], states.count(state)))
         for index, action in enumerate(self.actions):
             own, stated = table[bounds[index] : bounds[index + 1]], self.schedules.stated[t, index]
-            targets, rewards = found.pop(action, (np.full(self.modes, CLOSED), np.zeros((1, 1))))
+            targets, rewards = found.pop(action, self._unlisted)
             if (targets != stated).any() or len(rewards) > len(own):
                 raise self._unsteady(t, action, int((targets != stated).argmax()))
             own[:] = with_final(targets, rewards, final)
         for action in found:
             raise self._unsteady(t, action, 0)
-        self._verify(t, table)
+        if not np.isfinite(table).all() or self.schedules.shut[t].any():
+            self._verify(t, table)
         return table
 
     def _unsteady(self, t: int, action: str, mode: int) -> NonconformingError:

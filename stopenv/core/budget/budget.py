@@ -37,6 +37,7 @@ _SPARE = 1.1  # times the paths that a goal seems to need, so that one step is e
 _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 _PATIENCE_SECONDS = 600  # likewise for a gap
 _TRY_SHARE, _SHORTCUT_SHARE = 0.1, 0.4  # of the effort's work: to try for `ENOUGH`, and to reach it
+_SECONDS_PER_REGRESSION, _LEADERS = 2.5e-3, 3  # however few its paths; and the most at a date
 _PLAIN_SHARE = 16  # the effort's evaluation has so many times the steps of the look for outliers
 
 
@@ -94,7 +95,9 @@ class Budget(Generic[Result]):
 
         shortcut = replace(self, goal=ENOUGH, most_seconds=_SHORTCUT_SHARE * whole)
         first = shortcut._planned(shortcut._first_scale())
-        if self.process.hides_nothing and self._fit_seconds(first) < _TRY_SHARE * whole:
+        regressions = self.process.horizon * min(self.process.graph.choosing_modes, _LEADERS)
+        trying = max(self._fit_seconds(first), regressions * _SECONDS_PER_REGRESSION)
+        if self.process.hides_nothing and trying < _TRY_SHARE * whole:
             shortcut._add_paths(bracket := shortcut._best_fit())
             if is_enough(bracket):
                 self.ended_early = True

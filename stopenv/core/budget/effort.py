@@ -86,9 +86,18 @@ def _plan(
                 sizes = sizes.with_more_training().with_enough_inner(each[1] / each[0])
             if process.workload.outcomes:
                 sizes = sizes.for_listed(process.workload.outcomes)
+            if process.graph.modes > 1 and not process.workload.is_python:
+                sizes = replace(sizes, hinges=_shared_hinges(wanted, dates, each, seconds))
             # At high effort growth has an allowance of its own.
             return replace(sizes, growth=min(growth, seconds if effort == "high" else max(left, 0)))
         scale *= 0.9
+
+
+def _shared_hinges(scale: float, dates: int, each: Costs, seconds: float) -> int:
+    """The hinges that one mode could afford. All modes share them, so many need not cut them."""
+    while (sizes := Sizes.at(scale)).seconds(dates, *each) > seconds and sizes.paths > FEWEST:
+        scale *= 0.9
+    return sizes.hinges
 
 
 def most_training_paths(process: Process) -> int:

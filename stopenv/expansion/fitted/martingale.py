@@ -201,7 +201,9 @@ class Martingale:
         if ratios is None:
             return steps
         before = np.vstack([np.ones_like(ratios[:1]), ratios[:-1]])
-        return weighted_steps(steps, means, ratios[:, None], before[:, None])
+        for t, now in enumerate(ratios):  # in place, since with many modes these are large
+            steps[t] = weighted_steps(steps[t], means[t], now, before[t])
+        return steps
 
 
 def weighted_steps(steps: Array, means: Array, now: Array | float, before: Array | float) -> Array:
