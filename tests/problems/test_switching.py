@@ -351,3 +351,32 @@ def test_what_the_first_paths_did_not_show_is_refused_in_the_run(members, messag
 def test_what_does_not_apply_says_so(call, message):
     with pytest.raises(StopEnvError, match=message):
         call()
+
+
+class Trader(gymnasium.Env):
+    """The round trip as an ordinary env: `moves` gives the position after each action."""
+
+    observation_space = gymnasium.spaces.Box(-9, 9, (2,), float)
+
+    def __init__(self, moves, once):
+        self.moves, self.once = moves, once
+        self.action_space = gymnasium.spaces.Discrete(len(moves))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t, self.x, self.held = 0, 0.0, 0
+        return np.zeros(2), {}
+
+    def step(self, action):
+        change = self.moves[action][self.held] - self.held
+        reward, self.held, self.t = -change * self.x, self.held + change, self.t + 1
+        self.x = 0.9 * self.x + 0.3 * self.np_random.normal()
+        ended = self.t > 20 or (self.once and change < 0)
+        return np.array([self.x, self.held]), reward, ended, False, {}
+
+
+@pytest.mark.parametrize("once", [True, False])
+@pytest.mark.parametrize("moves", [[(0, 1), (1, 0)], [(0, 0), (1, 1)], [(0, 1), (1, 1), (0, 0)]])
+def test_an_ordinary_env_that_trades_is_told_how_to_state_itself(moves, once):
+    with pytest.raises(StopEnvError, match=r"subclass stopenv\.Switching"):
+        stopenv.make(Trader(moves, once))

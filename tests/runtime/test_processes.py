@@ -10,6 +10,7 @@ import stopenv
 from cluster import local_cluster
 from helpers import problem, python
 from ordinary_envs import Offers
+from running_problems import RoundTrip
 from stopenv.core.budget.chunks import workers_for
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import processes
@@ -93,7 +94,9 @@ def test_a_cluster(tmp_path, monkeypatch):
         walk = problem(lambda t, x: np.abs(x[:, 0]) - 0.3 * t, advance, horizon=5)
         solved = stopenv.solve(walk, terms=2, **options)
         compared = stopenv.compare(Offers(), "lsm,last", effort="low", paths=500, **options)
+        trip = stopenv.solve(RoundTrip(horizon=5), effort="low", **options)
         return (
+            trip.interval,
             solved.lower,
             solved.upper,
             solved.score.fit_steps,

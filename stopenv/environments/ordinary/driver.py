@@ -164,6 +164,11 @@ class Driver:
             else "If one uses a right and pays, as in selling one of several items, let it end the "
             "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
         )
+        remedy += (
+            " If it enters and exits, or switches between modes, subclass stopenv.Switching: move "
+            "its random state in `advance`, make its position the mode, and give each action's "
+            "next mode and reward in `choices`."
+        )
         return NonconformingError(
             f"In {self.name} the episode goes on after more than one action "
             f"({', '.join(map(str, actions))}). That is a control problem, not a stopping problem: "
