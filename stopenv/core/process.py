@@ -257,7 +257,7 @@ class Process(ABC):
                 f"{self.name}.{method} gave {fault} at date {t}. Every value must be finite: look "
                 "for an overflow, a division by zero, or the log or root of a negative number."
                 + " To forbid a stop, define may_stop."
-                * (method == "reward" and -np.inf in values)
+                * (method in ("reward", "stopping_reward") and -np.inf in values)
             )
         return values
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Patch
 
-from stopenv.display.decisions import MARKS, Switches
+from stopenv.display.decisions import Switches
+from stopenv.display.grids import MARKS
 from stopenv.display.plot_style import new_panels, short, styled
 from stopenv.display.regions import COLOURS, draw_regions
 

@@ -9,6 +9,7 @@ import numpy as np
 from stopenv.core.graph import CONTINUE
 from stopenv.core.policy import Policy
 from stopenv.core.process import DATE, REWARD, SEEN
+from stopenv.display.grids import grid_of
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
@@ -20,7 +21,6 @@ from stopenv.runtime.workers import Workers
 # The paths times dates to sample for a chart, and the limits on the paths.
 _ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
 _BINS, _MOST_DATES = 48, 100  # the most cells of a grid along a coordinate, and along the dates
-MARKS = "-#abcdefghijklmnopqrstuvwx"  # of the actions in a grid; further actions begin again
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Decisions:
         if not self.process.graph.is_one_stop:
             title = f"{title} with every right left".strip()
         axes = [self.names[column] for column in columns]
-        return _grid(points, self.stops[dates][running], axes, title, bins)
+        return grid_of(points, self.stops[dates][running], axes, title, bins)
 
 
 class Switches(Decisions):
@@ -177,7 +177,7 @@ class Switches(Decisions):
         paths = np.arange(len(own))
         shown = graph.shown(t, own, np.full(len(own), mode), self.tables[t], paths)
         policy = Policy(self.runner.stops, graph)
-        return shown, policy.step(t, paths, shown, None, graph.open_in(t, shown))
+        return shown, policy.step(t, paths, shown)
 
     def _telling(self, shown: Array, actions: Array) -> int:
         """The column along which the action changes least often."""
@@ -202,45 +202,5 @@ class Switches(Decisions):
     def _map(
         self, points: Array, actions: Array, columns: list[int], title: str, bins: tuple[int, int]
     ) -> dict[str, Any]:
-        grid = _grid(points, actions, [self.names[column] for column in columns], title, bins)
+        grid = grid_of(points, actions, [self.names[column] for column in columns], title, bins)
         return grid | {"actions": list(self.process.graph.actions)}
-
-
-def _grid(
-    points: Array, actions: Array, axes: list[str], title: str, bins: tuple[int, int]
-) -> dict[str, Any]:
-    """A grid whose `rows` run up the vertical axis, and hold the mark of the commonest action.
-
-    So "-" is continue and "#" is stop. A cell that was never visited is " ".
-    """
-    edges = [_edges(values, most) for values, most in zip(points, bins, strict=True)]
-    counts = np.array(
-        [
-            np.histogram2d(*points[:, actions == action], edges)[0].T  # type: ignore[call-overload]
-            for action in range(int(actions.max(initial=0)) + 1)
-        ]
-    )
-    marks = np.where(
-        counts.any(axis=0), np.array([*MARKS])[counts.argmax(axis=0) % len(MARKS)], " "
-    )
-    return {
-        "axes": axes,
-        "title": title,
-        "edges": [edge.tolist() for edge in edges],
-        "rows": ["".join(row) for row in marks],
-    }
-
-
-def _edges(values: Array, most: int) -> Array:
-    """The edges of a bin for each value if there are few, or else of even bins without outliers."""
-    distinct = np.unique(values.astype(np.float32)).astype(float) if len(values) else np.zeros(1)
-    if len(distinct) > most:
-        low, high = np.quantile(values, [0.002, 0.998])
-        low, high = (low, high) if high > low else (distinct[0], distinct[-1])
-        return np.linspace(low, high, most + 1)
-    half = (
-        np.diff(distinct) / 2 if len(distinct) > 1 else np.where(distinct, abs(distinct) / 200, 0.5)
-    )
-    return np.concatenate(
-        [distinct[:1] - half[:1], (distinct + np.append(half, half[-1]))[: len(distinct)]]
-    )

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from scipy import ndimage
 
-from stopenv.display.decisions import MARKS
+from stopenv.display.grids import MARKS
 from stopenv.display.plot_style import CONTINUE, STOP, short
 
 _OTHERS: Any = matplotlib.colormaps["tab20"]

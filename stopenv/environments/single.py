@@ -70,6 +70,10 @@ def box_of(process: Simulator, highs: dict[int, int]) -> spaces.Box:
 
 def observation_space(process: Simulator) -> spaces.Box:
     rights = process.rights
+    if process.graph.actions:
+        raise StopEnvError(
+            f"{process.name} switches, so take its env from stopenv.make or make_vec."
+        )
     return box_of(
         process, {-2: rights.count, -1: max(rights.refraction - 1, 1)} if rights.several else {}
     )

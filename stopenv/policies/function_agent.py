@@ -38,6 +38,7 @@ class FunctionAgent(Agent):
         decisions = [first, *(self._function(t, row) for row in observations[1:])]
         if any(decision is None for decision in decisions):
             raise StopEnvError(
-                f"{AgentRunner(self).name} gave None at date {t}. Return True or False."
+                f"{AgentRunner(self).name} gave None at date {t}. Return True or False, or for a "
+                "switching problem an action."
             )
         return np.ravel(decisions)

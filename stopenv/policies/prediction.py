@@ -49,7 +49,7 @@ class Predictor:
             process.graph if process else StoppingGraph(Rights.one(limits.HORIZON))
         )
         self._shape, self._horizon = (process and process.shape[1],), self._graph.horizon
-        self._restricts = bool(process and (process.restricts or process.graph.actions))
+        self._restricts = bool(process and process.restricts)
         self._policy = Policy(runner.stops, self._graph)
         if process and process.view:
             from stopenv.information.recall import Recall

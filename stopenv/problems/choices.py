@@ -1,6 +1,7 @@
 """What a switching problem's `choices` and `final_reward` give, checked and put in one form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,30 @@ class Choice(NamedTuple):
     rewards: Array  # (modes or 1, n or 1)
 
 
+class _NamedModes(np.ndarray[Any, Any]):
+    """The column of modes. With a plain array, `mode == "off"` would be false in silence."""
+
+    number: Callable[[Any], Any] | None = None  # an array that is made from this one has none
+
+    def __eq__(self, other: Any) -> Any:
+        return np.asarray(self) == self._numbers(other)
+
+    def __ne__(self, other: Any) -> Any:
+        return np.asarray(self) != self._numbers(other)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function is np.isin and args[0] is self:
+            return np.isin(np.asarray(self), self._numbers(args[1]), *args[2:], **options)
+        return super().__array_function__(function, types, args, options)
+
+    def _numbers(self, other: Any) -> Any:
+        if np.asarray(other).dtype.kind != "U":
+            return other
+        if self.number is None:
+            raise NonconformingError("Only `mode` itself can be compared with the name of a mode.")
+        return self.number(other)
+
+
 class Choices:
     """The only caller of those two methods. An error names the date, the action and any mode."""
 
@@ -25,6 +50,11 @@ class Choices:
         self.problem, self.name, given = problem, name, getattr(problem, "modes", None)
         self.mode_names: list[str] | None = None
         if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+            if not all(isinstance(each, str) for each in given):
+                raise NonconformingError(
+                    f"{name}.modes must be a count, or names as text; got {given!r:.80}. The modes "
+                    "are numbered from 0, so look any levels up, as in `levels[mode]`."
+                )
             self.mode_names = list(map(str, given))
             if len(set(self.mode_names)) < len(given):
                 raise NonconformingError(f"{name}.modes has a name twice: {given!r:.80}.")
@@ -62,21 +92,33 @@ class Choices:
         return self._rewards(f"{self.name}.final_reward", given, states.count(state))
 
     def _column(self) -> Array:
-        return np.arange(self.modes)[:, None]
+        column = np.arange(self.modes)[:, None]
+        if not self.mode_names:
+            return column
+        named = column.view(_NamedModes)
+        named.number = partial(self._numbered, where=self.name)
+        return named
 
-    def _numbered(self, name: str, where: str) -> int:
-        if name not in (names := self.mode_names or []):
-            known = f"among {names!r:.200}" if names else "a number, since the modes have no names"
-            raise NonconformingError(f"{where} gives the mode {name!r}, which must be {known}.")
-        return names.index(name)
+    def _numbered(self, given: Any, where: str) -> Any:
+        """The number of a mode's name, or those of an array of names."""
+        numbers = {name: number for number, name in enumerate(self.mode_names or [])}
+        names = np.ravel(given).tolist()
+        for name in names:
+            if name not in numbers:
+                known = (
+                    f"among {[*numbers]!r:.200}" if numbers else "a number, since none has a name"
+                )
+                raise NonconformingError(f"{where} gives the mode {name!r}, which must be {known}.")
+        return np.reshape([numbers[name] for name in names], np.shape(given))[()]
 
     def _targets(self, where: str, given: Any, n: int) -> Array:
         m = self.modes
-        modes = np.asarray(self._numbered(given, where) if isinstance(given, str) else given)
+        modes = np.asarray(given)
+        modes = np.asarray(self._numbered(modes, where)) if modes.dtype.kind == "U" else modes
         if modes.dtype.kind not in "biuf":
             raise NonconformingError(
                 f"{where} gives {given!r:.60} as the next mode. Give whole numbers, stopenv.END, "
-                "or one name of a mode."
+                "or the names of modes."
             )
         if modes.shape not in ((), (1,), (1, 1), (m, 1)):
             raise self._misshapen_mode(where, modes, n)

@@ -12,6 +12,7 @@ from stopenv.errors import StopEnvError
 from stopenv.problems import outputs
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.strays import stray_method
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -66,9 +67,11 @@ class RunningProcess(Simulator, adapts=RunningProblem):
         super().__init__(problem)
         self.rights = replace(self.rights, is_free=False)
         self.can_end = _defines(self.problem, "ends")
-        if _defines(self.problem, "reward") and not _defines(self.problem, "stopping_reward"):
+        # A plain problem that it extends may have a `reward`.
+        unused = ("final_reward", *["reward"] * (not _defines(self.problem, "stopping_reward")))
+        if stray := stray_method(self.problem, unused):
             raise StopEnvError(
-                f"{self.name} defines `reward`, which a RunningProblem does not use. Call it "
+                f"{self.name} defines `{stray}`, which a RunningProblem does not use. Call it "
                 "`stopping_reward` or `running_reward`, and leave the discount out of it."
             )
 
@@ -106,8 +109,11 @@ class RunningProcess(Simulator, adapts=RunningProblem):
             return self.reward(t, state)
         return self.reward(t, state) + self.carry(t, state).running
 
+    def warnings(self, has_rare_events: bool) -> list[str]:
+        return []
+
     def _amounts(self, method: str, t: int, state: State) -> Array:
-        given = getattr(self.problem, method)(t, state)
+        given = member(t, state) if callable(member := getattr(self.problem, method)) else member
         return outputs.per_path(f"{self.name}.{method}", t, given, states.count(state))
 
     def has_ended(self, t: int, state: State) -> Array | None:

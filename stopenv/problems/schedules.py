@@ -55,6 +55,7 @@ def find_schedules(choices: Choices, path: list[State]) -> Schedules:
     by_mode = np.array([[d.by_mode.get(a, False) for a in actions] for d in dates])
     if not actions:
         raise NonconformingError(f"{choices.name}.choices gives no action at any date.")
+    by_mode[-1] = True  # for the final rewards
     status = np.array([date.status for date in dates])
 
     ends = stated.copy()
@@ -101,7 +102,7 @@ def _examined(
         opens[name] = is_open.any(axis=1)
         best = np.maximum(best, is_open * status[:, None].astype(np.int8))
     least, most = np.broadcast_to(best, (m, n)).min(axis=1), best.max(axis=1)
-    by_mode = {name: len(each.rewards) > 1 or later is None for name, each in found.items()}
+    by_mode = {name: len(each.rewards) > 1 for name, each in found.items()}
     targets_of = {name: each.targets for name, each in found.items()}
     return _Date(targets_of, by_mode, opens, np.where(least == _SAFE, _SAFE, most.clip(max=_RISKY)))
 

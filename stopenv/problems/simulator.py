@@ -15,6 +15,7 @@ from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import WithRights, underlying, unsure_deadline
 from stopenv.problems.stopping import EndingRights, StoppingGraph
+from stopenv.problems.strays import stray_method
 from stopenv.problems.timings import pace_of
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
@@ -363,6 +364,11 @@ class Simulator(Process):
     def findings(self) -> tuple[list[str], list[str]]:
         """The faults and the notes that `check` reports without trials of its own."""
         return [INFORMED] * (not self.problem.reward_is_seen), []
+
+    def warnings(self, has_rare_events: bool) -> list[str]:
+        stray = stray_method(self.problem, ("running_reward", "stopping_reward"))
+        ignored = f"{self.name} defines `{stray}`, which is ignored unless it is a RunningProblem."
+        return [ignored] if stray else []
 
     def notes(self) -> list[str]:
         rights = [f"Terms: {self.rights}."] * self.rights.several

@@ -145,7 +145,7 @@ class EndingRights(StoppingGraph):
         """No agent is asked about an episode that has ended."""
         return observations[:, REWARD] * [[1], [0], [0]] + [[0], [-np.inf], [0]]
 
-    def open_in(self, t: int, observations: Array) -> Array | None:
-        if (allowed := super().open_in(t, observations)) is None:
-            return None
-        return np.vstack([allowed, np.zeros_like(allowed), np.ones_like(allowed)])
+    def opened(self, t: int, observations: Array, is_open: Array | None = None) -> Array:
+        """Only the first row of `is_open` is read, which every graph of rights has."""
+        allowed = np.ones(len(observations), bool) if is_open is None else is_open[0]
+        return super().opened(t, observations, np.array([allowed, allowed & False, allowed | True]))

@@ -12,6 +12,7 @@ from stopenv.problems.choices import Choices
 from stopenv.problems.problem import Problem
 from stopenv.problems.schedules import find_schedules
 from stopenv.problems.simulator import Simulator
+from stopenv.problems.strays import stray_method
 from stopenv.problems.switching_graph import SwitchingGraph
 from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
@@ -63,6 +64,13 @@ class SwitchingProcess(Simulator, adapts=Switching):
             raise StopEnvError(
                 f"{self.name} sets {member}, which a Switching does not have. Each action's "
                 "reward is seen, so pay its expectation, and close an action with a reward of -inf."
+            )
+        if stray := stray_method(
+            self.problem, ("running_reward", "stopping_reward", "ends", "reward")
+        ):
+            raise StopEnvError(
+                f"{self.name} defines `{stray}`, which a Switching does not use. Give every reward "
+                "in `choices`, and end an episode with the next mode stopenv.END."
             )
         self._choices = Choices(self.problem, self.name)
         self._graphs: list[SwitchingGraph] = []  # a list, so that the copies of `again` share it

@@ -85,8 +85,8 @@ class SwitchingGraph(DecisionGraph):
                     "finite, or -inf where the action is not open."
                 )
             table[~sound] = -np.inf
-        unsure = is_edge.any(axis=0) & ~(is_edge & (least[rows] > -np.inf)).any(axis=0)
-        for mode in np.flatnonzero(unsure):
+        unsure = self.schedules.reached[t] & ~(is_edge & (least[rows] > -np.inf)).any(axis=0)
+        for mode in np.flatnonzero(unsure & is_edge.any(axis=0)):
             if table[rows[is_edge[:, mode], mode]].max(axis=0).min() == -np.inf:
                 raise stuck(self.choices, self.actions, t, int(mode), self.schedules.stated)
         for action, mode in np.argwhere(self.schedules.shut[t] & (most[rows] > -np.inf)):
@@ -167,8 +167,9 @@ class SwitchingGraph(DecisionGraph):
         table[rows, np.arange(n)[:, None]] = self.offers_in(observations)
         return table
 
-    def open_in(self, t: int, observations: Array) -> Array:
-        return self.rewards_in(t, observations) > -np.inf
+    def opened(self, t: int, observations: Array, is_open: Array | None = None) -> Array:
+        """Observations tell. The rows of `is_open` may be those of another problem's graph."""
+        return np.asarray(-np.inf < self.offers_in(observations).T)
 
     def name_of(self, mode: int) -> int | str:
         return self.choices.mode_names[mode] if self.choices.mode_names else mode

@@ -194,7 +194,8 @@ class Switching(Graph):
         shape = (dates if self.pick.chance("dated", 0.5) else 1, actions, modes)
         odd = rng.random(shape) < self.pick.of("odd", (0, 0.1, 0.3))
         targets = np.where(odd, rng.choice([-2, -1, modes], shape), rng.integers(modes, size=shape))
-        return np.broadcast_to(targets, self.shape)
+        unlisted = rng.random((dates, actions, 1)) < self.pick.of("unlisted", (0, 0, 0.2))
+        return np.where(unlisted, -1, targets)
 
     @cached_property
     def rewards(self):
@@ -254,9 +255,10 @@ class Switching(Graph):
         rewards, final, modes = self.rewards, self.final, self.shape[2]
 
         def choices(t, mode, x):
-            return {
+            listed = {
                 f"a{i}": (targets[t, i][mode], table[t][:, x]) for i, table in enumerate(rewards)
             }
+            return {name: pair for name, pair in listed.items() if not t or (pair[0] != -1).any()}
 
         members = {"choices": choices, "final_reward": lambda mode, x: final[mode, x]}
         members |= {"modes": modes, "start": self.start}
@@ -302,6 +304,12 @@ def _judge_policies(verdict, case, problem, solution):
         with tempfile.TemporaryDirectory() as folder:
             agent.save(path := Path(folder, "generated.policy"))
             loaded = stopenv.load(path, problem if "may_stop" in str(case) else None)
+        if agent is solution.agent:
+            scores = stopenv.compare(
+                problem, [agent, loaded], effort="low", paths=50, jobs=1
+            ).agents
+            if scores[0].value != scores[1].value:
+                verdict.crash = "the policy has another score once it is saved and loaded"
         return case.value(
             lambda *at: int(loaded.predict(np.array(case.observation(*at), float))[0])
         )

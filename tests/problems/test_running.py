@@ -268,3 +268,23 @@ def test_a_plain_problem_may_use_the_new_names_for_something_else():
             return state
 
     assert stopenv.solve(Old, effort="low").lower.mean == 2
+
+
+def test_a_running_reward_may_be_a_number_and_a_plain_problem_is_told_that_it_has_none():
+    assert stopenv.solve(variant(running_reward=1.0), effort="low").lower.mean == pytest.approx(
+        3.439
+    )
+
+    class Mistaken(stopenv.Problem):
+        horizon, initial, advance, running_reward = (
+            2,
+            Firm.initial,
+            Firm.advance,
+            Firm.running_reward,
+        )
+
+        def reward(self, t, x):
+            return x
+
+    with pytest.warns(stopenv.StopEnvWarning, match="ignored unless it is a RunningProblem"):
+        stopenv.solve(Mistaken, effort="low")

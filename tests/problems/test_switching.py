@@ -284,6 +284,9 @@ def wait(mode, x):
             {"modes": 5_001},
             "modes, a count or so many names, must be a whole number from 1 to 5,000",
         ),
+        ({"modes": [1, 2]}, "must be a count, or names as text"),
+        ({"choices": choices(buy=lambda m, x: (m, x * (m == "short")))}, "the mode 'short'"),
+        ({"ends": lambda t, x: x > 0}, "defines `ends`, which a Switching does not use"),
         ({"modes": ("on", "on")}, "has a name twice"),
         ({"start": 2}, "start must be a whole number from 0 to 1"),
         (
@@ -380,3 +383,16 @@ class Trader(gymnasium.Env):
 def test_an_ordinary_env_that_trades_is_told_how_to_state_itself(moves, once):
     with pytest.raises(StopEnvError, match=r"subclass stopenv\.Switching"):
         stopenv.make(Trader(moves, once))
+
+
+def test_modes_compare_with_their_names_and_an_action_may_be_left_out(solution):
+    class Named(RoundTrip):
+        def running_reward(self, mode, x):  # a helper of its own
+            return np.where(mode != "flat", x, -x) - self.fee
+
+        def choices(self, t, mode, x):
+            trade = np.where(mode == "flat", 1, stopenv.END), self.running_reward(mode, x)
+            stay = np.where(np.isin(mode, ["long"]), "long", "flat"), 0.0
+            return {"wait": stay, "trade": trade} | ({"gift": ("flat", -9.0)} if t == 3 else {})
+
+    assert_brackets(stopenv.solve(Named(10), effort="low"), OPTIMUM)

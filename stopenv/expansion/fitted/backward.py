@@ -188,7 +188,6 @@ def backward_pass(
     rewards, increments = np.empty((kept, n)), np.empty((kept, features.count, n))
     carries: list[Carry] = []  # from the horizon back
     usual, every_mode = paths.usual, bellman.every_mode(graph.modes)
-    own_modes = np.arange(n)[None] % graph.choosing_modes
     # Unweighted paths say nothing of what a rare event is worth.
     tuned = (np.arange(n) < usual) & (not sampling.has_rare_events)
 
@@ -235,6 +234,7 @@ def backward_pass(
             features.continuation[t] = fit
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))
+            own_modes = np.resize(graph.usual_modes(t), (1, n))
             thresholds[t] = _threshold(edges, date, later, earned, own_modes, tuned)
             actions, earned = decided(edges, date, later, earned, thresholds[t])
             stopped = actions != CONTINUE
