@@ -3,6 +3,7 @@
 import random
 import subprocess
 import sys
+from inspect import signature
 from pathlib import Path
 
 import gymnasium
@@ -68,17 +69,18 @@ def play_by_hand(env, controller, steps):
     """The rewards of whole episodes of an env in any API, about `steps` steps in all."""
     earned = []
     np.random.seed(0), random.seed(0)  # noqa: NPY002
-    if isinstance(env, gymnasium.Env):
+    if isinstance(env, gymnasium.Env) and signature(env.reset).parameters:
         env.reset(seed=0)
     while steps > 0:
         observation = env.reset()
-        observation = observation[0] if isinstance(env, gymnasium.Env) else observation
+        says_done = isinstance(observation, tuple) and observation[-1] is False
+        observation = observation[0] if isinstance(env, gymnasium.Env) or says_done else observation
         observation = env.observe() if observation is None else observation
         controller.reset()
         reward, total, done = 0.0, 0.0, False
         while not done:
             observation, reward, *flags = env.step(controller.act(observation, reward))
-            done = any(flags[:-1]) if flags else observation.dtype.kind == "U"
+            done = any(flags[:-1] or flags) if flags else observation.dtype.kind == "U"
             total, steps = total + reward, steps - 1
         earned.append(total)
     return np.array(earned)

@@ -106,9 +106,25 @@ def test_later_terms_and_nested_policies():
     crude = stopenv.solve(problem, effort="low", hinges=0, terms=2)
     assert_brackets(crude, optimum)
     assert crude.terms[1].value.mean < 0
-    plain = stopenv.make_agent("expansion-nested", start="zero", paths=500, inner=16)
-    score = stopenv.compare(problem, [plain], effort="low", paths=300).agents[0]
-    assert 0.85 * optimum < score.value.mean < optimum + 4 * score.value.stderr
+
+    class Totals(stopenv.Problem):
+        horizon = problem.horizon
+
+        def initial(self, n, rng):
+            return np.zeros(n), np.zeros(n)
+
+        def advance(self, t, state, rng):
+            x, so_far = state
+            return problem.advance(t, x, rng), so_far + 0.9**t * problem.running_reward(t, x)
+
+        def reward(self, t, state):
+            return state[1]
+
+    def from_zero(env):
+        agent = stopenv.make_agent("expansion-nested", start="zero", paths=500, inner=16)
+        return stopenv.compare(env, [agent], effort="low", paths=300).agents[0].value
+
+    assert_near(from_zero(problem), from_zero(Totals()).mean, errors=1)
 
 
 def test_clones_and_estimates_of_z_count_what_has_been_earned():
