@@ -16,7 +16,7 @@ from common import ARGUMENTS, ROOT, header, row, size
 sys.path.insert(0, str(ROOT / "tests"))
 os.environ["STOPENV_PROGRESS"] = "0"
 
-from generated import graphs
+from generated import endless, graphs
 from generated.cases import case, is_env_seed
 from generated.verdicts import Verdict, judge
 
@@ -28,6 +28,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--count", type=int, default=size(500, 1))
     parser.add_argument("--envs", action="store_true", help="only the seeds that are ordinary envs")
     parser.add_argument("--graphs", action="store_true", help="running rewards and switching")
+    parser.add_argument("--endless", action="store_true", help="no horizon, renewal and limits")
     parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
     parser.add_argument("--default", action="store_true", help="solve with no effort or options")
     parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
@@ -40,6 +41,8 @@ def arguments() -> argparse.Namespace:
 
 
 def judged(seed: int, given: argparse.Namespace) -> Verdict:
+    if given.endless:
+        return endless.judge(endless.endless(seed))
     return graphs.judge(graphs.graph(seed)) if given.graphs else judge(case(seed), given.default)
 
 
