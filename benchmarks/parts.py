@@ -59,7 +59,7 @@ def gain_of_even_paths(env: str, points: int, lattices: int) -> float:
         for t in range(simulator.horizon):
             path.append(simulator.advance(t, path[-1], source()))
         trial = Trial(simulator, n, path, None, np.ones(n, bool))
-        maxima.append(trial.measure(martingale, 32, rng).maxima)
+        maxima.append(trial.measure(martingale, 32, rng).maxima[0])
     return maxima[0].var() / (points * maxima[1].reshape(points, lattices).mean(0).var(ddof=1))
 
 

@@ -3,7 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from stopenv.environments.making import MultipleStopping, clone_and_continue, make, make_vec
+from stopenv.environments.making import (
+    MultipleStopping,
+    Renewal,
+    clone_and_continue,
+    make,
+    make_vec,
+)
 from stopenv.environments.single import StoppingEnv
 from stopenv.environments.switching import SwitchingEnv as _SwitchingEnv  # noqa: F401 (registers it)
 from stopenv.environments.vector import StoppingVectorEnv
@@ -56,6 +62,7 @@ __all__ = [
     "Planner",
     "Problem",
     "Recorded",
+    "Renewal",
     "RunningProblem",
     "ScenarioTree",
     "Score",

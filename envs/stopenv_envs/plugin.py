@@ -24,6 +24,9 @@ _PROBLEMS = {
     "Storage": "switching",
     "Mine": "switching",
     "Plant": "switching",
+    "JobSearch": "endless",
+    "BusEngines": "endless",
+    "GammaWear": "endless",
 }
 
 for _name, _module in _PROBLEMS.items():

@@ -84,6 +84,10 @@ def solve(
     sensitivity: Annotated[
         list[str] | None, Option(metavar="NAME", help="Differentiate the value in this parameter.")
     ] = None,
+    measure: options.Measure = None,
+    at_most: Annotated[
+        list[str] | None, Option(metavar="NAME=LIMIT", help="Keep a measure's mean within this.")
+    ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw when to stop: .png, .svg or .pdf.")] = None,
     report: options.Report = None,
@@ -91,6 +95,7 @@ def solve(
 ) -> Outcome:
     """Fit a policy, and bracket the optimal value."""
     env: Any = chosen.unmade()  # so that a time limit covers the examination of an ordinary env
+    limits = params_from(at_most)
     solution = stopenv.solve(
         env,
         seed=seed,
@@ -104,7 +109,9 @@ def solve(
         hinges=hinges,
         gap=gap,
         scheduler=scheduler,
-        sensitivities=[name.strip() for names in sensitivity or [] for name in names.split(",")],
+        sensitivities=options.names_from(sensitivity),
+        measures=[*options.names_from(measure), *limits],
+        at_most=limits,
     )
 
     def write() -> None:

@@ -45,6 +45,10 @@ Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the
 Inner = Annotated[int | None, Option(help="Inner samples of each state. Default: by effort.")]
 Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Measure = Annotated[
+    list[str] | None,
+    Option(metavar="NAME", help="Show the mean at the stop of this method or column."),
+]
 Report = Annotated[Path | None, Option(help="Write an HTML report to this file.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
@@ -69,6 +73,10 @@ def params_from(assignments: list[str] | None) -> dict[str, Any]:
     return dict(map(parse_assignment, assignments or []))
 
 
+def names_from(lists: list[str] | None) -> list[str]:
+    return [name.strip() for names in lists or [] for name in names.split(",")]
+
+
 @dataclass
 class Group:
     """Options that several commands share. A command takes them all as one argument."""
@@ -88,8 +96,13 @@ class Chosen(Group):
     ] = None
     at_least: Annotated[int | None, Option(help="Rights that may not lapse. Default: 0.")] = None
 
+    renew: Annotated[
+        bool, Option("--renew", help="Let each stop start a fresh episode, for ever.")
+    ] = False
+
     def params(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("horizon", "continue_action", *CONSTRAINTS)}
+        own["renew"] = self.renew or None
         return params_from(self.assignments) | {k: v for k, v in own.items() if v is not None}
 
     def problem(self) -> Problem:
@@ -106,6 +119,7 @@ class Scoring(Group):
     effort: Effort = "medium"
     jobs: Jobs = None
     paths: Paths = None
+    measure: Measure = None
 
     def compare(
         self,
@@ -124,6 +138,7 @@ class Scoring(Group):
             paths=self.paths,
             steps=steps,
             scheduler=scheduler,
+            measures=names_from(self.measure),
         )
 
 

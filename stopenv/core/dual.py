@@ -9,26 +9,68 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stopenv.core import bellman
+from stopenv.core.bellman import values
 from stopenv.core.graph import END, DecisionGraph
+from stopenv.core.prices import Lengths
+from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
 
 def maxima(
-    graph: DecisionGraph, rewards: Sequence[Array], increments: Array, running: Array | None = None
+    graph: DecisionGraph,
+    rewards: Sequence[Array],
+    increments: Array,
+    running: Array | None = None,
+    lengths: Lengths | None = None,
+    beyond: Array | None = None,
 ) -> Array:
-    """The best that each path can do, shape (n,). Its mean is an upper bound.
+    """The best that each path can do at each of the prices' offsets, shape (offsets, n).
 
     Each date's `rewards` have shape (rows, n). Any `running` rewards have shape (horizon, n), and
-    `increments` has shape (dates, modes, n).
+    `increments` has shape (dates, modes, n). A renewal's `lengths` have shape (dates, n). If scores
+    go on past the horizon, `beyond` is the best from there on, shape (modes, offsets, n).
     """
-    best = np.zeros(increments.shape[1:])
+    offsets, (_, modes, n) = graph.prices.offsets[:, None], increments.shape
+    best = np.zeros((modes, len(offsets), n))
     for t in range(graph.horizon, -1, -1):
-        if running is not None and t < graph.horizon:
-            best += running[t]
-        best = bellman.values(*graph.edges(t), rewards[t], best)
-        best -= increments[t]
-    return best[graph.start]
+        if t == graph.horizon and beyond is not None:
+            best += beyond
+        else:
+            table = rewards[t]
+            if running is not None and t < graph.horizon:
+                best += running[t]
+            if lengths:
+                best -= offsets * lengths.going[t]
+                table = (table[:, None] - offsets * lengths.stopping[t]).reshape(len(table), -1)
+            best = values(*graph.edges(t), table, best.reshape(modes, -1))
+            best = best.reshape(modes, -1, n)
+        best -= increments[t][:, None]
+    return np.asarray(best[graph.start])
+
+
+@kernel
+def steady_maxima(
+    targets: Array,
+    rows: Array,
+    floors: Array,
+    rewards: Array,
+    running: Array,
+    discounts: Array,
+    later: Array,
+) -> Array:
+    """Each mode's best in hindsight, shape (modes, n), over dates that all have the same edges.
+
+    `rewards` has shape (dates, rows, n), and `discounts` (dates, n). What going on in a mode pays,
+    net of any martingale, is `running`, shape (dates, modes, n). `later` is the result for the date
+    after these. All is in the money of its own date.
+    """
+    for t in range(len(rewards) - 1, -1, -1):
+        going_on = running[t].copy()
+        for mode in range(len(later)):
+            for i in range(later.shape[1]):
+                going_on[mode, i] += discounts[t, i] * later[mode, i] if discounts[t, i] else 0.0
+        later = values(targets, rows, floors, rewards[t], going_on)
+    return later
 
 
 def control(modes: Array, increments: Array) -> Array:

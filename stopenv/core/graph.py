@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stopenv.core.prices import Lengths, Prices
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
@@ -65,6 +66,8 @@ class DecisionGraph(ABC):
     """
 
     is_one_stop = False  # whether the paper's series applies
+    is_endless = False  # whether the horizon is only that of a window on a problem which has none
+    prices = Prices()  # that its rewards and its carry are net of
     carries = False  # whether going on pays or discounts anything
     columns = 1  # that `shown` adds to an observation
     start = 0  # the mode at date 0
@@ -82,6 +85,13 @@ class DecisionGraph(ABC):
     @abstractmethod
     def edges(self, t: int) -> Edges:
         """The actions at date `t`."""
+
+    def date_of(self, t: int) -> int:
+        """The date whose edges and fitted rule serve date `t`.
+
+        With no horizon that is the middle of the window from there on, far from both its ends.
+        """
+        return min(t, self.horizon // 2) if self.is_endless else t
 
     def usual_modes(self, t: int) -> Array:
         """The modes in which an episode may have a choice at date `t`. A fit serves those best."""
@@ -106,6 +116,10 @@ class DecisionGraph(ABC):
     def carry(self, t: int, state: State) -> Carry:
         """The carry from date `t` to the next. A graph that overrides this `carries`."""
         return Carry.none(states.count(state))
+
+    def lengths(self, t: int, state: State) -> Lengths:
+        """What date `t` adds to the length of a cycle, in its own money, if the graph renews."""
+        raise NotImplementedError
 
     def accrued(self, walk: Iterable[tuple[int, State]]) -> Iterator[tuple[int, State, Carry]]:
         """Each date and state of a `walk`, with the carry since its first date."""

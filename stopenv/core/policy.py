@@ -49,11 +49,11 @@ class Policy:
         graph, best_stop = self.graph, None
         if self._information is not OBSERVED:
             observations, best_stop = self._known(t, episodes, observations)
-        if t < graph.decisions:
+        if (date := graph.date_of(t)) < graph.decisions:
             wanted = self._decide(t, episodes, observations, state)
         else:
             wanted = np.ones(len(episodes), bool)
-        actions = graph.overruled(t, observations, wanted.astype(_ACTION), is_open)
+        actions = graph.overruled(date, observations, wanted.astype(_ACTION), is_open)
         if best_stop is None:
             return actions
         # An agent that only says whether to stop, or is made to, takes the stop that looks best.

@@ -63,6 +63,7 @@ class Process(ABC):
     lists_transitions = False  # whether it defines `outcomes`
     shows_continuation = False  # whether what is seen ends with a model's continuation value
     shows_earnings = False  # whether what has been paid so far comes right after the coordinates
+    fading = 0.0  # the mean share that a date's discount takes, if scores go on past the horizon
     steps = 0  # the states that it has advanced
     costs: Costs | None = None  # once the budget has settled them
     _counting = threading.Lock()
@@ -125,6 +126,11 @@ class Process(ABC):
     def hides_nothing(self) -> bool:
         """Whether inner samples have the law of the future given what has been observed."""
         return self.upper_kind == "observed"
+
+    @property
+    def has_series(self) -> bool:
+        """Whether the paper's series sums to its value."""
+        return self.graph.is_one_stop and not (self.graph.is_endless or self.graph.prices)
 
     def concealed(self, t: int, state: State, before: State | None, seed: Seed) -> State:
         """States that show what `state` does, and are safe to look ahead from.
@@ -245,9 +251,14 @@ class Process(ABC):
         return self.observation_size - SEEN.start
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def last_date(self) -> int | None:
+        """The horizon as the problem states it."""
+        return None if self.graph.is_endless else self.horizon
+
+    @property
+    def shape(self) -> tuple[int | None, int]:
         """What a fitted policy depends on: the horizon and the size of an observation."""
-        return self.horizon, self.observation_size + self.graph.columns
+        return self.last_date, self.observation_size + self.graph.columns
 
     def finite(self, method: str, t: int, values: Array) -> Array:
         """`values`, or an error that blames this `method` of the problem."""

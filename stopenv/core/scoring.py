@@ -23,6 +23,7 @@ class Played(NamedTuple):
     dates: Array  # of each use, (most uses, n); past the horizon for one that was not made
     rewards: Array  # (n,), in the money of date 0 and times any likelihood ratios
     modes: Array | None = None  # (dates, n); None for real episodes, which follow no drawn path
+    lengths: Array | None = None  # (n,), of the cycles of a renewal, and weighted likewise
 
     @classmethod
     def stopped_at(cls, graph: DecisionGraph, dates: Array, rewards: Array) -> "Played":
@@ -128,6 +129,13 @@ class _Player:
         self._uses[users] += 1
         self.paths, self._modes = paths[modes >= 0], modes[modes >= 0]
 
+    def hand_over(self, t: int, earned: Callable[[Array, Array], Array]) -> None:
+        """Pay what the `paths` earn from date `t` on. An episode of one stop is counted at `t`."""
+        self._history[t, self.paths] = self._modes
+        self.played.rewards[self.paths] += earned(self.paths, self._modes)
+        if self._process.graph.is_one_stop:
+            self.played.dates[0, self.paths] = t
+
     def go_on(self, running: Array) -> None:
         """Pay the `running` rewards, one for each of the `paths`, in the money of date 0."""
         self.played.rewards[self.paths] += running
@@ -140,14 +148,19 @@ def play(
     running: Array | None,
     scales: Array | None,
     step: Step,
+    beyond: Callable[[Array, Array], Array] | None = None,
 ) -> Played:
     """Follow a policy along `path`. Each date's `rewards` have shape (rows, n).
 
     `scales`, shape (dates, n), turn those into the money of date 0, and weight them. Any `running`
-    rewards, shape (horizon, n), are scaled already.
+    rewards, shape (horizon, n), are scaled already. If scores go on past the horizon, `beyond`
+    takes the paths that reach it and their modes, and gives what they earn from there on.
     """
     player = _Player(process, rewards[0].shape[1], step)
     for t, state in enumerate(path):
+        if beyond and scales is not None and t == process.horizon:
+            player.hand_over(t, lambda paths, modes: scales[-1, paths] * beyond(paths, modes))
+            break
         player.decide(t, player.paths, process.has_ended(t, state), _open(rewards[t]))
         player.collect(t, player.paths, state, rewards[t], None if scales is None else scales[t])
         if not len(player.paths):

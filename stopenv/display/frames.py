@@ -5,7 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.display.leaderboard import Record, standing
+from stopenv.display.leaderboard import Record, measure_names, standing
+
+# The first words of the columns of frames and of results.csv.
+_TAKEN = {"problem", "agent", "seed", "status", "value", "regret", "difference", "verdict", "upper"}
+_TAKEN |= {"stopping", "fit", "decision", "error", "measure"}
 
 
 def frame(rows: Iterable[Mapping[str, Any]], estimates: Iterable[str] = ()) -> Any:
@@ -34,7 +38,8 @@ def table(rows: list[tuple[Any, ...]], columns: Iterable[str]) -> Any:
 
 def agents_frame(problems: Iterable[Record]) -> Any:
     """A row for each problem and agent, from a benchmark's records."""
-    estimates = ("value", "regret", "difference")
+    problems, estimates = list(problems), ("value", "regret", "difference")
+    measures = measure_columns(problems)
     others = ("stopping_date", "fit_seconds", "fit_steps", "decision_seconds")
     rows = (
         {
@@ -46,8 +51,15 @@ def agents_frame(problems: Iterable[Record]) -> Any:
             "upper_kind": problem.get("upper_kind", "observed"),
             **{key: agent.get(key) for key in others},
             "upper_only_for": problem.get("upper_only_for"),
+            **{column: agent.get("measures", {}).get(key) for key, column in measures.items()},
         }
         for problem in problems
         for agent in problem["agents"]
     )
-    return frame(rows, (*estimates, "upper"))
+    return frame(rows, (*estimates, "upper", *measures.values()))
+
+
+def measure_columns(problems: Iterable[Record]) -> dict[str, str]:
+    """The column of each measure: its name, unless that is a column of ours."""
+    names = dict.fromkeys(name for problem in problems for name in measure_names(problem))
+    return {name: f"measure_{name}" if name.partition("_")[0] in _TAKEN else name for name in names}

@@ -13,7 +13,8 @@ from stopenv.runtime.estimates import Z_95, Estimate
 Record = dict[str, Any]
 
 TOO_FEW_SEEDS, TOO_FEW_EPISODES = "too few seeds to tell", "too few episodes to tell"
-_HEADER = ("agent", "value", "regret bound", "vs best", "stop date", "training", "steps")
+FIGURES = ("agent", "value", "regret bound", "vs best")  # any measures follow these
+_COSTS = ("stop date", "training", "steps")
 _NEGLIGIBLE = 1e-4  # a difference that is surely under this share of the value is a tie
 _WHOSE: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
@@ -112,7 +113,12 @@ def card(problem: Record) -> Card:
         *(f"{a['name']} failed: {a['error']}" for a in problem["agents"] if "error" in a),
     ]
     rows = [_row(agent, problem) for agent in ranked(problem)]
-    return Card(problem["name"], (*_HEADER, decision_title(problem)), rows, facts, notes)
+    header = (*FIGURES, *measure_names(problem), *_COSTS, decision_title(problem))
+    return Card(problem["name"], header, rows, facts, notes)
+
+
+def measure_names(problem: Record) -> list[str]:
+    return list(dict.fromkeys(key for a in problem["agents"] for key in a.get("measures", ())))
 
 
 def fixed_date_fact(dates: list[int], value: Estimate) -> Fact:
@@ -132,12 +138,17 @@ def _estimate(record: Record) -> Estimate:
 
 def _row(agent: Record, problem: Record) -> list[object]:
     if agent["status"] != "ok":
-        return [agent["name"], "failed", *[""] * (len(_HEADER) - 1)]
+        return [
+            agent["name"],
+            "failed",
+            *[""] * (len((*FIGURES, *_COSTS, *measure_names(problem))) - 1),
+        ]
     return [
         agent["name"],
         _estimate(agent["value"]),
         _estimate(agent["regret"]) if agent["regret"] else "none",
         against_the_best(agent, problem),
+        *(_estimate(agent["measures"][key]) for key in measure_names(problem)),
         f"{agent['stopping_date']:.1f}",
         duration(agent["fit_seconds"]),
         f"{agent['fit_steps']:,}",

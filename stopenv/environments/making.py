@@ -24,7 +24,7 @@ from stopenv.problems.log import Replayed
 from stopenv.problems.paths import Paths
 from stopenv.problems.probes import open_dates
 from stopenv.problems.problem import Problem
-from stopenv.problems.several import CONSTRAINTS, WithRights, underlying
+from stopenv.problems.several import CONSTRAINTS, Renewed, WithRights, underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.timings import carrying
 from stopenv.runtime import limits
@@ -55,7 +55,12 @@ class MultipleStopping(WithRights):
         self.rights = limits.whole("rights", rights, 1, limits.PATHS)
         self.refraction = limits.whole("refraction", refraction, 1, limits.PATHS)
         self.at_least = limits.whole("at_least", at_least, 0, limits.PATHS)
-        process = Simulator(underlying(as_problem(problem)))
+        process = Simulator(underlying(stated := as_problem(problem)))
+        if process.is_endless or isinstance(stated, Renewed):
+            raise StopEnvError(
+                f"Rights need a last date and one episode, but {process.name} goes on for ever. "
+                "Count them in the modes of a stopenv.Switching, which may have no horizon."
+            )
         self.problem = process.for_several_stops(at_least)
         self.horizon, self.reward_is_seen = process.horizon, self.problem.reward_is_seen
         self.open_dates = open_dates(process)
@@ -66,20 +71,43 @@ class MultipleStopping(WithRights):
         return f"MultipleStopping({self.problem!r}, {terms})"
 
 
+class Renewal(Renewed):
+    """Any problem of one stop, in which each stop at once starts a fresh episode, for ever.
+
+    No episode stops at its date 0, and a horizon forces a renewal. The value is the long-run reward
+    for each date, or the discounted total if the problem has a discount. `problem` may also be an
+    env in which an action renews; there, every step counts as a date.
+    """
+
+    def __init__(self, problem: EnvLike) -> None:
+        stated = as_problem(problem, renews=True)
+        process = Simulator(underlying(stated) if isinstance(stated, Renewed) else stated)
+        process.require_one_stop("A renewal")
+        if not process.horizon:
+            raise StopEnvError(f"A renewal needs a horizon of 1 or more, but {process.name} has 0.")
+        self.problem = process.problem
+        self.horizon, self.reward_is_seen = self.problem.horizon, self.problem.reward_is_seen
+
+    def __repr__(self) -> str:
+        return f"Renewal({self.problem!r})"
+
+
 def as_problem(
     env: "EnvLike | Unmade",
     params: dict[str, Any] | None = None,
     pace: Pace | None = None,
     limit: TimeLimit | None = None,
+    renews: bool = False,
 ) -> Problem:
     """The problem that `env` names. `pace` holds known timings, as the parameter `timings` does.
 
     An ordinary env with one stop is examined, and given its kind of bound, to fit in any `limit`.
+    With `renews` it is wanted as the cycle of a renewal.
     """
     from stopenv.plugins import parameters
 
     if isinstance(env, Unmade):
-        return as_problem(env.name, env.params, pace, limit)
+        return as_problem(env.name, env.params, pace, limit, renews)
     params = dict(params or {})
     found: Any = _look_up(str(env)) if isinstance(env, str | Path) else env
     if isinstance(found, Path) or hasattr(found, "__arrow_c_stream__"):
@@ -100,6 +128,8 @@ def as_problem(
     if "timings" not in taken and (timings := params.pop("timings", None)) is not None:
         _require_unexamined(found)
         pace = Pace.given(timings)
+    if "renew" not in taken and parameters.validated("renew", bool, params.pop("renew", False)):
+        return Renewal(as_problem(found, params | ours, pace, limit, renews=True))
     terms = {name: params.pop(name) for name in CONSTRAINTS if name in params and name not in taken}
     if terms := {name: value for name, value in terms.items() if value is not None}:
         problem = as_problem(found, params | ours, pace)
@@ -209,8 +239,9 @@ def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> S
     """The Gymnasium env of any problem, with `params` passed to its class.
 
     For an ordinary env, `horizon` and `continue_action` override what would be found.
-    `rights`, `refraction` and `at_least` make it a `MultipleStopping`. `timings` stand in for the
-    clock's, and so repeat a run whose notes say that the clock set its sample sizes.
+    `rights`, `refraction` and `at_least` make it a `MultipleStopping`, and `renew=True` a
+    `Renewal`. `timings` stand in for the clock's, and so repeat a run whose notes say that the
+    clock set its sample sizes.
     """
     return StoppingEnv(as_problem(env, params), render_mode)
 

@@ -64,8 +64,8 @@ class FittedBracket(Evaluator):
     def rescored(self, inner: int, last: int, names: Sequence[object]) -> Self:
         martingale = self.martingale and self.martingale.with_last(last)
         seed = Seed(self.seed.root).child(*names)
-        shared = self.agents, self.process, self.sampling
-        other = type(self)(*shared, martingale, inner, seed, self.workers, self.adds_episodes)
+        scoring = martingale, inner, seed, self.workers, self.adds_episodes, self.measures
+        other = type(self)(self.agents, self.process, self.sampling, *scoring)
         other.sizes, other.planned_paths = self.sizes, self.planned_paths
         return other
 

@@ -11,6 +11,7 @@ from stopenv.policies.agent import Agent
 from stopenv.policies.lineup import AgentLike, lineup
 from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.policies.training import checked_steps
+from stopenv.problems.measures import Measures
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import with_fallbacks
 
@@ -25,17 +26,19 @@ def compare(
     paths: int | None = None,
     steps: int | None = None,
     scheduler: str | None = None,
+    measures: Measures | None = None,
 ) -> Comparison:
     """Score agents on the same fresh paths, after fitting those that are not fitted yet.
 
     `steps` limits the simulator steps that each may use in training. `scheduler` is a Dask address.
+    `measures` are as for `solve`.
     """
     problem = as_problem(env)
     named = {name: AgentRunner(agent) for name, agent in lineup(agents, problem).items()}
     steps = checked_steps(steps)
 
     def attempt(workers: Workers) -> Comparison:
-        experiment = Experiment(problem, seed, effort, paths, workers)
+        experiment = Experiment(problem, seed, effort, paths, workers, measures=measures)
         for runner in named.values():
             experiment.admit(runner)
         for runner in named.values():
@@ -56,8 +59,11 @@ def evaluate(
     effort: Effort = "medium",
     jobs: int | None = None,
     paths: int | None = None,
+    measures: Measures | None = None,
 ) -> Score:
     """Score one agent. An `Agent` object must be fitted; one given by name is fitted here."""
     if isinstance(agent, Agent) and agent.needs_fitting:
         simulator_of(agent)  # raises if it is not fitted
-    return compare(env, [agent], seed=seed, effort=effort, jobs=jobs, paths=paths).agents[0]
+    return compare(
+        env, [agent], seed=seed, effort=effort, jobs=jobs, paths=paths, measures=measures
+    ).agents[0]

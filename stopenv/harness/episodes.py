@@ -27,6 +27,8 @@ def can_pool(process: Process, sampling: SamplingPlan, agents: dict[str, AgentRu
     """Plain episodes would miss a rare event that the paths are importance-sampled to meet."""
     if sampling.has_rare_events or not gains_from_episodes(process):
         return False
+    if process.graph.prices or process.graph.is_endless:  # their values are not plain means
+        return False
     return not any(is_scored_for_real(process, runner) for runner in agents.values())
 
 

@@ -1,22 +1,22 @@
 """Running totals of agents' scores."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import permutations
 
 import numpy as np
 
 from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.prices import Measure
 from stopenv.core.process import Process
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.trial import Measured
 from stopenv.harness.chunks import Chunk
 from stopenv.harness.episodes import PlainEpisodes, can_pool
+from stopenv.harness.ledger import Entry, Ledger
 from stopenv.harness.pooling import Pooled, tally_of
 from stopenv.harness.reality import Timing, disagreement, real_value
 from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
@@ -61,6 +61,7 @@ class Evaluator:
         seed: Seed,
         workers: Workers,
         adds_episodes: bool = True,
+        measures: dict[str, Measure] | None = None,
     ) -> None:
         """With `adds_episodes`, values also rest on plain episodes wherever those are of use."""
         self.adds_episodes = adds_episodes and can_pool(process, sampling, agents)
@@ -68,11 +69,9 @@ class Evaluator:
         self.agents, self.martingale, self.inner = agents, martingale, inner
         self.seed, self.workers = seed, workers
         self.process, self.sampling, self.paths = process, sampling, 0
-        self._fixed, tally = (
-            process.plain.fixed_dates(),
-            partial(tally_for, process.workload.overlap),
-        )
-        self._upper, self._typical = tally() if process.upper_kind else None, 0.0
+        prices, overlap = process.graph.prices, process.workload.overlap
+        self._fixed, self.measures = None if prices else process.plain.fixed_dates(), measures or {}
+        self._tallies, self._typical = Ledger(prices, overlap), 0.0
         self.terms: list[Term] = []  # after the first
         self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
         self._deviation = 0.0
@@ -80,7 +79,7 @@ class Evaluator:
         self._best_reward = -math.inf  # on those paths
         self._looked = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
-        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(tally)
+        self._dates = {name: tally_for(overlap) for name in agents}
         self._counts = {name: np.zeros(self.process.horizon + 1, int) for name in agents}
         self._squares = dict.fromkeys(agents, 0.0)  # of plain rewards, about their mean
         self._timings = dict.fromkeys(agents, Timing())
@@ -128,36 +127,26 @@ class Evaluator:
                     break
 
     def _add(self, chunk: Chunk, measured: Measured) -> Array:
+        trial, figures, plays = chunk.trial, {}, {}
         if not self.paths:
             self._typical, self._deviation = measured.typical, measured.deviation
-        self.paths += chunk.trial.size
-        if self._upper and measured.maxima is not None:
-            self._upper.add(measured.maxima)
-        values, plays = {}, {}
-        usual = np.flatnonzero(chunk.trial.usual) if chunk.trial.usual.any() else np.zeros(1, int)
-        if chunk.trial.path:
-            best = max(rewards.max(axis=0)[usual].max() for rewards in chunk.trial.rewards)
+        self.paths += trial.size
+        usual = np.flatnonzero(trial.usual) if trial.usual.any() else np.zeros(1, int)
+        if trial.path:
+            best = max(rewards.max(axis=0)[usual].max() for rewards in trial.rewards)
             self._best_reward = max(self._best_reward, best)
         for name, runner in self.agents.items():
-            played, timing = chunk.play(runner, self.workers)
-            plays[name], values[name] = played, played.values(measured.increments)
-            self._tallies["value", name].add(values[name])
-            self._tallies["plain", name].add(plain := played.plain(chunk.trial.weights))
-            self._tallies["control", name].add(plain - values[name])
-            if measured.maxima is not None:
-                self._tallies["regret", name].add(measured.maxima - values[name])
+            plays[name], timing = chunk.play(runner, self.workers)
+            figures[name] = trial.figures(plays[name], measured.increments, self.measures)
             self._timings[name] = self._timings[name].plus(timing)
             self._looked[name] = runner.look_ahead_steps()
-        self._add_plays(plays, usual, chunk.trial.weights)
+        self._add_plays(plays, usual, trial.weights)
         if self.adds_episodes and measured.maxima is not None:
-            self._plain.note(chunk.trial, measured.maxima, plays, values)
-        if self._fixed is not None:
-            self._tallies["fixed",].add(fixed := chunk.trial.totals()[self._fixed].sum(axis=0))
-            for name in values:
-                self._tallies["lead", name].add(values[name] - fixed)
-        for one, other in permutations(values, 2):
-            self._tallies["difference", one, other].add(values[one] - values[other])
-        return next(iter(values.values()))
+            values = {name: own.net for name, own in figures.items()}
+            self._plain.note(trial, measured.maxima[0], plays, values)
+        fixed = None if self._fixed is None else trial.totals()[self._fixed].sum(axis=0)
+        self._tallies.add(Entry(measured.maxima, figures, fixed))
+        return self.process.graph.prices.values(next(iter(figures.values())))[0]
 
     def _add_plays(
         self, plays: dict[str, Played], usual: Array | None, weights: Array | None
@@ -167,9 +156,23 @@ class Evaluator:
         usual = np.arange(n) if usual is None else usual
         self._usual += len(usual)
         for name, played in plays.items():
-            self._tallies["date", name].add(played.mean_dates(graph)[usual])
+            self._dates[name].add(played.mean_dates(graph)[usual])
             self._counts[name] += played.counts(graph, usual)
             self._squares[name] += n * played.variance(weights)
+
+    @property
+    def _upper(self) -> Tally | None:
+        return self._tallies["upper",] if self.process.upper_kind else None
+
+    def mean_length(self) -> float:
+        """That of the first agent's cycles, or 1 if there is no renewal."""
+        if not (prices := self.process.graph.prices).renews:
+            return 1.0
+        return self._tallies["length", next(iter(self.agents))].estimate().mean + prices.head
+
+    def late_shares(self) -> dict[str, float]:
+        """The share of each agent's episodes that reached the horizon."""
+        return {name: float(counts[-1] / self._usual) for name, counts in self._counts.items()}
 
     @property
     def _pooled(self) -> Pooled | None:
@@ -285,7 +288,7 @@ class Evaluator:
             regret=total([self._regret(name), *series[1:]]) if series else None,
             difference=difference,
             upper=total(series) if series else None,
-            stopping_date=self._tallies["date", name].estimate(),
+            stopping_date=self._dates[name].estimate(),
             stopping_counts=scaled_counts(counts, self.episodes / self._usual),
             fit_seconds=runner.fitting.seconds,
             fit_steps=runner.fitting.steps,
@@ -296,11 +299,17 @@ class Evaluator:
             real_value=self._real.get(name),
             look_ahead_steps=self._looked[name],
             fixed_date=self._fixed_date(name),
+            measures={key: self._measure(name, key) for key in self.measures},
             _upper_only_for=self.process.upper_only_for,
             _episodes=self.episodes,
             _too_few_episodes=too_few,
             _decision_is_batched=timing.is_batched,
         )
+
+    def _measure(self, name: str, key: str) -> Estimate:
+        """If all paths agree, the interval allows for a rare stop that differs by about 1."""
+        tally = self._tallies["measure", name, key]
+        return tally.estimate(float(self.sampling.is_random and tally.is_constant()))
 
     def _fixed_date(self, name: str) -> FixedDate | None:
         if self._fixed is None:

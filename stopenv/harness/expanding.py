@@ -83,7 +83,7 @@ def expand(
 
     def attempt(workers: Workers) -> Series:
         experiment = Experiment(env, seed, effort, paths, workers)
-        experiment.plain.require_one_stop("The expansion's series")
+        experiment.plain.require_series("The expansion's series")
         experiment.plain.require_look_ahead("The expansion's series")
         blank = Series(experiment.name, method, depth, [], [], 0, start=start)
         blank = replace(blank, _upper_only_for=experiment.plain.upper_only_for)

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from stopenv.core.budget.deadline import NEVER, Deadline
@@ -22,6 +22,7 @@ from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
 from stopenv.expansion.fitted.fitting import fit_expansion, fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.harness import scope
 from stopenv.harness.bracket import FittedBracket
 from stopenv.harness.checks.conformance import require_conformance
 from stopenv.harness.evaluator import Evaluator
@@ -31,6 +32,7 @@ from stopenv.plugins.known_values import known_value
 from stopenv.policies.lineup import make_agent
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training, Trainings
+from stopenv.problems.measures import Measures, limit_of, measures_of
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
@@ -58,8 +60,14 @@ class Experiment:
         workers: Workers,
         costs: Costs | None = None,
         is_timed: bool = False,
+        measures: Measures | None = None,
+        at_most: Mapping[str, float] | None = None,
+        like: Simulator | None = None,
     ) -> None:
-        """`costs` are those of an earlier experiment. `is_timed` stands for a time limit."""
+        """`costs` are those of an earlier experiment. `is_timed` stands for a time limit.
+
+        It takes the window and the prices of a process that is much `like` its own.
+        """
         self._start = time.perf_counter()
         self.seed = Seed.of(seed)
         paths = None if paths is None else limits.whole("paths", paths, 2, limits.PATHS)
@@ -70,6 +78,8 @@ class Experiment:
         self.name = self._id or self.plain.name
         self.warnings = require_conformance(self.plain)
         self.trainings = Trainings(self.plain, self.seed, effort, workers)
+        self.measures = measures_of(self.plain, measures)
+        self.plain = self.trainings.settle(limit_of(self.measures, at_most), like)
         self.workers = self.trainings.workers
         self._stays = workers.scheduler is not None and not self.workers.pool
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
@@ -97,7 +107,8 @@ class Experiment:
 
     def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
         """For a problem that differs a little, and is to take the same draws."""
-        other = Experiment(problem, self.seed.root, self.effort, None, workers, self.plain.costs)
+        shared = self.seed.root, self.effort, None, workers, self.plain.costs
+        other = Experiment(problem, *shared, like=self.plain)
         other.trainings.found_sampling = self.trainings.sampling()
         other.trainings.information_effort = self.trainings.information_effort
         return other
@@ -132,7 +143,7 @@ class Experiment:
         """It scores the `agents` against the yardstick."""
         martingale, inner = self.martingale(), self.sizes.evaluation_inner
         sampling = self.trainings.sampling()
-        scoring = martingale, inner, self.seed, self.workers, self._adds_episodes
+        scoring = martingale, inner, self.seed, self.workers, self._adds_episodes, self.measures
         return Evaluator(agents, self.process, sampling, *scoring)
 
     def bracket(
@@ -158,7 +169,14 @@ class Experiment:
             self.trainings.sampling(),
             self.seed.child(*names),
         )
-        scoring = fitted[0].martingale, inner, seed, self.workers, self._adds_episodes
+        scoring = (
+            fitted[0].martingale,
+            inner,
+            seed,
+            self.workers,
+            self._adds_episodes,
+            self.measures,
+        )
         bracket = FittedBracket(agents, self.process, sampling, *scoring)
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
@@ -185,6 +203,9 @@ class Experiment:
             return 0.0
         return max(_REAL_LIMIT_SHARE * limit.seconds, REAL_EPISODES * limit.episode_seconds)
 
+    def notes(self) -> list[str]:
+        return [*scope.notes(self.plain), *self.plain.notes()]
+
     def clock_notes(self) -> list[str]:
         """Ask once the work is done. A run with a time limit has a note of its own."""
         return [] if self._is_timed else self.plain.pace.notes(self.name)
@@ -196,7 +217,8 @@ class Experiment:
     def record(self, evaluator: Evaluator, *others: str) -> Run:
         """Ends the run. Take the evaluator's scores after this, for their real values."""
         messages = evaluator.confront(self.real_seconds)
-        messages += [*self.late_warnings(), *evaluator.warnings(), *others]
+        late, forced = scope.about_late_episodes(self.plain, evaluator.late_shares())
+        messages += [*self.late_warnings(), *evaluator.warnings(), *forced, *others]
         for message in messages:
             warnings.warn(message, StopEnvWarning, stacklevel=5)
         return Run(
@@ -212,7 +234,8 @@ class Experiment:
             warnings=messages,
             notes=[
                 *evaluator.notes(),
-                *self.plain.notes(),
+                *self.notes(),
+                *late,
                 *evaluator.sampling.notes,
                 *self.clock_notes(),
                 *[_STAYS] * self._stays,

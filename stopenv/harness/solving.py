@@ -1,7 +1,7 @@
 """`solve`: a fitted policy, and a bracket on the optimal value."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 
@@ -13,12 +13,13 @@ from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.harness import advice
+from stopenv.harness import advice, scope
 from stopenv.harness.experiment import Experiment
-from stopenv.harness.results.solution import Solution
+from stopenv.harness.results.solution import KeptLimit, Solution
 from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
+from stopenv.problems.measures import Measures
 from stopenv.runtime import limits
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import with_fallbacks
@@ -39,6 +40,8 @@ def solve(
     gap: float | None = None,
     scheduler: str | None = None,
     sensitivities: Iterable[str] | None = None,
+    measures: Measures | None = None,
+    at_most: Mapping[str, float] | None = None,
 ) -> Solution:
     """Fit the expansion's policy, and bracket the optimal value on fresh paths.
 
@@ -50,6 +53,10 @@ def solve(
     The upper bound sums so many `terms` of the series, or by default those that pay.
     `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
     `sensitivities` names parameters in which to differentiate the value.
+
+    `measures` are functions of `(t, state)` at the stop, by name, whose means the score shows. A
+    name alone is a method of the problem. `at_most` limits one of those means, and the bracket is
+    then on the best value that keeps the limit.
     """
     goal = Goal(
         validated("tolerance", Positive | None, tolerance),
@@ -67,15 +74,21 @@ def solve(
     if paths is not None and adaptive:
         raise StopEnvError("A tolerance, gap or time limit sets the number of paths. Leave it out.")
     sensitivities = tuple(sensitivities) if isinstance(sensitivities, Iterator) else sensitivities
+    measures = tuple(measures) if isinstance(measures, Iterator) else measures
     # Later terms and sensitivities cannot do without the whole examination of an ordinary env.
     limit = TimeLimit.starting(None if sensitivities or (terms or 1) > 1 else time_limit)
     problem = cache(lambda: as_problem(env, limit=limit))  # a setback must not examine it again
 
     def attempt(workers: Workers) -> Solution:
         level = "medium" if effort is None else effort
-        experiment = Experiment(problem(), seed, level, paths, workers, is_timed=bool(time_limit))
+        experiment = Experiment(
+            problem(), seed, level, paths, workers, None, bool(time_limit), measures, at_most
+        )
+        prices = experiment.plain.prices
+        if prices.limit and sensitivities:
+            raise StopEnvError("A solve under a limit has no sensitivities. Leave one of them out.")
         if terms and terms > 1:
-            experiment.plain.require_one_stop("A later term")
+            experiment.plain.require_series("A later term")
             if not experiment.plain.continues:
                 experiment.plain.require_look_ahead("A later term")
         wanted = requests(experiment.plain, sensitivities)
@@ -107,6 +120,7 @@ def solve(
         cause = "The episodes ran out" if experiment.plain.workload.episodes else cause
         messages = [*budget.warnings, *advice.missed(goal, bracket, cause)]
         messages += advice.about_few_paths(bracket)
+        messages += scope.about_the_limit(prices.limit, bracket.scores()[0].measures)
         slopes = Sensitivities(experiment, bracket, workers, end)
         if wanted:
             slopes.find(wanted)
@@ -116,6 +130,10 @@ def solve(
         notes += [*limit.notes(), advice.about_the_time_limit(bracket)] if time_limit else []
         named = "adaptive" if adaptive and not effort else run.effort
         run = replace(run, notes=notes, effort=named, seconds=time.perf_counter() - start)
-        return Solution(bracket.scores()[0], run, bracket.series(), slopes.estimates)
+        score, kept = bracket.scores()[0], None
+        if prices.limit:
+            length = bracket.mean_length()
+            kept = KeptLimit(prices.limit.name, prices.limit.most, prices.fine / length)
+        return Solution(score, run, bracket.series(), slopes.estimates, kept)
 
     return with_fallbacks(attempt, jobs, scheduler)

@@ -1,11 +1,12 @@
 """A process whose states also carry a summary of the history, which is all that agents see."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from stopenv.core.graph import Carry
+from stopenv.core.prices import Prices
 from stopenv.information.summary import Summary
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
@@ -43,6 +44,7 @@ class PartlyObserved(Simulator):
         self.upper_kind, self.upper_only_for = plain.upper_kind, plain.upper_only_for
         self.workload, self.ways = plain.workload, plain.ways
         self.rights, self.carries, self.can_end = plain.rights, plain.carries, plain.can_end
+        self.prices, self.is_discounted = plain.prices, plain.is_discounted
         self.reward_name = "expected " * summary.estimates_reward + plain.reward_name
         self.column_major = False
         self.lists_transitions = plain.lists_transitions and plain.hides_nothing
@@ -55,6 +57,11 @@ class PartlyObserved(Simulator):
     @property
     def plain(self) -> Simulator:
         return self._plain
+
+    def priced(self, prices: Prices) -> Self:
+        twin = super().priced(prices)
+        twin._plain = self._plain.priced(prices)
+        return twin
 
     @cached_property
     def specimen(self) -> Informed:
@@ -129,8 +136,8 @@ class PartlyObserved(Simulator):
         return 2 + self.information.width + self._remembering * self.information.memory.size
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.horizon, 2 + self.information.width + self.graph.columns
+    def shape(self) -> tuple[int | None, int]:
+        return self.last_date, 2 + self.information.width + self.graph.columns
 
     @property
     def coordinates(self) -> int:

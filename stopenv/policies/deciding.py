@@ -94,16 +94,18 @@ def _at_last_rows(
         if (last := lengths[episodes] == t + 1).any():
             own, has_margins = observations[last], type(agent).margins is not Agent.margins
             wanted[last] = runner.stops(t, episodes[last], own, state)
-            margins[episodes[last]] = agent.margins(t, own) if has_margins else np.nan
+            margins[episodes[last]] = (
+                agent.margins(*runner.as_learned(t, own)) if has_margins else np.nan
+            )
         return wanted
 
     size = fitting.process.observation_size
     policy = Policy(at_last_row, graph, len(firsts), fitting.summary or OBSERVED, size)
-    for t in range(min(lengths.max(), graph.horizon)):
+    for t in range(lengths.max() if graph.is_endless else min(lengths.max(), graph.horizon)):
         going = np.flatnonzero(lengths > t)
         observations, last = shown[firsts[going] + t], lengths[going] == t + 1
         observations[:, DATE] = t
-        is_open = graph.open_in(t, observations)
+        is_open = graph.open_in(graph.date_of(t), observations)
         stops[going[last]] = policy.step(t, going, observations, None, is_open)[last] != CONTINUE
         if is_open is not None:
             margins[going[last & ~is_open[0]]] = -np.inf

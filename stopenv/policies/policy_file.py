@@ -1,6 +1,7 @@
 """A fitted agent to its file, and back. The file never names code to run."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from stopenv.core import graph as graphs
 from stopenv.core.process import SEEN
-from stopenv.environments.making import MultipleStopping, as_problem
+from stopenv.environments.making import MultipleStopping, Renewal, as_problem
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.information.learning import learn_summary
 from stopenv.information.summary import Summary
@@ -23,7 +24,7 @@ from stopenv.problems.several import CONSTRAINTS, identity
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.switching import Switching
 from stopenv.problems.switching_graph import SwitchingGraph
-from stopenv.runtime import archive
+from stopenv.runtime import archive, limits
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
@@ -56,6 +57,10 @@ def write(path: Path, runner: AgentRunner) -> None:
     }
     if isinstance(process.stated, MultipleStopping):
         content["problem"]["terms"] = {name: getattr(process.stated, name) for name in CONSTRAINTS}
+    if process.is_endless:  # its horizon is that of the window that it learned from
+        content["problem"]["endless"] = True
+    if process.prices.renews:
+        content["problem"]["renewal"] = {"stops_take_a_step": process.stops_take_a_step}
     if process.carries:
         content["problem"]["running"] = True
     if isinstance(graph := process.graph, SwitchingGraph):
@@ -77,12 +82,16 @@ def read(path: Path, given: Simulator | None) -> Any:
     content = archive.read(path, FORMAT, VERSION)
     try:
         fitted, training = content["problem"], content["training"]
-        shape = fitted["horizon"], fitted["observation_size"]
         stand_in = _stand_in(fitted)
+        shape = stand_in.last_date, fitted["observation_size"]
         if given:
             require_same_shape(str(path), shape, str(stand_in.graph), given)
         process = _simulator_for(path, fitted, given) or stand_in
         require_same_shape(str(path), shape, str(stand_in.graph), process)
+        if process.is_endless:
+            process = process.windowed(
+                limits.whole("horizon", fitted["horizon"], 2, limits.HORIZON)
+            )
         if content["agent"] not in registry.agents:
             raise unknown(
                 f"agent (is its plugin installed?) in {path}:", content["agent"], registry.agents
@@ -125,7 +134,7 @@ def _id_that_rebuilds(process: Simulator) -> str | None:
         rebuilt = sample(Simulator(as_problem(id, parameters.jsonable(params))))
     except Exception:  # such as a parameter that JSON cannot hold
         return None
-    return id if rebuilt == sample(Simulator(process.problem)) else None
+    return id if rebuilt == sample(Simulator(process.stated)) else None
 
 
 def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator | None:
@@ -142,12 +151,16 @@ def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) 
 
 
 def _stand_in(fitted: dict[str, Any]) -> Simulator:
+    horizon = None if fitted.get("endless") else fitted["horizon"]
     if own := fitted.get("switching"):
         width = fitted["observation_size"] - 2 - 2 * len(own["actions"])
-        return Simulator(_GraphOnly(fitted["horizon"], width, own))
+        return Simulator(_GraphOnly(horizon, width, own))
     terms = fitted.get("terms")
     kind = _RunningShapeOnly if fitted.get("running") else _ShapeOnly
-    problem = kind(fitted["horizon"], fitted["observation_size"] - (4 if terms else 2))
+    problem = kind(horizon, fitted["observation_size"] - (4 if terms else 2))
+    if renewal := fitted.get("renewal"):
+        process = Simulator(Renewal(problem))
+        return process.priced(replace(process.prices, head=float(renewal["stops_take_a_step"])))
     return Simulator(MultipleStopping(problem, **terms) if terms else problem)
 
 
@@ -168,7 +181,7 @@ def _try_every_date(runner: AgentRunner, process: Simulator) -> None:
 class _ShapeOnly(Problem):
     """Stands in for a problem whose code a policy does not need."""
 
-    def __init__(self, horizon: int, width: int) -> None:
+    def __init__(self, horizon: Any, width: int) -> None:
         self.horizon, self._width = horizon, width
 
     def initial(self, n: int, rng: np.random.Generator) -> Array:
@@ -188,7 +201,7 @@ class _RunningShapeOnly(RunningProblem, _ShapeOnly):
 class _GraphOnly(_ShapeOnly, Switching):
     """The same for a switching problem. Observations give a policy the rewards."""
 
-    def __init__(self, horizon: int, width: int, stored: dict[str, Any]) -> None:
+    def __init__(self, horizon: Any, width: int, stored: dict[str, Any]) -> None:
         super().__init__(horizon, width)
         self.modes, self.start, self._actions = stored["modes"], stored["start"], stored["actions"]
         self._targets = np.where(
@@ -196,5 +209,5 @@ class _GraphOnly(_ShapeOnly, Switching):
         )
 
     def choices(self, t: int, mode: Array, state: Array) -> dict[str, tuple[Array, float]]:
-        pairs = zip(self._actions, self._targets[t], strict=True)
+        pairs = zip(self._actions, self._targets[0 if self.horizon is None else t], strict=True)
         return {action: (targets[mode], 0.0) for action, targets in pairs}

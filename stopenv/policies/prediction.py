@@ -48,7 +48,8 @@ class Predictor:
         self._graph: DecisionGraph = (
             process.graph if process else StoppingGraph(Rights.one(limits.HORIZON))
         )
-        self._shape, self._horizon = (process and process.shape[1],), self._graph.horizon
+        self._shape = (process and process.shape[1],)
+        self._horizon = math.inf if self._graph.is_endless else self._graph.horizon
         self._restricts = bool(process and process.restricts)
         self._policy = Policy(runner.stops, self._graph)
         if process and process.view:
@@ -63,14 +64,16 @@ class Predictor:
         return self._by_date(self._margins, observation, np.float64)
 
     def _step(self, t: int, rows: Array) -> Array:
-        is_open = self._graph.open_in(t, rows) if self._restricts else None
+        is_open = self._graph.open_in(self._graph.date_of(t), rows) if self._restricts else None
         return self._policy.step(t, ONE, rows, None, is_open)
 
     def _margins(self, t: int, rows: Array) -> Array:
         """The margins of `rows`, shape (n,). They are infinite where the graph leaves no choice."""
-        graph, is_open = self._graph, self._graph.open_in(t, rows)
-        own = self.agent.margins(t, rows) if t < graph.decisions else np.inf
-        opened = graph.opened(t, rows, is_open)
+        graph, date = self._graph, self._graph.date_of(t)
+        own: Any = np.inf
+        if date < graph.decisions:
+            own = self.agent.margins(*self._runner.as_learned(t, rows))
+        opened = graph.opened(date, rows, graph.open_in(date, rows))
         return np.where(opened[STOP:].any(axis=0), np.where(opened[CONTINUE], own, np.inf), -np.inf)
 
     def _by_date(self, rule: Callable[[int, Array], Array], observation: Any, dtype: type) -> Any:
@@ -113,10 +116,9 @@ class Predictor:
                 f"stopenv.make give them; got {observation!r:.80}."
             )
         for date in _distinct(np.atleast_1d(given[..., DATE])):
-            if not 0 <= date <= self._graph.horizon or date % 1:
+            if not 0 <= date <= self._horizon or date % 1:
                 raise StopEnvError(
-                    f"An observation starts with its date, from 0 to {self._graph.horizon}; "
-                    f"got {date:g}."
+                    f"An observation starts with its date, from 0 to {self._horizon}; got {date:g}."
                 )
         return given
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from stopenv.core.graph import DecisionGraph
 from stopenv.core.information import OBSERVED, InformationState
 from stopenv.core.policy import Decide, Policy
+from stopenv.core.process import DATE
 from stopenv.errors import StopEnvError
 from stopenv.plugins import registry
 from stopenv.policies.look_ahead import LookAhead, LooksAhead, Planning
@@ -97,6 +98,8 @@ class AgentRunner:
             process.require_one_stop(f"The agent {self.name}")
         if self.plans:
             process.require_look_ahead(self.name)
+            if process.is_endless:
+                process.require_series(f"The planner {self.name}")
 
     def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:
         """Fit the agent, and record the cost. `learn` stands in for the agent's own method."""
@@ -161,7 +164,16 @@ class AgentRunner:
         """The `Decide` of an agent that needs only today's observations."""
         fitting = record_of(self.agent).fitting
         actions = fitting.process.graph.actions if fitting else ()
+        if fitting and fitting.process.is_endless:
+            t, observations = self.as_learned(t, observations)
         return checked(self.agent.stops(t, observations), len(observations), self, actions)
+
+    def as_learned(self, t: int, observations: Array) -> tuple[int, Array]:
+        """A learner has seen only a window, so it is shown the date that serves date `t`."""
+        if self.agent.needs_fitting and (date := self.fitting.process.graph.date_of(t)) != t:
+            t, observations = date, observations.copy()
+            observations[:, DATE] = t
+        return t, observations
 
 
 def simulator_of(agent: Any) -> Simulator:

@@ -1,7 +1,7 @@
 """What an agent is given to learn from, and the record of what it used."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,6 +11,7 @@ from stopenv.core.budget import effort as efforts
 from stopenv.core.budget.chunks import chunks, is_slow, workers_for
 from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.sizes import Sizes
+from stopenv.core.prices import Limit
 from stopenv.errors import StopEnvError
 from stopenv.policies.rollouts import Rollouts, sampled
 from stopenv.problems.problem import Problem
@@ -171,6 +172,32 @@ class Trainings:
             )
         return self.found_sampling
 
+    def settle(self, limit: Limit | None = None, like: Simulator | None = None) -> Simulator:
+        """The plain process that all train on, with its window and its prices if it needs them.
+
+        The window of a process that is much `like` it is taken as it is, and its prices too.
+        """
+        plain = self._plain
+        if limit:
+            plain.require_one_stop("A limit")
+            plain.discount_until(0)  # or it is too late to say that it cannot be priced
+        if not (plain.is_endless or plain.prices or limit):
+            return plain
+        from stopenv.longrun.settling import settled
+
+        training = self.new()
+        process = training.simulator.priced(replace(plain.prices, limit=limit))
+        if like:
+            process = process.priced(like.prices)
+            process = process.windowed(like.horizon, like.fading) if like.is_endless else process
+        else:
+            seed = self._seed.child("settling")
+            process = settled(process, self.sampling(), self.effort, seed, self.workers)
+        if process.horizon != plain.horizon:  # a plan is for so many dates
+            self.found_sampling = None
+        self._plain, self._shared = process.plain, {0: (process, {})}
+        return self._plain
+
     def new(self, steps: int | None = None, repeat: int = 0) -> Training:
         from stopenv.information.learning import as_agents_see_it
 
@@ -213,7 +240,9 @@ class Fitting:
         require_same_shape(name, self.process.shape, str(self.process.graph), other)
 
 
-def require_same_shape(name: str, fitted: tuple[int, int], terms: str, process: Simulator) -> None:
+def require_same_shape(
+    name: str, fitted: tuple[int | None, int], terms: str, process: Simulator
+) -> None:
     """Refuse a process unlike the one that an agent was made for.
 
     `fitted` is that one's horizon and observation size, and `terms` describes its graph.
@@ -226,6 +255,6 @@ def require_same_shape(name: str, fitted: tuple[int, int], terms: str, process: 
     if fitted != process.shape:
         raise StopEnvError(
             f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
-            f"{fitted[1]}, but {process.name} has horizon {process.horizon} and size "
+            f"{fitted[1]}, but {process.name} has horizon {process.last_date} and size "
             f"{process.shape[1]}. Use the same parameters, or fit it again."
         )

@@ -42,7 +42,9 @@ class Usable:
 
         def attempt(workers: Workers) -> None:
             settle_costs(plain, checked_effort(effort))
-            AgentRunner(self).train(Trainings(plain, Seed.of(seed), effort, workers).new(steps))
+            trainings = Trainings(plain, Seed.of(seed), effort, workers)
+            trainings.settle()
+            AgentRunner(self).train(trainings.new(steps))
 
         with_fallbacks(attempt, jobs)
         for note in plain.pace.notes(plain.name):

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from stopenv.core.process import Costs, Workload
 from stopenv.errors import StopEnvError
+from stopenv.problems.measures import measure_of_seen
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
 from stopenv.problems.simulator import Simulator
@@ -131,6 +133,9 @@ class LogProcess(Simulator, adapts=Replayed):
 
     def must_stop(self, t: int, state: State) -> Array:
         return self.has_ended(t, state)
+
+    def measure(self, source: Callable[[int, State], Any] | str) -> Callable[[int, State], Any]:
+        return measure_of_seen(self, source)
 
     def running(self, observations: Array, allowed: Array) -> Array:
         """An episode's rows do not show its end, but its mask does."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,11 @@ from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.strays import stray_method
 from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
+
+_PROBED_PATHS = 256  # that show whether a method `discount` ever discounts
+_LEAST_DISCOUNT = 1e-60  # over all the dates, by which a fine can be divided
 
 
 class RunningProblem(Problem):
@@ -22,9 +26,11 @@ class RunningProblem(Problem):
 
     Rewards are in the money of their own date. `discount` is what a unit at the next date is worth
     today: a number, or a method of `(t, state)` that gives a factor for each path. Each method
-    here may give one number for all the paths. The rest is as for `Problem`.
+    here may give one number for all the paths. With `horizon = None` there is no last date, and
+    no method may depend on `t`. The rest is as for `Problem`.
     """
 
+    horizon: Any  # a date, or None
     discount: Any = 1.0
 
     def running_reward(self, t: int, state: State) -> Any:
@@ -61,7 +67,7 @@ class RunningProcess(Simulator, adapts=RunningProblem):
     """An episode that has ended keeps its state, so the problem never advances such a one."""
 
     problem: RunningProblem
-    reward_name, carries = "stopping reward", True
+    reward_name, carries, may_be_endless = "stopping reward", True, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -102,6 +108,27 @@ class RunningProcess(Simulator, adapts=RunningProblem):
             running = np.where(ended, self.reward(t, state), running)
             discounts = np.where(ended, 0.0, discounts)
         return Carry(self.finite("running_reward", t, running), discounts)
+
+    @cached_property
+    def is_discounted(self) -> bool:  # type: ignore[override]
+        if not callable(self.problem.discount):
+            return not np.array_equal(self.problem.discount, 1)
+        rng, probe = Seed(0).rng("discounts"), self.again()
+        *walk, _ = probe.walk(0, probe.initial(_PROBED_PATHS, rng), rng)
+        factors = (discounts_of(self.name, self.problem.discount, *step) for step in walk)
+        return any((each != 1).any() for each in factors)
+
+    def discount_until(self, t: int) -> float:
+        discount = self.problem.discount
+        if not self.is_discounted:
+            return 1.0
+        if callable(discount) or self.is_endless or not discount**self.horizon > _LEAST_DISCOUNT:
+            raise StopEnvError(
+                f"A measure is not discounted, so the best policy under a limit on {self.name} "
+                "depends on the discount since date 0. Give it a horizon and one number as its "
+                "discount, or write it as a Problem that keeps that discount in its state."
+            )
+        return float(discount**t)
 
     def stakes(self, t: int, state: State) -> Array:
         # No running reward falls at the horizon, so the problem need not give one there.

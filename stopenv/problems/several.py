@@ -1,4 +1,4 @@
-"""A problem with several stops: another problem's paths and rewards, and rights to use them."""
+"""A problem with several stops: rights to use along one episode, or one stop for each of many."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +15,43 @@ from stopenv.runtime.states import Array, State
 CONSTRAINTS = {"rights": None, "refraction": 1, "at_least": 0}  # with their defaults
 
 
-class WithRights(Problem):
-    """A `problem` with constraints on its stops, which a `Simulator` unwraps."""
+class Restated(Problem):
+    """Another `problem`'s paths and rewards under other terms. A `Simulator` unwraps it."""
 
     problem: Problem
+
+    def initial(self, n: int, rng: np.random.Generator) -> State:
+        return self.problem.initial(n, rng)
+
+    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
+        return self.problem.advance(t, state, rng)
+
+    def reward(self, t: int, state: State) -> Any:
+        return self.problem.reward(t, state)
+
+    def may_stop(self, t: int, state: State) -> Any:
+        return self.problem.may_stop(t, state)
+
+    def observe(self, t: int, state: State) -> Array:
+        return self.problem.observe(t, state)
+
+    def features(self, t: int, seen: Array) -> Array | None:
+        return self.problem.features(t, seen)
+
+    def starts(self) -> tuple[Any, State]:
+        return self.problem.starts()
+
+    def transitions(self, t: int, state: State) -> Sequence[tuple[Any, State]]:
+        return self.problem.transitions(t, state)
+
+
+class Renewed(Restated):
+    """A `problem` each of whose stops starts a fresh episode."""
+
+
+class WithRights(Restated):
+    """A `problem` with constraints on its stops."""
+
     rights: int
     refraction: int
     at_least: int
@@ -49,30 +82,6 @@ class WithRights(Problem):
             )
         return rights
 
-    def initial(self, n: int, rng: np.random.Generator) -> State:
-        return self.problem.initial(n, rng)
-
-    def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
-        return self.problem.advance(t, state, rng)
-
-    def reward(self, t: int, state: State) -> Any:
-        return self.problem.reward(t, state)
-
-    def may_stop(self, t: int, state: State) -> Any:
-        return self.problem.may_stop(t, state)
-
-    def observe(self, t: int, state: State) -> Array:
-        return self.problem.observe(t, state)
-
-    def features(self, t: int, seen: Array) -> Array | None:
-        return self.problem.features(t, seen)
-
-    def starts(self) -> tuple[Any, State]:
-        return self.problem.starts()
-
-    def transitions(self, t: int, state: State) -> Sequence[tuple[Any, State]]:
-        return self.problem.transitions(t, state)
-
 
 def unsure_deadline(at_least: int, t: int) -> StopEnvError:
     return StopEnvError(
@@ -82,7 +91,7 @@ def unsure_deadline(at_least: int, t: int) -> StopEnvError:
 
 
 def underlying(problem: Problem) -> Problem:
-    return problem.problem if isinstance(problem, WithRights) else problem
+    return problem.problem if isinstance(problem, Restated) else problem
 
 
 def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:
@@ -90,8 +99,10 @@ def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:
     from stopenv.plugins import parameters
 
     id = registry.name_in(registry.problems, problem)
-    if id or not isinstance(problem, WithRights):
+    if id or not isinstance(problem, Restated):
         return id, parameters.values(problem)
     id, params = identity(problem.problem)
+    if isinstance(problem, Renewed):
+        return id, params | {"renew": True}
     given = {name: getattr(problem, name) for name in CONSTRAINTS}
     return id, params | {name: value for name, value in given.items() if value != CONSTRAINTS[name]}

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from stopenv.core.graph import Carry
+from stopenv.core.prices import Prices
 from stopenv.core.process import Costs, Process, Workload
-from stopenv.errors import StopEnvError, StopEnvWarning
+from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems import finite, outputs, probes, step_costs
+from stopenv.problems.priced import PricedGraph
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
-from stopenv.problems.several import WithRights, underlying, unsure_deadline
+from stopenv.problems.several import Renewed, WithRights, underlying, unsure_deadline
 from stopenv.problems.stopping import EndingRights, StoppingGraph
 from stopenv.problems.strays import stray_method
 from stopenv.problems.timings import pace_of
@@ -26,6 +29,7 @@ INFORMED = (
     "optimum, because the reward is not seen; for a tight one, keep beliefs in the state in place "
     "of what is hidden, and pay the expected reward."
 )
+WINDOW = 16  # the dates on which a problem with no horizon is first looked at
 _FEW_OUTCOMES = 128  # past which listing them all costs far more than drawing one
 _SECONDS_PER_SUMMARY = 2e-7  # to remember one state, and estimate its reward
 
@@ -45,6 +49,10 @@ class Simulator(Process):
     carries = False  # whether going on pays or discounts anything
     can_end = False  # whether an episode may end by itself, whatever rights it has left
 
+    is_discounted = False  # whether a later unit is worth less than today's
+    may_be_endless = False  # whether its kind of problem may have no horizon
+    stops_take_a_step = False  # whether a renewal counts the stop itself as a date
+
     def __init_subclass__(cls, adapts: type | None = None) -> None:
         if adapts:
             Simulator._adapters[adapts] = cls
@@ -63,7 +71,10 @@ class Simulator(Process):
         self.name = self.traits.name or type(problem).__name__
         if not hasattr(problem, "horizon"):
             raise StopEnvError(f"{self.name} has no horizon. Set `horizon` to its last date.")
-        self.horizon = limits.whole(f"{self.name}.horizon", problem.horizon, 0, limits.HORIZON)
+        self.is_endless = problem.horizon is None
+        self.horizon = self._first_window() if self.is_endless else self._checked_horizon()
+        renews = isinstance(stated, Renewed)
+        self.prices = Prices(renews, head=float(renews and self.stops_take_a_step))
         self.rights = stated.terms() if isinstance(stated, WithRights) else Rights.one(self.horizon)
         self.column_major = self.traits.column_major and "traits" in vars(type(problem))
         self.lists_transitions = finite.lists_transitions(problem)
@@ -73,8 +84,56 @@ class Simulator(Process):
         self.workload = Workload(loops=loops, is_python=loops)
         self.pace = pace_of(problem)
 
+    def _checked_horizon(self) -> int:
+        return limits.whole(f"{self.name}.horizon", self.problem.horizon, 0, limits.HORIZON)
+
+    def _first_window(self) -> int:
+        if not self.may_be_endless:
+            raise StopEnvError(
+                f"{self.name}.horizon is None, but a Problem's reward is the total since date 0, "
+                "so no one rule holds at every date. Subclass stopenv.RunningProblem, or set it."
+            )
+        if not self.problem.reward_is_seen:
+            raise StopEnvError(
+                f"{self.name} has no horizon, so its rule may rest on today's observation alone, "
+                "but its reward is not seen. Keep a belief in the state, and pay the expected one."
+            )
+        return WINDOW
+
+    def priced(self, prices: Prices) -> Self:
+        """The same process, whose graph has these prices."""
+        twin = self._twin()
+        twin.prices = prices
+        return twin
+
+    def windowed(self, dates: int, fading: float = 0.0) -> Self:
+        """The same process with no horizon, seen through a window of so many `dates`.
+
+        With no `fading`, scores end with the window.
+        """
+        twin = self._twin()
+        twin.fading, twin.upper_only_for = (
+            fading,
+            None if fading else f"policies that end by date {dates:,}",
+        )
+        twin.horizon, twin.rights = dates, replace(self.rights, horizon=dates, latest=(dates,))
+        return twin
+
+    def _twin(self) -> Self:
+        twin = self.again()
+        for name in ("graph", "_specimen_path"):
+            vars(twin).pop(name, None)
+        return twin
+
+    @property
+    def first_stop(self) -> int:
+        """The first date on which an episode may stop. A cycle needs some length."""
+        return int(self.prices.renews and not self.prices.head)
+
     @cached_property
     def graph(self) -> StoppingGraph:
+        if self.prices:
+            return PricedGraph(self.rights, self)
         return (EndingRights if self.can_end and self.rights.several else StoppingGraph)(
             self.rights, self
         )
@@ -132,8 +191,8 @@ class Simulator(Process):
 
     def allowed(self, t: int, state: State) -> Array:
         n = states.count(state)
-        if not self.restricts or t == self.horizon:
-            return np.ones(n, bool)
+        if not self.restricts or t == self.horizon or t < self.first_stop:
+            return np.full(n, t >= self.first_stop)
         given = self.problem.may_stop(t, self.inner(state))
         allowed = outputs.booleans(f"{self.name}.may_stop", t, given, n)
         if self.rights.several and t in self.rights.deadlines and not allowed.all():
@@ -143,6 +202,21 @@ class Simulator(Process):
     def carry(self, t: int, state: State) -> Carry:
         """The carry of its graph. A subclass that overrides this `carries`."""
         return Carry.none(states.count(state))
+
+    def discount_until(self, t: int) -> float:
+        """What a unit at date `t` is worth at date 0. It raises if that depends on the path."""
+        return 1.0
+
+    def measure(self, source: Callable[[int, State], Any] | str) -> Callable[[int, State], Any]:
+        """A user's measure as a function of this process's states. A name is that of a method."""
+        if not isinstance(source, str):
+            return source
+        if source.startswith("_") or not callable(method := getattr(self.problem, source, None)):
+            names = [name for name in dir(self.problem) if name[0] != "_"]
+            own = [name for name in names if callable(getattr(type(self.problem), name, None))]
+            raise unknown(f"method of {self.name} to measure", source, own)
+        found: Callable[[int, State], Any] = method
+        return found
 
     def payoffs(self, t: int, state: State) -> Array:
         """What each way to stop truly pays, shape (n, ways)."""
@@ -336,6 +410,14 @@ class Simulator(Process):
             raise StopEnvError(
                 f"{what} is for one stop, but this problem has {self.rights}. Several stops work "
                 "with `solve`, and with agents such as expansion, lsm and ppo."
+            )
+
+    def require_series(self, what: str) -> None:
+        self.require_one_stop(what)
+        if not self.has_series:
+            raise StopEnvError(
+                f"{what} is for one stop by a last date, with no renewal and no limit. For "
+                f"{self.name} as it is given, use `solve` with its default terms."
             )
 
     def provenance(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ class StoppingGraph(DecisionGraph):
         self._rights, self._simulator = rights, simulator
         self._ways = simulator.ways if simulator else 1
         self.carries = bool(simulator and simulator.carries)
+        self.is_endless = bool(simulator and simulator.is_endless)
         self.is_one_stop, self.columns = not rights.several, rights.columns
         if rights.several:
             self.layout = self.layout.replace("]", ", rights left, dates to wait]")

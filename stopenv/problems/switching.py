@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,9 +27,11 @@ class Switching(Problem):
 
     `modes` is a count or a sequence of names, and an episode begins in the mode `start`. Decisions
     do not affect the state. Rewards are in the money of their own date, and `discount` is as for a
-    `RunningProblem`. `observe`, `features`, `starts` and `transitions` are as for any `Problem`.
+    `RunningProblem`, and so is `horizon = None`. `observe`, `features`, `starts` and
+    `transitions` are as for any `Problem`.
     """
 
+    horizon: Any  # a date, or None
     modes: int | Sequence[str]
     start: int | str = 0
     discount: Any = 1.0
@@ -55,7 +57,7 @@ class SwitchingProcess(Simulator, adapts=Switching):
     """Its own `reward` is 0. The graph has the rewards, and shows the mode in that column."""
 
     problem: Switching
-    reward_name = "mode"
+    reward_name, may_be_endless = "mode", True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -74,6 +76,18 @@ class SwitchingProcess(Simulator, adapts=Switching):
             )
         self._choices = Choices(self.problem, self.name)
         self._graphs: list[SwitchingGraph] = []  # a list, so that the copies of `again` share it
+        if self.is_endless:
+            self.horizon = max(self.horizon, 2 * self._choices.modes)  # so that all are reached
+            if type(self.problem).final_reward is not Switching.final_reward:
+                raise StopEnvError(
+                    f"{self.name} has no horizon, so its `final_reward` would never be paid. "
+                    "Remove it, or set a horizon."
+                )
+
+    def _twin(self) -> Self:
+        twin = super()._twin()
+        twin._graphs = []
+        return twin
 
     @property
     def graph(self) -> SwitchingGraph:  # type: ignore[override]

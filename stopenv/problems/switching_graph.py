@@ -28,7 +28,7 @@ class SwitchingGraph(DecisionGraph):
         super().__init__(dates - 1, modes)
         self.choices, self.schedules, self.actions = choices, schedules, schedules.actions
         self.start, self.columns = choices.start, 2 * actions
-        discount = choices.problem.discount
+        discount, self.is_endless = choices.problem.discount, choices.problem.horizon is None
         self.carries = callable(discount) or not np.array_equal(discount, 1)
         sizes = np.where(schedules.by_mode, modes, 1)
         self._bounds = np.pad(sizes.cumsum(axis=1), ((0, 0), (1, 0)))  # of each action's rows

@@ -6,7 +6,7 @@ from dataclasses import replace
 from stopenv.core.budget.pace import Pace
 from stopenv.plugins import recipes
 from stopenv.problems.problem import Problem
-from stopenv.problems.several import WithRights, underlying
+from stopenv.problems.several import Restated, underlying
 
 _KEY = "_stopenv_pace"  # the one name that the framework takes among a problem's own
 
@@ -23,7 +23,7 @@ def carry(problem: Problem, pace: Pace) -> None:
 def carrying(problem: Problem, pace: Pace) -> Problem:
     """A copy of `problem` that carries `pace`, so that the user's own object stays as it is."""
     twin = copy.copy(problem)
-    if isinstance(twin, WithRights):
+    if isinstance(twin, Restated):
         twin.problem = carrying(underlying(twin), pace)
     else:
         carry(twin, pace)

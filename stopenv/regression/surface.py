@@ -93,9 +93,14 @@ class Surfaces(Surface):
             rows = basis(own, self.centre, self.inverse_scale, self.weights)
             rescale(self.heights @ rows, self.output, values, start)
         if len(self.keys):
-            places = _places(inputs, self.centre, self.inverse_scale, self.keys)
+            places = table_places(self, inputs)
             values += np.where(places >= 0, self.corrections[:, places], 0.0)
         return values
+
+
+def table_places(model: Surface, inputs: Array) -> Array:
+    """Where each column of `inputs`, with its log-scaled copies, stands in the table, or -1."""
+    return _places(inputs, model.centre, model.inverse_scale, model.keys)
 
 
 def arrays_of(model: Surface) -> ModelArrays:

@@ -100,7 +100,7 @@ def test_the_fit_the_policy_and_the_dual_bracket_it(lists_transitions):
     played = trial.play(policy_of(expansion.rule, process, trial.size).step)
     optimum = value(0, 10, 0)
     assert optimum > 0.5
-    for samples in (played.values(measured.increments), measured.maxima, played.rewards):
+    for samples in (played.values(measured.increments), measured.maxima[0], played.rewards):
         (tally := Tally()).add(samples)
         assert abs(tally.estimate().mean - optimum) < 4 * tally.estimate().stderr + 1e-3 * optimum
     assert played.values(measured.increments).std() < played.rewards.std() / 10

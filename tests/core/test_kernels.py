@@ -156,7 +156,9 @@ def test_the_dual_is_the_best_schedule_in_hindsight(seed, terms):
         uses = np.array([*dates, *[HORIZON + 1] * (graph.most_uses - len(dates))])
         played = Played.stopped_at(graph, np.tile(uses[:, None], n), np.zeros(n))
         np.testing.assert_allclose(dual.control(played.modes, increments), paid)
-    np.testing.assert_allclose(dual.maxima(graph, rewards[:, None], increments), np.max(totals, 0))
+    np.testing.assert_allclose(
+        dual.maxima(graph, rewards[:, None], increments)[0], np.max(totals, 0)
+    )
 
 
 @TREES
@@ -167,7 +169,7 @@ def test_under_the_values_own_martingale_every_path_gives_the_optimum(seed, term
     weights = rng.uniform(0.1, 2, (HORIZON + 1, len(path[0]))) if weighted else None
     steps = Martingale(tree.features_of_the_value()).increments(path, 3, rng, weights)
     rewards = np.array([graph.rewards(*step) for step in enumerate(path)])
-    maxima = dual.maxima(graph, rewards * (weights[:, None] if weighted else 1), steps)
+    maxima = dual.maxima(graph, rewards * (weights[:, None] if weighted else 1), steps)[0]
     np.testing.assert_allclose(maxima, tree.value(0, 0, 0, 0), atol=1e-9)
 
 
@@ -182,4 +184,4 @@ def test_under_any_fit_the_dual_is_an_upper_bound_and_the_control_has_mean_zero(
     steps = martingale.increments(path, BRANCHES, rng, None)
     np.testing.assert_allclose(steps @ chances, 0, atol=1e-12)
     rewards = np.array([graph.rewards(*step) for step in enumerate(path)])
-    assert dual.maxima(graph, rewards, steps) @ chances > tree.value(0, 0, 0, 0)
+    assert dual.maxima(graph, rewards, steps)[0] @ chances > tree.value(0, 0, 0, 0)

@@ -90,7 +90,7 @@ def test_weighted_steps_have_the_law_of_weighted_paths(name):
     assert sampling.has_rare_events
     poor = replace(martingale, weights=martingale.weights / 2)  # so that the law shows in the mean
     whole = (
-        Chunk.drawn(experiment.process, Seed(1), range(30_000), sampling).measure(poor, 8).maxima
+        Chunk.drawn(experiment.process, Seed(1), range(30_000), sampling).measure(poor, 8).maxima[0]
     )
     reduced = Reduced(poor, 8)
     calls = CloseCalls(reduced, 2, bands_of(reduced, 50, rng), rng)

@@ -15,8 +15,8 @@ from stopenv import expansion, toolkit
 
 # Low to high. A part may import only from itself and those before it.
 LAYERS = """
-errors runtime plugins core sampling regression problems records information environments policies
-expansion display harness benchmarking cli resolve toolkit __main__
+errors runtime plugins core sampling regression problems records information longrun environments
+policies expansion display harness benchmarking cli resolve toolkit __main__
 """
 FOLDERS = {"stopenv": ROOT, "stopenv_agents": ROOT / "agents", "stopenv_envs": ROOT / "envs"}
 

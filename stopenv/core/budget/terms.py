@@ -91,7 +91,7 @@ class Terms:
         least = _FEWEST_UNASKED * 2 * (self._costs or [first])[-1]
         return (
             process.hides_nothing
-            and process.graph.is_one_stop
+            and process.has_series
             and not self.deadline.has_passed()
             and least < self._steps(_SHARES[-1])
             and self._advantage(self._usual(), math.inf, _SHARES[0]) > 0

@@ -9,6 +9,7 @@ import numpy as np
 from stopenv.core.process import Costs, RealEpisodes
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import EpisodicProblem
+from stopenv.problems.measures import measure_of_seen
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.timings import pace_of
@@ -48,6 +49,9 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
         found: tuple[Array, Array] | None = self.problem.examples(n, rng)
         return found
+
+    def measure(self, source: Callable[[int, State], Any] | str) -> Callable[[int, State], Any]:
+        return measure_of_seen(self, source, width=self.problem.driver.width)
 
     def exact_memory(self) -> Any:
         return self.problem.exact_memory()

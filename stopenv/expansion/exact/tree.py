@@ -26,7 +26,7 @@ class Tree:
 
     def __init__(self, env: EnvLike) -> None:
         process = Simulator(as_problem(env))
-        process.require_one_stop("The expansion's series")
+        process.require_series("The expansion's series")
         self._graph, self._carries = layers(in_totals(process)), process.graph.carries
         _require_small(self._graph)
         self.parents: list[Array] = []

@@ -14,7 +14,8 @@ from stopenv.expansion.fitted import projection
 from stopenv.expansion.fitted.backward import backward_pass
 from stopenv.expansion.fitted.continuation import ScaledFit
 from stopenv.expansion.fitted.growth import grown_features
-from stopenv.expansion.fitted.martingale import VALUE, Martingale, accumulated
+from stopenv.expansion.fitted.limited import within_limit
+from stopenv.expansion.fitted.martingale import VALUE, Martingale, SteadyFeatures, accumulated
 from stopenv.expansion.fitted.net import NetFit
 from stopenv.expansion.fitted.rule import Rule, policy_of
 from stopenv.expansion.fitted.selection import (
@@ -22,6 +23,7 @@ from stopenv.expansion.fitted.selection import (
     with_more_episodes,
     with_more_paths,
 )
+from stopenv.expansion.fitted.stationary import stationary_rule
 from stopenv.expansion.fitted.trial import Trial
 from stopenv.policies.training import Training
 from stopenv.regression.hinges import GROWN_DIRECTIONS
@@ -52,6 +54,11 @@ def fit_expansion(
 ) -> Expansion:
     """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
     end = deadline if isinstance(deadline, Deadline) else Deadline(deadline)
+    if training.simulator.prices.limit:
+        # A rule that sees no fines would misjudge a larger fit.
+        expansion = fitted(training, replace(sizes, growth=0.0), depth or DEPTH, end)
+        rule = within_limit(training, sizes, expansion.rule, expansion.martingale)
+        return replace(expansion, rule=rule)
     informed, rare = _hides_a_cause(training), training._sampling().has_rare_events
     own = with_more_paths(training, sizes) if informed and rare else sizes
     expansion = fitted(training, own, depth or DEPTH, end)
@@ -80,6 +87,10 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: Deadline = NE
     if not training.simulator.continues:
         return Expansion(rule_from_episodes(training, sizes, deadline), None)
     sampling = training._sampling()
+    if training.simulator.is_endless:
+        rule = stationary_rule(training, sizes, deadline)
+        steady = SteadyFeatures(training.simulator, dict(rule.continuation), sampling)
+        return _with_noise_judged(training, sizes, Expansion(rule, Martingale(steady)))
     sample = backward_pass(training, sizes, sampling, deadline)
     if not training.simulator.graph.is_one_stop:  # the series and the growth are for one stop
         return _with_noise_judged(
@@ -168,9 +179,12 @@ def _fresh_gap(
         rng, sampling = seed.rng("validation", rows.start), martingale.features.sampling
         trial = Trial.drawn(process, range(rows.start, rows.stop), sampling, rng)
         measured = trial.measure(martingale, inner, rng)
-        played = trial.play(policy_of(expansion.rule, process, trial.size).step)
+        played = trial.play(
+            policy_of(expansion.rule, process, trial.size).step, seed.child(rows.start)
+        )
         earned = played.values(measured.increments)
-        return np.array([measured.maxima - earned, earned])
+        assert measured.maxima is not None
+        return np.array([measured.maxima[len(measured.maxima) // 2] - earned, earned])
 
     parts = chunks(process, n, inner, 1_024, 2)
     with martingale.features.sampling.guard():

@@ -52,12 +52,12 @@ class ValueFeatures:
         process = self.process
         state = process.to_read(state)
         shown, rewards = process.graph.known_rewards(t, state)
-        if t == process.horizon:
+        if t not in self.continuation:
             return rewards, np.zeros((process.graph.modes, len(shown)))
         seen = process.seen(t, state)
         later = np.atleast_2d(continuation_value(self.continuation[t], process, t, shown, seen))
         if (ended := process.has_ended(t, state)) is not None:
-            later[:, ended] = shown[ended]
+            later[:, ended] = rewards[:, ended].max(axis=0)
         return rewards, later
 
     def _mean(
@@ -171,6 +171,19 @@ class SeriesFeatures(ValueFeatures):
         edges = Edges(*(part.repeat(self.count, axis=1) for part in super()._edges(t)))
         edges.targets[CONTINUE, REWARD] = edges.targets[STOP:, CONTINUATION] = CLOSED
         return edges
+
+
+class SteadyFeatures(ValueFeatures):
+    """The values of a problem with no horizon, for which the window's last date is as any other."""
+
+    def _edges(self, t: int) -> Edges:
+        return super()._edges(self._date(t))
+
+    def _operands(self, t: int, state: State) -> tuple[Array, Array]:
+        return super()._operands(self._date(t), state)
+
+    def _date(self, t: int) -> int:
+        return self.process.graph.date_of(t)
 
 
 def features_of(process: Process, fits: dict[int, Fit], sampling: SamplingPlan) -> ValueFeatures:

@@ -59,11 +59,28 @@ class Rule:
         return type(self), (self.continuation, self.thresholds, self.floor)
 
     def export(self) -> dict[str, Any]:
+        rest = {"thresholds": self.thresholds, "floor": self.floor}
+        if self.is_stationary:
+            return {"stationary": stored_fit(self.continuation[0]), **rest}
         fits = [stored_fit(fit) for _, fit in sorted(self.continuation.items())]
-        return {"continuation": fits, "thresholds": self.thresholds, "floor": self.floor}
+        return {"continuation": fits, **rest}
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether one fit serves every date, and the horizon too, since there is none."""
+        return len(self.continuation) > len(self.thresholds)
+
+    @classmethod
+    def stationary(cls, fit: Fit, dates: int, threshold: float = 0.0) -> "Rule":
+        """The rule of a problem with no horizon, whose window has so many `dates`."""
+        return cls(dict.fromkeys(range(dates + 1), fit), np.full(dates, threshold), -np.inf)
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
+        if "stationary" in stored:
+            thresholds = stored["thresholds"]
+            fit = restored_fit(stored["stationary"])
+            return cls.stationary(fit, len(thresholds), float(thresholds[0]))
         fits = dict(enumerate(map(restored_fit, stored["continuation"])))
         return cls(fits, stored["thresholds"], float(stored["floor"]))
 

@@ -7,21 +7,25 @@ from functools import cached_property
 import numpy as np
 
 from stopenv.core import dual, scoring
-from stopenv.core.graph import Carry
+from stopenv.core.graph import END, Carry
+from stopenv.core.prices import Figures, Lengths, Measure
 from stopenv.core.process import Process
 from stopenv.core.scoring import Played
+from stopenv.expansion.fitted.beyond import best_beyond, earned_beyond
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
+_ANY = Seed(0)
 _TYPICAL_PATHS = 64  # enough for a rough size of the rewards
 
 
 @dataclass(frozen=True)
 class Measured:
     increments: Array  # of M, (dates, modes, n); 0 where there is none
-    maxima: Array | None  # max_t (Z_t - M_t), (n,); None where there is no upper bound
+    maxima: Array | None  # max_t (Z_t - M_t), (offsets, n); None where there is no upper bound
     typical: float  # the size of Z - M
     deviation: float  # of Z, over the dates and some usual paths
 
@@ -84,6 +88,14 @@ class Trial:
         return self._carry.running * self._scales[:-1]
 
     @cached_property
+    def _lengths(self) -> Lengths | None:
+        """Those of a renewal, shape (dates, n), with the `_scales` of their dates."""
+        if not (graph := self.process.graph).prices.renews or not self.path:
+            return None
+        steps = np.array([graph.lengths(*step) for step in enumerate(self.path)])
+        return Lengths(*(steps.transpose(1, 0, 2) * self._scales))
+
+    @cached_property
     def _scales(self) -> Array | None:
         """The factors on the rewards that give the same problem under the law of these paths."""
         if self.weights is None or self.discounts is None:
@@ -122,16 +134,64 @@ class Trial:
         net = own * ratios - steps[:, graph.start, some].cumsum(axis=0)
         typical = float(np.median(np.abs(net[np.isfinite(net)])))
         deviation = float(np.std(own[np.isfinite(net)]))
-        maxima = dual.maxima(graph, rewards, steps, self._running)
+        beyond = None
+        if self.process.fading and martingale and self.discounts is not None:
+            last, reach = self.path[-1], self.discounts[-1]
+            beyond = best_beyond(martingale.features, last, reach, inner, rng)
+            beyond = np.where(np.isinf(beyond), 1, self._scales[-1]) * beyond  # type: ignore[index]
+        maxima = dual.maxima(graph, rewards, steps, self._running, self._lengths, beyond)
         return Measured(steps, maxima, typical, deviation)
 
-    def play(self, policy: Callable[..., Array], with_states: bool = False) -> Played:
-        """`policy` is a `Policy.step`. It sees copies, and only a planner is given the states."""
-        process, rewards = self.process, self.rewards
+    def play(
+        self, policy: Callable[..., Array], seed: Seed = _ANY, with_states: bool = False
+    ) -> Played:
+        """`policy` is a `Policy.step`. It sees copies, and only a planner is given the states.
+
+        `seed` draws the dates after the window, if scores go on past it.
+        """
+        process, graph, rewards = self.process, self.process.graph, self.rewards
+        later = np.zeros(self.size)  # the lengths of cycles after the window
 
         def step(t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
             state = states.take(process.inner(self.path[t]), paths) if with_states else None
-            shown = process.graph.shown(t, self.observations(t)[paths], modes, rewards[t], paths)
-            return policy(t, paths, shown, state, is_open)
+            shown = graph.shown(t, self.observations(t)[paths], modes, rewards[t], paths)
+            actions = policy(t, paths, shown, state, is_open)
+            # A rule with no horizon does not know where its window ends.
+            is_cut = graph.is_endless and t == graph.horizon
+            return graph.overruled(t, shown, actions, is_open) if is_cut else actions
 
-        return scoring.play(process, self.path, rewards, self._running, self._scales, step)
+        def beyond(paths: Array, modes: Array) -> Array:
+            assert self.discounts is not None
+            state, reach = states.take(self.path[-1], paths), self.discounts[-1, paths]
+            earned, later[paths] = earned_beyond(
+                process, policy, paths, state, modes, reach, self.size, seed.rng("beyond")
+            )
+            return earned
+
+        scaled = self._running, self._scales
+        played = scoring.play(
+            process, self.path, rewards, *scaled, step, beyond if process.fading else None
+        )
+        if not (lengths := self._lengths) or self._scales is None:
+            return played
+        at = played.dates[0], np.arange(self.size)
+        within = (lengths.going.cumsum(axis=0) - lengths.going + lengths.stopping)[at]
+        return played._replace(lengths=within + self._scales[-1] * later)
+
+    def figures(self, played: Played, increments: Array, measures: dict[str, Measure]) -> Figures:
+        own = {name: self.measured(played, measure) for name, measure in measures.items()}
+        return Figures(played.values(increments), played.plain(self.weights), played.lengths, own)
+
+    def measured(self, played: Played, measure: Measure) -> Array:
+        """A sample of the `measure` for each path, summed over its stops.
+
+        An episode that switches has one stop, at its last date.
+        """
+        process, values, dates = self.process, np.zeros(self.size), played.dates
+        if process.graph.actions and played.modes is not None:
+            dates = np.sum(played.modes != END, axis=0)[None] - 1
+        for t in np.unique(dates[dates <= process.horizon]).tolist():
+            paths = np.flatnonzero((dates == t).any(axis=0))
+            own = measure(t, states.take(process.inner(self.path[t]), paths))
+            values[paths] += own if self.weights is None else own * self.weights[t, paths]
+        return played._replace(dates=dates, rewards=values).plain(self.weights)

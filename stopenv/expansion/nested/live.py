@@ -64,7 +64,7 @@ def simulator_calls(
 ) -> int:
     """The calls that one estimate of `estimate_z` makes. A call is one path advanced one date."""
     live, k = live_env(env), limits.whole("k", k, 1, limits.DEPTH)
-    live._plain.require_one_stop("Estimating Z")
+    live._plain.require_series("Estimating Z")
     live._plain.require_look_ahead("Estimating Z")
     t = live._date("estimating Z")
     if guarantee:

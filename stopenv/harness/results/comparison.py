@@ -60,6 +60,7 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
     for score in comparison.agents:
         record: dict[str, Any] = score.to_dict() | {"status": "ok", "seeds": []}
         record |= {k: with_interval(getattr(score, k)) for k in ("value", "regret", "difference")}
+        record["measures"] = {key: with_interval(own) for key, own in score.measures.items()}
         record["stopping_date"] = score.stopping_date.mean
         agents.append(
             record | {"verdict": leaderboard.verdict(record["difference"], score is best)}
@@ -88,6 +89,7 @@ def _comparison_card(comparison: Comparison) -> Card:
             score.value,
             score.regret or "none",
             leaderboard.against_the_best(agent, record),
+            *score.measures.values(),
             f"{score.stopping_date.mean:.2f}",
             duration(score.fit_seconds),
             duration(score.decision_seconds),
@@ -95,7 +97,7 @@ def _comparison_card(comparison: Comparison) -> Card:
         for score, agent in zip(comparison.agents, record["agents"], strict=True)
     ]
     decision = leaderboard.decision_title(record)
-    header = ("agent", "value", "regret bound", "vs best", "stop date", "training", decision)
+    header = (*leaderboard.FIGURES, *best.measures, "stop date", "training", decision)
     facts = bound_facts(best)
     if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
         facts.append(Fact("real episodes", ", ".join(real)))

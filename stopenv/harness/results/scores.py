@@ -58,6 +58,7 @@ class Score:
     _episodes: int = 0  # that the value rests on
     _too_few_episodes: bool = False  # to tell this agent from the best, or to call it a tie
     _decision_is_batched: bool = True  # or else `decision_seconds` is a call of the controller
+    measures: dict[str, Estimate] = field(default_factory=dict)  # their means at the stop
 
     def __repr__(self) -> str:
         return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
@@ -67,7 +68,7 @@ class Score:
             name.lstrip("_"): value.to_dict() if isinstance(value, Estimate | FixedDate) else value
             for name, value in vars(self).items()
             if name != "agent"
-        }
+        } | {"measures": {name: found.to_dict() for name, found in self.measures.items()}}
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,13 @@ def bound_record(score: Score) -> dict[str, Any]:
     }
 
 
-def bound_facts(score: Score) -> list[Fact]:
+def bound_facts(score: Score, is_limited: bool = False) -> list[Fact]:
     fixed = score.fixed_date
     facts = [leaderboard.fixed_date_fact(fixed.dates, fixed.value)] if fixed else []
     bound = score.upper, score.upper_kind, score._upper_only_for
-    return [*facts, leaderboard.upper_fact(*bound, bool(fixed))]
+    upper = leaderboard.upper_fact(*bound, bool(fixed))
+    remark = upper.remark + " within the limit, even by drawing lots" * is_limited
+    return [*facts, upper._replace(remark=remark)]
 
 
 def card_of(run: Run, facts: list[Fact]) -> Card:

@@ -16,6 +16,15 @@ SECOND = "^2"  # after a parameter's name, for the second derivative
 
 
 @dataclass(frozen=True)
+class KeptLimit:
+    """The mean of `measure` is `at_most` this. A unit more of it would add about `price`."""
+
+    measure: str
+    at_most: float
+    price: float
+
+
+@dataclass(frozen=True)
 class Solution:
     """A fitted policy, and a bracket on the optimal value: `lower` is what the policy earns."""
 
@@ -23,6 +32,7 @@ class Solution:
     run: Run
     terms: list[Term] = field(default_factory=list)  # their sum is `upper`
     sensitivities: dict[str, Estimate] = field(default_factory=dict)  # of the value, by name
+    limit: KeptLimit | None = None
 
     @property
     def agent(self) -> Agent:
@@ -62,9 +72,10 @@ class Solution:
         return card_of(self.run, solution_facts(self)).html()
 
     def to_frame(self) -> Any:
-        """A pandas data frame: the bounds and any sensitivities, with their 95% intervals."""
+        """A pandas data frame: the bounds, sensitivities and measures, with 95% intervals."""
         figures = [("lower", self.lower), ("upper", self.upper), ("regret", self.score.regret)]
         figures += [(_derivative(name), slope) for name, slope in self.sensitivities.items()]
+        figures += self.score.measures.items()
         rows = [(name, with_interval(estimate)) for name, estimate in figures]
         return frames.frame({"figure": name, **row} for name, row in rows if row)
 
@@ -97,6 +108,7 @@ class Solution:
             "interval": [end if math.isfinite(end) else None for end in self.interval],
             "terms": [vars(term) | {"value": term.value.to_dict()} for term in self.terms],
             "sensitivities": {name: slope.to_dict() for name, slope in self.sensitivities.items()},
+            "limit": self.limit and asdict(self.limit),
             "policy": self.score.to_dict(),
             **asdict(self.run),
         }
@@ -106,20 +118,33 @@ def solution_facts(solution: Solution) -> list[Fact]:
     score, (low, high) = solution.score, solution.interval
     if score.fixed_date:
         own = Fact("policy", solution.lower, f"95%: {span_text(*solution.lower.interval)}")
-        return [own, *bound_facts(score)]
+        return [own, *bound_facts(score), *_measure_facts(solution)]
     terms = enumerate(solution.terms if solution.terms[1:] else [], 1)
     share = "" if solution.gap is None else f"{solution.gap:.3%} of the lower bound"
     span = span_text(low, high) if solution.upper else f"{low:.6g} or more"
     real = Fact("real episodes", score.real_value, "the policy on the env itself")
     return [
         Fact("lower bound", solution.lower, "what the fitted policy earns"),
-        *bound_facts(score),
+        *bound_facts(score, bool(solution.limit)),
         *(Fact(f"  term {k}", term.value, f"{term.paths:,} paths") for k, term in terms),
         Fact("gap", score.regret or "none", share),
         Fact("95% interval", span, "for the best of those policies" * bool(score._upper_only_for)),
         *([real] if score.real_value else []),
         *(Fact(_derivative(name), slope) for name, slope in solution.sensitivities.items()),
+        *_measure_facts(solution),
     ]
+
+
+def _measure_facts(solution: Solution) -> list[Fact]:
+    remarks, price = {}, []
+    if limit := solution.limit:
+        remarks[limit.measure] = f"at most {limit.at_most:g}"
+        meaning = "what the value gains for each unit by which the limit is raised"
+        price = [
+            Fact("price", f"{limit.price:.3g}", meaning if limit.price else "it does not bind")
+        ]
+    measures = solution.score.measures.items()
+    return [*(Fact(name, found, remarks.get(name, "")) for name, found in measures), *price]
 
 
 def _derivative(name: str) -> str:

@@ -23,9 +23,11 @@ def far_states(
     n: int,
     rng: np.random.Generator,
     shifts: Array | None = None,
+    last: int | None = None,
 ) -> list[State]:
-    """`n` states for each date. A row drifts by its `shifts`, or with none takes wider draws.
+    """`n` states for each date up to any `last`.
 
+    A row drifts by its `shifts`, or with none takes wider draws.
     Episodes that end make room for copies of those that go on, so a row need not be one path.
     """
     shifts = np.zeros((n, sampling.places)) if shifts is None else shifts
@@ -41,7 +43,7 @@ def far_states(
     leads = np.abs(shifts) + wide * rng.random(shifts.shape)
     path, state = [], None
     seen: Array | None = None
-    for t in range(process.horizon + 1):
+    for t in range(min(process.horizon, last or process.horizon) + 1):
         if sampling.places:
             scores = factors * rng.standard_normal(shifts.shape) + bool(t) * shifts
             jumped = (

@@ -1,0 +1,151 @@
+"""A rule that keeps a limit on a measure, and decides from observations alone.
+
+The best rule under the fine compares the reward less the fine with the continuation value. A stored
+policy cannot run the user's measure, so that margin is fitted as a whole. One threshold on it is
+then set on fresh paths, as far as the limit allows.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.core.budget.chunks import chunk_spans
+from stopenv.core.budget.sizes import Sizes
+from stopenv.expansion.fitted.continuation import Fit, ScaledFit
+from stopenv.expansion.fitted.martingale import Martingale
+from stopenv.expansion.fitted.rule import Rule
+from stopenv.longrun.cycles import Cycles
+from stopenv.longrun.multipliers import out_of_reach
+from stopenv.longrun.settling import dated_solver
+from stopenv.policies.training import Training
+from stopenv.regression.least_squares import Regression
+from stopenv.runtime import progress
+from stopenv.runtime.states import Array
+
+_MORE_PATHS = 6  # than are scored, since the threshold's noise must be small beside the score's
+_SURE = 1.645  # standard errors of the measure that are kept in hand, for a chance of 95%
+_NEAR = 0.2  # the quantile of the margins' sizes up to which they are fitted on their own scale
+_POOLED_ROWS = 32_768  # the most for a stationary rule
+
+
+class _Steps(NamedTuple):
+    """How the sums over some paths change as a threshold falls past each of the `levels`."""
+
+    levels: Array
+    changes: Array  # (3, levels): in the reward, the excess over the limit, and its square
+
+
+def within_limit(
+    training: Training, sizes: Sizes, own: Rule, martingale: Martingale | None
+) -> Rule:
+    """The best of the rules that keep the limit. `own` is the one fitted to the priced problem."""
+    process, prices = training.simulator, training.simulator.prices
+    assert prices.limit is not None
+    rules = [own] if not prices.fine else _candidates(training, sizes, martingale)
+    n = training.affordable(_MORE_PATHS * sizes.evaluation_paths)
+    parts = [range(n)] if process.workload.episodes else chunk_spans(process, n, 0)
+
+    def steps(rows: range) -> list[_Steps]:
+        rng = training.rng("threshold", rows.start)
+        cycles = Cycles.drawn(process, len(rows), training._sampling(), rng)
+        return [_steps(cycles, cycles.totals(prices)[0], _margins(rule, cycles)) for rule in rules]
+
+    done = training.workers.parallel_stream(steps, parts, process)
+    by_rule = zip(*progress.track(done, "Keeping the limit", len(parts)), strict=True)
+    found = [_threshold(each, n, not prices.fine) for each in by_rule]
+    best = max(range(len(rules)), key=lambda i: found[i][:2])
+    is_kept, merit, threshold = found[best]
+    if not is_kept:
+        raise out_of_reach(process.name, prices.limit, -merit)
+    return replace(rules[best], thresholds=rules[best].thresholds + threshold)
+
+
+def _candidates(training: Training, sizes: Sizes, martingale: Martingale | None) -> list[Rule]:
+    """The expansion's margins are the finer, but mislead if the measure takes what is hidden."""
+    process, dates = training.simulator, range(training.horizon)
+    seed, workers = training.seed.child("limit"), training.workers
+    solver = dated_solver(process, training._sampling(), training.effort, seed, workers)
+    cycles, rules, choices = solver.cycles, [], solver.cycles.choices
+    regression = Regression(sizes.hinges, sizes.iterations, seed.rng("margins"), workers)
+    unused = regression.fit(cycles.inputs[0], np.zeros(choices.shape[1]))
+
+    def rule(fits: dict[int, Fit]) -> Rule:
+        return Rule({t: fits.get(t, unused) for t in dates}, np.zeros(len(dates)), -np.inf)
+
+    if not process.is_endless:
+        solver.outcome(process.prices)
+        rules.append(rule({t: ScaledFit(fit, relative=True) for t, fit in solver.gains.items()}))
+    if martingale is None or not choices.any():
+        return rules or [Rule.stationary(unused, len(dates))]
+    gains = {
+        t: martingale.features.continuation[t](cycles.inputs[t]).ravel()[choices[t]]
+        - cycles.priced_stops(process.prices, process, t)[choices[t]]
+        for t in reversed(dates)
+        if choices[t].any()
+    }
+    inputs = {t: cycles.inputs[t][:, choices[t]] for t in gains}
+    if not process.is_endless:
+        return [*rules, rule({t: _fitted(regression, inputs[t], gains[t]) for t in gains})]
+    ages = np.concatenate([np.full(len(gains[t]), t + 2) for t in gains])
+    rows = np.argsort(seed.rng("rows").exponential(size=len(ages)) * ages)[:_POOLED_ROWS]
+    pooled = np.hstack([*inputs.values()])[:, rows], np.concatenate([*gains.values()])[rows]
+    return [Rule.stationary(_fitted(regression, *pooled), len(dates))]
+
+
+def _fitted(regression: Regression, inputs: Array, gains: Array) -> ScaledFit:
+    """Only the sign of a gain decides, so large ones are fitted on a log scale."""
+    unit = float(np.quantile(np.abs(gains), _NEAR) or np.abs(gains).mean() or 1.0)
+    model = regression.fit(np.ascontiguousarray(inputs), np.arcsinh(gains / unit))
+    return ScaledFit(model, relative=True, unit=unit)
+
+
+def _margins(rule: Rule, cycles: Cycles) -> Array:
+    margins, choices = np.full(cycles.stops.shape, -np.inf), cycles.choices
+    for t in np.flatnonzero(choices.any(axis=1)).tolist():
+        x = cycles.inputs[t]
+        own = x[0] - rule.continuation[t](x).ravel() + rule.thresholds[t]
+        margins[t] = np.where(choices[t], own, -np.inf)
+    return margins
+
+
+def _steps(cycles: Cycles, earned: Array, margins: Array) -> _Steps:
+    """A path stops at its first margin above a threshold, so only its record margins matter."""
+    margins[cycles.stop_dates(margins - np.inf), np.arange(margins.shape[1])] = np.inf
+    before = np.vstack([np.full(margins.shape[1], -np.inf), np.maximum.accumulate(margins)[:-1]])
+    paths, dates = np.nonzero((margins > before).T)
+    weights, level = cycles.weights[dates, paths], np.median(earned[dates, paths])
+    excess = weights * cycles.excess[dates, paths]
+    sums = np.array([level + weights * (earned[dates, paths] - level), excess, excess**2])
+    levels = margins[dates, paths]
+    following = np.where(levels == np.inf, 0.0, np.roll(sums, -1, axis=1))
+    return _Steps(levels, sums - following)
+
+
+def _threshold(parts: tuple[_Steps, ...], n: int, is_slack: bool) -> tuple[bool, float, float]:
+    """Whether the limit can be kept, the reward (or else minus the least excess), and the bonus.
+
+    A limit that `is_slack` leaves the rule as it is, if that keeps it.
+    """
+    levels = np.concatenate([part.levels for part in parts])
+    order = np.argsort(-levels, kind="stable")
+    levels, means = (
+        levels[order],
+        np.hstack([p.changes for p in parts])[:, order].cumsum(axis=1) / n,
+    )
+    finite = levels[np.isfinite(levels)]
+    span = (np.ptp(finite) or 1.0) if len(finite) else 1.0
+    top, bottom = finite.max(initial=0) + 2 * span, finite.min(initial=0) - 2 * span
+    ends = np.append(np.minimum(levels, top), bottom)
+    # A threshold lies well between two levels, or rounding could put a state on either side.
+    places = np.flatnonzero(ends[:-1] - ends[1:] > 1e-9 * (np.abs(ends[1:]) + np.abs(ends[:-1])))
+    (earned, excess, squares), above, below = means[:, places], ends[places], ends[places + 1]
+    error = np.sqrt(np.maximum(squares - excess**2, 0) / n)
+    kept = excess + _SURE * error <= 1e-12 * np.sqrt(squares.max())
+    kept = kept if kept.any() else excess <= 0
+    if not kept.any():
+        return False, float(-excess.min()), 0.0
+    if is_slack and (own := kept & (above > 0) & (below <= 0)).any():
+        return True, float(earned[own][0]), 0.0
+    best = np.argmax(np.where(kept, earned, -np.inf))
+    return True, float(earned[best]), float(-(above[best] + below[best]) / 2)

@@ -1,0 +1,40 @@
+"""Policy A' where there is no horizon: one fitted continuation value serves every date."""
+
+from stopenv.core.budget.deadline import Deadline
+from stopenv.core.budget.sizes import PATHS, Sizes
+from stopenv.expansion.fitted.continuation import Fit, fit_regimes
+from stopenv.expansion.fitted.rule import Rule
+from stopenv.longrun.fixed_point import FixedPoint
+from stopenv.longrun.occupation import unusual_states, usual_states
+from stopenv.policies.training import Training
+from stopenv.regression.least_squares import Regression
+from stopenv.runtime import progress, states
+
+_DATES = 8  # a window has this many times the states of the training paths that are learned from
+_FEWEST, _MOST = 512, 2 * PATHS  # states; the most is for the default effort
+_ENTRIES = 60_000_000  # of the inner samples' hinges and values
+_LEAST_INNER = 32  # their noise adds up over all the dates of an episode
+_MORE_HINGES = 1.5  # than one date would get, since there is only the one fit
+_FIRST_SHARE, _FAR_SHARE = 4, 8  # the first fit, and the unusual states, get one in so many
+
+
+def stationary_rule(training: Training, sizes: Sizes, deadline: Deadline) -> Rule:
+    """A small fit tells which states the rule meets, and the next learns most from those."""
+    process, sampling, rng = training.simulator, training._sampling(), training.rng("stationary")
+    hinges = sizes.hinges if sizes.is_fixed else round(_MORE_HINGES * sizes.hinges)
+    inner = sizes.inner if training.steps else max(sizes.inner, _LEAST_INNER)
+    each = inner * (3 * (hinges + process.width) + 6 * process.graph.modes)
+    most = min(training.by_effort(_MOST // 4, _MOST, 4 * _MOST), _ENTRIES // each)
+    n = max(min(sizes.paths * process.horizon // _DATES, most), _FEWEST)
+    further = unusual_states(process, sampling, n // _FAR_SHARE, rng)
+    regression = Regression(hinges, sizes.iterations, rng, training.workers)
+    fit: Fit | None = None
+    for size in progress.track((n // _FIRST_SHARE, n), "Fitting the expansion"):
+        deadline.require()
+        usual = usual_states(process, fit, size, rng)
+        parents = states.concatenate([usual, *further])
+        model = FixedPoint(process, parents, states.count(usual), inner, sampling, regression, rng)
+        values = model.targets(process, fit, sizes.iterations + 2)
+        fit = fit_regimes(model.regression, model.inputs, values, model.usual, sampling)
+    assert fit is not None
+    return Rule.stationary(fit, process.horizon)

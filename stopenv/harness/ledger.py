@@ -1,0 +1,75 @@
+"""The tallies behind scores: from each path's priced figures to true values and bounds."""
+
+from collections import defaultdict
+from functools import partial
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.core.prices import Figures, Prices
+from stopenv.runtime import states
+from stopenv.runtime.estimates import Tally, tally_for
+from stopenv.runtime.states import Array
+
+
+class Entry(NamedTuple):
+    """Some paths, which are the last axis of each array."""
+
+    maxima: Array | None  # of the dual, as `Measured` has them
+    agents: dict[str, Figures]
+    fixed: Array | None  # what any fixed dates earn
+
+
+class Ledger:
+    """Its keys are ("upper",), ("fixed",), and a kind with the names of one or two agents.
+
+    With prices a path's sample depends on the means of all, so it keeps the paths and starts anew.
+    """
+
+    def __init__(self, prices: Prices, overlap: int) -> None:
+        self._prices, self._tally = prices, partial(tally_for, overlap)
+        self._tallies: dict[tuple[str, ...], Tally] = defaultdict(self._tally)
+        self._entries: list[Entry] = []
+        self._tallied = 0
+
+    def add(self, entry: Entry) -> None:
+        if self._prices:
+            self._entries.append(entry)
+        else:
+            self._count(entry)
+
+    def __getitem__(self, key: tuple[str, ...]) -> Tally:
+        if self._tallied < len(self._entries):
+            self._entries, self._tallied = [states.apply(_joined, *self._entries)], 1
+            self._tallies.clear()
+            self._count(self._entries[0])
+        return self._tallies[key]
+
+    def _count(self, entry: Entry) -> None:
+        tallies, values = self._tallies, {}
+        if (
+            bounds := None if entry.maxima is None else self._prices.bounds(entry.maxima)
+        ) is not None:
+            tallies["upper",].add(bounds)
+        for name, figures in entry.agents.items():
+            values[name], plain = self._prices.values(figures)
+            tallies["value", name].add(values[name])
+            tallies["plain", name].add(plain)
+            tallies["control", name].add(plain - values[name])
+            if bounds is not None:
+                tallies["regret", name].add(bounds - values[name])
+            if entry.fixed is not None:
+                tallies["lead", name].add(values[name] - entry.fixed)
+            if figures.lengths is not None:
+                tallies["length", name].add(figures.lengths)
+            for measure, samples in figures.measures.items():
+                tallies["measure", name, measure].add(samples)
+        if entry.fixed is not None:
+            tallies["fixed",].add(entry.fixed)
+        for one, other in permutations(values, 2):
+            tallies["difference", one, other].add(values[one] - values[other])
+
+
+def _joined(*parts: Array | None) -> Array | None:
+    return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]

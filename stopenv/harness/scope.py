@@ -1,0 +1,50 @@
+"""What the figures of a problem that goes on for ever, or has a limit, stand for."""
+
+from stopenv.core.prices import Limit
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime.estimates import Estimate
+
+_NOTICED = 0.001  # the share of episodes that may outlast the window unremarked
+_FORCED = 0.01  # the share past which a horizon that was chosen for the user has surely cost
+_ERRORS = 3.0  # by which a scored measure may pass its limit before a warning
+
+
+def notes(plain: Simulator) -> list[str]:
+    found = []
+    if plain.prices.renews:
+        meaning = "discounted total" if plain.is_discounted else "long-run reward for each date"
+        found.append(f"Each stop starts a fresh episode, and values are the {meaning}.")
+    if plain.is_endless and not plain.fading:
+        weak = " that is strong enough to follow" * plain.is_discounted
+        found.append(
+            f"{plain.name} has no horizon and no discount{weak}. Doubling chose a horizon of "
+            f"{plain.horizon:,}, and the bounds are for that one. The rule holds at every date."
+        )
+    return found
+
+
+def about_late_episodes(plain: Simulator, shares: dict[str, float]) -> tuple[list[str], list[str]]:
+    """Notes and warnings, given the share of each agent's episodes that reached the horizon."""
+    if not plain.is_endless or not plain.graph.is_one_stop:
+        return [], []
+    least = _NOTICED if plain.fading else _FORCED
+    listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)
+    if not listed:
+        return [], []
+    start = f"Some episodes were still running at date {plain.horizon:,} ({listed})."
+    if plain.fading:
+        return [f"{start} Values count all later dates; stop dates and measures end there."], []
+    message = f"{start} They were stopped there, so their value with no horizon may differ."
+    return ([], [message]) if min(shares.values()) > least else ([message], [])
+
+
+def about_the_limit(limit: Limit | None, measures: dict[str, Estimate]) -> list[str]:
+    """A warning, if the scored paths show that the policy does not keep the limit."""
+    if not limit or (
+        found := measures[limit.name]
+    ).mean - _ERRORS * found.stderr <= limit.most + 1e-9 * abs(limit.most):
+        return []
+    return [
+        f"The policy does not keep the limit on the scored paths: {limit.name} is {found}, over "
+        f"{limit.most:g}. Its value is then no lower bound. Raise the effort, or lower the limit."
+    ]

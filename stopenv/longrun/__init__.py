@@ -1,0 +1,1 @@
+"""What must be found before any agent trains: the window of an endless problem, and its prices."""

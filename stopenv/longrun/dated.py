@@ -1,0 +1,57 @@
+"""Least-squares Monte Carlo at one price after another, on the same episodes and hinges."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stopenv.core.prices import Prices
+from stopenv.longrun.cycles import Cycles, Outcome
+from stopenv.problems.simulator import Simulator
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.surface import Surface
+from stopenv.runtime.states import Array
+
+
+class DatedSolver:
+    """Each date's fit is of what going on gains over a stop, so it needs no measure to decide."""
+
+    def __init__(self, process: Simulator, cycles: Cycles, regression: Regression) -> None:
+        self._process, self.cycles, self._regression = process, cycles, regression
+        self._regressions: dict[int, Regression] = {}
+        self.gains: dict[int, Surface] = {}  # of the last prices, for the dates with a choice
+
+    def first_rate(self) -> float:
+        """That of the best fixed age."""
+        cycles, prices = self.cycles, replace(self._process.prices, rate=0.0)
+        earned, lengths = cycles.totals(prices)
+        ends, paths = cycles.stop_dates(0 * earned), np.arange(earned.shape[1])
+        # A path that may not stop at that age stops at its next chance.
+        dates, rates, choices = ends, [], cycles.choices
+        for t in range(len(earned) - 1, self._process.first_stop - 1, -1):
+            dates = np.where(choices[t], t, dates)
+            weights = cycles.weights[dates, paths]
+            rates.append(weights @ earned[dates, paths] / (weights @ lengths[dates, paths]))
+        return float(max(rates))
+
+    def outcome(self, prices: Prices) -> Outcome:
+        cycles, last = self.cycles, self._process.horizon
+        earned, choices = cycles.priced_stops(prices, self._process, last), cycles.choices
+        margins = np.zeros(choices.shape)
+        for t in range(last - 1, -1, -1):
+            stops = cycles.priced_stops(prices, self._process, t)
+            level = np.where(stops > -np.inf, stops, 0.0)
+            ratios = cycles.weights[t + 1] / cycles.weights[t].clip(1e-300)
+            going_on = cycles.running[t] - prices.rate * cycles.going[t]
+            going_on += cycles.discounts[t] * (level + ratios * (earned - level))
+            if (rows := choices[t]).any():
+                x = np.ascontiguousarray(cycles.inputs[t][:, rows])
+                margins[t, rows] = -self._fit(t, x, (going_on - level)[rows])(x)
+            earned = np.where((margins[t] > 0) | cycles.ended[t], stops, going_on)
+        return cycles.outcome(prices, cycles.stop_dates(margins))
+
+    def _fit(self, t: int, inputs: Array, targets: Array) -> Surface:
+        """It starts from this date's last fit, or at first from that of the next date."""
+        if t not in self._regressions:
+            self._regression = self._regressions[t] = replace(self._regression)
+        self.gains[t] = self._regressions[t].fit(inputs, targets)
+        return self.gains[t]

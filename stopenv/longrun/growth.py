@@ -1,0 +1,160 @@
+"""Whether a problem with no horizon has a finite value, and how many dates show most of it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stopenv.core import dual
+from stopenv.core.budget.effort import step_seconds
+from stopenv.core.graph import Carry
+from stopenv.errors import StopEnvError
+from stopenv.longrun.stretches import Stretch, steady_date
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime import states
+from stopenv.runtime.states import Array
+
+LONGEST = 4_096  # the most dates of a window, which bounds the time and the memory of a path
+_LEAST_FADING = (
+    2e-5  # a weaker discount would take paths of millions of dates, so it counts as none
+)
+_FADED = 12.0  # the logarithm of a discount past which dates add nothing that shows
+_SHORTEST = 256  # with no discount, the dates that are looked at however little the last ones add
+_ENTRIES, _SECONDS, _PATHS = 6_000_000, 1.0, (64, 4_096)  # of the survey, and its paths
+_NEGLIGIBLE, _NOTABLE = 1e-4, 1e-2  # gains, as shares of the totals' spread
+_STEADY = 0.75  # gains that keep this share at each doubling have no sum that could be reached
+_POWER = 16.0  # the factor at each doubling for a reward that grows as the cube of the date
+_EXPLOSIVE = 1e6  # the factor on the gain at one doubling, after which numbers would soon overflow
+_TAIL_SHARE, _TAIL_ERRORS = 0.05, 2.5  # of the paths; and the standard errors of the tail's index
+
+
+class Survey(NamedTuple):
+    fading: float  # see `Process.fading`
+    dates: int  # the shortest window that is worth a try
+    rate: float  # of a renewal at the best fixed age
+
+
+class _Prefix(NamedTuple):
+    """Paths from date 0. Each array has the date as its first axis and the path as its last."""
+
+    rewards: Array
+    running: Array
+    discounts: Array
+    stops: Array  # what a stop pays, whether or not it is allowed
+    lengths: Array
+
+
+def survey(process: Simulator, rng: np.random.Generator) -> Survey:
+    """Follow plain paths for twice as long each time. It raises if their best keeps growing."""
+    fading = _fading(process, rng)
+    longest = min(max(math.ceil(_FADED / fading), 4 * process.horizon), LONGEST) if fading else 0
+    is_rate = process.prices.renews and not process.is_discounted
+    best: dict[int, Array] = {}
+    for prefix in _doublings(process, _SHORTEST if is_rate else longest or LONGEST, rng):
+        best[dates := len(prefix.running)] = _hindsight(process, prefix)
+        gains = _gains(best)
+        if not is_rate and len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
+            raise unbounded(process, best)
+        if not fading and dates >= _SHORTEST and sum(gains[-2:]) <= _NEGLIGIBLE * _spread(best):
+            break
+    if not is_rate and _grows(best, fading):
+        raise unbounded(process, best)
+    if not is_rate and _has_no_mean(best[dates]):
+        raise StopEnvError(
+            f"The value of {process.name} grows without limit: on rare paths its rewards outgrow "
+            "the discount, so their best has no finite mean. Set a horizon, or a lower discount."
+        )
+    if process.prices.renews:
+        age, rate = _best_age(prefix)
+        return Survey(fading, process.horizon if fading else max(2 * age, process.horizon), rate)
+    last, slack = best[dates].mean(), _NEGLIGIBLE * _spread(best)
+    enough = min(t for t, totals in best.items() if last - totals.mean() <= slack)
+    return Survey(fading, process.horizon if fading else max(enough, process.horizon), 0.0)
+
+
+def unbounded(
+    process: Simulator, values: dict[int, Array], what: str = "the best in hindsight"
+) -> StopEnvError:
+    shown = ", ".join(f"{np.mean(each):.4g} by date {t}" for t, each in list(values.items())[-3:])
+    cause = "outgrow its discount" if process.is_discounted else "are not discounted"
+    return StopEnvError(
+        f"The value of {process.name} grows without limit, or for too long to follow: {what} is "
+        f"{shown}. Its rewards {cause}, and it always pays to go on. Set a horizon, a discount "
+        "that outweighs the growth, or a cost of waiting."
+    )
+
+
+def _fading(process: Simulator, rng: np.random.Generator) -> float:
+    stretch = Stretch.walked(process, process.initial(_PATHS[0], rng), _SHORTEST // 4, rng)
+    t = steady_date(process)
+    ended = process.has_ended(t, stretch.batch)
+    discounts = process.graph.carry(t, stretch.batch).discounts
+    discounts = discounts if ended is None or ended.all() else discounts[~ended]
+    fading = 1 - float(discounts.mean())
+    return fading if fading >= _LEAST_FADING else 0.0
+
+
+def _doublings(process: Simulator, longest: int, rng: np.random.Generator) -> Iterator[_Prefix]:
+    graph, t = process.graph, steady_date(process)
+    by_memory = _ENTRIES // (longest * (process.width + graph.rows + graph.modes) // 4)
+    n = int(np.clip(min(by_memory, _SECONDS / longest / step_seconds(process)), *_PATHS))
+    state, parts, done = process.initial(n, rng), [], 0
+    while done < longest:
+        stretch = Stretch.walked(process, state, max(done, 2), rng)
+        batch, state, done = stretch.batch, stretch.following, done + stretch.dates
+        lengths = (
+            graph.lengths(t, batch).going if graph.prices.renews else np.ones(n * stretch.dates)
+        )
+        own = graph.rewards(t, batch), *graph.carry(t, batch), process.reward(t, batch), lengths
+        parts.append(_Prefix(*map(stretch.by_date, own)))
+        yield states.concatenate(parts)
+
+
+def _hindsight(process: Simulator, prefix: _Prefix) -> Array:
+    """The best that each path can do, if it must stop at the last of these dates."""
+    graph = process.graph
+    running = np.repeat(prefix.running[:-1, None], graph.modes, axis=1)
+    last, edges = np.tile(prefix.stops[-1], (graph.modes, 1)), graph.edges(steady_date(process))
+    best = dual.steady_maxima(*edges, prefix.rewards[:-1], running, prefix.discounts, last)
+    return np.asarray(best[graph.start])
+
+
+def _gains(best: dict[int, Array]) -> list[float]:
+    return np.diff([totals.mean() for totals in best.values()]).tolist()
+
+
+def _spread(best: dict[int, Array]) -> float:
+    """A size of the totals that no constant in the rewards changes."""
+    return float(best[max(best)].std() + sum(map(abs, _gains(best))))
+
+
+def _grows(best: dict[int, Array], fading: float) -> bool:
+    is_early = 0 < fading * max(best) < _FADED  # so that only more than a power would show
+    return keeps_growing(_gains(best), _spread(best), _POWER if is_early else _STEADY)
+
+
+def keeps_growing(gains: Sequence[float], spread: float, factor: float = _STEADY) -> bool:
+    """Whether the last doubling's gain matters, and is `factor` times the one before."""
+    return len(gains) > 1 and gains[-1] > _NOTABLE * spread and gains[-1] >= factor * gains[-2]
+
+
+def _has_no_mean(totals: Array) -> bool:
+    """Whether Hill's index of the upper tail is surely under 1, in both halves of that tail."""
+    top = np.sort(totals - np.median(totals))[::-1][: int(_TAIL_SHARE * len(totals)) + 1]
+    if len(top) < 1 / _TAIL_SHARE or top[-1] <= 0:
+        return False
+    spacings = np.arange(1, len(top)) * -np.diff(np.log(top))
+    # A prize that few paths win makes one large spacing, and a heavy tail makes them all large.
+    typical = np.median(spacings) / math.log(2)
+    return bool(min(typical, spacings.mean()) > 1 + _TAIL_ERRORS / math.sqrt(len(spacings)))
+
+
+def _best_age(prefix: _Prefix) -> tuple[int, float]:
+    """The fixed age at which a renewal earns most, and its rate."""
+    past, lengths, rates = Carry.none(prefix.running.shape[1]), 0.0, []
+    for t in range(len(prefix.running) - 1):
+        lengths += float(np.mean(past.discounts * prefix.lengths[t]))
+        past = past.then(Carry(prefix.running[t], prefix.discounts[t]))
+        rates.append(past.of(prefix.stops[t + 1]).mean() / lengths)
+    return int(np.argmax(rates)) + 1, float(max(rates))

@@ -1,0 +1,106 @@
+"""The states that a rule with no horizon is fitted on: those that it may meet, at any date."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stopenv.core import bellman
+from stopenv.core.graph import CONTINUE
+from stopenv.core.process import Process
+from stopenv.errors import StopEnvError
+from stopenv.longrun.stretches import Stretch, steady_date
+from stopenv.regression.inputs import inputs
+from stopenv.runtime import limits, states
+from stopenv.runtime.states import Array, State
+from stopenv.sampling.importance.far_paths import far_states
+from stopenv.sampling.importance.plan import SamplingPlan
+from stopenv.sampling.importance.setbacks import ExtremeFailure, OwnFault, on_extreme_draws
+
+_ENTRIES = 4_000_000  # of the paths from which the usual states are picked
+_FEWEST_PATHS, _FAR_PATHS = 128, 96
+_LATEST = 2.0  # the logarithm of the discount at the latest date that is learned from
+_FAR_DATES = 64  # of paths with wider draws, which soon leave the usual states
+
+
+def usual_states(
+    process: Process, fit: Callable[[Array], Array] | None, n: int, rng: np.random.Generator
+) -> State:
+    """Up to `n` states of the window, in random order.
+
+    Each order of magnitude of the date gets an equal share. Given the `fit` of a rule, half of
+    them go to the episodes that it has not stopped.
+    """
+    t, dates = steady_date(process), process.horizon
+    paths = max(min(n // 2, _ENTRIES // (dates * (process.width + 4))), _FEWEST_PATHS)
+    stretch = Stretch.walked(process, process.initial(paths, rng), dates, rng)
+    running = stretch.by_date(_running(process, stretch.batch))
+    chances = running / np.arange(2, dates + 2)[:, None]
+    if fit and process.graph.is_one_stop:
+        graph, batch = process.graph, stretch.batch
+        shown, rewards = graph.known_rewards(t, batch)
+        later = np.atleast_2d(fit(inputs(process, t, shown, process.seen(t, batch))))
+        actions = bellman.decide(*graph.edges(t), rewards, later, bellman.every_mode(1), 0.0)[0]
+        goes_on = stretch.by_date(actions[0] == CONTINUE)
+        goes_on[0] |= graph.prices.renews
+        kept = np.cumprod(goes_on * stretch.by_date(graph.carry(t, batch).discounts), axis=0)
+        met = running * np.vstack([np.ones(paths), kept[:-1]])
+        chances = chances / chances.sum() + met / met.sum()
+    return states.take(stretch.batch, _picked(chances.ravel(), n, rng))
+
+
+def unusual_states(
+    process: Process, sampling: SamplingPlan, n: int, rng: np.random.Generator
+) -> list[State]:
+    """About `n` states that come after the window, or only by wider draws. No bound needs them."""
+    found, t = [], steady_date(process)
+    for source in (_late_states, _wide_states):
+        try:
+            with on_extreme_draws():
+                if (batch := source(process, sampling, n // 2, rng)) is not None:
+                    process.observation(t, batch), process.graph.carry(t, batch)  # all is finite
+                    found.append(batch)
+        except OwnFault:
+            raise
+        except (ExtremeFailure, StopEnvError):
+            continue
+    return [batch for batch in found if states.count(batch)]
+
+
+def _late_states(
+    process: Process, sampling: SamplingPlan, n: int, rng: np.random.Generator
+) -> State | None:
+    if not process.fading:
+        return None
+    latest = min(max(4 * process.horizon, math.ceil(_LATEST / process.fading)), limits.HORIZON)
+    dates = np.geomspace(process.horizon, latest, max(n // _FAR_PATHS, 2))
+    dates = np.unique((dates * rng.uniform(0.9, 1.0, len(dates))).astype(int))  # in any season
+    t, state, kept = steady_date(process), process.initial(_FAR_PATHS, rng), []
+    for steps in np.diff(dates, prepend=0):
+        for _ in range(steps):
+            state = process.consume(t, state, rng)
+        kept.append(states.copy(state))
+    batch = states.concatenate(kept)
+    return states.take(batch, _running(process, batch))
+
+
+def _wide_states(
+    process: Process, sampling: SamplingPlan, n: int, rng: np.random.Generator
+) -> State | None:
+    if not sampling.is_random:
+        return None
+    path = far_states(sampling, process, max(2 * n // _FAR_DATES, _FAR_PATHS), rng, last=_FAR_DATES)
+    batch = states.concatenate(path)
+    return states.take(batch, _picked(_running(process, batch) * 1.0, n, rng))
+
+
+def _running(process: Process, batch: State) -> Array:
+    ended = process.has_ended(steady_date(process), batch)
+    return np.ones(states.count(batch), bool) if ended is None or ended.all() else ~ended
+
+
+def _picked(chances: Array, n: int, rng: np.random.Generator) -> Array:
+    """The places of a sample without replacement, in random order."""
+    possible = np.flatnonzero(chances > 1e-300)
+    keys = rng.exponential(size=len(possible)) / chances[possible]
+    return rng.permutation(possible[np.argsort(keys, kind="stable")[:n]])

@@ -1,0 +1,108 @@
+"""From a problem as it is stated to the one that agents train on: with a window, and prices."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.effort import Effort
+from stopenv.core.budget.sizes import FEWEST
+from stopenv.longrun import growth, multipliers
+from stopenv.longrun.cycles import Cycles, Outcome
+from stopenv.longrun.dated import DatedSolver
+from stopenv.longrun.fixed_point import FixedPoint
+from stopenv.longrun.occupation import unusual_states, usual_states
+from stopenv.longrun.steady import SteadySolver
+from stopenv.problems.simulator import Simulator
+from stopenv.regression.least_squares import Regression
+from stopenv.runtime import states
+from stopenv.runtime.seeds import Seed
+from stopenv.runtime.workers import Workers
+from stopenv.sampling.importance.plan import SamplingPlan
+
+_PATHS = {"low": 4_096, "medium": 8_192, "high": 32_768}  # the most that are searched on
+_ENTRIES, _SHARE = 16_000_000, 0.1  # the numbers that they may hold, and of the effort's time
+_HINGES, _ITERATIONS = 6, 2  # a rough rule tells the prices well enough
+_STATES, _INNER, _STEADY_HINGES = 2_048, 32, 10  # the same with no horizon
+_LATE = 0.005  # with no discount, the share of episodes that may pass the middle of the window
+# With one, the dates after the window have no control variate. Their share of the plain variance
+# may be this in a window of so many dates, and grows as the cube: a longer one leaves fewer paths.
+_UNCONTROLLED, _USUAL_DATES = 1e-6, 64
+
+
+def settled(
+    process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
+) -> Simulator:
+    """`process` is as agents see it, and has the limit if there is one."""
+    if process.is_endless:
+        process, outcome = _windowed(process, sampling, effort, seed, workers)
+    else:
+        solver = dated_solver(process, sampling, effort, seed, workers)
+        start = replace(process.prices, rate=solver.first_rate() if process.prices.renews else 0.0)
+        prices, outcome = multipliers.search(solver.outcome, start)
+        process = process.priced(prices)
+    if (limit := process.prices.limit) and outcome and outcome.excess > 0:
+        raise multipliers.out_of_reach(process.name, limit, outcome.excess)
+    return process
+
+
+def dated_solver(
+    process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
+) -> DatedSolver:
+    cycles = Cycles.drawn(process, _paths(process, effort), sampling, seed.rng("cycles"))
+    return DatedSolver(
+        process, cycles, Regression(_HINGES, _ITERATIONS, seed.rng("hinges"), workers)
+    )
+
+
+def _paths(process: Simulator, effort: Effort) -> int:
+    by_time = _SHARE * efforts.allowance(effort) / sum(efforts.path_costs(process))
+    by_memory = _ENTRIES / ((process.horizon + 1) * (3 * process.width + 12))
+    most = process.workload.episodes[0] if process.workload.episodes else _PATHS[effort]
+    return int(min(max(min(by_time, by_memory), 4 * FEWEST), most, _PATHS["high"]))
+
+
+def _windowed(
+    process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
+) -> tuple[Simulator, Outcome | None]:
+    """The window doubles until the rule has stopped nearly all episodes, or they hardly count."""
+    found = growth.survey(process, seed.rng("survey"))
+    process = process.priced(replace(process.prices, rate=found.rate))
+    dates = found.dates
+    if not process.graph.is_one_stop:  # episodes seldom end, so the discount alone tells
+        while found.fading and not _is_enough(dates, (1 - found.fading) ** (2 * dates)):
+            dates *= 2
+        return process.windowed(dates, found.fading), None
+    first = process.windowed(process.horizon, found.fading)  # of which `sampling` is the plan
+    further = unusual_states(first, sampling, _STATES // 4, seed.rng("further"))
+    fit: Callable[..., Any] | None = None
+    rates: dict[int, Any] = {}
+    while True:
+        process, rng = process.windowed(dates, found.fading), seed.rng("window", dates)
+        usual = usual_states(process, fit, _STATES, rng)
+        regression = Regression(_STEADY_HINGES, 2 * _ITERATIONS, rng, workers)
+        parents = states.concatenate([usual, *further])
+        model = FixedPoint(process, parents, states.count(usual), _INNER, sampling, regression, rng)
+        cycles = Cycles.drawn(process, _paths(process, effort) // 2, None, rng)
+        solver = SteadySolver(process, cycles, model, fit)
+        prices, outcome = multipliers.search(solver.outcome, process.prices)
+        process, fit, rates[dates] = process.priced(prices), solver.fit, prices.rate
+        if found.fading:
+            is_enough = _is_enough(dates, float(np.mean(solver.reach[-1] ** 2)))
+        else:
+            is_enough = bool(np.mean(solver.reach[dates // 2] > 0) <= _LATE)
+        if not is_enough and 2 * dates > growth.LONGEST:
+            if growth.keeps_growing(np.diff([*rates.values()]).tolist(), prices.unit):
+                raise growth.unbounded(process, rates, "its rate")
+            is_enough = True
+        if is_enough:
+            return process, outcome
+        dates *= 2
+
+
+def _is_enough(dates: int, uncontrolled: float) -> bool:
+    return bool(
+        uncontrolled <= _UNCONTROLLED * (dates / _USUAL_DATES) ** 3 or 2 * dates > growth.LONGEST
+    )
