@@ -11,7 +11,7 @@ _SAME = 1e-7  # observations this close, as a share of each column's size, are t
 
 
 class ExactAgent(Agent):
-    """Backward induction, for problems that list their transitions."""
+    """Backward induction or policy iteration, for problems that list their transitions."""
 
     def learn(self, training: Training) -> None:
         self._known, self._continuation = solved_states(training.simulator)
@@ -32,18 +32,28 @@ class ExactAgent(Agent):
                     f"Let {training.simulator.name}.observe show the whole state."
                 )
 
+    def _served(self, t: int, observations: Array) -> tuple[int, Array]:
+        """The place of the date's table, and the observations as it lists them."""
+        if not simulator_of(self).is_endless:
+            return t, observations
+        observations = observations.copy()
+        observations[:, 0] = self._known[0][0, 0]
+        return 0, observations
+
     def margins(self, t: int, observations: Array) -> Array:
         if (simulator := simulator_of(self)).graph.actions:
             return self._best(t, observations)[1]
+        t, observations = self._served(t, observations)
         nearest = self._nearest(t, observations[:, : self._known[t].shape[1]])
         margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._continuation[t])[:, nearest]
         return simulator.rights.at_level(margins, observations)
 
     def _best(self, t: int, observations: Array) -> tuple[Array, Array]:
         """The actions and the margins of a switching problem."""
-        simulator, own = simulator_of(self), observations[:, : self._known[t].shape[1]].copy()
+        simulator, (place, listed) = simulator_of(self), self._served(t, observations)
+        own = listed[:, : self._known[place].shape[1]].copy()
         own[:, REWARD] = simulator.graph.amounts_in(observations)
-        later = self._continuation[t][:, self._nearest(t, own)]
+        later = self._continuation[place][:, self._nearest(place, own)]
         return simulator.best_actions(t, observations, later)
 
     def _nearest(self, t: int, observations: Array) -> Array:

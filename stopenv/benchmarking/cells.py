@@ -31,6 +31,7 @@ from stopenv.problems.problem import Problem
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress, software
+from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import with_fallbacks
 
@@ -55,6 +56,7 @@ class Cell:
     agent: Source | None = None
     repeat: int = 0
     steps: int | None = None
+    measures: tuple[str, ...] = ()
 
     @property
     def key(self) -> str:
@@ -64,6 +66,8 @@ class Cell:
             "problem": self.problem.identity(),
             "agent": self.agent and self.agent.identity(),
         }
+        if not self.measures:  # so that the keys of stored cells stay as they were
+            del described["measures"]
         text = json.dumps(parameters.jsonable(described), sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
@@ -89,7 +93,8 @@ def attempt(cell: Cell) -> dict[str, Any]:
 
 
 def _result(cell: Cell, problem: Problem, workers: Workers) -> dict[str, Any]:
-    experiment = Experiment(problem, cell.seed, cell.effort, cell.paths, workers, cell.costs)
+    settings = cell.seed, cell.effort, cell.paths, workers, cell.costs
+    experiment = Experiment(problem, *settings, measures=cell.measures)
     result = _yardstick(experiment) if cell.agent is None else _agent(experiment, cell, cell.agent)
     return result | {"timings_set_sizes": experiment.plain.pace.set_sizes}
 
@@ -107,7 +112,7 @@ def _chunks(experiment: Experiment, process: Simulator) -> Iterator[Chunk]:
 def _yardstick(experiment: Experiment) -> dict[str, Any]:
     martingale, inner = experiment.martingale(), experiment.sizes.evaluation_inner
     measured, fingerprints, fixed = [], [], []
-    dates = experiment.plain.fixed_dates()
+    dates = None if experiment.plain.prices else experiment.plain.fixed_dates()
     with experiment.trainings.sampling().guard():
         for chunk in _chunks(experiment, experiment.process):
             measured.append(chunk.measure(martingale, inner))
@@ -115,9 +120,11 @@ def _yardstick(experiment: Experiment) -> dict[str, Any]:
             if dates is not None:
                 fixed.append(chunk.trial.totals()[dates].sum(axis=0))
     maxima = [part.maxima for part in measured if part.maxima is not None]
+    prices = experiment.plain.prices
     return {
         "martingale": np.dstack([part.increments for part in measured]).cumsum(axis=0),
-        "maxima": np.hstack(maxima) if maxima else None,
+        "maxima": prices.bounds(np.hstack(maxima)) if maxima else None,
+        "renewal": {"rate": prices.rate, "head": prices.head} if prices.renews else None,
         "typical": measured[0].typical,
         "spread": measured[0].deviation,
         "paths": fingerprints,
@@ -138,6 +145,7 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
     runner.approve(experiment.sizes.evaluation_paths)
     process, played, fingerprints = experiment.trainings.new(repeat=cell.repeat).simulator, [], []
     usual, plain, variances, timing = [], [], [], Timing()
+    measures: dict[str, list[Array]] = {name: [] for name in experiment.measures}
     with experiment.trainings.sampling().guard():
         for chunk in _chunks(experiment, process):
             part, spent = chunk.play(runner, experiment.workers)
@@ -145,9 +153,12 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
             plain.append(part.plain(chunk.trial.weights))
             variances.append(part.variance(chunk.trial.weights))
             played.append(part)
+            for name, measure in experiment.measures.items():
+                measures[name].append(chunk.trial.measured(part, measure))
             timing = timing.plus(spent)
             fingerprints.append(chunk.fingerprint() if part.modes is not None else None)
     modes = [part.modes for part in played if part.modes is not None]
+    lengths = [part.lengths for part in played if part.lengths is not None]
     looked = runner.look_ahead_steps()
     real = real_value(process, runner, experiment.real_seconds, experiment.seed.rng("real"))
     return {
@@ -158,6 +169,8 @@ def _agent(experiment: Experiment, cell: Cell, source: Source) -> dict[str, Any]
         "rewards": np.concatenate([part.rewards for part in played]),
         "deviation": max(float(np.sqrt(np.mean(variances))), real.least_deviation if real else 0.0),
         "plain": np.concatenate(plain),
+        "lengths": np.concatenate(lengths) if lengths else None,
+        "measures": {name: np.concatenate(parts) for name, parts in measures.items()},
         "paths": fingerprints,
         "timing": list(real.timing if real else timing),
         "look_ahead_steps": looked,

@@ -16,7 +16,7 @@ _WIDEST_OBSERVATION = 6  # regions are not looked for if an observation has more
 
 
 def convergence(process: Simulator, seed: int) -> list[dict[str, float]]:
-    if not process.hides_nothing or not process.graph.is_one_stop:
+    if not process.hides_nothing or not process.has_series:
         return []
     series = expand(process.problem, _DEPTH, "fitted", seed=seed, effort="low", jobs=1)
     return [total.to_dict() for total in series.partial_sums]

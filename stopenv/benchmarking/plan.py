@@ -70,10 +70,12 @@ def _plan_problem(
     earlier = Pace.given(store.recall(key))
     problem = as_problem(source.here(), entry.params, earlier and replace(earlier, is_given=False))
     with Workers() as workers:  # the simulator is timed as it will run, on one thread of BLAS
-        experiment = Experiment(problem, suite.seed, suite.effort, suite.paths, workers)
+        experiment = Experiment(
+            problem, suite.seed, suite.effort, suite.paths, workers, measures=entry.measures
+        )
     graph, paths = experiment.plain.graph, suite.paths
-    entries = 4 * (problem.horizon + 1) * graph.modes  # a path's martingale is kept whole
-    if paths is None and not graph.is_one_stop:
+    entries = 4 * (graph.horizon + 1) * graph.modes  # a path's martingale is kept whole
+    if paths is None and (graph.is_endless or not graph.is_one_stop):
         paths = min(experiment.sizes.evaluation_paths, limits.HELD_ENTRIES // entries)
     entries *= min(paths or limits.PATHS, experiment.sizes.evaluation_paths)
     limits.refuse_to_hold(entries, "A benchmark with so many paths", "Lower `paths`.")
@@ -81,14 +83,15 @@ def _plan_problem(
     sample = _sample(experiment.plain)
     context = software.described() | {"sample": hashlib.sha256(sample).hexdigest()}
     yardstick = Cell(source, suite.seed, suite.effort, paths, context)
-    yardstick = replace(yardstick, horizon=problem.horizon, upper_kind=experiment.plain.upper_kind)
+    yardstick = replace(yardstick, horizon=graph.horizon, upper_kind=experiment.plain.upper_kind)
     pace = experiment.plain.pace
     store.remember(key, pace.parameter())
     yardstick = replace(yardstick, costs=costs(experiment.plain), timings=pace.parameter())
     lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
+    measures = tuple(experiment.measures)
     agents = {
         agent_name: [
-            replace(yardstick, agent=agent, repeat=repeat, steps=suite.steps)
+            replace(yardstick, agent=agent, repeat=repeat, steps=suite.steps, measures=measures)
             for repeat in range(suite.seeds)
         ]
         for agent_name, agent in zip(
@@ -106,7 +109,7 @@ def _plan_problem(
         entry.env,
         shown,
         known,
-        experiment.plain.notes(),
+        experiment.notes(),
         only_for,
         pace,
         graph,

@@ -9,7 +9,7 @@ from typing import Any
 from stopenv.benchmarking import results_schema
 from stopenv.display import leaderboard
 from stopenv.display.card import Card
-from stopenv.display.frames import agents_frame
+from stopenv.display.frames import agents_frame, measure_columns
 from stopenv.display.report import write_page
 from stopenv.display.report_charts import leaderboards
 from stopenv.display.spreadsheet import write_csv
@@ -67,7 +67,9 @@ class Benchmark:
 def write_results(benchmark: Benchmark, folder: Path) -> None:
     content = benchmark.to_dict()
     write_atomically(folder / "results.json", json.dumps(content, indent=1).encode())
-    write_csv(folder / "results.csv", _COLUMNS.split(), _rows(content))
+    measures = measure_columns(content["problems"])
+    own = [f"{column}{end}" for column in measures.values() for end in ("", "_stderr")]
+    write_csv(folder / "results.csv", [*_COLUMNS.split(), *own], _rows(content, measures))
     write_page(content, folder / "report.html")
 
 
@@ -91,7 +93,7 @@ def load_results(path: str | Path) -> Benchmark:
     return Benchmark(content)
 
 
-def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _rows(content: dict[str, Any], measures: dict[str, str]) -> Iterator[dict[str, Any]]:
     for problem in content["problems"]:
         for agent in problem["agents"]:
             for seed in agent["seeds"]:
@@ -102,8 +104,9 @@ def _rows(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
                     "upper_kind": problem.get("upper_kind", "observed"),
                     "upper_only_for": problem.get("upper_only_for"),
                     **seed,
+                    **{measures[name]: own for name, own in seed.get("measures", {}).items()},
                 }
-                for key in ("value", "regret", "upper"):
+                for key in ("value", "regret", "upper", *measures.values()):
                     if estimate := row.get(key):
                         row[key], row[f"{key}_stderr"] = estimate["mean"], estimate["stderr"]
                 yield row

@@ -52,6 +52,7 @@ class _Seed(_Record):
     fit_seconds: float
     fit_steps: _Count
     look_ahead_steps: _Count = 0
+    measures: dict[str, _Interval] = {}
     curve: list[Annotated[list[float], _TWO]]
 
 
@@ -92,6 +93,7 @@ class _Agent(_Record):
     too_few_seeds: bool = False
     too_few_episodes: bool = False
     stopping_date: float
+    measures: dict[str, _Interval] = {}
     stopping_counts: Annotated[list[_Count], Field(min_length=1)]
     fit_seconds: float
     fit_steps: _Count

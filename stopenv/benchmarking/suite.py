@@ -40,6 +40,7 @@ class ProblemEntry(_Strict):
     name: Name | None = None
     params: dict[str, Any] = {}
     extra_agents: Agents = []
+    measures: list[Name] = []
 
 
 class Suite(_Strict):

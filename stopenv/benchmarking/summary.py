@@ -9,8 +9,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stopenv.benchmarking.plan import ProblemPlan
+from stopenv.core.prices import Figures, Prices
 from stopenv.core.scoring import Played
 from stopenv.display.leaderboard import TOO_FEW_SEEDS, standing, verdict
+from stopenv.harness import scope
 from stopenv.harness.pooling import tally_of
 from stopenv.harness.reality import Timing, disagreement
 from stopenv.harness.results.scores import about_the_lead
@@ -76,6 +78,9 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
         agents = [_failed(name, [record] * len(cells)) for name, cells in plan.agents.items()]
         return record | {"agents": agents, "warnings": []}
     record["notes"] = [*notes, *yardstick["notes"]]
+    results = {
+        key: _valued(results[key], yardstick) for key in results.keys() - {plan.yardstick.key}
+    }
     agents, values, tallies, messages = [], {}, [], list(yardstick["warnings"])
     for name, cells in plan.agents.items():
         runs = [results[cell.key] for cell in cells]
@@ -84,7 +89,7 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             seeds = [_seed(i, run, yardstick) for i, run in enumerate(runs)]
             agents.append(_failed(name, runs) | {"seeds": seeds})
             continue
-        values[name] = np.array([_net(run, yardstick) for run in runs])
+        values[name] = np.array([run["net"] for run in runs])
         tallies += [tally_of(values[name][0]), tally_of(runs[0]["plain"])][: 2 - yardstick["tails"]]
         messages += [message for run in runs for message in _warnings(name, run, yardstick)]
         agents.append(_agent(name, runs, values[name], yardstick))
@@ -105,6 +110,12 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             about_the_lead(name, Estimate(lead["mean"], lead["stderr"]), lead["low"] > 0)
             for name, lead in leads.items()
         ] + record["notes"]
+    late = {a["name"]: a["stopping_counts"] for a in agents if a["status"] == "ok"}
+    shares = {name: counts[-1] / max(sum(counts), 1) for name, counts in late.items()}
+    late_notes, forced = scope.about_late_episodes(
+        plan.graph, plan.upper_only_for is not None, shares
+    )
+    record["notes"], messages = [*record["notes"], *late_notes], [*messages, *forced]
     maxima = yardstick["maxima"]
     scored = [results[plan.agents[name][0].key] for name in values]
     tallies = tallies if maxima is None else [tally_of(maxima), *tallies]
@@ -153,11 +164,17 @@ def _played(run: Record, yardstick: Record) -> Played:
     return Played.stopped_at(yardstick["graph"], run["dates"], run["rewards"])
 
 
-def _net(run: Record, yardstick: Record) -> Array:
-    played = _played(run, yardstick)
-    if played.modes is None:
-        return run["plain"]
-    return played.values(np.diff(yardstick["martingale"], axis=0, prepend=0.0))
+def _valued(run: Record, yardstick: Record) -> Record:
+    """The run with the samples of its value: `net` of the martingale, and `plain`."""
+    if "error" in run:
+        return run
+    played, net = _played(run, yardstick), run["plain"]
+    if played.modes is not None:
+        net = played.values(np.diff(yardstick["martingale"], axis=0, prepend=0.0))
+    renewal = yardstick.get("renewal")
+    prices = Prices(True, **renewal) if renewal else Prices()
+    net, plain = prices.values(Figures(net, run["plain"], run.get("lengths"), {}))
+    return run | {"net": net, "plain": plain}
 
 
 def _stopping_date(run: Record, yardstick: Record) -> float:
@@ -167,12 +184,12 @@ def _stopping_date(run: Record, yardstick: Record) -> float:
 
 
 def _warnings(name: str, run: Record, yardstick: Record) -> list[str]:
-    control, unseen = tally_of(run["plain"] - _net(run, yardstick)), _unseen([run], yardstick)
+    control, unseen = tally_of(run["plain"] - run["net"]), _unseen([run], yardstick)
     messages = [*control_warning(name, control, unseen, yardstick["typical"]), *run["warnings"]]
     if not (real := run["real"]):
         return messages
     value, earned = (
-        tally_of(_net(run, yardstick)).estimate(),
+        tally_of(run["net"]).estimate(),
         Estimate(real["mean"], real["stderr"]),
     )
     return [*disagreement(name, value, run["deviation"], earned, real["episodes"]), *messages]
@@ -184,10 +201,17 @@ def _failed(name: str, runs: list[Record]) -> Record:
     return {"name": name, "status": "failed", "error": error, "seeds": seeds}
 
 
+def _measures(runs: list[Record], overlap: int) -> Record:
+    names = runs[0].get("measures", ())
+    samples = {name: np.array([run["measures"][name] for run in runs]) for name in names}
+    found = {name: interval(own, 0.0, overlap) for name, own in samples.items()}
+    return {"measures": found} if found else {}
+
+
 def _seed(index: int, run: Record, yardstick: Record) -> Record:
     if "error" in run:
         return {"seed": index, "status": "failed", "error": run["error"]}
-    net, maxima, overlap = _net(run, yardstick), yardstick["maxima"], yardstick["overlap"]
+    net, maxima, overlap = run["net"], yardstick["maxima"], yardstick["overlap"]
     return {
         "seed": index,
         "status": "ok",
@@ -195,6 +219,7 @@ def _seed(index: int, run: Record, yardstick: Record) -> Record:
         "regret": None if maxima is None else tally_of(maxima - net, overlap).estimate().to_dict(),
         "real_value": run["real"],
         "stopping_date": _stopping_date(run, yardstick),
+        **_measures([run], overlap),
         **{key: run[key] for key in ("fit_seconds", "fit_steps", "look_ahead_steps", "curve")},
     }
 
@@ -213,6 +238,7 @@ def _agent(name: str, runs: list[Record], values: Array, yardstick: Record) -> R
         "value": interval(values, _unseen(runs, yardstick), overlap),
         "regret": None if maxima is None else interval(maxima - values, 0.0, overlap),
         "stopping_date": float(np.mean([_stopping_date(run, yardstick) for run in runs])),
+        **_measures(runs, overlap),
         "stopping_counts": np.sum(counts, axis=0).tolist(),
         "fit_seconds": float(np.mean([run["fit_seconds"] for run in runs])),
         "fit_steps": round(np.mean([run["fit_steps"] for run in runs])),

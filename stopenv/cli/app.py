@@ -219,7 +219,8 @@ def benchmark(
     suite: Annotated[
         str,
         Argument(
-            metavar="SUITE", help="A TOML file, or quick, classic, finance, long-memory, swing."
+            metavar="SUITE",
+            help="A TOML file, or quick, classic, finance, long-memory, swing, switching, endless.",
         ),
     ],
     out: Annotated[Path, Option(help="The folder for results. A second run resumes.")] = Path(

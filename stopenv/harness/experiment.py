@@ -217,7 +217,8 @@ class Experiment:
     def record(self, evaluator: Evaluator, *others: str) -> Run:
         """Ends the run. Take the evaluator's scores after this, for their real values."""
         messages = evaluator.confront(self.real_seconds)
-        late, forced = scope.about_late_episodes(self.plain, evaluator.late_shares())
+        graph, is_cut = self.plain.graph, not self.plain.fading
+        late, forced = scope.about_late_episodes(graph, is_cut, evaluator.late_shares())
         messages += [*self.late_warnings(), *evaluator.warnings(), *forced, *others]
         for message in messages:
             warnings.warn(message, StopEnvWarning, stacklevel=5)

@@ -1,5 +1,6 @@
 """What the figures of a problem that goes on for ever, or has a limit, stand for."""
 
+from stopenv.core.graph import DecisionGraph
 from stopenv.core.prices import Limit
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.estimates import Estimate
@@ -23,16 +24,18 @@ def notes(plain: Simulator) -> list[str]:
     return found
 
 
-def about_late_episodes(plain: Simulator, shares: dict[str, float]) -> tuple[list[str], list[str]]:
+def about_late_episodes(
+    graph: DecisionGraph, is_cut: bool, shares: dict[str, float]
+) -> tuple[list[str], list[str]]:
     """Notes and warnings, given the share of each agent's episodes that reached the horizon."""
-    if not plain.is_endless or not plain.graph.is_one_stop:
+    if not graph.is_endless or not graph.is_one_stop:
         return [], []
-    least = _NOTICED if plain.fading else _FORCED
+    least = _FORCED if is_cut else _NOTICED
     listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)
     if not listed:
         return [], []
-    start = f"Some episodes were still running at date {plain.horizon:,} ({listed})."
-    if plain.fading:
+    start = f"Some episodes were still running at date {graph.horizon:,} ({listed})."
+    if not is_cut:
         return [f"{start} Values count all later dates; stop dates and measures end there."], []
     message = f"{start} They were stopped there, so their value with no horizon may differ."
     return ([], [message]) if min(shares.values()) > least else ([message], [])

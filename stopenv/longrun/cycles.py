@@ -8,6 +8,7 @@ import numpy as np
 from stopenv.core.prices import Prices
 from stopenv.problems.simulator import Simulator
 from stopenv.regression.inputs import inputs
+from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
@@ -40,7 +41,7 @@ class Cycles:
         cls, process: Simulator, n: int, sampling: SamplingPlan | None, rng: np.random.Generator
     ) -> "Cycles":
         """The paths are weighted only if `sampling` has found a rare event."""
-        weights = np.ones((process.horizon + 1, n))
+        weights = None
         if sampling and sampling.has_rare_events:
             with sampling.guard():
                 path, weights = sampling.draw(process, n, rng)[:2]
@@ -48,6 +49,11 @@ class Cycles:
             path = [state for _, state in process.walk(0, process.lifted(0, starts, None), rng)]
         else:
             path = process.path(n, rng)
+        return cls.of(process, path, weights)
+
+    @classmethod
+    def of(cls, process: Simulator, path: list[State], weights: Array | None = None) -> "Cycles":
+        weights = np.ones((len(path), states.count(path[0]))) if weights is None else weights
         prices = process.prices
         free = process.priced(Prices(prices.renews, head=prices.head, limit=prices.limit))
         x, *rest = zip(*(_date(free, *step) for step in enumerate(path)), strict=True)
@@ -84,12 +90,11 @@ class Cycles:
         stops = np.where(self.stops > -np.inf, self.stops, 0.0)
         return summed(self.running, stops) - prices.rate * lengths, lengths
 
-    def outcome(self, prices: Prices, dates: Array, bonus: Array | float = 0.0) -> Outcome:
-        """Of stops at these `dates`. Each path also earns its `bonus` at that date."""
+    def outcome(self, prices: Prices, dates: Array) -> Outcome:
+        """Of stops at these `dates`."""
         at = dates, np.arange(len(dates))
         weights = self.weights[at] / self.weights[at].sum()
         earned, lengths = (each[at] for each in self.totals(prices))
-        earned = earned + self.reach[at] * bonus
         mean, excess = float(weights @ earned), float(weights @ self.excess[at])
         deviation = float(np.sqrt(weights @ (earned - mean) ** 2))
         return Outcome(mean - prices.fine * excess, float(weights @ lengths), excess, deviation)

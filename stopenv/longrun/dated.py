@@ -6,10 +6,13 @@ import numpy as np
 
 from stopenv.core.prices import Prices
 from stopenv.longrun.cycles import Cycles, Outcome
+from stopenv.longrun.rough_rule import RoughRule
 from stopenv.problems.simulator import Simulator
 from stopenv.regression.least_squares import Regression
 from stopenv.regression.surface import Surface
 from stopenv.runtime.states import Array
+
+_SURE = 0.8  # the share of episodes that may have stopped by a date whose fit is to be trusted
 
 
 class DatedSolver:
@@ -18,7 +21,7 @@ class DatedSolver:
     def __init__(self, process: Simulator, cycles: Cycles, regression: Regression) -> None:
         self._process, self.cycles, self._regression = process, cycles, regression
         self._regressions: dict[int, Regression] = {}
-        self.gains: dict[int, Surface] = {}  # of the last prices, for the dates with a choice
+        self.rule = RoughRule({}, 0)  # of the last prices
 
     def first_rate(self) -> float:
         """That of the best fixed age."""
@@ -36,7 +39,7 @@ class DatedSolver:
     def outcome(self, prices: Prices) -> Outcome:
         cycles, last = self.cycles, self._process.horizon
         earned, choices = cycles.priced_stops(prices, self._process, last), cycles.choices
-        margins = np.zeros(choices.shape)
+        margins, gains = np.zeros(choices.shape), {}
         for t in range(last - 1, -1, -1):
             stops = cycles.priced_stops(prices, self._process, t)
             level = np.where(stops > -np.inf, stops, 0.0)
@@ -45,13 +48,16 @@ class DatedSolver:
             going_on += cycles.discounts[t] * (level + ratios * (earned - level))
             if (rows := choices[t]).any():
                 x = np.ascontiguousarray(cycles.inputs[t][:, rows])
-                margins[t, rows] = -self._fit(t, x, (going_on - level)[rows])(x)
+                gains[t] = self._fit(t, x, (going_on - level)[rows])
+                margins[t, rows] = -gains[t](x)
             earned = np.where((margins[t] > 0) | cycles.ended[t], stops, going_on)
-        return cycles.outcome(prices, cycles.stop_dates(margins))
+        dates = cycles.stop_dates(margins)
+        sure = min(int(np.quantile(dates, _SURE)), last - 1)
+        self.rule = RoughRule(gains, max((t for t in gains if t <= sure), default=0))
+        return cycles.outcome(prices, dates)
 
     def _fit(self, t: int, inputs: Array, targets: Array) -> Surface:
         """It starts from this date's last fit, or at first from that of the next date."""
         if t not in self._regressions:
             self._regression = self._regressions[t] = replace(self._regression)
-        self.gains[t] = self._regressions[t].fit(inputs, targets)
-        return self.gains[t]
+        return self._regressions[t].fit(inputs, targets)

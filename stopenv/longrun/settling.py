@@ -14,6 +14,7 @@ from stopenv.longrun.cycles import Cycles, Outcome
 from stopenv.longrun.dated import DatedSolver
 from stopenv.longrun.fixed_point import FixedPoint
 from stopenv.longrun.occupation import unusual_states, usual_states
+from stopenv.longrun.rough_rule import RoughRule
 from stopenv.longrun.steady import SteadySolver
 from stopenv.problems.simulator import Simulator
 from stopenv.regression.least_squares import Regression
@@ -34,27 +35,21 @@ _UNCONTROLLED, _USUAL_DATES = 1e-6, 64
 
 def settled(
     process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
-) -> Simulator:
+) -> tuple[Simulator, RoughRule | None]:
     """`process` is as agents see it, and has the limit if there is one."""
+    rule = None
     if process.is_endless:
         process, outcome = _windowed(process, sampling, effort, seed, workers)
     else:
-        solver = dated_solver(process, sampling, effort, seed, workers)
+        cycles = Cycles.drawn(process, _paths(process, effort), sampling, seed.rng("cycles"))
+        regression = Regression(_HINGES, _ITERATIONS, seed.rng("hinges"), workers)
+        solver = DatedSolver(process, cycles, regression)
         start = replace(process.prices, rate=solver.first_rate() if process.prices.renews else 0.0)
         prices, outcome = multipliers.search(solver.outcome, start)
-        process = process.priced(prices)
+        process, rule = process.priced(prices), solver.rule
     if (limit := process.prices.limit) and outcome and outcome.excess > 0:
         raise multipliers.out_of_reach(process.name, limit, outcome.excess)
-    return process
-
-
-def dated_solver(
-    process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
-) -> DatedSolver:
-    cycles = Cycles.drawn(process, _paths(process, effort), sampling, seed.rng("cycles"))
-    return DatedSolver(
-        process, cycles, Regression(_HINGES, _ITERATIONS, seed.rng("hinges"), workers)
-    )
+    return process, rule
 
 
 def _paths(process: Simulator, effort: Effort) -> int:
@@ -99,7 +94,7 @@ def _windowed(
             is_enough = True
         if is_enough:
             return process, outcome
-        dates *= 2
+        dates = min(dates * (4 if np.mean(solver.reach[-1]) > 1 / 2 else 2), growth.LONGEST)
 
 
 def _is_enough(dates: int, uncontrolled: float) -> bool:

@@ -11,7 +11,7 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime.states import Array
 
 _ROUNDS = 3  # of hinges; the search needs only a rough rule, and each price starts from the last
-_NEARLY_ALL = 0.9  # of a unit; if the window sees so much stop, the fit's own value is the better
+_NEARLY_ALL = 0.9  # with no discount, the share that must stop for the fit's value to be finite
 
 
 class SteadySolver:
@@ -28,9 +28,15 @@ class SteadySolver:
         stops = np.array([cycles.priced_stops(prices, process, t) for t in range(len(later))])
         dates = cycles.stop_dates(stops - later)
         self.reach: Array = cycles.reach * (np.arange(len(later))[:, None] <= dates)
-        is_cut = (dates == process.horizon) & ~cycles.ended[-1]
-        gains = is_cut * bool(process.fading) * np.maximum(later[-1] - stops[-1], 0)
-        outcome = cycles.outcome(prices, dates, gains)
-        if not prices.renews or np.mean(self.reach[-1] * is_cut) > 1 - _NEARLY_ALL:
+        outcome, is_cut = (
+            cycles.outcome(prices, dates),
+            (dates == process.horizon) & ~cycles.ended[-1],
+        )
+        if not prices.renews or (not process.fading and is_cut.mean() > 1 - _NEARLY_ALL):
             return outcome
-        return outcome._replace(value=float(later[0].mean()))
+        # The fit's own value has far less noise, and counts the dates after the window. For their
+        # length, episodes are taken to go on stopping as they did in its second half.
+        half = process.horizon // 2
+        hazard = np.log((np.sum(dates >= half) + 1) / (is_cut.sum() + 1)) / (process.horizon - half)
+        rest = np.mean(self.reach[-1] * is_cut) * process.fading / (process.fading + hazard or 1)
+        return outcome._replace(value=float(later[0].mean()), length=outcome.length + float(rest))

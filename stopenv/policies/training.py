@@ -23,6 +23,7 @@ from stopenv.runtime.workers import Workers, spans
 
 if TYPE_CHECKING:
     from stopenv.information.summary import Summary
+    from stopenv.longrun.rough_rule import RoughRule
     from stopenv.sampling.importance.plan import SamplingPlan
 
 Choice = TypeVar("Choice")
@@ -50,6 +51,7 @@ class Training:
     curve: list[tuple[int, float]] = field(default_factory=list)
     _sampling: Callable[[], Any] = lambda: None  # how to sample the problem's rare events
     _expansions: dict[Any, Any] = field(default_factory=dict)  # those fitted on this seed so far
+    _rough: "RoughRule | None" = None  # that the search for its prices has left
 
     @property
     def problem(self) -> Problem:
@@ -159,6 +161,7 @@ class Trainings:
         self.information_effort = self.effort
         self.workers = workers_for(plain, workers, self.effort)
         self.found_sampling: SamplingPlan | None = None
+        self._rough: RoughRule | None = None
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 
     def sampling(self) -> "SamplingPlan":
@@ -192,7 +195,9 @@ class Trainings:
             process = process.windowed(like.horizon, like.fading) if like.is_endless else process
         else:
             seed = self._seed.child("settling")
-            process = settled(process, self.sampling(), self.effort, seed, self.workers)
+            process, self._rough = settled(
+                process, self.sampling(), self.effort, seed, self.workers
+            )
         if process.horizon != plain.horizon:  # a plan is for so many dates
             self.found_sampling = None
         self._plain, self._shared = process.plain, {0: (process, {})}
@@ -219,6 +224,7 @@ class Trainings:
             [],
             self.sampling,
             expansions,
+            None if repeat and process.view else self._rough,  # it is of one summary's inputs
         )
 
 

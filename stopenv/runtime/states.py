@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 State: TypeAlias = Any
+_BITS = 2.0**40  # states that agree to this relative precision are equal
 _NARROW = range(2, 33)  # the widths of the matrices that `by_columns` makes column-major
 
 
@@ -92,6 +93,12 @@ def flatten(state: State) -> Array:
     """The batch as one float matrix, shape (n, width)."""
     parts = [leaf.reshape(len(leaf), -1) for leaf in leaves(state)]
     return np.asarray(parts[0] if len(parts) == 1 else np.hstack(parts), dtype=np.float64)
+
+
+def rounded(state: State) -> Array:
+    """`flatten`, in which states that differ only by rounding have equal rows."""
+    mantissas, exponents = np.frexp(flatten(state))
+    return np.ldexp(np.rint(mantissas * _BITS) / _BITS, exponents) + 0.0
 
 
 def unflatten(matrix: Array, like: State) -> State:

@@ -38,6 +38,7 @@ _LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
 _PATIENCE_SECONDS = 600  # likewise for a gap
 _TRY_SHARE, _SHORTCUT_SHARE = 0.1, 0.4  # of the effort's work: to try for `ENOUGH`, and to reach it
 _SECONDS_PER_REGRESSION, _LEADERS = 2.5e-3, 3  # however few its paths; and the most at a date
+_SECONDS_PER_LATE_DATE = 4e-4  # of all the chunks that go on past a window, however few their paths
 _PLAIN_SHARE = 16  # the effort's evaluation has so many times the steps of the look for outliers
 
 
@@ -97,6 +98,7 @@ class Budget(Generic[Result]):
         first = shortcut._planned(shortcut._first_scale())
         regressions = self.process.horizon * min(self.process.graph.choosing_modes, _LEADERS)
         trying = max(self._fit_seconds(first), regressions * _SECONDS_PER_REGRESSION)
+        trying += self.process.fading and _SECONDS_PER_LATE_DATE / self.process.fading
         if self.process.hides_nothing and trying < _TRY_SHARE * whole:
             shortcut._add_paths(bracket := shortcut._best_fit())
             if is_enough(bracket):

@@ -1,6 +1,8 @@
-"""Backward induction on a finite problem, with equal states merged."""
+"""The exact optimum of a finite problem, by backward induction with equal states merged."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +11,12 @@ from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
+from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
 _MOST_EDGES = 30_000_000  # over all dates, to bound the memory
 _MOST_STATES = 500_000  # at one date
-_BITS = 2.0**40  # states that agree to this relative precision are equal
+_CLOSE = 1e-12  # of a rate
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Layer:
     chances: Array
 
 
-def layers(simulator: Simulator) -> list[Layer]:
+def _require_listed(simulator: Simulator) -> None:
     if simulator.lists_transitions:
         simulator.require_look_ahead("Backward induction")
     else:
@@ -35,6 +38,10 @@ def layers(simulator: Simulator) -> list[Layer]:
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
             "Subclass stopenv.FiniteProblem, or use the fitted method."
         )
+
+
+def layers(simulator: Simulator) -> list[Layer]:
+    _require_listed(simulator)
     chances, options = simulator.outcomes(0, None)
     chances = chances[:, None]
     result: list[Layer] = []
@@ -44,8 +51,7 @@ def layers(simulator: Simulator) -> list[Layer]:
             chances, options = simulator.outcomes(t, result[-1].states)
         sources, branches = np.nonzero(chances.T)
         reached = states.take(options, branches * chances.shape[1] + sources)
-        mantissas, exponents = np.frexp(states.flatten(reached))
-        keys = np.ldexp(np.rint(mantissas * _BITS) / _BITS, exponents) + 0.0
+        keys = states.rounded(reached)
         _, first, targets = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         if (edges := edges + len(sources)) > _MOST_EDGES or len(first) > _MOST_STATES:
             raise StopEnvError(
@@ -76,20 +82,74 @@ def continuation_values(dates: list[Layer], graph: DecisionGraph) -> list[Array]
     return result[::-1]
 
 
+class _Solved(NamedTuple):
+    value: float
+    states: list[State]  # of each date, or of all if there is no horizon
+    continuation: list[Array]  # of those states, each (modes, states)
+    graph: DecisionGraph
+
+
+def _solved(simulator: Simulator) -> _Solved:
+    """A renewal is solved at its exact rate, which is then its value."""
+    _require_listed(simulator)
+    solve = _by_policy_iteration(simulator) if simulator.is_endless else _by_induction(simulator)
+    if not (prices := simulator.prices).renews:
+        return solve(simulator.graph)
+
+    from scipy.optimize import brentq
+
+    def at(rate: float) -> _Solved:
+        found = solve(simulator.priced(replace(prices, rate=rate)).graph)
+        return found._replace(value=found.value - rate * prices.head)
+
+    step, sign = prices.unit, np.sign(at(prices.rate).value)
+    while sign * at(prices.rate + sign * step).value > 0:
+        step *= 2
+    ends = sorted([prices.rate, prices.rate + sign * step])
+    rate = brentq(lambda x: at(x).value, *ends, xtol=_CLOSE * step) if sign else prices.rate
+    # Just above the root, no rule that never renews can tie with the best.
+    return at(rate + 4 * _CLOSE * step)._replace(value=rate)
+
+
+def _by_induction(simulator: Simulator) -> Callable[[DecisionGraph], _Solved]:
+    dates = layers(simulator)
+
+    def solve(graph: DecisionGraph) -> _Solved:
+        root, *values = continuation_values(dates, graph)
+        return _Solved(float(root[graph.start, 0]), [d.states for d in dates], values, graph)
+
+    return solve
+
+
+def _by_policy_iteration(simulator: Simulator) -> Callable[[DecisionGraph], _Solved]:
+    from stopenv.core import bellman
+    from stopenv.expansion.exact import recurrent
+
+    chain = recurrent.closure(simulator)
+
+    def solve(graph: DecisionGraph) -> _Solved:
+        later = recurrent.continuation_values(chain, graph)
+        first = bellman.values(*graph.edges(0), graph.rewards(0, chain.states), later)[graph.start]
+        return _Solved(float(first @ chain.starts), [chain.states], [later], graph)
+
+    return solve
+
+
 def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
     """The states' observations and continuation values, at each date with a decision.
 
     With several stops, the latter is what a use gives up, with a row for each number of uses made.
-    With switching, it has a row for each mode.
+    With switching, it has a row for each mode. With no horizon, one date stands for them all.
     """
-    dates, rights, graph = layers(simulator), simulator.rights, simulator.graph
-    values = continuation_values(dates, graph)[1 : 1 + graph.decisions]
-    observations = [simulator.observation(t, dates[t].states) for t in range(graph.decisions)]
+    _, batches, values, graph = _solved(simulator)
+    dates = [graph.date_of(graph.horizon)] if graph.is_endless else range(graph.decisions)
+    observations = [simulator.observation(*step) for step in zip(dates, batches, strict=False)]
     if graph.actions:  # no action leads to a mode whose value is -inf
-        return observations, [np.where(each == -np.inf, 0.0, each) for each in values]
-    prices = []
-    for t, continuation in enumerate(values):
-        price = np.where(np.isinf(dates[t].rewards), np.inf, rights.prices(t, continuation))
+        return observations, [np.where(each == -np.inf, 0.0, each) for each in values[: len(dates)]]
+    prices, rights = [], simulator.rights
+    for t, state, continuation in zip(dates, batches, values, strict=False):
+        is_closed = np.isinf(graph.rewards(t, state).max(axis=0))
+        price = np.where(is_closed, np.inf, rights.prices(t, continuation))
         prices.append(price if rights.several else price[0])
     return observations, prices
 
@@ -97,5 +157,8 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
 def optimum(env: EnvLike) -> float:
     """`OPT` of a finite problem."""
     simulator = Simulator(as_problem(env))
-    graph = simulator.graph
-    return float(continuation_values(layers(simulator), graph)[0][graph.start, 0])
+    if simulator.is_endless:  # policy iteration would not notice a value that has no limit
+        from stopenv.longrun.growth import survey
+
+        survey(simulator, Seed(0).rng("survey"))
+    return _solved(simulator).value

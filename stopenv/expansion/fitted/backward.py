@@ -109,17 +109,18 @@ def _joined(*parts: Array | None) -> Array | None:
 
 
 def _rows_to_fit(
-    running: Array, usual: int, values: Array, sampling: SamplingPlan
+    running: Array, paths: Chunks, values: Array, sampling: SamplingPlan
 ) -> tuple[Array | slice, int]:
     """The rows of a date's regression, and how many of the first count in full.
 
-    Those are the `usual` paths. Where most of them have ended, the further ones take their place,
-    unless a rare event shows in their `values`, shape (2, n).
+    Those are the states that a rough rule has met, or else the usual ones. Where most of them have
+    ended, the others take their place, unless a rare event shows in their `values`, shape (2, n).
     """
-    if running.all() or not running.any():
+    usual, leads = paths.usual, np.zeros(len(running), bool)
+    if (running.all() and not paths.met) or not running.any():
         return slice(None), usual
-    leads = np.arange(len(running)) < usual
-    if 2 * running[:usual].sum() < running.sum():
+    leads[slice(usual, usual + paths.met) if paths.met else slice(usual)] = True
+    if 2 * running[leads].sum() < running.sum():
         leads |= ~sampling.is_shock(values - np.median(values[:, :usual])).any(axis=0)
     first = np.flatnonzero(running & leads)
     return np.append(first, np.flatnonzero(running & ~leads)), len(first)
@@ -226,7 +227,7 @@ def backward_pass(
             targets = date.carry.of(step.expected)
             earned = date.carry.of(earned - step.increments[: graph.modes])
             carries += [date.carry] * (graph.carries and graph.is_one_stop)
-            rows, leading = _rows_to_fit(running, usual, np.array([x[0], targets[0]]), sampling)
+            rows, leading = _rows_to_fit(running, paths, np.array([x[0], targets[0]]), sampling)
             known = np.ascontiguousarray(x[:, rows]), targets[:, rows]
             exact = exact_input(*known) if process.shows_continuation else None
             method = partial(_fit, step.masses[rows], leading, sampling)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stopenv.core import dual
-from stopenv.core.graph import FREE
+from stopenv.core.graph import FREE, Edges
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.martingale import ValueFeatures
 from stopenv.longrun.stretches import Stretch, steady_date
@@ -48,6 +48,14 @@ class _Roulette:
         self._wanted = self._wanted * np.minimum(discounts, most)
 
 
+class Beyond(NamedTuple):
+    """The values at the window's last date, each of shape (modes, offsets, n)."""
+
+    fitted: Array
+    followed: Array  # the dual, for the paths that went on
+    weights: Array  # (n,): the inverse of the chance of that, or 0 for the others
+
+
 class _Block(NamedTuple):
     """Some dates of the paths that are `kept` from the block before. See `dual.steady_maxima`."""
 
@@ -62,11 +70,11 @@ class _Block(NamedTuple):
 
 def best_beyond(
     features: ValueFeatures, state: State, reach: Array, inner: int, rng: np.random.Generator
-) -> Array:
-    """The dual from these states on, shape (modes, offsets, n), in the money of their date.
+) -> Beyond:
+    """The dual from these states on, in the money of their date.
 
     A path that does not go on takes the fitted value, and the others make up for that. The noise of
-    this can only raise the maximum that it enters.
+    this can only raise a maximum that it enters, so the first and largest weights are left outside.
     """
     process, graph, t = features.process, features.process.graph, steady_date(features.process)
     roulette = _Roulette(process, reach, _DUAL_SHARE * len(reach) * process.horizon)
@@ -77,17 +85,26 @@ def best_beyond(
         blocks.append(_block(features, stretch, spun, inner, rng))
         roulette.passed(blocks[-1].discounts.prod(axis=0), dates)
         state = stretch.following
-    result = np.empty((graph.modes, len(graph.prices.offsets), len(reach)))
-    for k, offset in enumerate(graph.prices.offsets):
-        best = [fitted.copy(), *(block.last.copy() for block in blocks)]
-        for block, before, after in reversed(list(zip(blocks, best, best[1:], strict=False))):
-            running = block.running - offset * block.lengths[:, None]
-            own = dual.steady_maxima(
-                *graph.edges(t), block.rewards, running, block.discounts, after
-            )
-            before[:, block.kept] += block.factors * (own - before[:, block.kept])
-        result[:, k] = best[0]
-    return result
+    fitted = np.repeat(fitted[:, None], len(graph.prices.offsets), axis=1)
+    followed, weights = fitted.copy(), np.zeros(len(reach))
+    if blocks:
+        weights[blocks[0].kept] = blocks[0].factors
+        for k, offset in enumerate(graph.prices.offsets):
+            followed[:, k, blocks[0].kept] = _best(graph.edges(t), blocks, offset)
+    return Beyond(fitted, followed, weights)
+
+
+def _best(edges: Edges, blocks: list[_Block], offset: float) -> Array:
+    """That of the first block's paths, shape (modes, paths)."""
+    best, following = np.empty(0), None
+    for block in reversed(blocks):
+        later = block.last.copy()
+        if following:
+            later[:, following.kept] += following.factors * (best - later[:, following.kept])
+        running = block.running - offset * block.lengths[:, None]
+        best = dual.steady_maxima(*edges, block.rewards, running, block.discounts, later)
+        following = block
+    return best
 
 
 def _block(

@@ -5,6 +5,7 @@ policy cannot run the user's measure, so that margin is fitted as a whole. One t
 then set on fresh paths, as far as the limit allows.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,14 +18,13 @@ from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.longrun.cycles import Cycles
 from stopenv.longrun.multipliers import out_of_reach
-from stopenv.longrun.settling import dated_solver
 from stopenv.policies.training import Training
 from stopenv.regression.least_squares import Regression
-from stopenv.runtime import progress
+from stopenv.runtime import progress, states
 from stopenv.runtime.states import Array
 
 _MORE_PATHS = 6  # than are scored, since the threshold's noise must be small beside the score's
-_SURE = 1.645  # standard errors of the measure that are kept in hand, for a chance of 95%
+_SURE = 1.96  # standard errors of the measure that are kept in hand, as at the end of an interval
 _NEAR = 0.2  # the quantile of the margins' sizes up to which they are fitted on their own scale
 _POOLED_ROWS = 32_768  # the most for a stationary rule
 
@@ -43,7 +43,7 @@ def within_limit(
     process, prices = training.simulator, training.simulator.prices
     assert prices.limit is not None
     rules = [own] if not prices.fine else _candidates(training, sizes, martingale)
-    n = training.affordable(_MORE_PATHS * sizes.evaluation_paths)
+    n = training.within_budget(_MORE_PATHS * sizes.evaluation_paths, training.horizon)
     parts = [range(n)] if process.workload.episodes else chunk_spans(process, n, 0)
 
     def steps(rows: range) -> list[_Steps]:
@@ -63,32 +63,37 @@ def within_limit(
 
 def _candidates(training: Training, sizes: Sizes, martingale: Martingale | None) -> list[Rule]:
     """The expansion's margins are the finer, but mislead if the measure takes what is hidden."""
-    process, dates = training.simulator, range(training.horizon)
-    seed, workers = training.seed.child("limit"), training.workers
-    solver = dated_solver(process, training._sampling(), training.effort, seed, workers)
-    cycles, rules, choices = solver.cycles, [], solver.cycles.choices
-    regression = Regression(sizes.hinges, sizes.iterations, seed.rng("margins"), workers)
-    unused = regression.fit(cycles.inputs[0], np.zeros(choices.shape[1]))
+    process, rough, rng = training.simulator, training._rough, training.rng("margins")
+    regression = Regression(sizes.hinges, sizes.iterations, rng, training.workers)
+    dates, flat = range(training.horizon), replace(regression).fit(np.ones((1, 2)), np.zeros(2))
+    unused = ScaledFit(flat, chosen=np.zeros(1, int))  # for a date with no choice
 
-    def rule(fits: dict[int, Fit]) -> Rule:
+    def dated(fits: Mapping[int, Fit]) -> Rule:
         return Rule({t: fits.get(t, unused) for t in dates}, np.zeros(len(dates)), -np.inf)
 
+    rules = []
+    if rough:
+        rules.append(dated({t: ScaledFit(fit, relative=True) for t, fit in rough.gains.items()}))
+    if martingale is None:
+        return rules
+    n = training.affordable(sizes.paths // 2)
+    path = process.path(n // (4 if rough else 1), rng)
+    if rough:
+        path = list(
+            map(states.concatenate, zip(rough.met_states(process, n, rng), path, strict=True))
+        )
+    cycles, inputs, gains = Cycles.of(process, path), {}, {}
+    for t, rows in reversed(list(enumerate(cycles.choices))):
+        if rows.any():
+            inputs[t] = np.ascontiguousarray(cycles.inputs[t][:, rows])
+            later = martingale.features.continuation[t](inputs[t]).ravel()
+            gains[t] = later - cycles.priced_stops(process.prices, process, t)[rows]
     if not process.is_endless:
-        solver.outcome(process.prices)
-        rules.append(rule({t: ScaledFit(fit, relative=True) for t, fit in solver.gains.items()}))
-    if martingale is None or not choices.any():
-        return rules or [Rule.stationary(unused, len(dates))]
-    gains = {
-        t: martingale.features.continuation[t](cycles.inputs[t]).ravel()[choices[t]]
-        - cycles.priced_stops(process.prices, process, t)[choices[t]]
-        for t in reversed(dates)
-        if choices[t].any()
-    }
-    inputs = {t: cycles.inputs[t][:, choices[t]] for t in gains}
-    if not process.is_endless:
-        return [*rules, rule({t: _fitted(regression, inputs[t], gains[t]) for t in gains})]
+        return [*rules, dated({t: _fitted(regression, inputs[t], gains[t]) for t in gains})]
+    if not gains:
+        return [Rule.stationary(unused, len(dates))]
     ages = np.concatenate([np.full(len(gains[t]), t + 2) for t in gains])
-    rows = np.argsort(seed.rng("rows").exponential(size=len(ages)) * ages)[:_POOLED_ROWS]
+    rows = np.argsort(rng.exponential(size=len(ages)) * ages)[:_POOLED_ROWS]
     pooled = np.hstack([*inputs.values()])[:, rows], np.concatenate([*gains.values()])[rows]
     return [Rule.stationary(_fitted(regression, *pooled), len(dates))]
 

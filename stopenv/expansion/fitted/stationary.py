@@ -10,7 +10,7 @@ from stopenv.policies.training import Training
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime import progress, states
 
-_DATES = 8  # a window has this many times the states of the training paths that are learned from
+_STATES_PER_PATH = 4  # for each of the training paths that a fit by date would get
 _FEWEST, _MOST = 512, 2 * PATHS  # states; the most is for the default effort
 _ENTRIES = 60_000_000  # of the inner samples' hinges and values
 _LEAST_INNER = 32  # their noise adds up over all the dates of an episode
@@ -25,7 +25,7 @@ def stationary_rule(training: Training, sizes: Sizes, deadline: Deadline) -> Rul
     inner = sizes.inner if training.steps else max(sizes.inner, _LEAST_INNER)
     each = inner * (3 * (hinges + process.width) + 6 * process.graph.modes)
     most = min(training.by_effort(_MOST // 4, _MOST, 4 * _MOST), _ENTRIES // each)
-    n = max(min(sizes.paths * process.horizon // _DATES, most), _FEWEST)
+    n = max(min(_STATES_PER_PATH * sizes.paths, most), _FEWEST)
     further = unusual_states(process, sampling, n // _FAR_SHARE, rng)
     regression = Regression(hinges, sizes.iterations, rng, training.workers)
     fit: Fit | None = None

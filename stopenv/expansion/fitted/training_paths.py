@@ -1,6 +1,7 @@
 """The paths that the expansion is fitted on: where paths usually go, and further out."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,16 +17,21 @@ from stopenv.sampling.importance.setbacks import ExtremeFailure, OwnFault, on_ex
 
 _CHUNK = 4_096  # paths that one worker holds and steps at once
 _FAR_SHARE = 0.125  # of the paths; they count for less, so they should be few
+_MET_SHARE = 0.6  # of the others, where a rough rule tells which states matter
 _FEWEST_FAR = 96  # or a quarter of all; late dates may have no other episode to fit
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """States for each date, in chunks that stay where they were made. The `usual` come first."""
+    """States for each date, in chunks that stay where they were made.
+
+    The `usual` come first. Those that a rough rule has `met` follow, and then any further out.
+    """
 
     made: WorkerCache[tuple[list[State], int]]
     rows: list[slice]
     usual: int
+    met: int = 0
 
     def at(self, index: int, t: int, counter: Process, is_first: bool) -> list[State]:
         """A chunk up to date `t`; the rest is dropped. Its steps count at the first call only."""
@@ -42,12 +48,16 @@ def training_paths(
 
     The regression's target is right at any state, so no path needs a weight.
     """
-    process, seed, usual = training.simulator, training.seed, n - _far_count(n, sampling)
+    process, seed, rough = training.simulator, training.seed, training._rough
+    near = n - _far_count(n, sampling)
+    usual = near - int(_MET_SHARE * near) * (rough is not None and not sampling.drifts)
     rows = chunks(process, n, inner, _CHUNK, 2)
 
-    def simulate(own: Process, start: int, stop: int, is_far: bool) -> list[State]:
+    def simulate(own: Process, start: int, stop: int) -> list[State]:
         size, rng = stop - start, seed.rng(name, start)
-        if is_far and (path := _far_path(own, sampling, size, rng)):
+        if rough and usual <= start < near:
+            return rough.met_states(own, size, rng)
+        if start >= near and (path := _far_path(own, sampling, size, rng)):
             return path
         if sampling.drifts:
             with sampling.guard():  # paths that only explore would draw the fit away from these
@@ -56,12 +66,12 @@ def training_paths(
 
     def made(index: int) -> tuple[list[State], int]:
         own, (start, stop, _) = process.again(), rows[index].indices(n)
-        parts = (start, min(stop, usual), False), (max(start, usual), stop, True)
-        paths = [simulate(own, low, high, is_far) for low, high, is_far in parts if low < high]
+        cuts = np.unique(np.clip([start, usual, near, stop], start, stop)).tolist()
+        paths = [simulate(own, low, high) for low, high in pairwise(cuts)]
         joined = map(states.concatenate, zip(*paths, strict=True))
         return list(joined) if paths[1:] else paths[0], own.steps
 
-    return Chunks(WorkerCache(made), rows, usual)
+    return Chunks(WorkerCache(made), rows, usual, near - usual)
 
 
 def _far_count(n: int, sampling: SamplingPlan) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -134,12 +134,12 @@ class Trial:
         net = own * ratios - steps[:, graph.start, some].cumsum(axis=0)
         typical = float(np.median(np.abs(net[np.isfinite(net)])))
         deviation = float(np.std(own[np.isfinite(net)]))
-        beyond = None
-        if self.process.fading and martingale and self.discounts is not None:
-            last, reach = self.path[-1], self.discounts[-1]
-            beyond = best_beyond(martingale.features, last, reach, inner, rng)
-            beyond = np.where(np.isinf(beyond), 1, self._scales[-1]) * beyond  # type: ignore[index]
-        maxima = dual.maxima(graph, rewards, steps, self._running, self._lengths, beyond)
+        best = partial(dual.maxima, graph, rewards, steps, self._running, self._lengths)
+        if not self.process.fading or not martingale or scales is None or self.discounts is None:
+            return Measured(steps, best(), typical, deviation)
+        beyond = best_beyond(martingale.features, self.path[-1], self.discounts[-1], inner, rng)
+        cut, whole = (best(np.where(np.isinf(x), 1, scales[-1]) * x) for x in beyond[:2])
+        maxima = cut + beyond.weights * (whole - cut)
         return Measured(steps, maxima, typical, deviation)
 
     def play(
