@@ -51,11 +51,8 @@ class Played(NamedTuple):
         """
         if weights is None or self.modes is None or len(self.rewards) < 2:
             return self.rewards
-        used, ratios = self.dates < len(weights), self._ratios(weights)
-        halves = np.arange(len(self.rewards)) % 2
-        levels = np.bincount(halves, self.rewards) / (
-            np.bincount(halves, (ratios * used).sum(0)) + 1e-300
-        )
+        ratios, halves = self._ratios(weights), np.arange(len(self.rewards)) % 2
+        levels = np.bincount(halves, self.rewards) / (np.bincount(halves, ratios.sum(0)) + 1e-300)
         return self.rewards + levels[1 - halves] * np.sum(1 - ratios, axis=0)
 
     def variance(self, weights: Array | None) -> float:

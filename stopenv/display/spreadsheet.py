@@ -13,7 +13,7 @@ from stopenv.runtime.atomic import write_atomically
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, extrasaction="ignore")
-    writer.writeheader()
+    writer.writerow({column: _as_text(column) for column in columns})
     writer.writerows({key: _as_text(value) for key, value in row.items()} for row in rows)
     write_atomically(path, text.getvalue().encode())
 

@@ -31,13 +31,24 @@ def about_the_width(bracket: FittedBracket, adaptive: bool) -> list[str]:
         return []
     if bracket.width() <= _WIDE * max(abs(bracket.lower.mean), bracket.unseen() / 100):
         return []
-    if bracket.gap() < bracket.width() / 2:
+    if _unused_limit(bracket) > bracket.gap() / 2 > bracket.width() / 4:
+        cause = "the room left under the limit, which only drawing lots or more --effort could use"
+    elif bracket.gap() < bracket.width() / 2:
         cause = "the number of paths. Raise --paths, or set --tolerance"
     elif Forecast.of(bracket, Goal()).noise_share > _NOISY:
         cause = f"the noise of the inner samples. Raise --inner from {bracket.inner}"
     else:
         cause = "the fit. Raise --effort, or give the problem `features` that sum its state up"
     return [f"The bracket is wide mostly because of {cause}."]
+
+
+def _unused_limit(bracket: FittedBracket) -> float:
+    """What the policy gives up by keeping its measure under any limit, and not at it."""
+    prices = bracket.process.graph.prices
+    if not prices.limit:
+        return 0.0
+    room = prices.limit.most - bracket.scores()[0].measures[prices.limit.name].mean
+    return prices.fine * room / bracket.mean_length()
 
 
 def about_the_time_limit(bracket: FittedBracket) -> str:

@@ -12,6 +12,8 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
+_ROUNDING = 1e-6  # of the value; where all stops pay alike, that stands in for their deviation
+
 
 class Outcome(NamedTuple):
     """The means of an episode under some rule."""
@@ -19,7 +21,7 @@ class Outcome(NamedTuple):
     value: float  # net of the prices
     length: float
     excess: float  # of the measure over its limit
-    deviation: float  # of the reward, net of the rate alone
+    deviation: float  # of what a stop earns, net of the rate, up to just after the rule's own
 
 
 @dataclass(frozen=True)
@@ -94,10 +96,11 @@ class Cycles:
         """Of stops at these `dates`."""
         at = dates, np.arange(len(dates))
         weights = self.weights[at] / self.weights[at].sum()
-        earned, lengths = (each[at] for each in self.totals(prices))
-        mean, excess = float(weights @ earned), float(weights @ self.excess[at])
-        deviation = float(np.sqrt(weights @ (earned - mean) ** 2))
-        return Outcome(mean - prices.fine * excess, float(weights @ lengths), excess, deviation)
+        totals, lengths = self.totals(prices)
+        mean, excess = float(weights @ totals[at]), float(weights @ self.excess[at])
+        near = (np.arange(len(totals))[:, None] <= dates + 1) & (self.stops > -np.inf)
+        deviation = float(totals[near].std()) + _ROUNDING * abs(mean)
+        return Outcome(mean - prices.fine * excess, float(weights @ lengths[at]), excess, deviation)
 
     def priced_stops(self, prices: Prices, process: Simulator, t: int) -> Array:
         """What a stop at date `t` pays net of the `prices`, shape (n,)."""

@@ -25,6 +25,9 @@ from stopenv.sampling.importance.plan import SamplingPlan
 
 _POLICIES = 12  # the most that are tried on one set of hinges
 _KRYLOV, _ROUGHLY = 120, 1e-2  # the most steps to value a policy, and the residual that is enough
+# With no discount, a rule that never stops has no value to solve for. So each step of the search,
+# though not its goal, loses this share over a window.
+_LEAK = 0.25
 _SETTLED = 1e-5  # of the values' spread; a smaller change ends the search
 
 
@@ -60,6 +63,7 @@ class FixedPoint:
         self._edges, self._modes = graph.edges(self._t), bellman.every_mode(graph.modes)
         self._rewards = graph.known_rewards(self._t, self._children)[1]
         self._carry = graph.carry(self._t, self._parents)
+        self._kept = 1 if process.fading else 1 - _LEAK / process.horizon
 
         def guess(x: Array) -> Array:  # with no fit, going on is worth what a stop is
             return np.array(np.broadcast_to(start(x) if start else x[0], (graph.modes, x.shape[1])))
@@ -108,7 +112,7 @@ class FixedPoint:
         change = scaled.reshape(len(actions), -1) / smoother.weights
         own, later = smoother(change)
         stepped = self._mean(own, later * ~is_fixed, np.zeros(self._rewards.shape), actions)
-        return np.asarray(((change - stepped) * smoother.weights).ravel())
+        return np.asarray(((change - self._kept * stepped) * smoother.weights).ravel())
 
     @property
     def _masses(self) -> Array:

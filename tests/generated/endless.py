@@ -390,7 +390,7 @@ def judge(case):
                 faults = _policy_faults(verdict, case, problem, solution)
                 verdict.controller = "; ".join(faults) or None
     except Exception as crash:
-        if not (must_refuse and isinstance(crash, stopenv.StopEnvError)):
+        if not (must_refuse and "The least that was reached" in str(crash)):
             verdict.crash = f"{type(crash).__name__}: {crash}"
     verdict.seconds = time.process_time() - start
     return verdict

@@ -143,7 +143,7 @@ def earned_beyond(
     """
     graph, date, t = process.graph, steady_date(process), process.horizon
     edges, roulette = graph.edges(date), _Roulette(process, reach, _PLAY_SHARE * size * t)
-    (earned, lengths), scales = np.zeros((2, len(paths))), np.ones(len(paths))
+    (earned, lengths, units), scales = np.zeros((3, len(paths))), np.ones(len(paths))
     places = np.arange(len(paths))
     while len((spun := roulette.spin(rng))[0]):
         kept, factors = spun
@@ -166,6 +166,17 @@ def earned_beyond(
         )
         if graph.prices.renews:
             lengths[places] += scales * goes * graph.lengths(date, state).going
+        units[places] += scales * (1 - goes * carry.discounts)
         scales, t = scales * carry.discounts, t + 1
         roulette.passed(goes * carry.discounts)
-    return earned, lengths
+    return _levelled(earned, units), _levelled(lengths, units)
+
+
+def _levelled(samples: Array, units: Array) -> Array:
+    """`samples` less the noise that roulette gives their level. `units` are samples of 1.
+
+    Each half of the paths takes that level from the other half, which leaves no bias.
+    """
+    halves = np.arange(len(samples)) % 2
+    sums, masses = (np.bincount(halves, each, 2) for each in (samples, units))
+    return np.asarray(samples + (sums / np.maximum(masses, 1))[1 - halves] * (1 - units))

@@ -88,6 +88,7 @@ class Rule:
 def decisions(rule: Rule, process: Process, t: int, observations: Array) -> tuple[Array, Array]:
     """The action that `rule` takes in each row of `observations`, and its margin."""
     graph, reward = process.graph, process.graph.amounts_in(observations)
+    t = graph.date_of(t)
     later, bonus = np.zeros((graph.modes, len(reward))), 0.0
     if t < process.horizon:
         fit, seen = rule.continuation[t], process.seen_in(observations)
