@@ -10,6 +10,7 @@ from stopenv.environments.making import (
     make,
     make_vec,
 )
+from stopenv.environments.renewal import RenewalEnv as _RenewalEnv  # noqa: F401 (registers it)
 from stopenv.environments.single import StoppingEnv
 from stopenv.environments.switching import SwitchingEnv as _SwitchingEnv  # noqa: F401 (registers it)
 from stopenv.environments.vector import StoppingVectorEnv

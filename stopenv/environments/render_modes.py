@@ -8,11 +8,12 @@ from stopenv.runtime.states import Array
 _SHOWN = 6  # the most coordinates that are rendered
 
 
-def _title(name: str, path: Array, horizon: int, ended: bool) -> str:
-    return f"{name}, date {len(path) - 1} of {horizon}{', stopped' if ended else ''}"
+def _title(name: str, path: Array, horizon: int | None, ended: bool) -> str:
+    of = "" if horizon is None else f" of {horizon}"
+    return f"{name}, date {path[-1, DATE]:.0f}{of}{', stopped' if ended else ''}"
 
 
-def as_text(name: str, path: Array, horizon: int, ended: bool, second: str) -> str:
+def as_text(name: str, path: Array, horizon: int | None, ended: bool, second: str) -> str:
     """`second` names the second column of an observation."""
     lines = [_title(name, path, horizon, ended), f"{'date':>5} {second:>11}  observed"]
     for row in path:
@@ -22,7 +23,7 @@ def as_text(name: str, path: Array, horizon: int, ended: bool, second: str) -> s
     return "\n".join(lines)
 
 
-def as_image(name: str, path: Array, horizon: int, ended: bool, second: str) -> Array:
+def as_image(name: str, path: Array, horizon: int | None, ended: bool, second: str) -> Array:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -32,6 +33,7 @@ def as_image(name: str, path: Array, horizon: int, ended: bool, second: str) -> 
     upper.plot(path[:, DATE], path[:, SEEN][:, :_SHOWN], marker=".")
     upper.set(title=_title(name, path, horizon, ended), ylabel="observed")
     lower.plot(path[:, DATE], path[:, REWARD], marker=".", color="black")
-    lower.set(xlabel="date", ylabel=second, xlim=(-0.5, horizon + 0.5))
+    last = path[-1, DATE] if horizon is None else horizon
+    lower.set(xlabel="date", ylabel=second, xlim=(path[0, DATE] - 0.5, last + 0.5))
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()

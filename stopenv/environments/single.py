@@ -3,13 +3,13 @@
 import warnings
 import weakref
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from stopenv.core.process import REWARD
+from stopenv.core.process import DATE, REWARD
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems.paths import Paths, branch
 from stopenv.problems.problem import Problem
@@ -17,8 +17,12 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
+Step: TypeAlias = tuple[Array, float, bool, bool, dict[str, Any]]
+
+NEGLIGIBLE = 1e-12  # the discount under which an episode that could go on for ever is truncated
 BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
 _UNBOUNDED = 1e38  # Gymnasium's checker warns of infinite bounds, and its wrappers need a float32
+_RENDERED = 200  # the latest dates that are rendered where there is no horizon
 _summaries: dict[int, Any] = {}
 
 
@@ -63,7 +67,8 @@ def box_of(process: Simulator, highs: dict[int, int]) -> spaces.Box:
     """The space of observations, in which the date and the columns of `highs` count from 0."""
     high = np.full(process.shape[1], _UNBOUNDED)
     low = -high
-    for column, most in ({0: max(process.horizon, 1)} | highs).items():
+    last = _UNBOUNDED if process.is_endless else max(process.horizon, 1)
+    for column, most in ({DATE: last} | highs).items():
         low[column], high[column] = 0, most
     return _Box(low, high, dtype=np.float64)
 
@@ -89,6 +94,17 @@ def masks(
     is_over = ~goes & process.can_end
     keeps, uses = ~rights.uses(dates, held, ~goes), rights.uses(dates, held, allowed)
     return np.array([keeps & ~is_over, uses | is_over]).T
+
+
+def wants_to_stop(action: Any) -> bool:
+    if np.size(action) != 1 or action not in (0, 1):
+        raise StopEnvError(BAD_ACTION.format(action))
+    return bool(action)
+
+
+def goes_on_for_ever(process: Simulator) -> bool:
+    """Whether no date ends an episode of its env."""
+    return process.is_endless or process.prices.renews
 
 
 def playable(plain: Simulator) -> Simulator:
@@ -125,6 +141,9 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
 
     With several stops, action 1 uses a right and pays, and the episode goes on while there are
     rights and dates. The observation then ends with the rights left and the dates to wait.
+
+    With no horizon, `horizon` is None and the date counts on. An episode is then truncated once
+    its discount is under 1e-12.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -134,12 +153,12 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.problem, self.render_mode = problem, render_mode
         self._plain = Simulator(problem)
-        self.horizon = self._plain.horizon
+        self.horizon = self._plain.last_date
         self._make_spaces()
         self._history: list[State] = []
         self._uses: tuple[int, ...] = ()
         self._rights = self._plain.rights
-        self._reward, self._ended = 0.0, False
+        self._reward, self._ended, self._truncated = 0.0, False, False
 
     def _make_spaces(self) -> None:
         self.observation_space = observation_space(self._plain)
@@ -157,56 +176,69 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         # A stream per episode: how long one lasts has no effect on the next.
-        self._episode = self.np_random.integers(2**63, size=2).tolist()
-        self._episode_rng = np.random.default_rng(np.array(self._episode))
-        self._history, self._ended = [self._simulator.initial(1, self._episode_rng)], False
-        self._discount = 1.0
-        self._begin()
-        self._concealed: list[State] = []
+        self._start(self.np_random.integers(2**63, size=2).tolist())
+        self._discount, self._ended, self._truncated = 1.0, False, False
         return self._observe(), {}
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        t = self._date("step")
-        if self._ended:
-            raise ResetNeeded("The episode has ended. Call reset before the next step.")
-        if np.size(action) != 1 or action not in (0, 1):
-            raise StopEnvError(BAD_ACTION.format(action))
-        goes, stops = self.action_masks()
-        uses = np.array([(stops and action) or not goes or t == self._rights.decisions], bool)
+    def _start(self, episode: list[int]) -> None:
+        """Stand at date 0 of the path that has this seed."""
+        self._episode, self._episode_rng = episode, np.random.default_rng(np.array(episode))
+        self._history = [self._simulator.initial(1, self._episode_rng)]
+        self._concealed: list[State] = []
+        self._begin()
+
+    def step(self, action: Any) -> Step:
+        self._require_running()
+        wanted, (goes, stops) = wants_to_stop(action), self.action_masks()
+        process, (t, state) = self._simulator, self._now()
+        uses = np.array([(stops and wanted) or not goes or t == self._rights.decisions], bool)
         reward = 0.0
         if uses[0]:
             reward, self._uses = self._reward, (*self._uses, t)
             if not self.problem.reward_is_seen:
-                reward = float(self._simulator.earned(t, self._history[-1])[0])
+                reward = float(process.earned(t, state)[0])
         if self._rights.several:
             self._held = self._rights.after(self._held, uses)
-        process, state = self._simulator, self._history[-1]
         self._ended = len(self._uses) == self._rights.count or t == self.horizon
         self._ended |= process.can_end and bool(np.any(process.has_ended(t, state)))
-        return self._moved_on(t, reward)
+        return self._moved_on(reward)
 
-    def _moved_on(self, t: int, reward: float) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """What `step` gives, once its action has paid `reward` in the money of date `t`."""
-        process, state, reward = self._simulator, self._history[-1], self._discount * reward
-        if not self._ended:
-            if process.graph.carries:
-                running, discounts = process.graph.carry(t, state)
-                reward += self._discount * float(running[0])
-                self._discount *= float(discounts[0])
-            self._history.append(process.advance(t, state, self._episode_rng))
-        return self._observe(), reward, self._ended, False, {}
+    def _require_running(self) -> None:
+        self._date("step")
+        if self._ended or self._truncated:
+            raise ResetNeeded("The episode has ended. Call reset before the next step.")
+
+    def _moved_on(self, reward: float) -> Step:
+        """What `step` gives, once its action has paid `reward` in today's money."""
+        reward *= self._discount
+        return self._outcome(reward if self._ended else reward + self._go_on())
+
+    def _go_on(self) -> float:
+        """Move to the next date, and give what that pays in the money of date 0."""
+        process, (t, state), paid = self._simulator, self._now(), 0.0
+        if process.graph.carries:
+            running, discounts = process.graph.carry(t, state)
+            paid = self._discount * float(running[0])
+            self._discount *= float(discounts[0])
+        self._history.append(process.advance(t, state, self._episode_rng))
+        return paid
+
+    def _outcome(self, reward: float) -> Step:
+        self._truncated = self._discount < NEGLIGIBLE and goes_on_for_ever(self._plain)
+        return self._observe(), reward, self._ended, self._truncated, {}
 
     def action_masks(self) -> Array:
         """Whether continuing and stopping are allowed now. A forbidden action acts as the other."""
-        t = self._date("action_masks")
-        process, state = self._simulator, self._history[-1]
+        self._date("action_masks")
+        process, (t, state) = self._simulator, self._now()
         ended = process.must_stop(t, state)
         return masks(process, t, self._held, process.allowed(t, state), ended)[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
         """`n` paths with the real history up to today and independent futures after it.
 
-        The env and its generator are left untouched.
+        With no horizon the futures are one window long, and in a renewal the paths are those of
+        the current cycle. The env and its generator are left untouched.
         """
         self._date("clone_and_continue")
         self._simulator.require_look_ahead("clone_and_continue")
@@ -218,13 +250,18 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
             return None
         from stopenv.environments import render_modes
 
-        self._date("render")
+        today = self._date("render")
+        first = max(today + 1 - _RENDERED, 0) if self.horizon is None else 0
+        path = self._since(first)
+        path[:, DATE] += first
         draw = render_modes.as_text if self.render_mode == "ansi" else render_modes.as_image
         second = "mode" if self._simulator.graph.actions else "reward"
-        return draw(self._simulator.name, self._so_far(), self.horizon, self._ended, second)
+        return draw(self._simulator.name, path, self.horizon, self._ended, second)
 
-    def _so_far(self) -> Array:
-        return np.asarray(Paths(self._simulator, self._history, _uses=self._uses).observations[0])
+    def _since(self, first: int) -> Array:
+        """The observations from date `first` to today, with their dates counted from there."""
+        paths = Paths(self._simulator, self._history[first:], _uses=self._uses)
+        return np.asarray(paths.observations[0])
 
     def _concealed_history(self) -> list[State]:
         """The history in states that hold nothing of the real future."""
@@ -242,7 +279,15 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
             raise ResetNeeded(f"Call reset before {caller}.")
         return len(self._history) - 1
 
+    def _now(self) -> tuple[int, State]:
+        """The date that serves today, and today's state."""
+        return self._simulator.graph.date_of(len(self._history) - 1), self._history[-1]
+
     def _observe(self) -> Array:
-        observation = self._simulator.observation(len(self._history) - 1, self._history[-1])
+        observation = self._simulator.observation(*self._now())
+        observation[:, DATE] = len(self._history) - 1
         self._reward = float(observation[0, REWARD])
-        return self._rights.shown(observation, self._held)[0]
+        return self._shown(observation)[0]
+
+    def _shown(self, rows: Array) -> Array:
+        return self._rights.shown(rows, self._held)

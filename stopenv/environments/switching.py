@@ -9,14 +9,15 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 
 from stopenv.core.graph import CLOSED, END
-from stopenv.environments.single import ResetNeeded, StoppingEnv, box_of
+from stopenv.environments.lanes import LiveLanes, TabledLanes
+from stopenv.environments.single import Step, StoppingEnv, box_of
 from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError
 from stopenv.problems.paths import Paths
 from stopenv.problems.switching import Switching, SwitchingProcess
 from stopenv.problems.switching_graph import MODE, SwitchingGraph
 from stopenv.runtime import limits
-from stopenv.runtime.states import Array
+from stopenv.runtime.states import Array, State
 
 _ONE = np.zeros(1, int)
 
@@ -49,10 +50,10 @@ class SwitchingPaths(Paths):
         It is -inf where the action is not open, and it includes the final reward at the horizon.
         """
         graph = self._simulator.graph
-        size = len(self) * graph.schedules.targets.size
+        size = len(self) * len(self.states) * graph.schedules.targets[0].size
         limits.refuse_to_hold(size, f"The rewards of {len(self):,} paths", "Ask for fewer.")
         tables = []
-        for t, state in enumerate(self.states):
+        for t, state in self._steps:
             targets, rows, _ = graph.edges(t)
             paid = graph.rewards(t, state)[rows]
             tables.append(np.where(targets[..., None] == CLOSED, -np.inf, paid).T)
@@ -60,12 +61,10 @@ class SwitchingPaths(Paths):
 
     @cached_property
     def observations(self) -> Array:
-        process, graph, rows = self._simulator, self._simulator.graph, []
-        for t, state in enumerate(self.states):
-            modes = np.full(len(self), self._modes[min(t, len(self._modes) - 1)])
-            rows.append(
-                graph.shown(t, process.observation(t, state), modes, graph.rewards(t, state))
-            )
+        graph, plain, rows = self._simulator.graph, self._plain_observations(), []
+        for date, (t, state) in enumerate(self._steps):
+            modes = np.full(len(self), self._modes[min(date, len(self._modes) - 1)])
+            rows.append(graph.shown(t, plain[:, date], modes, graph.rewards(t, state)))
         return np.stack(rows, 1)
 
     @cached_property
@@ -94,17 +93,16 @@ class SwitchingEnv(StoppingEnv, plays=Switching):
     def _begin(self) -> None:
         self._modes = [self._plain.graph.start]
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        t, graph = self._date("step"), self._plain.graph
-        if self._ended:
-            raise ResetNeeded("The episode has ended. Call reset before the next step.")
+    def step(self, action: Any) -> Step:
+        self._require_running()
+        (t, _), graph = self._now(), self._plain.graph
         if np.size(action) != 1:
             raise StopEnvError(f"Give one action; got {action!r:.60}.")
         wanted, modes = _checked(graph, np.ravel(action)), np.array(self._modes[-1:])
         paid, (mode,) = graph.taken(t, modes, self._offers, wanted)
         self._ended = bool(mode == END or t == self.horizon)
         self._modes.append(self._modes[-1] if mode == END else int(mode))
-        return self._moved_on(t, float(paid[0]))
+        return self._moved_on(float(paid[0]))
 
     def action_masks(self) -> Array:
         """Which actions are open now, shape (actions,)."""
@@ -115,24 +113,64 @@ class SwitchingEnv(StoppingEnv, plays=Switching):
         found = super().clone_and_continue(n, seed=seed).states
         return SwitchingPaths(self._simulator, found, _modes=tuple(self._modes))
 
-    def _so_far(self) -> Array:
-        rows = [self._simulator.observation(*step)[0] for step in enumerate(self._history)]
-        path = np.array(rows)
-        path[:, MODE] = self._modes[: len(path)]
+    def _since(self, first: int) -> Array:
+        path = super()._since(first)
+        path[:, MODE] = self._modes[first : first + len(path)]
         return path
 
-    def _observe(self) -> Array:
-        t, state, graph = len(self._history) - 1, self._history[-1], self._plain.graph
-        modes = np.array(self._modes[-1:])
+    def _shown(self, rows: Array) -> Array:
+        (t, state), graph, modes = self._now(), self._plain.graph, np.array(self._modes[-1:])
         if not self._ended:
             self._offers = graph.offers(t, modes, graph.rewards(t, state), _ONE)
-        return graph.with_offers(self._simulator.observation(t, state), modes, self._offers)[0]
+        return graph.with_offers(rows, modes, self._offers)
+
+
+class _TabledOffers(TabledLanes):
+    """It keeps the rewards of every mode along each episode."""
+
+    _process: SwitchingProcess
+
+    def __init__(self, process: SwitchingProcess, n: int) -> None:
+        super().__init__(process, n)
+        self._tables = np.zeros((process.graph.first_rows[-1], n + self._batch))
+
+    def offers(self, modes: Array) -> Array:
+        return self._process.graph.offers(self.dates, modes, self._tables, self._playing)
+
+    def _simulate(self, rng: np.random.Generator) -> None:
+        process, graph = self._process, self._process.graph
+        episodes, tables = self._episodes[:, self._n :], self._carried(self._tables)
+        carry = self._carried(self._carry) if graph.carries else None
+        for t, state in process.walk(0, process.initial(self._batch, rng), rng):
+            process.observation(t, state, out=episodes[t])
+            tables[graph.first_rows[t] : graph.first_rows[t + 1]] = graph.rewards(t, state)
+            if carry is not None and t < process.horizon:
+                carry[:, t] = graph.carry(t, state)
+
+
+class _LiveOffers(LiveLanes):
+    """It keeps today's rewards of every mode until the states change."""
+
+    _process: SwitchingProcess
+    _table: Array | None = None
+
+    def offers(self, modes: Array) -> Array:
+        graph = self._process.graph
+        if self._table is None:
+            self._table = graph.rewards(self._t, self._state)
+        return graph.offers(self._t, modes, self._table, np.arange(self._n))
+
+    def _put(self, lanes: Array, state: State) -> None:
+        super()._put(lanes, state)
+        self._table = None
 
 
 class SwitchingVectorEnv(StoppingVectorEnv, plays=Switching):
-    """Many `SwitchingEnv`s in one. It keeps the rewards of every mode along each episode."""
+    """Many `SwitchingEnv`s in one."""
 
     _simulator: SwitchingProcess
+    _lanes: _TabledOffers | _LiveOffers
+    _tabled, _live = _TabledOffers, _LiveOffers
 
     def _make_spaces(self) -> None:
         self.single_observation_space, self.single_action_space = _spaces(self._simulator)
@@ -142,13 +180,13 @@ class SwitchingVectorEnv(StoppingVectorEnv, plays=Switching):
 
     def _allocate(self) -> None:
         super()._allocate()
-        self._tables = np.zeros((self._simulator.graph.first_rows[-1], len(self._last[0])))
         self._modes = np.zeros(self.num_envs, int)
 
     def _act(self, actions: Array) -> tuple[Array, Array]:
         graph, wanted = self._simulator.graph, _checked(self._simulator.graph, actions)
-        paid, modes = graph.taken(self._dates, self._modes, self._offers(), wanted)
-        terminated = ((modes == END) | (self._dates == self.horizon)) & ~self._ended
+        dates = self._lanes.graph_dates
+        paid, modes = graph.taken(dates, self._modes, self._offers(), wanted)
+        terminated = ((modes == END) | (dates == graph.horizon)) & ~self._ended
         self._modes = np.where(modes < 0, self._modes, modes)
         return np.where(self._ended, 0.0, paid), terminated
 
@@ -158,20 +196,10 @@ class SwitchingVectorEnv(StoppingVectorEnv, plays=Switching):
         return np.asarray(self._offers() > -np.inf)
 
     def _offers(self) -> Array:
-        return self._simulator.graph.offers(self._dates, self._modes, self._tables, self._playing)
+        return self._lanes.offers(self._modes)
 
     def _begin(self, lanes: Array) -> None:
         self._modes[lanes] = self._simulator.graph.start
-
-    def _simulate(self, rng: np.random.Generator) -> None:
-        process, graph = self._simulator, self._simulator.graph
-        episodes, tables = self._episodes[:, self.num_envs :], self._carried(self._tables)
-        carry = self._carried(self._carry) if graph.carries else None
-        for t, state in process.walk(0, process.initial(self._batch, rng), rng):
-            process.observation(t, state, out=episodes[t])
-            tables[graph.first_rows[t] : graph.first_rows[t + 1]] = graph.rewards(t, state)
-            if carry is not None and t < self.horizon:
-                carry[:, t] = graph.carry(t, state)
 
     def _shown(self, rows: Array) -> Array:
         return self._simulator.graph.with_offers(rows, self._modes, self._offers())

@@ -7,11 +7,13 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from stopenv.core.process import REWARD
+from stopenv.environments.lanes import Lanes, LiveLanes, TabledLanes
 from stopenv.environments.single import (
     BAD_ACTION,
+    NEGLIGIBLE,
     ForAKind,
     ResetNeeded,
+    goes_on_for_ever,
     masks,
     observation_space,
     playable,
@@ -23,16 +25,23 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_BATCH_ENTRIES = 500_000  # the numbers that one refill simulates ahead, if the envs need no more
-_EPISODES_AHEAD = 16  # the most episodes that one refill simulates for each env
+
+def want_to_stop(actions: Array) -> Array:
+    stop: Array = actions == 1
+    if not (valid := stop | (actions == 0)).all():
+        raise StopEnvError(BAD_ACTION.format(actions[~valid].tolist()[0]))
+    return stop
 
 
 class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
     """Many `StoppingEnv`s in one, in any autoreset mode.
 
-    Actions never change a path, so episodes are simulated ahead in whole batches and a step is a
-    look-up. That keeps it fast although the lanes stand at different dates.
+    It is fast although the lanes stand at different dates. With a horizon, episodes are simulated
+    ahead in whole batches and a step is a look-up. With none, all the lanes advance as one batch.
     """
+
+    _tabled: type[Lanes] = TabledLanes
+    _live: type[Lanes] = LiveLanes
 
     def __init__(
         self,
@@ -47,12 +56,10 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         if autoreset_mode not in (*AutoresetMode, *(mode.value for mode in AutoresetMode)):
             raise unknown("autoreset mode", autoreset_mode, (m.value for m in AutoresetMode))
         self.problem, self._simulator = problem, playable(Simulator(problem))
-        self.horizon, self._rights = self._simulator.horizon, self._simulator.rights
+        self.horizon, self._rights = self._simulator.last_date, self._simulator.rights
         self.num_envs = limits.whole("num_envs", num_envs, 1, limits.PATHS)
-        graph = self._simulator.graph
-        entries = (self.horizon + 1) * (self._simulator.observation_size + graph.rows - 1)
-        limits.refuse_to_hold(2 * num_envs * entries, f"{num_envs:,} envs", "Use fewer.")
-        self._batch = max(num_envs, min(_BATCH_ENTRIES // entries, _EPISODES_AHEAD * num_envs))
+        kind = self._live if self.horizon is None else self._tabled
+        self._lanes = kind(self._simulator, self.num_envs)
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
         self._make_spaces()
@@ -75,23 +82,16 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         if not self._started:
             self._allocate()
             mask = np.ones(n, bool)
-        if seed is not None or not self._started:
-            self._next = n + self._batch
+        if seed is not None:
+            self._lanes.forget()
         self._started = True
         self._restart(mask)
         return self._observe(), {}
 
     def _allocate(self) -> None:
-        """The first episodes are those under way at the last refill; the rest wait their turn."""
-        n, process = self.num_envs, self._simulator
-        shape = self.horizon + 1, n + self._batch
-        self._episodes = np.zeros((*shape, process.observation_size))
-        self._earned = np.zeros(shape)  # used if the reward is not seen
-        self._allowed = np.ones(shape, bool)  # used if stops are limited
-        self._last = np.zeros(shape, bool)  # used if episodes may end early
-        self._carry = np.zeros((2 * process.graph.carries, *shape))
-        self._dates, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
-        self._held, self._discounts, self._playing = self._rights.fresh(n), np.ones(n), np.arange(n)
+        n = self.num_envs
+        self._steps, self._ended = np.zeros(n, np.int64), np.zeros(n, bool)
+        self._held, self._discounts = self._rights.fresh(n), np.ones(n)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         self._require_reset("step")
@@ -100,17 +100,15 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
             raise StopEnvError(f"Give one action per env, {self.num_envs}; got {actions.shape}.")
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
-        rewards, terminated = self._act(actions)
-        if len(self._carry):
-            running, discounts = self._carry[:, self._dates, self._playing]
-            rewards = self._discounts * (rewards + running * ~(terminated | self._ended))
-            self._discounts *= discounts
-        self._dates += ~terminated
+        rewards, terminated = self._play(actions)
+        self._steps += 1
         self._restart(self._ended)
         observations = self._observe()
         truncated = np.zeros(self.num_envs, bool)
         if self._limit:
-            truncated = (self._dates >= self._limit) & ~terminated
+            truncated |= (self._steps >= self._limit) & ~terminated
+        if goes_on_for_ever(self._simulator):
+            truncated |= (self._discounts < NEGLIGIBLE) & ~terminated
         self._ended = ended = terminated | truncated
         info: dict[str, Any] = {}
         if self._mode is AutoresetMode.SAME_STEP and ended.any():
@@ -123,81 +121,62 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
             observations = self._observe()
         return observations, rewards, terminated, truncated, info
 
+    def _play(self, actions: Array) -> tuple[Array, Array]:
+        """Take a step: what it pays in the money of date 0, and which episodes it ends."""
+        rewards, terminated = self._act(actions)
+        rewards = self._discounts * rewards
+        return rewards + self._go_on(~(terminated | self._ended)), terminated
+
+    def _go_on(self, going: Array) -> Array | float:
+        """Move these lanes to their next date, and give what that pays in the money of date 0."""
+        paid: Array | float = 0.0
+        if self._simulator.graph.carries:
+            running, discounts = self._lanes.carry()
+            paid = self._discounts * running * going
+            np.multiply(self._discounts, discounts, out=self._discounts, where=going)
+        self._lanes.advance(going, self.np_random)
+        return paid
+
     def _act(self, actions: Array) -> tuple[Array, Array]:
         """What the actions pay in the money of their dates, and which episodes they end."""
-        stop = actions == 1
-        if not (valid := stop | (actions == 0)).all():
-            raise StopEnvError(BAD_ACTION.format(actions[~valid].tolist()[0]))
-        if self._simulator.restricts:
-            stop &= self._allowed[self._dates, self._playing]
-        if self._simulator.workload.episodes:
-            stop |= self._last[self._dates, self._playing]
-        uses = self._rights.uses(self._dates, self._held, stop)
-        if self._simulator.can_end:
-            uses |= self._last[self._dates, self._playing]
+        process, lanes, stop = self._simulator, self._lanes, want_to_stop(actions)
+        if process.restricts:
+            stop &= lanes.allowed()
+        if process.workload.episodes:
+            stop |= lanes.ended()
+        uses = self._rights.uses(lanes.graph_dates, self._held, stop)
+        if process.can_end:
+            uses |= lanes.ended()
         uses = terminated = uses & ~self._ended
-        earned = self._episodes[..., REWARD] if self.problem.reward_is_seen else self._earned
-        rewards, lanes = np.zeros(self.num_envs), np.flatnonzero(uses)
-        rewards[lanes] = earned[self._dates[lanes], self._playing[lanes]]
         if self._rights.several:
             self._held = self._rights.after(self._held, uses)
-            terminated = (self._held[:, LEFT] == 0) | (self._dates == self.horizon)
-            terminated |= self._simulator.can_end & self._last[self._dates, self._playing]
+            terminated = (self._held[:, LEFT] == 0) | (lanes.dates == self.horizon)
+            terminated |= process.can_end & lanes.ended()
             terminated &= ~self._ended
-        return rewards, terminated
+        return lanes.earned(uses), terminated
 
     def action_masks(self) -> Array:
         """Whether continuing and stopping are allowed now, shape (envs, 2)."""
         self._require_reset("action_masks")
-        here = self._dates, self._playing
-        return masks(self._simulator, here[0], self._held, self._allowed[here], self._last[here])
+        lanes = self._lanes
+        return masks(self._simulator, lanes.graph_dates, self._held, lanes.allowed(), lanes.ended())
 
     def _require_reset(self, caller: str) -> None:
         if not self._started:
             raise ResetNeeded(f"Call reset before {caller}.")
 
     def _restart(self, mask: Array) -> None:
-        lanes, end = np.flatnonzero(mask), self.num_envs + self._batch
-        self._dates[lanes], self._ended[lanes], self._discounts[lanes] = 0, False, 1.0
+        lanes = np.flatnonzero(mask)
+        self._steps[lanes], self._ended[lanes], self._discounts[lanes] = 0, False, 1.0
         self._begin(lanes)
-        while len(lanes):
-            if self._next == end:
-                self._refill()
-            served = min(len(lanes), end - self._next)
-            self._playing[lanes[:served]] = np.arange(self._next, self._next + served)
-            lanes, self._next = lanes[served:], self._next + served
+        self._lanes.restart(lanes, self.np_random)
 
     def _begin(self, lanes: Array) -> None:
         if self._rights.several:
             self._held[lanes] = self._rights.fresh(1)
 
-    def _refill(self) -> None:
-        from stopenv.sampling.quick import QuickGenerator
-
-        self._episodes[:, : self.num_envs] = self._episodes.take(self._playing, axis=1)
-        self._simulate(QuickGenerator(self.np_random, self._simulator.column_major))
-        self._playing, self._next = np.arange(self.num_envs), self.num_envs
-
-    def _carried(self, table: Array) -> Array:
-        """The part of `table` to fill, once the episodes under way have moved to its front."""
-        table[..., : self.num_envs] = table[..., self._playing]
-        return table[..., self.num_envs :]
-
-    def _simulate(self, rng: np.random.Generator) -> None:
-        process = self._simulator
-        tables = {
-            "earned": (self._earned, not self.problem.reward_is_seen),
-            "allowed": (self._allowed, process.restricts),
-            "ended": (self._last, process.workload.episodes or process.can_end),
-            "carry": (self._carry, process.graph.carries),
-        }
-        needed = {name: self._carried(table) for name, (table, used) in tables.items() if used}
-        process.observations(self._batch, rng, self._episodes[:, self.num_envs :], **needed)
-
     def _observe(self) -> Array:
-        _, episodes, size = self._episodes.shape
-        rows = self._episodes.reshape(-1, size).take(self._dates * episodes + self._playing, axis=0)
-        return self._shown(rows)
+        return self._shown(self._lanes.observations())
 
     def _shown(self, rows: Array) -> Array:
         return self._rights.shown(rows, self._held)

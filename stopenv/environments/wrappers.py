@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium
 
-from stopenv.environments.single import StoppingEnv
+from stopenv.environments.single import StoppingEnv, goes_on_for_ever
 from stopenv.errors import StopEnvError
 
 # These wrappers only watch. They are matched by exact class, since a subclass may do more.
@@ -54,9 +54,10 @@ def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
     """The `StoppingEnv` inside `env`, if no wrapper changes the problem."""
     *wrappers, inner = layers(env)
     assert isinstance(inner, StoppingEnv)
+    # A time limit is the usual way to play what goes on for ever, and is no part of the problem.
+    needed = 0 if goes_on_for_ever(inner._plain) else inner._plain.horizon
     for wrapper in wrappers:
-        never_cuts = (time_limit(wrapper) or 0) > inner.horizon
-        if not only_watches(wrapper) and not never_cuts:
+        if not only_watches(wrapper) and (time_limit(wrapper) or 0) <= needed:
             raise StopEnvError(
                 f"The wrapper {type(wrapper).__name__} may change rewards, observations or "
                 "episodes, and inner samples cannot pass through it. Put the change into the "

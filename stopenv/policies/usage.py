@@ -69,7 +69,7 @@ class Usable:
         """The action where `env` stands, from its whole history. `seed` seeds any look-ahead."""
         runner, live = AgentRunner(self), live_env(env)
         process, today = live._simulator, live._date("act")
-        if today == process.graph.decisions:
+        if process.graph.date_of(today) == process.graph.decisions:
             return STOP
         if (masks := live.action_masks()).sum() <= 1:
             return int(masks.argmax())

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from stopenv.core.process import DATE
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
@@ -25,13 +26,19 @@ class Paths:
     def __len__(self) -> int:
         return states.count(self.states[0])
 
+    @property
+    def _steps(self) -> list[tuple[int, State]]:
+        """Each batch of states, with the date that serves its own."""
+        date_of = self._simulator.graph.date_of
+        return [(date_of(t), state) for t, state in enumerate(self.states)]
+
     @cached_property
     def rewards(self) -> Array:
         """What a stop truly pays, shape (paths, dates).
 
         With running rewards, it is all that the episode has then earned, in the money of date 0.
         """
-        process, walk = self._simulator, enumerate(self.states)
+        process, walk = self._simulator, self._steps
         if not process.carries:
             return np.stack([process.earned(*step) for step in walk], 1)
         steps = process.graph.accrued(walk)
@@ -40,13 +47,19 @@ class Paths:
     @cached_property
     def observations(self) -> Array:
         """The observations, shape (paths, dates, size). No right is used after the branching."""
-        rows = np.stack([self._simulator.observation(*step) for step in enumerate(self.states)], 1)
+        rows = self._plain_observations()
         return self._simulator.rights.shown(rows, np.tile(self._held(), (len(self), 1, 1)))
+
+    def _plain_observations(self) -> Array:
+        """The observations without the graph's columns."""
+        rows = np.stack([self._simulator.observation(*step) for step in self._steps], 1)
+        rows[..., DATE] = np.arange(len(self.states))
+        return rows
 
     @cached_property
     def may_stop(self) -> Array:
         """Whether each path may stop at each date, shape (paths, dates)."""
-        allowed = np.stack([self._simulator.allowed(*step) for step in enumerate(self.states)], 1)
+        allowed = np.stack([self._simulator.allowed(*step) for step in self._steps], 1)
         left, wait = self._held().T
         return allowed & (wait == 0) & (left > 0) if self._simulator.rights.several else allowed
 
@@ -60,7 +73,7 @@ class Paths:
 
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
         """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""
-        date = limits.whole("date", date, 0, self._simulator.horizon)
+        date = limits.whole("date", date, 0, len(self.states) - 1)
         uses = tuple(t for t in self._uses if t < date)
         return branch(self._simulator, self.states[: date + 1], n, seed, uses)
 
@@ -74,7 +87,8 @@ def branch(
     # A stream of its own, so that a seed given to `reset` or to an earlier branching does not
     # replay the future that it gave there.
     parents, today = states.count(history[0]), len(history) - 1
-    fingerprint = process.stakes(today, history[-1])[:_FINGERPRINT_PATHS].tobytes().hex()
+    stakes = process.stakes(process.graph.date_of(today), history[-1])
+    fingerprint = stakes[:_FINGERPRINT_PATHS].tobytes().hex()
     rng = Seed.of(seed).rng("clone", today, parents, fingerprint)
     return Paths(process, continued(process, history, n, rng), _uses=uses)
 
@@ -82,9 +96,13 @@ def branch(
 def continued(
     process: Simulator, history: list[State], n: int, rng: np.random.Generator
 ) -> list[State]:
-    parents = states.count(history[0])
-    entries = parents * n * (process.horizon + 1) * process.width
+    """The states to the horizon, or with none, to one window beyond the end of `history`."""
+    parents, today = states.count(history[0]), len(history) - 1
+    last = process.horizon + today * process.is_endless
+    entries = parents * n * (last + 1) * process.width
     limits.refuse_to_hold(entries, f"{parents * n:,} paths", "Ask for fewer at a time.")
     rows = np.repeat(np.arange(parents), n)
-    past = [states.take(state, rows) for state in history]
-    return past[:-1] + [state for _, state in process.walk(len(past) - 1, past[-1], rng)]
+    path = [states.take(state, rows) for state in history]
+    for t in range(today, last):
+        path.append(process.advance(process.graph.date_of(t), path[-1], rng))
+    return path
