@@ -13,9 +13,13 @@ from stopenv.runtime.states import Array
 class Recall:
     """The memory between calls. Row `i` of a call is taken to follow row `i` of the last."""
 
-    def __init__(self, summary: Summary, size: int) -> None:
-        """The agent takes the first `size` columns of what is known."""
-        self._summary, self._size = summary, size
+    def __init__(self, summary: Summary, size: int, skips_starts: bool = False) -> None:
+        """The agent takes the first `size` columns of what is known.
+
+        With `skips_starts`, as in the env of a renewal, a new episode may first be shown at date 1.
+        """
+        self._summary, self._size, self._skips_starts = summary, size, skips_starts
+        self._sum_of_starts, self._starts = np.zeros(2 + summary.width), 0
         self._rows: Array = np.empty((0, 2 + summary.width))
         self._states: Array = np.empty(0)
 
@@ -27,12 +31,27 @@ class Recall:
         known = self._remembered(observations[:, :own])
         return np.hstack([known[:, : self._size], observations[:, own:]])
 
+    def _assume_starts(self, rows: Array) -> None:
+        """Let the mean of the rows shown at date 0 stand in for each one that was skipped."""
+        summary, first = self._summary, rows[:, DATE] == 0
+        self._sum_of_starts += rows[first].sum(axis=0)
+        self._starts += int(first.sum())
+        skipped = (
+            (rows[:, DATE] == 1) & (self._rows[:, DATE] != 0) & (rows != self._rows).any(axis=1)
+        )
+        if self._starts and skipped.any():
+            start = self._sum_of_starts[None] / self._starts
+            self._states[skipped] = summary.memory.update(0, start[:, summary.columns], None)
+            self._rows[skipped] = start
+
     def _remembered(self, rows: Array) -> Array:
         """`rows` with the summary's own estimate of the reward, and with the memory."""
         summary, memory = self._summary, self._summary.memory
         states = memory.update(0, rows[:, summary.columns], None)
         if len(self._rows) != len(rows):
             self._rows, self._states = np.full(rows.shape, np.nan), states
+        if self._skips_starts:
+            self._assume_starts(rows)
         repeated = (rows == self._rows).all(axis=1)
         known = (rows[:, DATE] == 0) | repeated | (rows[:, DATE] == self._rows[:, DATE] + 1)
         known |= not memory.needs_the_past

@@ -48,6 +48,7 @@ class Predictor:
         self._graph: DecisionGraph = (
             process.graph if process else StoppingGraph(Rights.one(limits.HORIZON))
         )
+        self._graph.is_endless |= process is None  # an agent that is not fitted knows no last date
         self._shape = (process and process.shape[1],)
         self._horizon = math.inf if self._graph.is_endless else self._graph.horizon
         self._restricts = bool(process and process.restricts)
@@ -55,7 +56,7 @@ class Predictor:
         if process and process.view:
             from stopenv.information.recall import Recall
 
-            self._recall = Recall(process.view, process.observation_size)
+            self._recall = Recall(process.view, process.observation_size, process.first_stop > 0)
 
     def actions(self, observation: Any) -> Any:
         return self._by_date(self._step, observation, np.int64)

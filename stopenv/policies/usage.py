@@ -108,7 +108,9 @@ class Usable:
         runner = AgentRunner(self)
         needed = runner.agent.needs_fitting or runner.plans
         fitting = runner.fitting if needed else runner.record.fitting
-        if fitting and fitting.summary and not fitting.process.graph.columns:
+        # The env of a renewed problem shows the age, which a count of the steps would miss.
+        shows_age = fitting and fitting.process.first_stop
+        if fitting and fitting.summary and not (fitting.process.graph.columns or shows_age):
             return EpisodeController(runner, fitting.summary, env)
         if runner.plans:
             return DatedController(PlannerPredictor(runner, env).actions)
