@@ -70,7 +70,7 @@ def simulator_calls(
     if guarantee:
         unit = to_unit(live._plain, guarantee, Seed(0))
         lifting = (
-            unit.shifted._samples * sum(live.horizon - s for s in range(t + 1))
+            unit.shifted._samples * sum(live._plain.horizon - s for s in range(t + 1))
             if unit.shifted
             else 0
         )
