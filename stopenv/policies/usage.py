@@ -69,7 +69,7 @@ class Usable:
         """The action where `env` stands, from its whole history. `seed` seeds any look-ahead."""
         runner, live = AgentRunner(self), live_env(env)
         process, today = live._simulator, live._date("act")
-        if today == process.graph.decisions:
+        if process.graph.date_of(today) == process.graph.decisions:
             return STOP
         if (masks := live.action_masks()).sum() <= 1:
             return int(masks.argmax())
@@ -108,7 +108,9 @@ class Usable:
         runner = AgentRunner(self)
         needed = runner.agent.needs_fitting or runner.plans
         fitting = runner.fitting if needed else runner.record.fitting
-        if fitting and fitting.summary and not fitting.process.graph.columns:
+        # The env of a renewed problem shows the age, which a count of the steps would miss.
+        shows_age = fitting and fitting.process.first_stop
+        if fitting and fitting.summary and not (fitting.process.graph.columns or shows_age):
             return EpisodeController(runner, fitting.summary, env)
         if runner.plans:
             return DatedController(PlannerPredictor(runner, env).actions)
