@@ -48,17 +48,22 @@ class _Prefix(NamedTuple):
 def survey(process: Simulator, rng: np.random.Generator) -> Survey:
     """Follow plain paths for twice as long each time. It raises if their best keeps growing."""
     fading = _fading(process, rng)
-    longest = min(max(math.ceil(_FADED / fading), 4 * process.horizon), LONGEST) if fading else 0
+    longest = min(max(math.ceil(2 * _FADED / fading), _SHORTEST), LONGEST) if fading else LONGEST
     is_rate = process.prices.renews and not process.is_discounted
     best: dict[int, Array] = {}
-    for prefix in _doublings(process, _SHORTEST if is_rate else longest or LONGEST, rng):
+    for prefix in _doublings(process, _SHORTEST if is_rate else longest, rng):
         best[dates := len(prefix.running)] = _hindsight(process, prefix)
         gains = _gains(best)
         if not is_rate and len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
             raise unbounded(process, best)
+        has_faded = prefix.discounts.prod(axis=0).mean() < math.exp(-_FADED)
+        if has_faded and dates >= 2 * process.horizon:
+            break
         if not fading and dates >= _SHORTEST and sum(gains[-2:]) <= _NEGLIGIBLE * _spread(best):
             break
-    if not is_rate and _grows(best, fading):
+    # Until the discount has done its work, only more than a power of the date is a sure sign.
+    factor = _POWER if fading and not has_faded else _STEADY
+    if not is_rate and keeps_growing(_gains(best), _spread(best), factor):
         raise unbounded(process, best)
     if not is_rate and _has_no_mean(best[dates]):
         raise StopEnvError(
@@ -86,12 +91,18 @@ def unbounded(
 
 
 def _fading(process: Simulator, rng: np.random.Generator) -> float:
-    stretch = Stretch.walked(process, process.initial(_PATHS[0], rng), _SHORTEST // 4, rng)
+    """The mean share that a date's discount takes, on the paths that keep the most for longest."""
+    stretch = Stretch.walked(process, process.initial(_SHORTEST, rng), _SHORTEST // 4, rng)
     t = steady_date(process)
+    discounts = stretch.by_date(process.graph.carry(t, stretch.batch).discounts)
     ended = process.has_ended(t, stretch.batch)
-    discounts = process.graph.carry(t, stretch.batch).discounts
-    discounts = discounts if ended is None or ended.all() else discounts[~ended]
-    fading = 1 - float(discounts.mean())
+    weights = np.cumprod(np.vstack([np.ones(_SHORTEST), discounts[:-1]]), axis=0)
+    weights *= True if ended is None else ~stretch.by_date(ended)
+    masses = weights.sum(axis=1, keepdims=True)
+    if not (dates := int(np.count_nonzero(masses))):
+        return 0.0
+    late = slice(dates // 2, dates)
+    fading = float(np.mean(np.sum(weights[late] / masses[late] * (1 - discounts[late]), axis=1)))
     return fading if fading >= _LEAST_FADING else 0.0
 
 
@@ -114,9 +125,9 @@ def _doublings(process: Simulator, longest: int, rng: np.random.Generator) -> It
 def _hindsight(process: Simulator, prefix: _Prefix) -> Array:
     """The best that each path can do, if it must stop at the last of these dates."""
     graph = process.graph
-    running = np.repeat(prefix.running[:-1, None], graph.modes, axis=1)
-    last, edges = np.tile(prefix.stops[-1], (graph.modes, 1)), graph.edges(steady_date(process))
-    best = dual.steady_maxima(*edges, prefix.rewards[:-1], running, prefix.discounts, last)
+    running = np.repeat(prefix.running[:, None], graph.modes, axis=1)
+    running[-1], edges = prefix.stops[-1], graph.edges(steady_date(process))
+    best = dual.steady_maxima(*edges, prefix.rewards, running, prefix.discounts, 0 * running[0])
     return np.asarray(best[graph.start])
 
 
@@ -127,11 +138,6 @@ def _gains(best: dict[int, Array]) -> list[float]:
 def _spread(best: dict[int, Array]) -> float:
     """A size of the totals that no constant in the rewards changes."""
     return float(best[max(best)].std() + sum(map(abs, _gains(best))))
-
-
-def _grows(best: dict[int, Array], fading: float) -> bool:
-    is_early = 0 < fading * max(best) < _FADED  # so that only more than a power would show
-    return keeps_growing(_gains(best), _spread(best), _POWER if is_early else _STEADY)
 
 
 def keeps_growing(gains: Sequence[float], spread: float, factor: float = _STEADY) -> bool:

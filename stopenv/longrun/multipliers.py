@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from stopenv.core.prices import Limit, Prices
 from stopenv.errors import StopEnvError
@@ -11,7 +12,7 @@ from stopenv.longrun.cycles import Outcome
 Solver = Callable[[Prices], Outcome]  # of the best rule that it finds at these prices
 
 # An error in a multiplier costs only its square, so these are coarse.
-_CLOSE = 2e-3  # the priced value that is taken for 0, in deviations of an episode's reward
+_CLOSE = 2e-3  # a change of rate that ends the search, in the rate's `unit`
 _MOST_RATES = 8  # Dinkelbach's method is Newton's, and seldom needs four
 _FACTOR, _MOST_FACTORS, _HALVINGS = 4.0, 10, 6  # to bracket the fine, and then to narrow that
 
@@ -21,14 +22,15 @@ def search(solver: Solver, prices: Prices) -> tuple[Prices, Outcome]:
 
     It starts from the rate of `prices`. If no fine is enough, the outcome shows the least excess.
     """
-    low, outcome = _rate(solver, replace(prices, fine=0.0))
+    rate = partial(_rate, solver, [])
+    low, outcome = rate(replace(prices, fine=0.0))
     if not prices.limit or outcome.excess <= 0:
         return low, outcome
     # A fine matters once the excess costs about what is at stake.
-    fine = prices.fine or (outcome.deviation or abs(outcome.value) or 1.0) / outcome.excess
+    fine = (outcome.deviation or 1.0) / outcome.excess
     nearest = low, outcome
     for _ in range(_MOST_FACTORS):
-        high, outcome = _rate(solver, replace(low, fine=fine))
+        high, outcome = rate(replace(low, fine=fine))
         if outcome.excess <= 0:
             break
         low, fine = high, _FACTOR * fine
@@ -38,23 +40,32 @@ def search(solver: Solver, prices: Prices) -> tuple[Prices, Outcome]:
     halvings = 0
     for _ in range(_MOST_FACTORS + _HALVINGS):
         fine = math.sqrt(low.fine * high.fine) or high.fine / _FACTOR
-        middle, found = _rate(solver, replace(high, fine=fine))
+        middle, found = rate(replace(high, fine=fine))
         low, high, outcome = (middle, high, outcome) if found.excess > 0 else (low, middle, found)
         if (halvings := halvings + bool(low.fine)) == _HALVINGS:
             break
     return high, outcome
 
 
-def _rate(solver: Solver, prices: Prices) -> tuple[Prices, Outcome]:
-    """Solve, take the rule's own rate, and repeat."""
+def _rate(solver: Solver, known: list[Outcome], prices: Prices) -> tuple[Prices, Outcome]:
+    """Solve, take the best rate of any rule so far, and repeat.
+
+    `known` collects each rule's outcome with no prices, so that it serves every fine.
+    """
+    if not prices.renews:
+        return prices, solver(prices)
+
+    def best_rate() -> float:
+        return max((own.value - prices.fine * own.excess) / own.length for own in known)
+
+    prices = replace(prices, rate=best_rate()) if known else prices
     for _ in range(_MOST_RATES):
         outcome = solver(prices)
-        if not prices.renews:
-            break
-        rate = prices.rate + outcome.value / outcome.length
-        unit = outcome.deviation / outcome.length or abs(rate) or 1.0
-        prices = replace(prices, rate=rate, unit=unit)
-        if abs(outcome.value) <= _CLOSE * unit * outcome.length:
+        value = outcome.value + prices.rate * outcome.length + prices.fine * outcome.excess
+        known.append(outcome._replace(value=value))
+        before, unit = prices.rate, outcome.deviation / outcome.length or 1.0
+        prices = replace(prices, rate=best_rate(), unit=unit)
+        if abs(prices.rate - before) <= _CLOSE * unit:
             break
     return prices, outcome
 

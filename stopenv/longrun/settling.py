@@ -66,7 +66,9 @@ def _windowed(
     found = growth.survey(process, seed.rng("survey"))
     process = process.priced(replace(process.prices, rate=found.rate))
     dates = found.dates
-    if not process.graph.is_one_stop:  # episodes seldom end, so the discount alone tells
+    if not process.graph.is_one_stop:  # its episodes need not end, so no rule is asked
+        if not found.fading:  # a rule takes longer than hindsight does
+            dates = min(2 * dates, growth.LONGEST)
         while found.fading and not _is_enough(dates, (1 - found.fading) ** (2 * dates)):
             dates *= 2
         return process.windowed(dates, found.fading), None

@@ -19,11 +19,13 @@ class SteadySolver:
 
     def __init__(self, process: Simulator, cycles: Cycles, model: FixedPoint, fit: Any) -> None:
         self._process, self.cycles, self._model, self.fit = process, cycles, model, fit
-        self._inputs = np.hstack(cycles.inputs)
+        self._inputs, self._stops = np.hstack(cycles.inputs), False
 
     def outcome(self, prices: Prices) -> Outcome:
         cycles, process = self.cycles, self._process.priced(prices)
-        self.fit = self._model.fit(self._model.targets(process, self.fit, _ROUNDS))
+        # With no discount, the values of a rule that never stops would sustain themselves.
+        start = self.fit if process.fading or self._stops else None
+        self.fit = self._model.fit(self._model.targets(process, start, _ROUNDS))
         later = self.fit(self._inputs).reshape(cycles.stops.shape)
         stops = np.array([cycles.priced_stops(prices, process, t) for t in range(len(later))])
         dates = cycles.stop_dates(stops - later)
@@ -32,7 +34,8 @@ class SteadySolver:
             cycles.outcome(prices, dates),
             (dates == process.horizon) & ~cycles.ended[-1],
         )
-        if not prices.renews or (not process.fading and is_cut.mean() > 1 - _NEARLY_ALL):
+        self._stops = bool(is_cut.mean() <= 1 - _NEARLY_ALL)
+        if not prices.renews or not (process.fading or self._stops):
             return outcome
         # The fit's own value has far less noise, and counts the dates after the window. For their
         # length, episodes are taken to go on stopping as they did in its second half.

@@ -98,7 +98,7 @@ class AgentRunner:
             process.require_one_stop(f"The agent {self.name}")
         if self.plans:
             process.require_look_ahead(self.name)
-            if process.is_endless:
+            if process.is_endless or process.prices:
                 process.require_series(f"The planner {self.name}")
 
     def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:

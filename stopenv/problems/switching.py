@@ -84,6 +84,10 @@ class SwitchingProcess(Simulator, adapts=Switching):
                     "Remove it, or set a horizon."
                 )
 
+    @property
+    def is_discounted(self) -> bool:  # type: ignore[override]
+        return self.graph.carries
+
     def _twin(self) -> Self:
         twin = super()._twin()
         twin._graphs = []

@@ -155,10 +155,9 @@ class Trial:
         def step(t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
             state = states.take(process.inner(self.path[t]), paths) if with_states else None
             shown = graph.shown(t, self.observations(t)[paths], modes, rewards[t], paths)
-            actions = policy(t, paths, shown, state, is_open)
-            # A rule with no horizon does not know where its window ends.
-            is_cut = graph.is_endless and t == graph.horizon
-            return graph.overruled(t, shown, actions, is_open) if is_cut else actions
+            if graph.is_endless and t == graph.horizon:  # no rule knows that its window ends here
+                return process.best_actions(t, shown, np.zeros((graph.modes, len(paths))))[0]
+            return policy(t, paths, shown, state, is_open)
 
         def beyond(paths: Array, modes: Array) -> Array:
             assert self.discounts is not None

@@ -141,7 +141,7 @@ def _measure_facts(solution: Solution) -> list[Fact]:
         remarks[limit.measure] = f"at most {limit.at_most:g}"
         meaning = "what the value gains for each unit by which the limit is raised"
         price = [
-            Fact("price", f"{limit.price:.3g}", meaning if limit.price else "it does not bind")
+            Fact("price", f"{limit.price:.4g}", meaning if limit.price else "it does not bind")
         ]
     measures = solution.score.measures.items()
     return [*(Fact(name, found, remarks.get(name, "")) for name, found in measures), *price]
