@@ -359,13 +359,20 @@ class Process(ABC):
 
 
 @dataclass(frozen=True)
+class RealPlay:
+    """What a controller did in real episodes, or in the cycles of a renewal. Arrays are (n,)."""
+
+    dates: Array  # of their stops
+    rewards: Array
+    seconds: float  # that the controller took
+    lengths: Array  # as cycles, without the `head` of the prices
+
+
+@dataclass(frozen=True)
 class RealEpisodes:
-    """`play` takes a function from the env to a controller, the episodes to play and a generator.
+    """`play` takes a function from the env to a controller, the episodes to play and a generator."""
 
-    It gives their stopping dates, their rewards, and the seconds that the controller took.
-    """
-
-    play: Callable[[Callable[[Any], Any], int, np.random.Generator], tuple[Array, Array, float]]
+    play: Callable[[Callable[[Any], Any], int, np.random.Generator], RealPlay]
     is_only_score: bool  # whether drawn paths cannot tell what this agent earns
     decision_seconds: float  # of a controller, for planning
     averaged_range: float = 0.0  # of the real rewards for stopping, if paths pay only their means

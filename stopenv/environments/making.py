@@ -159,10 +159,12 @@ def as_problem(
         found = found.problem
     elif _is_env(found) and not hasattr(found, "num_envs"):
         from stopenv.environments.ordinary.adapting import adapt
+        from stopenv.environments.ordinary.renewing import adapt_renewing
 
         horizon, action = ours.get("horizon"), ours.get("continue_action")
         pace = replace(pace or Pace(), limit=limit) if limit else pace
-        return _within(adapt(found, horizon, action, Seed(0).child("check"), pace), limit)
+        adapter = adapt_renewing if renews else adapt
+        return _within(adapter(found, horizon, action, Seed(0).child("check"), pace), limit)
     if not isinstance(found, Problem):
         if callable(getattr(found, "step", None)) and not _is_env(found):
             raise missing_reset(found)

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from stopenv.environments import wrappers
-from stopenv.environments.making import MultipleStopping, as_problem
+from stopenv.environments.making import MultipleStopping, Renewal, as_problem
 from stopenv.environments.ordinary.batching import OrdinaryProblem
-from stopenv.environments.ordinary.driver import Driver
 from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import parameters
@@ -20,7 +19,7 @@ from stopenv.plugins.recipes import Recipe, remembered
 from stopenv.problems.log import Replayed
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
-from stopenv.problems.several import CONSTRAINTS
+from stopenv.problems.several import CONSTRAINTS, Renewed, underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence
 from stopenv.runtime.states import Array
@@ -34,7 +33,8 @@ class Blueprint:
 
     def __init__(self, problem: Problem) -> None:
         self._constraints = problem if type(problem) is MultipleStopping else None
-        inner = self._constraints.problem if self._constraints else problem
+        self._renews = isinstance(problem, Renewed)
+        inner = underlying(problem) if self._constraints or self._renews else problem
         if isinstance(inner, Replayed):
             raise StopEnvError("Recorded episodes have no parameters, and so no sensitivities.")
         self._ordinary = inner if isinstance(inner, OrdinaryProblem) else None
@@ -66,16 +66,16 @@ class Blueprint:
             for layer in self._layers[: -len(wrappers.layers(built))][::-1]:
                 inner, built = built, copy.copy(layer)
                 vars(built)["env"] = inner
-            action = ordinary.driver.proceed if ordinary.driver.insists else None
+            action = ordinary.driver.proceed if ordinary.driver.insists or self._renews else None
             params = {"horizon": ordinary.horizon, "continue_action": action}
-            problem = as_problem(built, params, ordinary.pace)
+            problem = as_problem(built, params, ordinary.pace, renews=self._renews)
         else:
             problem = built
         if self._constraints:
             return MultipleStopping(
                 problem, *(getattr(self._constraints, name) for name in CONSTRAINTS)
             )
-        return problem
+        return Renewal(problem) if self._renews else problem
 
     def _attributes(self) -> dict[str, Any]:
         scopes = [*map(vars, type(self._core).__mro__[::-1]), getattr(self._core, "__dict__", {})]
@@ -119,9 +119,7 @@ class Blueprint:
         """The attributes that playing an env changes. Both are left at the start of one episode."""
         assert self._ordinary
         original, seen = self._ordinary.driver, list[dict[str, Any]]()
-        with (driver := Driver(twin)).real(0) as restart:
-            driver.proceed, driver.stops = original.proceed, original.stops
-            driver.action_type = original.action_type
+        with (driver := original.for_another(twin)).real(0) as restart:
             for _ in range(3):
                 restart(0)
                 own = getattr(twin, "__dict__", {})

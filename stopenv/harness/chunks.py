@@ -36,7 +36,7 @@ class Chunk:
         """What the agent did, and what its decisions took."""
         trial, seed = self.trial, self.seed.child("look-ahead")
         if real := played_for_real(trial.process, runner, trial.size, self.seed.rng("real")):
-            return _priced(real[0], trial.process), real[1]
+            return real
         policy = runner.policy(trial.size, seed, workers, trial.process.information, in_run=True)
         seconds = 0.0
 
@@ -60,11 +60,3 @@ class Chunk:
         return hashlib.sha256(
             self.trial.observations(len(self.trial.path) - 1).tobytes()
         ).hexdigest()
-
-
-def _priced(real: Played, process: Process) -> Played:
-    """Real episodes as the cycles of any renewal, which count their steps as the env took them."""
-    if not (prices := process.graph.prices).renews:
-        return real
-    lengths = real.dates[0].astype(float) if real.lengths is None else real.lengths
-    return real._replace(rewards=real.rewards - prices.rate * lengths, lengths=lengths)

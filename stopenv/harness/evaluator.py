@@ -242,8 +242,8 @@ class Evaluator:
         messages = []
         for name, runner in self.agents.items():
             if found := real_value(self.process, runner, seconds, self.seed.rng("real")):
-                self._real[name], episodes, self._timings[name], least = found
-                deviation = max(math.sqrt(self._squares[name] / self.episodes), least)
+                self._real[name], episodes, self._timings[name], least, length = found
+                deviation = max(math.sqrt(self._squares[name] / self.episodes), least) / length
                 messages += disagreement(name, self._value(name), deviation, found.value, episodes)
         return messages
 

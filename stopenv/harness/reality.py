@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopenv.core.budget.effort import costs
-from stopenv.core.process import Process, RealEpisodes
+from stopenv.core.process import Process, RealEpisodes, RealPlay
 from stopenv.core.scoring import Played
 from stopenv.policies.controller import Controller, EpisodeController
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import RULED_OUT, Estimate
-from stopenv.runtime.states import Array
 
 # The episodes are only a check, so they are few, but enough for a standard error.
 _MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30
@@ -40,6 +39,7 @@ class RealValue(NamedTuple):
     episodes: int
     timing: Timing
     least_deviation: float  # that `disagreement` is to be given
+    length: float  # the mean of a renewal's cycles, by which a deviation is divided; otherwise 1
 
 
 class _Counted(Controller):
@@ -60,7 +60,7 @@ def _real_episodes(process: Process, runner: AgentRunner) -> RealEpisodes | None
 
 def _play(
     real: RealEpisodes, process: Process, runner: AgentRunner, n: int, rng: np.random.Generator
-) -> tuple[Array, Array, Timing]:
+) -> tuple[RealPlay, Timing]:
     summary: Any = process.information
     made: list[_Counted] = []
 
@@ -68,8 +68,8 @@ def _play(
         made.append(_Counted(EpisodeController(runner, summary, env)))
         return made[-1]
 
-    dates, rewards, seconds = real.play(controller_for, n, rng)
-    return dates, rewards, Timing(seconds, sum(each.calls for each in made), is_batched=False)
+    played = real.play(controller_for, n, rng)
+    return played, Timing(played.seconds, sum(each.calls for each in made), is_batched=False)
 
 
 def is_scored_for_real(process: Process, runner: AgentRunner) -> bool:
@@ -85,14 +85,17 @@ def played_for_real(
     real = _real_episodes(process, runner)
     if not real or not real.is_only_score:
         return None
-    dates, rewards, timing = _play(real, process, runner, n, rng)
-    return Played(dates[None], rewards), timing
+    played, timing = _play(real, process, runner, n, rng)
+    if not (prices := process.graph.prices).renews:
+        return Played(played.dates[None], played.rewards), timing
+    lengths = played.lengths.astype(float)
+    return Played(played.dates[None], played.rewards - prices.rate * lengths, None, lengths), timing
 
 
 def real_value(
     process: Process, runner: AgentRunner, seconds: float, rng: np.random.Generator
 ) -> RealValue | None:
-    """The mean reward of real episodes that take about `seconds`.
+    """The mean reward of real episodes that take about `seconds`, or the rate of a renewal.
 
     It is None where there is no real env, or the score is already real.
     """
@@ -103,20 +106,27 @@ def real_value(
     if run := runner.record.run:  # a planner pays for a batch, and for its look-ahead
         each *= 5 * process.horizon + run[0].steps_per_episode / (process.horizon + 1) / 4
     steps = seconds / each
-    earned: list[float] = []
+    prices, earned, lengths = process.graph.prices, list[float](), list[float]()
     timings: list[Timing] = []
     while (steps > 0 and len(earned) < _MOST_EPISODES) or not earned:
         n = max(len(earned) // 3, _FEWEST_EPISODES)
-        dates, rewards, timing = _play(real, process, runner, n, rng)
+        if prices.renews and earned:  # the rest are one run, in which a slow drift can show
+            n = max(int(min(steps / (np.mean(lengths) + 1), _MOST_EPISODES - len(earned))), n)
+        played, timing = _play(real, process, runner, n, rng)
         timings.append(timing)
-        earned += rewards.tolist()
-        steps -= dates.sum() + len(dates)
-    stderr = float(np.std(earned, ddof=1)) / math.sqrt(len(earned))
+        earned += played.rewards.tolist()
+        lengths += (played.lengths + prices.head if prices.renews else np.ones(n)).tolist()
+        steps -= played.dates.sum() + n
+    # Cycles are independent, so the delta method gives the error of their ratio.
+    length = float(np.mean(lengths))
+    mean = float(np.mean(earned)) / length
+    errors = np.array(earned) - mean * np.array(lengths)
+    stderr = float(np.std(errors, ddof=1)) / length / math.sqrt(len(earned))
     # The first batch also pays for whatever is loaded or compiled on first use.
     timing = reduce(Timing.plus, timings[1:] or timings)
     # So many episodes may all miss an event that the paths count at its mean.
     unseen = RULED_OUT * real.averaged_range / (_ALARM * math.sqrt(len(earned)))
-    return RealValue(Estimate(float(np.mean(earned)), stderr), len(earned), timing, unseen)
+    return RealValue(Estimate(mean, stderr), len(earned), timing, unseen, length)
 
 
 def disagreement(

@@ -25,7 +25,9 @@ def notes(plain: Simulator) -> list[str]:
 
 def about_late_episodes(plain: Simulator, shares: dict[str, float]) -> tuple[list[str], list[str]]:
     """Notes and warnings, given the share of each agent's episodes that reached the horizon."""
-    if not plain.is_endless or not plain.graph.is_one_stop:
+    # A renewal's bound covers only some policies if its horizon is not the problem's own.
+    is_cut = plain.is_endless or (plain.prices.renews and plain.upper_only_for)
+    if not is_cut or not plain.graph.is_one_stop:
         return [], []
     least = _NOTICED if plain.fading else _FORCED
     listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)
@@ -35,6 +37,7 @@ def about_late_episodes(plain: Simulator, shares: dict[str, float]) -> tuple[lis
     if plain.fading:
         return [f"{start} Values count all later dates; stop dates and measures end there."], []
     message = f"{start} They were stopped there, so their value with no horizon may differ."
+    message += "" if plain.is_endless else " A later --horizon may give a better rate."
     return ([], [message]) if min(shares.values()) > least else ([message], [])
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stopenv.core.graph import CONTINUE, STOP
-from stopenv.core.process import SEEN
+from stopenv.core.process import DATE, SEEN
 from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.layout import flatten
 from stopenv.environments.wrappers import masks_of
@@ -26,7 +26,7 @@ _OUR_SPEC: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insist
 class Controller(ABC):
     @abstractmethod
     def reset(self) -> None:
-        """Call at the start of each episode."""
+        """Call at the start of each episode. After a renewing action it is not needed."""
 
     @abstractmethod
     def act(self, observation: Any, reward: float = 0.0) -> Any:
@@ -54,6 +54,7 @@ class EpisodeController(Controller):
         self._runner, self._summary = runner, runner.fitting.summary or summary
         self._horizon, self._state_at = runner.fitting.process.horizon, _env_reader(runner, env)
         self._spec, self._episodes = self._summary.env_spec or _OUR_SPEC, 0
+        self._renews = runner.fitting.process.prices.renews
         self.reset()
 
     def reset(self) -> None:
@@ -65,6 +66,8 @@ class EpisodeController(Controller):
         return typed(self._choice(observation, reward), self._spec.get("action_type"))
 
     def _choice(self, observation: Any, reward: float) -> Any:
+        if self._renews and self._starts_a_cycle(observation):
+            self.reset()
         t, spec, summary = self._t, self._spec, self._summary
         if self._stopped and spec["insists"]:
             return self._stopped[0]
@@ -83,9 +86,15 @@ class EpisodeController(Controller):
             return spec["proceed"]
         action = spec["stops"][chosen - STOP]
         # A model that knows the env may take back a stop that was ignored.
-        if not spec["insists"] or t == self._horizon or not self._runner.chooses:
+        if self._renews or not spec["insists"] or t == self._horizon or not self._runner.chooses:
             self._stopped = [action]
         return action
+
+    def _starts_a_cycle(self, observation: Any) -> bool:
+        """An ordinary env starts one after each stop, and ours shows its date."""
+        if self._summary.env_spec:
+            return bool(self._stopped)
+        return bool(self._row(observation)[0, DATE] == 0)
 
     def _row(self, observation: Any) -> Array:
         """The env's observation as the process would give it, shape (1, size)."""

@@ -60,7 +60,7 @@ def write(path: Path, runner: AgentRunner) -> None:
     if process.is_endless:  # its horizon is that of the window that it learned from
         content["problem"]["endless"] = True
     if process.prices.renews:
-        content["problem"]["renewal"] = {"stops_take_a_step": process.stops_take_a_step}
+        content["problem"]["renewal"] = {"stops_take_a_step": bool(process.prices.head)}
     if process.carries:
         content["problem"]["running"] = True
     if isinstance(graph := process.graph, SwitchingGraph):

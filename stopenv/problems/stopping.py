@@ -33,7 +33,7 @@ class StoppingGraph(DecisionGraph):
 
     def asking_at_the_horizon(self, may_go_on: bool) -> "StoppingGraph":
         """The graph for an agent that takes an env's own actions, and so picks its last stop."""
-        graph = StoppingGraph(replace(self._rights, at_least=int(not may_go_on)), self._simulator)
+        graph = type(self)(replace(self._rights, at_least=int(not may_go_on)), self._simulator)
         graph.decisions = self.horizon + 1
         return graph
 

@@ -1,8 +1,9 @@
 """From an env as it is found to a problem, with the best bound that is valid for it."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from stopenv.core.budget.pace import Pace
 from stopenv.core.budget.time_limit import HINDSIGHT_RUN, TimeLimit
@@ -47,18 +48,39 @@ _REPLAY_EPISODES, _COPY_EPISODES, _PROBE_EPISODES = 20, 80, 30
 Examined: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
 
 
+class HorizonRule(NamedTuple):
+    """How an env's horizon is found."""
+
+    span: Callable[[Survey, int | None], Span]  # from real episodes, and any horizon that is given
+    choose: Callable[[OrdinaryProblem, int, Seed], str]  # if the span leaves it open
+    longest_by_table: int  # up to which an exact table may then move it
+
+
 def adapt(
     env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace | None = None
 ) -> OrdinaryProblem:
     """The problem of `env`. Any time limit in `pace` may cut stages short, and loosen the bound."""
-    driver, pace = Driver(env), pace or Pace()
+    rule = HorizonRule(find_span, choose_horizon, LONGEST)
+    return examine(Driver(env), horizon, continue_action, seed, pace or Pace(), rule)
+
+
+def examine(
+    driver: Driver,
+    horizon: int | None,
+    continue_action: Any,
+    seed: Seed,
+    pace: Pace,
+    rule: HorizonRule,
+) -> OrdinaryProblem:
+    """The problem of the episodes that `driver` plays."""
+    env = driver.env
     copier, limit = Copier(driver), pace.limit
     with driver.real(0) as restart:
         survey = Survey(driver, restart, limit)
         survey.find_actions(continue_action)
         survey.find_cost(pace)
         copier.share(env)
-        span = find_span(survey, horizon)
+        span = rule.span(survey, horizon)
         reach = survey.within_reach(span.horizon)
         _keep_constants(survey, copier, reach)
         before = driver.streams.marks()
@@ -92,8 +114,9 @@ def adapt(
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
         notes.append(f"{driver.name} draws from {names}, which stopenv seeds and then puts back.")
-    of_horizon = _with_horizon(problem, span, ending, bool(replayable), seed)
-    tight, findings = _tightened(problem, findings, min(span.most or 0, LONGEST), seed)
+    of_horizon = _with_horizon(problem, span, ending, bool(replayable), seed, rule)
+    longest = min(span.most or 0, rule.longest_by_table)
+    tight, findings = _tightened(problem, findings, longest, seed)
     notes += of_horizon if tight.horizon == problem.horizon else [about_a_moved_horizon(tight)]
     if alike and tight is problem:  # or else it has been seen to draw
         same = partial(_all_the_same, problem, findings, alike)
@@ -154,11 +177,12 @@ def _with_horizon(
     ending: tuple[bool, bool, bool] | None,
     replayable: bool,
     seed: Seed,
+    rule: HorizonRule,
 ) -> list[str]:
     """Sets the horizon if it is still to be chosen, and gives any note on it."""
     driver, limit = problem.driver, problem.pace.limit
     if span.most:
-        work = partial(choose_horizon, problem, span.most, seed.child("horizon"))
+        work = partial(rule.choose, problem, span.most, seed.child("horizon"))
         seconds = least_seconds(problem, span.most)
         note = attempt(driver, limit, "the choice of the horizon", seconds, work)
         return [note or cut_horizon(problem, span.usual)]

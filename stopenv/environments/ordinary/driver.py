@@ -1,6 +1,7 @@
 """Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.episode_times import EpisodeTimes
+from stopenv.core.process import RealPlay
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary import resetting, streams
 from stopenv.environments.ordinary.actions import actions_of, typed
@@ -42,6 +44,8 @@ class Episode:
 class Driver:
     """Plays `env` or any copy of it. `proceed` is the action that continues, once it is known."""
 
+    stops_take_a_step = False  # see `Simulator`
+
     def __init__(self, env: Env) -> None:
         self.env, self.layers = env, wrappers.layers(env)
         self.name = type(self.layers[-1]).__name__
@@ -59,6 +63,16 @@ class Driver:
         self.takes_seed = all(map(resetting.takes_seed, self.layers))
         self._gives_info: bool | None = None  # in a pair from `reset` that ends with no dict
         self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
+
+    def for_another(self, env: Env) -> "Driver":
+        """A driver that plays `env`, which has the same actions, in the same way."""
+        driver = Driver(env)
+        driver.proceed, driver.stops, driver.action_type = (
+            self.proceed,
+            self.stops,
+            self.action_type,
+        )
+        return driver
 
     def begin(self, env: Env, seed: int | None) -> Any:
         """The env's own first observation."""
@@ -148,6 +162,26 @@ class Driver:
         last = 0.0 if rows[-1][ENDED] else self.stop(env, self.stops[way])
         return Episode(rows, rows[-1][PAID] + last)
 
+    def follow(self, controller: Any, horizon: int, n: int, seed: int) -> RealPlay:
+        """`n` episodes of the real env, in which a `controller` acts as in a user's loop."""
+        dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
+        with self.real(seed) as restart:
+            for i in range(n):
+                observation, reward, ended = restart.raw(None if i else seed), 0.0, False
+                controller.reset()
+                for _ in range(horizon + self.most_tries):
+                    start = time.perf_counter()
+                    action = controller.act(observation, reward)
+                    seconds += time.perf_counter() - start
+                    observation, reward, ended = self.act(self.env, action)
+                    earned[i] += reward
+                    dates[i] += np.array_equal(action, self.proceed)
+                    if ended:
+                        break
+                else:
+                    raise self.control_problem([self.proceed, action])
+        return RealPlay(dates.clip(0, horizon), earned, seconds, dates)
+
     @property
     def most_tries(self) -> int:
         return _MOST_TRIES if self.insists else 1
@@ -165,6 +199,8 @@ class Driver:
             "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
         )
         remedy += (
+            " If one starts it afresh, as a replacement does, ask for the long-run rate with "
+            "stopenv.Renewal(env), or --renew."
             " If it enters and exits, or switches between modes, subclass stopenv.Switching: move "
             "its random state in `advance`, make its position the mode, and give each action's "
             "next mode and reward in `choices`."

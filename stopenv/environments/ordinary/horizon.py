@@ -34,16 +34,19 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     source.horizon = longest
     needed = paths = 0
     if isinstance(source, Copies):
-        process, paths = Simulator(problem), _paths(problem, sum(problem.examination_costs()))
+        process, paths = (
+            Simulator(problem),
+            affordable_paths(problem, sum(problem.examination_costs())),
+        )
         path = process.path(paths, seed.rng("hindsight"))
-        needed = _last_paying(np.array([process.reward(*step) for step in enumerate(path)]))
+        needed = last_paying(np.array([process.reward(*step) for step in enumerate(path)]))
     source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, _SHORTEST), most)
     while not problem.reward_is_settled and needed * _SAFETY < most:
         source.horizon = min(max(source.horizon, _SHORTEST_HIDDEN), most)
         observed = as_agents_see_it(Simulator(problem), "low", seed, Workers())
-        paths = _paths(problem, problem.examination_costs()[0])
+        paths = affordable_paths(problem, problem.examination_costs()[0])
         shown = observed.observations(paths, seed.rng("estimates"))
-        needed = max(needed, _last_paying(shown[..., REWARD]))
+        needed = max(needed, last_paying(shown[..., REWARD]))
         if needed * _SAFETY <= source.horizon:
             break
         source.horizon = min(2 * source.horizon, most)
@@ -75,10 +78,12 @@ def least_seconds(problem: OrdinaryProblem, longest: int) -> float:
     return 2 * _PATHS[0] * problem.driver.times.episode_seconds(_SHORTEST_HIDDEN)
 
 
-def _paths(problem: OrdinaryProblem, cost: float) -> int:
+def affordable_paths(problem: OrdinaryProblem, cost: float) -> int:
+    """The size of a sample of whole paths, each of whose dates takes `cost` seconds."""
     return int(np.clip(_SECONDS / (cost * (problem.horizon + 1)), *_PATHS))
 
 
-def _last_paying(rewards: Array) -> int:
+def last_paying(rewards: Array, negligible: float = _NEGLIGIBLE) -> int:
+    """The date after which the best of `rewards`, (dates, n), gains a `negligible` share."""
     best = np.maximum.accumulate(rewards, axis=0).mean(axis=1)
-    return int(np.argmax(best[-1] - best <= _NEGLIGIBLE * (best[-1] - best[0])))
+    return int(np.argmax(best[-1] - best <= negligible * (best[-1] - best[0])))

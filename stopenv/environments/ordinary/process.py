@@ -1,16 +1,16 @@
 """An ordinary env as a process, and its real episodes."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from stopenv.core.process import Costs, RealEpisodes
+from stopenv.core.process import Costs, RealEpisodes, RealPlay
 from stopenv.errors import StopEnvError
 from stopenv.problems.episodic import EpisodicProblem
 from stopenv.problems.measures import measure_of_seen
 from stopenv.problems.problem import Problem
+from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.timings import pace_of
 from stopenv.runtime import states
@@ -37,8 +37,14 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
     is_examined = True
 
     def __init__(self, problem: Problem) -> None:
+        env: Any = underlying(problem)
+        self.stops_take_a_step = env.driver.stops_take_a_step
         super().__init__(problem)
-        env = self.problem
+        if self.prices.renews and env.driver.ignored:
+            raise StopEnvError(
+                f"A stop does not always end an episode of {self.name} at once, so the length of "
+                "a cycle is not its stopping date. Write it as a stopenv.Problem, with may_stop."
+            )
         self.upper_kind, self.upper_only_for = env.upper_kind, env.upper_only_for
         self.ways, self.reward_is_settled = len(env.driver.stops), env.reward_is_settled
         self.workload = env.workload
@@ -122,7 +128,9 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         return [*self.problem.notes, *[f"Terms: {self.rights}. {_EACH_USE}"] * self.rights.several]
 
     def warnings(self, has_rare_events: bool) -> list[str]:
-        is_missed = has_rare_events and self.upper_only_for is not None
+        is_missed = (
+            has_rare_events and self.upper_only_for is not None and self.problem.driver.insists
+        )
         return [*self.problem.late_warnings(), *[_RARE_IN_A_STOP] * is_missed]
 
     def real_episodes(self, chooses: bool, reads_masks: bool) -> RealEpisodes | None:
@@ -135,23 +143,8 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
 
     def _play(
         self, controller_for: Callable[[Any], Any], n: int, rng: np.random.Generator
-    ) -> tuple[Array, Array, float]:
+    ) -> RealPlay:
         driver = self.problem.driver
-        dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
         controller, seed = controller_for(driver.env), int(rng.integers(2**31))
-        with driver.real(seed) as restart:
-            for i in range(n):
-                observation, reward, ended = restart.raw(None if i else seed), 0.0, False
-                controller.reset()
-                for _ in range(self.horizon + driver.most_tries):
-                    start = time.perf_counter()
-                    action = controller.act(observation, reward)
-                    seconds += time.perf_counter() - start
-                    observation, reward, ended = driver.act(driver.env, action)
-                    earned[i] += reward
-                    dates[i] += np.array_equal(action, driver.proceed)
-                    if ended:
-                        break
-                else:
-                    raise driver.control_problem([driver.proceed, action])
-        return dates.clip(0, self.horizon), earned, seconds
+        played: RealPlay = driver.follow(controller, self.horizon, n, seed)
+        return played

@@ -32,14 +32,14 @@ class Survey:
     """Plays the real env, and must be used inside `driver.real`, which gives `restart`."""
 
     def __init__(self, driver: Driver, restart: Restart, limit: TimeLimit) -> None:
-        self.driver, self._restart, self._env = driver, restart, driver.env
+        self.driver, self.restart, self._env = driver, restart, driver.env
         self.limit, self.step_seconds = limit, 0.0
         self._running_out: dict[int, tuple[bool, bool, bool] | None] = {}  # by date
         self.warnings: list[str] = []
         restart(0)
 
     def play(self, seed: int | None, waits: int, way: int = 0) -> Episode:
-        return self.driver.play(self._env, self._restart(seed), waits, way)
+        return self.driver.play(self._env, self.restart(seed), waits, way)
 
     def find_actions(self, continue_action: Any) -> None:
         driver = self.driver
@@ -179,7 +179,7 @@ class Survey:
         for seed in range(self.affordable(horizon * len(driver.stops), 8, 4 * _TRIALS)):
             waited = self.wait(seed, horizon)[0]
             for way, action in enumerate(driver.stops):
-                row, first = self._restart(seed), seed % len(waited) * (seed % 2)
+                row, first = self.restart(seed), seed % len(waited) * (seed % 2)
                 for t, expected in enumerate(waited[1:]):
                     row = driver.advance(self._env, row, action if t >= first else driver.proceed)
                     if row[ENDED]:
@@ -201,7 +201,7 @@ class Survey:
         actions, rng = self.driver.actions, np.random.default_rng(0)
 
         def total(seed: int, plan: list[Any]) -> float:
-            row = self._restart(seed)
+            row = self.restart(seed)
             for action in plan:
                 row = row if row[ENDED] else self.driver.advance(self._env, row, action)
             return row[PAID]
@@ -236,7 +236,7 @@ class Survey:
         steps = [0] * len(actions)
         for seed in self.limit.some(range(_PAIRED), _SHARE, FEWEST_IN_HASTE):
             for i, action in enumerate(actions):
-                self._restart(seed)
+                self.restart(seed)
                 with suppress(Exception):  # past its last date, perhaps
                     for _ in range(SHORT):
                         steps[i] += 1
@@ -247,7 +247,7 @@ class Survey:
     def _mean_length(self, action: Any) -> float:
         steps, trials, share = 0, 0, 2 * _SHARE / len(self.driver.actions)
         for _ in self.limit.some(range(_TRIALS), share, _FEWEST_TRIALS):
-            self._restart(None)
+            self.restart(None)
             trials += 1
             for taken in range(1, SHORT if not steps else 4):
                 steps += 1
@@ -264,7 +264,7 @@ class Survey:
         self, seed: int | None, most: int, forgiving: bool = False
     ) -> tuple[list[Row], Exception | None]:
         """The rows of an episode that never stops, and what it raised if it is `forgiving`."""
-        rows = [self._restart(seed)]
+        rows = [self.restart(seed)]
         try:
             with np.errstate(all="ignore"):
                 while len(rows) <= most and not rows[-1][ENDED]:

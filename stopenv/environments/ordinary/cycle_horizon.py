@@ -1,0 +1,59 @@
+"""A horizon for the cycles of a renewal: the date after which more dates do not raise the rate."""
+
+import math
+
+import numpy as np
+
+from stopenv.environments.ordinary.batching import OrdinaryProblem, peek
+from stopenv.environments.ordinary.horizon import LONGEST, affordable_paths, last_paying
+from stopenv.problems.episodic import ENDED
+from stopenv.problems.simulator import Simulator
+from stopenv.runtime.seeds import Seed
+
+_FIRST, _SHORTEST = 16, 8  # the first window, and the shortest horizon
+_NEGLIGIBLE = 0.001  # later dates are dropped if they add at most this share of a cycle's gain
+_SAFETY = 1.5  # the horizon is this many times the last date that pays
+_AGES = 2  # and dates pay up to at least this many times the best fixed age
+_LIVE_AGES = 4  # the same where nothing else is known
+
+
+def choose_cycle_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
+    """Sets the horizon of `problem`, at most `longest`, and gives a sentence that says so."""
+    source, most = problem.source, min(longest, LONGEST)
+    find = _needed_in_hindsight if problem.upper_kind else _needed_live
+    source.horizon = min(_FIRST, most)
+    while (needed := find(problem, seed.rng(source.horizon))) > source.horizon < most:
+        source.horizon = min(2 * source.horizon, most)
+    source.horizon = min(max(needed, _SHORTEST), most)
+    reason = "later dates add next to nothing" if needed <= most else "no later date is tried"
+    return f"A renewal is forced at date {source.horizon}, since {reason}; --horizon sets another."
+
+
+def _needed_in_hindsight(problem: OrdinaryProblem, rng: np.random.Generator) -> int:
+    """The horizon that the best stops in hindsight need, if each date costs a rate.
+
+    That of the best fixed age is under the best rate, so it errs towards longer cycles.
+    """
+    process, head = Simulator(problem), int(problem.driver.stops_take_a_step)
+    path = process.path(affordable_paths(problem, sum(problem.examination_costs())), rng)
+    runs = np.array([state.seen[:, ENDED] == 0 for state in path])
+    first = 1 - head  # a cycle needs some length
+    lengths = (np.cumsum(runs, axis=0) - first * runs)[first:]
+    rewards = np.array([process.reward(*step) for step in enumerate(path)])[first:]
+    rates = rewards.mean(axis=1) / lengths.mean(axis=1)
+    paying = first + last_paying(rewards - rates.max() * lengths, _NEGLIGIBLE)
+    return max(math.ceil(_SAFETY * paying) + 2, _AGES * (first + int(rates.argmax())))
+
+
+def _needed_live(problem: OrdinaryProblem, rng: np.random.Generator) -> int:
+    """A multiple of the best of some fixed ages, since an episode shows what only one stop pays."""
+    driver, n = problem.driver, affordable_paths(problem, 2 * problem.examination_costs()[0])
+    ages = [problem.horizon >> halvings for halvings in range(problem.horizon.bit_length())][::-1]
+    rates = []
+    with driver.real(peek(rng)) as restart:
+        for age in ages:
+            played = [driver.play(driver.env, restart(None), age) for _ in range(n)]
+            stops = sum(not episode.rows[-1][ENDED] for episode in played)
+            steps = sum(len(e.rows) - 1 for e in played) + driver.stops_take_a_step * stops
+            rates.append(sum(episode.total for episode in played) / steps)
+    return _LIVE_AGES * ages[int(np.argmax(rates))]
