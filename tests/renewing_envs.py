@@ -1,3 +1,4 @@
+# ruff: noqa: NPY002
 """Envs in which an action renews, with the habits of public maintenance envs, and their rates."""
 
 import random

@@ -370,7 +370,7 @@ class RealPlay:
 
 @dataclass(frozen=True)
 class RealEpisodes:
-    """`play` takes a function from the env to a controller, the episodes to play and a generator."""
+    """`play` takes a function from the env to a controller, how many to play, and a generator."""
 
     play: Callable[[Callable[[Any], Any], int, np.random.Generator], RealPlay]
     is_only_score: bool  # whether drawn paths cannot tell what this agent earns

@@ -1,5 +1,6 @@
 """What the figures of a problem that goes on for ever, or has a limit, stand for."""
 
+from stopenv.core.graph import DecisionGraph
 from stopenv.core.prices import Limit
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.estimates import Estimate
@@ -23,22 +24,35 @@ def notes(plain: Simulator) -> list[str]:
     return found
 
 
-def about_late_episodes(plain: Simulator, shares: dict[str, float]) -> tuple[list[str], list[str]]:
+def about_late_episodes(
+    graph: DecisionGraph, is_cut: bool, shares: dict[str, float]
+) -> tuple[list[str], list[str]]:
     """Notes and warnings, given the share of each agent's episodes that reached the horizon."""
-    # A renewal's bound covers only some policies if its horizon is not the problem's own.
-    is_cut = plain.is_endless or (plain.prices.renews and plain.upper_only_for)
-    if not is_cut or not plain.graph.is_one_stop:
+    if not graph.is_endless or not graph.is_one_stop:
         return [], []
-    least = _NOTICED if plain.fading else _FORCED
+    least = _FORCED if is_cut else _NOTICED
     listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)
     if not listed:
         return [], []
-    start = f"Some episodes were still running at date {plain.horizon:,} ({listed})."
-    if plain.fading:
+    start = f"Some episodes were still running at date {graph.horizon:,} ({listed})."
+    if not is_cut:
         return [f"{start} Values count all later dates; stop dates and measures end there."], []
     message = f"{start} They were stopped there, so their value with no horizon may differ."
-    message += "" if plain.is_endless else " A later --horizon may give a better rate."
     return ([], [message]) if min(shares.values()) > least else ([message], [])
+
+
+def about_forced_renewals(
+    plain: Simulator, shares: dict[str, float]
+) -> tuple[list[str], list[str]]:
+    """The same for a renewal whose horizon is not the problem's own, as its bound's line says."""
+    listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > _FORCED)
+    if not (listed and plain.prices.renews and plain.upper_only_for) or plain.is_endless:
+        return [], []
+    message = (
+        f"The horizon forced a renewal at date {plain.horizon:,} in some cycles ({listed}). "
+        "A later --horizon may give a better rate."
+    )
+    return ([], [message]) if min(shares.values()) > _FORCED else ([message], [])
 
 
 def about_the_limit(limit: Limit | None, measures: dict[str, Estimate]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stopenv.core.graph import CONTINUE, STOP
-from stopenv.core.process import DATE, SEEN
+from stopenv.core.process import SEEN
 from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.layout import flatten
 from stopenv.environments.wrappers import masks_of
@@ -66,7 +66,7 @@ class EpisodeController(Controller):
         return typed(self._choice(observation, reward), self._spec.get("action_type"))
 
     def _choice(self, observation: Any, reward: float) -> Any:
-        if self._renews and self._starts_a_cycle(observation):
+        if self._renews and self._stopped:
             self.reset()
         t, spec, summary = self._t, self._spec, self._summary
         if self._stopped and spec["insists"]:
@@ -89,12 +89,6 @@ class EpisodeController(Controller):
         if self._renews or not spec["insists"] or t == self._horizon or not self._runner.chooses:
             self._stopped = [action]
         return action
-
-    def _starts_a_cycle(self, observation: Any) -> bool:
-        """An ordinary env starts one after each stop, and ours shows its date."""
-        if self._summary.env_spec:
-            return bool(self._stopped)
-        return bool(self._row(observation)[0, DATE] == 0)
 
     def _row(self, observation: Any) -> Array:
         """The env's observation as the process would give it, shape (1, size)."""

@@ -109,7 +109,10 @@ class Usable:
         needed = runner.agent.needs_fitting or runner.plans
         fitting = runner.fitting if needed else runner.record.fitting
         if fitting and fitting.summary and not fitting.process.graph.columns:
-            return EpisodeController(runner, fitting.summary, env)
+            # The env of a renewed problem shows the age, which a count of the steps would miss.
+            shows_age = fitting.process.prices.renews and not fitting.summary.env_spec
+            if not shows_age:
+                return EpisodeController(runner, fitting.summary, env)
         if runner.plans:
             return DatedController(PlannerPredictor(runner, env).actions)
         return DatedController(lambda observation: self.predict(observation)[0])

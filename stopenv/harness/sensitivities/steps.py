@@ -164,10 +164,12 @@ def _passes_one(values: Array, offset: float) -> bool:
 
 
 def moved_simulator(plain: Simulator, parameter: Parameter, step: float) -> Simulator:
+    """It has the window and the prices of `plain`, so that the two differ by the step alone."""
     moved = Simulator(parameter.moved(step))
     if moved.shape != plain.shape:
         raise StopEnvError("it changes the horizon, or the size of the state.")
-    return moved
+    moved = moved.windowed(plain.horizon, plain.fading) if plain.is_endless else moved
+    return moved.priced(plain.prices) if plain.prices else moved
 
 
 def immovable(parameter: Parameter, cause: Exception) -> StopEnvError:
