@@ -6,9 +6,9 @@ from functools import cache
 import gymnasium
 import numpy as np
 import pytest
-import renewing_envs as envs
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 
+import renewing_envs as envs
 import stopenv
 from stopenv.environments.ordinary.env_clock import without_time_limits
 from stopenv.environments.ordinary.regeneration import RenewalCheck

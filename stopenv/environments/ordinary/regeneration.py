@@ -56,6 +56,7 @@ class RenewalCheck:
         )
         self._half = (room - 3) // 2  # for a past and for a future, besides their renewals
         self._ends = self._pays = False  # whether any episode ended by itself, and any future paid
+        self.is_thorough = True  # whether every test had time for enough pairs
 
     def by_drift(self) -> list[Any]:
         """The actions, from the one whose repetition changes the env most to the least."""
@@ -155,6 +156,7 @@ class RenewalCheck:
             pairs.append([self._trial(past, dates, draws) for past in pasts()])
         if len(pairs) < _PAIRS[0]:
             survey.limit.cut_short("the check that an action renews")
+            self.is_thorough = False
         futures = _rank_differences(np.array([[each.future for each in pair] for pair in pairs]))
         signs = np.ones((len(pairs), 1))
         if on_the_state:

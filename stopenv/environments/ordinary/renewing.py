@@ -24,6 +24,10 @@ _LEAST_ROOM = 8  # the steps that an episode must be able to last, for its renew
 # A cycle has a renewal at each end, and keeps clear of the last step, which may pay differently.
 _SPARE_STEPS = 3
 _CHECKED_DATES = 32  # of the episodes on which copies are checked, before the horizon is chosen
+_UNCHECKED = (
+    "The time limit left too few episodes to check that an action renews {name}. If it does not, "
+    "neither bound holds. Run once with no time limit."
+)
 
 
 def adapt_renewing(
@@ -37,13 +41,14 @@ def adapt_renewing(
         if plain.ignored:  # the episode goes on after some stop
             survey.find_cost(pace)
             room = env_clock.longest_episode(survey)
-            _find_renewals(survey, room, continue_action is not None, seed)
+            warnings = _find_renewals(survey, room, continue_action is not None, seed)
     if not plain.ignored:
         return _of_episodes(env, horizon, seed, pace)
     rule = HorizonRule(partial(_span_of_cycles, room), choose_cycle_horizon, 0)
     driver = CycleDriver(plain, plain.actions[min(plain.ignored)], room)
     problem = examine(driver, horizon, None, seed, pace, rule)
     driver.insists = problem.runs_out = False
+    problem.warnings += warnings
     ways = " or ".join(map(repr, plain.stops))
     problem.notes.append(
         f"Action {ways} renews {plain.name}: no test found that what follows depends on the past. "
@@ -59,8 +64,11 @@ def _renewing_by(date: int) -> str:
     return f"policies that renew by date {date:,} of each cycle"
 
 
-def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> None:
-    """Give the driver the action that continues, such that all the others renew, or refuse it."""
+def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> list[str]:
+    """Give the driver the action that continues, such that all the others renew, or refuse it.
+
+    It gives any warning on how sure that is.
+    """
     driver = survey.driver
     if room < _LEAST_ROOM:
         raise NonconformingError(
@@ -73,7 +81,7 @@ def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> Non
         driver.proceed, driver.stops = proceed, [a for a in driver.actions if a != proceed]
         driver.ignored = {driver.actions.index(a) for a in going if a != proceed}
         if not (fault := check.fault()):
-            return
+            return [] if check.is_thorough else [_UNCHECKED.format(name=driver.name)]
         faults.append((proceed, fault))
         if len(faults) == _CANDIDATES:
             break
