@@ -18,7 +18,7 @@ from stopenv.harness.chunks import Chunk
 from stopenv.harness.episodes import PlainEpisodes, can_pool
 from stopenv.harness.ledger import Entry, Ledger
 from stopenv.harness.pooling import Pooled, tally_of
-from stopenv.harness.reality import Timing, disagreement, real_value
+from stopenv.harness.reality import Timing, disagreement, real_value, real_variance
 from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
 from stopenv.harness.ties import lacks_episodes
 from stopenv.policies.runner import AgentRunner
@@ -158,7 +158,7 @@ class Evaluator:
         for name, played in plays.items():
             self._dates[name].add(played.mean_dates(graph)[usual])
             self._counts[name] += played.counts(graph, usual)
-            self._squares[name] += n * played.variance(weights)
+            self._squares[name] += n * real_variance(played, weights, graph.prices.rate)
 
     @property
     def _upper(self) -> Tally | None:

@@ -12,6 +12,7 @@ from stopenv.core.scoring import Played
 from stopenv.policies.controller import Controller, EpisodeController
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.estimates import RULED_OUT, Estimate
+from stopenv.runtime.states import Array
 
 # The episodes are only a check, so they are few, but enough for a standard error.
 _MOST_EPISODES, _FEWEST_EPISODES = 4_000, 30
@@ -127,6 +128,19 @@ def real_value(
     # So many episodes may all miss an event that the paths count at its mean.
     unseen = RULED_OUT * real.averaged_range / (_ALARM * math.sqrt(len(earned)))
     return RealValue(Estimate(mean, stderr), len(earned), timing, unseen, length)
+
+
+def real_variance(played: Played, weights: Array | None, rate: float) -> float:
+    """The variance of what one real episode earns, net of the `rate` of any renewal.
+
+    A path pays the rate with the weight of each date, and an env's rewards with that of its stop.
+    Here both get the second, as `Played.variance` assumes.
+    """
+    if weights is not None and played.modes is not None and played.lengths is not None:
+        dates = played.dates[0].clip(max=len(weights) - 1)
+        at_the_stop = dates * weights[dates, np.arange(len(dates))]
+        played = played._replace(rewards=played.rewards + rate * (played.lengths - at_the_stop))
+    return played.variance(weights)
 
 
 def disagreement(

@@ -226,7 +226,7 @@ def _rank_differences(pairs: Array) -> Array:
     ordered = np.sort(pairs.reshape(-1, pairs.shape[2]), axis=0)
     ranks = np.stack(
         [
-            sum(np.searchsorted(column, own, side) for side in ("left", "right"))  # type: ignore[call-overload]
+            sum(np.searchsorted(column, own, side) for side in ("left", "right"))
             for column, own in zip(ordered.T, pairs.transpose(2, 0, 1), strict=True)
         ],
         axis=2,
