@@ -43,7 +43,8 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         if self.prices.renews and env.driver.ignored:
             raise StopEnvError(
                 f"A stop does not always end an episode of {self.name} at once, so the length of "
-                "a cycle is not its stopping date. Write it as a stopenv.Problem, with may_stop."
+                "a cycle is not its stopping date. If the stop renews the env, give the env itself "
+                "to stopenv.Renewal. Otherwise write it as a stopenv.Problem, with may_stop."
             )
         self.upper_kind, self.upper_only_for = env.upper_kind, env.upper_only_for
         self.ways, self.reward_is_settled = len(env.driver.stops), env.reward_is_settled
