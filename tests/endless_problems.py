@@ -84,3 +84,13 @@ class Shiryaev(stopenv.RunningProblem):
 
     def false_alarm(self, t, belief):
         return 1 - belief
+
+
+def holds(solution, value, rounding=0.0):
+    """Whether the bracket holds `value` within four standard errors, and the value's rounding."""
+    lower, upper, slack = solution.lower, solution.upper, rounding + 2e-6 * abs(value)
+    return lower.mean - 4 * lower.stderr - slack <= value <= upper.mean + 4 * upper.stderr + slack
+
+
+def relative_width(solution):
+    return np.ptp(solution.interval) / abs(solution.lower.mean)

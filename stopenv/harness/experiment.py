@@ -217,7 +217,7 @@ class Experiment:
     def record(self, evaluator: Evaluator, *others: str) -> Run:
         """Ends the run. Take the evaluator's scores after this, for their real values."""
         messages = evaluator.confront(self.real_seconds)
-        graph, is_cut = self.plain.graph, not self.plain.fading
+        graph, is_cut = self.plain.graph, bool(self.plain.upper_only_for)
         late, forced = scope.about_late_episodes(graph, is_cut, evaluator.late_shares())
         messages += [*self.late_warnings(), *evaluator.warnings(), *forced, *others]
         for message in messages:
@@ -231,7 +231,7 @@ class Experiment:
             episodes=evaluator.episodes,
             inner=evaluator.inner,
             seconds=time.perf_counter() - self._start,
-            known=known_value(self._id, self._params),
+            known=None if self.plain.prices.limit else known_value(self._id, self._params),
             warnings=messages,
             notes=[
                 *evaluator.notes(),

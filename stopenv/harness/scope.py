@@ -27,25 +27,28 @@ def notes(plain: Simulator) -> list[str]:
 def about_late_episodes(
     graph: DecisionGraph, is_cut: bool, shares: dict[str, float]
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings, given the share of each agent's episodes that reached the horizon."""
-    if not graph.is_endless or not graph.is_one_stop:
+    """Notes and warnings, given the share of each agent's episodes that reached the horizon.
+
+    It `is_cut` if scores end at a horizon which is not the problem's own.
+    """
+    if not graph.is_one_stop or not (graph.is_endless or (is_cut and graph.prices.renews)):
         return [], []
     least = _FORCED if is_cut else _NOTICED
-    listed = ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)
-    if not listed:
+    if not (listed := ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)):
         return [], []
     start = f"Some episodes were still running at date {graph.horizon:,} ({listed})."
     if not is_cut:
         return [f"{start} Values count all later dates; stop dates and measures end there."], []
-    message = f"{start} They were stopped there, so their value with no horizon may differ."
+    message = f"{start} The horizon forced a stop there, and a later one may give a better value."
     return ([], [message]) if min(shares.values()) > least else ([message], [])
 
 
 def about_the_limit(limit: Limit | None, measures: dict[str, Estimate]) -> list[str]:
     """A warning, if the scored paths show that the policy does not keep the limit."""
-    if not limit or (
-        found := measures[limit.name]
-    ).mean - _ERRORS * found.stderr <= limit.most + 1e-9 * abs(limit.most):
+    if not limit:
+        return []
+    found = measures[limit.name]
+    if found.mean - _ERRORS * found.stderr <= limit.most + 1e-9 * abs(limit.most):
         return []
     return [
         f"The policy does not keep the limit on the scored paths: {limit.name} is {found}, over "

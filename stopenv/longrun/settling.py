@@ -18,7 +18,7 @@ from stopenv.longrun.rough_rule import RoughRule
 from stopenv.longrun.steady import SteadySolver
 from stopenv.problems.simulator import Simulator
 from stopenv.regression.least_squares import Regression
-from stopenv.runtime import states
+from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
@@ -71,7 +71,8 @@ def _windowed(
             dates = min(2 * dates, growth.LONGEST)
         while found.fading and not _is_enough(dates, (1 - found.fading) ** (2 * dates)):
             dates *= 2
-        return process.windowed(dates, found.fading), None
+        most = limits.EDGES // process.graph.edges(0).targets.size - 1
+        return process.windowed(min(dates, most), found.fading), None
     first = process.windowed(process.horizon, found.fading)  # of which `sampling` is the plan
     further = unusual_states(first, sampling, _STATES // 4, seed.rng("further"))
     fit: Callable[..., Any] | None = None

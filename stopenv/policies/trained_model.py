@@ -23,6 +23,7 @@ from stopenv.policies.playing import OwnPlayer, checked
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.problems.episodic import PAID
+from stopenv.problems.several import Renewed
 from stopenv.runtime import states
 from stopenv.runtime.software import import_extra
 from stopenv.runtime.states import Array, State
@@ -82,6 +83,7 @@ class ModelAgent(Agent, OwnPlayer):
 
     def learn(self, training: Training) -> None:
         problem, inputs = training.problem, Inputs.of(self._model, self._name, self._statistics)
+        problem = problem.problem if isinstance(problem, Renewed) else problem
         self.chooses, self.reads_masks, self._episodes, self._overruled = False, False, 0, 0
         self._warnings = []
         inputs.require_known()
@@ -89,7 +91,12 @@ class ModelAgent(Agent, OwnPlayer):
         if isinstance(problem, OrdinaryProblem) and (own := inputs.from_env(problem.driver)):
             inputs, self.chooses, self._env_spec = own, True, problem.env_spec()
             self.reads_masks = self._takes_masks and masks_of(problem.driver.env) is not None
-            self._warnings = inputs.warnings(problem.driver)
+            self._inputs, self._warnings = inputs, inputs.warnings(problem.driver)
+            if problem.driver.stops_take_a_step and (inputs.remembers or self._is_recurrent()):
+                self._warnings.append(
+                    f"{self._name} remembers earlier steps. Its memory is cleared at each renewal, "
+                    "so it may earn another rate in a loop that keeps its memory."
+                )
             if self._takes_masks and not self.reads_masks:
                 self._warnings.append(
                     f"{self._name} takes action masks, but {problem.driver.name} has no method "

@@ -282,6 +282,10 @@ class Simulator(Process):
             return dict(valuations)
         return {**valuations, "features": features, "may_stop": partial(self.allowed, t)}
 
+    def readings(self, t: int, state: State) -> dict[str, list[Array]]:
+        """What those methods give at any date, which need not be one of the graph's."""
+        return {name: [read(state)] for name, read in self.valuations(t).items()}
+
     def column_names(self) -> list[str]:
         names = self.problem.coordinate_names
         if names is None and getattr(self.problem.observe, "__func__", None) is Problem.observe:

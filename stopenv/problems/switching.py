@@ -10,6 +10,7 @@ from stopenv.core.graph import CLOSED
 from stopenv.errors import StopEnvError
 from stopenv.problems.choices import Choices
 from stopenv.problems.problem import Problem
+from stopenv.problems.running import discounts_of
 from stopenv.problems.schedules import find_schedules
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.strays import stray_method
@@ -122,6 +123,13 @@ class SwitchingProcess(Simulator, adapts=Switching):
             own["discount"] = lambda state: self.graph.carry(t, state).discounts
         given = super().valuations(t)
         return own | {name: given[name] for name in ("observe", "features") if name in given}
+
+    def readings(self, t: int, state: State) -> dict[str, list[Array]]:
+        found, given = self._choices.at(t, state), super().valuations(t)
+        parts = [np.nan_to_num(part, neginf=0.0) for choice in found.values() for part in choice]
+        discounts = discounts_of(self.name, self.problem.discount, t, state)
+        own = {"choices": [np.array(len(found)), *parts], "discount": [discounts]}
+        return own | {name: [given[name](state)] for name in ("observe", "features")}
 
     def require_one_stop(self, what: str) -> None:
         raise StopEnvError(

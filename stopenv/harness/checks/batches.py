@@ -31,6 +31,7 @@ _MOST_SINGLES = 500  # the most states that are drawn in batches of one
 _FUTURE_PATHS = 300  # the paths that show whether the first state holds the future
 # The future is hidden if the first observation leaves this share of the last reward's variance.
 _UNEXPLAINED = 0.6
+_ALIKE_DATES, _LATE_DATES = 32, (53, 101, 367, 1_009)  # on which a problem with no horizon is tried
 
 
 class BatchChecks:
@@ -55,7 +56,7 @@ class BatchChecks:
         if not self._simulator.traits.one_at_a_time:
             checks += [self.rows_are_valued_alone, self.paths_are_independent, self.laws_agree]
             checks += [self.the_future_is_not_in_the_state]
-        return checks
+        return checks + [self.dates_are_alike] * self._simulator.is_endless
 
     @cached_property
     def _path(self) -> list[State]:
@@ -228,6 +229,25 @@ class BatchChecks:
                 "whole future, so clones would replay the real future. Draw each number in "
                 "`advance`, at the date when it becomes known."
             )
+
+    def dates_are_alike(self) -> None:
+        """With no horizon, no method may depend on the date."""
+        process = Simulator(self._problem).windowed(max(_LATE_DATES) + 1)
+        state = states.concatenate(self._path[:: len(self._path) // 4])
+
+        def results(t: int) -> dict[str, list[Array]]:
+            following = process.advance(t, state, self._seed.rng("dates"))
+            return {"advance": states.leaves(following)} | process.readings(t, state)
+
+        first = results(0)
+        for t in (*range(1, _ALIKE_DATES), *_LATE_DATES):
+            for method, found in results(t).items():
+                if not all(map(evidence.same, found, first[method])):
+                    raise NonconformingError(
+                        f"{self._name}.{method} depends on `t`: it gave other results at date {t} "
+                        "than at date 0. With no horizon all dates must be alike, so keep any age "
+                        "or season in the state."
+                    )
 
     def _draws(self) -> list[tuple[str, int, Draw]]:
         """Ways to draw `n` states of one law, with the method used and the states' date."""
