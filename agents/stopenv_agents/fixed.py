@@ -30,7 +30,7 @@ class FirstAgent(Agent):
 class LastAgent(FirstAgent):
     """Waits until the horizon, or until the last dates on which its rights still fit.
 
-    In a `Switching` it takes the first action that is open.
+    In a `Switching` it takes the first action that is open. With no horizon it never stops.
     """
 
     switches = True
@@ -47,4 +47,4 @@ class LastAgent(FirstAgent):
 
     def restore(self, stored: dict[str, Any]) -> None:
         simulator = simulator_of(self)
-        self._rights = None if simulator.graph.actions else simulator.rights
+        self._rights = None if simulator.graph.actions or simulator.is_endless else simulator.rights

@@ -42,6 +42,10 @@ class ProblemEntry(_Strict):
     extra_agents: Agents = []
     measures: list[Name] = []
 
+    @pydantic.model_serializer(mode="wrap")
+    def _as_before_if_it_can_be(self, dump: Any) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value or key != "measures"}
+
 
 class Suite(_Strict):
     agents: Annotated[Agents, Field(min_length=1)]

@@ -72,10 +72,11 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
         )
     if process.prices.renews:
         age, rate = _best_age(prefix)
-        return Survey(fading, process.horizon if fading else max(2 * age, process.horizon), rate)
-    last, slack = best[dates].mean(), _NEGLIGIBLE * _spread(best)
+        return Survey(fading, max(2 * min(age, _SHORTEST), process.horizon), rate)
+    # With a discount no date is cut off, and the window need only show where the value lies.
+    last, slack = best[dates].mean(), (_NOTABLE if fading else _NEGLIGIBLE) * _spread(best)
     enough = min(t for t, totals in best.items() if last - totals.mean() <= slack)
-    return Survey(fading, process.horizon if fading else max(enough, process.horizon), 0.0)
+    return Survey(fading, max(enough, process.horizon), 0.0)
 
 
 def unbounded(

@@ -97,7 +97,7 @@ def _windowed(
             is_enough = True
         if is_enough:
             return process, outcome
-        dates = min(dates * (4 if np.mean(solver.reach[-1]) > 1 / 2 else 2), growth.LONGEST)
+        dates = min(2 * dates, growth.LONGEST)
 
 
 def _is_enough(dates: int, uncontrolled: float) -> bool:

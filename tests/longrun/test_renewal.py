@@ -51,12 +51,12 @@ def test_agents_get_their_own_rates_and_measures():
 
 
 def test_a_plain_problem_and_its_exact_rate():
-    """Each offer is 1 to 4, and a sale costs 2. Taking 3 or 4 earns 1.5 in two dates."""
-    chain = stopenv.MarkovChain(np.full((4, 4), 0.25), np.arange(1, 5) - 2.0, horizon=60)
-    assert optimum(Renewal(chain)) == pytest.approx(0.75, abs=1e-9)
+    """Each offer is 1 to 4, and a sale costs 2.5. Taking 3 or 4 earns 1 in two dates."""
+    chain = stopenv.MarkovChain(np.full((4, 4), 0.25), np.arange(1, 5) - 2.5, horizon=60)
+    assert optimum(Renewal(chain)) == pytest.approx(0.5, abs=1e-9)
     result = stopenv.compare(stopenv.make(chain, renew=True), ["exact", "expansion"], effort="low")
     for estimate in (result.upper, *(score.value for score in result.agents)):
-        assert abs(estimate.mean - 0.75) < 4 * estimate.stderr + 1e-9 < 0.01
+        assert abs(estimate.mean - 0.5) < 4 * estimate.stderr + 1e-9 < 0.01
 
 
 def test_the_bound_is_where_the_dual_is_zero_or_later():

@@ -97,7 +97,7 @@ def decisions(rule: Rule, process: Process, t: int, observations: Array) -> tupl
         if asked_by_user.get():  # at the floor, the decision does not rest on the fit
             floors = graph.edges(t).above(rule.floor).floors[STOP:, : graph.choosing_modes]
             is_lost = unfitted(fit, x) & (reward > floors.min(initial=np.inf))
-            if is_lost.any():
+            if is_lost.any() and graph.opened(t, observations)[STOP:].any():
                 warn_of_unfitted(t, seen[is_lost.argmax(), : process.coordinates])
     return process.best_actions(t, observations, later, bonus, rule.floor)
 

@@ -1,0 +1,38 @@
+"""No horizon, renewal and limits at the default effort, as whole processes."""
+
+import numpy as np
+
+from common import ROOT, command, estimate, header, row, size
+
+TESTS = f"{ROOT / 'tests'}/"
+OWN, ENV = f"{TESTS}endless_problems.py:", f"{TESTS}renewing_envs.py:Wear"
+# Each value comes from a grid or an exact recursion.
+CASES = {
+    "the firm": (f"{OWN}EndlessFirm", 3.70766),
+    "job search": ("JobSearch-v0", 4754.19),
+    "gamma wear, horizon 40": (f"{OWN}Wear --renew", -0.105746),
+    "gamma wear, no horizon": ("GammaWear-v0", -0.105746),
+    "an env that replaces and goes on": (f"{ENV} --renew", -1.2),
+    "bus engines": ("BusEngines-v0", -1722.648),
+    "bus engines, as a user would write them": (f"{OWN}Bus --renew", -1722.648),
+    "Gittins index, over 1 - 0.9": (f"{OWN}EndlessArm --renew", 7.0717),
+    "Shiryaev, false alarms at most 0.05": (f"{OWN}Shiryaev --at-most false_alarm=0.05", -7.064),
+    "Shiryaev, at most 0.01": (f"{OWN}Shiryaev --at-most false_alarm=0.01", -10.372),
+}
+RENEWED = (f"{OWN}Wear", f"{OWN}Bus", f"{OWN}EndlessArm", "Offers-v0", "MaxCall-v0")
+
+if __name__ == "__main__":
+    small = size("", " --effort low --paths 100")
+    header("problem", "known", "lower", "upper", "95% width", "measure", "seconds")
+    for name in size(CASES, ["gamma wear, horizon 40"]):
+        arguments, known = CASES[name]
+        result, seconds, _ = command(f"solve {arguments}{small}")
+        width = f"{np.ptp(result['interval']) / abs(result['lower']['mean']):.3%}"
+        bounds = estimate(result["lower"]), estimate(result["upper"])
+        measure = "".join(map(estimate, result["policy"]["measures"].values()))
+        row(name, known, *bounds, width, measure, f"{seconds:.0f}")
+
+    header("problem, at medium effort", "seconds once", "renewed", "ratio")
+    for name in size(RENEWED, []):
+        once, renewed = (command(f"solve {name} --effort medium{x}")[1] for x in ("", " --renew"))
+        row(name.removeprefix(OWN), f"{once:.1f}", f"{renewed:.1f}", f"{renewed / once:.1f}")
