@@ -6,6 +6,7 @@ fitted to the new values, and so on.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from stopenv.core import bellman
 from stopenv.core.process import Process
+from stopenv.longrun.occupation import hindsight_fit
 from stopenv.longrun.stretches import steady_date
 from stopenv.regression.inputs import inputs
 from stopenv.regression.least_squares import Regression
@@ -65,10 +67,9 @@ class FixedPoint:
         self._carry = graph.carry(self._t, self._parents)
         self._kept = 1 if process.fading else 1 - _LEAK / process.horizon
 
-        def guess(x: Array) -> Array:  # with no fit, going on is worth what a stop is
-            return np.array(np.broadcast_to(start(x) if start else x[0], (graph.modes, x.shape[1])))
-
-        values = self._stepped(guess(self.inputs), guess(self._child_inputs))[0]
+        start = start or hindsight_fit(process, replace(self.regression.regression))
+        guesses = (np.atleast_2d(start(x)) for x in (self.inputs, self._child_inputs))
+        values = self._stepped(*guesses)[0]
         for _ in range(rounds):
             model = self.regression.fit(self.inputs, values, self.usual)
             smoother = Smoother(model, self.inputs, values, self.usual, self._child_inputs)

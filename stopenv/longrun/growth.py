@@ -47,15 +47,16 @@ class _Prefix(NamedTuple):
 
 def survey(process: Simulator, rng: np.random.Generator) -> Survey:
     """Follow plain paths for twice as long each time. It raises if their best keeps growing."""
+    if process.prices.renews and not process.is_discounted:
+        return _survey_of_rates(process, rng)
     fading = _fading(process, rng)
     longest = min(max(math.ceil(2 * _FADED / fading), _SHORTEST), LONGEST) if fading else LONGEST
-    is_rate = process.prices.renews and not process.is_discounted
     best: dict[int, Array] = {}
-    for prefix in _doublings(process, _SHORTEST if is_rate else longest, rng):
+    for prefix in _doublings(process, longest, rng):
         best[dates := len(prefix.running)] = _hindsight(process, prefix)
         gains = _gains(best)
-        if not is_rate and len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
-            raise unbounded(process, best)
+        if len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
+            raise _unbounded(process, best)
         has_faded = prefix.discounts.prod(axis=0).mean() < math.exp(-_FADED)
         if has_faded and dates >= 2 * process.horizon:
             break
@@ -63,23 +64,42 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
             break
     # Until the discount has done its work, only more than a power of the date is a sure sign.
     factor = _POWER if fading and not has_faded else _STEADY
-    if not is_rate and keeps_growing(_gains(best), _spread(best), factor):
-        raise unbounded(process, best)
-    if not is_rate and _has_no_mean(best[dates]):
+    if _keeps_growing(_gains(best), _spread(best), factor):
+        raise _unbounded(process, best)
+    if _has_no_mean(best[dates]):
         raise StopEnvError(
             f"The value of {process.name} grows without limit: on rare paths its rewards outgrow "
             "the discount, so their best has no finite mean. Set a horizon, or a lower discount."
         )
     if process.prices.renews:
-        age, rate = _best_age(prefix)
-        return Survey(fading, max(2 * min(age, _SHORTEST), process.horizon), rate)
+        return _at_the_best_age(process, _rates(prefix), fading)
     # With a discount no date is cut off, and the window need only show where the value lies.
     last, slack = best[dates].mean(), (_NOTABLE if fading else _NEGLIGIBLE) * _spread(best)
     enough = min(t for t, totals in best.items() if last - totals.mean() <= slack)
     return Survey(fading, max(enough, process.horizon), 0.0)
 
 
-def unbounded(
+def _survey_of_rates(process: Simulator, rng: np.random.Generator) -> Survey:
+    best: dict[int, Array] = {}
+    for prefix in _doublings(process, LONGEST, rng):
+        rates = _rates(prefix)
+        best[dates := len(prefix.running)] = rates.max(keepdims=True)
+        gains = _gains(best)
+        if len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
+            break
+        if dates >= _SHORTEST and not _keeps_growing(gains, _spread(best), 0.0):
+            break
+    if _keeps_growing(gains, _spread(best)):
+        raise _unbounded(process, best, "the best rate at a fixed age")
+    return _at_the_best_age(process, rates, 0.0)
+
+
+def _at_the_best_age(process: Simulator, rates: Array, fading: float) -> Survey:
+    age = min(int(rates.argmax()) + 1, _SHORTEST)
+    return Survey(fading, max(2 * age, process.horizon), float(rates.max()))
+
+
+def _unbounded(
     process: Simulator, values: dict[int, Array], what: str = "the best in hindsight"
 ) -> StopEnvError:
     shown = ", ".join(f"{np.mean(each):.4g} by date {t}" for t, each in list(values.items())[-3:])
@@ -141,7 +161,7 @@ def _spread(best: dict[int, Array]) -> float:
     return float(best[max(best)].std() + sum(map(abs, _gains(best))))
 
 
-def keeps_growing(gains: Sequence[float], spread: float, factor: float = _STEADY) -> bool:
+def _keeps_growing(gains: Sequence[float], spread: float, factor: float = _STEADY) -> bool:
     """Whether the last doubling's gain matters, and is `factor` times the one before."""
     return len(gains) > 1 and gains[-1] > _NOTABLE * spread and gains[-1] >= factor * gains[-2]
 
@@ -157,11 +177,11 @@ def _has_no_mean(totals: Array) -> bool:
     return bool(min(typical, spacings.mean()) > 1 + _TAIL_ERRORS / math.sqrt(len(spacings)))
 
 
-def _best_age(prefix: _Prefix) -> tuple[int, float]:
-    """The fixed age at which a renewal earns most, and its rate."""
+def _rates(prefix: _Prefix) -> Array:
+    """What a renewal earns at each fixed age from 1."""
     past, lengths, rates = Carry.none(prefix.running.shape[1]), 0.0, []
     for t in range(len(prefix.running) - 1):
         lengths += float(np.mean(past.discounts * prefix.lengths[t]))
         past = past.then(Carry(prefix.running[t], prefix.discounts[t]))
         rates.append(past.of(prefix.stops[t + 1]).mean() / lengths)
-    return int(np.argmax(rates)) + 1, float(max(rates))
+    return np.array(rates)

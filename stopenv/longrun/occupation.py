@@ -11,6 +11,9 @@ from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
 from stopenv.longrun.stretches import Stretch, steady_date
 from stopenv.regression.inputs import inputs
+from stopenv.regression.least_squares import Regression
+from stopenv.regression.shared import SharedRegression
+from stopenv.regression.surface import Surface
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.far_paths import far_states
@@ -19,6 +22,7 @@ from stopenv.sampling.importance.setbacks import ExtremeFailure, OwnFault, on_ex
 
 _ENTRIES = 4_000_000  # of the paths from which the usual states are picked
 _FEWEST_PATHS, _FAR_PATHS = 128, 96
+_HINDSIGHT_STATES = 2_048
 _LATEST = 2.0  # the logarithm of the discount at the latest date that is learned from
 _FAR_DATES = 64  # of paths with wider draws, which soon leave the usual states
 
@@ -35,7 +39,7 @@ def usual_states(
     paths = max(min(n // 2, _ENTRIES // (dates * (process.width + 4))), _FEWEST_PATHS)
     stretch = Stretch.walked(process, process.initial(paths, rng), dates, rng)
     running = stretch.by_date(_running(process, stretch.batch))
-    chances = running / np.arange(2, dates + 2)[:, None]
+    chances = running / _ages(process)
     if fit and process.graph.is_one_stop:
         graph, batch = process.graph, stretch.batch
         shown, rewards = graph.known_rewards(t, batch)
@@ -47,6 +51,31 @@ def usual_states(
         met = running * np.vstack([np.ones(paths), kept[:-1]])
         chances = chances / chances.sum() + met / met.sum()
     return states.take(stretch.batch, _picked(chances.ravel(), n, rng))
+
+
+def hindsight_fit(process: Process, regression: Regression) -> Surface:
+    """A fit of the best that going on could earn in hindsight, to start a search from.
+
+    From a rule that stops at once, policy iteration would need a step for each date of a wait.
+    """
+    graph, t, rng = process.graph, steady_date(process), regression.rng
+    stretch = Stretch.walked(process, process.initial(_FEWEST_PATHS, rng), process.horizon, rng)
+    shown, rewards = graph.known_rewards(t, stretch.batch)
+    rewards, running, discounts = map(stretch.by_date, (rewards, *graph.carry(t, stretch.batch)))
+    best = np.tile(process.shown(t, stretch.following), (graph.modes, 1))
+    later = np.empty((graph.modes, *running.shape))
+    for date in reversed(range(stretch.dates)):
+        later[:, date] = running[date] + discounts[date] * np.where(best > -np.inf, best, 0)
+        best = bellman.values(*graph.edges(t), rewards[date], np.ascontiguousarray(later[:, date]))
+    chances = stretch.by_date(_running(process, stretch.batch)) / _ages(process)
+    rows = _picked(chances.ravel(), _HINDSIGHT_STATES, rng)
+    x = inputs(process, t, shown[rows], process.seen(t, states.take(stretch.batch, rows)))
+    shared = SharedRegression(regression, graph.choosing_modes)
+    return shared.fit(x, later.reshape(graph.modes, -1)[:, rows])
+
+
+def _ages(process: Process) -> Array:
+    return np.arange(2, process.horizon + 2)[:, None]
 
 
 def unusual_states(

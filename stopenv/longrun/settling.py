@@ -27,6 +27,7 @@ _PATHS = {"low": 4_096, "medium": 8_192, "high": 32_768}  # the most that are se
 _ENTRIES, _SHARE = 16_000_000, 0.1  # the numbers that they may hold, and of the effort's time
 _HINGES, _ITERATIONS = 6, 2  # a rough rule tells the prices well enough
 _STATES, _INNER, _STEADY_HINGES = 2_048, 32, 10  # the same with no horizon
+_STATES_PER_DATE = 4
 _LATE = 0.005  # with no discount, the share of episodes that may pass the middle of the window
 # With one, the dates after the window have no control variate. Their share of the plain variance
 # may be this in a window of so many dates, and grows as the cube: a longer one leaves fewer paths.
@@ -76,28 +77,24 @@ def _windowed(
     first = process.windowed(process.horizon, found.fading)  # of which `sampling` is the plan
     further = unusual_states(first, sampling, _STATES // 4, seed.rng("further"))
     fit: Callable[..., Any] | None = None
-    rates: dict[int, Any] = {}
     while True:
         process, rng = process.windowed(dates, found.fading), seed.rng("window", dates)
-        usual = usual_states(process, fit, _STATES, rng)
+        # An error in the values adds up over a cycle, so a longer one needs more states.
+        usual = usual_states(process, fit, max(_STATES, _STATES_PER_DATE * dates), rng)
         regression = Regression(_STEADY_HINGES, 2 * _ITERATIONS, rng, workers)
         parents = states.concatenate([usual, *further])
         model = FixedPoint(process, parents, states.count(usual), _INNER, sampling, regression, rng)
         cycles = Cycles.drawn(process, _paths(process, effort) // 2, None, rng)
         solver = SteadySolver(process, cycles, model, fit)
         prices, outcome = multipliers.search(solver.outcome, process.prices)
-        process, fit, rates[dates] = process.priced(prices), solver.fit, prices.rate
+        process, fit = process.priced(prices), solver.fit
         if found.fading:
             is_enough = _is_enough(dates, float(np.mean(solver.reach[-1] ** 2)))
         else:
             is_enough = bool(np.mean(solver.reach[dates // 2] > 0) <= _LATE)
-        if not is_enough and 2 * dates > growth.LONGEST:
-            if growth.keeps_growing(np.diff([*rates.values()]).tolist(), prices.unit):
-                raise growth.unbounded(process, rates, "its rate")
-            is_enough = True
-        if is_enough:
+        if is_enough or 2 * dates > growth.LONGEST:
             return process, outcome
-        dates = min(2 * dates, growth.LONGEST)
+        dates = 2 * dates
 
 
 def _is_enough(dates: int, uncontrolled: float) -> bool:

@@ -11,6 +11,9 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime.states import Array
 
 _ROUNDS = 3  # of hinges; the search needs only a rough rule, and each price starts from the last
+_CREDIBLE = (
+    1.0  # deviations of an episode's reward; a fit that is further from the paths has failed
+)
 _NEARLY_ALL = 0.9  # with no discount, the share that must stop for the fit's value to be finite
 
 
@@ -35,7 +38,10 @@ class SteadySolver:
             (dates == process.horizon) & ~cycles.ended[-1],
         )
         self._stops = bool(is_cut.mean() <= 1 - _NEARLY_ALL)
-        if not prices.renews or not (process.fading or self._stops):
+        if not prices.renews:
+            return outcome
+        error = abs(later[0].mean() - outcome.value) / (outcome.deviation or 1)
+        if not process.fading and not (self._stops and error < _CREDIBLE):
             return outcome
         # The fit's own value has far less noise, and counts the dates after the window. For their
         # length, episodes are taken to go on stopping as they did in its second half.

@@ -84,6 +84,8 @@ def _plan(
                 if scale < wanted and left > 0:  # a halving of the inner samples frees much time
                     sizes, left = sizes.times(min(seconds / (seconds - left), 2), most_paths), 0
                 sizes = sizes.with_more_training().with_enough_inner(each[1] / each[0])
+            if process.graph.is_endless and scale < wanted:  # its window is long
+                sizes = sizes.deepened()
             if process.workload.outcomes:
                 sizes = sizes.for_listed(process.workload.outcomes)
             if process.graph.modes > 1 and not process.workload.is_python:

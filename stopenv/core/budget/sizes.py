@@ -126,6 +126,11 @@ class Sizes:
             evaluation_inner=max(self.evaluation_inner, inner),
         )
 
+    def deepened(self) -> "Sizes":
+        """The same work with twice the inner samples in scoring, whose noise adds up over dates."""
+        paths = max(self.evaluation_paths // 2, FEWEST)
+        return replace(self, evaluation_paths=paths, evaluation_inner=2 * self.evaluation_inner)
+
     def thinned(self) -> "Sizes":
         """The same work on more paths: inner samples cannot average a hidden cause away."""
         inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
