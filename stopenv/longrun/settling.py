@@ -31,7 +31,7 @@ _STATES_PER_DATE = 4
 _LATE = 0.005  # with no discount, the share of episodes that may pass the middle of the window
 # With one, the dates after the window have no control variate. Their share of the plain variance
 # may be this in a window of so many dates, and grows as the cube: a longer one leaves fewer paths.
-_UNCONTROLLED, _USUAL_DATES = 1e-6, 64
+_UNCONTROLLED, _USUAL_DATES = 1e-6, 40
 
 
 def settled(
