@@ -78,7 +78,7 @@ class Experiment:
         self.name = self._id or self.plain.name
         self.warnings = require_conformance(self.plain)
         self.trainings = Trainings(self.plain, self.seed, effort, workers)
-        self.measures = measures_of(self.plain, measures)
+        self.measures = measures_of(self.plain, measures, at_most)
         self.plain = self.trainings.settle(limit_of(self.measures, at_most), like)
         self.workers = self.trainings.workers
         self._stays = workers.scheduler is not None and not self.workers.pool

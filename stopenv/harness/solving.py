@@ -120,12 +120,14 @@ def solve(
         cause = "The episodes ran out" if experiment.plain.workload.episodes else cause
         messages = [*budget.warnings, *advice.missed(goal, bracket, cause)]
         messages += advice.about_few_paths(bracket)
-        messages += scope.about_the_limit(prices.limit, bracket.scores()[0].measures)
+        measured = bracket.scores()[0].measures
+        messages += scope.about_the_limit(prices.limit, measured)
         slopes = Sensitivities(experiment, bracket, workers, end)
         if wanted:
             slopes.find(wanted)
         run = experiment.record(bracket, *messages, *slopes.warnings)
         notes = [*run.notes, *advice.about_the_width(bracket, adaptive), *slopes.notes]
+        notes += scope.about_a_rare_measure(prices.limit, measured, run.paths)
         notes += [advice.ENDED_EARLY] * budget.ended_early
         notes += [*limit.notes(), advice.about_the_time_limit(bracket)] if time_limit else []
         named = "adaptive" if adaptive and not effort else run.effort

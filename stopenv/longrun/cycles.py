@@ -1,5 +1,6 @@
 """Whole episodes of one stop, kept so that any prices and any rule can be tried on them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -80,6 +81,13 @@ class Cycles:
         stops = ((margins > 0) & self.choices) | self.ended
         stops[-1] = True
         return np.asarray(stops.argmax(axis=0))
+
+    def fixed_ages(self, first: int) -> Iterator[tuple[Array, Array]]:
+        """The places of the stops at each age from `first`, or at a path's next chance after it."""
+        dates, choices = self.stop_dates(0 * self.weights), self.choices
+        for t in range(len(choices) - 1, first - 1, -1):
+            dates = np.where(choices[t], t, dates)
+            yield dates, np.arange(len(dates))
 
     def totals(self, prices: Prices) -> tuple[Array, Array]:
         """What a stop at each date has earned in all, net of the rate, and the cycle's length."""

@@ -27,14 +27,10 @@ class DatedSolver:
         """That of the best fixed age."""
         cycles, prices = self.cycles, replace(self._process.prices, rate=0.0)
         earned, lengths = cycles.totals(prices)
-        ends, paths = cycles.stop_dates(0 * earned), np.arange(earned.shape[1])
-        # A path that may not stop at that age stops at its next chance.
-        dates, rates, choices = ends, [], cycles.choices
-        for t in range(len(earned) - 1, self._process.first_stop - 1, -1):
-            dates = np.where(choices[t], t, dates)
-            weights = cycles.weights[dates, paths]
-            rates.append(weights @ earned[dates, paths] / (weights @ lengths[dates, paths]))
-        return float(max(rates))
+        return max(
+            float(cycles.weights[at] @ earned[at] / (cycles.weights[at] @ lengths[at]))
+            for at in cycles.fixed_ages(self._process.first_stop)
+        )
 
     def outcome(self, prices: Prices) -> Outcome:
         cycles, last = self.cycles, self._process.horizon

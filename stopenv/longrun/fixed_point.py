@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from stopenv.core import bellman
+from stopenv.core.graph import Carry
 from stopenv.core.process import Process
 from stopenv.longrun.occupation import hindsight_fit
 from stopenv.longrun.stretches import steady_date
@@ -66,6 +67,7 @@ class FixedPoint:
         self._rewards = graph.known_rewards(self._t, self._children)[1]
         self._carry = graph.carry(self._t, self._parents)
         self._kept = 1 if process.fading else 1 - _LEAK / process.horizon
+        self._ceiling = _ceiling(self._rewards, self._carry, graph.is_one_stop)
 
         start = start or hindsight_fit(process, replace(self.regression.regression))
         guesses = (np.atleast_2d(start(x)) for x in (self.inputs, self._child_inputs))
@@ -91,17 +93,21 @@ class FixedPoint:
                 break
             if size < least:
                 best, least = stepped, size
-            slope = partial(self._slope, smoother, actions, is_clipped | self._ended)
+            is_fixed = is_clipped | (later > self._ceiling) | self._ended
+            slope = partial(self._slope, smoother, actions, is_fixed)
             operator = LinearOperator((values.size,) * 2, slope, dtype=float)
             residual = ((stepped - values) * smoother.weights).ravel()
             found = gmres(operator, residual, rtol=_ROUGHLY, restart=_KRYLOV, maxiter=1)[0]
-            values = values + (change := found.reshape(values.shape) / smoother.weights)
+            change = found.reshape(values.shape) / smoother.weights
+            change = np.minimum(change, self._ceiling - values)
+            values = values + change
             if smoother.size(change) <= _SETTLED * smoother.spread(values):
                 return values
         return best
 
     def _stepped(self, own: Array, later: Array) -> tuple[Array, Array]:
         """The Bellman step from the continuation values of the inner samples, and their actions."""
+        later = np.minimum(later, self._ceiling)
         later[:, self._ended] = self._rewards[:, self._ended].max(axis=0)
         actions = bellman.decide(*self._edges, self._rewards, later, self._modes, 0.0)[0]
         return self._carry.running * self._masses + self._mean(
@@ -125,6 +131,18 @@ class FixedPoint:
         values[values == -np.inf] = 0.0  # no action leads to such a mode
         means = np.einsum("mjn,jn->mn", values.reshape(-1, *self._weights.shape), self._weights)
         return np.asarray(self._carry.discounts * means + (1 - self._masses) * own)
+
+
+def _ceiling(rewards: Array, carry: Carry, is_one_stop: bool) -> float:
+    """The most that a rule can earn from rewards like these.
+
+    Bellman's equation alone has other solutions: to a put's value one may add any multiple of the
+    asset's price, which keeps its worth under the discount but is never paid.
+    """
+    best = float(rewards.max(initial=0.0))
+    flow = np.maximum(carry.running + (not is_one_stop) * best, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return best + float(np.where(flow > 0, flow / (1 - carry.discounts).clip(0), 0).max())
 
 
 def _inputs(process: Process, t: int, state: State) -> Array:

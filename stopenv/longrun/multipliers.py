@@ -70,8 +70,9 @@ def _rate(solver: Solver, known: list[Outcome], prices: Prices) -> tuple[Prices,
     return prices, outcome
 
 
-def out_of_reach(name: str, limit: Limit, excess: float) -> StopEnvError:
+def out_of_reach(name: str, limit: Limit, excess: float, episodes: int) -> StopEnvError:
     return StopEnvError(
         f"No policy that was found for {name} keeps the mean of {limit.name!r} at or under "
-        f"{limit.most:g}. The least that was reached is {limit.most + excess:.4g}. Raise the limit."
+        f"{limit.most:g}. The least that was reached is {limit.most + excess:.4g}, on "
+        f"{episodes:,} episodes. Raise the limit."
     )

@@ -40,17 +40,27 @@ def settled(
     """`process` is as agents see it, and has the limit if there is one."""
     rule = None
     if process.is_endless:
-        process, outcome = _windowed(process, sampling, effort, seed, workers)
+        process = _windowed(process, sampling, effort, seed, workers)
     else:
         cycles = Cycles.drawn(process, _paths(process, effort), sampling, seed.rng("cycles"))
         regression = Regression(_HINGES, _ITERATIONS, seed.rng("hinges"), workers)
         solver = DatedSolver(process, cycles, regression)
         start = replace(process.prices, rate=solver.first_rate() if process.prices.renews else 0.0)
         prices, outcome = multipliers.search(solver.outcome, start)
+        _require_within_reach(process, cycles, outcome)
         process, rule = process.priced(prices), solver.rule
-    if (limit := process.prices.limit) and outcome and outcome.excess > 0:
-        raise multipliers.out_of_reach(process.name, limit, outcome.excess)
     return process, rule
+
+
+def _require_within_reach(process: Simulator, cycles: Cycles, outcome: Outcome) -> None:
+    """Fixed ages count too: under renewal, a fine that cannot be escaped favours long cycles."""
+    if (limit := process.prices.limit) and outcome.excess > 0:
+        by_age = (
+            float(np.average(cycles.excess[at], weights=cycles.weights[at]))
+            for at in cycles.fixed_ages(process.first_stop)
+        )
+        if (least := min(outcome.excess, *by_age)) > 0:
+            raise multipliers.out_of_reach(process.name, limit, least, cycles.excess.shape[1])
 
 
 def _paths(process: Simulator, effort: Effort) -> int:
@@ -62,7 +72,7 @@ def _paths(process: Simulator, effort: Effort) -> int:
 
 def _windowed(
     process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
-) -> tuple[Simulator, Outcome | None]:
+) -> Simulator:
     """The window doubles until the rule has stopped nearly all episodes, or they hardly count."""
     found = growth.survey(process, seed.rng("survey"))
     process = process.priced(replace(process.prices, rate=found.rate))
@@ -73,7 +83,7 @@ def _windowed(
         while found.fading and not _is_enough(dates, (1 - found.fading) ** (2 * dates)):
             dates *= 2
         most = limits.EDGES // process.graph.edges(0).targets.size - 1
-        return process.windowed(min(dates, most), found.fading), None
+        return process.windowed(min(dates, most), found.fading)
     first = process.windowed(process.horizon, found.fading)  # of which `sampling` is the plan
     further = unusual_states(first, sampling, _STATES // 4, seed.rng("further"))
     fit: Callable[..., Any] | None = None
@@ -93,7 +103,8 @@ def _windowed(
         else:
             is_enough = bool(np.mean(solver.reach[dates // 2] > 0) <= _LATE)
         if is_enough or 2 * dates > growth.LONGEST:
-            return process, outcome
+            _require_within_reach(process, cycles, outcome)
+            return process
         dates = 2 * dates
 
 

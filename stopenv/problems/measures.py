@@ -1,5 +1,6 @@
 """Measures: numbers that describe a stop, such as whether the machine had failed."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, TypeAlias
@@ -17,8 +18,15 @@ Measures: TypeAlias = Mapping[str, Callable[[int, State], Any] | str] | Iterable
 _LARGEST = 1e100  # of a limit, so that its fine stays finite
 
 
-def measures_of(plain: Simulator, given: Measures | None) -> dict[str, Measure]:
-    """The measures by name. Each is tried on a few paths, so that a fault shows before any work."""
+def measures_of(
+    plain: Simulator, given: Measures | None, at_most: Mapping[str, float] | None
+) -> dict[str, Measure]:
+    """The measures by name, or with none `given`, the one that `at_most` names.
+
+    Each is tried on a few paths, so that a fault shows before any work.
+    """
+    if given is None and isinstance(at_most, Mapping):
+        given = list(at_most)
     named: Any = [given] if isinstance(given, str) else {} if given is None else given
     if isinstance(named, Iterable) and not isinstance(named, Mapping):
         named = {name if isinstance(name, str) else None: name for name in named}
@@ -34,13 +42,21 @@ def measures_of(plain: Simulator, given: Measures | None) -> dict[str, Measure]:
         )
     found = {}
     for name, source in named.items():
-        if not (isinstance(source, str) or callable(source)):
+        if not (isinstance(source, str) or _takes_two(source)):
             raise StopEnvError(
                 f"The measure {name!r} must be a function of (t, state); got {source!r:.60}."
             )
         found[name] = partial(_measured, name, plain.measure(source))
         found[name](0, plain.specimen)
     return dict(found)
+
+
+def _takes_two(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(0, None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # a compiled function may have no signature
+    return True
 
 
 def _measured(name: str, function: Callable[[int, State], Any], t: int, state: State) -> Array:

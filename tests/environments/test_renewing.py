@@ -289,3 +289,14 @@ def test_a_registered_env_is_renewed_by_its_id():
     finally:
         del gymnasium.registry["RenewedWear-v0"]
     assert_brackets(stopenv.solve(problem, **QUICK).score, envs.Wear(8.0).rate())
+
+
+@pytest.mark.long
+def test_a_limit_on_an_env_runs_on_worker_processes():
+    worn = {"worn": lambda t, seen: seen[:, 0] >= 3}
+    solution = stopenv.solve(
+        stopenv.Renewal(envs.Wear), effort="low", jobs=2, measures=worn, at_most={"worn": 0.5}
+    )
+    found = solution.score.measures["worn"]
+    assert found.mean <= 0.5 + ERRORS * found.stderr
+    assert solution.lower.mean <= -1.2 + ERRORS * solution.lower.stderr

@@ -78,7 +78,7 @@ def test_a_policy_cannot_use_what_only_the_measure_sees():
 
 def test_a_limit_out_of_reach_names_the_least():
     measures = {"cost": lambda t, x: 2 + t}
-    with pytest.raises(StopEnvError, match=r"at or under 1\. The least that was reached is 2\."):
+    with pytest.raises(StopEnvError, match=r"at or under 1\. The least that was reached is 2, on"):
         stopenv.solve(Two, effort="low", measures=measures, at_most={"cost": 1})
 
 
@@ -100,7 +100,7 @@ def test_measures_of_rights_are_summed_and_those_of_switching_end_it():
         (Two, {"measures": {"x": 3}}, "function of"),
         (Two, {"measures": {"x": lambda t, x: x[:1]}}, "shape"),
         (Two, {"measures": {"x": lambda t, x: np.nan * x}}, "nan"),
-        (Two, {"at_most": {"waited": 1}}, "measure in at_most"),
+        (Two, {"measures": "waited", "at_most": {"late": 1}}, "measure in at_most"),
         (Two, {"measures": "waited", "at_most": 0.1}, "one measure"),
         (Two, {"measures": "waited", "at_most": {"waited": np.nan}}, "finite"),
         ("Swing-v0", {"measures": "reward", "at_most": {"reward": 1}}, "one stop"),
@@ -145,3 +145,16 @@ def test_a_renewal_under_a_limit_against_threshold_rules():
     measures = {"failed": lambda t, wear: wear >= 1}
     solution = stopenv.solve(stopenv.Renewal(Wear), measures=measures, at_most={"failed": 0.002})
     assert holds(solution, best) and relative_width(solution) < 0.03
+
+
+def test_a_limit_names_its_own_measure_and_says_when_it_is_too_rare():
+    solution = stopenv.solve(Two, effort="low", paths=2_000, at_most={"waited": 0.002})
+    assert any("too few events" in note for note in solution.run.notes)
+    with pytest.raises(StopEnvError, match=r"must be a function of \(t, state\)"):
+        stopenv.solve(Two, measures={"offer": lambda x: x})
+
+
+def test_the_least_of_a_renewal_is_that_of_its_shortest_cycle():
+    renewed = stopenv.Renewal(type("Ten", (Two,), {"horizon": 10}))
+    with pytest.raises(StopEnvError, match="The least that was reached is 1,"):
+        stopenv.solve(renewed, effort="low", at_most={"waited": -1})

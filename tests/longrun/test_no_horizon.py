@@ -229,3 +229,41 @@ def test_every_learner_plays_with_no_horizon():
     agents = ["lsm", "rlsm", "dos", "tree", "ppo", "dqn", "a2c"]
     for score in stopenv.compare("JobSearch-v0", agents, effort="low").agents:
         assert 0.97 * JOB < score.value.mean < JOB + 4 * score.value.stderr, score
+
+
+class PerpetualPut(stopenv.RunningProblem):
+    """Monthly dates, r = 5% and a volatility of 30%. Two grids agree on 23.1637."""
+
+    horizon, discount = None, np.exp(-0.05 / 12)
+
+    def initial(self, n, rng):
+        return np.full(n, 100.0)
+
+    def advance(self, t, x, rng):
+        return x * np.exp(0.005 / 12 + 0.3 / 12**0.5 * rng.standard_normal(len(x)))
+
+    def stopping_reward(self, t, x):
+        return np.maximum(100 - x, 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_fit_takes_no_bubble_from_a_price_that_keeps_its_worth(seed):
+    solution = stopenv.solve(PerpetualPut, effort="low", seed=seed)
+    assert holds(solution, 23.1637) and relative_width(solution) < 0.02
+
+
+def test_far_paths_add_no_noise_after_the_window():
+    """A firm whose profit is a geometric Brownian motion. Policy iteration gives 6.125."""
+
+    class Lognormal(Steady):
+        discount = 0.96
+
+        def advance(self, t, x, rng):
+            return x - 0.02 + 0.2 * rng.standard_normal(len(x))
+
+        def running_reward(self, t, x):
+            return np.exp(x) - 1
+
+    solution = stopenv.solve(Lognormal, effort="low", seed=1)
+    assert holds(solution, 6.125) and relative_width(solution) < 0.03

@@ -134,12 +134,14 @@ def earned_beyond(
     state: State,
     modes: Array,
     reach: Array,
+    weights: Array,
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """What a `Policy.step` earns on these `paths` from the horizon on, and their cycles' lengths.
 
-    Both are in the money of that date. The paths are those of a chunk of this `size`.
+    Both are in the money of that date. The paths are those of a chunk of this `size`, in which
+    their `reach` and their likelihood ratios give them these `weights`.
     """
     graph, date, t = process.graph, steady_date(process), process.horizon
     edges, roulette = graph.edges(date), _Roulette(process, reach, _PLAY_SHARE * size * t)
@@ -169,14 +171,16 @@ def earned_beyond(
         units[places] += scales * (1 - goes * carry.discounts)
         scales, t = scales * carry.discounts, t + 1
         roulette.passed(goes * carry.discounts)
-    return _levelled(earned, units), _levelled(lengths, units)
+    return _levelled(earned, units, weights), _levelled(lengths, units, weights)
 
 
-def _levelled(samples: Array, units: Array) -> Array:
+def _levelled(samples: Array, units: Array, weights: Array) -> Array:
     """`samples` less the noise that roulette gives their level. `units` are samples of 1.
 
     Each half of the paths takes that level from the other half, which leaves no bias.
     """
     halves = np.arange(len(samples)) % 2
-    sums, masses = (np.bincount(halves, each, 2) for each in (samples, units))
-    return np.asarray(samples + (sums / np.maximum(masses, 1))[1 - halves] * (1 - units))
+    sums, masses = (np.bincount(halves, weights * each, 2) for each in (samples, units))
+    # A half with only far paths, which count for little, must not set the level of the usual ones.
+    levels = sums / np.maximum(masses, weights.max(initial=0) or 1)
+    return np.asarray(samples + levels[1 - halves] * (1 - units))

@@ -45,10 +45,10 @@ def within_limit(
     rules = [own] if not prices.fine else _candidates(training, sizes, martingale)
     n = training.within_budget(_MORE_PATHS * sizes.evaluation_paths, training.horizon)
     parts = [range(n)] if process.workload.episodes else chunk_spans(process, n, 0)
+    seed, sampling = training.seed, training._sampling()  # a training cannot go to a worker
 
     def steps(rows: range) -> list[_Steps]:
-        rng = training.rng("threshold", rows.start)
-        cycles = Cycles.drawn(process, len(rows), training._sampling(), rng)
+        cycles = Cycles.drawn(process, len(rows), sampling, seed.rng("threshold", rows.start))
         return [_steps(cycles, cycles.totals(prices)[0], _margins(rule, cycles)) for rule in rules]
 
     done = training.workers.parallel_stream(steps, parts, process)
@@ -57,7 +57,7 @@ def within_limit(
     best = max(range(len(rules)), key=lambda i: found[i][:2])
     is_kept, merit, threshold = found[best]
     if not is_kept:
-        raise out_of_reach(process.name, prices.limit, -merit)
+        raise out_of_reach(process.name, prices.limit, -merit, n)
     return replace(rules[best], thresholds=rules[best].thresholds + threshold)
 
 

@@ -160,10 +160,11 @@ class Trial:
             return policy(t, paths, shown, state, is_open)
 
         def beyond(paths: Array, modes: Array) -> Array:
-            assert self.discounts is not None
-            state, reach = states.take(self.path[-1], paths), self.discounts[-1, paths]
+            assert self.discounts is not None and self._scales is not None
+            state, rng = states.take(self.path[-1], paths), seed.rng("beyond")
+            reach, weights = self.discounts[-1, paths], self._scales[-1, paths]
             earned, later[paths] = earned_beyond(
-                process, policy, paths, state, modes, reach, self.size, seed.rng("beyond")
+                process, policy, paths, state, modes, reach, weights, self.size, rng
             )
             return earned
 

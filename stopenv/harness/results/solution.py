@@ -140,8 +140,13 @@ def _measure_facts(solution: Solution) -> list[Fact]:
     if limit := solution.limit:
         remarks[limit.measure] = f"at most {limit.at_most:g}"
         meaning = "what the value gains for each unit by which the limit is raised"
+        slack = "it did not bind on the episodes of the search"
         price = [
-            Fact("price", f"{limit.price:.4g}", meaning if limit.price else "it does not bind")
+            Fact(
+                "price",
+                f"{float(f'{limit.price:.2g}'):g}",
+                f"about {meaning}" if limit.price else slack,
+            )
         ]
     measures = solution.score.measures.items()
     return [*(Fact(name, found, remarks.get(name, "")) for name, found in measures), *price]
