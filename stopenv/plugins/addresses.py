@@ -26,7 +26,7 @@ def file_of(address: str) -> Path | None:
 
 def is_table(name: str) -> bool:
     """Whether `name` is that of a file of recorded episodes."""
-    tables = (".csv", ".tsv", ".txt", ".parquet", ".pq")
+    tables = (".csv", ".tsv", ".txt", ".dat", ".parquet", ".pq", ".xlsx", ".xlsm")
     return not file_of(name) and (name.lower().endswith(tables) or os.path.isfile(name))  # noqa: PTH113
 
 

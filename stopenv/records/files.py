@@ -1,8 +1,7 @@
-"""A CSV or Parquet file as a sheet: its encoding, its separator and the line of its header."""
+"""A file as a sheet: its format, and for text its encoding and separator."""
 
 import csv
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,22 @@ import numpy as np
 import pyarrow as pa
 
 from stopenv.errors import StopEnvError
-from stopenv.records.sheet import Sheet, key_of, too_large
+from stopenv.records import headers
+from stopenv.records.frames import typed_sheet
+from stopenv.records.sheet import Sheet, too_large
+from stopenv.records.workbooks import read_workbook
 from stopenv.runtime import limits
 from stopenv.runtime.encodings import evident_encoding
 
 _SEPARATORS = ";\t,| "
-_HEAD_BYTES, _HEAD_LINES = 2_000_000, 300  # the start of a file in which the header is sought
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "compressed",
+_HEAD_BYTES = 2_000_000  # the start of a file in which the header is sought
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password. Save it as plain .xlsx or CSV",
+    b"\x1f\x8b": "compressed. Unpack it",
 }
-# Of the lines within this distance below a header, over this share should have one width.
-_LOOK_BELOW, _AGREEING = 40, 0.8
-_DEEPEST_UNNAMED = 20  # a header with none of the wanted names must be among these first lines
 
 
-def read_sheet(path: Path, names: list[str], encoding: str | None) -> Sheet:
+def read_sheet(path: Path, names: list[str], encoding: str | None, header: bool = True) -> Sheet:
     """The sheet in a file. Its header is the first line that has most of `names`."""
     try:
         if (size := path.stat().st_size) > limits.TABLE_BYTES:
@@ -38,27 +36,29 @@ def read_sheet(path: Path, names: list[str], encoding: str | None) -> Sheet:
             data = file.read(limits.TABLE_BYTES)
     except OSError as error:
         raise StopEnvError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    for start, kind in _NOT_TEXT.items():
+    for start, kind in _NOT_READ.items():
         if data.startswith(start):
-            raise StopEnvError(f"{path} is {kind}. Save it as CSV or Parquet.")
+            raise StopEnvError(f"{path} is {kind}.")
     try:
+        if data.startswith(b"PK\x03\x04"):
+            return read_workbook(path, data, names, header)
         if data.startswith(b"PAR1"):
-            return _parquet(path, data)
+            return _parquet(path, data, header)
         data, notes = _as_utf8(path, data, encoding)
-        sheet = _csv(path, data, names)
+        sheet = _csv(path, data, names, header)
     except (pa.ArrowException, csv.Error, OSError) as error:
         raise StopEnvError(f"Cannot read {path} ({error}). Save it again.") from None
     sheet.notes += notes
     return sheet
 
 
-def _parquet(path: Path, data: bytes) -> Sheet:
+def _parquet(path: Path, data: bytes, header: bool) -> Sheet:
     from pyarrow.parquet import ParquetFile
 
     file = ParquetFile(pa.BufferReader(data))
     if (cells := file.metadata.num_rows * file.metadata.num_columns) > limits.TABLE_CELLS:
         raise too_large(str(path), cells)
-    return Sheet.of(str(path), file.read(), np.arange(file.metadata.num_rows))
+    return typed_sheet(str(path), file.read(), header)
 
 
 def _as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
@@ -81,15 +81,12 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, list
     return text.lstrip("\ufeff").rstrip("\x1a").encode(), notes
 
 
-def _csv(path: Path, data: bytes, names: list[str]) -> Sheet:
+def _csv(path: Path, data: bytes, names: list[str], has_header: bool) -> Sheet:
     from pyarrow import csv as arrow
 
-    lines = data[:_HEAD_BYTES].splitlines(keepends=True)[:_HEAD_LINES]
-    separator, above, header, width = _header(
-        [line.decode(errors="ignore") for line in lines], names
-    )
-    if not header:
-        raise StopEnvError(f"{path} has no rows of data.")
+    lines = data[:_HEAD_BYTES].splitlines(keepends=True)[: headers.HEAD_LINES]
+    texts = [line.decode(errors="ignore") for line in lines]
+    separator, (_, above, header, width) = _start(path, texts, names, has_header)
     data = data[sum(map(len, lines[:above])) :]
     if separator == " ":
         data = re.sub(rb"(?m)^ +| +(?= |\r?$)", b"", data)
@@ -127,32 +124,30 @@ def _csv(path: Path, data: bytes, names: list[str]) -> Sheet:
         ) from None
     rows = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped])
     table = table.rename_columns([*header, *[""] * width][:width])
-    return Sheet.of(str(path), table, rows + above + 1, separator)
+    sheet = Sheet.of(str(path), table, rows + above + 1, separator, has_header)
+    if not has_header and any(map(str.strip, texts[:above])):
+        sheet.notes.append(f"{path.name} is read from row {above + 1}, below what seems a title.")
+    return sheet
 
 
-def _header(lines: list[str], names: list[str]) -> tuple[str, int, list[str], int]:
-    """The separator, the lines down to the header's last, its names, and the values in a row."""
-    wanted, best, found = set(map(key_of, names)), (-1, False, 0.0), (",", 0, list[str](), 0)
-    for separator in _SEPARATORS:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        records = [(reader.line_num, fields) for fields in reader if any(map(str.strip, fields))]
-        for i, (line, fields) in enumerate(records):
-            below = [other for _, other in records[i + 1 : i + _LOOK_BELOW]] or [fields]
-            width, agreeing = Counter(map(len, below)).most_common(1)[0]
-            filled = Counter(map(_filled, below)).most_common(1)[0][0]
-            fits = filled <= _filled(fields) <= width and not fields[0].startswith("sep=")
-            matches = len(wanted & set(map(key_of, fields)))
-            score = (
-                matches,
-                fits,
-                agreeing / len(below) > _AGREEING and width > 1 + (separator == " "),
-            )
-            if score > best and (matches or i < _DEEPEST_UNNAMED):
-                width = width if fits and separator != " " else _filled(fields)
-                best, found = score, (separator, line, fields, width)
-    return found
+def _start(
+    path: Path, texts: list[str], names: list[str], has_header: bool
+) -> tuple[str, headers.Start]:
+    """The separator under which the table's start is plainest, and that start."""
+    split = {separator: _split(texts, separator) for separator in _SEPARATORS}
+
+    def best(header: bool) -> tuple[str, headers.Start]:
+        starts = {s: headers.find_start(split[s], names, header, s == " ") for s in _SEPARATORS}
+        return max(starts.items(), key=lambda pair: pair[1].score)
+
+    separator, start = best(has_header)
+    if not start.names:
+        raise StopEnvError(f"{path} has no rows of data.")
+    if has_header:
+        headers.require_header(str(path), start, split[best(False)[0]], names)
+    return separator, start
 
 
-def _filled(fields: list[str]) -> int:
-    """The number of fields, up to the last that holds anything."""
-    return max((i + 1 for i, text in enumerate(fields) if text.strip()), default=0)
+def _split(texts: list[str], separator: str) -> list[headers.Line]:
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    return [(reader.line_num, fields) for fields in reader]

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stopenv.errors import StopEnvError
-from stopenv.records.sheet import Column, Sheet, blanks, flags, is_text
+from stopenv.records.sheet import NO_READING, Column, Sheet, blanks, flags, is_text
 from stopenv.runtime.states import Array
 
-_MISSING = r"(?i)^(na|n/a|#n/a|nan|null|none|nil|<na>|[-–—?.])$"  # noqa: RUF001
+_MISSING = rf"{NO_READING}|^(na|n\.a\.|none|nil|[-\x{{2013}}\x{{2014}}?.]|--)$"
 _UNIT = r"\p{Sc}|%"
 _SPELLINGS = (
     (r"^'|^=\"", ""),  # a spreadsheet's marks of text
@@ -23,6 +23,8 @@ _SPELLINGS = (
     (r"^\+", ""),
 )
 _OTHER = {".": ",", ",": "."}
+_TRUE = r"(?i)^(true|t|yes|y|on|x|wahr|ja|vrai|oui|s[ií]|verdadero|1([.,]0+)?)$"
+_FALSE = r"(?i)^(false|f|no|n|off|falsch|nein|faux|non|falso|0([.,]0+)?)$"
 _SNIFFED = 200  # a column with no digit in this many first values is not read as numbers
 
 
@@ -42,12 +44,11 @@ class _Text:
 
     @classmethod
     def of(cls, column: Column) -> "_Text":
-        with suppress(pa.ArrowInvalid):  # plain numbers need no search
-            if np.isfinite(column.cast(pa.float64())).all():
-                fine = np.ones(len(column), bool)
-                comma = flags(pc.match_substring_regex(column, _pattern(",")))
-                return cls(column, ~fine, {".": fine, ",": comma})
+        if plain := cls._of_plain(column, blanks(column)):
+            return plain
         missing = blanks(column) | flags(pc.match_substring_regex(column, _MISSING))
+        if plain := cls._of_plain(column, missing):
+            return plain
         digits = _without_a_common_unit(column, missing)
         if flags(pc.match_substring_regex(column, "(?i)^(true|false)$"))[~missing].all():
             digits = pc.if_else(pc.match_substring_regex(column, "^[tT]"), "1", "0")
@@ -59,7 +60,18 @@ class _Text:
             if flags(pc.match_substring_regex(digits, old)).any():
                 digits = pc.replace_substring_regex(digits, old, new)
         fits = {mark: flags(pc.match_substring_regex(digits, _pattern(mark))) for mark in _OTHER}
-        return cls(digits, missing, fits, has_units)
+        return cls(digits, missing, {m: own & ~missing for m, own in fits.items()}, has_units)
+
+    @classmethod
+    def _of_plain(cls, column: Column, missing: Array) -> "_Text | None":
+        """Plain numbers need no search for their spelling."""
+        with suppress(pa.ArrowInvalid):
+            known = column.filter(~missing) if missing.any() else column
+            known[:_SNIFFED].cast(pa.float64())  # A cast is slow to fail on a long column.
+            if np.isfinite(known.cast(pa.float64())).all():
+                comma = flags(pc.match_substring_regex(column, _pattern(",")))
+                return cls(column, missing, {".": ~missing, ",": comma})
+        return None
 
     @property
     def numbers(self) -> Array:
@@ -103,32 +115,56 @@ class Numbers:
         )
         return float(any(kind(self._sheet.columns[name].type) for kind in kinds))
 
+    def missing(self, name: str) -> Array:
+        """The rows that are blank, or hold a word for that, such as `n/a`."""
+        text = self._texts.get(name)
+        return text.missing if text else blanks(self._sheet.columns[name])
+
     def __getitem__(self, name: str) -> Array:
-        sheet, column, text = self._sheet, self._sheet.columns[name], self._texts.get(name)
-        sheet.require_all(name, text.missing if text else None)
-        if text:
+        self._sheet.require_all(name, self.missing(name))
+        return self.with_blanks(name)
+
+    def with_blanks(self, name: str) -> Array:
+        """The column's numbers, with NaN where a cell is blank."""
+        sheet, column, missing = self._sheet, self._sheet.columns[name], self.missing(name)
+        if missing.all():
+            return np.full(len(column), np.nan)
+        if text := self._texts.get(name):
             values = self._parsed(name, text)
         elif self.share(name):
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
-            raise sheet.fault(name, 0, "is not a number.")
-        if not (finite := np.isfinite(values)).all():
+            raise sheet.fault(name, missing.argmin(), "is not a number.")
+        if not (finite := np.isfinite(values) | missing).all():
             raise sheet.fault(name, finite.argmin(), "is not a finite number.")
         return np.asarray(values)
 
+    def truths(self, name: str) -> Array:
+        """The column as true or false. A blank is false."""
+        column = self._sheet.columns[name]
+        true = false = np.zeros(len(column), bool)
+        with suppress(pa.ArrowException):
+            texts = column.cast(pa.large_string())
+            true, false = (flags(pc.match_substring_regex(texts, x)) for x in (_TRUE, _FALSE))
+        if not (known := true | false | self.missing(name)).all():
+            what = "is neither true nor false. Write true or false, yes or no, or 1 or 0."
+            raise self._sheet.fault(name, known.argmin(), what)
+        return true
+
     def _parsed(self, name: str, text: _Text) -> Array:
-        if not text.numbers.all():
-            raise self._sheet.fault(name, text.numbers.argmin(), "is not a number.")
+        if not (known := text.numbers | text.missing).all():
+            raise self._sheet.fault(name, known.argmin(), "is not a number.")
         mark = self._decimal or self._mark(name, text)
-        if not text.fits[mark].all():
+        if not (fits := text.fits[mark] | text.missing).all():
             what = f"is not a number with the decimal mark {mark!r}, as the others are."
-            raise self._sheet.fault(name, text.fits[mark].argmin(), what)
-        plain = pc.replace_substring(pc.replace_substring(text.digits, _OTHER[mark], ""), ",", ".")
+            raise self._sheet.fault(name, fits.argmin(), what)
+        digits = pc.if_else(text.missing, "nan", text.digits) if text.missing.any() else text.digits
+        plain = pc.replace_substring(pc.replace_substring(digits, _OTHER[mark], ""), ",", ".")
         values = plain.cast(pa.float64()).to_numpy()
         return self._in_units(name, values) if text.has_units else values
 
     def _mark(self, name: str, text: _Text) -> str:
-        marked = flags(pc.match_substring_regex(text.digits, "[.,]"))
+        marked = flags(pc.match_substring_regex(text.digits, "[.,]")) & ~text.missing
         if len(text.marks) < 2 or not marked.any():
             return max(text.fits, key=lambda mark: text.fits[mark].sum())
         others = [other.marks for own, other in self._texts.items() if self.share(own) == 1]
@@ -146,7 +182,7 @@ class Numbers:
         found = pc.extract_regex(self._sheet.columns[name], f"(?P<unit>{_UNIT})")
         units = pc.struct_field(found, "unit").fill_null("").to_numpy(zero_copy_only=False)
         unit = units[np.argmax(units != "")]
-        if (odd := (units != unit) & (values != 0) & ((units != "") | (unit == "%"))).any():
+        if (odd := (units != unit) & (abs(values) > 0) & ((units != "") | (unit == "%"))).any():
             raise self._sheet.fault(name, odd.argmax(), f"is not in {unit}, as others are.")
         if unit != "%":
             return values

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+import uuid
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,16 @@ from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
 Column = Any  # an array of pyarrow's
+
+DAY = r"\d+[./-]\d+[./-]\d|\d.*[A-Za-z]{3}.*\d|[A-Za-z]{3}.*\d{4}"  # text that may be a date
+UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # what pandas calls an index in a file
+# Text that stands for a blank even among labels. The second part is a spreadsheet's errors.
+NO_READING = r"(?i)^(n/a|nan|null|<na>|#(n/a|nv|name\?|(div/0|value|ref|num|null|wert)!))$"
+EXACT_INTEGERS = 2**53  # a float holds every integer below this
+_SURE_DAY = (
+    r"(?i)^(\d{1,4}[./-]\d\d?[./-]\d|(19|20)\d\d(-\d\d|-?q\d)$|"
+    r"(\d+\W*)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)"
+)
 
 
 def key_of(name: object) -> str:
@@ -43,23 +53,34 @@ class Sheet:
     separator: str = ","
     labels: set[str] = field(default_factory=set)  # the columns that are typed as categories
     notes: list[str] = field(default_factory=list)
+    index: str | None = None  # the name given to a column of dates that had none
 
     @classmethod
-    def of(cls, source: str, table: Any, rows: Array, separator: str = ",") -> "Sheet":
-        """The sheet of `table`, without empty rows and columns, repeated headers or row numbers."""
+    def of(
+        cls, source: str, table: Any, rows: Array, separator: str = ",", header: bool = True
+    ) -> "Sheet":
+        """The sheet of `table`, without empty rows, repeated headers or unnamed columns."""
         if table.num_rows * table.num_columns > limits.TABLE_CELLS:
             raise too_large(source, table.num_rows * table.num_columns)
-        sheet = cls(source, {}, rows, separator)
+        sheet, unnamed_dates = cls(source, {}, rows, separator), []
         for given, chunks in zip(table.column_names, table.columns, strict=True):
             name, column = given.strip().strip('"'), _plain(chunks)
-            if re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", name) or blanks(column).all():
+            if UNNAMED.fullmatch(name):
+                is_period = getattr(chunks.type, "extension_name", "") == "pandas.period"
+                unnamed_dates += [column] * (is_period or _holds_dates(column))
                 continue
-            if name in sheet.columns:
+            if name in sheet.columns and blanks(column).all():
+                continue
+            if name in sheet.columns and not blanks(sheet.columns[name]).all():
                 raise StopEnvError(f"{source} has two columns named {name!r}. Rename one.")
             sheet.columns[name] = column
             sheet.labels |= {name} if pa.types.is_dictionary(chunks.type) else set()
+        while not header and sheet.columns and blanks([*sheet.columns.values()][-1]).all():
+            sheet.columns.popitem()  # Separators at the ends of the lines make no column.
+        if len(unnamed_dates) == 1 and not sheet.has("date"):
+            sheet.index, sheet.columns["date"] = "date", unnamed_dates[0]
         needless = np.all([blanks(column) for column in sheet.columns.values()], axis=0)
-        if all(map(is_text, sheet.columns.values())):
+        if header and all(map(is_text, sheet.columns.values())):
             again = [flags(pc.equal(column, name)) for name, column in sheet.columns.items()]
             needless |= np.all(again, axis=0)
         if needless.all():
@@ -68,25 +89,6 @@ class Sheet:
             sheet.columns = {name: c.filter(~needless) for name, c in sheet.columns.items()}
             sheet.rows = rows[~needless]
         return sheet
-
-    @classmethod
-    def of_frame(cls, frame: Any) -> "Sheet":
-        """The sheet of a pandas, polars or pyarrow table, or of a dict. Rows count from 0."""
-        import pandas as pd
-
-        try:
-            if isinstance(frame, Mapping | pd.Series):
-                frame = pd.DataFrame(frame)
-            if isinstance(frame, pd.DataFrame):
-                table = _from_pandas(frame)
-            else:
-                table = pa.RecordBatchReader.from_stream(frame).read_all()
-        except (TypeError, ValueError) as error:
-            raise StopEnvError(
-                f"Cannot take {type(frame).__name__} as a table ({error}). Give a pandas or polars "
-                "frame, a dict of columns, or the path of a CSV or Parquet file."
-            ) from None
-        return cls.of("The table", table, np.arange(table.num_rows))
 
     def has(self, name: object) -> bool:
         return key_of(name) in map(key_of, self.columns)
@@ -113,12 +115,11 @@ class Sheet:
         missing = blanks(self.columns[name]) if missing is None else missing
         if missing.any():
             others = f", as are {missing.sum() - 1:,} more" * bool(missing.sum() > 1)
-            raise self.fault(
-                name,
-                missing.argmax(),
-                f"is missing{others}. Fill it in. An observed column can be left out, by naming "
-                "the others with columns=[...].",
-            )
+            raise self.fault(name, missing.argmax(), f"is missing{others}. Fill it in.")
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
 
 
 def too_large(source: str, cells: int) -> StopEnvError:
@@ -128,13 +129,24 @@ def too_large(source: str, cells: int) -> StopEnvError:
     )
 
 
+def _holds_dates(column: Column) -> bool:
+    known = column.filter(~blanks(column))
+    if is_text(column) and len(known):
+        return bool(flags(pc.match_substring_regex(known, _SURE_DAY)).mean() > 0.5)
+    return bool(pa.types.is_temporal(column.type))
+
+
 def _plain(chunks: Any) -> Column:
     """The column in one piece, with one spelling of accents and spaces in any text."""
-    if pa.types.is_dictionary(chunks.type) or "string" in str(chunks.type).partition("<")[0]:
+    if not chunks.num_chunks or pa.types.is_null(chunks.type):
+        return pa.nulls(len(chunks), pa.large_string())
+    is_category = pa.types.is_dictionary(chunks.type)
+    if is_category or re.search("string|binary|uuid", _kind(chunks.type)):
         text = pa.chunked_array(
-            [c.dictionary.cast(pa.large_string()).take(c.indices) for c in chunks.chunks]
-            if pa.types.is_dictionary(chunks.type)
-            else chunks.cast(pa.large_string()).chunks,
+            [
+                _texts(c.dictionary).take(c.indices) if is_category else _texts(c)
+                for c in chunks.chunks
+            ],
             pa.large_string(),
         )
         if pc.any(pc.match_substring_regex(text, r"[^!-~]")).as_py():
@@ -142,6 +154,8 @@ def _plain(chunks: Any) -> Column:
             text = pc.replace_substring_regex(text, r"[\s\p{Z}]+", " ")
         chunks = pc.utf8_trim(text, '" ')
     column = chunks.combine_chunks()
+    if pa.types.is_float16(column.type):  # which few of pyarrow's functions take
+        return pa.array(column.to_numpy(zero_copy_only=False).astype(float), from_pandas=True)
     if pa.types.is_duration(column.type):  # in seconds
         return pc.divide(
             column.cast(pa.duration("ns")).cast(pa.int64()).cast(pa.float64(), safe=False), 1e9
@@ -149,22 +163,22 @@ def _plain(chunks: Any) -> Column:
     return getattr(column, "storage", column)  # pandas stores periods as their numbers
 
 
-def _from_pandas(frame: Any) -> Any:
-    """The frame as a pyarrow table. A named index, or one of dates, becomes columns."""
-    import pandas as pd
+def _kind(type: Any) -> str:
+    return str(getattr(type, "extension_name", type)).partition("<")[0]
 
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("date")
-    own = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(own) if own else frame
 
-    def converted(values: Any) -> Column:
-        try:
-            if not isinstance(values.dtype, pd.PeriodDtype):
-                return pa.array(values, from_pandas=True)
-            return pa.array(values.dt.start_time)
-        except (TypeError, ValueError):  # numbers among text
-            return pa.array(values.astype(str).mask(values.isna()), from_pandas=True)
+def _texts(column: Column) -> Column:
+    if not re.search("binary|uuid|interval", _kind(column.type)):
+        return column.cast(pa.large_string())
+    values = column.to_pylist()
+    return pa.array([None if x is None else _text(x) for x in values], pa.large_string())
 
-    columns = [converted(values) for _, values in frame.items()]
-    return pa.Table.from_arrays(columns, names=list(map(str, frame.columns)))
+
+def _text(value: Any) -> str:
+    """Bytes are shown as hexadecimal unless they are printable, so that no two become one."""
+    if not isinstance(value, bytes):
+        return str(value)
+    text = value.decode(errors="replace")
+    if text.isprintable() and "\ufffd" not in text:
+        return text
+    return str(uuid.UUID(bytes=value)) if len(value) == 16 else value.hex()

@@ -10,6 +10,7 @@ import numpy as np
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import addresses
 from stopenv.records.arrays import padded
+from stopenv.records.readings import carried
 from stopenv.records.rows import Rows
 from stopenv.records.sheet import key_of
 from stopenv.runtime import progress
@@ -37,6 +38,7 @@ class Series:
     layout: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    ages: Array | None = None  # each row's time since the first, as in `Rows.ages`
 
     @classmethod
     def of(
@@ -45,7 +47,10 @@ class Series:
         reward: Any,
         date: str | None,
         columns: Sequence[str] | None,
-        *spelling: str | None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        date_format: str | None = None,
+        header: bool = True,
     ) -> "Series":
         if isinstance(reward, str) and addresses.file_of(reward):
             reward = addresses.load(reward)
@@ -53,27 +58,28 @@ class Series:
             return cls._of_array(padded("series", series), reward)
         roles = {"date": date or "date", "reward": None if callable(reward) else reward or "reward"}
         optional = [role for role, name in (("date", date), ("reward", reward)) if name is None]
-        rows = Rows.of(series, roles, optional, *spelling)
+        rows = Rows.of(series, roles, optional, encoding, decimal, date_format, header)
         numeric = [name for name in rows.sheet.columns if rows.numbers.share(name) >= 0.5]
         numeric = [name for name in numeric if name != rows.roles.get("date")]
         if not callable(reward):
             lone = numeric[0] if len(numeric) == 1 else "reward"
             rows.roles.setdefault("reward", rows.sheet.find(reward or lone, "reward"))
-            reward = rows.column(rows.roles["reward"])
+            reward = rows.amounts(rows.roles["reward"])
         chosen = rows.choose(columns)
-        values, names = rows.observed(chosen)
-        shown: Any = {name: rows.column(name) for name in chosen if chosen[name] is None}
-        for name in numeric if callable(reward) else ():
-            with suppress(StopEnvError):  # a column that is not observed may have gaps
-                shown[name] = rows.column(name)
+        fills = rows.fills(chosen)
+        (values, names), ages = rows.observed(chosen, fills), rows.ages()
+        shown: Any = {}
+        if callable(reward):
+            shown, first = _shown(rows, numeric, [name for name in chosen if chosen[name] is None])
+            values, ages = values[first:], None if ages is None else ages[first:] - ages[first]
         if "date" not in rows.roles:
             rows.sheet.notes.append(
                 "No date=COLUMN was named, so the first row is taken as the oldest."
             )
         if hasattr(series, "to_frame") and len(shown) == 1:  # one column is shown as an array is
             shown = next(iter(shown.values()))
-        layout = {**rows.roles, "columns": chosen, "first_date": None}
-        return cls(values, reward, shown, names, layout, rows.sheet.notes, rows.warnings)
+        layout = {**rows.roles, "columns": chosen, "fills": fills, "first_date": None}
+        return cls(values, reward, shown, names, layout, rows.sheet.notes, rows.warnings, ages)
 
     @classmethod
     def _of_array(cls, series: Array, reward: Any) -> "Series":
@@ -120,3 +126,26 @@ class Series:
                 f"{rows.stop - 1}. Return one finite number: what stopping at its last row pays."
             )
         return float(number.item())
+
+
+def _shown(rows: Rows, numeric: list[str], observed: list[str]) -> tuple[dict[str, Array], int]:
+    """What a reward function is shown, and the row from which each observed column has a reading.
+
+    The rows before it are left out, since a reward made from a fill was never on offer.
+    """
+    shown = {name: rows.amounts(name) for name in observed}
+    first = max((int(np.isnan(x).argmin()) for x in shown.values()), default=0)
+    for name in (name for name in numeric if name not in shown):
+        with suppress(StopEnvError):  # A column that is not observed may hold anything.
+            shown[name] = rows.amounts(name)
+            if count := np.isnan(shown[name]).sum():
+                rows.sheet.note(
+                    f"The reward is shown the latest reading of {name!r} where that is blank "
+                    f"({count:,} in all)."
+                )
+    if first:
+        rows.sheet.note(
+            f"The series begins at row {rows.sheet.rows[rows.order[first]]}, where every observed "
+            "column has had a reading."
+        )
+    return {name: carried(x, rows.firsts, np.nan)[first:] for name, x in shown.items()}, first

@@ -93,9 +93,9 @@ def with_row(number, text):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (with_row(3, "Öl 0,2023-12-21,,5,Süd"), "row 3, column 'reward': the value is missing"),
-        ("A title\n\n" + with_row(3, "Öl 0,2023-12-21,1,NA,Süd"), "row 5, column 'load'"),
-        (with_row(3, " \n\nÖl 0,2023-12-21,1,5,"), "row 5, column 'site'"),
+        (with_row(3, "Öl 0,,1,5,Süd"), "row 3, column 'date': the value is missing"),
+        ("A title\n\n" + with_row(3, "Öl 0,2023-12-21,1,N4,Süd"), "row 5, column 'load'"),
+        (with_row(3, " \n\n,2023-12-21,1,5,Süd"), "row 5, column 'episode'"),
         (with_row(3, "Öl 0,2023-12-21,1O,5,Süd"), "row 3, column 'reward': '1O' is not a number"),
         (with_row(3, 'Öl 0,2023-12-21,"1,5",5,Süd'), "row 3, column 'reward'.*decimal mark"),
         (with_row(3, "Öl 0,2023-12-21,1,5,5,Süd"), "row 3, after column 'site'"),
