@@ -1,8 +1,12 @@
 """What would flatter a policy: columns that tell the future, and episodes that share their data."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from stopenv.problems.log import Replayed
+from stopenv.records.lifetimes import ages_of, length_columns
 from stopenv.runtime.states import Array
 
 _PAIRS = 6_000  # the random pairs of episodes that are compared
@@ -13,6 +17,11 @@ _COARSE, _PAIRED = 20, 40
 _LAGS = (2, 3, 4, 5, 7, 10, 20)  # the dates ahead at which a column may give the future away
 # Today's reward must make this many times a telling column's errors, and this many more.
 _TIMES_WORSE, _ERRORS_MORE = 5, 10
+_RARE = 0.25  # a future on which over this share of pairs tie turns on rare events
+_CLOSE_DATES, _CLOSE_EPISODES = 200, 100  # the most dates and episodes that give close pairs
+_FEWEST_CLOSE = 50  # a good sensor may order fewer close pairs than this by luck
+_FEW_KINDS = 4  # a fixed column with at most this many values is a label, whatever it predicts
+_LENGTH = "how long the episode will last"
 _LEAD_ROWS, _FEWEST_LEAD_ROWS = 100, 20  # the rows that show whether a column leads another
 _LEAD_SHARE = 0.9  # the share of them on which the two must be equal
 _OVERLAP_PAIRS = 32  # the pairs of neighbouring episodes that are examined for overlap
@@ -29,28 +38,39 @@ _DRIFT = 0.7  # the level drifts if its changes have less than this share of its
 
 
 def telling_columns(record: Replayed, names: list[str]) -> list[str]:
+    """A warning for each column that holds what its row's date could not know."""
+    told = dict.fromkeys((names[i] for i in length_columns(record)), _LENGTH)
+    return [
+        f"The column {name!r} gives away {what}. Unless it is truly known on its row's date, "
+        "every value here is too high: leave it out, by naming the others with columns=[...]."
+        for name, what in (_ordering_columns(record, names) | told).items()
+    ]
+
+
+def _ordering_columns(record: Replayed, names: list[str]) -> dict[str, str]:
     """Columns that order episodes of one date as their futures do, far better than the reward."""
     rng = np.random.default_rng(0)
     one, other = rng.integers(len(record.lengths), size=(2, _PAIRS))
     shorter = np.minimum(record.lengths[one], record.lengths[other])
     one, other, shorter = (part[(shorter > 1) & (one != other)] for part in (one, other, shorter))
     if not len(one):
-        return []
-    t, messages = rng.integers(shorter - 1), dict[str, str]()
+        return {}
+    t, found = rng.integers(shorter - 1), dict[str, str]()
     ahead = [_futures(record, episodes, t) for episodes in (one, other)]
     today = np.sign(record.reward(t, one) - record.reward(t, other))
     shown = [record.observe(t, episodes) for episodes in (one, other)]
-    signs, names = np.sign(shown[0] - shown[1]), list(map(repr, names))
-    coarse = [len(np.unique(column)) <= _COARSE for column in shown[0].T]
+    kinds = [len(np.unique(column)) for column in shown[0].T]
+    is_fixed = (shown[0] == record.observe(record.lengths[one] - 1, one)).all(axis=0)
     # A column of tomorrow's price tells the future only through its difference from today's.
-    for i, j in (pair for pair in _leaders(record, one, t) if not coarse[pair[0]]):
-        signs = np.column_stack([signs, np.sign(np.subtract(*(x[:, i] - x[:, j] for x in shown)))])
-        names, coarse = [*names, names[i]], [*coarse, False]
+    leaders = [(i, j) for i, j in _leaders(record, one, t) if kinds[i] > _COARSE]
+    sources = [*range(len(kinds)), *(i for i, _ in leaders)]
+    signs = np.sign(_with_leads(shown[0], leaders) - _with_leads(shown[1], leaders))
+    close = _ClosePairs(record, leaders)
     for what in ahead[0]:
         later = np.sign(ahead[0][what] - ahead[1][what])
-        for name, sign, is_coarse in zip(names, signs.T, coarse, strict=True):
-            # An honest grade may rule a future out. One made from the future ties where that ties.
-            if is_coarse and np.sum(sign[later == 0] != 0) > _NEAR_PERFECT * np.sum(sign != 0):
+        for k, (i, sign) in enumerate(zip(sources, signs.T, strict=True)):
+            is_coarse = kinds[i] <= _COARSE
+            if names[i] in found or (is_coarse and _is_a_grade(sign, later, kinds[i], is_fixed[i])):
                 continue
             told = np.flatnonzero(sign * later)
             sides = (np.where(sign[told] * side > 0, one[told], other[told]) for side in (1, -1))
@@ -58,15 +78,67 @@ def telling_columns(record: Replayed, names: list[str]) -> list[str]:
             if (
                 errors <= _NEAR_PERFECT * len(told)
                 and min(map(len, map(np.unique, sides))) >= _FEWEST
+                and _discord(today[told], later[told]) >= _TIMES_WORSE * errors + _ERRORS_MORE
+                and (
+                    np.mean(later == 0) <= _RARE
+                    or _ties_with(sign, later)
+                    or close.are_ordered(k, what)
+                )
             ):
-                usual = _discord(today[told], later[told])
-                if usual >= _TIMES_WORSE * errors + _ERRORS_MORE:
-                    messages.setdefault(name, what)
-    return [
-        f"The column {name} gives away {what}. Unless it is truly known on its row's date, "
-        "every value here is too high: leave it out, by naming the others with columns=[...]."
-        for name, what in messages.items()
-    ]
+                found[names[i]] = what.partition(":")[0]
+    return found
+
+
+def _is_a_grade(signs: Array, later: Array, kinds: int, is_fixed: bool) -> bool:
+    """Whether a column of few values may be honest, however well it orders the pairs."""
+    # An honest grade may rule a future out. One made from the future ties where that ties.
+    if not _ties_with(signs, later):
+        return True
+    # One make may always outlast another, but it does not settle the future among its own.
+    settles = np.sum(later[signs == 0] != 0) <= _NEAR_PERFECT * np.sum(signs == 0)
+    return is_fixed and (kinds <= _FEW_KINDS or not settles)
+
+
+def _ties_with(signs: Array, later: Array) -> bool:
+    return bool(np.sum(signs[later == 0] != 0) <= _NEAR_PERFECT * np.sum(signs != 0))
+
+
+def _with_leads(values: Array, leaders: list[tuple[int, int]]) -> Array:
+    return np.column_stack([values, *(values[:, i] - values[:, j] for i, j in leaders)])
+
+
+@dataclass
+class _ClosePairs:
+    """Episodes of one date that are neighbours in the order of a column.
+
+    A good sensor tells an episode that is about to fail from one picked at random. Only a leak also
+    tells it from the episode that looks most like it.
+    """
+
+    record: Replayed
+    leaders: list[tuple[int, int]]
+
+    @cached_property
+    def _drawn(self) -> tuple[Array, Array, dict[str, Array]]:
+        """The group of each drawn row, its values, and its futures."""
+        rng, record = np.random.default_rng(0), self.record
+        dates = rng.permutation(record.lengths.max() - 1)[:_CLOSE_DATES]
+        running = (np.flatnonzero(record.lengths > t + 1) for t in dates)
+        groups = [rng.choice(own, min(len(own), _CLOSE_EPISODES), replace=False) for own in running]
+        group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        episodes, t = np.concatenate(groups), dates[group]
+        values = _with_leads(record.observe(t, episodes), self.leaders)
+        return group, values, _futures(record, episodes, t)
+
+    def are_ordered(self, column: int, what: str) -> bool:
+        group, values, futures = self._drawn
+        order = np.lexsort((values[:, column], group))
+        is_pair = (np.diff(group[order]) == 0) & (np.diff(values[order, column]) != 0)
+        later = np.sign(np.diff(futures[what][order]))[is_pair]
+        later = later[later != 0]
+        return len(later) >= _FEWEST_CLOSE and _discord(abs(later), later) <= _NEAR_PERFECT * len(
+            later
+        )
 
 
 def _leaders(record: Replayed, episodes: Array, t: Array) -> list[tuple[int, int]]:
@@ -102,8 +174,12 @@ def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
     }
     whole = zip(record.firsts[episodes], last + 1, strict=True)
     peaks = np.array([record.rewards[i : i + n].argmax() for i, n in whole])
-    return {
-        "how long the episode will last": last,
+    age, end = ages_of(record, t, episodes), ages_of(record, last, episodes)
+    return {  # What follows a colon only keeps the keys apart.
+        _LENGTH: last,
+        f"{_LENGTH}: in all": end,
+        f"{_LENGTH}: from today": end - age,
+        f"{_LENGTH}: as a share": age / np.where(end > 0, end, 1),
         **rewards,
         **{f"the change to {what}": values - now for what, values in rewards.items()},
         "the episode's best reward": record.reward(peaks, episodes),
