@@ -1,5 +1,6 @@
-"""Recorded episodes. Arguments: which of `accuracy`, `coverage` and `size` to run."""
+"""Recorded episodes. Arguments: which of `accuracy`, `coverage`, `honesty` and `size` to run."""
 
+import sys
 import tempfile
 import time
 import warnings
@@ -10,7 +11,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import stopenv
-from common import ARGUMENTS, command, header, row, size
+from common import ARGUMENTS, ROOT, command, header, row, size
+
+sys.path.insert(0, str(ROOT / "tests"))
+
+from generated import logs
 
 
 def simulated(problem: stopenv.Problem, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +62,19 @@ def coverage() -> None:
         row(kind, len(seeds), f"{np.mean(held):.1%}")
 
 
+def verdict(kind: str, seed: int) -> list[bool]:
+    found = logs.judged(kind, seed)
+    return [found.holds, *found.beats]
+
+
+def honesty() -> None:
+    header("log", "seeds", "intervals that hold the true value", "beats the date", "the threshold")
+    for kind in logs.KINDS:
+        seeds = range(size(400, 1))
+        found = Parallel(size(-1, 1))(delayed(verdict)(kind, seed) for seed in seeds)
+        row(kind, len(seeds), *(f"{share:.1%}" for share in np.mean(found, axis=0)))
+
+
 def sizes() -> None:
     header("rows", "MB", "seconds", "GB")
     for n in size((5_000, 50_000), (50,)):
@@ -76,6 +94,7 @@ def sizes() -> None:
 
 if __name__ == "__main__":
     # Size comes first, since a child's peak memory is never under its parent's.
-    for name, part in {"size": sizes, "accuracy": accuracy, "coverage": coverage}.items():
+    parts = {"size": sizes, "accuracy": accuracy, "coverage": coverage, "honesty": honesty}
+    for name, part in parts.items():
         if name in ARGUMENTS or not ARGUMENTS:
             part()

@@ -23,10 +23,12 @@ from stopenv.toolkit import (
     sizes_for,
     track,
 )
+from stopenv_agents.relevance import most_telling
 
 _FEWEST_IN_THE_MONEY = 50  # with fewer paths in the money, a regression uses every path
 _ZERO = np.zeros(())  # numpy compares faster with an array than with a number
 _PATHS_FACTOR = 8  # times the expansion's paths, since this method takes no inner samples
+_PATHS_PER_INPUT, _PATHS_PER_HINGE = 30, 200  # fewer would let a fit learn its paths by heart
 
 
 def backward_induction(
@@ -88,13 +90,18 @@ class LSMAgent(Checked, Agent):
         )
         rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
         # Realised rewards are noisy targets, which support fewer hinges.
-        hinges = sizes.hinges // 2 if self.hinges is None else self.hinges
+        n = rollouts.allowed.shape[1]
+        supported = min(sizes.hinges // 2, n // _PATHS_PER_HINGE)
+        hinges = supported if self.hinges is None else self.hinges
         regression = Regression(hinges, sizes.iterations, training.rng("hinges"), training.workers)
         fits = DatedRegression(simulator, regression)
 
         def regress(t: int, rows: Array | slice, targets: Array) -> Array:
             inputs = observed_inputs(simulator, t, rollouts.observations[t, rows])
-            return fits.fit(t, inputs, np.atleast_2d(targets))(inputs)
+            targets = np.atleast_2d(targets)
+            if len(inputs) > (most := max(n // _PATHS_PER_INPUT, 2)):
+                inputs[most_telling(inputs, targets[-1])[most:]] = 0  # a fit ignores a constant
+            return fits.fit(t, inputs, targets)(inputs)
 
         rewards = rollouts.observations[..., REWARD]
         if graph.actions:

@@ -12,17 +12,21 @@ from stopenv.toolkit import (
     Array,
     Checked,
     PathCount,
+    Rollouts,
     input_names,
     observed_inputs,
     simulator_of,
     track,
 )
+from stopenv_agents.relevance import most_telling
 
 # A leaf is {"stop": bool}; a split is {"variable", "level", "low": Node, "high": Node}.
 Node: TypeAlias = dict[str, Any]
 
-_VARIABLES = 16  # the most variables to split on: the date, then the first inputs
+_VARIABLES = 16  # the most variables to split on: the date, then some inputs
 _FEWEST_PATHS = 1_000  # to train on, however long the horizon is
+_SAMPLE = 20_000  # about how many rows choose the inputs
+_APART = 3.0  # deviations between the means of two coordinates that show different units
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,7 +51,9 @@ class TreeAgent(Checked, Agent):
         rollouts = training.rollouts(training.within_budget(wanted, training.horizon))
         observations, allowed = rollouts.observations, rollouts.allowed
         self._root: Node = {"stop": False}
-        self._names = ["date", *input_names(training.simulator)][:_VARIABLES]
+        names = input_names(training.simulator)
+        self._inputs = self._chosen(rollouts, names)[: _VARIABLES - 1]
+        self._names = ["date", *(names[i] for i in self._inputs)]
         if not training.horizon:
             return
         x = np.stack([self._variables(*step) for step in enumerate(observations[:-1])], axis=1)
@@ -100,13 +106,32 @@ class TreeAgent(Checked, Agent):
         return self.describe() if hasattr(self, "_root") else repr(self)
 
     def export(self) -> dict[str, Any]:
-        return {"root": self._root, "names": self._names}
+        return {"root": self._root, "names": self._names, "inputs": self._inputs}
 
     def restore(self, stored: dict[str, Any]) -> None:
         self._root, self._names = stored["root"], stored["names"]
+        self._inputs = stored.get("inputs", list(range(len(self._names) - 1)))
+
+    def _chosen(self, rollouts: Rollouts, names: list[str]) -> list[int]:
+        """The inputs in their order, unless the coordinates differ in their units.
+
+        Their ranks then mean nothing, and the rest go by how well they tell the gain of waiting.
+        """
+        simulator, totals = simulator_of(self), rollouts.totals()
+        ranks = sum(name.startswith(("largest[", "smallest[")) for name in names)
+        some = slice(None, None, 1 + totals.size // _SAMPLE)
+        rows = ~rollouts.ended[:, some].ravel()
+        steps = enumerate(rollouts.observations[:, some])
+        x = np.hstack([observed_inputs(simulator, *step) for step in steps])[:, rows]
+        own = x[1 + ranks :][: simulator.coordinates]
+        if not (ranks and rows.any()) or np.ptp(own.mean(1)) <= _APART * np.median(own.std(1)):
+            return list(range(len(names)))
+        gains = (np.maximum.accumulate(totals[::-1])[::-1] - totals)[:, some].ravel()[rows]
+        order = most_telling(x, gains)
+        return [0, *order[order > ranks].tolist()]
 
     def _variables(self, t: int, observations: Array) -> Array:
-        inputs = observed_inputs(simulator_of(self), t, observations)[: _VARIABLES - 1]
+        inputs = observed_inputs(simulator_of(self), t, observations)[self._inputs]
         return np.vstack([np.full(len(observations), t), inputs])
 
 

@@ -23,6 +23,7 @@ from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.errors import StopEnvError
 from stopenv.harness.chunks import Chunk
 from stopenv.harness.experiment import Experiment
+from stopenv.harness.ledger import joined
 from stopenv.harness.reality import Timing, real_value
 from stopenv.plugins import blame, parameters
 from stopenv.policies.lineup import agent_for
@@ -30,7 +31,7 @@ from stopenv.policies.runner import AgentRunner
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import underlying
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import progress, software
+from stopenv.runtime import progress, software, states
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import with_fallbacks
@@ -111,16 +112,17 @@ def _chunks(experiment: Experiment, process: Simulator) -> Iterator[Chunk]:
 
 def _yardstick(experiment: Experiment) -> dict[str, Any]:
     martingale, inner = experiment.martingale(), experiment.sizes.evaluation_inner
-    measured, fingerprints, fixed = [], [], []
-    dates = None if experiment.plain.prices else experiment.plain.fixed_dates()
+    measured, fingerprints, followed, rules = [], [], [], experiment.plain.yardsticks()
     with experiment.trainings.sampling().guard():
         for chunk in _chunks(experiment, experiment.process):
             measured.append(chunk.measure(martingale, inner))
             fingerprints.append(chunk.fingerprint())
-            if dates is not None:
-                fixed.append(chunk.trial.totals()[dates].sum(axis=0))
+            followed.append({name: chunk.trial.followed(own) for name, own in rules.items()})
     maxima = [part.maxima for part in measured if part.maxima is not None]
-    prices = experiment.plain.prices
+    prices, whole = experiment.plain.prices, states.apply(joined, *followed)
+    simple = {
+        name: own.words | {"rewards": prices.values(whole[name])[0]} for name, own in rules.items()
+    }
     return {
         "martingale": np.dstack([part.increments for part in measured]).cumsum(axis=0),
         "maxima": prices.bounds(np.hstack(maxima)) if maxima else None,
@@ -129,7 +131,8 @@ def _yardstick(experiment: Experiment) -> dict[str, Any]:
         "spread": measured[0].deviation,
         "paths": fingerprints,
         "inner": inner,
-        "fixed": {"dates": dates, "rewards": np.concatenate(fixed)} if fixed else None,
+        "fixed": simple.get("fixed_date"),
+        "threshold": simple.get("threshold"),
         "tails": experiment.trainings.sampling().has_rare_events,
         "draws": experiment.trainings.sampling().is_random,
         "notes": list(experiment.trainings.sampling().notes),

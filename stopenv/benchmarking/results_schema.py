@@ -114,7 +114,16 @@ class _Known(_Record):
 
 
 class _FixedDate(_Record):
-    dates: list[_Count]
+    dates: list[float]
+    value: _Interval
+    age: float | None = None
+    unit: str = "date"
+
+
+class _Threshold(_Record):
+    column: str
+    is_above: bool
+    level: float | None
     value: _Interval
 
 
@@ -148,6 +157,7 @@ class _Problem(_AnyProblem):
     inner: _Count
     convergence: list[_Estimate]
     fixed_date: _FixedDate | None = None
+    threshold: _Threshold | None = None
     agents: list[
         Annotated[
             Annotated[_Agent, Tag(_OK)] | Annotated[_FailedAgent, Tag(_FAILED)],

@@ -100,16 +100,15 @@ def summarise(plan: ProblemPlan, results: dict[str, Record]) -> Record:
             agent |= _against(values[name], values[best], runs, yardstick, name == best)
     for agent in agents:
         agent["too_few_seeds"] = standing(agent, {"agents": agents}) == TOO_FEW_SEEDS
-    if fixed := yardstick["fixed"]:
-        value = interval(fixed["rewards"][None], 0.0, plan.overlap)
-        leads = {
-            name: interval(v - fixed["rewards"], 0.0, plan.overlap) for name, v in values.items()
-        }
-        record["fixed_date"] = {"dates": fixed["dates"], "value": value}
-        record["notes"] = [
-            about_the_lead(name, Estimate(lead["mean"], lead["stderr"]), lead["low"] > 0)
-            for name, lead in leads.items()
-        ] + record["notes"]
+    for kind, key in (("threshold", "threshold"), ("fixed_date", "fixed")):
+        if rule := dict(yardstick.get(key) or {}):
+            earned = rule.pop("rewards")
+            record[kind] = rule | {"value": interval(earned[None], 0.0, plan.overlap)}
+            leads = {name: interval(v - earned, 0.0, plan.overlap) for name, v in values.items()}
+            record["notes"] = [
+                about_the_lead(name, kind, Estimate(lead["mean"], lead["stderr"]), lead["low"] > 0)
+                for name, lead in leads.items()
+            ] + record["notes"]
     late = {a["name"]: a["stopping_counts"] for a in agents if a["status"] == "ok"}
     shares = {name: counts[-1] / max(sum(counts), 1) for name, counts in late.items()}
     late_notes, forced = scope.about_late_episodes(

@@ -28,7 +28,9 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
             [result.score], result.upper, result.run, simulator_of(result.agent).stated
         )
         problem = _with_insights(alone, regions=False)
-        page = Alone(card_of(result.run, solution_facts(result)), result.plot())
+        figures = [result.plot()]
+        figures += [] if result.score._stops is None else [result.plot_episodes()]
+        page = Alone(card_of(result.run, solution_facts(result)), figures)
         write_page(_as_results(problem, result.run), Path(path), page)
     else:
         raise StopEnvError(

@@ -90,6 +90,9 @@ def solve(
     ] = None,
     save: Annotated[Path | None, Option(help="Store the policy in this file.")] = None,
     plot: Annotated[Path | None, Option(help="Draw when to stop: .png, .svg or .pdf.")] = None,
+    save_episodes: Annotated[
+        Path | None, Option(help="Write what happened to each episode of a log to this CSV file.")
+    ] = None,
     report: options.Report = None,
     as_json: options.Json = False,
 ) -> Outcome:
@@ -123,6 +126,11 @@ def solve(
             plot_style.save(solution.plot(), plot)
         if report:
             stopenv.write_report(solution, report)
+        if save_episodes:
+            from stopenv.display.spreadsheet import records_of, write_csv
+
+            frame = solution.episodes()
+            write_csv(save_episodes, list(frame), records_of(frame))
 
     return solution, write
 
@@ -263,7 +271,7 @@ def decide(
     as_json: options.Json = False,
 ) -> Outcome:
     """Say for each running episode whether to stop now, and by what margin."""
-    from stopenv.display.spreadsheet import write_csv
+    from stopenv.display.spreadsheet import records_of, write_csv
     from stopenv.display.tables import table
     from stopenv.plugins import parameters
 
@@ -271,7 +279,7 @@ def decide(
         raise stopenv.StopEnvError(f"--save would overwrite {save}. Name another file.")
     given = params_from(assignments) | {"policy": policy, "table": episodes}
     frame = parameters.build(stopenv.decide, given)
-    rows = frame.astype(object).where(frame.notna(), None).to_dict("records")
+    rows = records_of(frame)
     cells = [[*row[:-1], f"{row[-1]:.4g}".replace("nan", "")] for row in frame.to_numpy()]
     text = table(list(frame), cells, left=frame.shape[1] - 1)
     printed = options.Printed(text, {"episodes": parameters.jsonable(rows)})

@@ -19,9 +19,7 @@ from stopenv.runtime.atomic import require_writable
 
 Env = Annotated[
     str,
-    Argument(
-        metavar="ENV", help="An id, file.py:Name, package.module:Name, or a CSV or Parquet file."
-    ),
+    Argument(metavar="ENV", help="An id, file.py:Name, package.module:Name, or a table's file."),
 ]
 Set = Annotated[
     list[str] | None,
@@ -55,7 +53,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 def require_outputs(given: dict[str, Any]) -> None:
     """Refuse, before any work, a file that cannot be written or that is named twice."""
-    paths = [given[name] for name in ("save", "report", "plot") if given.get(name)]
+    paths = [given[name] for name in ("save", "report", "plot", "save_episodes") if given.get(name)]
     inputs = [Path(given["env"].rpartition(":")[0] or given["env"])] if "env" in given else []
     for i, path in enumerate(paths):
         require_writable(path)

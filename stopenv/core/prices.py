@@ -68,7 +68,7 @@ class Prices:
     def values(self, figures: Figures) -> tuple[Array, Array]:
         """Samples whose mean is the agent's true value: with the control variate, and without."""
         net, plain = figures.net, figures.plain
-        if self.limit and self.fine:
+        if self.limit and self.fine and figures.measures:
             control = plain - net
             plain = plain + self.fine * (figures.measures[self.limit.name] - self.limit.most)
             net = _controlled(plain, control)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -46,7 +46,13 @@ class Workload:
     episodes: tuple[int, int] | None = None  # to train on and to score, if there are only so many
     entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
     outcomes: int | None = None  # the most that a step has, if it lists them in place of samples
+    is_one_sample: bool = False  # its paths' figures depend on each other, so they make one chunk
     overlap: int = 1  # a scored path depends on fewer than this many of those that follow it
+
+
+class Yardstick(NamedTuple):
+    words: dict[str, Any]  # that describe it
+    dates: Array  # of its uses, shape (uses, paths), for each first state
 
 
 class Process(ABC):
@@ -345,9 +351,16 @@ class Process(ABC):
         """What a run warns of, once it has ended."""
         return []
 
-    def fixed_dates(self) -> list[int] | None:
-        """A schedule that never looks at the state, if scores are to be shown beside one."""
-        return None
+    def yardsticks(self) -> dict[str, "Yardstick"]:
+        """The simple rules that scores are shown beside, where the paths are a fixed set."""
+        return {}
+
+    def completed(self, start: State, dates: Array | None, samples: Array) -> Array:
+        """`samples` made good for paths that were lost before their stop `dates`, or their ends.
+
+        `start` has the paths' first states.
+        """
+        return samples
 
     def real_episodes(self, chooses: bool, reads_masks: bool) -> "RealEpisodes | None":
         """How to play the user's own env, if there is one, for an agent with these habits."""

@@ -99,9 +99,8 @@ def about_the_errors(seeds: int) -> str:
 
 
 def card(problem: Record) -> Card:
-    facts, kind = [], problem.get("upper_kind", "observed")
-    if fixed := problem.get("fixed_date"):
-        facts.append(fixed_date_fact(fixed["dates"], _estimate(fixed["value"])))
+    facts, kind = yardstick_facts(problem), problem.get("upper_kind", "observed")
+    fixed = problem.get("fixed_date")
     if problem.get("upper"):
         only_for = problem.get("upper_only_for")
         facts.append(upper_fact(_estimate(problem["upper"]), kind, only_for, bool(fixed)))
@@ -121,9 +120,20 @@ def measure_names(problem: Record) -> list[str]:
     return list(dict.fromkeys(key for a in problem["agents"] for key in a.get("measures", ())))
 
 
-def fixed_date_fact(dates: list[int], value: Estimate) -> Fact:
-    listed = ", ".join(map(str, dates)) or "never"
-    return Fact("fixed date", value, f"the best in training: {listed}, counting from 0")
+def yardstick_facts(problem: Record) -> list[Fact]:
+    facts = []
+    if fixed := problem.get("fixed_date"):
+        rule = ", ".join(map(str, fixed["dates"]))
+        rule = f"{rule}, counting from 0" if rule else "never"
+        if fixed.get("age") is not None:
+            rule = f"{fixed.get('unit', 'date')} {fixed['age']:g}"
+        facts.append(Fact("fixed date", _estimate(fixed["value"]), f"the best in training: {rule}"))
+    if own := problem.get("threshold"):
+        rule = "never stop"
+        if own["level"] is not None:
+            rule = f"{own['column']} {'above' if own['is_above'] else 'below'} {own['level']:.6g}"
+        facts.append(Fact("threshold", _estimate(own["value"]), f"the best in training: {rule}"))
+    return facts
 
 
 def upper_fact(upper: Estimate | None, kind: Any, only_for: str | None, recorded: bool) -> Fact:

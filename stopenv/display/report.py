@@ -44,7 +44,7 @@ class Alone(NamedTuple):
     """What the page of one policy shows in place of a leaderboard."""
 
     card: Card
-    figure: Any  # the chart of when to stop
+    figures: list[Any]  # of when to stop, and for a log of its episodes
 
 
 def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:
@@ -71,7 +71,7 @@ def write_page(results: Record, path: Path, alone: Alone | None = None) -> None:
             "sample": leaderboard.sample_text(paths, problem.get("episodes") or paths),
             "card": card,
             "verdicts": [leaderboard.standing(agent, problem) for agent in agents],
-            "policy": alone and inline(alone.figure),
+            "policy": list(map(inline, alone.figures if alone else ())),
             "charts": [(inline(figure), caption) for figure, caption in drawn if figure],
             "regions": [
                 inline(report_charts.region(a)) for a in scored if report_charts.has_boundary(a)

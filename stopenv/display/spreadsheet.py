@@ -18,6 +18,11 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[dict[str, Any]]
     write_atomically(path, text.getvalue().encode())
 
 
+def records_of(frame: Any) -> list[dict[str, Any]]:
+    """The rows of a data frame, with None for what is missing."""
+    return list(frame.astype(object).where(frame.notna(), None).to_dict("records"))
+
+
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run a name that starts like a formula; an apostrophe stops that."""
     risky = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value)

@@ -20,10 +20,10 @@ from stopenv.environments.vector import StoppingVectorEnv
 from stopenv.errors import StopEnvError
 from stopenv.plugins import addresses, recipes, registry
 from stopenv.problems.episodic import EpisodicProblem
-from stopenv.problems.log import Replayed
 from stopenv.problems.paths import Paths
 from stopenv.problems.probes import open_dates
 from stopenv.problems.problem import Problem
+from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import CONSTRAINTS, Renewed, WithRights, underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.timings import carrying

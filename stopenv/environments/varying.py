@@ -16,9 +16,9 @@ from stopenv.environments.ordinary.streams import Streams
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import parameters
 from stopenv.plugins.recipes import Recipe, remembered
-from stopenv.problems.log import Replayed
 from stopenv.problems.probes import fixed_paths
 from stopenv.problems.problem import Problem
+from stopenv.problems.replayed import Replayed
 from stopenv.problems.several import CONSTRAINTS, Renewed, underlying
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import evidence

@@ -2,8 +2,11 @@
 
 import hashlib
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from stopenv.core.process import Process
 from stopenv.core.scoring import Played
@@ -37,18 +40,44 @@ class Chunk:
         trial, seed = self.trial, self.seed.child("look-ahead")
         if real := played_for_real(trial.process, runner, trial.size, self.seed.rng("real")):
             return real
-        policy = runner.policy(trial.size, seed, workers, trial.process.information, in_run=True)
-        seconds = 0.0
+        step, seconds = self._step(runner, seed, workers), 0.0
 
         def timed(*arguments: Any) -> Array:
             nonlocal seconds
             start = time.perf_counter()
-            actions = policy.step(*arguments)
+            actions = step(*arguments)
             seconds += time.perf_counter() - start
             return actions
 
         played = trial.play(timed, self.seed, with_states=runner.plans)
         return played, Timing(seconds, played.decisions(trial.process.graph))
+
+    def _step(self, runner: AgentRunner, seed: Seed, workers: Workers) -> Callable[..., Array]:
+        """The agent's `Policy.step`, or that of the stand-in which has not learned from a path."""
+        process, size = self.trial.process, self.trial.size
+        if not runner.stand_ins:
+            if not (extra := process.shape[1] - runner.fitting.process.shape[1]):
+                return runner.policy(size, seed, workers, process.information, in_run=True).step
+            older, end = runner.policy(size, seed, workers), process.plain.observation_size
+            unseen = np.arange(end - extra, end)
+            return lambda t, paths, shown, *rest: older.step(
+                t, paths, np.delete(shown, unseen, 1), *rest
+            )
+        starts = process.inner(self.trial.path[0])
+        parts = [
+            (self._step(own, seed, workers), np.isin(starts, held))
+            for own, held in runner.stand_ins
+        ]
+
+        def step(t: int, paths: Array, shown: Array, state: None, is_open: Array | None) -> Array:
+            actions = np.zeros(len(paths), np.int64)
+            for own, is_held in parts:
+                if (rows := is_held[paths]).any():
+                    opened = None if is_open is None else is_open[:, rows]
+                    actions[rows] = own(t, paths[rows], shown[rows], None, opened)
+            return actions
+
+        return step
 
     def fingerprint(self) -> str:
         """A hash of the last observations, which is equal for equal paths.

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from stopenv.harness.episodes import PlainEpisodes, can_pool
 from stopenv.harness.ledger import Entry, Ledger
 from stopenv.harness.pooling import Pooled, tally_of
 from stopenv.harness.reality import Timing, disagreement, real_value, real_variance
-from stopenv.harness.results.scores import FixedDate, Score, Term, about_the_lead
+from stopenv.harness.results.scores import FixedDate, Score, Term, Threshold, about_the_lead
 from stopenv.harness.ties import lacks_episodes
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime import progress
@@ -70,7 +72,9 @@ class Evaluator:
         self.seed, self.workers = seed, workers
         self.process, self.sampling, self.paths = process, sampling, 0
         prices, overlap = process.graph.prices, process.workload.overlap
-        self._fixed, self.measures = None if prices else process.plain.fixed_dates(), measures or {}
+        # Under a limit they would be no rivals, since they need not keep it.
+        self._yardsticks = {} if prices.limit else process.plain.yardsticks()
+        self.measures, self._stops = measures or {}, {name: list[Array]() for name in agents}
         self._tallies, self._typical = Ledger(prices, overlap), 0.0
         self.terms: list[Term] = []  # after the first
         self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
@@ -139,13 +143,15 @@ class Evaluator:
             plays[name], timing = chunk.play(runner, self.workers)
             figures[name] = trial.figures(plays[name], measured.increments, self.measures)
             self._timings[name] = self._timings[name].plus(timing)
+            if self.process.workload.episodes and self.process.graph.is_one_stop:
+                self._stops[name].append(plays[name].dates[0])
             self._looked[name] = runner.look_ahead_steps()
         self._add_plays(plays, usual, trial.weights)
         if self.adds_episodes and measured.maxima is not None:
             values = {name: own.net for name, own in figures.items()}
             self._plain.note(trial, measured.maxima[0], plays, values)
-        fixed = None if self._fixed is None else trial.totals()[self._fixed].sum(axis=0)
-        self._tallies.add(Entry(measured.maxima, figures, fixed))
+        yardsticks = {name: trial.followed(own) for name, own in self._yardsticks.items()}
+        self._tallies.add(Entry(measured.maxima, figures, yardsticks))
         return self.process.graph.prices.values(next(iter(figures.values())))[0]
 
     def _add_plays(
@@ -233,8 +239,10 @@ class Evaluator:
         return self.process.graph.notes(self._best_reward)
 
     def notes(self) -> list[str]:
-        leads = {s.name: s.fixed_date.lead for s in self.scores() if s.fixed_date}
-        notes = [about_the_lead(name, lead, lead.interval[0] > 0) for name, lead in leads.items()]
+        notes = []
+        for name, yardstick in product(self.agents, self._yardsticks):
+            lead = self._tallies["lead", name, yardstick].estimate()
+            notes.append(about_the_lead(name, yardstick, lead, lead.interval[0] > 0))
         return [*notes, *self.graph_notes()]
 
     def confront(self, seconds: float) -> list[str]:
@@ -298,7 +306,9 @@ class Evaluator:
             upper_kind=self.process.upper_kind,
             real_value=self._real.get(name),
             look_ahead_steps=self._looked[name],
-            fixed_date=self._fixed_date(name),
+            fixed_date=self._beside(name, "fixed_date", FixedDate),
+            threshold=self._beside(name, "threshold", Threshold),
+            _stops=np.concatenate(self._stops[name]) if self._stops[name] else None,
             measures={key: self._measure(name, key) for key in self.measures},
             _upper_only_for=self.process.upper_only_for,
             _episodes=self.episodes,
@@ -311,8 +321,9 @@ class Evaluator:
         tally = self._tallies["measure", name, key]
         return tally.estimate(float(self.sampling.is_random and tally.is_constant()))
 
-    def _fixed_date(self, name: str) -> FixedDate | None:
-        if self._fixed is None:
+    def _beside(self, name: str, yardstick: str, kind: type) -> Any:
+        if yardstick not in self._yardsticks:
             return None
-        value, lead = (self._tallies[key].estimate() for key in (("fixed",), ("lead", name)))
-        return FixedDate(self._fixed, value, lead)
+        keys = ("yardstick", yardstick), ("lead", name, yardstick)
+        value, lead = (self._tallies[key].estimate() for key in keys)
+        return kind(value=value, lead=lead, **self._yardsticks[yardstick].words)

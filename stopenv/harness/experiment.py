@@ -1,9 +1,11 @@
 """One problem, one seed and one effort: what `solve`, `compare` and a benchmark's cells share."""
 
+import copy
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import (
@@ -20,7 +22,7 @@ from stopenv.core.budget.time_limit import REAL_EPISODES, SEARCH
 from stopenv.core.process import Costs
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvWarning
-from stopenv.expansion.fitted.fitting import fit_expansion, fitted_once
+from stopenv.expansion.fitted.fitting import Expansion, fit_expansion, fitted_once
 from stopenv.expansion.fitted.martingale import Martingale
 from stopenv.harness import scope
 from stopenv.harness.bracket import FittedBracket
@@ -35,8 +37,9 @@ from stopenv.policies.training import Training, Trainings
 from stopenv.problems.measures import Measures, limit_of, measures_of
 from stopenv.problems.several import identity
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import limits
+from stopenv.runtime import limits, progress
 from stopenv.runtime.seeds import Seed
+from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.by_group import ByGroup
 from stopenv.sampling.importance.plan import SamplingPlan
@@ -79,6 +82,7 @@ class Experiment:
         self.warnings = require_conformance(self.plain)
         self.trainings = Trainings(self.plain, self.seed, effort, workers)
         self.measures = measures_of(self.plain, measures, at_most)
+        self._measuring = measures, at_most
         self.plain = self.trainings.settle(limit_of(self.measures, at_most), like)
         self.workers = self.trainings.workers
         self._stays = workers.scheduler is not None and not self.workers.pool
@@ -130,8 +134,21 @@ class Experiment:
 
     def prepare(self, runner: AgentRunner, steps: int | None = None, repeat: int = 0) -> None:
         """Train the agent, unless it comes fitted."""
-        if not runner.is_ready:
-            runner.train(self.trainings.new(steps, repeat))
+        if runner.is_ready:
+            return
+        for fold, episodes in self._folds if runner.agent.needs_fitting else ():
+            fold.prepare(stand_in := AgentRunner(copy.deepcopy(runner.agent)), steps, repeat)
+            runner.stand_ins.append((stand_in, episodes))
+        runner.train(self.trainings.new(steps, repeat))
+
+    @cached_property
+    def _folds(self) -> list[tuple["Experiment", Array]]:
+        """An experiment for each fold of a log, and the episodes that it holds out."""
+        shared = self.seed.root, self.effort, None, self.workers, self.plain.costs
+        return [
+            (Experiment(fold, *shared, False, *self._measuring), episodes)
+            for fold, episodes in progress.track(self.plain.folds(), "Folds")
+        ]
 
     def martingale(self) -> Martingale | None:
         """The yardstick. It depends on the seed and the effort, never on the agents."""
@@ -153,15 +170,11 @@ class Experiment:
 
         The fit may trade paths for inner samples, unless the user chose either.
         """
-        runner, fitted = AgentRunner(make_agent("expansion")), []
-
-        def learn(training: Training) -> None:
-            """The agent takes the policy as it would from a file."""
-            fitted.append(fit_expansion(training, sizes, deadline=deadline))
-            runner.agent.restore(fitted[0].rule.export())
-
-        runner.train(self.trainings.new(), learn)
-        paths, inner = sizes.scoring(fitted[0].slowdown, fitted[0].noisy)
+        runner, expansion = self._fitted(sizes, deadline)
+        for fold, episodes in self._folds:
+            own = replace(sizes, paths=fold.planned.paths)
+            runner.stand_ins.append((fold._fitted(own, deadline)[0], episodes))
+        paths, inner = sizes.scoring(expansion.slowdown, expansion.noisy)
         if self.sizes is not self.planned:
             paths, inner = self.sizes.evaluation_paths, self.sizes.evaluation_inner
         agents, sampling, seed = (
@@ -170,7 +183,7 @@ class Experiment:
             self.seed.child(*names),
         )
         scoring = (
-            fitted[0].martingale,
+            expansion.martingale,
             inner,
             seed,
             self.workers,
@@ -180,6 +193,17 @@ class Experiment:
         bracket = FittedBracket(agents, self.process, sampling, *scoring)
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
+
+    def _fitted(self, sizes: Sizes, deadline: Deadline) -> tuple[AgentRunner, Expansion]:
+        runner, fitted = AgentRunner(make_agent("expansion")), []
+
+        def learn(training: Training) -> None:
+            """The agent takes the policy as it would from a file."""
+            fitted.append(fit_expansion(training, sizes, deadline=deadline))
+            runner.agent.restore(fitted[0].rule.export())
+
+        runner.train(self.trainings.new(), learn)
+        return runner, fitted[0]
 
     def lattice(self) -> tuple[int, bool]:
         """The number of a step's quasi-random draws, and whether frames suit them."""

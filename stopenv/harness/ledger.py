@@ -18,11 +18,11 @@ class Entry(NamedTuple):
 
     maxima: Array | None  # of the dual, as `Measured` has them
     agents: dict[str, Figures]
-    fixed: Array | None  # what any fixed dates earn
+    yardsticks: dict[str, Figures]
 
 
 class Ledger:
-    """Its keys are ("upper",), ("fixed",), and a kind with the names of one or two agents.
+    """Its keys are ("upper",), and a kind with the names of agents, yardsticks or measures.
 
     With prices a path's sample depends on the means of all, so it keeps the paths and starts anew.
     """
@@ -41,7 +41,7 @@ class Ledger:
 
     def __getitem__(self, key: tuple[str, ...]) -> Tally:
         if self._tallied < len(self._entries):
-            self._entries, self._tallied = [states.apply(_joined, *self._entries)], 1
+            self._entries, self._tallied = [states.apply(joined, *self._entries)], 1
             self._tallies.clear()
             self._count(self._entries[0])
         return self._tallies[key]
@@ -59,17 +59,17 @@ class Ledger:
             tallies["control", name].add(plain - values[name])
             if bounds is not None:
                 tallies["regret", name].add(bounds - values[name])
-            if entry.fixed is not None:
-                tallies["lead", name].add(values[name] - entry.fixed)
             if figures.lengths is not None:
                 tallies["length", name].add(figures.lengths)
             for measure, samples in figures.measures.items():
                 tallies["measure", name, measure].add(samples)
-        if entry.fixed is not None:
-            tallies["fixed",].add(entry.fixed)
+        for yardstick, figures in entry.yardsticks.items():
+            tallies["yardstick", yardstick].add(own := self._prices.values(figures)[0])
+            for name in values:
+                tallies["lead", name, yardstick].add(values[name] - own)
         for one, other in permutations(values, 2):
             tallies["difference", one, other].add(values[one] - values[other])
 
 
-def _joined(*parts: Array | None) -> Array | None:
+def joined(*parts: Array | None) -> Array | None:
     return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]

@@ -11,10 +11,11 @@ from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.sizes import FEWEST_IN_HASTE
 from stopenv.core.process import REWARD
 from stopenv.information.forecast import fit_forecast
-from stopenv.information.memory import choose_memory
+from stopenv.information.memory import Memory, choose_memory
 from stopenv.information.partly_observed import PartlyObserved
 from stopenv.information.shocks import forecast_with_shocks
 from stopenv.information.summary import Summary, forecast_inputs
+from stopenv.information.trends import with_trends
 from stopenv.problems.episodic import ENDED, PAID
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import progress
@@ -50,7 +51,11 @@ def learn_summary(
     (dates, n, width), env_spec = seen.shape, plain.env_spec()
     gains, running = _gains(seen, payoffs, bool(env_spec))
     beliefs = plain.exact_memory()
-    memory = beliefs or choose_memory(seen, gains, running, seed.rng("memory"))
+    memory = beliefs or choose_memory(
+        seen, gains, running, seed.rng("memory"), plain.workload.overlap
+    )
+    if isinstance(memory, Memory) and not plain.continues:
+        memory = with_trends(memory, seen, np.fmax.reduce(payoffs, axis=2), running)
     deviation = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
     summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
     if beliefs:
@@ -62,7 +67,8 @@ def learn_summary(
             ).path
             rare = list(_rows(summary, *_shown_and_paid(plain, enumerate(path))))
     forecasts = []
-    for way, rows in enumerate(_rows(summary, seen, payoffs)):
+    apart = np.s_[:, :: plain.workload.overlap]  # a fit would learn a row's copies by heart
+    for way, rows in enumerate(_rows(summary, seen[apart], payoffs[apart])):
         forecast, rng = None, seed.rng("forecast", way)
         if sampling and rare and len(rows[1]):
             level, (inputs, paid, _) = np.median(rows[1]), rare[way]
@@ -99,17 +105,23 @@ def _shown_and_paid(plain: Simulator, path: Iterable[tuple[int, State]]) -> tupl
     return np.array([step[0] for step in steps]), np.array([step[1] for step in steps])
 
 
-def _memory_of_a_log(plain: Simulator, episodes: int, effort: Effort, seed: Seed) -> Summary:
-    """A summary with no forecasts, whose memory helps to predict a log's next row or its end."""
+def _episodes_of_a_log(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Array, Array]:
+    """The rewards and all else seen, (dates, n, 1 + width); the ends; and the allowed stops."""
     rng, dates = seed.rng("examples"), plain.horizon + 1
     rows = min(_ROWS[effort], _ENTRIES // 4 // plain.observation_size)
-    n = min(max(rows // dates, 2), episodes)
-    ended = np.empty((dates, n), bool)
-    start = plain.training_starts(n, rng)
-    seen = plain.observations(n, rng, ended=ended, start=start)[..., REWARD:]
+    n = min(max(rows // dates, 2), (plain.workload.episodes or (0,))[0])
+    (ended, allowed), start = np.empty((2, dates, n), bool), plain.training_starts(n, rng)
+    found = plain.observations(n, rng, allowed=allowed, ended=ended, start=start)
+    return found[..., REWARD:], ended, allowed
+
+
+def _memory_of_a_log(plain: Simulator, effort: Effort, seed: Seed) -> Summary:
+    """A summary with no forecasts, whose memory helps to predict a log's next row or its end."""
+    (seen, ended, _), dates = _episodes_of_a_log(plain, effort, seed), plain.horizon + 1
     running = ~ended & (np.arange(dates) < plain.horizon)[:, None]
     ends_next = np.roll(ended, -1, axis=0)[..., None][..., : int(ended[:-1].any())] * 1.0
     memory = choose_memory(seen, ends_next, running, seed.rng("memory"), plain.workload.overlap)
+    memory = with_trends(memory, seen, seen[..., 0], running)
     return _completed(Summary(seen.shape[2] - 1, memory, [], np.empty(0), 0.0, None), seen, running)
 
 
@@ -133,8 +145,8 @@ def as_agents_see_it(
     sampling: Callable[[], SamplingPlan] = SamplingPlan,
 ) -> Simulator:
     """The process that agents may be shown. It is `plain` itself only if that hides nothing."""
-    if episodes := plain.workload.episodes:
-        summary = _memory_of_a_log(plain, episodes[0], effort, seed.child("view"))
+    if plain.workload.episodes and plain.problem.reward_is_seen:
+        summary = _memory_of_a_log(plain, effort, seed.child("view"))
         return PartlyObserved(plain, summary) if summary.remembers else plain
     if plain.problem.reward_is_seen:
         return plain
@@ -147,6 +159,11 @@ def _examples(
     plain: Simulator, effort: Effort, seed: Seed, workers: Workers
 ) -> tuple[Array, Array]:
     """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
+    if plain.workload.episodes:  # no decision rests on what a forced stop pays
+        both, ended, allowed = _episodes_of_a_log(plain, effort, seed)
+        allowed[1:] &= ~ended[1:]
+        allowed[: plain.first_stop] = True
+        return both[..., 1:], np.where(allowed[..., None], both[..., :1], np.nan)
     dates, share = plain.horizon + 1, _SETTLED_SHARE if plain.reward_is_settled else _SHARE
     step, pay = efforts.costs(plain)
     each = step + (pay if plain.upper_kind else 0)

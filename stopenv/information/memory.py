@@ -14,8 +14,10 @@ from stopenv.runtime.states import Array
 SUMMARIES = (
     "now", "previous", "second last", "third last", "first", "sum", "mean", "sum of squares",
     "highest", "lowest", "is highest", "is lowest", "fast average", "average", "slow average",
-    "rise", "fall",
+    "rise", "fall", "early mean", "drift",
 )  # fmt: skip
+_TESTED = 17  # the first so many are tested one by one
+_EARLY = 20  # the dates of the early mean; the drift is the slow average less that
 _SUMS = (5, 7, 15, 16)  # the summaries that start from 0
 _DECAYS = (0.5, 0.75, 0.9)  # of the three averages
 _SCHEMA = Schema("columns", "values", "levels", "picked")
@@ -99,6 +101,14 @@ class Memory:
         ]
         return [f"{SUMMARIES[summary]}({signals[signal]})" for summary, signal in self.picked]
 
+    def joined(self, other: "Memory") -> "Memory":
+        """A memory that shows the summaries of both."""
+        signals = (
+            np.append(getattr(self, n), getattr(other, n)) for n in ("columns", "values", "levels")
+        )
+        picked = np.vstack([self.picked, other.picked + np.array([0, len(self.columns)])])
+        return Memory(*signals, picked)  # type: ignore[call-arg]
+
     def export(self) -> dict[str, Any]:
         return _SCHEMA.stored(self)
 
@@ -128,6 +138,8 @@ def _updated(
             for k, decay in enumerate(_DECAYS):
                 now[12 + k] = decay * now[12 + k] + (1 - decay) * x
             now[15], now[16] = max(now[15] + x, 0.0), min(now[16] + x, 0.0)
+            now[17] = now[6] if t < _EARLY else now[17]
+            now[18] = now[14] - now[17]
     return result
 
 
@@ -140,7 +152,7 @@ def choose_memory(
     `running` (dates, n). Runs of `overlap` paths share rows. A summary that is missed costs
     accuracy only.
     """
-    everything = _candidates(seen, running)
+    everything = candidates(seen, running)
     if not len(everything.picked):
         return everything
     changes = np.diff(seen, axis=0, append=np.nan)
@@ -150,8 +162,8 @@ def choose_memory(
     most = min(_ROWS, max(_ENTRIES // seen.shape[2], _ROWS // 6))
     samples = [_sample(later & ~np.isnan(group[..., 0]), most, rng) for group in groups]
     tests = [
-        _Test(rows[0], rows[1] // overlap, seen[rows], group[rows], candidates)
-        for rows, group, candidates in zip(
+        _Test(rows[0], rows[1] // overlap, seen[rows], group[rows], summaries)
+        for rows, group, summaries in zip(
             samples, groups, _summaries_at(everything, seen, samples), strict=True
         )
         if len(rows[0]) > _FEWEST_ROWS
@@ -173,7 +185,7 @@ def choose_memory(
     )
 
 
-def _candidates(seen: Array, running: Array) -> Memory:
+def candidates(seen: Array, running: Array) -> Memory:
     rows, signals = seen[running][: _ROWS * 10], []
     dates = np.nonzero(running)[0][: len(rows)]
     same_date = dates[1:] == dates[:-1]
@@ -183,7 +195,7 @@ def _candidates(seen: Array, running: Array) -> Memory:
             signals += [(column, value, 0.0) for value in values]
     signals = sorted(signals, key=lambda signal: not np.isnan(signal[1]))[:_MOST_SIGNALS]
     columns, values, levels = np.array(signals, float).reshape(-1, 3).T
-    picked = np.indices((len(SUMMARIES), len(signals)))[:, 1:].reshape(2, -1).T
+    picked = np.indices((_TESTED, len(signals)))[:, 1:].reshape(2, -1).T
     return Memory(columns.astype(int), values, levels, picked)
 
 

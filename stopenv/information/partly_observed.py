@@ -42,7 +42,7 @@ class PartlyObserved(Simulator):
         super().__init__(plain.stated)
         self._plain, self.information, self.view = plain, summary, summary
         self.upper_kind, self.upper_only_for = plain.upper_kind, plain.upper_only_for
-        self.workload, self.ways = plain.workload, plain.ways
+        self.workload, self.ways, self.restricts = plain.workload, plain.ways, plain.restricts
         self.rights, self.carries, self.can_end = plain.rights, plain.carries, plain.can_end
         self.prices, self.is_discounted = plain.prices, plain.is_discounted
         self.reward_name = "expected " * summary.estimates_reward + plain.reward_name
@@ -107,6 +107,9 @@ class PartlyObserved(Simulator):
 
     def shown(self, t: int, state: Informed) -> Array:
         estimate = self.expected_payoffs(t, state).max(axis=0)
+        if self.workload.episodes and (ended := self.must_stop(t, state)) is not None:
+            # No agent is asked there, and a learner must know what the end of a log's episode pays.
+            return np.where(ended, self.reward(t, state), estimate)
         if not self._exact:
             return estimate
         reward = self.reward(t, state)

@@ -15,6 +15,7 @@ from stopenv.policies.agent import Agent
 from stopenv.policies.lineup import load
 from stopenv.policies.runner import AgentRunner
 from stopenv.records.rows import Rows
+from stopenv.records.tables import Table
 from stopenv.runtime.states import Array
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def decide(
     encoding: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
+    header: bool | None = None,
 ) -> "pd.DataFrame":
     """Whether each episode should stop at its last row, and by what margin.
 
@@ -41,21 +43,32 @@ def decide(
     runner = AgentRunner(policy if isinstance(policy, Agent) else load(policy))
     process, layout = runner.fitting.process, runner.fitting.layout or {}
     process.require_one_stop("Deciding on a table")
-    if runner.plans or process.information.estimates_reward:
+    is_hidden = process.information.estimates_reward
+    if runner.plans or (is_hidden and not runner.fitting.sketch):
         raise StopEnvError(f"{runner.name} needs more than a table shows. Use its controller.")
     given = {"episode": episode, "date": date, "reward": reward}
     roles = {role: name or layout.get(role, role) for role, name in given.items()}
     optional = ["episode"] * (episode is None and "episode" not in layout)
-    rows = Rows.of(table, roles, optional, encoding, decimal, date_format)
+    spelling = (
+        encoding,
+        decimal,
+        date_format,
+        layout.get("header", True) if header is None else header,
+    )
+    read = Table.running(table, roles, optional, spelling, layout, is_hidden)
+    rows = read.rows
     _require_whole(rows, layout.get("first_date"), layout.get("step"))
-    values, names = rows.observed(layout["columns"] if layout else rows.choose(None))
+    values, names = read.observed_as(layout)
     if len(names) != process.shape[1] - 2:
         raise StopEnvError(
             f"{runner.name} takes {process.shape[1] - 2} numbers besides the reward, but "
             f"{rows.sheet.source} has {len(names)}: {', '.join(names)}."
         )
-    shown = np.column_stack([0 * rows.order, rows.column(rows.roles["reward"]), values])
+    shown = np.column_stack([0 * rows.order, read.paid.rewards, values])
     stops, margins = _at_last_rows(runner, shown, rows.firsts, rows.lengths)
+    if read.paid.open_rows is not None:  # a row with no reward allows no stop
+        is_open = read.paid.open_rows[rows.firsts + rows.lengths - 1]
+        stops, margins = stops & is_open, np.where(is_open, margins, -np.inf)
     last = rows.order[rows.firsts + rows.lengths - 1]
     own = {
         r: rows.sheet.columns[n].take(last).to_pylist()

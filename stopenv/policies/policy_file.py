@@ -50,7 +50,7 @@ def write(path: Path, runner: AgentRunner) -> None:
             "params": parameters.jsonable(identity(process.stated)[1]),
             "horizon": process.horizon,
             "observation_size": process.shape[1],
-            "needed": own_features or runner.plans or process.restricts,
+            "needed": own_features or runner.plans or (process.restricts and not fitting.sketch),
         },
         "training": {"seconds": fitting.seconds, "steps": fitting.steps, "seed": fitting.seed},
         "policy": policy,

@@ -50,6 +50,8 @@ class AgentRunner:
     def __init__(self, agent: Any) -> None:
         self.agent = agent
         self.plans = isinstance(agent, LooksAhead)
+        # With folds: the copies that are scored in its place, each with its own first states.
+        self.stand_ins: list[tuple[AgentRunner, Array]] = []
 
     @property
     def record(self) -> _Record:

@@ -258,7 +258,10 @@ def require_same_shape(
             f"{name} was fitted to a problem with {terms}, but {process.name} has "
             f"{process.graph}. Use the same terms, or fit it again."
         )
-    if fitted != process.shape:
+    if fitted not in (
+        process.shape,
+        (process.last_date, process.shape[1] - process.plain.optional_columns),
+    ):
         raise StopEnvError(
             f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
             f"{fitted[1]}, but {process.name} has horizon {process.last_date} and size "

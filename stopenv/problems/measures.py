@@ -76,7 +76,7 @@ def measure_of_seen(
     """
     if not isinstance(source, str):
         return lambda t, state: source(t, plain.seen(t, state)[:, :width].copy())
-    names = list(plain.problem.coordinate_names or ())
+    names = plain.column_names()[:width]
     if source not in names:
         raise unknown(f"column of {plain.name} to measure", source, names)
     return lambda t, state: plain.seen(t, state)[:, names.index(source)]

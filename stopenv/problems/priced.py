@@ -42,7 +42,9 @@ class PricedGraph(StoppingGraph):
     def _going(self, t: int, state: State, carry: Carry) -> Array:
         simulator = self._simulator
         ended = simulator.has_ended(t, state)
-        going = 1 - carry.discounts if simulator.is_discounted else np.ones(len(carry.running))
+        going = 1 - carry.discounts
+        if not simulator.is_discounted:
+            going = simulator.plain.durations(t, simulator.inner(state))
         if going.min() < 0:
             raise StopEnvError(
                 f"{simulator.name}.discount gave {1 - going.min():g} at date {t}. A renewal goes "

@@ -1,5 +1,6 @@
 """A problem with several stops: rights to use along one episode, or one stop for each of many."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -92,6 +93,15 @@ def unsure_deadline(at_least: int, t: int) -> StopEnvError:
 
 def underlying(problem: Problem) -> Problem:
     return problem.problem if isinstance(problem, Restated) else problem
+
+
+def restated(stated: Problem, problem: Problem) -> Problem:
+    """`problem` under the terms of `stated`."""
+    if not isinstance(stated, Restated):
+        return problem
+    twin = copy.copy(stated)
+    twin.problem = problem
+    return twin
 
 
 def identity(problem: Problem) -> tuple[str | None, dict[str, Any]]:

@@ -53,6 +53,8 @@ class Simulator(Process):
     may_be_endless = False  # whether its kind of problem may have no horizon
     stops_take_a_step = False  # whether a renewal counts the stop itself as a date
 
+    optional_columns = 0  # the last of an observation, without which an older policy may play
+
     def __init_subclass__(cls, adapts: type | None = None) -> None:
         if adapts:
             Simulator._adapters[adapts] = cls
@@ -217,6 +219,14 @@ class Simulator(Process):
             raise unknown(f"method of {self.name} to measure", source, own)
         found: Callable[[int, State], Any] = method
         return found
+
+    def durations(self, t: int, state: State) -> Array:
+        """The time from date `t` to the next, by which a renewal's rate is measured, shape (n,)."""
+        return np.ones(states.count(state))
+
+    def folds(self) -> list[tuple[Problem, Array]]:
+        """If each scored path needs an agent that has not learned from it: their problems."""
+        return []
 
     def payoffs(self, t: int, state: State) -> Array:
         """What each way to stop truly pays, shape (n, ways)."""

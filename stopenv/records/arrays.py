@@ -60,3 +60,14 @@ def padded(name: str, given: Any) -> Array:
         raise StopEnvError(
             f"{name} must hold numbers ({error}). For a table or a file, use Recorded.from_table."
         ) from None
+
+
+def flags(name: str, given: Any, episodes: int) -> Array:
+    found = np.asarray(given)
+    if (
+        found.shape != (episodes,)
+        or found.dtype.kind not in "biuf"
+        or not np.isin(found, (0, 1)).all()
+    ):
+        raise StopEnvError(f"{name} must hold True or False for each of {episodes:,} episodes.")
+    return found.astype(bool)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stopenv.problems.log import Replayed
+from stopenv.problems.replayed import Replayed
 from stopenv.records.lifetimes import ages_of, length_columns
 from stopenv.runtime.states import Array
 
@@ -167,6 +167,8 @@ def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
         "the next reward": record.reward(t + 1, episodes),
         "the last reward": record.reward(last, episodes),
     }
+    if isinstance((record.layout or {}).get("amounts", {}).get("running_reward"), str):
+        del rewards["the next reward"]  # today's row rightly tells what is paid until the next
     rewards |= {f"the reward {lag} dates on": record.reward(t + lag, episodes) for lag in _LAGS}
     rewards |= {
         "the best reward to come": best,

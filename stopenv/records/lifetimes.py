@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stopenv.problems.log import Replayed
+from stopenv.problems.replayed import Replayed
 from stopenv.runtime.states import Array
 
 _EPISODES, _FEWEST = 2_000, 16  # the most episodes that are examined, and the fewest
@@ -16,7 +16,7 @@ _CORRELATION = 0.7  # the least between the stated lengths and the recorded ones
 
 def ages_of(record: Replayed, t: Array, episodes: Array) -> Array:
     """The time since each episode began, at its row `t`. Windows of a series count their rows."""
-    ages = getattr(record, "ages", None)
+    ages = record.ages
     return t if ages is None or record.overlap > 1 else ages[record.firsts[episodes] + t]
 
 

@@ -97,6 +97,7 @@ def test_every_library_that_is_imported_is_declared():
     extras = project["optional-dependencies"]
     listed = [*project["dependencies"], *extras["rl"], *extras["cluster"]]
     known = {re.split("[<>=;]", name)[0].replace("-", "_") for name in listed}
+    known = {{"scikit_learn": "sklearn"}.get(name, name) for name in known}
     known |= {*sys.stdlib_module_names, *FOLDERS}
     for package, folder in FOLDERS.items():
         for path in (folder / package).rglob("*.py"):

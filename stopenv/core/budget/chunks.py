@@ -42,6 +42,8 @@ def most_paths(process: Process) -> int:
 
 def chunk_spans(process: Process, paths: int, inner: int, first: int = 0) -> list[range]:
     """The paths to hold at once. They do not depend on the cores."""
+    if process.workload.is_one_sample:
+        return [range(first, first + paths)] * bool(paths)
     parts = chunks(process, paths, inner, most_paths(process), _PIECES)
     return [range(first + part.start, first + part.stop) for part in parts]
 

@@ -22,6 +22,7 @@ from stopenv.regression.surface import (
     restored_surface,
     stored_surface,
 )
+from stopenv.regression.trees import Forest
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
@@ -115,7 +116,18 @@ class Regimes:
         return values
 
 
-Fit: TypeAlias = Surface | ScaledFit | Regimes | NetFit
+@dataclass(frozen=True)
+class GainFit:
+    """The reward plus the gain of waiting, as a `forest` for all dates tells it at this `date`."""
+
+    forest: Forest
+    date: int
+
+    def __call__(self, inputs: Array) -> Array:
+        return inputs[0] + self.forest(np.vstack([inputs, np.full(inputs.shape[1], self.date)]))
+
+
+Fit: TypeAlias = Surface | ScaledFit | Regimes | NetFit | GainFit
 
 
 def continuation_value(fit: Fit, process: Process, t: int, reward: Array, seen: Array) -> Array:
@@ -131,6 +143,8 @@ def inputs_of(fit: Fit, process: Process, t: int, reward: Array, seen: Array) ->
 
 def unfitted(fit: Fit, inputs: Array) -> Array:
     """Which columns of `inputs` are unlike every state that `fit` learned from, shape (n,)."""
+    if isinstance(fit, GainFit):  # trees do not extrapolate
+        return np.zeros(inputs.shape[1], bool)
     if isinstance(fit, NetFit):
         return unfitted(fit.fit, fit.net_inputs(inputs))
     if isinstance(fit, Regimes):
@@ -146,6 +160,8 @@ def ignores_the_state(fit: ScaledFit) -> bool:
 
 
 def stored_fit(fit: Fit) -> dict[str, Any]:
+    if isinstance(fit, GainFit):
+        return fit.forest.export()
     if isinstance(fit, NetFit):
         return {"net": stored_fit(fit.fit), "earnings": fit.earnings, "keeps": fit.keeps}
     if isinstance(fit, Regimes):

@@ -7,7 +7,6 @@ then set on fresh paths, as far as the limit allows.
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from stopenv.longrun.cycles import Cycles
 from stopenv.longrun.multipliers import out_of_reach
 from stopenv.policies.training import Training
 from stopenv.regression.least_squares import Regression
+from stopenv.regression.passages import Steps, curve_of, scores_of, steps_of
 from stopenv.runtime import progress, states
 from stopenv.runtime.states import Array
 
@@ -27,13 +27,6 @@ _MORE_PATHS = 6  # than are scored, since the threshold's noise must be small be
 _SURE = 1.96  # standard errors of the measure that are kept in hand, as at the end of an interval
 _NEAR = 0.2  # the quantile of the margins' sizes up to which they are fitted on their own scale
 _POOLED_ROWS = 32_768  # the most for a stationary rule
-
-
-class _Steps(NamedTuple):
-    """How the sums over some paths change as a threshold falls past each of the `levels`."""
-
-    levels: Array
-    changes: Array  # (3, levels): in the reward, the excess over the limit, and its square
 
 
 def within_limit(
@@ -47,7 +40,7 @@ def within_limit(
     parts = [range(n)] if process.workload.episodes else chunk_spans(process, n, 0)
     seed, sampling = training.seed, training._sampling()  # a training cannot go to a worker
 
-    def steps(rows: range) -> list[_Steps]:
+    def steps(rows: range) -> list[Steps]:
         cycles = Cycles.drawn(process, len(rows), sampling, seed.rng("threshold", rows.start))
         return [_steps(cycles, cycles.totals(prices)[0], _margins(rule, cycles)) for rule in rules]
 
@@ -114,37 +107,21 @@ def _margins(rule: Rule, cycles: Cycles) -> Array:
     return margins
 
 
-def _steps(cycles: Cycles, earned: Array, margins: Array) -> _Steps:
-    """A path stops at its first margin above a threshold, so only its record margins matter."""
-    margins[cycles.stop_dates(margins - np.inf), np.arange(margins.shape[1])] = np.inf
-    before = np.vstack([np.full(margins.shape[1], -np.inf), np.maximum.accumulate(margins)[:-1]])
-    paths, dates = np.nonzero((margins > before).T)
-    weights, level = cycles.weights[dates, paths], np.median(earned[dates, paths])
-    excess = weights * cycles.excess[dates, paths]
-    sums = np.array([level + weights * (earned[dates, paths] - level), excess, excess**2])
-    levels = margins[dates, paths]
-    following = np.where(levels == np.inf, 0.0, np.roll(sums, -1, axis=1))
-    return _Steps(levels, sums - following)
+def _steps(cycles: Cycles, earned: Array, margins: Array) -> Steps:
+    """Of the reward, the excess over the limit, and its square."""
+    last = cycles.stop_dates(margins - np.inf)
+    level, excess = np.median(earned[last, np.arange(len(last))]), cycles.weights * cycles.excess
+    amounts = level + cycles.weights * (earned - level), excess, excess**2
+    return steps_of(scores_of(margins, cycles.choices, last), amounts)
 
 
-def _threshold(parts: tuple[_Steps, ...], n: int, is_slack: bool) -> tuple[bool, float, float]:
+def _threshold(parts: tuple[Steps, ...], n: int, is_slack: bool) -> tuple[bool, float, float]:
     """Whether the limit can be kept, the reward (or else minus the least excess), and the bonus.
 
     A limit that `is_slack` leaves the rule as it is, if that keeps it.
     """
-    levels = np.concatenate([part.levels for part in parts])
-    order = np.argsort(-levels, kind="stable")
-    levels, means = (
-        levels[order],
-        np.hstack([p.changes for p in parts])[:, order].cumsum(axis=1) / n,
-    )
-    finite = levels[np.isfinite(levels)]
-    span = (np.ptp(finite) or 1.0) if len(finite) else 1.0
-    top, bottom = finite.max(initial=0) + 2 * span, finite.min(initial=0) - 2 * span
-    ends = np.append(np.minimum(levels, top), bottom)
-    # A threshold lies well between two levels, or rounding could put a state on either side.
-    places = np.flatnonzero(ends[:-1] - ends[1:] > 1e-9 * (np.abs(ends[1:]) + np.abs(ends[:-1])))
-    (earned, excess, squares), above, below = means[:, places], ends[places], ends[places + 1]
+    above, below, sums = curve_of(parts)
+    earned, excess, squares = sums / n
     error = np.sqrt(np.maximum(squares - excess**2, 0) / n)
     kept = excess + _SURE * error <= 1e-12 * np.sqrt(squares.max())
     kept = kept if kept.any() else excess <= 0

@@ -12,6 +12,7 @@ from stopenv.core.policy import Policy
 from stopenv.core.process import Process
 from stopenv.expansion.fitted.continuation import (
     Fit,
+    GainFit,
     inputs_of,
     restored_fit,
     stored_fit,
@@ -19,6 +20,7 @@ from stopenv.expansion.fitted.continuation import (
 )
 from stopenv.expansion.fitted.one_call import OneCall, in_one_call
 from stopenv.policies.unfitted import asked_by_user, warn_of_unfitted
+from stopenv.regression.trees import Forest
 from stopenv.runtime.states import Array
 
 _FEW_ROWS = 64  # up to which Python's cost for each call to numpy outweighs the arithmetic
@@ -60,6 +62,8 @@ class Rule:
 
     def export(self) -> dict[str, Any]:
         rest = {"thresholds": self.thresholds, "floor": self.floor}
+        if isinstance(first := self.continuation.get(0), GainFit):
+            return {"forest": stored_fit(first), **rest}
         if self.is_stationary:
             return {"stationary": stored_fit(self.continuation[0]), **rest}
         fits = [stored_fit(fit) for _, fit in sorted(self.continuation.items())]
@@ -76,7 +80,14 @@ class Rule:
         return cls(dict.fromkeys(range(dates + 1), fit), np.full(dates, threshold), -np.inf)
 
     @classmethod
+    def boosted(cls, forest: Forest, thresholds: Array) -> "Rule":
+        """Stop when the gain of waiting that `forest` expects is under the date's threshold."""
+        return cls({t: GainFit(forest, t) for t in range(len(thresholds))}, thresholds, -np.inf)
+
+    @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
+        if "forest" in stored:
+            return cls.boosted(Forest.restored(stored["forest"]), stored["thresholds"])
         if "stationary" in stored:
             thresholds = stored["thresholds"]
             fit = restored_fit(stored["stationary"])

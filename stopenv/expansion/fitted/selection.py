@@ -10,6 +10,7 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import path_costs
 from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.core.graph import Carry
+from stopenv.expansion.fitted.boosted import FEWEST_ROWS, Boosted, Fold
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
@@ -23,6 +24,7 @@ _FEW_ROWS = 20_000  # up to which there are four folds, and not two
 _FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
 _MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
 _SAMPLING_SHARE = 0.55  # of the time to a deadline; the rest is for the regressions
+_BOOSTED_FOLDS = 4  # its threshold is tuned on them, so each should learn from most episodes
 _RELEVANT = 4  # the inputs of the smaller sizes
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
 
@@ -69,6 +71,8 @@ def rule_from_episodes(
         size, trial, earned = _best(training, episodes, deadline)
         if rival and (earned is None or _leads(trial.earnings(rival) - earned, 1)):
             return rival
+        if not process.continues and (boosted := _boosted(training, episodes, earned, deadline)):
+            return boosted
     rule = episodes.rule(size, training.rng("hinges"), training.workers)
     # A fit flatters itself on its own episodes, so a rival that leads even there is the better.
     return (
@@ -96,20 +100,42 @@ def _sample(training: Training, n: int, deadline: Deadline) -> list[Array]:
     return joined
 
 
+def _folds(training: Training, episodes: Episodes, most: int = 0) -> tuple[int, int, list[Fold]]:
+    """The step between the episodes that are tried, their overlap, and their folds."""
+    wanted = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
+    step, count = (
+        -(-len(episodes) // wanted),
+        most or (4 if episodes.running.size <= _FEW_ROWS else 2),
+    )
+    n, overlap = -(-len(episodes) // step), -(-training.simulator.workload.overlap // step)
+    parts = spans(n, -(-n // count))
+    others = (np.r_[: max(own.start - overlap + 1, 0), own.stop + overlap - 1 : n] for own in parts)
+    return step, overlap, list(zip(parts, others, strict=True))
+
+
+def _boosted(
+    training: Training, episodes: Episodes, earned: Array | None, deadline: Deadline
+) -> Rule | None:
+    """Policy A' at depth 2, if it earns more on held-out episodes than the best size `earned`."""
+    step, overlap, folds = _folds(training, episodes, _BOOSTED_FOLDS)
+    trial = episodes.take(slice(None, None, step))
+    has_rows = trial.running[:-1].sum() >= FEWEST_ROWS
+    if earned is None or not has_rows or not trial.graph.is_one_stop or deadline.has_passed():
+        return None
+    boosted = Boosted(trial, folds, training.rng("trees"), training.workers)
+    return boosted.rule() if _leads(boosted.held_out - earned, overlap) else None
+
+
 def _best(
     training: Training, episodes: Episodes, deadline: Deadline
 ) -> tuple[Size, Episodes, Array | None]:
     """The best size, the episodes that it was tried on, and what it earned on them held out."""
-    n = len(episodes)
-    most = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
-    step, folds = -(-n // most), 4 if episodes.running.size <= _FEW_ROWS else 2
-    overlap = -(-training.simulator.workload.overlap // step)
+    step, overlap, parts = _folds(training, episodes)
     trial = episodes.take(slice(None, None, step))
-    sizes, parts = _sizes(training, trial, n), spans(len(trial), -(-len(trial) // folds))
+    sizes = _sizes(training, trial, len(episodes))
 
-    def earnings(task: tuple[Size, slice]) -> Array | None:
-        size, fold = task
-        others = np.r_[: max(fold.start - overlap + 1, 0), fold.stop + overlap - 1 : len(trial)]
+    def earnings(task: tuple[Size, Fold]) -> Array | None:
+        size, (fold, others) = task
         # The sizes with no inputs are quick, and either may be the only one that earns anything.
         if len(others) < 2 or (size.inputs and deadline.has_passed()):
             return None

@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.core import dual, scoring
 from stopenv.core.graph import END, Carry
 from stopenv.core.prices import Figures, Lengths, Measure
-from stopenv.core.process import Process
+from stopenv.core.process import Process, Yardstick
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.beyond import best_beyond, earned_beyond
 from stopenv.expansion.fitted.martingale import Martingale
@@ -136,7 +136,8 @@ class Trial:
         deviation = float(np.std(own[np.isfinite(net)]))
         best = partial(dual.maxima, graph, rewards, steps, self._running, self._lengths)
         if not self.process.fading or not martingale or scales is None or self.discounts is None:
-            return Measured(steps, best(), typical, deviation)
+            maxima = np.array([self._completed(None, each) for each in best()])
+            return Measured(steps, maxima, typical, deviation)
         beyond = best_beyond(martingale.features, self.path[-1], self.discounts[-1], inner, rng)
         cut, whole = (best(np.where(np.isinf(x), 1, scales[-1]) * x) for x in beyond[:2])
         maxima = cut + beyond.weights * (whole - cut)
@@ -172,11 +173,25 @@ class Trial:
         played = scoring.play(
             process, self.path, rewards, *scaled, step, beyond if process.fading else None
         )
+        played = played._replace(rewards=self._completed(played.dates[0], played.rewards))
         if not (lengths := self._lengths) or self._scales is None:
             return played
         at = played.dates[0], np.arange(self.size)
         within = (lengths.going.cumsum(axis=0) - lengths.going + lengths.stopping)[at]
-        return played._replace(lengths=within + self._scales[-1] * later)
+        return played._replace(lengths=self._completed(at[0], within + self._scales[-1] * later))
+
+    def followed(self, yardstick: Yardstick) -> Figures:
+        dates = yardstick.dates[:, self.process.inner(self.path[0])]
+
+        def policy(t: int, paths: Array, shown: Array, state: None, is_open: Array | None) -> Array:
+            wanted = (dates[:, paths] == t).any(axis=0).astype(np.int64)
+            return self.process.graph.overruled(t, shown, wanted, is_open)
+
+        played = self.play(policy)
+        return Figures(played.rewards, played.rewards, played.lengths, {})
+
+    def _completed(self, dates: Array | None, samples: Array) -> Array:
+        return self.process.plain.completed(self.process.inner(self.path[0]), dates, samples)
 
     def figures(self, played: Played, increments: Array, measures: dict[str, Measure]) -> Figures:
         own = {name: self.measured(played, measure) for name, measure in measures.items()}
@@ -194,4 +209,6 @@ class Trial:
             paths = np.flatnonzero((dates == t).any(axis=0))
             own = measure(t, states.take(process.inner(self.path[t]), paths))
             values[paths] += own if self.weights is None else own * self.weights[t, paths]
-        return played._replace(dates=dates, rewards=values).plain(self.weights)
+        return played._replace(dates=dates, rewards=self._completed(dates[0], values)).plain(
+            self.weights
+        )

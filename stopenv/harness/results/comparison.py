@@ -7,7 +7,14 @@ from stopenv.core.process import UpperKind
 from stopenv.display import frames, leaderboard
 from stopenv.display.card import Card, Fact
 from stopenv.display.tables import duration
-from stopenv.harness.results.scores import Run, Score, bound_facts, bound_record, card_of
+from stopenv.harness.results.scores import (
+    Run,
+    Score,
+    bound_facts,
+    bound_record,
+    card_of,
+    yardstick_records,
+)
 from stopenv.problems.problem import Problem
 from stopenv.runtime.estimates import Estimate, with_interval
 
@@ -72,9 +79,7 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
         "upper": with_interval(comparison.upper),
         "agents": agents,
     }
-    if fixed := best.fixed_date:
-        problem["fixed_date"] = {"dates": fixed.dates, "value": with_interval(fixed.value)}
-    return problem
+    return problem | yardstick_records(best)
 
 
 def _best(comparison: Comparison) -> Score:

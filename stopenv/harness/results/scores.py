@@ -9,28 +9,55 @@ from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
-from stopenv.runtime.estimates import Estimate
+from stopenv.runtime.estimates import Estimate, with_interval
+from stopenv.runtime.states import Array
 
 
 @dataclass(frozen=True)
 class FixedDate:
     """The dates that did best on a record's training episodes, and what they earn on the others."""
 
-    dates: list[int]  # one, unless there are several stops
+    dates: list[int]  # one for each stop: rows from 0, or the age if dates are uneven
     value: Estimate
     lead: Estimate  # the agent's lead over those dates, episode by episode
+    age: float | None = None  # of one stop, in the log's own dates
+    unit: str = "date"  # the name of those
 
     def to_dict(self) -> dict[str, Any]:
-        return {"dates": self.dates, "value": self.value.to_dict(), "lead": self.lead.to_dict()}
+        return _plain(self)
 
 
-def about_the_lead(name: str, lead: Estimate, beats: bool) -> str:
+@dataclass(frozen=True)
+class Threshold:
+    """The rule on one column that did best on a record's training episodes, likewise."""
+
+    column: str
+    is_above: bool  # whether it stops above the level, or below
+    level: float | None  # None if it did best never to stop by choice
+    value: Estimate
+    lead: Estimate
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self)
+
+
+def _plain(record: Any) -> dict[str, Any]:
+    return {
+        key: own.to_dict() if isinstance(own, Estimate) else own
+        for key, own in vars(record).items()
+    }
+
+
+def about_the_lead(name: str, yardstick: str, lead: Estimate, beats: bool) -> str:
+    rival = (
+        "the best threshold on one column" if yardstick == "threshold" else "the best fixed date"
+    )
     if not lead.mean and not lead.stderr:
-        return f"{name} does not beat the best fixed date: it earns just the same."
+        return f"{name} does not beat {rival}: it earns just the same."
     if beats:
-        return f"{name} beats the best fixed date by {lead}."
+        return f"{name} beats {rival} by {lead}."
     surely = " with 95% confidence" * (lead.mean > 0)
-    return f"{name} does not beat the best fixed date{surely}: the difference is {lead}."
+    return f"{name} does not beat {rival}{surely}: the difference is {lead}."
 
 
 @dataclass(frozen=True)
@@ -59,15 +86,19 @@ class Score:
     _too_few_episodes: bool = False  # to tell this agent from the best, or to call it a tie
     _decision_is_batched: bool = True  # or else `decision_seconds` is a call of the controller
     measures: dict[str, Estimate] = field(default_factory=dict)  # their means at the stop
+    threshold: Threshold | None = None  # for recorded episodes
+    _stops: Array | None = field(default=None, repr=False, compare=False)  # the date of each
 
     def __repr__(self) -> str:
         return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            name.lstrip("_"): value.to_dict() if isinstance(value, Estimate | FixedDate) else value
+            name.lstrip("_"): value.to_dict()
+            if isinstance(value, Estimate | FixedDate | Threshold)
+            else value
             for name, value in vars(self).items()
-            if name != "agent"
+            if name not in ("agent", "_stops")
         } | {"measures": {name: found.to_dict() for name, found in self.measures.items()}}
 
 
@@ -105,11 +136,21 @@ def bound_record(score: Score) -> dict[str, Any]:
     }
 
 
+def yardstick_records(score: Score) -> dict[str, Any]:
+    """As a benchmark's results hold them."""
+    own = {"fixed_date": score.fixed_date, "threshold": score.threshold}
+    return {
+        name: {key: part for key, part in vars(found).items() if key != "lead"}
+        | {"value": with_interval(found.value)}
+        for name, found in own.items()
+        if found
+    }
+
+
 def bound_facts(score: Score, is_limited: bool = False) -> list[Fact]:
-    fixed = score.fixed_date
-    facts = [leaderboard.fixed_date_fact(fixed.dates, fixed.value)] if fixed else []
+    facts = leaderboard.yardstick_facts(yardstick_records(score))
     bound = score.upper, score.upper_kind, score._upper_only_for
-    upper = leaderboard.upper_fact(*bound, bool(fixed))
+    upper = leaderboard.upper_fact(*bound, bool(score.fixed_date))
     remark = upper.remark + " within the limit, even by drawing lots" * is_limited
     return [*facts, upper._replace(remark=remark)]
 

@@ -7,9 +7,10 @@ from typing import Any
 from stopenv.core.process import UpperKind
 from stopenv.display import frames
 from stopenv.display.card import Fact
+from stopenv.harness.results.fates import fates
 from stopenv.harness.results.scores import Run, Score, Term, bound_facts, bound_record, card_of
 from stopenv.policies.agent import Agent
-from stopenv.policies.runner import AgentRunner
+from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.runtime.estimates import Estimate, span_text, with_interval
 
 SECOND = "^2"  # after a parameter's name, for the second derivative
@@ -84,6 +85,23 @@ class Solution:
         from stopenv.display.policy_charts import when_to_stop
 
         return when_to_stop(AgentRunner(self.agent), self.run.env)
+
+    def episodes(self) -> Any:
+        """A pandas data frame of what happened to each scored episode of a log.
+
+        A row has the `episode`, its `outcome`, the `age` and the `reward` at which it ended under
+        the policy, whether it `failed` by reaching its last row, that row's `last_age`, and the
+        `life_left`. Ages are in the log's own dates. What censoring hides is NaN.
+        """
+        return fates(simulator_of(self.agent).problem, self.score._stops)
+
+    def plot_episodes(self) -> Any:
+        """A matplotlib figure of the `episodes`."""
+        from stopenv.display.fate_charts import fates_chart
+
+        frame = self.episodes()
+        log: Any = simulator_of(self.agent).problem
+        return fates_chart(frame, self.run.env, log.unit, log.origin)
 
     def boundary(self) -> Any:
         """A pandas data frame of the levels at which the policy's decision changes.

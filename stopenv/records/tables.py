@@ -1,0 +1,160 @@
+"""A table of episodes as a policy takes it: the rewards, the ages, and what is observed.
+
+Training and `decide` both read it here, so that a row means the same to both.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from stopenv.errors import StopEnvError
+from stopenv.records.amounts import KINDS, Amounts, Paid, carried_forward
+from stopenv.records.rows import Rows
+from stopenv.runtime.states import Array
+
+_EVEN = 1.12  # the most by which steps may differ and count as equal, as the months do
+AGE = "age in the log"  # the name of the column that uneven dates add
+_SEEN = (
+    "The policy sees each row's reward before it decides. If that is known only after the stop, "
+    "set reward_is_seen=false."
+)
+
+
+@dataclass
+class Table:
+    rows: Rows
+    amounts: Amounts
+    paid: Paid
+    censored: Array | None = None  # for each episode
+    layout: dict[str, Any] = field(default_factory=dict)  # that a policy keeps
+
+    @classmethod
+    def read(
+        cls, table: Any, roles: dict[str, Any], given: Sequence[Any], spelling: Sequence[Any]
+    ) -> "Table":
+        """Episodes to learn from. `given` has the `KINDS`, and `spelling` ends with `header`."""
+        amounts = Amounts.of(*given)
+        if amounts and roles["reward"] != "reward":
+            raise StopEnvError(f"Give either reward or {next(iter(amounts.given))}, not both.")
+        named = {role: str(name) for role, name in roles.items() if name is not None}
+        rows = Rows.of(table, named | ({"reward": None} if amounts else {}), (), *spelling)
+        censored = None
+        if "censored" in rows.roles:  # it may stand on every row of an episode, or on the last
+            censored = rows.flags(rows.roles["censored"])[rows.firsts + rows.lengths - 1]
+        has_failed = np.ones(len(rows.lengths), bool) if censored is None else ~censored
+        layout = {} if spelling[-1] else {"header": False}
+        return cls(rows, amounts, _paid(rows, amounts, has_failed), censored, layout)
+
+    @classmethod
+    def running(
+        cls,
+        table: Any,
+        roles: dict[str, Any],
+        optional: Sequence[str],
+        spelling: Sequence[Any],
+        layout: dict[str, Any],
+        is_hidden: bool,
+    ) -> "Table":
+        """Episodes that have not ended, for a policy whose own table had this `layout`."""
+        kept = {} if is_hidden else layout.get("amounts", {})
+        amounts = Amounts.of(*(kept.get(kind) for kind in KINDS[:2]), None)
+        needs_column = not is_hidden and "amounts" not in layout
+        rows = Rows.of(
+            table, roles | ({} if needs_column else {"reward": None}), optional, *spelling
+        )
+        return cls(rows, amounts, _paid(rows, amounts, np.zeros(len(rows.lengths), bool)))
+
+    def observed(
+        self, columns: Sequence[str] | None, reward_is_seen: bool
+    ) -> tuple[Array, list[str]]:
+        """The values and their names. This settles the `layout`."""
+        rows, given = self.rows, self.amounts.given
+        hidden = [given.get(kind) for kind in KINDS[2 * reward_is_seen :]]
+        hidden = [rows.sheet.find(name, "amount") for name in hidden if isinstance(name, str)]
+        chosen = rows.choose(columns)
+        if name := next((name for name in chosen if name == rows.roles.get("censored")), None):
+            raise StopEnvError(f"No agent may see {name!r}, which says how an episode will end.")
+        if not reward_is_seen and rows.roles.get("reward") in chosen:
+            raise StopEnvError("The reward is not seen, so leave it out of columns.")
+        chosen = {name: own for name, own in chosen.items() if columns or name not in hidden}
+        begins = np.unique(rows.dates.keys[rows.firsts])
+        first = float(begins[0]) if len(begins) == 1 and not rows.dates.is_calendar else None
+        self.layout |= {role: name for role, name in rows.roles.items() if role != "censored"}
+        self.layout |= {"columns": chosen, "first_date": first, "step": rows.step()}
+        self.layout |= {"fills": rows.fills(chosen)} | ({"amounts": given} if given else {})
+        if (ages := rows.ages()) is not None and len(steps := np.diff(ages)[rows.steps()[0]]):
+            self.layout |= {"shows_age": True} if steps.max() > _EVEN * steps.min() else {}
+        return self.observed_as(self.layout)
+
+    def observed_as(self, layout: dict[str, Any]) -> tuple[Array, list[str]]:
+        rows = self.rows
+        chosen = layout["columns"] if layout else rows.choose(None)
+        values, names = rows.observed(chosen, layout.get("fills"))
+        if not layout.get("shows_age"):
+            return values, names
+        if (ages := rows.ages()) is None:
+            raise StopEnvError(
+                f"The policy knows each episode's age, but the dates of {rows.sheet.source} do not "
+                "tell the time between rows. Give numbers, or dates such as 2024-01-31."
+            )
+        return np.column_stack([values, ages]), [*names, AGE]
+
+    @property
+    def shows_age(self) -> bool:
+        return "shows_age" in self.layout
+
+    @property
+    def origin(self) -> float:
+        """What the log calls the age of a first row."""
+        return float(self.layout["first_date"] or 0) * (self.rows.ages() is not None)
+
+    @property
+    def unit(self) -> str:
+        if self.rows.ages() is None:
+            return "row"
+        if self.layout["first_date"] is not None:
+            name = self.rows.roles["date"]
+            return "date" if name.isdigit() else name
+        return "age in days" if self.rows.dates.is_calendar else "age"
+
+    def names(self) -> list[Any]:
+        """Of the episodes."""
+        rows = self.rows
+        return list(
+            rows.sheet.columns[rows.roles["episode"]].take(rows.order[rows.firsts]).to_pylist()
+        )
+
+    def unobserved(self) -> dict[str, Array]:
+        """The other columns of numbers, for measures."""
+        rows, found = self.rows, {}
+        for name in rows.sheet.columns.keys() - self.layout["columns"].keys():
+            if name != rows.roles["episode"] and rows.numbers.share(name) == 1:
+                with suppress(StopEnvError):  # nothing has asked for it yet
+                    found[name] = rows.amounts(name)
+        return found
+
+    def notes(self, reward_is_seen: bool) -> list[str]:
+        notes = [_SEEN] * (reward_is_seen and "reward" in self.rows.roles)
+        notes += [
+            "The dates are uneven, so the policy is also shown each row's age."
+        ] * self.shows_age
+        for kind, amount in self.amounts.given.items():
+            if not isinstance(amount, str) and (name := f"{amount:g}") in self.layout["columns"]:
+                notes.append(
+                    f"{kind} is the number {name}. For the column of that name, give it as text: "
+                    f"""--set '{kind}="{name}"'."""
+                )
+        if self.paid.open_rows is not None:
+            notes.append(
+                f"{np.sum(~self.paid.open_rows):,} rows have no reward, and allow no stop."
+            )
+        return notes
+
+
+def _paid(rows: Rows, amounts: Amounts, has_failed: Array) -> Paid:
+    if "reward" in rows.roles:
+        return carried_forward(rows, rows.amounts(rows.roles["reward"]))
+    return amounts.paid(rows, has_failed)
