@@ -13,6 +13,7 @@ _TRENDS = [SUMMARIES.index(name) for name in ("slow average", "drift")]
 _CAP = 0.2  # the quantile of the gains of waiting past which their size decides nothing
 _ROWS, _FEWEST_ROWS, _FOLDS = 60_000, 400, 4
 _WORTHWHILE = 0.95  # the most that trends may leave of the error on held-out episodes
+_UNDONE = 0.2  # the share of a change that the next undoes; noise alone gives a half, a walk 0
 _SHORTEST = 8  # dates, under which an average has nothing to smooth
 
 
@@ -23,7 +24,7 @@ def capped(gains: Array) -> Array:
 
 
 def with_trends(memory: Memory, seen: Array, rewards: Array, running: Array) -> Memory:
-    """`memory` with the trends of all signals, if they help to tell the gain of waiting.
+    """`memory` with the trends of the noisy signals, if they help to tell the gain of waiting.
 
     `seen` has shape (dates, n, observed), and the others (dates, n), with NaN for unknown rewards.
     """
@@ -34,7 +35,7 @@ def with_trends(memory: Memory, seen: Array, rewards: Array, running: Array) -> 
     if len(dates) < _FEWEST_ROWS or len(seen) < _SHORTEST:
         return memory
     every = candidates(seen, running)
-    signals = np.flatnonzero(np.isnan(every.values))
+    signals = np.flatnonzero(np.isnan(every.values) & _is_noisy(seen, running)[every.columns])
     picked = np.array([(summary, i) for summary in _TRENDS for i in range(len(signals))], int)
     if not len(picked):
         return memory
@@ -45,6 +46,14 @@ def with_trends(memory: Memory, seen: Array, rewards: Array, running: Array) -> 
     if _error(more, targets, folds) >= _WORTHWHILE * _error(known, targets, folds):
         return memory
     return memory.joined(trends)
+
+
+def _is_noisy(seen: Array, running: Array) -> Array:
+    """For each column, whether its changes tend to be undone. If not, today's reading is enough."""
+    changes = np.diff(seen, axis=0)
+    first, second = changes[:-1][running[2:]], changes[1:][running[2:]]
+    first = first - first.sum(axis=0) / max(len(first), 1)
+    return np.asarray(-np.sum(first * second, axis=0) > _UNDONE * np.sum(first**2, axis=0))
 
 
 def _error(rows: Array, targets: Array, folds: Array) -> float:

@@ -27,6 +27,7 @@ _SAMPLING_SHARE = 0.55  # of the time to a deadline; the rest is for the regress
 _BOOSTED_FOLDS = 4  # its threshold is tuned on them, so each should learn from most episodes
 _RELEVANT = 4  # the inputs of the smaller sizes
 _EVIDENCE = 0.5  # standard errors by which a larger size must lead
+_BOOSTED_EVIDENCE = 1.5  # and the trees, whose threshold was tuned on the same episodes
 
 
 def _has_room(training: Training, sizes: Sizes) -> bool:
@@ -123,7 +124,8 @@ def _boosted(
     if earned is None or not has_rows or not trial.graph.is_one_stop or deadline.has_passed():
         return None
     boosted = Boosted(trial, folds, training.rng("trees"), training.workers)
-    return boosted.rule() if _leads(boosted.held_out - earned, overlap) else None
+    is_better = _leads(boosted.held_out - earned, overlap, _BOOSTED_EVIDENCE)
+    return boosted.rule() if is_better else None
 
 
 def _best(
@@ -154,8 +156,8 @@ def _best(
     return best, trial, earned
 
 
-def _leads(lead: Array, overlap: int) -> bool:
-    return bool(lead.mean() > _EVIDENCE * lead.std() * math.sqrt((1 + overlap) / 2 / len(lead)))
+def _leads(lead: Array, overlap: int, errors: float = _EVIDENCE) -> bool:
+    return bool(lead.mean() > errors * lead.std() * math.sqrt((1 + overlap) / 2 / len(lead)))
 
 
 def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
