@@ -33,6 +33,7 @@ if __name__ == "__main__":
         row(name, known, *bounds, width, measure, f"{seconds:.0f}")
 
     header("problem, at medium effort", "seconds once", "renewed", "ratio")
-    for name in size(RENEWED, []):
-        once, renewed = (command(f"solve {name} --effort medium{x}")[1] for x in ("", " --renew"))
+    for name in size(RENEWED, ["Offers-v0"]):
+        arguments = f"solve {name} --effort medium{small}"
+        once, renewed = (command(arguments + flag)[1] for flag in ("", " --renew"))
         row(name.removeprefix(OWN), f"{once:.1f}", f"{renewed:.1f}", f"{renewed / once:.1f}")
