@@ -8,7 +8,7 @@ setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev,peers]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[rl,cluster,dev,docs,peers]"
 	touch $@
 
 demo: $(READY)
