@@ -42,11 +42,52 @@ class Unmade:
 
 
 class MultipleStopping(WithRights):
-    """Any problem, with `rights` stops in place of one. Each use earns the reward of its date.
+    """A problem with several rights to stop in place of one, such as a swing option.
 
-    After a use at `t`, the next is at `t + refraction` or later. Rights beyond `at_least` may
-    lapse; a use that `at_least` needs is made on the last date that leaves room for the others.
-    These constraints replace any that the problem has.
+    At most one right is used on a date, and it earns that date's reward. A use does not change the
+    state. The value is the sum of the rewards of all the uses.
+
+    Parameters
+    ----------
+    problem : str, Path, type, Problem or env
+        The problem with one stop, in any form that `make` takes. It needs a horizon. If it is
+        already a `MultipleStopping`, the new constraints replace its own.
+    rights : int
+        The number of rights, at least 1.
+    refraction : int, default 1
+        The least number of dates between uses: after a use at date `t`, the next is at
+        `t + refraction` or later. At least 1.
+    at_least : int, default 0
+        The number of rights that must be used, from 0 to `rights`. Such a use is forced on the
+        last date that leaves room for the others. The remaining rights may lapse, and then earn 0.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem with one stop.
+    rights : int
+        The number of rights.
+    refraction : int
+        The least number of dates between uses.
+    at_least : int
+        The number of rights that must be used.
+    horizon : int
+        The last date, which is that of `problem`.
+
+    Raises
+    ------
+    StopEnvError
+        If an argument is out of range, if the uses that `at_least` needs do not fit into the dates
+        that `may_stop` allows, or if rights times refraction times dates exceed 2 million. Also if
+        `problem` has no horizon, is a `Renewal` or a `Switching`, or is an env that ignores some
+        stops or can be neither copied nor replayed.
+
+    Examples
+    --------
+    >>> swing = stopenv.MultipleStopping("Bermudan-v0", rights=3, refraction=5)
+    >>> observation, info = stopenv.make(swing).reset(seed=0)
+    >>> observation[-2:].tolist()  # the rights left, and the dates to wait
+    [3.0, 0.0]
     """
 
     def __init__(
@@ -72,11 +113,50 @@ class MultipleStopping(WithRights):
 
 
 class Renewal(Renewed):
-    """Any problem of one stop, in which each stop at once starts a fresh episode, for ever.
+    """A problem in which each stop at once starts a fresh episode, for ever.
 
-    No episode stops at its date 0, and a horizon forces a renewal. The value is the long-run reward
-    for each date, or the discounted total if the problem has a discount. `problem` may also be an
-    env in which an action renews; there, every step counts as a date.
+    This states a replacement or maintenance problem. Each episode is one cycle. The value is the
+    long-run average reward for each date, or the discounted total if the problem has a discount.
+    No cycle stops at its date 0, and a horizon forces a renewal.
+
+    Parameters
+    ----------
+    problem : str, Path, type, Problem or env
+        One cycle: a problem with one stop, in any form that `make` takes. It may also be an env
+        in which an action renews the state and the episode goes on. Every step of such an env
+        counts as a date, including the step that renews.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem of one cycle.
+    horizon : int or None
+        The age at which a renewal is forced, or None if there is none.
+
+    Raises
+    ------
+    StopEnvError
+        If `problem` has several stops, is a `Switching`, or has a horizon of 0. Also if it is an
+        env that ignores some stops, or whose future after a renewal is found to depend on its past.
+
+    Examples
+    --------
+    A part wears at random. Replacing it costs 1, or 10 once it has failed.
+
+    >>> class Part(stopenv.Problem):
+    ...     horizon = 12
+    ...
+    ...     def initial(self, n, rng):
+    ...         return np.zeros(n)
+    ...
+    ...     def advance(self, t, wear, rng):
+    ...         return wear + rng.gamma(2, 0.04, len(wear))
+    ...
+    ...     def reward(self, t, wear):
+    ...         return np.where(wear >= 1, -10.0, -1.0)
+    >>> solution = stopenv.solve(stopenv.Renewal(Part), effort="low")
+    >>> print(f"{solution.lower.mean:.1f}")  # the reward for each date
+    -0.1
     """
 
     def __init__(self, problem: EnvLike) -> None:
@@ -238,12 +318,65 @@ def _maker(spec: gymnasium.envs.registration.EnvSpec) -> Callable[..., Any]:
 
 
 def make(env: EnvLike, /, *, render_mode: str | None = None, **params: Any) -> StoppingEnv:
-    """The Gymnasium env of any problem, with `params` passed to its class.
+    """Create the Gymnasium env of a problem.
 
-    For an ordinary env, `horizon` and `continue_action` override what would be found.
-    `rights`, `refraction` and `at_least` make it a `MultipleStopping`, and `renew=True` a
-    `Renewal`. `timings` stand in for the clock's, and so repeat a run whose notes say that the
-    clock set its sample sizes.
+    The env also stands for its problem: `solve`, `compare` and the other functions accept it. So
+    this is the way to give them a problem with parameters.
+
+    Parameters
+    ----------
+    env : str, Path, type, Problem or env
+        The problem, as one of these:
+
+        - a registered id, either stopenv's (`"MaxCall-v0"`) or Gymnasium's (`"Blackjack-v1"`);
+        - an address, `"path/to/file.py:Name"` or `"package.module:Name"`;
+        - a `Problem`, its class, or a function that returns one;
+        - an ordinary env (any object with `reset` and `step`), its class, or a function that
+          returns one;
+        - a log of episodes, as a data frame or the path of a table.
+    render_mode : {"ansi", "rgb_array"}, optional
+        What the env's `render` returns: a table as text, or a chart as an image.
+    **params
+        Arguments for the class or function that builds the problem. stopenv itself applies each
+        of the following, unless that class or function has a parameter of the same name.
+
+        - `horizon` (int): for an ordinary env, the date at which the policy must stop. By default
+          it comes from the env's `horizon` attribute, its time limit or its real episodes.
+        - `continue_action`: for an ordinary env, the action that continues. Every other action is
+          then a stop, which is repeated until the episode ends. By default each action is tried.
+        - `rights`, `refraction` and `at_least` (int): make the problem a `MultipleStopping`.
+        - `renew` (bool): if true, make the problem a `Renewal`.
+        - `timings`: seconds that replace measured timings. A run whose notes say that the clock
+          set its sample sizes can be repeated exactly with the `timings` that the note names.
+
+    Returns
+    -------
+    StoppingEnv
+        The env. Call its `reset` before the first step.
+
+    Raises
+    ------
+    StopEnvError
+        If the id is unknown, a parameter is unknown or invalid, or constructor arguments are given
+        for a problem that is already built. Also if an ordinary env is not a stopping problem, as
+        when its episode goes on after more than one action.
+
+    Notes
+    -----
+    An ordinary env is examined here by playing it, with no time limit. For the `time_limit` of
+    `solve` to cover that work, give `solve` the env itself.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(0)  # continue
+    >>> int(observation[0]), reward, terminated
+    (1, 0.0, False)
+    >>> offer = float(observation[1])
+    >>> observation, reward, terminated, truncated, info = env.step(1)  # stop
+    >>> reward == offer, terminated
+    (True, True)
     """
     return StoppingEnv(as_problem(env, params), render_mode)
 
@@ -257,7 +390,47 @@ def make_vec(
     max_episode_steps: int | None = None,
     **params: Any,
 ) -> StoppingVectorEnv:
-    """The natively batched vector env of any problem."""
+    """Create a Gymnasium vector env of a problem, which simulates all its episodes in batches.
+
+    Parameters
+    ----------
+    env : str, Path, type, Problem or env
+        The problem, in any form that `make` takes.
+    num_envs : int, default 1
+        The number of sub-environments, at least 1.
+    autoreset_mode : gymnasium.vector.AutoresetMode or str, default AutoresetMode.NEXT_STEP
+        When a sub-environment whose episode has ended is reset: `"NextStep"`, `"SameStep"` or
+        `"Disabled"`, as in Gymnasium.
+    max_episode_steps : int, optional
+        The number of steps after which an episode is truncated. By default there is no limit.
+    **params
+        The parameters of the problem, as for `make`.
+
+    Returns
+    -------
+    StoppingVectorEnv
+        The vector env. Call its `reset` before the first step.
+
+    Raises
+    ------
+    StopEnvError
+        If `make` would refuse the problem, if an argument is out of range, if so many
+        sub-environments would need too much memory, or if a `render_mode` is given.
+
+    Warns
+    -----
+    StopEnvWarning
+        If `env` is an ordinary env that can be neither copied nor replayed. The vector env then
+        pays an estimate of the reward.
+
+    Examples
+    --------
+    >>> envs = stopenv.make_vec("Offers-v0", num_envs=3)
+    >>> observations, info = envs.reset(seed=0)
+    >>> observations, rewards, terminated, truncated, info = envs.step(np.array([0, 1, 0]))
+    >>> terminated.tolist()
+    [False, True, False]
+    """
     if params.pop("render_mode", None) is not None:
         raise StopEnvError("The vector env does not render. Use stopenv.make, with a render_mode.")
     if isinstance(env, str) and env in gymnasium.registry and not registry.find_problem(env):
@@ -266,7 +439,44 @@ def make_vec(
 
 
 def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None = None) -> Paths:
-    """`n` paths with the real history of `env` and independent futures, also through wrappers."""
+    """Simulate possible futures of the episode that an env is playing.
+
+    Every path has the real history up to the current date, and an independent future after it.
+    The env and its random generator are left untouched.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        An env from `make`, or from `gymnasium.make` with a stopenv id, which has been reset. It may
+        be inside wrappers that change nothing, such as `RecordEpisodeStatistics`.
+    n : int
+        The number of paths, at least 1.
+    seed : int, optional
+        The seed of the futures. By default they are different at each call.
+
+    Returns
+    -------
+    Paths
+        The `n` paths, from date 0 to the horizon. `StoppingEnv.clone_and_continue` says what they
+        cover in a renewal, or with no horizon.
+
+    Raises
+    ------
+    StopEnvError
+        If `env` is not a stopenv env, has not been reset, or has a wrapper that may change its
+        rewards, observations or episodes. Also if the problem cannot simulate futures from what
+        has been observed, as with a log or an ordinary env whose `upper_kind` is not `"observed"`.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> observation, info = env.reset(seed=0)
+    >>> paths = stopenv.clone_and_continue(env, 100, seed=1)
+    >>> paths.rewards.shape  # (paths, dates)
+    (100, 5)
+    >>> bool(np.all(paths.rewards[:, 0] == observation[1]))  # all share the real past
+    True
+    """
     return live_env(env).clone_and_continue(n, seed=seed)
 
 

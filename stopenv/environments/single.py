@@ -131,19 +131,68 @@ def playable(plain: Simulator) -> Simulator:
 
 
 class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
-    """Action 0 continues and pays nothing; action 1 stops and pays. At the horizon both stop.
+    """A stopping problem as a Gymnasium env. `make` is the usual way to create one.
 
-    An observation is `[date, reward of stopping now, *problem.observe(...)]`. Where the reward is
-    not seen, the observation holds an estimate of it.
+    Action 0 continues and action 1 stops, which pays the reward and ends the episode. At the
+    horizon, or where the episode ends by itself, both actions stop. An observation is the float64
+    vector `[date, reward of stopping now, *problem.observe(...)]`. If the problem hides its reward,
+    as an ordinary env does, the second entry is an estimate of it.
 
-    With running rewards, going on pays those. Steps pay in the money of date 0, so their plain sum
-    is the episode's reward. Where an episode ends by itself, both actions stop.
+    Parameters
+    ----------
+    problem : Problem
+        The problem to play.
+    render_mode : {"ansi", "rgb_array"}, optional
+        What `render` returns: a table as text, or a chart as an image.
 
-    With several stops, action 1 uses a right and pays, and the episode goes on while there are
-    rights and dates. The observation then ends with the rights left and the dates to wait.
+    Attributes
+    ----------
+    problem : Problem
+        The problem that is played.
+    horizon : int or None
+        The last date, or None if the problem has no horizon.
+    observation_space : gymnasium.spaces.Box
+        The space of the observations.
+    action_space : gymnasium.spaces.Discrete
+        Two actions, or one for each choice of a `Switching` problem.
+    action_names : list of str
+        The names of the actions, in order. Only the env of a `Switching` problem has it.
+    render_mode : str or None
+        The render mode.
+    metadata : dict
+        Gymnasium's metadata, which lists the render modes.
 
-    With no horizon, `horizon` is None and the date counts on. An episode is then truncated once
-    its discount is under 1e-12.
+    Raises
+    ------
+    StopEnvError
+        If the render mode is unknown, or the problem is not valid.
+
+    Notes
+    -----
+    Some kinds of problem change the actions, observations or rewards:
+
+    - With running rewards, continuing pays them. Every step's reward is discounted to date 0, so
+      their plain sum is the episode's reward.
+    - In a `MultipleStopping`, action 1 uses a right and pays, and the episode goes on while there
+      are rights and dates. The observation ends with the rights left and the dates to wait.
+    - In a `Switching`, the actions are numbered in the order of `choices`. An observation is
+      `[date, mode, *observed]`, then what each action pays now, then a 1 for each action that is
+      open and a 0 for each that is not.
+    - In a `Renewal`, the episode never terminates. A stop pays and starts a fresh cycle, and the
+      date in an observation is the age of the cycle.
+    - With no horizon, and in a `Renewal`, an episode is truncated once its discount factor is under
+      1e-12. With no discount, add a time limit such as Gymnasium's `TimeLimit`.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> observation, info = env.reset(seed=0)
+    >>> terminated = False
+    >>> while not terminated:
+    ...     action = int(observation[1] > 0.7)  # take the first offer over 0.7
+    ...     observation, reward, terminated, truncated, info = env.step(action)
+    >>> 0 <= reward <= 1
+    True
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
@@ -174,6 +223,29 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start a new episode at date 0.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The seed of this episode and those that follow it. Their paths do not depend on the
+            actions, so two policies that start from one seed meet the same episodes.
+        options : dict, optional
+            Not used.
+
+        Returns
+        -------
+        observation : ndarray
+            The first observation.
+        info : dict
+            An empty dict.
+
+        Warns
+        -----
+        StopEnvWarning
+            If the problem is an ordinary env that can be neither copied nor replayed. This env
+            then pays an estimate of the reward.
+        """
         super().reset(seed=seed)
         # A stream per episode: how long one lasts has no effect on the next.
         self._start(self.np_random.integers(2**63, size=2).tolist())
@@ -188,6 +260,34 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
         self._begin()
 
     def step(self, action: Any) -> Step:
+        """Take an action at the current date.
+
+        Parameters
+        ----------
+        action : int
+            0 to continue or 1 to stop, or the number of a choice in a `Switching` problem. An
+            action that is not allowed now is replaced; see `action_masks`.
+
+        Returns
+        -------
+        observation : ndarray
+            The observation at the next date, or at this date if the episode has terminated.
+        reward : float
+            What the action paid, discounted to date 0.
+        terminated : bool
+            Whether the episode has ended.
+        truncated : bool
+            Whether an episode with no last date was cut off, because its discount factor is under
+            1e-12.
+        info : dict
+            An empty dict.
+
+        Raises
+        ------
+        StopEnvError
+            If the action is not in `action_space`, or no episode is under way. In the second case
+            the error is also a `gymnasium.error.ResetNeeded`.
+        """
         self._require_running()
         wanted, (goes, stops) = wants_to_stop(action), self.action_masks()
         process, (t, state) = self._simulator, self._now()
@@ -228,24 +328,69 @@ class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
         return self._observe(), reward, self._ended, self._truncated, {}
 
     def action_masks(self) -> Array:
-        """Whether continuing and stopping are allowed now. A forbidden action acts as the other."""
+        """Return which actions are allowed now, in the form that sb3-contrib's `MaskablePPO` reads.
+
+        An action that is not allowed acts as the other one. In a `Switching` problem it acts as
+        the first action that is open.
+
+        Returns
+        -------
+        ndarray of bool, shape (actions,)
+            True for each action that is allowed. With two actions it is `[continue, stop]`.
+
+        Raises
+        ------
+        StopEnvError
+            If `reset` has not been called.
+        """
         self._date("action_masks")
         process, (t, state) = self._simulator, self._now()
         ended = process.must_stop(t, state)
         return masks(process, t, self._held, process.allowed(t, state), ended)[0]
 
     def clone_and_continue(self, n: int, *, seed: int | None = None) -> Paths:
-        """`n` paths with the real history up to today and independent futures after it.
+        """Simulate paths with the real history up to the current date and independent futures.
 
-        With no horizon the futures are one window long, and in a renewal the paths are those of
-        the current cycle. The env and its generator are left untouched.
+        The env and its random generator are left untouched.
+
+        Parameters
+        ----------
+        n : int
+            The number of paths, at least 1.
+        seed : int, optional
+            The seed of the futures. By default they are different at each call.
+
+        Returns
+        -------
+        Paths
+            The `n` paths, from date 0 to the horizon. With no horizon they go on for 16 further
+            dates, or twice the number of modes if that is more. In a `Renewal` they cover the
+            current cycle.
+
+        Raises
+        ------
+        StopEnvError
+            If `reset` has not been called, or the problem cannot simulate futures from what has
+            been observed, as with a log or an ordinary env whose `upper_kind` is not `"observed"`.
         """
         self._date("clone_and_continue")
         self._simulator.require_look_ahead("clone_and_continue")
         return branch(self._simulator, self._concealed_history(), n, seed, self._uses)
 
     def render(self) -> Any:
-        """The path so far: a table for the mode `ansi`, a chart for `rgb_array`."""
+        """Show the episode so far, or its last 200 dates if there is no horizon.
+
+        Returns
+        -------
+        str, ndarray or None
+            A table for the render mode `"ansi"`, a chart as a uint8 array of shape (400, 640, 3)
+            for `"rgb_array"`, and None if there is no render mode.
+
+        Raises
+        ------
+        StopEnvError
+            If there is a render mode and `reset` has not been called.
+        """
         if self.render_mode is None:
             return None
         from stopenv.environments import render_modes

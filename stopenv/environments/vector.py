@@ -34,10 +34,60 @@ def want_to_stop(actions: Array) -> Array:
 
 
 class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
-    """Many `StoppingEnv`s in one, in any autoreset mode.
+    """A stopping problem as a Gymnasium vector env. `make_vec` is the usual way to create one.
 
-    It is fast although the lanes stand at different dates. With a horizon, episodes are simulated
-    ahead in whole batches and a step is a look-up. With none, all the lanes advance as one batch.
+    Each sub-environment has the actions, observations and rewards of a `StoppingEnv`. They are
+    simulated together, even when they stand at different dates. With a horizon, whole episodes are
+    simulated ahead in batches, so a step is only a look-up. With none, all advance as one batch.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to play.
+    num_envs : int, default 1
+        The number of sub-environments, at least 1.
+    autoreset_mode : gymnasium.vector.AutoresetMode or str, default AutoresetMode.NEXT_STEP
+        When a sub-environment whose episode has ended is reset: `"NextStep"`, `"SameStep"` or
+        `"Disabled"`, as in Gymnasium.
+    max_episode_steps : int, optional
+        The number of steps after which an episode is truncated. By default there is no limit.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that is played.
+    num_envs : int
+        The number of sub-environments.
+    horizon : int or None
+        The last date, or None if the problem has no horizon.
+    single_observation_space, single_action_space : gymnasium.Space
+        The spaces of one sub-environment.
+    observation_space, action_space : gymnasium.Space
+        The batched spaces.
+    action_names : list of str
+        The names of the actions, in order. Only the env of a `Switching` problem has it.
+    metadata : dict
+        Gymnasium's metadata, which holds the autoreset mode. The env does not render.
+
+    Raises
+    ------
+    StopEnvError
+        If an argument is out of range, or so many sub-environments would need too much memory.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the problem is an ordinary env that can be neither copied nor replayed. This env then
+        pays an estimate of the reward.
+
+    Examples
+    --------
+    >>> envs = stopenv.make_vec("Offers-v0", num_envs=1_000)
+    >>> observations, info = envs.reset(seed=0)
+    >>> accepts = observations[:, 1] > 0.7
+    >>> observations, rewards, terminated, truncated, info = envs.step(accepts.astype(int))
+    >>> bool(np.all(terminated == accepts))
+    True
     """
 
     _tabled: type[Lanes] = TabledLanes
@@ -74,6 +124,28 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start new episodes, in all the sub-environments or in some of them.
+
+        Parameters
+        ----------
+        seed : int, optional
+            The seed of the one generator that all the sub-environments share.
+        options : dict, optional
+            `{"reset_mask": mask}` resets only the sub-environments where `mask`, a boolean array
+            of shape (num_envs,), is true. The first call always resets them all.
+
+        Returns
+        -------
+        observations : ndarray, shape (num_envs, observation size)
+            The current observation of each sub-environment.
+        info : dict
+            An empty dict.
+
+        Raises
+        ------
+        StopEnvError
+            If `reset_mask` has the wrong shape or type.
+        """
         super().reset(seed=seed)
         n = self.num_envs
         mask = np.asarray((options or {}).get("reset_mask", np.ones(n, bool)))
@@ -94,6 +166,34 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         self._held, self._discounts = self._rights.fresh(n), np.ones(n)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Take one action in each sub-environment.
+
+        Parameters
+        ----------
+        actions : array_like of int, shape (num_envs,)
+            The actions, as for `StoppingEnv.step`.
+
+        Returns
+        -------
+        observations : ndarray, shape (num_envs, observation size)
+            The next observations.
+        rewards : ndarray, shape (num_envs,)
+            What the actions paid, each discounted to date 0 of its episode.
+        terminated : ndarray of bool, shape (num_envs,)
+            Which episodes have ended.
+        truncated : ndarray of bool, shape (num_envs,)
+            Which episodes were cut off, either by `max_episode_steps` or because they have no last
+            date and their discount factor is under 1e-12.
+        info : dict
+            Empty, except that in the mode `"SameStep"` it holds `final_obs` and `final_info` when
+            an episode ends.
+
+        Raises
+        ------
+        StopEnvError
+            If `actions` has the wrong shape or holds an invalid action, or `reset` has not been
+            called. In the mode `"Disabled"`, also if an episode has ended and has not been reset.
+        """
         self._require_reset("step")
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,):
@@ -156,7 +256,18 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         return lanes.earned(uses), terminated
 
     def action_masks(self) -> Array:
-        """Whether continuing and stopping are allowed now, shape (envs, 2)."""
+        """Return which actions are allowed now in each sub-environment.
+
+        Returns
+        -------
+        ndarray of bool, shape (num_envs, actions)
+            True for each action that is allowed, as in `StoppingEnv.action_masks`.
+
+        Raises
+        ------
+        StopEnvError
+            If `reset` has not been called.
+        """
         self._require_reset("action_masks")
         lanes = self._lanes
         return masks(self._simulator, lanes.graph_dates, self._held, lanes.allowed(), lanes.ended())
