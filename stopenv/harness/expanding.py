@@ -57,11 +57,76 @@ def expand(
     count_only: bool = False,
     start: Literal["zero", "fitted"] = "zero",
 ) -> Series:
-    """The terms and partial sums to `depth`. Each partial sum bounds the optimum from above.
+    """Compute the terms and partial sums of Chen and Goldberg's series for the optimal value.
 
-    With `start="fitted"` it is the series of `Z - M`, for the martingale `M` that `solve` fits.
-    For the nested method, which is Algorithm A: a `guarantee` asks for the paper's own depth and
-    sample sizes, `budget` limits the simulator calls, and `count_only` counts them without a run.
+    The partial sums `E_k = L_1 + ... + L_k` are upper bounds that fall to the optimal value. Use
+    this function to study the series. For a policy and a tight bracket, use `solve`.
+
+    Parameters
+    ----------
+    env : str, Path, class, Problem or gymnasium.Env
+        The problem, as for `solve`. It must have one stop, a horizon and no hidden state, and
+        cannot be a log or a renewal.
+    depth : int, optional
+        The number of terms, from 1 to 10,000. The default is 10, or 2 for the nested method, whose
+        cost grows exponentially with the depth.
+    method : {"exact", "nested", "fitted"}, default "fitted"
+        How to compute the conditional expectations. `"exact"` sums over every history, and needs a
+        problem that lists its transitions. `"nested"` is the paper's Algorithm A, by nested
+        simulation. `"fitted"` uses regression, and its number of simulator calls does not grow with
+        the depth.
+    seed : int, default 0
+        The seed of all random draws, 0 or more. The results do not depend on `jobs`.
+    effort : {"low", "medium", "high"}, default "medium"
+        How much work to spend. It sets the sample sizes for training and for evaluation.
+    jobs : int, optional
+        The number of cores to use. By default, or with -1, all available cores are used.
+    paths : int, optional
+        The number of evaluation paths, from 2 to 1 billion. By default the effort sets it.
+    inner : int, optional
+        The number of inner samples of each state, from 1 to 65,536. By default the effort sets it.
+        For the nested method from a fitted start, it applies to the terms after the first, and
+        defaults to 8.
+    guarantee : Guarantee, optional
+        Use the depth and the sample sizes with which the paper proves this accuracy. They are
+        enormous, so try `count_only` first. It needs the nested method and `start="zero"`, and
+        cannot be combined with `depth`, `paths` or `inner`.
+    budget : int, optional
+        The most simulator calls that the nested method may make, or from a fitted start, that each
+        term after the first may make. A call advances one path by one date. The default is about
+        ten minutes of one core.
+    count_only : bool, default False
+        Count the simulator calls of the nested method without making them. The result then has
+        `calls` but no terms. It needs `start="zero"`.
+    start : {"zero", "fitted"}, default "zero"
+        With `"zero"`, expand the rewards `Z`, as the paper does. With `"fitted"`, expand `Z - M`,
+        where `M` is the martingale that `solve` fits. Both series have the same limit, but the
+        second starts much closer to it.
+
+    Returns
+    -------
+    Series
+        The `terms` and `partial_sums` with their standard errors, and for the exact method the
+        `optimum`.
+
+    Raises
+    ------
+    StopEnvError
+        If an argument is invalid, the problem does not suit the series or the method, the exact
+        tree would have over 20 million nodes, or a nested run would exceed `budget`.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the paper's proof does not cover a `guarantee`, as when the moments had to be estimated.
+
+    Examples
+    --------
+    >>> series = stopenv.expand("HardInstance-v0", depth=4, method="exact")
+    >>> [round(total.mean, 3) for total in series.partial_sums]
+    [0.96, 0.928, 0.902, 0.882]
+    >>> round(series.optimum, 3)
+    0.8
     """
     if not isinstance(method, str) or method not in _DEFAULT_DEPTHS:
         raise unknown("method", method, _DEFAULT_DEPTHS)

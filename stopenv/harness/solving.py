@@ -43,20 +43,102 @@ def solve(
     measures: Measures | None = None,
     at_most: Mapping[str, float] | None = None,
 ) -> Solution:
-    """Fit the expansion's policy, and bracket the optimal value on fresh paths.
+    """Find a near-optimal policy, with a lower and an upper bound on the optimal value.
 
-    By default the work is that of medium `effort`, and it ends early once the 95% interval is
-    within 0.01% of the value. It can be set by `effort`, `paths` and their `inner` samples; or it
-    grows until both standard errors are at most `tolerance`, until the 95% interval is a share
-    `gap` of the value, or until `time_limit` seconds have passed. Those include the examination of
-    an ordinary env, unless `make` has done it already. `scheduler` is a Dask address.
-    The upper bound sums so many `terms` of the series, or by default those that pay.
-    `hinges` fixes the size of the fit, which otherwise grows where the gap asks for it.
-    `sensitivities` names parameters in which to differentiate the value.
+    The policy is fitted on training paths and scored on fresh ones. Its value is the lower bound.
+    The upper bound is the martingale dual of the same fit, and is valid however poor the fit is.
 
-    `measures` are functions of `(t, state)` at the stop, by name, whose means the score shows. A
-    name alone is a method of the problem. `at_most` limits one of those means, and the bracket is
-    then on the best value that keeps the limit.
+    Set the amount of work with `effort`, `paths` and `inner`, or ask for a result with `tolerance`,
+    `gap` or `time_limit`. If you give several of the last three, the work goes on until both goals
+    are met or the time is up.
+
+    Parameters
+    ----------
+    env : str, Path, class, Problem or gymnasium.Env
+        The problem: a registered id, `"file.py:Name"`, `"package.module:Name"`, a `Problem` or an
+        env, or the class of either. Use `make` to set its parameters, and `Recorded` for a log.
+    seed : int, default 0
+        The seed of all random draws, 0 or more. The results do not depend on `jobs`.
+    effort : {"low", "medium", "high"}, optional
+        How much work to spend. If you give no effort, sample size, goal or sensitivities, the
+        effort is medium, but the solve ends early once the 95% interval is within 0.01% of the
+        value. Together with `tolerance` or `gap`, it sets only the size of the fit.
+    jobs : int, optional
+        The number of cores to use. By default, or with -1, all available cores are used.
+    paths : int, optional
+        The number of evaluation paths, from 2 to 1 billion. By default the effort sets it. It
+        cannot be combined with `tolerance`, `gap` or `time_limit`.
+    tolerance : float, optional
+        Work until the standard errors of both bounds are at most this positive number, in the units
+        of the reward. It limits the noise, not the distance between the bounds.
+    time_limit : float, optional
+        Return the narrowest bracket that can be found in about this many seconds. The smallest
+        possible run always finishes, even if it takes longer. The limit covers the examination of
+        an ordinary env, unless `make` has already done that. The sample sizes then depend on the
+        clock, so the seed does not fix the results.
+    inner : int, optional
+        The number of inner samples of the next state at each date of an evaluation path, from 1 to
+        65,536. More of them tighten the upper bound. By default the effort sets it. It cannot be
+        combined with `tolerance`, `gap` or `time_limit`, and has no effect on a log.
+    terms : int, optional
+        The number of terms of Chen and Goldberg's series in the upper bound, from 1 to 64. By
+        default terms are added while they narrow the interval enough to be worth their time. More
+        than one needs a problem with one stop, a horizon and no hidden state, and without renewal
+        or `at_most`.
+    hinges : int, optional
+        The number of nonlinear basis functions (smooth hinges) in each date's regression, from 0 to
+        128. With 0 the fit is linear. By default the effort sets it, and it grows if the gap is
+        wide.
+    gap : float, optional
+        Work until the 95% interval on the optimal value is at most this share of the value, between
+        0 and 1. For example, 0.001 is 0.1%.
+    scheduler : str, optional
+        The address of a Dask scheduler to simulate on, such as `"tcp://127.0.0.1:8786"`. This needs
+        the `cluster` extra.
+    sensitivities : list of str, optional
+        The parameters of the problem with respect to which the value is differentiated. `"rate^2"`
+        also gives the second derivative, and `"spot[1]"` names one entry of a list. Each costs up
+        to about two more solves. The results are in `Solution.sensitivities`.
+    measures : dict, list of str or str, optional
+        Quantities to average at the stop, such as whether a machine had failed. A dict maps each
+        name to a function of `(t, state)` that returns an array of shape (n,). A name alone stands
+        for a method of the problem, or a column of a log or an env. The means are in
+        `Score.measures`.
+    at_most : dict of str to float, optional
+        A limit on the mean of one measure, such as `{"failed": 0.01}`. The policy then keeps the
+        limit, and the bounds are on the best value of any policy that does. It needs a problem with
+        one stop, and cannot be combined with `sensitivities`.
+
+    Returns
+    -------
+    Solution
+        The fitted policy as `agent`, the bounds as `lower` and `upper`, and a record of the run.
+
+    Raises
+    ------
+    StopEnvError
+        If an argument is invalid, the problem fails the quick version of `check`, its value is
+        unbounded, no policy is found that keeps `at_most`, or a `tolerance` with no time limit
+        would take more than about two hours of one core.
+
+    Warns
+    -----
+    StopEnvWarning
+        If a goal was not met, or the result deserves less trust than usual, as when a few paths
+        make up most of the variance. The warnings are also kept in `solution.run.warnings`.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> solution = stopenv.solve(env, effort="low")
+    >>> print(f"{solution.lower.mean:.3f} to {solution.upper.mean:.3f}")
+    0.775 to 0.775
+
+    Ask for a standard error instead of an effort:
+
+    >>> solution = stopenv.solve(env, tolerance=0.001)
+    >>> bool(solution.lower.stderr <= 0.001)
+    True
     """
     goal = Goal(
         validated("tolerance", Positive | None, tolerance),

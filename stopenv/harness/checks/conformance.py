@@ -14,13 +14,33 @@ from stopenv.runtime.seeds import Seed
 
 @dataclass(frozen=True)
 class Conformance:
-    """The faults found, each with its remedy. It is true in an `if` where there are none."""
+    """The result of `check`: the faults that were found in a problem.
+
+    It is true in an `if` when there are no faults, and it prints as a list of the findings.
+
+    Parameters
+    ----------
+    problems : list of str
+        The faults.
+    notes : list of str, optional
+        The other findings.
+
+    Attributes
+    ----------
+    problems : list of str
+        One message for each fault that would make results wrong, with its remedy.
+    notes : list of str
+        Findings that are not faults, such as the reason why an upper bound will be loose.
+    ok : bool
+        Whether no fault was found.
+    """
 
     problems: list[str]
-    notes: list[str] = field(default_factory=list)  # findings that cost no more than accuracy
+    notes: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
+        """Whether no fault was found."""
         return not self.problems
 
     def __bool__(self) -> bool:
@@ -31,13 +51,70 @@ class Conformance:
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the findings as plain data for JSON.
+
+        Returns
+        -------
+        dict
+            The keys are `"ok"`, `"problems"` and, if there are any, `"notes"`.
+        """
         return {"ok": self.ok, "problems": self.problems} | (
             {"notes": self.notes} if self.notes else {}
         )
 
 
 def check(env: EnvLike, /, *, seed: int = 0, **params: Any) -> Conformance:
-    """Look for the faults that would make results wrong. `params` go to the problem's class."""
+    """Look for faults in a problem that would make its results wrong.
+
+    It looks for wrong shapes, NaN, randomness that bypasses `rng`, unsafe changes in place, paths
+    that share a draw or depend on each other, a future that is drawn in advance, and inner samples
+    whose distribution differs from that of real steps. For an ordinary env it also tells which kind
+    of upper bound is possible, and why.
+
+    `solve`, `compare` and `expand` first run the same checks on smaller samples. Several checks are
+    statistical, so a rare or slight fault can pass.
+
+    Parameters
+    ----------
+    env : str, Path, class, Problem or gymnasium.Env
+        The problem: a registered id, `"file.py:Name"`, `"package.module:Name"`, a `Problem` or an
+        env, or the class of either.
+    seed : int, default 0
+        The seed of the random draws in the checks, 0 or more.
+    **params
+        Parameters of the problem, as for `make`.
+
+    Returns
+    -------
+    Conformance
+        The faults, each with its remedy, and any notes.
+
+    Raises
+    ------
+    StopEnvError
+        If `env` names no problem, or `seed` or a parameter is invalid.
+
+    Examples
+    --------
+    >>> print(stopenv.check("Offers-v0", draws=5))
+    ok: no fault found
+
+    In this problem, all the paths of a batch share one draw:
+
+    >>> class Walk(stopenv.Problem):
+    ...     horizon = 3
+    ...
+    ...     def initial(self, n, rng):
+    ...         return np.zeros(n)
+    ...
+    ...     def advance(self, t, state, rng):
+    ...         return state + rng.normal()
+    ...
+    ...     def reward(self, t, state):
+    ...         return state
+    >>> print(stopenv.check(Walk))
+    FAIL: In Walk.advance, the paths of a batch share a draw...
+    """
     return conformance(env, params, seed)
 
 
@@ -63,7 +140,31 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
 
 
 def assert_conforms(env: EnvLike, /, *, seed: int = 0, **params: Any) -> None:
-    """Fail with every fault that `check` finds. It is meant for a plugin's own tests."""
+    """Fail a test if `check` finds any fault in a problem.
+
+    Call it from your own test suite.
+
+    Parameters
+    ----------
+    env : str, Path, class, Problem or gymnasium.Env
+        The problem: a registered id, `"file.py:Name"`, `"package.module:Name"`, a `Problem` or an
+        env, or the class of either.
+    seed : int, default 0
+        The seed of the random draws in the checks, 0 or more.
+    **params
+        Parameters of the problem, as for `make`.
+
+    Raises
+    ------
+    AssertionError
+        If the problem has a fault. The message lists every fault that was found.
+    StopEnvError
+        If `env` names no problem, or `seed` or a parameter is invalid.
+
+    Examples
+    --------
+    >>> stopenv.assert_conforms("Offers-v0", draws=5)
+    """
     __tracebackhide__ = True
     if not (result := conformance(env, params, seed)):
         raise AssertionError(str(result))
