@@ -1,4 +1,8 @@
-"""Optimal stopping from a simulator: a near-optimal policy, and a bound on any agent's regret."""
+"""Optimal stopping from a simulator: a near-optimal policy, and a bound on any agent's regret.
+
+Start with `solve`, which takes a `Problem`, a Gymnasium env or a `Recorded` log. `compare` scores
+several agents on the same paths, and `make` turns a problem into a Gymnasium env.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,31 +1,64 @@
-"""The one exception that stands for bad input, and the wording shared by its messages."""
+"""The package's exceptions and its warning, and the message for an unknown name."""
 
 import difflib
 from collections.abc import Iterable
 
 
 class StopEnvError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """The error for bad input, such as a wrong argument, a faulty problem or a damaged file.
+
+    Its message names the cause and the remedy. It is a subclass of `ValueError`.
+    """
 
 
 class NonconformingError(StopEnvError):
-    """A problem that breaks the contract in a way that would make results wrong."""
+    """The error for a problem whose code breaks the contract. `check` reports it as a fault."""
 
 
 class UnlistedStateError(StopEnvError):
-    """A state that a finite problem's transitions never reach."""
+    """The error for a state that a policy does not know.
+
+    A policy that is a table raises it for a state that its finite problem never reaches. It is a
+    `StopEnvError`. When a policy file is loaded, the policy is tried on made-up states, and this
+    error is ignored there.
+    """
 
 
 class ClusterError(StopEnvError):
-    """A cluster that cannot do the work, which says nothing of the problem."""
+    """The error for a cluster that cannot do the work. The problem itself is not at fault."""
 
 
 class StopEnvWarning(UserWarning):
-    """A result that deserves less trust than usual, or a plugin that did not load."""
+    """The warning for a result that deserves less trust than usual, or a plugin that did not load.
+
+    It is a subclass of `UserWarning`. To make it an error, call `warnings.simplefilter("error",
+    stopenv.StopEnvWarning)`.
+    """
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> StopEnvError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+    """Make the error for a wrong name, which lists the right ones and suggests the nearest.
+
+    Parameters
+    ----------
+    kind : str
+        What the name should stand for, such as `"agent"`.
+    name : object
+        The name that was given.
+    known : iterable of str
+        The valid names.
+
+    Returns
+    -------
+    StopEnvError
+        The error, for the caller to raise.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import unknown
+    >>> print(unknown("payoff", "putt", ["call", "put"]))
+    Unknown payoff 'putt'. Did you mean 'put'? Choices: call, put.
+    """
     choices = {choice.lower(): choice for choice in sorted(known)}
     typed = str(name).lower()
 

@@ -1,6 +1,6 @@
 """The parts that the built-in agents and problems are made of, for any plugin to use.
 
-docs/toolkit.md describes each. They load on first use, since some bring in numba.
+Each name is imported on first use, since some bring in numba.
 """
 
 from importlib import import_module

@@ -21,7 +21,13 @@ from stopenv.runtime.workers import spans
 
 # An observation is the row [date, reward of stopping now, what is seen]. Agents and envs also get
 # the graph's `columns` after these.
-DATE, REWARD, SEEN = 0, 1, slice(2, None)
+DATE, SEEN = 0, slice(2, None)
+REWARD = 1
+"""The column of an observation that holds the reward of stopping now.
+
+An observation is `[date, reward of stopping now, *observed]`. In a `Switching` problem this column
+holds the mode.
+"""
 
 # Whom the upper bound holds for. It is None where there is no bound.
 UpperKind: TypeAlias = Literal["observed", "informed", "hindsight"] | None

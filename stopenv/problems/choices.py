@@ -11,7 +11,12 @@ from stopenv.errors import NonconformingError
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
-END = -(2**30)  # as a next mode; far from any that a step of the mode's number could give
+# It is far below 0, so that an expression such as `mode - 1` cannot give it by accident.
+END = -(2**30)
+"""The next mode, in `Switching.choices`, of an action that ends the episode.
+
+No `final_reward` is paid after such an action.
+"""
 
 
 class Choice(NamedTuple):

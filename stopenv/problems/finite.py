@@ -14,15 +14,62 @@ from stopenv.sampling.outcomes import rare_first
 
 
 class FiniteProblem(Problem):
-    """A problem that lists its outcomes. `initial` and `advance` follow from the lists."""
+    """The base class of a problem with finitely many outcomes at each step.
+
+    Set `horizon`, and define `starts`, `transitions` and `reward`. `initial` and `advance` then
+    sample from those lists. Such a problem has an exact optimum, which the agent `"exact"` finds by
+    backward induction, and an exact expansion. The rest is as for any `Problem`.
+
+    To list the outcomes of a `RunningProblem` or a `Switching`, inherit from both classes.
+
+    Examples
+    --------
+    Roll a die up to three times, and keep the last face. The optimal value is 14/3.
+
+    >>> class Dice(stopenv.FiniteProblem):
+    ...     horizon = 2
+    ...
+    ...     def starts(self):
+    ...         return np.full(6, 1 / 6), np.arange(1, 7)
+    ...
+    ...     def transitions(self, t, state):
+    ...         return [(1 / 6, np.full_like(state, face)) for face in range(1, 7)]
+    ...
+    ...     def reward(self, t, state):
+    ...         return state
+    >>> print(f"{stopenv.expand(Dice, 1, 'exact').optimum:.4f}")
+    4.6667
+    """
 
     @abstractmethod
     def starts(self) -> tuple[Any, State]:
-        """The probabilities, shape (k,), and the batch of the k possible states at date 0."""
+        """List the possible states at date 0.
+
+        Returns
+        -------
+        probabilities : array_like, shape (k,)
+            The probability of each state. They must sum to 1.
+        states : ndarray, tuple or dict
+            The k states as one batch, with a row for each.
+        """
 
     @abstractmethod
     def transitions(self, t: int, state: State) -> Sequence[tuple[Any, State]]:
-        """Each outcome for a batch: its probability (a number, or one per path) and next states."""
+        """List the outcomes of the step from date `t` to `t + 1`.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon - 1`.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        list of (probability, next_states)
+            One pair for each outcome. The probability is a number or has shape (n,), and the next
+            states are a batch of n. On each path the probabilities must sum to 1.
+        """
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         chances, options = first_outcomes(self)
@@ -107,10 +154,37 @@ def _numbers(label: str, values: Any) -> Array:
 
 
 class MarkovChain(FiniteProblem):
-    """A chain on states `0..k-1`, with `transition[i, j]` the chance of moving from `i` to `j`.
+    """The problem of stopping a Markov chain on the states `0..k-1`.
 
-    `rewards` has shape (k,) or (horizon + 1, k), and is multiplied by `discount ** t`.
-    `start` is a state, or the probabilities of all of them.
+    An observation is `[date, reward of stopping now, number of the state]`.
+
+    Parameters
+    ----------
+    transition : array_like, shape (k, k)
+        `transition[i, j]` is the probability of moving from state i to state j. Each row must
+        sum to 1.
+    rewards : array_like, shape (k,) or (horizon + 1, k)
+        The reward of stopping in each state, or at each date and in each state.
+    horizon : int
+        The last date, from 0 to 20,000.
+    start : int or array_like of shape (k,), default 0
+        The state at date 0, or the probability of each state.
+    discount : float, default 1.0
+        The rewards of date t are multiplied by `discount ** t`.
+
+    Raises
+    ------
+    StopEnvError
+        If the shapes do not agree, a number is not finite, `horizon` or `start` is out of range, or
+        probabilities are negative or do not sum to 1.
+
+    Examples
+    --------
+    Wait for state 1, which comes with probability 0.1 at each step.
+
+    >>> chain = stopenv.MarkovChain([[0.9, 0.1], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> print(f"{stopenv.expand(chain, 1, 'exact').optimum:.2f}")
+    0.19
     """
 
     def __init__(
@@ -158,9 +232,32 @@ class MarkovChain(FiniteProblem):
 
 
 class ScenarioTree(FiniteProblem):
-    """A tree of nodes `{"reward": 1.0, "children": [(probability, node), ...]}`.
+    """A stopping problem that is given as a tree of scenarios.
 
-    The state is the node's number. A leaf before the last date keeps its reward to the end.
+    The root is at date 0, and `horizon` is the depth of the deepest leaf. A leaf at an earlier date
+    keeps its reward until the horizon. The state is the number of a node, counted breadth first
+    from 0 at the root.
+
+    Parameters
+    ----------
+    root : mapping
+        The first node. A node is `{"reward": 1.0, "children": [(probability, node), ...]}`, where
+        the reward is the whole payoff of stopping there. A leaf has no `"children"`.
+
+    Raises
+    ------
+    StopEnvError
+        If a node has another form, a reward is not finite, or the probabilities of a node's
+        children are negative or do not sum to 1.
+
+    Examples
+    --------
+    Take 1 now, or toss a coin for 3 or nothing.
+
+    >>> toss = [(0.5, {"reward": 3.0}), (0.5, {"reward": 0.0})]
+    >>> tree = stopenv.ScenarioTree({"reward": 1.0, "children": toss})
+    >>> print(f"{stopenv.expand(tree, 1, 'exact').optimum:.2f}")
+    1.50
     """
 
     def __init__(self, root: Mapping[str, Any]) -> None:

@@ -16,11 +16,43 @@ _LOOP_SECONDS = 2e-5  # the assumed cost of a step, where histories are extended
 
 
 class HistoryProblem(Problem):
-    """A problem from `extend(history, rng)` and `reward(history)`.
+    """A stopping problem made of a function that extends a history and a reward of the history.
 
-    A history has shape (dates so far,), or (dates so far, dimension). `extend` gets one, empty at
-    first, and gives it back longer, by one date or all the way to the horizon. `reward` gives the
-    payoff of stopping at its last date. With `batched`, both have the path as a first axis.
+    This is the form in Chen and Goldberg's paper, and it needs no Markov state. The history at
+    date t has shape (t + 1,), or (t + 1, dimension). Agents observe all of it, padded with zeros up
+    to the horizon.
+
+    Parameters
+    ----------
+    extend : callable
+        `extend(history, rng)` returns the history followed by at least one new date. It may go all
+        the way to the horizon. For date 0 it gets an empty history. It must draw only from `rng`.
+    reward : callable
+        `reward(history)` returns the whole payoff of stopping at the history's last date,
+        discounted to date 0.
+    horizon : int
+        The last date, from 0 to 20,000.
+    dimension : int, optional
+        The number of values at each date. By default each date holds one number, and a history has
+        no axis for them.
+    batched : bool, default False
+        Whether both functions take n histories at once, with the path as an extra first axis.
+        `reward` then returns shape (n,). This is much faster.
+
+    Raises
+    ------
+    StopEnvError
+        If `extend` or `reward` is not a function of those arguments, or if `horizon` or `dimension`
+        is out of range. A result of the wrong shape raises when the problem is first simulated.
+
+    Examples
+    --------
+    >>> def extend(history, rng):
+    ...     return np.append(history, 0.5 * history[-3:].sum() + rng.normal())
+    >>> momentum = stopenv.HistoryProblem(extend, lambda history: history[-1], horizon=4)
+    >>> observation, _ = stopenv.make(momentum).reset(seed=0)
+    >>> observation.shape  # the date, the reward and five dates of history
+    (7,)
     """
 
     def __init__(
@@ -67,7 +99,7 @@ class HistoryProblem(Problem):
         return self._reward(histories) if self._batched else list(map(self._reward, histories))
 
     def features(self, t: int, seen: Array) -> Array:
-        """The history with the latest date first, its extremes, and today's order statistics."""
+        # These are the history's extremes, its latest dates, and today's order statistics.
         history = seen.reshape(len(seen), self.horizon + 1, -1)
         past, lags = history[:, t::-1], max(_RECENT // history.shape[2], 1)
         recent = np.zeros_like(history[:, :lags])

@@ -16,7 +16,37 @@ _FINGERPRINT_PATHS = 8  # the paths whose rewards enter the name of a branching'
 
 @dataclass(frozen=True)
 class Paths:
-    """A batch of paths. `states[t]` is the batch of states at date `t`."""
+    """A batch of whole paths, which can be branched again at any date.
+
+    `clone_and_continue` returns one; do not construct it yourself. `len(paths)` is the number of
+    paths, n. The dates run from 0 to the horizon. With no horizon they run 16 dates past the
+    branching, or twice the number of modes if that is more.
+
+    Attributes
+    ----------
+    states : list
+        `states[t]` is the batch of n states at date t, in the problem's own form.
+    rewards : ndarray, shape (n, dates)
+        The true payoff of stopping at each date. For a `RunningProblem` it is all that the episode
+        has earned by then, discounted to date 0. For a `Switching` problem it has shape
+        (n, dates, modes, actions), and holds what each action pays in the money of its own date, or
+        `-inf` where the action is not open.
+    observations : ndarray, shape (n, dates, size)
+        What an agent would see at each date. After the branching no further right is used, and a
+        `Switching` problem stays in its mode.
+    may_stop : ndarray of bool, shape (n, dates)
+        Whether a stop is allowed at each date. For a `Switching` problem it raises `StopEnvError`.
+
+    Examples
+    --------
+    >>> env = stopenv.make("MaxCall-v0", horizon=9)
+    >>> _ = env.reset(seed=0)
+    >>> paths = stopenv.clone_and_continue(env, 100, seed=1)
+    >>> paths.rewards.shape
+    (100, 10)
+    >>> len(paths.clone_and_continue(5, date=4, seed=2))
+    500
+    """
 
     _simulator: Simulator
     states: list[State]
@@ -72,7 +102,27 @@ class Paths:
         return np.vstack(held)
 
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Paths":
-        """`n` fresh futures after `date` for each path; those of path `i` start at row `i * n`."""
+        """Branch each path into `n` paths that share its history and have independent futures.
+
+        Parameters
+        ----------
+        n : int
+            The number of futures for each path, 1 or more.
+        date : int
+            The last date that the new paths share with their parent, from 0 to the last date.
+        seed : int, optional
+            The seed of the futures, 0 or more. By default they differ at each call.
+
+        Returns
+        -------
+        Paths
+            `len(self) * n` paths. The futures of path i are in rows `i * n` to `(i + 1) * n - 1`.
+
+        Raises
+        ------
+        StopEnvError
+            If an argument is out of range, or if the paths would take more than 2 GB.
+        """
         date = limits.whole("date", date, 0, len(self.states) - 1)
         uses = tuple(t for t in self._uses if t < date)
         return branch(self._simulator, self.states[: date + 1], n, seed, uses)

@@ -15,10 +15,57 @@ LEFT, WAIT = 0, 1  # the columns of what an episode holds
 
 @dataclass(frozen=True)
 class Rights:
-    """`count` rights, used at least `refraction` dates apart, of which `at_least` may not lapse.
+    """The constraints on a problem's stops, with the steps that an agent needs to respect them.
 
-    An episode *holds* a row `[rights left, dates to wait]`. Values are kept for each *mode*,
-    numbered `wait * levels + rights used`, so the first `levels` modes are those with a choice.
+    An agent gets one as `simulator.rights`; do not construct it yourself. A problem with one stop
+    has one right that must be used, so the same code serves it and a `MultipleStopping`.
+
+    In play, each episode *holds* a row `[rights left, dates to wait]`. In backward induction, a
+    *level* is a number of rights used, and values are kept for each *mode*, which is numbered
+    `dates to wait * levels + level`. The first `levels` modes are those in which a right may be
+    used. Members that are not listed here are internal.
+
+    Attributes
+    ----------
+    horizon : int
+        The last date.
+    count : int
+        The number of rights.
+    refraction : int
+        The least number of dates from one use to the next.
+    at_least : int
+        The number of rights that must be used. The others may lapse.
+    several : bool
+        False for a problem with one stop, whose observations do not show what is held.
+    levels : int
+        The most uses that fit between date 0 and the horizon.
+    modes : int
+        The number of modes.
+
+    Methods
+    -------
+    fresh(n)
+        Return what `n` episodes hold at date 0.
+    held(observations)
+        Read what each episode holds from its observation.
+    uses(t, held, wanted)
+        Say which episodes use a right, given which want to.
+    after(held, uses)
+        Return what each episode holds at the next date.
+    prices(t, waiting, floor, less)
+        Return the reward above which each level should use a right.
+    followed(rewards, later, uses)
+        Return what each mode earns from one date on, under given decisions.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import Simulator
+    >>> swing = stopenv.MultipleStopping("Bermudan-v0", rights=3, refraction=2)
+    >>> rights = Simulator(swing).rights
+    >>> held = rights.fresh(2)
+    >>> uses = rights.uses(0, held, wanted=np.array([True, False]))
+    >>> rights.after(held, uses).tolist()
+    [[2, 1], [3, 0]]
     """
 
     horizon: int
@@ -62,7 +109,18 @@ class Rights:
     # Episodes in play
 
     def fresh(self, n: int) -> Array:
-        """What `n` episodes hold at date 0, shape (n, 2)."""
+        """Return what `n` episodes hold at date 0.
+
+        Parameters
+        ----------
+        n : int
+            The number of episodes.
+
+        Returns
+        -------
+        ndarray of int, shape (n, 2)
+            Rows `[count, 0]`, for all the rights left and no dates to wait.
+        """
         held = np.zeros((n, 2), int)
         held[:, LEFT] = self.count
         return held
@@ -71,7 +129,23 @@ class Rights:
         return np.concatenate([observations, held], axis=-1) if self.several else observations
 
     def held(self, observations: Array) -> Array:
-        """What each episode holds, shape (n, 2). It is the inverse of `shown`."""
+        """Read what each episode holds from its observation.
+
+        Parameters
+        ----------
+        observations : ndarray, shape (n, size)
+            With several rights, each row ends with the rights left and the dates to wait.
+
+        Returns
+        -------
+        ndarray of int, shape (n, 2)
+            Each episode's rights left and dates to wait.
+
+        Raises
+        ------
+        StopEnvError
+            If those two columns are not whole numbers within their ranges.
+        """
         if not self.several:
             return self.fresh(len(observations))
         held = observations[:, -2:]
@@ -93,14 +167,45 @@ class Rights:
         return values[self.level(self.held(observations)), np.arange(len(observations))]
 
     def uses(self, t: int | Array, held: Array, wanted: Array) -> Array:
-        """Which episodes use a right: those that want to and have no wait, and those that must."""
+        """Say which episodes use a right, given which want to.
+
+        An episode with a right left and no wait uses one if it wants to, or if `at_least` forces
+        it to. The problem's `may_stop` is not applied here.
+
+        Parameters
+        ----------
+        t : int or ndarray of shape (n,)
+            The date, or each episode's date.
+        held : ndarray of int, shape (n, 2)
+            Each episode's rights left and dates to wait.
+        wanted : ndarray of bool, shape (n,)
+            Which episodes want to use a right.
+
+        Returns
+        -------
+        ndarray of bool, shape (n,)
+            Which episodes use one.
+        """
         if not self.several:
             return wanted | (t == self.horizon)
         must = self.deadlines[self.level(held)] == t
         return (wanted | must) & (held[:, WAIT] == 0) & (held[:, LEFT] > 0)
 
     def after(self, held: Array, uses: Array) -> Array:
-        """What is held at the next date, shape (n, 2)."""
+        """Return what each episode holds at the next date.
+
+        Parameters
+        ----------
+        held : ndarray of int, shape (n, 2)
+            Each episode's rights left and dates to wait.
+        uses : ndarray of bool, shape (n,)
+            Which episodes use a right today.
+
+        Returns
+        -------
+        ndarray of int, shape (n, 2)
+            The rights left and the dates to wait at the next date.
+        """
         wait = np.where(uses, self.refraction, held[:, WAIT]) - 1
         return np.column_stack([held[:, LEFT] - uses, np.maximum(wait, 0)])
 
@@ -151,14 +256,45 @@ class Rights:
         return self._break_even(edges._replace(floors=edges.floors - np.inf), waiting, 0.0)
 
     def prices(self, t: int, waiting: Array, floor: float = -math.inf, less: float = 0.0) -> Array:
-        """The reward above which each level should use its right, shape (levels, n)."""
+        """Return the reward above which each level should use a right at date `t`.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        waiting : ndarray, shape (modes, n)
+            The continuation value of each mode, in the money of date `t`.
+        floor : float, default -inf
+            No right is used for this reward or less, unless the use is forced.
+        less : float, default 0.0
+            An amount to take off the value that a use gives up, which favours using the right.
+
+        Returns
+        -------
+        ndarray, shape (levels, n)
+            The thresholds. They are `-inf` where `at_least` forces a use.
+        """
         edges = self._usual_edges._replace(targets=self.branches(t)).above(floor)
         return self._break_even(edges, waiting, less)
 
     def followed(self, rewards: Array, later: Array, uses: Array) -> Array:
-        """What each mode earns from this date on, if the levels use their rights where `uses` says.
+        """Return what each mode earns from one date on, under given decisions.
 
-        `later`, shape (modes, n), is what each earns from the next date on.
+        This is one step of backward induction along the paths.
+
+        Parameters
+        ----------
+        rewards : ndarray, shape (n,)
+            What a use pays at this date.
+        later : ndarray, shape (modes, n)
+            What each mode earns from the next date on, in the money of this date.
+        uses : ndarray of bool, shape (levels, n)
+            Where each level uses a right.
+
+        Returns
+        -------
+        ndarray, shape (modes, n)
+            What each mode earns from this date on.
         """
         from stopenv.core import bellman
 

@@ -22,31 +22,114 @@ _LEAST_DISCOUNT = 1e-60  # over all the dates, by which a fine can be divided
 
 
 class RunningProblem(Problem):
-    """A stopping problem with a reward for each date of waiting, and a discount.
+    """The base class of a stopping problem with a reward for waiting, and a discount.
 
-    Rewards are in the money of their own date. `discount` is what a unit at the next date is worth
-    today: a number, or a method of `(t, state)` that gives a factor for each path. Each method
-    here may give one number for all the paths. With `horizon = None` there is no last date, and
-    no method may depend on `t`. The rest is as for `Problem`.
+    Set `horizon`, and define `initial`, `advance` and at least one of `running_reward` and
+    `stopping_reward`. Give each reward in the money of its own date, and keep no running total in
+    the state, since stopenv discounts and sums the rewards. An observation is
+    `[date, stopping reward, *observed]`. The rest is as for any `Problem`.
+
+    Attributes
+    ----------
+    horizon : int or None
+        The last date, at which every episode stops. With None there is no last date, and no method
+        may depend on `t`, so keep any age or season in the state.
+    discount : float or method, default 1.0
+        What a unit at the next date is worth today. It is a number, or a method
+        `discount(t, state)` that returns one number or shape (n,). It must be finite and not
+        negative.
+
+    Examples
+    --------
+    A firm earns a random profit at each date, and may close for good.
+
+    >>> class Firm(stopenv.RunningProblem):
+    ...     horizon, discount = 2, 0.8
+    ...
+    ...     def initial(self, n, rng):
+    ...         return rng.uniform(-1, 1, n)
+    ...
+    ...     def advance(self, t, profit, rng):
+    ...         return rng.uniform(-1, 1, len(profit))
+    ...
+    ...     def running_reward(self, t, profit):
+    ...         return profit
+    >>> solution = stopenv.solve(Firm, effort="low")
+    >>> print(f"{solution.lower.mean:.2f}")
+    0.36
     """
 
-    horizon: Any  # a date, or None
+    horizon: Any
     discount: Any = 1.0
 
     def running_reward(self, t: int, state: State) -> Any:
-        """What is paid at `t` for going on to `t + 1`, shape (n,)."""
+        """Return what is paid at date `t` for continuing to `t + 1`. The default is 0.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon - 1`.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        float or array_like of shape (n,)
+            A finite number for each path, or one for all, in the money of date `t`.
+        """
         return 0.0
 
     def stopping_reward(self, t: int, state: State) -> Any:
-        """What is paid at `t` for stopping, shape (n,)."""
+        """Return what is paid for stopping at date `t`. The default is 0.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        float or array_like of shape (n,)
+            A finite number for each path, or one for all, in the money of date `t`.
+        """
         return 0.0
 
     def ends(self, t: int, state: State) -> Any:
-        """Which episodes stop by themselves at `t`, and pay `stopping_reward`: booleans, (n,)."""
+        """Say which episodes end by themselves at date `t`, as on a failure. By default none do.
+
+        Such an episode is paid its `stopping_reward`, and `advance` never gets its state.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        bool, or array_like of bool, shape (n,)
+            An answer for each path, or one for all.
+        """
         return False
 
     def reward(self, t: int, state: State) -> Any:
-        """The same as `stopping_reward`, which is the one to define."""
+        """Return `stopping_reward(t, state)`. Override that method, and not this one.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        float or array_like of shape (n,)
+            The stopping reward, without any running rewards or discount.
+        """
         return self.stopping_reward(t, state)
 
 

@@ -35,9 +35,37 @@ _SECONDS_PER_SUMMARY = 2e-7  # to remember one state, and estimate its reward
 
 
 class Simulator(Process):
-    """The adapter of a batched problem. `steps` counts the states that it has advanced.
+    """A problem in the form in which the solvers and agents run it.
 
-    `Simulator(problem)` gives the subclass that `adapts` that kind of problem, if there is one.
+    It makes every call to the problem's code, checks the results and counts the steps. An agent
+    gets one as `training.simulator` or from `simulator_of`, and passes it on to the other parts of
+    the toolkit. Members that are not listed here are internal.
+
+    Parameters
+    ----------
+    problem : Problem
+        An instance of any kind of problem.
+
+    Attributes
+    ----------
+    name : str
+        The problem's name in messages.
+    horizon : int
+        The last date. If the problem has none, it is the end of the window of dates that is used.
+    problem : Problem
+        The problem itself, without any `MultipleStopping` or `Renewal` around it.
+    rights : Rights
+        The constraints on its stops.
+
+    Methods
+    -------
+    column_names()
+        Return the names of the observed columns.
+
+    Raises
+    ------
+    StopEnvError
+        If the problem has no valid horizon, or if one of its methods takes the wrong arguments.
     """
 
     _adapters: ClassVar[dict[type, type["Simulator"]]] = {}
@@ -297,6 +325,13 @@ class Simulator(Process):
         return {name: [read(state)] for name, read in self.valuations(t).items()}
 
     def column_names(self) -> list[str]:
+        """Return the names of the observed columns.
+
+        Returns
+        -------
+        list of str
+            A name for each column that follows the date and the reward in an observation.
+        """
         names = self.problem.coordinate_names
         if names is None and getattr(self.problem.observe, "__func__", None) is Problem.observe:
             names = states.key_names(self.plain.specimen)

@@ -24,33 +24,125 @@ _SAMPLE_PATHS = (5, 256)  # the fewest and the most that show which actions are 
 
 
 class Switching(Problem):
-    """A problem whose decision at each date `0..horizon` leads from one mode to the next.
+    """The base class of an optimal switching problem, such as running a store or a plant.
 
-    `modes` is a count or a sequence of names, and an episode begins in the mode `start`. Decisions
-    do not affect the state. Rewards are in the money of their own date, and `discount` is as for a
-    `RunningProblem`, and so is `horizon = None`. `observe`, `features`, `starts` and
-    `transitions` are as for any `Problem`.
+    Set `horizon` and `modes`, and define `initial`, `advance` and `choices`. At each date
+    `0..horizon` the decision maker takes one action, earns its reward, and moves to its next
+    *mode*, such as a level of inventory. Actions never affect the random state. Give each reward in
+    the money of its own date.
+
+    An observation is `[date, mode, *observed]`, then what each action pays now, and then a 1 for
+    each action that is open and a 0 for each that is not.
+
+    Attributes
+    ----------
+    horizon : int or None
+        The date of the last decision. With None there is no last date, and no method may depend
+        on `t`.
+    modes : int or sequence of str
+        The number of modes, from 1 to 5,000, or their names. They are numbered from 0.
+    start : int or str, default 0
+        The mode at date 0, by its number or its name.
+    discount : float or method, default 1.0
+        What a unit at the next date is worth today. It is a number, or a method
+        `discount(t, state)` that returns one number or shape (n,).
+
+    Notes
+    -----
+    `observe`, `features`, `starts` and `transitions` are as for any `Problem`. `reward`, `may_stop`
+    and `reward_is_seen` do not apply.
+
+    Examples
+    --------
+    A store holds at most one unit, which it buys and sells at a uniform price.
+
+    >>> class Store(stopenv.Switching):
+    ...     horizon, modes = 3, 2
+    ...
+    ...     def initial(self, n, rng):
+    ...         return rng.random(n)
+    ...
+    ...     def advance(self, t, price, rng):
+    ...         return rng.random(len(price))
+    ...
+    ...     def choices(self, t, mode, price):
+    ...         return {"wait": (mode, 0.0), "buy": (mode + 1, -price), "sell": (mode - 1, price)}
+    >>> solution = stopenv.solve(Store, effort="low")
+    >>> print(f"{solution.lower.mean:.1f}")  # the optimal value is 3/8
+    0.4
     """
 
-    horizon: Any  # a date, or None
+    horizon: Any
     modes: int | Sequence[str]
     start: int | str = 0
     discount: Any = 1.0
 
     @abstractmethod
     def choices(self, t: int, mode: Array, state: State) -> Mapping[str, tuple[Any, Any]]:
-        """Each action's next mode and reward, which broadcast to (m, 1) and (m, n).
+        """Return the next mode and the reward of each action at date `t`.
 
-        `mode` is the column of all m mode numbers. An action is not open where its next mode is out
-        of range or its reward is -inf. The next mode `stopenv.END` ends the episode.
+        An action is not open where its next mode is out of range, where its reward is `-inf`, or on
+        a date whose dict leaves it out. Nor is it open if it leads only to a dead end, from which
+        no open actions finish the episode.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        mode : ndarray of int, shape (m, 1)
+            The numbers of all m modes, as a column. If the modes have names, `mode == "off"` and
+            `np.isin(mode, names)` work too.
+        state : ndarray, tuple or dict
+            The states of n paths at date `t`.
+
+        Returns
+        -------
+        dict of str to (next_mode, reward)
+            A pair for each action, by its name. Actions are numbered in this order. The next mode
+            is a number, a name or `END`, and broadcasts to (m, 1), so it cannot depend on the path.
+            The reward broadcasts to (m, n). Shape (n,) is faster if it is the same in every mode.
         """
 
     def final_reward(self, mode: Array, state: State) -> Any:
-        """What the mode after the horizon's decision pays on that date, broadcast to (m, n)."""
+        """Return what each mode is worth after the last decision. The default is 0.
+
+        It is paid on the horizon's date, unless the episode has ended with `END`.
+
+        Parameters
+        ----------
+        mode : ndarray of int, shape (m, 1)
+            The numbers of all m modes, as a column. If the modes have names, `mode == "off"` and
+            `np.isin(mode, names)` work too.
+        state : ndarray, tuple or dict
+            The states of n paths at the horizon.
+
+        Returns
+        -------
+        array_like
+            Rewards that broadcast to (m, n). Use `-inf` for a mode in which no episode may finish.
+        """
         return 0.0
 
     def reward(self, t: int, state: State) -> Any:
-        """A switching problem has no one reward; `choices` gives them all."""
+        """Raise an error, since each action has its own reward in `choices`.
+
+        Parameters
+        ----------
+        t : int
+            It is not used.
+        state : ndarray, tuple or dict
+            It is not used.
+
+        Returns
+        -------
+        None
+            It never returns.
+
+        Raises
+        ------
+        StopEnvError
+            Always.
+        """
         raise StopEnvError(f"{type(self).__name__} has a reward for each action, in `choices`.")
 
 
