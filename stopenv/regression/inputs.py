@@ -78,11 +78,55 @@ def _rank(inputs: Array, ranked: int, d: int) -> None:
 
 
 def observed_inputs(simulator: Process, t: int, observation: Array) -> Array:
+    """Turn observations into the inputs that the built-in regressions use.
+
+    The first input is the reward. Then come the problem's `features` if it has any. Otherwise its
+    coordinates follow, and if there are several, up to six of the largest and six of the smallest
+    come before them in sorted order. Any further columns, such as an agent's memory, come last.
+    `input_names` names them all.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The problem's simulator, such as `training.simulator` or `simulator_of(agent)`.
+    t : int
+        The date of the observations.
+    observation : numpy.ndarray
+        A batch of observations, shape (n, size).
+
+    Returns
+    -------
+    numpy.ndarray
+        The inputs, shape (k, n), with a row for each input and a column for each observation.
+
+    Raises
+    ------
+    StopEnvError
+        If the problem has over 2,000 features or, without `features`, over 2,000 coordinates.
+    """
     reward = simulator.graph.amounts_in(observation)
     return inputs(simulator, t, reward, simulator.seen_in(observation))
 
 
 def input_names(simulator: Process) -> list[str]:
+    """Return the names of the rows of `observed_inputs`.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The problem's simulator, such as `training.simulator` or `simulator_of(agent)`.
+
+    Returns
+    -------
+    list of str
+        `"reward"`, and then names such as `"features[0]"`, `"largest[0]"` or those of the
+        coordinates.
+
+    Raises
+    ------
+    StopEnvError
+        If the problem has over 2,000 features or, without `features`, over 2,000 coordinates.
+    """
     seen = simulator.seen(0, simulator.specimen)
     count, names = len(inputs(simulator, 0, np.zeros(len(seen)), seen)), simulator.column_names()
     own, extra = names[: simulator.coordinates], names[simulator.coordinates :]
@@ -149,7 +193,28 @@ def _pool(rows: Array, knots: Array, out: Array) -> None:
 
 
 def largest(values: Array, count: int) -> Array:
-    """The `count` largest entries of each row of `values`, in falling order."""
+    """Return the largest entries of each row, in descending order.
+
+    It is made for many short rows, as in the `features` of a problem with many assets.
+
+    Parameters
+    ----------
+    values : numpy.ndarray
+        The numbers, shape (n, d).
+    count : int
+        How many to keep from each row, at least 1.
+
+    Returns
+    -------
+    numpy.ndarray
+        Floats of shape (n, min(count, d)).
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import largest
+    >>> largest(np.array([[1, 5, 3], [9, 2, 4]]), 2).tolist()
+    [[5.0, 3.0], [9.0, 4.0]]
+    """
     return _largest(np.asarray(values, _FLOAT), count)
 
 

@@ -33,7 +33,45 @@ _DISTINCT = 0.95  # the share of distinct inputs past which a model gets no tabl
 
 @dataclass
 class Regression:
-    """A regression for date after date. Each fit starts from the last one's hinges."""
+    """Nonlinear least squares with a linear part and smooth hinges.
+
+    A hinge is `sqrt(1 + (w . x)^2)`, a rounded absolute value, whose direction and knot are learned
+    by Levenberg-Marquardt. Each fit starts from the hinges of the previous one, so use one object
+    for a sequence of similar fits, such as those of successive dates. Heavy-tailed inputs also
+    enter on a log-like scale, and inputs that recur, as discrete states do, get a table of
+    corrections.
+
+    Parameters
+    ----------
+    hinges : int
+        The number of hinges, or 0 for a linear fit. A fit uses at most one for every 60 samples.
+    iterations : int
+        The most Levenberg-Marquardt steps in a fit. The first fit gets four times as many.
+    rng : numpy.random.Generator
+        The source of the initial hinges, such as `training.rng("hinges")`.
+    workers : Workers
+        The threads to use. Pass `training.workers`.
+    spans_magnitudes : bool, default False
+        Set it if the targets are on a log scale. Heavy-tailed inputs then enter on a log-like scale
+        alone, and a fit gets four times the steps.
+    most_units : int, default 0
+        If this is over `hinges`, the model may grow to this many units, which are hinges or sines.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import Regression, observed_inputs
+    >>> class NextReward(stopenv.Agent):
+    ...     def learn(self, training):
+    ...         seen = training.sample(2_000)
+    ...         regression = Regression(4, 3, training.rng("hinges"), training.workers)
+    ...         inputs = observed_inputs(training.simulator, 0, seen[0])
+    ...         self.forecast = regression.fit(inputs, seen[1, :, 1])(inputs)
+    ...     def stops(self, t, observations):
+    ...         return observations[:, 1] > 0.5
+    >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> round(float(NextReward().fit(coin).forecast.mean()), 1)
+    0.5
+    """
 
     hinges: int
     iterations: int
@@ -44,9 +82,23 @@ class Regression:
     most_units: int = 0  # the hinges and waves that it may grow to, from `hinges`
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
-        """The model for `inputs`, shape (k, n), and `targets`, shape (n,).
+        """Fit a model to one target.
 
-        Rows after the first `usual` lie further out. They count for less, and less the further.
+        Parameters
+        ----------
+        inputs : numpy.ndarray
+            Finite floats of shape (k, n), with a row for each input and a column for each sample.
+        targets : numpy.ndarray
+            Finite floats of shape (n,).
+        usual : int, optional
+            The number of samples, from the first on, that are typical. The rest only explore
+            unusual states, and get less weight the further out they lie. By default all are
+            typical.
+
+        Returns
+        -------
+        Surface
+            The fitted model.
         """
         given, usual = inputs, usual or len(targets)
         centre, inverse_scale = standardiser(inputs[:, :usual])
@@ -196,7 +248,28 @@ def limits_of(targets: Array) -> tuple[Array, Array]:
 
 
 def standardiser(rows: Array) -> tuple[Array, Array]:
-    """Each row's mean and inverse deviation; 0 for the latter where only rounding varies."""
+    """Compute the mean and the inverse standard deviation of each row.
+
+    Parameters
+    ----------
+    rows : numpy.ndarray
+        Floats of shape (k, n).
+
+    Returns
+    -------
+    centre : numpy.ndarray
+        The means, shape (k,).
+    inverse_scale : numpy.ndarray
+        One over the standard deviations, shape (k,). It is 0 for a row that is constant up to
+        rounding.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import standardiser
+    >>> centre, inverse_scale = standardiser(np.array([[0.0, 4.0], [7.0, 7.0]]))
+    >>> centre.tolist(), inverse_scale.tolist()
+    ([2.0, 7.0], [0.5, 0.0])
+    """
     centre, deviation = rows.mean(axis=1), rows.std(axis=1)
     varies = deviation > 1e-13 * np.abs(centre) + 1e-150
     return centre, _reciprocal(deviation * varies)

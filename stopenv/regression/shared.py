@@ -21,7 +21,25 @@ _BLOCK = 4_096  # the paths in one task of a thread
 
 @dataclass
 class SharedRegression:
-    """A `Regression` for targets of shape (outputs, n), whose first `leading` rows may lead."""
+    """A `Regression` for several targets that share their hinges.
+
+    Up to three targets get a nonlinear fit of their own. Every target is then fitted by linear
+    least squares on all the hinges of those fits, so that further targets cost little. Members that
+    are not listed here are internal.
+
+    Parameters
+    ----------
+    regression : Regression
+        The settings of the nonlinear fits.
+    leading : int
+        The first, middle and last of the first `leading` targets supply the hinges. It is from 1 to
+        the number of targets.
+
+    Methods
+    -------
+    fit(inputs, targets, usual)
+        Fit a model to several targets.
+    """
 
     regression: Regression
     leading: int
@@ -36,6 +54,23 @@ class SharedRegression:
         self._leaders = dict(zip(chosen.tolist(), self._regressions, strict=False))
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
+        """Fit a model to several targets.
+
+        Parameters
+        ----------
+        inputs : numpy.ndarray
+            Finite floats of shape (k, n), with a row for each input and a column for each sample.
+        targets : numpy.ndarray
+            Finite floats of shape (outputs, n).
+        usual : int, optional
+            The number of samples, from the first on, that are typical, as in `Regression.fit`.
+
+        Returns
+        -------
+        Surface
+            The fitted model. Its values for `m` samples have shape (outputs, m), or (m,) if there
+            is one target.
+        """
         led = [each.fit(inputs, targets[row], usual) for row, each in self._leaders.items()]
         if len(targets) == 1:
             return led[0]

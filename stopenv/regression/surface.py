@@ -33,11 +33,42 @@ ModelArrays: TypeAlias = tuple[Array, Array, Array, Array, Array, int, Array, Ar
 
 @dataclass(frozen=True)
 class Surface:
-    """`level + deviation * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2)) + table(x)`.
+    """A fitted regression model, as `Regression.fit` returns it.
 
-    `x` is the standardised input with a 1 appended, and `w_h` is row `h` of `weights`.
-    The hinges are straight far from their knots, so the model extrapolates gently. In the last
-    `waves` rows, a sine takes the place of the root.
+    Call it with inputs of shape (k, n) to get the fitted values, shape (n,). The value is
+    `level + deviation * (w_0 . x + sum_h heights[h] * sqrt(1 + (w_h . x)^2))`, clipped to a range,
+    plus any correction from a table. Here `x` holds the standardised inputs and a final 1, and
+    `w_h` is row `h` of `weights`. The hinges are straight far from their knots, so the model
+    extrapolates gently.
+
+    Parameters
+    ----------
+    tamed : numpy.ndarray
+        A row `(index, middle, scale)` for each of `m` heavy-tailed inputs, shape (m, 3). Each
+        appends the log-scaled input `asinh((inputs[index] - middle) / scale)`.
+    centre : numpy.ndarray
+        The mean of each input, shape (k + m,).
+    inverse_scale : numpy.ndarray
+        One over each input's standard deviation, shape (k + m,), or 0 for an input that is ignored.
+    weights : numpy.ndarray
+        The linear part and then a row for each unit, shape (1 + units, k + m + 1), in float32.
+    heights : numpy.ndarray
+        The coefficient of each row of `weights`, shape (1 + units,), in float32. The first is 1.
+    output : numpy.ndarray
+        `level`, `deviation`, and the two ends of the range, shape (4,).
+    keys : numpy.ndarray
+        The sorted hashes of the inputs that the table holds. It is empty if inputs did not recur.
+    corrections : numpy.ndarray
+        What the table adds for each key.
+    waves : int, default 0
+        The number of units, at the end of `weights`, that are `sin(w_h . x)` in place of a hinge.
+
+    Raises
+    ------
+    ValueError
+        If the shapes of the arrays do not agree.
+    StopEnvError
+        If it is called with another number of inputs than it was fitted on.
     """
 
     tamed: Array  # (heavy-tailed inputs, 3); see `with_log_scaled`

@@ -136,10 +136,29 @@ def _by_policy_iteration(simulator: Simulator) -> Callable[[DecisionGraph], _Sol
 
 
 def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
-    """The states' observations and continuation values, at each date with a decision.
+    """Solve a finite problem exactly, and return its states with their continuation values.
 
-    With several stops, the latter is what a use gives up, with a row for each number of uses made.
-    With switching, it has a row for each mode. With no horizon, one date stands for them all.
+    Each list has an entry for each date with a decision. A problem with no horizon has one entry,
+    which serves every date.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The simulator of a problem that lists its transitions, such as a `FiniteProblem`.
+
+    Returns
+    -------
+    observations : list of numpy.ndarray
+        The observations of the `n` distinct states of each date, shape (n, size).
+    values : list of numpy.ndarray
+        For one stop, the continuation values, shape (n,), which are infinite where a stop is not
+        allowed. For several stops, the value that using a right gives up, with a row for each
+        number of rights used. For switching, the continuation values, shape (modes, n).
+
+    Raises
+    ------
+    StopEnvError
+        If the problem does not list its transitions, or has too many states.
     """
     _, batches, values, graph = _solved(simulator)
     dates = [graph.date_of(graph.horizon)] if graph.is_endless else range(graph.decisions)
@@ -155,7 +174,35 @@ def solved_states(simulator: Simulator) -> tuple[list[Array], list[Array]]:
 
 
 def optimum(env: EnvLike) -> float:
-    """`OPT` of a finite problem."""
+    """Compute the optimal value `OPT` of a finite problem exactly.
+
+    It uses backward induction, or policy iteration if there is no horizon. Equal states are merged,
+    so it reaches horizons at which a `Tree` would be too large.
+
+    Parameters
+    ----------
+    env : str, Problem or gymnasium.Env
+        A problem that lists its transitions, such as a `FiniteProblem`, or its id or env.
+
+    Returns
+    -------
+    float
+        The greatest expected reward of any policy. For a `Renewal` it is the best long-run reward
+        per period.
+
+    Raises
+    ------
+    StopEnvError
+        If the problem does not list its transitions, or has over 500,000 states at one date or 30
+        million transitions in all. With no horizon, the limit is 200,000 states times modes.
+
+    Examples
+    --------
+    >>> from stopenv.expansion import optimum
+    >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> round(optimum(coin), 6)
+    0.75
+    """
     simulator = Simulator(as_problem(env))
     if simulator.is_endless:  # policy iteration would not notice a value that has no limit
         from stopenv.longrun.growth import survey

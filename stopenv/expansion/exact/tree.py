@@ -18,10 +18,41 @@ _MOST_NODES = 20_000_000  # over all dates, to bound the memory
 
 
 class Tree:
-    """Every history of a finite problem. A process on it is a list of one array per date.
+    """The tree of all histories of a finite problem, on which the expansion is exact.
 
-    `Z^k` depends on past maxima, so histories cannot be merged as they are for the optimum.
-    Node `i` of date `t` follows node `parents[t][i]`, with probability `chances[t][i]`.
+    It computes the paper's `Z^1 = Z` and `Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]`. The maximum
+    runs over past dates too, so histories that reach the same state cannot be merged. A process on
+    the tree is a list with an array for each date from 0 to the horizon, and each array has an
+    entry for each node of that date.
+
+    Parameters
+    ----------
+    env : str, Problem or gymnasium.Env
+        A problem with one stop and a horizon that lists its transitions, such as a `FiniteProblem`,
+        or its id or env.
+
+    Attributes
+    ----------
+    parents : list of numpy.ndarray
+        Node `i` of date `t` follows node `parents[t][i]` of date `t - 1`. At date 0 they are all 0.
+    chances : list of numpy.ndarray
+        The probability of each node, given its parent.
+    rewards : list of numpy.ndarray
+        The process `Z`, which includes any running rewards and discounts. It is `-inf` where a stop
+        is not allowed.
+
+    Raises
+    ------
+    StopEnvError
+        If the problem is not of that kind, or its tree has over 20 million nodes.
+
+    Examples
+    --------
+    >>> from stopenv.expansion import Tree
+    >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> tree = Tree(coin)
+    >>> round(float(tree.terms(10).sum()), 6), round(tree.value(tree.policy(10)), 6)
+    (0.75, 0.75)
     """
 
     def __init__(self, env: EnvLike) -> None:
@@ -46,7 +77,18 @@ class Tree:
             self._merged.append(merged)
 
     def states(self, t: int) -> State:
-        """The problem's state at each node of date `t`."""
+        """Return the problem's state at each node of a date.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to the horizon.
+
+        Returns
+        -------
+        State
+            A batch of the problem's states, with a row for each node.
+        """
         nodes = states.take(self._graph[t].states, self._merged[t])
         return nodes.inner if self._carries else nodes
 
@@ -54,7 +96,21 @@ class Tree:
         return self._graph[t].states.past.discounts[self._merged[t]] if self._carries else 1.0
 
     def less_martingale_of(self, process: list[Array]) -> "Tree":
-        """The tree of `Z - M`, where `M` sums the discounted innovations of `process`."""
+        """Return the tree whose rewards are `Z - M`, for a martingale `M` made from a process.
+
+        The increment of `M` at date `t` is `process[t]` less its expectation given date `t - 1`,
+        discounted to date 0. `Z - M` has the same optimum and the same optimal policies as `Z`.
+
+        Parameters
+        ----------
+        process : list of numpy.ndarray
+            A finite value at each node, such as an estimate of the value function.
+
+        Returns
+        -------
+        Tree
+            A tree with the same nodes and the new rewards.
+        """
         reduced, along = copy.copy(self), np.zeros(1)
         reduced.rewards = []
         for t, own in enumerate(process):
@@ -64,18 +120,66 @@ class Tree:
         return reduced
 
     def z(self, k: int) -> list[Array]:
-        """`Z^k` at every node, as one array for each date."""
+        """Compute the process `Z^k`.
+
+        Parameters
+        ----------
+        k : int
+            The level, from 1 to 10,000. `Z^1` is the reward.
+
+        Returns
+        -------
+        list of numpy.ndarray
+            `Z^k_t` at each node of each date `t`.
+
+        Raises
+        ------
+        StopEnvError
+            If `k` is out of range.
+        """
         return next(islice(self._levels(), limits.whole("k", k, 1, limits.DEPTH) - 1, None))[0]
 
     def terms(self, depth: int) -> Array:
-        """`L_1 .. L_depth`. Their running sums are the `E_k`."""
+        """Compute the terms `L_k = E[max_t Z^k_t]` of the series.
+
+        Parameters
+        ----------
+        depth : int
+            The number of terms, from 1 to 10,000.
+
+        Returns
+        -------
+        numpy.ndarray
+            `L_1` to `L_depth`, shape (depth,). Their cumulative sums are the upper bounds `E_k`.
+
+        Raises
+        ------
+        StopEnvError
+            If `depth` is out of range.
+        """
         depth = limits.whole("depth", depth, 1, limits.DEPTH)
         return np.array([term for _, term in islice(self._levels(), depth)])
 
     def policy(self, k: int, threshold: float | None = None) -> list[Array]:
-        """Corollary 1: where to stop, which is where `-Z^{k+1}_t <= threshold`.
+        """Compute the policy `tau_k` of Corollary 1, which stops once `-Z^{k+1}_t <= threshold`.
 
-        The default is the paper's `U / k`, with `U` the range of the rewards.
+        Parameters
+        ----------
+        k : int
+            The level, from 1 to 9,999.
+        threshold : float, optional
+            In units of the reward. The default is the paper's `U / k`, where `U` is the range of
+            the rewards. The policy then earns within `U / k` of the optimum.
+
+        Returns
+        -------
+        list of numpy.ndarray
+            Whether to stop at each node of each date.
+
+        Raises
+        ------
+        StopEnvError
+            If `k` is out of range.
         """
         rewards = np.concatenate(self.rewards)
         span = float(np.ptp(rewards[np.isfinite(rewards)]))
@@ -83,7 +187,21 @@ class Tree:
         return [-z <= limit + 1e-13 * span for z in self.z(k + 1)]
 
     def value(self, policy: list[Array], process: list[Array] | None = None) -> float:
-        """`E[process_tau]`, for the first date `tau` at which `policy` is true; `Z` by default."""
+        """Compute the expected reward `E[Z_tau]` of a policy.
+
+        Parameters
+        ----------
+        policy : list of numpy.ndarray
+            Whether to stop at each node of each date. `tau` is the first date at which it is true
+            and a stop is allowed, or else the horizon.
+        process : list of numpy.ndarray, optional
+            A process to take in place of `Z`, such as `z(k)`.
+
+        Returns
+        -------
+        float
+            The expectation of the process at date `tau`.
+        """
         process = self.rewards if process is None else process
         values = process[-1]
         for t in reversed(range(len(process) - 1)):

@@ -231,7 +231,7 @@ def backward_pass(
             known = np.ascontiguousarray(x[:, rows]), targets[:, rows]
             exact = exact_input(*known) if process.shows_continuation else None
             method = partial(_fit, step.masses[rows], leading, sampling)
-            fit: Any = exact or dated.fit(t, *known, method)
+            fit: Any = exact or dated._fit_with(method, t, *known)
             features.continuation[t] = fit
             later = fit(x).reshape(graph.modes, n)
             residual += float(np.mean((running * (targets[0] - later[0]))[:usual] ** 2))

@@ -10,7 +10,7 @@ import numpy as np
 
 from stopenv.core.graph import Carry
 from stopenv.expansion.fitted.episodes import Episodes
-from stopenv.expansion.fitted.rule import Rule
+from stopenv.expansion.fitted.rule import Rule, rule_of_forest
 from stopenv.information.trends import capped
 from stopenv.regression.passages import curve_of, scores_of, steps_of
 from stopenv.regression.trees import Forest
@@ -52,7 +52,7 @@ class Boosted:
 
     def rule(self) -> Rule:
         forest, dates = self._forest(np.arange(len(self._episodes))), self._episodes.graph.horizon
-        return Rule.boosted(forest, np.full(dates, self._threshold))
+        return rule_of_forest(forest, np.full(dates, self._threshold))
 
     def _hindsight(self) -> tuple[Array, Array]:
         """The capped gains, and what a stop at each date earns in all."""

@@ -52,7 +52,48 @@ def fit_expansion(
     depth: int | None = None,
     deadline: float | Deadline = math.inf,
 ) -> Expansion:
-    """Policy A', and a martingale of at most `depth` terms. `deadline` is a monotonic time."""
+    """Fit the expansion to a problem, as the `expansion` agent does.
+
+    It regresses the continuation value from the horizon back, which gives a policy and the
+    martingale of an upper bound. If the problem's states cannot be continued, as in a log, it fits
+    the policy to whole episodes.
+
+    Parameters
+    ----------
+    training : Training
+        The argument of the agent's `learn`.
+    sizes : Sizes
+        The sample sizes, from `sizes_for`. Change them with `dataclasses.replace`.
+    depth : int, optional
+        The most terms of the series that refine the martingale, by default 30. The number used is
+        chosen on held-out paths.
+    deadline : float, default inf
+        A time on the clock of `time.monotonic`. If it passes, optional refinements are skipped, and
+        a backward pass that is under way is abandoned with an exception.
+
+    Returns
+    -------
+    Expansion
+        A record whose `rule` is the policy, as a `Rule`. Its other fields are internal.
+
+    Raises
+    ------
+    StopEnvError
+        If the training paths would not fit in memory, if the problem gives too many inputs or
+        values that are not finite, or if no policy keeps the problem's limit on a measure.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import fit_expansion, simulator_of, sizes_for
+    >>> class Fitted(stopenv.Agent):
+    ...     def learn(self, training):
+    ...         self.rule = fit_expansion(training, sizes_for(training)).rule
+    ...     def stops(self, t, observations):
+    ...         return self.rule.margins(simulator_of(self), t, observations) > 0
+    >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> sorted(Fitted().fit(coin, effort="low").rule.continuation)
+    [0, 1]
+    """
     end = deadline if isinstance(deadline, Deadline) else Deadline(deadline)
     if training.simulator.prices.limit:
         # A rule that sees no fines would misjudge a larger fit.

@@ -14,7 +14,7 @@ from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.sizes import Sizes
 from stopenv.expansion.fitted.continuation import Fit, ScaledFit
 from stopenv.expansion.fitted.martingale import Martingale
-from stopenv.expansion.fitted.rule import Rule
+from stopenv.expansion.fitted.rule import Rule, rule_for_every_date
 from stopenv.longrun.cycles import Cycles
 from stopenv.longrun.multipliers import out_of_reach
 from stopenv.policies.training import Training
@@ -84,11 +84,11 @@ def _candidates(training: Training, sizes: Sizes, martingale: Martingale | None)
     if not process.is_endless:
         return [*rules, dated({t: _fitted(regression, inputs[t], gains[t]) for t in gains})]
     if not gains:
-        return [Rule.stationary(unused, len(dates))]
+        return [rule_for_every_date(unused, len(dates))]
     ages = np.concatenate([np.full(len(gains[t]), t + 2) for t in gains])
     rows = np.argsort(rng.exponential(size=len(ages)) * ages)[:_POOLED_ROWS]
     pooled = np.hstack([*inputs.values()])[:, rows], np.concatenate([*gains.values()])[rows]
-    return [Rule.stationary(_fitted(regression, *pooled), len(dates))]
+    return [rule_for_every_date(_fitted(regression, *pooled), len(dates))]
 
 
 def _fitted(regression: Regression, inputs: Array, gains: Array) -> ScaledFit:

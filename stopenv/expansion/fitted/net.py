@@ -53,9 +53,23 @@ def netted(inputs: Array, earnings: int, keeps: bool) -> Array:
 
 
 class DatedRegression:
-    """The continuation values of all a problem's modes, date after date from the horizon back.
+    """A regression for the continuation values of all a problem's modes, one date at a time.
 
-    Each date's fit starts from that of the next, and is net of any earnings that vary.
+    Fit the dates from the horizon back, since each fit starts from the previous one. If an env's
+    reward includes what it has paid so far, that total is subtracted before the fit and added back
+    to the fitted values.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The problem's simulator, such as `training.simulator`.
+    regression : Regression
+        The settings of the regression.
+
+    Attributes
+    ----------
+    fits : dict
+        The fits so far, by date. It can be the `continuation` of a `Rule`.
     """
 
     def __init__(self, simulator: Process, regression: Regression) -> None:
@@ -65,20 +79,38 @@ class DatedRegression:
         # Without the earnings among its inputs, and with them.
         self._regressions = [SharedRegression(regression, graph.choosing_modes) for _ in range(2)]
 
-    def fit(
+    def fit(self, t: int, inputs: Array, targets: Array) -> Callable[[Array], Array]:
+        """Fit the continuation values of one date, and keep the result in `fits`.
+
+        Parameters
+        ----------
+        t : int
+            The date, before the horizon.
+        inputs : numpy.ndarray
+            The inputs of `n` paths at that date, shape (k, n), from `observed_inputs`.
+        targets : numpy.ndarray
+            What each path earns by continuing in each mode, shape (modes, n). One stop has one
+            mode.
+
+        Returns
+        -------
+        callable
+            A function from inputs of shape (k, m) to fitted values of shape (modes, m), or (m,) if
+            there is one mode.
+        """
+        return self._fit_with(SharedRegression.fit, t, inputs, targets)
+
+    def _fit_with(
         self,
+        method: Callable[[SharedRegression, Array, Array], Any],
         t: int,
         inputs: Array,
         targets: Array,
-        method: Callable[[SharedRegression, Array, Array], Any] | None = None,
     ) -> Callable[[Array], Array]:
-        """The fit of `targets`, shape (modes, n), on `inputs`, (k, n). It is kept in `fits`.
-
-        A `method` stands in for `SharedRegression.fit`.
-        """
+        """`fit`, with `method` in place of `SharedRegression.fit`."""
         for each in self._regressions:
             each.lead_among(self._graph.usual_modes(t + 1))
-        fits = [partial(method or SharedRegression.fit, each) for each in self._regressions]
+        fits = [partial(method, each) for each in self._regressions]
         if self._earnings is None or not np.ptp(inputs[self._earnings]):
             self.fits[t] = fits[0](inputs, targets)
         else:

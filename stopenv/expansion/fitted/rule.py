@@ -29,9 +29,22 @@ _NO_CALL = None, None, None
 
 @dataclass(frozen=True)
 class Rule:
-    """Stop when `Z_t` is above `floor` and within `thresholds[t]` of the continuation value.
+    """A policy that compares the reward with a fitted continuation value.
 
-    With several modes, that is the continuation value which the action gives up.
+    It stops at date `t` if the reward is above `floor`, and the reward plus `thresholds[t]` is
+    above the continuation value. With several stops or modes, it compares each action's reward with
+    the continuation value that the action gives up.
+
+    Parameters
+    ----------
+    continuation : mapping of int to Surface
+        The continuation value for each date before the horizon, as a function of `observed_inputs`.
+        The fits of `Regression`, `SharedRegression` and `DatedRegression` all serve.
+    thresholds : numpy.ndarray
+        A bonus for stopping at each date, shape (horizon,), in units of the reward. Zeros give the
+        plain comparison.
+    floor : float
+        The policy never stops early on a reward at or under this. Pass `-numpy.inf` for no floor.
     """
 
     continuation: Mapping[int, Fit]
@@ -39,7 +52,28 @@ class Rule:
     floor: float
 
     def margins(self, simulator: Process, t: int, observations: Array) -> Array:
-        """By how much each row prefers to act, shape (n,). It is positive where it does."""
+        """Compute by how much each observation favours stopping over continuing.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The simulator of the problem that the rule was fitted to, from `simulator_of`.
+        t : int
+            The date of the observations.
+        observations : numpy.ndarray
+            A batch of observations, shape (n, size).
+
+        Returns
+        -------
+        numpy.ndarray
+            The margins, shape (n,), in units of the reward. A margin is positive exactly where the
+            rule stops, or takes another action than the default.
+
+        Raises
+        ------
+        StopEnvError
+            If the problem gives another number of inputs than the rule was fitted on.
+        """
         if 0 < len(observations) <= _FEW_ROWS and (fit := self.continuation.get(t)):
             process, known, call = self._calls.get(t, _NO_CALL)
             if process is not simulator or known is not fit:
@@ -50,7 +84,27 @@ class Rule:
         return decisions(self, simulator, t, observations)[1]
 
     def actions(self, simulator: Process, t: int, observations: Array) -> Array:
-        """The number of each row's action, shape (n,)."""
+        """Choose an action for each observation.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The simulator of the problem that the rule was fitted to, from `simulator_of`.
+        t : int
+            The date of the observations.
+        observations : numpy.ndarray
+            A batch of observations, shape (n, size).
+
+        Returns
+        -------
+        numpy.ndarray
+            The number of each action, shape (n,). For stopping, 0 continues and 1 stops.
+
+        Raises
+        ------
+        StopEnvError
+            If the problem gives another number of inputs than the rule was fitted on.
+        """
         return decisions(self, simulator, t, observations)[0]
 
     @cached_property
@@ -61,39 +115,53 @@ class Rule:
         return type(self), (self.continuation, self.thresholds, self.floor)
 
     def export(self) -> dict[str, Any]:
+        """Return the policy as plain data, for an agent's `export`.
+
+        Returns
+        -------
+        dict
+            Numbers and arrays, in nested lists and dicts. `restored` reads it.
+        """
         rest = {"thresholds": self.thresholds, "floor": self.floor}
         if isinstance(first := self.continuation.get(0), GainFit):
             return {"forest": stored_fit(first), **rest}
-        if self.is_stationary:
+        if len(self.continuation) > len(self.thresholds):  # only `rule_for_every_date` has so many
             return {"stationary": stored_fit(self.continuation[0]), **rest}
         fits = [stored_fit(fit) for _, fit in sorted(self.continuation.items())]
         return {"continuation": fits, **rest}
 
-    @property
-    def is_stationary(self) -> bool:
-        """Whether one fit serves every date, and the horizon too, since there is none."""
-        return len(self.continuation) > len(self.thresholds)
-
-    @classmethod
-    def stationary(cls, fit: Fit, dates: int, threshold: float = 0.0) -> "Rule":
-        """The rule of a problem with no horizon, whose window has so many `dates`."""
-        return cls(dict.fromkeys(range(dates + 1), fit), np.full(dates, threshold), -np.inf)
-
-    @classmethod
-    def boosted(cls, forest: Forest, thresholds: Array) -> "Rule":
-        """Stop when the gain of waiting that `forest` expects is under the date's threshold."""
-        return cls({t: GainFit(forest, t) for t in range(len(thresholds))}, thresholds, -np.inf)
-
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Rule":
+        """Rebuild a policy from plain data.
+
+        Parameters
+        ----------
+        stored : dict
+            What `export` returned.
+
+        Returns
+        -------
+        Rule
+            The policy.
+        """
         if "forest" in stored:
-            return cls.boosted(Forest.restored(stored["forest"]), stored["thresholds"])
+            return rule_of_forest(Forest.restored(stored["forest"]), stored["thresholds"])
         if "stationary" in stored:
             thresholds = stored["thresholds"]
             fit = restored_fit(stored["stationary"])
-            return cls.stationary(fit, len(thresholds), float(thresholds[0]))
+            return rule_for_every_date(fit, len(thresholds), float(thresholds[0]))
         fits = dict(enumerate(map(restored_fit, stored["continuation"])))
         return cls(fits, stored["thresholds"], float(stored["floor"]))
+
+
+def rule_for_every_date(fit: Fit, dates: int, threshold: float = 0.0) -> Rule:
+    """The stationary rule of a problem with no horizon. `dates` is the length of its window."""
+    return Rule(dict.fromkeys(range(dates + 1), fit), np.full(dates, threshold), -np.inf)
+
+
+def rule_of_forest(forest: Forest, thresholds: Array) -> Rule:
+    """The rule that stops when `forest` expects continuing to gain less than the threshold."""
+    return Rule({t: GainFit(forest, t) for t in range(len(thresholds))}, thresholds, -np.inf)
 
 
 def decisions(rule: Rule, process: Process, t: int, observations: Array) -> tuple[Array, Array]:
@@ -125,5 +193,26 @@ def policy_of(rule: Rule, process: Process, n: int) -> Policy:
 
 
 def margins(rewards: Array, waiting: Array, floor: float) -> Array:
-    """The reward less the continuation value, which is never under the least final reward."""
+    """Compare rewards with continuation values, as a `Rule` does.
+
+    Parameters
+    ----------
+    rewards : numpy.ndarray
+        The rewards for stopping now, shape (n,).
+    waiting : numpy.ndarray
+        The continuation values, shape (n,).
+    floor : float
+        A lower limit on the continuation values, such as the least reward at the horizon.
+
+    Returns
+    -------
+    numpy.ndarray
+        `rewards - maximum(waiting, floor)`, which is positive where it is better to stop.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import margins
+    >>> margins(np.array([0.0, 3.0]), np.array([-0.5, 2.0]), floor=0.0).tolist()
+    [0.0, 1.0]
+    """
     return rewards - np.maximum(waiting, floor)

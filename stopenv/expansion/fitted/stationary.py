@@ -3,7 +3,7 @@
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.sizes import PATHS, Sizes
 from stopenv.expansion.fitted.continuation import Fit, fit_regimes
-from stopenv.expansion.fitted.rule import Rule
+from stopenv.expansion.fitted.rule import Rule, rule_for_every_date
 from stopenv.longrun.fixed_point import FixedPoint
 from stopenv.longrun.occupation import unusual_states, usual_states
 from stopenv.policies.training import Training
@@ -37,4 +37,4 @@ def stationary_rule(training: Training, sizes: Sizes, deadline: Deadline) -> Rul
         values = model.targets(process, fit, sizes.iterations + 2)
         fit = fit_regimes(model.regression, model.inputs, values, model.usual, sampling)
     assert fit is not None
-    return Rule.stationary(fit, process.horizon)
+    return rule_for_every_date(fit, process.horizon)

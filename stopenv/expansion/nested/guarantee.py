@@ -26,12 +26,44 @@ _FEWEST_PILOT, _MOST_PILOT = 20, 20_000  # paths in a pilot sample
 
 @dataclass
 class Guarantee(Checked):
-    """A request for the paper's sample sizes: error `epsilon`, with probability `1 - delta`.
+    """A request for the paper's own depths and sample sizes, which guarantee an accuracy.
 
-    With `reward_range = (low, high)`, `epsilon` is a share of that range (Theorems 3 and 4).
-    Otherwise rewards are truncated, and it is a share of the optimum (Theorems 5 and 6). That
-    needs `moments`, the mean and the mean square of the path's greatest reward.
-    `shift_paths` inner samples estimate the shift of EC.6, for unbounded rewards of either sign.
+    The error is then at most `epsilon`, with probability `1 - delta`. Pass it to `expand`,
+    `estimate_z` or `GuaranteedPolicy`. These sample sizes are out of reach for almost anything but
+    `B^2`, so count the cost first with `simulator_calls` or `expand(count_only=True)`.
+
+    Parameters
+    ----------
+    epsilon : float
+        The error, strictly between 0 and 1. With `reward_range` it is a share of that range
+        (Theorems 3 and 4). Otherwise the rewards are truncated, and it is a share of the optimum
+        (Theorems 5 and 6).
+    delta : float, default 0.05
+        The probability of a larger error, strictly between 0 and 1.
+    reward_range : pair of float, optional
+        `(low, high)`, between which every reward lies.
+    moments : pair of float, optional
+        For unbounded rewards, the paper's `M_1` and `M_2`: the mean and the mean square of a path's
+        greatest reward. Both must be positive.
+    shift_paths : int, default 100
+        For unbounded rewards that can be negative, the number of inner samples that estimate the
+        shift `E[min_s Z_s | F_t]` of section EC.6. From 1 to 10,000.
+
+    Raises
+    ------
+    StopEnvError
+        If a value is out of range, or both `reward_range` and `moments` are given.
+
+    Notes
+    -----
+    Without `reward_range`, the guarantee is void if `moments` is missing or a reward is negative,
+    since the moments or the shift must then be estimated. A run warns of that.
+
+    Examples
+    --------
+    >>> from stopenv.expansion import Guarantee
+    >>> Guarantee(epsilon=0.1, reward_range=(0, 1)).delta
+    0.05
     """
 
     epsilon: Share

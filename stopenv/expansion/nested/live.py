@@ -28,9 +28,55 @@ def estimate_z(
     jobs: int | None = None,
     budget: int | None = None,
 ) -> Any:
-    """`B^k`: independent estimates, shape (replicates,), of `Z^k` at the date where `env` stands.
+    """Estimate `Z^k_t` for the episode that an env is playing (the paper's algorithm `B^k`).
 
-    They use `inner` samples at every level, or the paper's sizes for a `guarantee`.
+    The estimate is for the env's current date and its history so far. It uses nested simulation,
+    and leaves the env as it was.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        An env from `make`, after `reset`. Its problem must have one stop and a horizon.
+    k : int
+        The level, from 1 to 64. `Z^1` is the reward. The cost grows exponentially with `k`.
+    inner : int, default 64
+        The number of inner samples at every level, from 1 to 65,536. A `guarantee` overrides it.
+    guarantee : Guarantee, optional
+        Use the paper's sample sizes and medians for this accuracy.
+    replicates : int, default 1
+        The number of independent estimates, from 1 to 1,000,000.
+    seed : int, default 0
+        The seed of the inner samples.
+    jobs : int, optional
+        The number of threads, by default one for each core. It does not change the result.
+    budget : int, optional
+        The most simulator calls for all the replicates, where a call advances one path by one date.
+        The default is about ten minutes of one core.
+
+    Returns
+    -------
+    numpy.ndarray
+        The estimates, shape (replicates,), in units of the reward.
+
+    Raises
+    ------
+    StopEnvError
+        If the env is not as described or hides part of its state, if an argument is out of range,
+        or if the run would exceed `budget`.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the guarantee is void, because moments or a shift had to be estimated.
+
+    Examples
+    --------
+    >>> from stopenv.expansion import estimate_z
+    >>> env = stopenv.make("HardInstance-v0")
+    >>> _ = env.reset(seed=0)
+    >>> z = estimate_z(env, 2, replicates=3)
+    >>> z.shape, bool((z <= 0).all())
+    ((3,), True)
     """
     live, stream = live_env(env), Seed.of(seed).child("look-ahead")
     replicates = limits.whole("replicates", replicates, 1, 1_000_000)
@@ -62,7 +108,42 @@ def estimate_z(
 def simulator_calls(
     env: gymnasium.Env[Any, Any], k: int, *, inner: int = 64, guarantee: Guarantee | None = None
 ) -> int:
-    """The calls that one estimate of `estimate_z` makes. A call is one path advanced one date."""
+    """Count the simulator calls that one replicate of `estimate_z` would make.
+
+    Parameters
+    ----------
+    env : gymnasium.Env
+        An env from `make`, after `reset`. The count is for its current date.
+    k : int
+        The level, from 1 to 10,000. Above 64 the count is only a lower bound.
+    inner : int, default 64
+        The number of inner samples at every level, from 1 to 65,536. A `guarantee` overrides it.
+    guarantee : Guarantee, optional
+        Count for the paper's sample sizes at this accuracy.
+
+    Returns
+    -------
+    int
+        The number of calls. A call advances one path by one date.
+
+    Raises
+    ------
+    StopEnvError
+        If `estimate_z` does not take this env, or an argument is out of range.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the guarantee is void, because moments or a shift had to be estimated.
+
+    Examples
+    --------
+    >>> from stopenv.expansion import simulator_calls
+    >>> env = stopenv.make("HardInstance-v0")
+    >>> _ = env.reset(seed=0)
+    >>> simulator_calls(env, 2, inner=100)
+    100
+    """
     live, k = live_env(env), limits.whole("k", k, 1, limits.DEPTH)
     live._plain.require_series("Estimating Z")
     live._plain.require_look_ahead("Estimating Z")

@@ -26,6 +26,24 @@ _FRUGAL_PATHS = 1_000  # the tuning paths that a budget of steps should afford
 
 @dataclass(frozen=True)
 class NestedPolicy:
+    """The paper's policy A', by nested simulation with sample sizes of your choice.
+
+    At each date it estimates `Z^depth_t` from inner samples, and stops if `-Z^depth_t` is at most
+    that date's threshold. The series starts from the rewards themselves, with no regression. Make
+    one with `NestedPolicy.learned`, and call it from a `Planner`.
+
+    Parameters
+    ----------
+    depth : int
+        The level `k` of `Z^k`, from 2 to 64.
+    inner : int
+        The number of inner samples at every level.
+    thresholds : numpy.ndarray
+        The threshold of each date, shape (horizon,), in units of the reward.
+    floor : float, optional
+        The policy never stops early on a reward at or under this.
+    """
+
     depth: int
     inner: int
     thresholds: Array  # one for each date
@@ -42,7 +60,37 @@ class NestedPolicy:
         reward_range: list[float] | None = None,
         budget: int | None = None,
     ) -> "NestedPolicy":
-        """`threshold` is "tuned" on `paths`, "paper" for that of Corollary 1, or a number."""
+        """Choose the sample size and the thresholds for a problem.
+
+        Parameters
+        ----------
+        training : Training
+            The argument of the agent's `learn`.
+        depth : int
+            The level `k` of `Z^k`, from 2 to 64.
+        inner : int, optional
+            The number of inner samples at every level. By default it follows the effort.
+        paths : int, optional
+            The number of paths that tune the thresholds. By default it follows the effort.
+        threshold : {"tuned", "paper"} or float, default "tuned"
+            `"tuned"` chooses a threshold for each date, from the horizon back. `"paper"` takes
+            `U / (depth - 1)` from Corollary 1, where `U` is the range of the rewards. A number is
+            used at every date.
+        reward_range : pair of float, optional
+            `(low, high)`, which gives `U` for `"paper"`. By default `U` comes from a sample.
+        budget : int, optional
+            The most simulator calls for the tuning. The default is about ten minutes of one core.
+
+        Returns
+        -------
+        NestedPolicy
+            The policy.
+
+        Raises
+        ------
+        StopEnvError
+            If the tuning would exceed `budget`.
+        """
         nested, usual = _default_sizes(training, depth)
         nested = replace(nested, inner=inner or nested.inner)
         if threshold == "tuned":
@@ -75,13 +123,54 @@ class NestedPolicy:
         return cls(depth, nested.inner, thresholds, floor)
 
     def steps_per_episode(self, simulator: Simulator) -> int:
+        """Return the cost of one episode's look-ahead.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+
+        Returns
+        -------
+        int
+            The number of simulator calls in an episode that reaches the horizon.
+        """
         return sum(Nested(simulator, self.inner).calls(self.depth))
 
     def approve(self, simulator: Simulator, budget: int | None) -> None:
-        """Refuse a policy that cannot play even one episode."""
+        """Check that one episode's look-ahead fits within a budget.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+        budget : int or None
+            The most simulator calls, or None for about ten minutes of one core.
+
+        Raises
+        ------
+        StopEnvError
+            If one episode would exceed `budget`, or the depth is over 64.
+        """
         approve(simulator, self.steps_per_episode(simulator), budget, self.depth)
 
     def decide(self, t: int, history: History) -> Array:
+        """Decide which episodes stop now.
+
+        It must be called at every date from 0 on, since it keeps running maxima in `history.kept`.
+
+        Parameters
+        ----------
+        t : int
+            The date, before the horizon.
+        history : History
+            The `n` episodes that are under way, as `Planner.decide` receives them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Whether each episode stops, shape (n,).
+        """
         nested = Nested(process := in_totals(history.simulator), self.inner)
         state = totalled(history.simulator, history.states)[t]
         maxima = history.kept.setdefault("maxima", no_maxima(self.depth, len(history)).T)
@@ -100,19 +189,83 @@ class NestedPolicy:
 
 
 class GuaranteedPolicy:
-    """Algorithm A' with the paper's depth, sample sizes and threshold."""
+    """The paper's policy A', with the depth, sample sizes and threshold of section EC.4.5.
+
+    Its expected reward is within the guarantee's `epsilon` of the optimum (Theorems 4 and 6). The
+    cost is astronomical for almost any problem, so call `approve` before `decide`.
+
+    Parameters
+    ----------
+    simulator : Simulator
+        The simulator of a problem with one stop and a horizon.
+    guarantee : Guarantee
+        The accuracy. Its `delta` is not used, since the guarantee is on an expectation.
+
+    Raises
+    ------
+    StopEnvError
+        If the rewards have no `reward_range`, and their moments give no level to truncate them at.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the guarantee is void, because moments or a shift had to be estimated.
+    """
 
     def __init__(self, simulator: Simulator, guarantee: Guarantee) -> None:
         self._unit = to_unit(simulator, guarantee, Seed(0))
 
     def steps_per_episode(self, simulator: Simulator) -> int:
+        """Return the cost of one episode's look-ahead.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+
+        Returns
+        -------
+        int
+            The number of simulator calls in an episode that reaches the horizon. Above depth 64 it
+            is only a lower bound.
+        """
         return self._unit.count.a_prime(self._unit.epsilon)
 
     def approve(self, simulator: Simulator, budget: int | None) -> None:
+        """Check that one episode's look-ahead fits within a budget.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+        budget : int or None
+            The most simulator calls, or None for about ten minutes of one core.
+
+        Raises
+        ------
+        StopEnvError
+            If one episode would exceed `budget`, or the depth is over 64.
+        """
         depth, _ = schedule.plan_of_a_prime(simulator.horizon, self._unit.epsilon)
         approve(simulator, self.steps_per_episode(simulator), budget, depth)
 
     def decide(self, t: int, history: History) -> Array:
+        """Decide which episodes stop now.
+
+        It must be called at every date from 0 on, since it may keep shifts in `history.kept`.
+
+        Parameters
+        ----------
+        t : int
+            The date, before the horizon.
+        history : History
+            The `n` episodes that are under way, as `Planner.decide` receives them.
+
+        Returns
+        -------
+        numpy.ndarray
+            Whether each episode stops, shape (n,).
+        """
         unit, process = self._unit, history.simulator
         past = list(totalled(process.plain, [process.inner(state) for state in history.states]))
         if unit.shifted:

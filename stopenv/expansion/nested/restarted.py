@@ -46,11 +46,61 @@ _SCHEMA = Schema(
 
 @dataclass(frozen=True)
 class RestartedPolicy:
-    """A policy that stops when `Z_t` is over `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`.
+    """Policy A' on `Z - M` for a fitted martingale `M`, restarted at each date.
 
-    Inner samples estimate that continuation value with noise, and from above. So the fit's value
-    moves only a share `trust` of the way to it, and by `offset` bands. A `threshold` on `-Z^depth`
-    replaces both.
+    A fitted `Rule` takes the clear decisions. On a close call, inner samples estimate the
+    continuation value `E[max_{s>t} (Z_s - M_s + M_t) | F_t]`. That estimate is noisy and too high,
+    so the policy only moves the fitted value part of the way towards it, and stops if `Z_t` is
+    above the result. Make one with `RestartedPolicy.learned`, and call it from a `Planner`. Members
+    that are not listed here are internal.
+
+    Parameters
+    ----------
+    rule : Rule
+        The fitted policy, whose continuation values `C_t` also give the martingale.
+    weights : numpy.ndarray
+        The coefficients of `M` on the increments of `max(Z_t, C_t)`, `Z_t` and `C_t`, shape
+        (horizon + 1, 3).
+    floor : float
+        Dates with a reward at or under this are left out of the maximum.
+    stretches : dict
+        The importance-sampling proposals for inner samples, by the index of the random draw within
+        a step. It is empty if the problem has no rare event.
+    siblings : int
+        The number of inner samples for each increment of `M`.
+    depth : int
+        The level `k` of `Z^k`, from 2 to 64.
+    inner : int
+        The number of inner paths at the first level. Deeper levels take 4.
+    bands : numpy.ndarray
+        The fit's uncertainty at each date, shape (horizon + 1,). A band is four times the root mean
+        square error of its forecast of the greatest `Z - M` to come.
+    reach : float, default 0.5
+        A decision is a close call if its fitted margin is within this many bands of 0.
+    trust : float, default 0.0
+        The share of the way, from 0 to 1, that the fitted value moves towards the estimate.
+    offset : float, default 0.0
+        The number of bands added to the continuation value on a close call, against the bias.
+    threshold : float, optional
+        If given, it replaces `trust` and `offset`: a close call stops if `-Z^depth_t` is at most
+        this, for the series of `Z - M` from date `t` on.
+    steps : int, default 0
+        The measured number of simulator calls that an episode's look-ahead takes.
+
+    Methods
+    -------
+    learned(training, sizes, depth, inner, paths, threshold, reward_range, budget)
+        Fit the rule and the martingale, and tune the look-ahead.
+    decide(t, history)
+        Decide which episodes stop now.
+    steps_per_episode(simulator)
+        Return the cost of one episode's look-ahead.
+    approve(simulator, budget)
+        Check that one episode fits within a budget.
+    export()
+        Return the policy as plain data.
+    restored(stored)
+        Rebuild a policy from that data.
     """
 
     rule: Rule
@@ -79,7 +129,40 @@ class RestartedPolicy:
         reward_range: list[float] | None = None,
         budget: int | None = None,
     ) -> "RestartedPolicy":
-        """`sizes` are those of the fit. The rest is as for `NestedPolicy.learned`."""
+        """Fit the rule and the martingale, and tune the look-ahead.
+
+        Parameters
+        ----------
+        training : Training
+            The argument of the agent's `learn`. Its problem must have one stop and a horizon.
+        sizes : Sizes
+            The sample sizes of the fit, from `sizes_for`.
+        depth : int
+            The level `k` of `Z^k`, from 2 to 64.
+        inner : int, optional
+            The number of inner paths at the first level. The default is from 2 to 64, by the
+            effort.
+        paths : int, optional
+            The number of paths that tune the look-ahead. By default it follows `sizes`.
+        threshold : {"tuned", "paper"} or float, default "tuned"
+            `"tuned"` learns `trust`, `offset` and `reach` by regression. `"paper"` takes the
+            threshold `U / (depth - 1)`, where `U` is the range of the rewards. A number is the
+            threshold itself.
+        reward_range : pair of float, optional
+            `(low, high)`, which gives `U` for `"paper"`. By default `U` comes from a sample.
+        budget : int, optional
+            The most simulator calls for the tuning. The default is about ten minutes of one core.
+
+        Returns
+        -------
+        RestartedPolicy
+            The policy.
+
+        Raises
+        ------
+        StopEnvError
+            If the tuning would exceed `budget`.
+        """
         limit, level = training.simulator.steps + (training.steps or math.inf), None
         if threshold != "tuned":
             level = fixed_threshold(training, depth, threshold, reward_range)
@@ -191,6 +274,21 @@ class RestartedPolicy:
         return (np.array([said, earned]) - fit) / bands, calls.steps / n
 
     def decide(self, t: int, history: History) -> Array:
+        """Decide which episodes stop now.
+
+        Parameters
+        ----------
+        t : int
+            The date, before the horizon.
+        history : History
+            The `n` episodes that are under way, as `Planner.decide` receives them. Only its states
+            at date `t` are used.
+
+        Returns
+        -------
+        numpy.ndarray
+            Whether each episode stops, shape (n,).
+        """
         point = self.reduced(history.simulator).restarted(t, history.states[t])
         margin = self._margins(t, point)
 
@@ -218,6 +316,7 @@ class RestartedPolicy:
         return np.abs(margin) < self.reach * self.bands[t]
 
     def reduced(self, simulator: Simulator) -> Reduced:
+        """The process `Z - M` of this policy's martingale."""
         sampling = SamplingPlan(tail_proposals=self.stretches)
         features = SeriesFeatures(simulator, dict(self.rule.continuation), sampling)
         return Reduced(Martingale(features, self.weights, self.floor), self.siblings)
@@ -226,13 +325,45 @@ class RestartedPolicy:
         return CloseCalls(self.reduced(simulator), _DEEPER_INNER, self.bands, rng, _NO_BUDGET)
 
     def steps_per_episode(self, simulator: Simulator) -> int:
+        """Return the cost of one episode's look-ahead.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+
+        Returns
+        -------
+        int
+            The number of simulator calls in an average episode, as measured by `learned`.
+        """
         return self.steps
 
     def approve(self, simulator: Simulator, budget: int | None) -> None:
-        """Refuse a policy that cannot play even one episode."""
+        """Check that one episode's look-ahead fits within a budget.
+
+        Parameters
+        ----------
+        simulator : Simulator
+            The problem's simulator.
+        budget : int or None
+            The most simulator calls, or None for about ten minutes of one core.
+
+        Raises
+        ------
+        StopEnvError
+            If one episode would exceed `budget`, or the depth is over 64.
+        """
         approve(simulator, self.steps, budget, self.depth)
 
     def export(self) -> dict[str, Any]:
+        """Return the policy as plain data, for an agent's `export`.
+
+        Returns
+        -------
+        dict
+            Numbers and arrays, in nested lists and dicts. `restored` reads it.
+        """
         stretches = [
             {"place": place, "shares": each.shares, "depths": each.depths}
             for place, each in self.stretches.items()
@@ -241,6 +372,18 @@ class RestartedPolicy:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "RestartedPolicy":
+        """Rebuild a policy from plain data.
+
+        Parameters
+        ----------
+        stored : dict
+            What `export` returned.
+
+        Returns
+        -------
+        RestartedPolicy
+            The policy.
+        """
         stretches = {
             each["place"]: TailProposal(tuple(each["shares"]), tuple(each["depths"]))
             for each in stored["stretches"]
