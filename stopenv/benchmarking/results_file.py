@@ -60,8 +60,9 @@ class Benchmark:
         return "".join(card.html() for card in self._cards())
 
     def _cards(self) -> list[Card]:
-        errors = Card("", notes=[leaderboard.about_the_errors(self._content["suite"]["seeds"])])
-        return [*map(leaderboard.card, self._content["problems"]), errors]
+        problems, seeds = self._content["problems"], self._content["suite"]["seeds"]
+        key = [leaderboard.about_the_columns(problems), leaderboard.about_the_errors(seeds)]
+        return [*map(leaderboard.card, problems), Card("", notes=key)]
 
 
 def write_results(benchmark: Benchmark, folder: Path) -> None:

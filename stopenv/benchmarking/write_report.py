@@ -8,8 +8,8 @@ from stopenv.benchmarking.summary import Record
 from stopenv.display.report import Alone, write_page
 from stopenv.errors import StopEnvError
 from stopenv.harness.results.comparison import Comparison, as_record
-from stopenv.harness.results.scores import Run, card_of
-from stopenv.harness.results.solution import Solution, solution_facts
+from stopenv.harness.results.scores import Run
+from stopenv.harness.results.solution import Solution, solution_card
 from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.software import versions
@@ -30,7 +30,7 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
         problem = _with_insights(alone, regions=False)
         figures = [result.plot()]
         figures += [] if result.score._stops is None else [result.plot_episodes()]
-        page = Alone(card_of(result.run, solution_facts(result)), figures)
+        page = Alone(solution_card(result), figures)
         write_page(_as_results(problem, result.run), Path(path), page)
     else:
         raise StopEnvError(

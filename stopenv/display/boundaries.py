@@ -1,5 +1,6 @@
 """The levels of one coordinate at which a fitted rule's decision changes."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from stopenv.core import bellman
 from stopenv.core.graph import CONTINUE, STOP
 from stopenv.display import frames
 from stopenv.display.decisions import Decisions
-from stopenv.errors import StopEnvError
+from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.expansion.fitted.continuation import continuation_value
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.runtime.kernels import kernel
@@ -117,10 +118,26 @@ def boundary(decisions: Decisions, rule: Rule) -> Any:
                 rows.append((t, graph.name_of(mode), decisions.names[column], level, *sides))
     if 2 * settled < cases:
         raise StopEnvError(
-            f"No one coordinate of {decisions.process.name} settles the decision, so it has no "
-            "boundary. Use plot() to see what the decision depends on."
+            f"No one coordinate of {decisions.process.name} settles the decision, so there is no "
+            "boundary to list. Use plot() to see what the decision depends on."
         )
+    if not rows:
+        warnings.warn(_why_empty(decisions), StopEnvWarning, stacklevel=3)
     return frames.table(rows, _COLUMNS)
+
+
+def _why_empty(decisions: Decisions) -> str:
+    """Why there is no boundary, when no date has states on both sides of one."""
+    graph = decisions.process.graph
+    message = (
+        "The boundary is empty, because at each date the policy takes the same action in all the "
+        "states that sampled paths reach."
+    )
+    if not graph.is_one_stop:
+        return message
+    dates = np.flatnonzero(decisions.stops[: graph.horizon].any(axis=1))
+    rule = f"it stops at date {dates[0]}" if len(dates) else "it never stops before it has to"
+    return f"{message} It depends on the date alone: {rule}."
 
 
 def _changes(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import chain
 from typing import NamedTuple
 
 from stopenv.display.tables import table
@@ -13,6 +14,8 @@ _LEFT, _RIGHT = 'style="text-align: left"', 'style="text-align: right; white-spa
 
 
 class Fact(NamedTuple):
+    """One labelled figure, with a remark that says what it is."""
+
     label: str
     figure: object
     remark: str = ""
@@ -28,20 +31,33 @@ class Card:
     facts: Sequence[Fact] = ()
     notes: Sequence[str] = ()
     blocks: Sequence[str] = ()
+    explains_errors: bool = False
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether any figure is printed with a standard error."""
+        cells = [*(fact.figure for fact in self.facts), *chain.from_iterable(self.rows)]
+        return any("±" in str(cell) for cell in cells)
+
+    @property
+    def heading(self) -> str:
+        """The title, and what ± means if the card `explains_errors` and has any."""
+        return self.title + f"; {ONE_ERROR}" * (self.explains_errors and self.has_errors)
 
     def text(self) -> str:
-        width = max([_LABEL, *(len(fact.label) + 1 for fact in self.facts)])
+        labels = max([_LABEL, *(len(fact.label) + 2 for fact in self.facts)])
+        figures = max((len(str(fact.figure)) for fact in self.facts if fact.remark), default=0)
         facts = [
-            f"{label:<{width}}{figure}" + f"  ({remark})" * bool(remark)
+            f"{label:<{labels}}" + (f"{figure!s:<{figures}}  ({remark})" if remark else str(figure))
             for label, figure, remark in self.facts
         ]
         grid = table(self.header, self.rows) if self.rows else ""
-        parts = self.title, grid, "\n".join(facts), "\n".join(self.notes), *self.blocks
+        parts = self.heading, grid, "\n".join(facts), "\n".join(self.notes), *self.blocks
         return "\n\n".join(filter(None, parts))
 
     def html(self) -> str:
         """The card as HTML. Its CSS classes keep a notebook from reading `$` as a formula."""
-        parts = [f"<p><b>{escape(self.title)}</b></p>"] * bool(self.title)
+        parts = [f"<p><b>{escape(self.heading)}</b></p>"] * bool(self.title)
         if self.rows:
             body = "".join(_row("td", row) for row in self.rows)
             parts.append(_table(f"<thead>{_row('th', self.header)}</thead><tbody>{body}</tbody>"))

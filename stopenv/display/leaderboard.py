@@ -8,7 +8,7 @@ from stopenv.core.process import UpperKind
 from stopenv.display.card import ONE_ERROR, Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
-from stopenv.runtime.estimates import Z_95, Estimate
+from stopenv.runtime.estimates import Z_95, Estimate, without_rounding
 
 Record = dict[str, Any]
 
@@ -18,9 +18,10 @@ _COSTS = ("stop date", "training", "steps")
 _NEGLIGIBLE = 1e-4  # a difference that is surely under this share of the value is a tie
 _WHOSE: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
-    "informed": "for someone who knows the hidden cause",
-    "hindsight": "for someone who sees the whole episode",
+    "informed": "the best value for someone who knows the hidden state",
+    "hindsight": "the best value for someone who sees the whole episode in advance",
 }
+_BASELINE = "a baseline, the best in training"
 _FEW_SEEDS = 6  # with fewer, the note warns that intervals are wide
 
 
@@ -28,7 +29,8 @@ def whose(kind: UpperKind, only_for: str | None) -> str:
     """What the line of an upper bound says about it."""
     if kind is None or only_for is None:
         return _WHOSE.get(kind, "")
-    return f"{_WHOSE[kind]}, and " * (kind != "observed") + f"only for {only_for}"
+    lead = "holds" if kind == "observed" else f"{_WHOSE[kind]}; it holds"
+    return f"{lead} only for {only_for}"
 
 
 def ranked(problem: Record) -> list[Record]:
@@ -68,8 +70,8 @@ def _needs_seeds(agent: Record, problem: Record) -> bool:
 
 def against_the_best(agent: Record, problem: Record) -> str:
     """The agent's cell in the column "vs best"."""
-    words, difference = standing(agent, problem), _estimate(agent["difference"])
-    plain = {"best": "best", "behind": str(difference), "tie": f"tie {difference}"}
+    words, difference = standing(agent, problem), _estimate(agent["difference"], problem)
+    plain = {"best": "best", "behind": str(difference)}
     return plain.get(words, f"{words}: {difference}")
 
 
@@ -80,10 +82,26 @@ def decision_title(problem: Record) -> str:
     return "batched decision" if is_batched else "decision"
 
 
-def sample_text(paths: int, episodes: int) -> str:
+def sample_text(paths: int, episodes: int, is_log: bool = False) -> str:
+    """What the agents were scored on."""
+    if is_log:
+        return f"{paths:,} held-out episodes"
     if episodes > paths:
         return f"{episodes:,} episodes ({paths:,} paths for the upper bound)"
     return f"{paths:,} paths"
+
+
+def about_the_columns(problems: list[Record]) -> str:
+    """What the columns of these problems' leaderboards mean."""
+    words = (
+        "The value is what an agent earns on average, and its regret bound is the most by which "
+        'that can fall short of the optimum. "vs best" is its value less the best agent\'s, on the '
+        'same paths. "stop date" is the mean date of its stops. The last columns are the cost of '
+        "training and of one decision."
+    )
+    if measures := list(dict.fromkeys(name for own in problems for name in measure_names(own))):
+        words += f" The mean of each measure is shown too: {', '.join(measures)}."
+    return words
 
 
 def about_the_errors(seeds: int) -> str:
@@ -103,9 +121,9 @@ def card(problem: Record) -> Card:
     fixed = problem.get("fixed_date")
     if problem.get("upper"):
         only_for = problem.get("upper_only_for")
-        facts.append(upper_fact(_estimate(problem["upper"]), kind, only_for, bool(fixed)))
+        facts.append(upper_fact(_estimate(problem["upper"], problem), kind, only_for, bool(fixed)))
     if problem["known"]:
-        facts.append(Fact("known value", KnownValue(**problem["known"])))
+        facts.append(known_fact(KnownValue(**problem["known"])))
     notes = [
         *problem.get("notes", []),
         *(f"Warning: {warning}" for warning in problem["warnings"]),
@@ -121,29 +139,56 @@ def measure_names(problem: Record) -> list[str]:
 
 
 def yardstick_facts(problem: Record) -> list[Fact]:
-    facts = []
+    """The lines of the two baselines of a log: the best fixed date and the best threshold."""
+    rules = {}
     if fixed := problem.get("fixed_date"):
-        rule = ", ".join(map(str, fixed["dates"]))
-        rule = f"{rule}, counting from 0" if rule else "never"
+        dates = fixed["dates"]
+        rule = f"stop at row{'s' * (len(dates) > 1)} {', '.join(map(str, dates))}, counting from 0"
         if fixed.get("age") is not None:
-            rule = f"{fixed.get('unit', 'date')} {fixed['age']:g}"
-        facts.append(Fact("fixed date", _estimate(fixed["value"]), f"the best in training: {rule}"))
+            rule = f"stop at {fixed.get('unit', 'date')} {fixed['age']:g}"
+        elif not dates:
+            rule = "never stop"
+        rules["fixed date"] = fixed["value"], rule
     if own := problem.get("threshold"):
-        rule = "never stop"
+        rule, side = "never stop early", "above" if own["is_above"] else "below"
         if own["level"] is not None:
-            rule = f"{own['column']} {'above' if own['is_above'] else 'below'} {own['level']:.6g}"
-        facts.append(Fact("threshold", _estimate(own["value"]), f"the best in training: {rule}"))
-    return facts
+            rule = f"stop when {own['column']} is {side} {own['level']:.6g}"
+        rules["threshold"] = own["value"], rule
+    return [
+        Fact(label, Estimate(value["mean"], value["stderr"]), f"{_BASELINE}: {rule}")
+        for label, (value, rule) in rules.items()
+    ]
 
 
 def upper_fact(upper: Estimate | None, kind: Any, only_for: str | None, recorded: bool) -> Fact:
     if recorded:
-        return Fact("hindsight", upper, "the upper bound")
+        return Fact("hindsight", upper, "an upper bound: each episode stopped at its best")
     return Fact("upper bound", upper or "none", whose(kind, only_for))
 
 
-def _estimate(record: Record) -> Estimate:
-    return Estimate(record["mean"], record["stderr"])
+def known_fact(known: KnownValue) -> Fact:
+    figure = str(known).removesuffix(f" ({known.source})")
+    return Fact("known value", figure, f"the optimum, for comparison: {known.source}")
+
+
+def figures(agent: Record, problem: Record) -> list[object]:
+    """An agent's cells under `FIGURES`, and those of its measures."""
+    return [
+        agent["name"],
+        _estimate(agent["value"], problem),
+        _estimate(agent["regret"], problem) if agent["regret"] else "none",
+        against_the_best(agent, problem),
+        *(
+            Estimate(agent["measures"][key]["mean"], agent["measures"][key]["stderr"])
+            for key in measure_names(problem)
+        ),
+    ]
+
+
+def _estimate(record: Record, problem: Record) -> Estimate:
+    """The estimate to print, less any rounding error at the size of the problem's values."""
+    scale = max((abs(a["value"]["mean"]) for a in problem["agents"] if "value" in a), default=0.0)
+    return without_rounding(Estimate(record["mean"], record["stderr"]), scale)
 
 
 def _row(agent: Record, problem: Record) -> list[object]:
@@ -154,11 +199,7 @@ def _row(agent: Record, problem: Record) -> list[object]:
             *[""] * (len((*FIGURES, *_COSTS, *measure_names(problem))) - 1),
         ]
     return [
-        agent["name"],
-        _estimate(agent["value"]),
-        _estimate(agent["regret"]) if agent["regret"] else "none",
-        against_the_best(agent, problem),
-        *(_estimate(agent["measures"][key]) for key in measure_names(problem)),
+        *figures(agent, problem),
         f"{agent['stopping_date']:.1f}",
         duration(agent["fit_seconds"]),
         f"{agent['fit_steps']:,}",

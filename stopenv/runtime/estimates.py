@@ -11,6 +11,7 @@ from stopenv.runtime.states import Array
 Z_95 = 1.959964
 RULED_OUT = 3.69  # an event that n samples all miss has a chance under this over n, at 97.5%
 _ROUNDING = 1e-14
+_UNPRINTED = 1e-13  # a number under this share of another is rounding error, and is not printed
 _PRECISION = (
     1e-7  # of the quantiles behind quasi-random draws, as a share of the rewards' deviation
 )
@@ -31,8 +32,8 @@ class Estimate:
     _allowance: tuple[float, float] = field(default=(0.0, 0.0), repr=False, compare=False)
 
     def __str__(self) -> str:
-        if not self.stderr > _ROUNDING * abs(self.mean):
-            return f"{self.mean:.12g} ± {self.stderr:.1g}"
+        if not self.stderr > _UNPRINTED * abs(self.mean):
+            return _exact_text(self.mean)
         decimals = 1 - math.floor(math.log10(self.stderr))
         if not -3 <= decimals <= (9 if abs(self.mean) < 0.01 else 15):
             exponent = math.floor(math.log10(max(abs(self.mean), self.stderr)))
@@ -51,6 +52,20 @@ class Estimate:
 
     def to_dict(self) -> dict[str, float]:
         return {"mean": self.mean, "stderr": self.stderr}
+
+
+def _exact_text(value: float) -> str:
+    """A number with no sampling error: seven significant digits, and more if it is large."""
+    digits = min(max(len(f"{abs(value):.0f}") + 3, 7), 15)
+    return f"{value + 0.0:.{digits}g}"  # adding 0 turns -0 into 0
+
+
+def without_rounding(estimate: Estimate, scale: float) -> Estimate:
+    """The estimate to print, with 0 for what is only rounding error of numbers of size `scale`."""
+    floor = _UNPRINTED * scale
+    if estimate.stderr > floor:
+        return estimate
+    return Estimate(estimate.mean if abs(estimate.mean) > floor else 0.0, 0.0)
 
 
 def with_interval(estimate: Estimate | None) -> dict[str, float] | None:
@@ -174,10 +189,15 @@ def unseen_size(plain: list[Estimate], paths: int, draws: bool, deviation: float
 
 
 def span_text(low: float, high: float) -> str:
-    """With enough digits to tell the two apart."""
-    ratio = max(abs(low), abs(high)) / (high - low) if high > low else 1.0
-    digits = min(max(math.ceil(math.log10(ratio)) + 2, 6), 16)
-    return f"{low:.{digits}g} to {high:.{digits}g}"
+    """An interval as text, with both ends rounded to the second digit of its width."""
+    size = max(abs(low), abs(high))
+    if not _UNPRINTED * size < high - low < math.inf:
+        return f"{_exact_text(low)} to {_exact_text(high)}"
+    decimals = 1 - math.floor(math.log10(high - low))
+    if 1e-5 < size < 1e12:
+        return " to ".join(f"{end:.{max(decimals, 0)}f}" for end in (low, high))
+    digits = max(decimals + math.floor(math.log10(size)), 1)
+    return f"{low:.{digits}e} to {high:.{digits}e}"
 
 
 def few_paths_warning(upper: Tally, others: list[Tally], typical: float) -> list[str]:

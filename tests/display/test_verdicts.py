@@ -54,7 +54,7 @@ def test_a_wide_interval_is_no_tie_anywhere(tmp_path, low_effort_in):
     page = (tmp_path / "page.html").read_text("utf-8")
     for text in (str(result), result._repr_html_(), page):
         assert f"{TOO_FEW}: " in text
-        assert "tie -" not in text
+        assert "tie: " not in text
     assert TOO_FEW in [text.get_text() for text in result.plot().axes[0].texts]
 
 

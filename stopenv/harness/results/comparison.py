@@ -5,7 +5,7 @@ from typing import Any
 
 from stopenv.core.process import UpperKind
 from stopenv.display import frames, leaderboard
-from stopenv.display.card import Card, Fact
+from stopenv.display.card import Card
 from stopenv.display.tables import duration
 from stopenv.harness.results.scores import (
     Run,
@@ -13,6 +13,7 @@ from stopenv.harness.results.scores import (
     bound_facts,
     bound_record,
     card_of,
+    real_fact,
     yardstick_records,
 )
 from stopenv.problems.problem import Problem
@@ -90,11 +91,7 @@ def _comparison_card(comparison: Comparison) -> Card:
     best, record = _best(comparison), as_record(comparison)
     rows = [
         (
-            score.name,
-            score.value,
-            score.regret or "none",
-            leaderboard.against_the_best(agent, record),
-            *score.measures.values(),
+            *leaderboard.figures(agent, record),
             f"{score.stopping_date.mean:.2f}",
             duration(score.fit_seconds),
             duration(score.decision_seconds),
@@ -104,10 +101,12 @@ def _comparison_card(comparison: Comparison) -> Card:
     decision = leaderboard.decision_title(record)
     header = (*leaderboard.FIGURES, *best.measures, "stop date", "training", decision)
     facts = bound_facts(best)
-    if real := [f"{s.name} {s.real_value}" for s in comparison.agents if s.real_value]:
-        facts.append(Fact("real episodes", ", ".join(real)))
+    facts += [real_fact(score, score.name) for score in comparison.agents if score.real_value]
     rules = [f"{s.name}'s rule:\n{s.rule}" for s in comparison.agents if s.rule]
-    card = card_of(comparison.run, facts)
+    card = card_of(comparison.run, best, facts)
     learns = any(score.fit_steps for score in comparison.agents)
-    notes = [*card.notes, *["Each ± is over paths, for this one training of each agent."] * learns]
-    return replace(card, header=header, rows=rows, blocks=rules, notes=notes)
+    card = replace(card, header=header, rows=rows, blocks=rules)
+    key = leaderboard.about_the_columns([record])
+    if learns and card.has_errors:
+        key += " Each agent was trained once, so ± leaves out the noise of training."
+    return replace(card, notes=[key, *card.notes])

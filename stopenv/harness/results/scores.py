@@ -1,15 +1,16 @@
 """One agent's score, and the record of a run."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 from stopenv.core.process import UpperKind
 from stopenv.display import leaderboard
-from stopenv.display.card import ONE_ERROR, Card, Fact
+from stopenv.display.card import Card, Fact
 from stopenv.display.tables import duration
 from stopenv.plugins.known_values import KnownValue
 from stopenv.policies.agent import Agent
-from stopenv.runtime.estimates import Estimate, with_interval
+from stopenv.runtime.estimates import Estimate, with_interval, without_rounding
 from stopenv.runtime.states import Array
 
 
@@ -90,7 +91,8 @@ class Score:
     _stops: Array | None = field(default=None, repr=False, compare=False)  # the date of each
 
     def __repr__(self) -> str:
-        return f"<Score {self.name:.60}: {self.value}, regret bound {self.regret or 'none'}>"
+        regret = printable(self.regret, self) if self.regret else "none"
+        return f"<Score {self.name:.60}: {printable(self.value, self)}, regret bound {regret}>"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -147,17 +149,35 @@ def yardstick_records(score: Score) -> dict[str, Any]:
     }
 
 
+def printable(estimate: Estimate, score: Score) -> Estimate:
+    """The estimate to print, less any rounding error at the size of the score's rewards."""
+    deviation = score.plain_value.stderr * math.sqrt(score._episodes)
+    return without_rounding(estimate, max(abs(score.value.mean), deviation))
+
+
 def bound_facts(score: Score, is_limited: bool = False) -> list[Fact]:
+    """The lines of a log's baselines, and of the upper bound."""
     facts = leaderboard.yardstick_facts(yardstick_records(score))
-    bound = score.upper, score.upper_kind, score._upper_only_for
+    bound = score.upper and printable(score.upper, score), score.upper_kind, score._upper_only_for
     upper = leaderboard.upper_fact(*bound, bool(score.fixed_date))
-    remark = upper.remark + " within the limit, even by drawing lots" * is_limited
-    return [*facts, upper._replace(remark=remark)]
+    if is_limited and score.upper:
+        limited = ", and keep the limit" if score._upper_only_for else " within the limit"
+        upper = upper._replace(remark=upper.remark + limited)
+    return [*facts, upper]
 
 
-def card_of(run: Run, facts: list[Fact]) -> Card:
-    sample = leaderboard.sample_text(run.paths, run.episodes)
+def real_fact(score: Score, who: str) -> Fact:
+    return Fact("real episodes", score.real_value, f"a check: what {who} earned in the env itself")
+
+
+def card_of(run: Run, score: Score, facts: list[Fact]) -> Card:
+    """The `facts`, under the run's title and above its notes. `score` is any of the run's."""
+    sample = leaderboard.sample_text(run.paths, run.episodes, is_from_a_log(score))
     title = f"{run.env}: {sample}, seed {run.seed}, {duration(run.seconds)}"
-    known = [Fact("known value", run.known)] if run.known else []
+    known = [leaderboard.known_fact(run.known)] if run.known else []
     notes = [*run.notes, *(f"Warning: {warning}" for warning in run.warnings)]
-    return Card(f"{title}; {ONE_ERROR}", facts=[*facts, *known], notes=notes)
+    return Card(title, facts=[*facts, *known], notes=notes, explains_errors=True)
+
+
+def is_from_a_log(score: Score) -> bool:
+    return score.fixed_date is not None or score._stops is not None

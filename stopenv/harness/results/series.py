@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from stopenv.core.budget.approval import in_words
-from stopenv.display.card import ONE_ERROR, Card, Fact
+from stopenv.display.card import Card, Fact
 from stopenv.display.frames import frame
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
-from stopenv.runtime.estimates import Z_95, Estimate
+from stopenv.runtime.estimates import Z_95, Estimate, without_rounding
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,20 @@ class Series:
             title += f", {self.paths:,} paths, {self.inner:,} inner samples"
         if self.calls:
             title += f", {floor}{in_words(self.calls)} simulator calls"
-        if any(term.stderr for term in self.terms):
-            title += f"; {ONE_ERROR}"
-        optimum = [] if self.optimum is None else [Fact("optimum", f"{self.optimum:.12g}")]
+        facts = []
+        if self.optimum is not None:
+            facts = [Fact("optimum", Estimate(self.optimum, 0.0), "the exact optimal value")]
         only_for = self._upper_only_for
-        notes = [f"The partial sums are upper bounds only for {only_for}."] if only_for else []
-        rows = list(zip(count(1), self.terms, self.partial_sums, strict=False))
-        return Card(title, ("k", "term L_k", "partial sum E_k"), rows, optimum, notes + self.notes)
+        key = "Each partial sum is an upper bound on the optimal value, and they fall towards it."
+        if only_for:
+            key = f"The partial sums are upper bounds only for {only_for}."
+        scale = max((abs(total.mean) for total in self.partial_sums), default=0.0)
+        rows = [
+            (k, without_rounding(term, scale), without_rounding(total, scale))
+            for k, term, total in zip(count(1), self.terms, self.partial_sums, strict=False)
+        ]
+        header, notes = ("k", "term L_k", "partial sum E_k"), [key] * bool(rows) + self.notes
+        return Card(title, header, rows, facts, notes, explains_errors=True)
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a row for each term."""

@@ -6,14 +6,24 @@ from typing import Any
 
 from stopenv.core.process import UpperKind
 from stopenv.display import frames
-from stopenv.display.card import Fact
-from stopenv.harness.results.fates import fates
-from stopenv.harness.results.scores import Run, Score, Term, bound_facts, bound_record, card_of
+from stopenv.display.card import Card, Fact
+from stopenv.harness.results.episodes import episodes_frame
+from stopenv.harness.results.scores import (
+    Run,
+    Score,
+    Term,
+    bound_facts,
+    bound_record,
+    card_of,
+    printable,
+    real_fact,
+)
 from stopenv.policies.agent import Agent
 from stopenv.policies.runner import AgentRunner, simulator_of
 from stopenv.runtime.estimates import Estimate, span_text, with_interval
 
 SECOND = "^2"  # after a parameter's name, for the second derivative
+_LEAST_PERCENT = 0.001  # a smaller gap is printed as "under" this
 
 
 @dataclass(frozen=True)
@@ -64,13 +74,15 @@ class Solution:
         return self.lower.interval[0], self.upper.interval[1] if self.upper else math.inf
 
     def __repr__(self) -> str:
-        return f"<Solution {self.run.env:.60}: lower {self.lower}, upper {self.upper or 'none'}>"
+        lower = printable(self.lower, self.score)
+        upper = printable(self.upper, self.score) if self.upper else "none"
+        return f"<Solution {self.run.env:.60}: lower {lower}, upper {upper}>"
 
     def __str__(self) -> str:
-        return card_of(self.run, solution_facts(self)).text()
+        return solution_card(self).text()
 
     def _repr_html_(self) -> str:
-        return card_of(self.run, solution_facts(self)).html()
+        return solution_card(self).html()
 
     def to_frame(self) -> Any:
         """A pandas data frame: the bounds, sensitivities and measures, with 95% intervals."""
@@ -93,15 +105,17 @@ class Solution:
         the policy, whether it `failed` by reaching its last row, that row's `last_age`, and the
         `life_left`. Ages are in the log's own dates. What censoring hides is NaN.
         """
-        return fates(simulator_of(self.agent).problem, self.score._stops)
+        return episodes_frame(
+            simulator_of(self.agent).problem, self.score._stops, self.score.measures
+        )
 
     def plot_episodes(self) -> Any:
         """A matplotlib figure of the `episodes`."""
-        from stopenv.display.fate_charts import fates_chart
+        from stopenv.display.episode_charts import episodes_chart
 
         frame = self.episodes()
         log: Any = simulator_of(self.agent).problem
-        return fates_chart(frame, self.run.env, log.unit, log.origin)
+        return episodes_chart(frame, self.run.env, log.unit, log.origin)
 
     def boundary(self) -> Any:
         """A pandas data frame of the levels at which the policy's decision changes.
@@ -132,42 +146,69 @@ class Solution:
         }
 
 
-def solution_facts(solution: Solution) -> list[Fact]:
+def solution_card(solution: Solution) -> Card:
+    """What a solution prints."""
+    score = solution.score
+    facts = _log_facts(score) if score.fixed_date else _bracket_facts(solution)
+    if score.real_value:
+        facts.append(real_fact(score, "the policy"))
+    for name, slope in solution.sensitivities.items():
+        base = name.removesuffix(SECOND)
+        meaning = f"the {'second ' * (base != name)}derivative of the value with respect to {base}"
+        facts.append(Fact(_derivative(name), slope, meaning))
+    return card_of(solution.run, score, [*facts, *_measure_facts(solution)])
+
+
+def _log_facts(score: Score) -> list[Fact]:
+    span = span_text(*score.value.interval)
+    meaning = f"what the fitted policy earns; 95% interval {span}"
+    return [Fact("policy", printable(score.value, score), meaning), *bound_facts(score)]
+
+
+def _bracket_facts(solution: Solution) -> list[Fact]:
     score, (low, high) = solution.score, solution.interval
-    if score.fixed_date:
-        own = Fact("policy", solution.lower, f"95%: {span_text(*solution.lower.interval)}")
-        return [own, *bound_facts(score), *_measure_facts(solution)]
-    terms = enumerate(solution.terms if solution.terms[1:] else [], 1)
-    share = "" if solution.gap is None else f"{solution.gap:.3%} of the lower bound"
+    terms = [
+        Fact(f"  term {k}", printable(term.value, score), f"a part of it, on {term.paths:,} paths")
+        for k, term in enumerate(solution.terms, 1)
+    ]
     span = span_text(low, high) if solution.upper else f"{low:.6g} or more"
-    real = Fact("real episodes", score.real_value, "the policy on the env itself")
+    holds = "for the best of those policies" if score._upper_only_for else "for the optimal value"
     return [
-        Fact("lower bound", solution.lower, "what the fitted policy earns"),
+        Fact("lower bound", printable(score.value, score), "what the fitted policy earns"),
         *bound_facts(score, bool(solution.limit)),
-        *(Fact(f"  term {k}", term.value, f"{term.paths:,} paths") for k, term in terms),
-        Fact("gap", score.regret or "none", share),
-        Fact("95% interval", span, "for the best of those policies" * bool(score._upper_only_for)),
-        *([real] if score.real_value else []),
-        *(Fact(_derivative(name), slope) for name, slope in solution.sensitivities.items()),
-        *_measure_facts(solution),
+        *(terms if len(terms) > 1 else []),
+        *([_gap_fact(solution, printable(score.regret, score))] if score.regret else []),
+        Fact("95% interval", span, holds),
     ]
 
 
+def _gap_fact(solution: Solution, gap: Estimate) -> Fact:
+    """The gap, and its share of the value unless the value is too near 0 for that to mean much."""
+    if gap.mean <= 0:
+        return Fact("gap", gap, "the bounds agree" + " within their noise" * bool(gap.stderr))
+    meaning, (low, high) = "the most that a better policy could add", solution.interval
+    if low <= 0 <= high or solution.gap is None or solution.gap >= 1:
+        return Fact("gap", gap, meaning)
+    percent = 100 * solution.gap
+    share = (
+        f"{float(f'{percent:.2g}'):g}%" if percent >= _LEAST_PERCENT else f"under {_LEAST_PERCENT}%"
+    )
+    return Fact("gap", gap, f"{meaning}: {share} of the value")
+
+
 def _measure_facts(solution: Solution) -> list[Fact]:
-    remarks, price = {}, []
-    if limit := solution.limit:
-        remarks[limit.measure] = f"at most {limit.at_most:g}"
-        meaning = "what the value gains for each unit by which the limit is raised"
-        slack = "it did not bind on the episodes of the search"
-        price = [
-            Fact(
-                "price",
-                f"{float(f'{limit.price:.2g}'):g}",
-                f"about {meaning}" if limit.price else slack,
-            )
-        ]
-    measures = solution.score.measures.items()
-    return [*(Fact(name, found, remarks.get(name, "")) for name, found in measures), *price]
+    limit, facts = solution.limit, []
+    for name, mean in solution.score.measures.items():
+        meaning = "the mean of this measure under the policy"
+        if limit and limit.measure == name:
+            meaning += f", which must be at most {limit.at_most:g}"
+        facts.append(Fact(name, mean, meaning))
+    if limit:
+        meaning = "roughly what the value gains per unit by which the limit is raised"
+        if not limit.price:
+            meaning = "the limit did not bind on the training episodes"
+        facts.append(Fact("shadow price", f"{float(f'{limit.price:.2g}'):g}", meaning))
+    return facts
 
 
 def _derivative(name: str) -> str:
