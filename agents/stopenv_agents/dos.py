@@ -26,10 +26,38 @@ _FEWEST_UPDATES = 20  # for each date, however long the horizon is
 
 @dataclass(eq=False, kw_only=True)
 class DOSAgent(Checked, Agent):
-    """Deep optimal stopping: each date's network maximises the reward of a soft decision.
+    """Deep optimal stopping, which trains a neural network for each date's decision.
 
-    `updates` is the number of gradient steps for each date. Each date's network starts from the
-    weights of the next date's.
+    It is registered as `dos`. From the horizon back, each network maximises the expected reward of
+    a soft decision to stop. It plays problems with one stop, and needs the `rl` extra.
+
+    Parameters
+    ----------
+    paths : int, optional
+        The number of training paths, at least 2. By default it is 40,000, 300,000 or 1,500,000 by
+        the effort, or as many as are affordable.
+    updates : int, optional
+        The number of gradient steps for each date, from 1 to 10^7. By default the effort and the
+        horizon set it.
+    width : int, default 48
+        The number of units in each of the two hidden layers, from 1 to 1,024.
+    learning_rate : float, default 0.005
+        Adam's first learning rate at each date, above 0 and at most 1. It falls linearly to 0.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range, or torch is not installed.
+
+    Notes
+    -----
+    Each date's network starts from the weights of the next date's. The first tenth of its steps use
+    a weighted logistic loss that has the same best decisions, because the paper's loss alone
+    saturates where stopping is rarely right.
+
+    References
+    ----------
+    Becker, Cheridito and Jentzen, "Deep optimal stopping" (2019).
     """
 
     paths: PathCount | None = None

@@ -11,7 +11,25 @@ _SAME = 1e-7  # observations this close, as a share of each column's size, are t
 
 
 class ExactAgent(Agent):
-    """Backward induction or policy iteration, for problems that list their transitions."""
+    """The optimal policy of a problem that lists its transitions.
+
+    It is registered as `exact`, and has no settings. It solves a `FiniteProblem` by backward
+    induction, or by policy iteration if there is no horizon. It also plays several stops and
+    switching, and has `margin`.
+
+    Notes
+    -----
+    Fitting raises `StopEnvError` if the problem does not list its transitions, or if states that
+    call for different actions give the same observation. Deciding raises `UnlistedStateError` for a
+    state that the transitions never reach.
+
+    Examples
+    --------
+    >>> from stopenv_agents import ExactAgent
+    >>> agent = ExactAgent().fit(stopenv.make("Secretary-v0", candidates=10), effort="low")
+    >>> [int(agent.predict([t, (t + 1) / 10, 1])[0]) for t in range(5)]  # the best so far
+    [0, 0, 0, 1, 1]
+    """
 
     def learn(self, training: Training) -> None:
         self._known, self._continuation = solved_states(training.simulator)

@@ -39,11 +39,72 @@ _STEPS_PER_INNER_SQUARED = 64
 
 @dataclass(eq=False, kw_only=True)
 class ExpansionAgent(Checked, Agent):
-    """Policy A' of the expansion, fitted by default.
+    """The policy of `solve`: Chen and Goldberg's policy A', from a regression of the value.
 
-    A setting left at None follows the effort. `paths` are the training paths, `inner` the
-    inner samples of each state, `depth` the most terms and `hinges` the size of each date's
-    regression. `method="nested"` makes a `NestedExpansionAgent`, whose settings are the rest.
+    It is registered as `expansion`. By default it regresses the continuation value from the horizon
+    back, using inner samples, and stops when the reward is within a threshold of that value. It
+    plays every kind of problem, and has `margin`.
+
+    With `method="nested"` it is instead a `Planner`, also registered as `expansion-nested`, which
+    estimates the paper's `Z^depth` by nested simulation as it decides. That method needs a problem
+    with one stop and a horizon, and has no `margin`.
+
+    Parameters
+    ----------
+    method : {"fitted", "nested"}, default "fitted"
+        Whether to decide by the regression alone, or to look ahead by nested simulation.
+    depth : int, optional
+        Fitted: the most terms of the series, by default 30. Nested: the term `k` whose `Z^k`
+        decides, at least 2 and by default 2.
+    paths : int, optional
+        Fitted: the number of training paths. Nested: the number of paths on which the thresholds
+        are tuned. At least 2. By default the effort sets it.
+    inner : int, optional
+        The number of inner samples of each state, from 1 to 65,536. By default the effort sets it.
+    hinges : int, optional
+        The number of hinge functions in each date's regression, from 0 to 128. By default the
+        effort sets it, and the fit may grow. The nested method takes it only from a fitted start.
+    threshold : {"tuned", "paper"} or float, default "tuned"
+        Nested only. The policy stops when `-Z^depth` is at most the threshold. `"tuned"` learns it
+        on separate paths. `"paper"` is `U / (depth - 1)`, where `U` is the width of the range of
+        the rewards; that is far too loose at any depth that nesting reaches. A number applies at
+        every date.
+    epsilon : float, optional
+        Nested only. The accuracy, between 0 and 1, for which to use the paper's guaranteed depth,
+        sample sizes and threshold; see `Guarantee`. Leave out `depth`, `paths`, `inner` and
+        `threshold` with it.
+    reward_range : pair of float, optional
+        Nested only. The least and the greatest possible reward, for `epsilon` or
+        `threshold="paper"`.
+    moments : pair of float, optional
+        Nested only. The first two moments of a path's greatest reward, for `epsilon` with unbounded
+        rewards.
+    budget : int, optional
+        Nested only. The most simulator steps of a run. By default, about ten minutes of one core.
+    start : {"zero", "fitted"}, optional
+        Nested only. Whether the series starts from the rewards, as in the paper, or from the
+        rewards less a fitted martingale. The default is `"fitted"`, unless `threshold` or `epsilon`
+        is given.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range, or does not go with `method` or with another setting.
+
+    References
+    ----------
+    Chen and Goldberg, "Polynomial time algorithm for optimal stopping with fixed accuracy", arXiv
+    1807.02227.
+
+    Examples
+    --------
+    >>> from stopenv_agents import ExpansionAgent
+    >>> env = stopenv.make("Offers-v0", draws=10)
+    >>> agent = ExpansionAgent().fit(env, effort="low")
+    >>> print(f"{stopenv.evaluate(env, agent, effort='low').value.mean:.2f}")
+    0.86
+    >>> isinstance(ExpansionAgent(method="nested"), stopenv.Planner)
+    True
     """
 
     method: Method = "fitted"
@@ -105,11 +166,9 @@ class ExpansionAgent(Checked, Agent):
 
 @dataclass(eq=False, kw_only=True)
 class NestedExpansionAgent(Planner, ExpansionAgent):
-    """Policy A' by nested simulation, deciding online from the history so far.
+    """Chen and Goldberg's policy A' by nested simulation, which looks ahead as it decides.
 
-    It stops when `-Z^depth` is at most `threshold`. The series has its `start` at a fitted
-    martingale, or at zero if a threshold is given. `epsilon` asks instead for the paper's schedule
-    (see `Guarantee`), and `budget` limits the simulator calls.
+    This is the class of `ExpansionAgent(method="nested")`, which documents the settings.
     """
 
     method: Method = "nested"

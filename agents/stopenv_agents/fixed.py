@@ -9,7 +9,11 @@ from stopenv.toolkit import Array, Rights, simulator_of
 
 
 class FirstAgent(Agent):
-    """Stops at date 0, or uses each right as soon as it may."""
+    """The baseline that stops as soon as it may.
+
+    It is registered as `first`, has no settings, and needs no fitting. With several stops, it uses
+    each right as soon as it may. It does not play a `Switching`.
+    """
 
     needs_fitting = False
     switches = False
@@ -28,9 +32,11 @@ class FirstAgent(Agent):
 
 
 class LastAgent(FirstAgent):
-    """Waits until the horizon, or until the last dates on which its rights still fit.
+    """The baseline that waits until the horizon.
 
-    In a `Switching` it takes the first action that is open. With no horizon it never stops.
+    It is registered as `last`, has no settings, and needs no fitting. With several stops, it uses
+    its rights on the last dates on which they still fit. In a `Switching`, it takes the first
+    action that is open. With no horizon it never stops, unless the run has had to choose a horizon.
     """
 
     switches = True

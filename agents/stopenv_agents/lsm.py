@@ -76,7 +76,43 @@ def _switching_induction(rollouts: Rollouts, regress: Callable[[int, slice, Arra
 
 @dataclass(eq=False, kw_only=True)
 class LSMAgent(Checked, Agent):
-    """Least-squares Monte Carlo, on the expansion agent's features and regression."""
+    """Least-squares Monte Carlo, on the same inputs and regression as `ExpansionAgent`.
+
+    It is registered as `lsm`. From the horizon back, it regresses the reward that each path goes on
+    to earn on the state, and stops where the reward is above that estimate. It also plays several
+    stops and switching, and has `margin`.
+
+    Parameters
+    ----------
+    paths : int, optional
+        The number of training paths, at least 2. By default the effort sets it.
+    hinges : int, optional
+        The number of hinge functions in each date's regression, from 0 to 128. By default the
+        effort sets it, with at most one for each 200 paths.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range.
+
+    Notes
+    -----
+    A regression keeps at most one input for each 30 paths, choosing those most correlated with its
+    targets. With one stop and no running rewards or discount, the agent never stops early on a
+    reward at or under the least that it saw at the horizon.
+
+    References
+    ----------
+    Longstaff and Schwartz (2001).
+
+    Examples
+    --------
+    >>> from stopenv_agents import LSMAgent
+    >>> env = stopenv.make("Offers-v0", draws=10)
+    >>> agent = LSMAgent(paths=20_000).fit(env, effort="low")
+    >>> print(f"{stopenv.evaluate(env, agent, effort='low').value.mean:.2f}")
+    0.86
+    """
 
     paths: PathCount | None = None
     hinges: Hinges | None = None

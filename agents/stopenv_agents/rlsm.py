@@ -16,7 +16,29 @@ _RIDGE = 1e-6  # the penalty for each path, which keeps the normal equations inv
 
 @dataclass(eq=False, kw_only=True)
 class RLSMAgent(Checked, Agent):
-    """Randomised least squares: one fixed random hidden layer, and a linear fit for each date."""
+    """Randomised least-squares Monte Carlo, whose basis is a fixed random neural network.
+
+    It is registered as `rlsm`. One hidden layer with random weights serves all dates, and only a
+    linear output layer is fitted for each. It plays problems with one stop, has `margin`, and does
+    not need torch.
+
+    Parameters
+    ----------
+    paths : int, optional
+        The number of training paths, at least 2. By default it is 30,000, 130,000 or 600,000 by the
+        effort, or as many as are affordable.
+    width : int, default 40
+        The number of hidden units, from 1 to 1,024.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range.
+
+    References
+    ----------
+    Herrera, Krach, Ruyssen and Teichmann.
+    """
 
     paths: PathCount | None = None
     width: Annotated[int, Field(ge=1, le=1_024)] = 40

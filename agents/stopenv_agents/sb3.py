@@ -13,10 +13,35 @@ _OWN = ("A2C", "DQN", "PPO")  # the algorithms of Stable-Baselines3 that take di
 
 @dataclass(eq=False)
 class SB3Agent(ReinforcementAgent):
-    """Trains any Stable-Baselines3 algorithm: a class, or the name of one of its own.
+    """Any Stable-Baselines3 algorithm for discrete actions, trained as an agent.
 
-    `options` go to the algorithm. It trains on the same shaped episodes as `ppo`. A model that is
-    trained already needs no adapter: pass it to `compare` as it is.
+    It is registered as `sb3`, and needs the `rl` extra. It trains on the same shaped episodes as
+    `PPOAgent`, but with the algorithm's own default hyperparameters. It cannot be saved, since an
+    arbitrary model needs pickle.
+
+    A model that is already trained does not need this class: pass it to `compare` or `evaluate` as
+    it is.
+
+    Parameters
+    ----------
+    algorithm : {"PPO", "A2C", "DQN"} or type, default "PPO"
+        The name of one of Stable-Baselines3's algorithms, or a class with the same interface.
+    options : dict, optional
+        Keyword arguments for the algorithm. They override those that stopenv sets, such as
+        `policy_kwargs`.
+    timesteps : int, optional
+        The number of env steps to train for, from 1 to 10^10. By default it is 20,000, 100,000 or
+        1,000,000 by the effort.
+    learning_rate : float, optional
+        A constant learning rate, above 0 and at most 1. By default it is the algorithm's own.
+    width : int, default 64
+        The number of units in each of the two hidden layers, from 1 to 1,024.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range, the algorithm's name is unknown, or Stable-Baselines3 is not
+        installed. Fitting raises it if the algorithm refuses its `options`.
     """
 
     algorithm: Any = "PPO"

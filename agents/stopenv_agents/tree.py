@@ -31,9 +31,47 @@ _APART = 3.0  # deviations between the means of two coordinates that show differ
 
 @dataclass(eq=False, kw_only=True)
 class TreeAgent(Checked, Agent):
-    """One small decision tree for all dates. `describe` gives its rule.
+    """One small decision tree for all dates, whose rule can be read.
 
-    A split must gain `tolerance` standard deviations of the reward.
+    It is registered as `tree`. The tree is grown greedily: each split is the one that most raises
+    the mean reward on the training paths. `describe` returns the rule, and tables print it. It
+    plays problems with one stop.
+
+    Parameters
+    ----------
+    paths : int, optional
+        The number of training paths, at least 2. By default the effort and the horizon set it.
+    splits : int, default 10
+        The most splits in the tree, from 1 to 64.
+    tolerance : float, default 0.0005
+        The least gain in mean reward for which a split is made, in standard deviations of the
+        reward, from 0 to 1.
+
+    Raises
+    ------
+    StopEnvError
+        If a setting is out of range.
+
+    Notes
+    -----
+    The tree splits on the date and the first 15 inputs of `input_names`. In its rule, `largest[0]`
+    is the greatest coordinate, and `features[i]` is a column of the problem's own features. If the
+    coordinates differ in their units, it leaves out their ranks, and takes the inputs that are most
+    correlated with the gain from continuing.
+
+    References
+    ----------
+    Ciocan and Mišić, "Interpretable optimal stopping".
+
+    Examples
+    --------
+    >>> from stopenv_agents import TreeAgent
+    >>> agent = TreeAgent(splits=1).fit(stopenv.make("Offers-v0", draws=6), effort="low")
+    >>> print(agent.describe())
+    if reward > 0...:
+      stop
+    else:
+      continue
     """
 
     paths: PathCount | None = None

@@ -1,4 +1,4 @@
-"""The secretary problem and its relatives. Each pays the result expected, given what is known."""
+"""The secretary problem and its relatives. Each reward is an expectation, given what is known."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -12,9 +12,20 @@ from stopenv.toolkit import Array, Checked, Dates, Traits, largest
 
 @dataclass
 class Secretary(Checked, FiniteProblem):
-    """Hire the best of `candidates`, knowing only their relative ranks.
+    """The secretary problem: hire the best candidate, knowing only relative ranks.
 
-    The state is whether today's candidate is the best so far.
+    The state is 1 if today's candidate is the best so far, and 0 if not. The reward is the
+    probability that today's candidate is the best of all. An observation is
+    `[date, reward, best so far]`. The problem is finite, so the `exact` agent solves it.
+
+    Parameters
+    ----------
+    candidates : int, default 100
+        The number of candidates, from 1 to 20,001. The horizon is `candidates - 1`.
+
+    Notes
+    -----
+    The exact values are 0.398690 for 10 candidates, 0.371043 for 100 and 0.368196 for 1,000.
     """
 
     candidates: Dates = 100
@@ -37,9 +48,24 @@ class Secretary(Checked, FiniteProblem):
 
 @dataclass
 class BestChoice(Checked, Problem):
-    """Pick the largest of `draws` uniform numbers, seeing their values.
+    """The secretary problem with full information: pick the largest of some uniform numbers.
 
-    The state is today's number and the largest so far.
+    The numbers are independent, uniform on [0, 1], and seen one at a time. The state is today's
+    number and the largest so far. The reward is the probability that today's number is the largest
+    of all. An observation is `[date, reward, number, largest so far]`.
+
+    Parameters
+    ----------
+    draws : int, default 10
+        How many numbers there are, from 1 to 20,001. The horizon is `draws - 1`.
+
+    Notes
+    -----
+    The exact values are 0.75 for 2 draws, 0.639194 for 5 and 0.608699 for 10.
+
+    References
+    ----------
+    Gilbert and Mosteller, for the problem and its exact values.
     """
 
     draws: Dates = 10
@@ -68,9 +94,22 @@ class BestChoice(Checked, Problem):
 
 @dataclass
 class Robbins(Checked, Problem):
-    """Robbins' problem: pick one of `draws` uniform numbers, for the least expected rank.
+    """Robbins' problem: pick one of some uniform numbers, for the least expected rank.
 
-    The reward is minus the rank. The state is every number so far, with 1 for those to come.
+    The numbers are independent, uniform on [0, 1], and seen one at a time. The smallest has rank 1,
+    and the reward is minus the expected rank of today's number among all of them. The whole history
+    matters, so the state holds every number so far, with 1 in place of each that is still to come.
+    An observation is `[date, reward, *numbers]`.
+
+    Parameters
+    ----------
+    draws : int, default 4
+        How many numbers there are, from 1 to 2,000. The horizon is `draws - 1`.
+
+    Notes
+    -----
+    The least expected rank is exactly 1.25 for 2 draws, 1.391552 for 3 and 1.493298 for 4. Its
+    limit for many draws is an open problem, and lies between 1.908 and 2.329.
     """
 
     draws: Annotated[int, Field(ge=1, le=2_000)] = 4

@@ -71,10 +71,33 @@ def _update(
 
 @dataclass
 class ChangePoint(Checked, Problem):
-    """Shiryaev's problem: normal readings shift their mean at a geometric date.
+    """Shiryaev's problem: raise an alarm soon after the mean of noisy readings shifts.
 
-    A false alarm costs 1, and each date of delay `delay_cost`. The state is the expected delay so
-    far, and the probability that the change has come.
+    The readings are standard normal until a geometric date, and then gain a mean of `shift`. A
+    false alarm costs 1, and each date of delay costs `delay_cost`. The reward is minus the expected
+    cost, given the readings so far. The alarm is forced at the horizon.
+
+    The state is the expected delay so far and the probability that the change has come. An
+    observation is `[date, reward, expected delay, chance of a change]`.
+
+    Parameters
+    ----------
+    hazard : float, default 0.03
+        The probability of the change at each date, if it has not yet come, from 0 to 1.
+    shift : float, default 1.0
+        The mean of a reading after the change, from 0 to 10.
+    delay_cost : float, default 0.03
+        The cost of each date between the change and the alarm, at least 0.
+    horizon : int, default 100
+        The last date, from 0 to 20,000.
+
+    Notes
+    -----
+    Dynamic programming on a grid of beliefs gives -0.283790.
+
+    References
+    ----------
+    Shiryaev, for the problem.
     """
 
     hazard: Hazard = 0.03
@@ -100,10 +123,41 @@ class ChangePoint(Checked, Problem):
 
 @dataclass
 class Seizure(Checked, Problem):
-    """Detect a seizure in many autocorrelated channels. Illustrative; not for clinical use.
+    """Detect a seizure in many autocorrelated channels (illustrative; not for clinical use).
 
-    At a geometric date, activity rises around one of `foci` places on a ring of channels. Costs
-    are as in `ChangePoint`. The state is the expected delay, the beliefs, and the channels.
+    The channels lie on a ring, and each is an autoregression with standard normal innovations. At a
+    geometric date, the innovations gain a mean around one of `foci` places, and it is not known
+    which. A false alarm costs 1, and each date of delay costs `delay_cost`. The reward is minus the
+    expected cost, given the readings so far. The alarm is forced at the horizon.
+
+    The state is the expected delay so far, the probability that a seizure has begun at each focus,
+    and the level of each channel. An observation is `[date, reward, *state]`.
+
+    Parameters
+    ----------
+    channels : int, default 24
+        The number of channels, from 1 to 1,024.
+    foci : int, default 3
+        The number of places where a seizure can begin, evenly spaced on the ring, from 1 to 16.
+    autocorrelation : float, default 0.8
+        The autoregressive coefficient of each channel, at least 0 and under 1.
+    signal : float, default 0.6
+        The Euclidean length of the innovations' mean during a seizure, from 0 to 10.
+    hazard : float, default 0.003
+        The probability that the seizure begins at each date, if it has not yet, from 0 to 1.
+    delay_cost : float, default 0.01
+        The cost of each date between the onset and the alarm, at least 0.
+    horizon : int, default 1000
+        The last date, from 0 to 20,000.
+
+    Notes
+    -----
+    The model has the shape of that of Santaniello et al., but our parameters are illustrative and
+    **not for clinical use**. There is no known value. The best fixed date, 88, earns -0.873.
+
+    References
+    ----------
+    Santaniello et al. (2011).
     """
 
     channels: Annotated[int, Field(ge=1, le=1_024)] = 24

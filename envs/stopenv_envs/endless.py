@@ -17,9 +17,26 @@ _MILEAGE_CHANCES, _LAST_MILEAGE = (0.2, 0.3, 0.15, 0.35), 89
 
 @dataclass
 class JobSearch(Checked, RunningProblem):
-    """McCall's job search: take today's wage for ever, or draw a `benefit` and another offer.
+    """McCall's job search: accept today's wage for ever, or draw a benefit and another offer.
 
-    Wages run from 10 to 60, with the beta-binomial weights of QuantEcon's lecture.
+    The problem has no horizon. Offers are independent, and are whole wages from 10 to 60 with the
+    beta-binomial weights of QuantEcon's lecture. The state is today's offer, and accepting it pays
+    `wage / (1 - discount)`. An observation is `[date, reward of accepting, wage]`.
+
+    Parameters
+    ----------
+    benefit : float, default 25.0
+        The payment on each date on which the offer is refused, at least 0.
+    discount : float, default 0.99
+        The discount factor for each date, from 0 to 0.9999.
+
+    Notes
+    -----
+    Value iteration gives 4754.19, and a reservation wage of 47.3165.
+
+    References
+    ----------
+    McCall, for the model, and QuantEcon's lecture on it, for the wages.
     """
 
     benefit: NonNegative = 25.0
@@ -50,7 +67,27 @@ class JobSearch(Checked, RunningProblem):
 class BusEngines(Checked, Renewal):
     """Rust's bus engines: upkeep grows with the mileage, and a new engine has a random cost.
 
-    A replacement pays `-cost` plus a standard logistic draw, which is seen beforehand.
+    The problem is a `Renewal` with no horizon, and a stop replaces the engine. At each date the
+    mileage grows by 0 to 3 units, up to 89. A new engine costs `cost` less a standard logistic
+    draw, which is seen beforehand. The state is the mileage and that draw. An observation is
+    `[age, reward of replacing, mileage, draw]`.
+
+    Parameters
+    ----------
+    cost : float, default 10.0
+        The mean cost of a new engine, at least 0.
+    upkeep : float, default 0.002
+        The cost of each unit of mileage at each date, at least 0.
+    discount : float, default 0.9999
+        The discount factor for each date, from 0 to 0.9999.
+
+    Notes
+    -----
+    Value iteration gives -1722.648.
+
+    References
+    ----------
+    Rust, for the model, and the tests of ruspy, for its parameters.
     """
 
     cost: NonNegative = 10.0
@@ -92,9 +129,27 @@ class _Engine(RunningProblem):
 
 @dataclass
 class GammaWear(Checked, Renewal):
-    """A part whose wear grows by gamma steps. It is replaced for 1, or fails at a wear of 1.
+    """A part that wears by gamma steps, and is replaced either in time or when it fails.
 
-    A failure costs `failure_cost` in all. The measure `failed` is its chance in a cycle.
+    The problem is a `Renewal` with no horizon and no discount, so its value is the long-run reward
+    for each date. The state is the wear, which starts at 0. The part fails at a wear of 1, and a
+    replacement before that costs 1. An observation is `[age, reward of replacing, wear]`.
+
+    The mean of the measure `failed` is the probability that a cycle ends in a failure.
+
+    Parameters
+    ----------
+    shape : float, default 2.0
+        The shape of the gamma law of one date's wear, from 0.01 to 1,000.
+    scale : float, default 0.04
+        The scale of that law, from 0.0001 to 1,000.
+    failure_cost : float, default 10.0
+        The whole cost of a failure, including the replacement, above 0.
+
+    Notes
+    -----
+    A solution on a grid gives a cost of 0.105746 for each date, and replaces the part from a wear
+    of 0.742.
     """
 
     shape: Annotated[float, Field(ge=0.01, le=1e3)] = 2.0

@@ -14,9 +14,28 @@ _FORECASTS = 9  # the number of lags whose forecasts are features
 
 @dataclass
 class FractionalBrownian(Checked, Problem):
-    """Stop a fractional Brownian motion on [0, 1]; the reward is its value.
+    """Stop a fractional Brownian motion on [0, 1], and earn its value.
 
-    Column `s` of the state is `E[W_s | F_t]`: the history up to today, the forecast after it.
+    The future of the motion `W` depends on its whole past. So column `s` of the state is
+    `E[W_s | F_t]`, which is the history up to today and the forecast after it. That conditions
+    inner samples on the whole history. An observation is `[date, reward, *state]`, with
+    `horizon + 1` columns of state.
+
+    Parameters
+    ----------
+    hurst : float, default 0.1
+        The Hurst exponent, above 0 and at most 1. A value of 0.5 gives a Brownian motion.
+    horizon : int, default 100
+        The number of equal steps that divide [0, 1], from 0 to 2,000.
+
+    Notes
+    -----
+    Becker, Cheridito and Jentzen give 1.048 to 1.049 for the defaults, and values at four other
+    exponents. The value is exactly 0 for `hurst=0.5`, and 0.39495 for `hurst=1`.
+
+    References
+    ----------
+    Becker, Cheridito and Jentzen, "Deep optimal stopping" (2019), Table 4.
     """
 
     hurst: Annotated[float, Field(gt=0, le=1)] = 0.1

@@ -20,9 +20,51 @@ _CRITICAL_PSI = 1.5  # Andersen's switch from the quadratic scheme to the expone
 
 @dataclass
 class Heston(Checked, Problem):
-    """A Bermudan option in Heston's model. The state is the price and the variance.
+    """A Bermudan put or call under Heston's stochastic volatility.
 
-    Steps follow Andersen's quadratic-exponential scheme, several to a date if need be.
+    The state is the price and its instantaneous variance. The reward is the option's payoff,
+    discounted to date 0. An observation is `[date, reward, price, variance]`.
+
+    Parameters
+    ----------
+    kind : {"put", "call"}, default "put"
+        The kind of option.
+    spot : float, default 10.0
+        The price at date 0, above 0.
+    strike : float, default 10.0
+        The strike price, at least 0.
+    rate : float, default 0.1
+        The risk-free rate, continuously compounded per year, from -1 to 1.
+    v0 : float, default 0.0625
+        The variance at date 0, from 0 to 25.
+    kappa : float, default 5.0
+        The variance's rate of mean reversion per year, from 0 to 100.
+    theta : float, default 0.16
+        The long-run mean of the variance, from 0 to 25.
+    vol_of_vol : float, default 0.9
+        The volatility of the variance, from 0 to 5.
+    rho : float, default 0.1
+        The correlation between the shocks of the price and of the variance, from -1 to 1.
+    maturity : float, default 0.25
+        The time to the last exercise date in years, from 0 to 100.
+    horizon : int, default 50
+        The last date, from 0 to 20,000. The exercise dates are evenly spaced from 0 to `maturity`,
+        and include both.
+
+    Notes
+    -----
+    The simulation uses Andersen's quadratic-exponential scheme. It takes up to 200 steps between
+    two dates, and more of them the larger `kappa` or `vol_of_vol` is. A `maturity`, `kappa` or
+    `vol_of_vol` of 0 gives the model's limit.
+
+    For spots of 9, 10 and 11, QuantLib's finite differences on a 400 x 800 x 200 grid give 1.10664,
+    0.51942 and 0.21338. Its test suite gives 1.10763, 0.520038 and 0.213681 for continuous
+    exercise.
+
+    References
+    ----------
+    - Heston, for the model, and Andersen, for the scheme.
+    - QuantLib, for the known values.
     """
 
     kind: Kind = "put"

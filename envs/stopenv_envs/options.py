@@ -39,8 +39,49 @@ class GeometricBrownian:
 class MaxCall(Checked, Problem):
     """A Bermudan call on the highest of several asset prices.
 
-    The state is the prices. With a `barrier`, every reward is 0 from the first date on which a
-    price is above it; the prices are then set to 0, which is all that there is to know.
+    The prices follow geometric Brownian motions, and are the state. The reward is
+    `max(highest price - strike, 0)`, discounted to date 0. An observation is
+    `[date, reward, *prices]`.
+
+    Parameters
+    ----------
+    assets : int, default 5
+        The number of assets, from 1 to 20,000, or to 2,000 if they are correlated.
+    spot : float or list of float, default 100.0
+        The price at date 0, above 0: one for all assets, or one for each.
+    strike : float, default 100.0
+        The strike price, at least 0.
+    rate : float, default 0.05
+        The risk-free rate, continuously compounded per year, from -1 to 1.
+    dividend : float or list of float, default 0.1
+        The continuous dividend yield per year, from -1 to 1: one for all assets, or one for each.
+    volatility : float or list of float, default 0.2
+        The annual volatility, from 0 to 5: one for all assets, or one for each.
+    correlation : float or list of list of float, default 0.0
+        The correlation between the assets' Brownian motions: one number for every pair, or a matrix
+        of shape (assets, assets). It must be positive semi-definite.
+    maturity : float, default 3.0
+        The time to the last exercise date in years, from 0 to 100.
+    horizon : int, default 9
+        The last date, from 0 to 20,000. The exercise dates are evenly spaced from 0 to `maturity`,
+        and include both.
+    barrier : float, optional
+        A knock-out level, above 0. From the first date on which any price is above it, the reward
+        and all the prices in the state are 0. By default there is none.
+
+    Notes
+    -----
+    If the assets share one dividend, one volatility and one correlation, the features are the
+    highest prices in order and, with more than seven assets, power means of all the prices.
+
+    For the defaults, Becker, Cheridito and Jentzen give 26.138 to 26.174. The known values with a
+    barrier are those of Ciocan and Mišić's tree policies. Their dates may be one fewer than ours,
+    which is worth about 0.1.
+
+    References
+    ----------
+    - Becker, Cheridito and Jentzen, "Deep optimal stopping" (2019), Table 1.
+    - Ciocan and Mišić, "Interpretable optimal stopping".
     """
 
     assets: Annotated[int, Field(ge=1, le=20_000)] = 5
@@ -137,7 +178,40 @@ def _correlation_factor(correlation: float | list[list[float]], assets: int) -> 
 
 @dataclass
 class Bermudan(Checked, Problem):
-    """A Bermudan put or call on one asset. The state is its price."""
+    """A Bermudan put or call on one asset.
+
+    The price follows a geometric Brownian motion, and is the state. The reward is the option's
+    payoff, discounted to date 0. An observation is `[date, reward, price]`.
+
+    Parameters
+    ----------
+    kind : {"put", "call"}, default "put"
+        The kind of option.
+    spot : float, default 36.0
+        The price at date 0, above 0.
+    strike : float, default 40.0
+        The strike price, at least 0.
+    rate : float, default 0.06
+        The risk-free rate, continuously compounded per year, from -1 to 1.
+    dividend : float, default 0.0
+        The continuous dividend yield per year, from -1 to 1.
+    volatility : float, default 0.2
+        The annual volatility, from 0 to 5.
+    maturity : float, default 1.0
+        The time to the last exercise date in years, from 0 to 100.
+    horizon : int, default 50
+        The last date, from 0 to 20,000. The exercise dates are evenly spaced from 0 to `maturity`,
+        and include both.
+
+    Notes
+    -----
+    The value for the defaults is 4.4778. Eleven more known values follow Longstaff and Schwartz.
+    Those for a volatility of 0.4 and two years are recomputed; the paper prints up to 0.006 more.
+
+    References
+    ----------
+    Longstaff and Schwartz (2001), Table 1.
+    """
 
     kind: Kind = "put"
     spot: Positive = 36.0
@@ -169,9 +243,35 @@ class Bermudan(Checked, Problem):
 
 @dataclass
 class Asian(Bermudan):
-    """A Bermudan option on the mean of the prices at dates 0 to `t`.
+    """A Bermudan put or call on the running arithmetic mean of one asset's price.
 
-    The state is the price and that mean.
+    The price follows a geometric Brownian motion. The state is the price and the mean of the prices
+    at dates 0 to `t`. The reward is the option's payoff on that mean, discounted to date 0. An
+    observation is `[date, reward, price, mean price]`.
+
+    Parameters
+    ----------
+    kind : {"put", "call"}, default "call"
+        The kind of option.
+    spot : float, default 100.0
+        The price at date 0, above 0.
+    strike : float, default 100.0
+        The strike price, at least 0.
+    rate : float, default 0.05
+        The risk-free rate, continuously compounded per year, from -1 to 1.
+    dividend : float, default 0.0
+        The continuous dividend yield per year, from -1 to 1.
+    volatility : float, default 0.2
+        The annual volatility, from 0 to 5.
+    maturity : float, default 1.0
+        The time to the last exercise date in years, from 0 to 100.
+    horizon : int, default 50
+        The last date, from 0 to 20,000. The exercise dates are evenly spaced from 0 to `maturity`,
+        and include both.
+
+    Notes
+    -----
+    There is no published value. The tests check a horizon of 2 against quadrature.
     """
 
     kind: Kind = "call"

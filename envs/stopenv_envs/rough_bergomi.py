@@ -1,4 +1,4 @@
-"""A put under rough volatility (Bayer, Friz and Gatheral 2016)."""
+"""An option under rough volatility (Bayer, Friz and Gatheral 2016)."""
 
 import math
 from dataclasses import dataclass
@@ -17,10 +17,50 @@ _FORECASTS = 7  # the number of lags whose forecast volatilities are features
 
 @dataclass
 class RoughBergomi(Checked, Problem):
-    """A Bermudan option in the rough Bergomi model, by the hybrid scheme.
+    """A Bermudan put or call in the rough Bergomi model of volatility.
 
-    The variance is `xi * exp(eta * Y - eta^2 Var(Y) / 2)` for a Volterra process `Y`. The state is
-    the price, then the forecast of `Y` at every step, which is all that the history says.
+    The variance is `xi * exp(eta * Y - eta^2 Var(Y) / 2)` for a Volterra process `Y`, which is
+    simulated by the hybrid scheme. The reward is the option's payoff, discounted to date 0.
+
+    The decision maker sees the driving noise. The state is the price, and then `Y` at every step of
+    the simulation: its past values, and its forecasts for the later steps. That conditions inner
+    samples on the whole history. An observation is `[date, reward, price, *forecasts]`.
+
+    Parameters
+    ----------
+    kind : {"put", "call"}, default "put"
+        The kind of option.
+    spot : float, default 100.0
+        The price at date 0, above 0.
+    strike : float, default 110.0
+        The strike price, at least 0.
+    rate : float, default 0.05
+        The risk-free rate, continuously compounded per year, from -1 to 1.
+    hurst : float, default 0.07
+        The Hurst exponent of `Y`, above 0 and at most 0.5.
+    eta : float, default 1.9
+        The volatility of the variance, from 0 to 5.
+    rho : float, default -0.9
+        The correlation between the shocks of the price and of the variance, from -1 to 1.
+    xi : float, default 0.09
+        The flat forward variance, from 0 to 25.
+    maturity : float, default 1.0
+        The time to the last exercise date in years, from 0 to 100.
+    horizon : int, default 12
+        The last date, from 0 to 2,000. The exercise dates are evenly spaced from 0 to `maturity`,
+        and include both.
+    substeps : int, default 10
+        The number of simulation steps between two dates, at least 1. `horizon * substeps` may be at
+        most 2,000.
+
+    Notes
+    -----
+    For the defaults, a small run of Pelizzari's signature code gave 13.18 to 13.76.
+
+    References
+    ----------
+    - Bayer, Friz and Gatheral (2016), for the model.
+    - Pelizzari's signature code, for the known value.
     """
 
     kind: Kind = "put"

@@ -19,12 +19,52 @@ _FACTORS, _EVENT_FREE, _EARNED = slice(3), 3, 4  # the columns of the state
 
 @dataclass
 class Statins(Checked, Problem):
-    """A yearly choice to start statins, on the UKPDS risks. Illustrative; not for clinical use.
+    """When to start statins in type 2 diabetes (illustrative; not for clinical use).
 
-    The reward is discounted quality-adjusted years before the first coronary event or stroke,
-    from diagnosis to the horizon. The state is the log lipid ratio, systolic pressure, HbA1c, the
-    chance of no event so far, and the years earned so far. Once statins start, the factors are
-    projected along their trend.
+    The choice is made yearly from the diagnosis. The lipid ratio, systolic pressure and HbA1c
+    wander, and set the UKPDS risks of a coronary event and of a stroke. The reward is the expected
+    discounted quality-adjusted years before the first event, from the diagnosis to the horizon.
+    Once statins start, the three risk factors are projected along their trend.
+
+    The state is the log lipid ratio, the systolic pressure, HbA1c, the probability of no event so
+    far, and the years earned so far. An observation is `[date, reward, *state]`.
+
+    Parameters
+    ----------
+    age : float, default 40.0
+        The age at diagnosis in years, from 20 to 80.
+    female : bool, default False
+        Whether the patient is female, which lowers both risks.
+    afro_caribbean : bool, default False
+        Whether the patient is Afro-Caribbean, which lowers the coronary risk.
+    smoker : bool, default False
+        Whether the patient smokes, which raises both risks.
+    atrial_fibrillation : bool, default False
+        Whether the patient has atrial fibrillation, which raises the risk of a stroke.
+    lipid_ratio : float, default 4.0
+        The ratio of total to HDL cholesterol at diagnosis, from 1.5 to 15.
+    systolic : float, default 130.0
+        The systolic blood pressure at diagnosis in mmHg, from 80 to 250.
+    hba1c : float, default 6.5
+        HbA1c at diagnosis in percent, from 4 to 16.
+    lipid_reduction : float, default 0.2
+        The share by which statins cut the lipid ratio, from 0 to 0.9.
+    disutility : float, default 0.04
+        The share of a year's quality that is lost by taking statins, from 0 to 1.
+    discount : float, default 0.97
+        The discount factor for each year, above 0 and at most 1.
+    horizon : int, default 35
+        The number of years from the diagnosis to the last date, from 0 to 80.
+
+    Notes
+    -----
+    The model has the shape of those of Denton et al. and Kurt et al., but everything except the
+    UKPDS risks is illustrative and **not for clinical use**. There is no known value.
+
+    References
+    ----------
+    - Denton et al. (2009) and Kurt et al. (2011), for the shape of the model.
+    - UKPDS, for the risks of a coronary event and of a stroke.
     """
 
     age: Annotated[float, Field(ge=20, le=80)] = 40.0

@@ -19,10 +19,46 @@ def _relative_growth(x: Array) -> Array:
 
 @dataclass
 class Swaption(Checked, Problem):
-    """The right to enter a swap at one of its payment dates, under Hull-White on a flat curve.
+    """A Bermudan swaption in the Hull-White model, on a flat yield curve.
 
-    The model is in its linear Gauss-Markov form: the state is one driftless Gaussian, steps are
-    exact, and a bond divided by the numeraire is already discounted.
+    The holder may enter a swap that runs until `maturity`. The dates are time 0 and the swap's
+    payment dates before the last, so the horizon is `maturity * payments_per_year - 1`. The reward
+    is the value of the remaining swap if that is positive, discounted to date 0.
+
+    The model is in its linear Gauss-Markov form, so the state is one driftless Gaussian factor and
+    the steps are exact. An observation is `[date, reward, rate factor]`.
+
+    Parameters
+    ----------
+    kind : {"payer", "receiver"}, default "payer"
+        Whether the holder would pay or receive the fixed rate.
+    mean_reversion : float, default 0.03
+        The short rate's rate of mean reversion per year, from 0 to 1. A value of 0 gives the
+        model's limit.
+    volatility : float, default 0.01
+        The annual volatility of the short rate, in absolute terms, from 0 to 0.2.
+    rate : float, default 0.01
+        The level of the yield curve, continuously compounded per year, from -1 to 1.
+    fixed_rate : float, default 0.011
+        The swap's fixed rate per year, from -1 to 1.
+    notional : float, default 100.0
+        The swap's notional amount, above 0.
+    first_exercise : float, default 1.0
+        The earliest time of exercise in years, from 0 to one payment period before `maturity`. The
+        reward is 0 on earlier dates.
+    maturity : float, default 5.0
+        The time of the swap's last payment in years, at most 100. It must be a whole number of
+        payment periods, and at least one.
+    payments_per_year : int, default 2
+        The number of payments in a year, from 1 to 12.
+
+    Notes
+    -----
+    The known value for the defaults is 1.8892. Quadrature gives 1.88930.
+
+    References
+    ----------
+    The tests of tf-quant-finance, for the known value.
     """
 
     kind: Literal["payer", "receiver"] = "payer"

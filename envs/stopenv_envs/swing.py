@@ -13,9 +13,36 @@ from stopenv_envs.markets import Volatility, payoff
 
 @dataclass
 class Swing(Checked, MultipleStopping):
-    """Several rights to buy at `strike` a good whose price `S` reverts to its mean.
+    """A swing option: several rights to buy a good whose price reverts to its mean.
 
-    `log S' = persistence * log S + volatility * z`, and a use pays `max(S - strike, 0)`.
+    The price follows `log S' = persistence * log S + volatility * z`, where `z` is standard normal.
+    Using a right pays `max(S - strike, 0)`, with no discount. The problem is a `MultipleStopping`
+    whose state is the log price. An observation is
+    `[date, reward, log price, rights left, dates to wait]`.
+
+    Parameters
+    ----------
+    rights : int, default 5
+        The number of rights, at least 1. At most one is used on a date.
+    refraction : int, default 1
+        The least number of dates between uses, at least 1.
+    at_least : int, default 0
+        The number of rights that must be used, from 0 to `rights`.
+    horizon : int, default 100
+        The last date, from 0 to 20,000.
+    spot : float, default 1.0
+        The price at date 0, above 0.
+    strike : float, default 0.0
+        The strike price, at least 0.
+    persistence : float, default 0.1
+        The autoregressive coefficient of the log price, from -1 to 1.
+    volatility : float, default 0.5
+        The standard deviation of the log price's shock at each date, from 0 to 5.
+
+    Notes
+    -----
+    By backward induction on a grid, 1, 2 and 5 rights are worth 3.2596, 6.0947 and 13.4267. With a
+    horizon of 1,000, 100 rights are worth 245.66.
     """
 
     rights: int = 5

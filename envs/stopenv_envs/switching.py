@@ -22,10 +22,41 @@ _YEAR, _WINTER = 365, 306  # days; and the day on which the second factor counts
 
 @dataclass
 class Storage(Checked, Switching):
-    """A gas store that buys or sells a unit a day, and is empty at both ends (Boogert and de Jong).
+    """A gas store that buys a unit, sells a unit or waits on each day.
 
-    The mode is the inventory. The log price is that of the forward curve plus a factor that reverts
-    to 0, and with two `factors`, plus a random walk that widens the spread of winter over summer.
+    This is Boogert and de Jong's store, as the METTIS code states it. It is a `Switching` whose
+    mode is the inventory, and whose actions are `wait`, `buy` and `sell`. Date 0 is 1 April. Trades
+    have no cost beyond the price, and the store is empty at both ends.
+
+    The log price is that of a monthly forward curve plus a short-term factor that reverts to 0. A
+    second factor, a random walk, widens the spread of winter over summer. The state is the factors.
+    An observation is `[date, mode, *factors]`, then each action's reward, then 1 for each action
+    that is open and 0 for the others.
+
+    Parameters
+    ----------
+    factors : {1, 2}, default 1
+        The number of factors in the price.
+    capacity : int, default 100
+        The most units in store, from 1 to 2,000.
+    horizon : int, default 364
+        The last day, from 0 to 20,000. The forward curve repeats every 365 days.
+    persistence : float, default 0.88
+        The daily autoregressive coefficient of the short-term factor, from -1 to 1.
+    volatility : float, default 1.0
+        The annual volatility of the short-term factor, from 0 to 5.
+    seasonal_volatility : float, default 0.2
+        The annual volatility of the second factor, from 0 to 5.
+
+    Notes
+    -----
+    With one factor, backward induction on a grid gives 656.153. With two, METTIS reports a lower
+    bound of 685.13 ± 0.54 and an upper bound of 685.39.
+
+    References
+    ----------
+    - Boogert and de Jong, for the problem.
+    - The METTIS code, for this form of it and the value with two factors.
     """
 
     factors: Literal[1, 2] = 1
@@ -69,10 +100,44 @@ class Storage(Checked, Switching):
 
 @dataclass
 class Mine(Checked, Switching):
-    """Brennan and Schwartz's copper mine, in the form of Hinz and Yee, with a date to a quarter.
+    """A copper mine that runs, idles or is abandoned in each quarter.
 
-    Mode `2 k` is a closed mine that has run for `k` quarters, and mode `2 k + 1` an open one. It
-    ends when its `reserves` are spent. The state is the logarithm of the price.
+    This is Brennan and Schwartz's mine, in Hinz and Yee's form. It is a `Switching` whose actions
+    are `idle`, `run` and `abandon`. Mode `2 k` is a closed mine that has run for `k` quarters, and
+    mode `2 k + 1` is an open one. The episode ends when the reserves are spent.
+
+    A quarter of running earns `1.25 * price - 0.625`, and a quarter of idling costs 0.125. All
+    costs grow by 8% a year. The price follows a geometric Brownian motion, and the state is its
+    logarithm. An observation is `[date, mode, log price]`, then each action's reward, then 1 for
+    each action that is open and 0 for the others.
+
+    Parameters
+    ----------
+    is_open : bool, default True
+        Whether the mine is open at date 0.
+    spot : float, default 0.5
+        The price of copper at date 0, above 0.
+    reserves : int, default 60
+        The number of quarters for which the mine can run, from 1 to 2,000.
+    horizon : int, default 120
+        The last date, in quarters, from 0 to 20,000.
+    drift : float, default 0.09
+        The price's expected rate of growth per year, from -1 to 1.
+    variance : float, default 0.08
+        The variance of the log price per year, from 0 to 1.
+    rate : float, default 0.12
+        The discount rate, continuously compounded per year, from -1 to 1.
+    switching_cost : float, default 0.2
+        The cost of opening or closing the mine at date 0, at least 0.
+
+    Notes
+    -----
+    Backward induction on a grid gives 7.8979 if the mine starts open, and 8.0710 if it starts
+    closed.
+
+    References
+    ----------
+    Brennan and Schwartz, for the problem, and Hinz and Yee, for this form of it.
     """
 
     is_open: bool = True
@@ -112,10 +177,37 @@ class Mine(Checked, Switching):
 
 @dataclass
 class Plant(Checked, Switching):
-    """A plant whose margin follows the scaled sum of many coordinates, each reverting to 0.
+    """A plant that is started and shut down as its margin, a function of many factors, changes.
 
-    Running earns `10 exp(y) - running_cost`, where `y` is their sum over the root of their number.
-    It gives no features, so a method must find that sum by itself.
+    It is a `Switching` with the modes `idle` and `running` and the actions `idle` and `run`, and it
+    starts idle. Each date of running earns `10 exp(y) - running_cost`, where `y` is the sum of the
+    state's coordinates over the square root of their number. The problem gives no features, so a
+    method must find that sum by itself.
+
+    The coordinates are independent autoregressions that start at 0. An observation is
+    `[date, mode, *coordinates]`, then each action's reward, then 1 for each action that is open and
+    0 for the others.
+
+    Parameters
+    ----------
+    coordinates : int, default 20
+        The number of coordinates, from 1 to 2,000.
+    horizon : int, default 49
+        The last date, from 0 to 20,000.
+    persistence : float, default 0.9
+        The autoregressive coefficient of each coordinate, from -1 to 1.
+    volatility : float, default 0.2
+        The standard deviation of each coordinate's shock at each date, from 0 to 5.
+    running_cost : float, default 11.0
+        The cost of each date of running, at least 0.
+    start_cost : float, default 3.0
+        The cost of starting the plant, at least 0.
+    shutdown_cost : float, default 1.0
+        The cost of shutting it down, at least 0.
+
+    Notes
+    -----
+    Backward induction on a grid in `y` gives 82.553.
     """
 
     coordinates: Size = 20

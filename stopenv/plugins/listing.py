@@ -7,7 +7,21 @@ from stopenv.plugins import parameters, registry
 
 
 def available() -> dict[str, list[dict[str, Any]]]:
-    """The registered problems and agents, each with a summary and its parameters' defaults."""
+    """List the registered problems and agents, including those of plugins.
+
+    Returns
+    -------
+    dict
+        The key `"envs"` holds a list of problems, and `"agents"` a list of agents. Each is a dict
+        with its `"id"` or `"name"`, a one-line `"summary"`, and the defaults of its `"params"`. The
+        summary of one that fails to import begins with `Unavailable`.
+
+    Examples
+    --------
+    >>> envs = {env["id"]: env for env in stopenv.available()["envs"]}
+    >>> envs["stopenv/Offers-v0"]["params"]
+    {'draws': 54, 'distribution': 'uniform', 'discount': 1.0}
+    """
     return {
         "envs": [{"id": id, **_describe(entry)} for id, entry in registry.problems.items()],
         "agents": [{"name": name, **_describe(entry)} for name, entry in registry.agents.items()],

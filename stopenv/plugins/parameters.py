@@ -21,22 +21,67 @@ from stopenv.runtime import limits
 Built = TypeVar("Built")
 
 Positive = Annotated[float, Field(gt=0, le=1e15)]
+"""The annotation of a `Checked` field for a number above 0, up to 1e15."""
+
 NonNegative = Annotated[float, Field(ge=0, le=1e15)]
+"""The annotation of a `Checked` field for a number from 0 to 1e15."""
+
 Probability = Annotated[float, Field(ge=0, le=1)]
+"""The annotation of a `Checked` field for a number from 0 to 1, both included."""
+
 Horizon = Annotated[int, Field(ge=0, le=limits.HORIZON)]
+"""The annotation of a `Checked` field for a last date: an integer from 0 to 20,000."""
+
 Dates = Annotated[int, Field(ge=1, le=limits.HORIZON + 1)]
+"""The annotation of a `Checked` field for a number of dates: an integer from 1 to 20,001."""
+
 Depth = Annotated[int, Field(ge=1, le=limits.DEPTH)]
+"""The annotation of a `Checked` field for a number of terms: an integer from 1 to 10,000."""
+
 Hinges = Annotated[int, Field(ge=0, le=limits.HINGES)]
+"""The annotation of a `Checked` field for a regression's hinges: an integer from 0 to 128."""
+
 Inner = Annotated[int, Field(ge=1, le=limits.INNER)]
+"""The annotation of a `Checked` field for inner samples: an integer from 1 to 65,536."""
+
 Share = Annotated[float, Field(ge=1e-12, lt=1)]
+"""The annotation of a `Checked` field for a number from 1e-12 up to, but not including, 1."""
+
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+"""The annotation of a `Checked` field for two numbers, which are stored as a list."""
+
 PathCount = Annotated[int, Field(ge=2, le=limits.PATHS)]
+"""The annotation of a `Checked` field for a number of paths: an integer from 2 to 10^9."""
+
 
 _STRICT = pydantic.ConfigDict(strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
 class Checked:
-    """Makes a dataclass check its fields against their annotations when it is created."""
+    """A mixin that makes a dataclass check its fields against their annotations.
+
+    The check runs when an instance is created, and pydantic's annotations work too. It is strict:
+    text is not read as a number, and NaN and infinity are refused. numpy's numbers become Python's,
+    and arrays and tuples become lists. A subclass with its own `__post_init__` must call
+    `super().__post_init__()`.
+
+    Raises
+    ------
+    StopEnvError
+        If a field has the wrong type or is out of range. The message names the field.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> from stopenv.toolkit import Checked, Positive
+    >>> @dataclass
+    ... class Settings(Checked):
+    ...     width: Positive = 1.0
+    >>> Settings(width=-1)
+    Traceback (most recent call last):
+        ...
+    stopenv.errors.StopEnvError: Settings: width should be greater than 0; got -1.
+    """
 
     def __post_init__(self) -> None:
         hints = typing.get_type_hints(type(self), include_extras=True)

@@ -31,10 +31,46 @@ agents: dict[str, Entry] = {}
 
 
 def register(id: str, problem: Any, *, known_values: str | Path | None = None) -> None:
-    """Make a problem available under `id` to stopenv and to `gymnasium.make`.
+    """Register a problem under an id, for stopenv and for `gymnasium.make`.
 
-    `problem` is a class, or its address `"module:Class"` to put off the import.
-    `known_values` is a TOML file of published values to show beside results.
+    A package can do this whenever stopenv is imported, by naming a module that calls `register` in
+    the entry-point group `stopenv.plugins`.
+
+    Parameters
+    ----------
+    id : str
+        A Gymnasium id, such as `"me/HouseSale-v0"`.
+    problem : type or str
+        The problem's class, or its address `"package.module:Class"`. An address puts off the import
+        until the problem is used.
+    known_values : str or Path, optional
+        A TOML file of published values to show beside results. Each value is a table
+        `[["me/HouseSale-v0"]]` with a `source`, the `params` that differ from the defaults, and
+        either `value`, or `low` and `high`, or `low` alone. The problem must then be a dataclass.
+        No solver reads these values.
+
+    Raises
+    ------
+    StopEnvError
+        If the id is invalid or is taken by another class or Gymnasium env, or if `problem` is
+        neither a class nor an address. Registering the same class again is allowed.
+
+    Examples
+    --------
+    >>> class Die(stopenv.Problem):
+    ...     horizon = 2
+    ...
+    ...     def initial(self, n, rng):
+    ...         return rng.integers(1, 7, n)
+    ...
+    ...     def advance(self, t, face, rng):
+    ...         return rng.integers(1, 7, len(face))
+    ...
+    ...     def reward(self, t, face):
+    ...         return face
+    >>> stopenv.register("me/Die-v0", Die)
+    >>> stopenv.make("me/Die-v0").horizon
+    2
     """
     try:
         parse_env_id(id)
@@ -53,7 +89,40 @@ def register(id: str, problem: Any, *, known_values: str | Path | None = None) -
 
 
 def register_agent(name: str, agent: Any) -> None:
-    """Make an `Agent` class, or its address `"module:Class"`, available under `name`."""
+    """Register an agent under a name.
+
+    The name then works in `make_agent`, `compare`, suites and the command line. An agent must be
+    registered before it can be saved or loaded.
+
+    Parameters
+    ----------
+    name : str
+        The name, with no space, comma, colon or equals sign.
+    agent : type or str
+        A subclass of `Agent`, or its address `"package.module:Class"`. An address puts off the
+        import until the agent is used.
+
+    Raises
+    ------
+    StopEnvError
+        If the name is invalid or is taken by another class, or if `agent` is neither a class nor an
+        address. Registering the same class again is allowed.
+
+    Examples
+    --------
+    >>> class Above(stopenv.Agent):
+    ...     def __init__(self, level=0.5):
+    ...         self.level = level
+    ...
+    ...     def learn(self, training):
+    ...         pass
+    ...
+    ...     def stops(self, t, observations):
+    ...         return observations[:, 1] > self.level
+    >>> stopenv.register_agent("above", Above)
+    >>> stopenv.make_agent("above", level=0.8).level
+    0.8
+    """
     if not isinstance(name, str) or not name or set(name) & set(",:= "):
         raise StopEnvError(f"{name!r} is not a valid agent name. Leave out spaces and `,:=`.")
     _enter(agents, "agent name", name, Entry(agent))

@@ -1,4 +1,4 @@
-"""An agent at play on one env, in that env's own observations and actions."""
+"""Controllers, which play an agent on one env in that env's own observations and actions."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,13 +24,63 @@ _OUR_SPEC: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insist
 
 
 class Controller(ABC):
+    """A policy that plays one env, in that env's own observations and actions.
+
+    `Agent.controller` returns one. It keeps track of the date, the rewards so far and any memory
+    that the policy needs, so use one controller for each env that is being played.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> controller = stopenv.make_agent("last").fit(env, effort="low").controller()
+    >>> observation, info = env.reset(seed=0)
+    >>> controller.reset()
+    >>> actions, reward, done = [], 0.0, False
+    >>> while not done:
+    ...     actions.append(controller.act(observation, reward))
+    ...     observation, reward, terminated, truncated, info = env.step(actions[-1])
+    ...     done = terminated or truncated
+    >>> actions[:4]
+    [0, 0, 0, 0]
+    """
+
     @abstractmethod
     def reset(self) -> None:
-        """Call at the start of each episode. After a renewing action it is not needed."""
+        """Start a new episode.
+
+        Call this whenever the env is reset. It is not needed after an action that renews.
+        """
 
     @abstractmethod
     def act(self, observation: Any, reward: float = 0.0) -> Any:
-        """The env's action, given its last observation and reward. At the horizon it stops."""
+        """Return the action for the env's latest observation.
+
+        Call this once for each step of the env, in order.
+
+        Parameters
+        ----------
+        observation : object
+            The observation that the env's `reset` or `step` has just returned.
+        reward : float, default 0.0
+            The reward that the same `step` returned. It is ignored at date 0.
+
+        Returns
+        -------
+        object
+            The action, in the form that the env's `step` takes. At the horizon it is a stop.
+
+        Raises
+        ------
+        StopEnvError
+            If the observation is not one of this env's. For an ordinary env, also if the episode
+            has stopped and `reset` has not been called since.
+
+        Warns
+        -----
+        StopEnvWarning
+            If `expansion` or `lsm`, playing an env from `make`, meets a state far from all that it
+            was fitted on.
+        """
 
 
 class DatedController(Controller):

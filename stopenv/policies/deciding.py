@@ -34,9 +34,66 @@ def decide(
     date_format: str | None = None,
     header: bool | None = None,
 ) -> "pd.DataFrame":
-    """Whether each episode should stop at its last row, and by what margin.
+    """Decide whether each running episode of a table should stop at its last row.
 
-    `table` holds each episode from its first date on, in the columns that the policy learned from.
+    Parameters
+    ----------
+    policy : Agent, str or Path
+        A fitted agent, or the path of a saved one. It must be for a problem with one stop.
+    table : DataFrame, str or Path
+        The running episodes, as a data frame or a CSV, Parquet or `.xlsx` file. It needs every row
+        of each episode from its first date on, in the columns that the policy learned from. It
+        needs no reward if that was not observed in training, or was computed from amounts such as
+        `running_reward`.
+    episode : str, optional
+        The column that names each row's episode. By default it is the one used in training, or else
+        `"episode"`. If the policy learned from no such column and the table has none, the table is
+        one episode.
+    date : str, optional
+        The column of dates. By default it is the one used in training, or else `"date"`.
+    reward : str, optional
+        The column that holds the reward of stopping at each row. By default it is the one used in
+        training, or else `"reward"`.
+    encoding : str, optional
+        The encoding of a text file, such as `"cp1251"`. By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark of numbers that are written as text. By default it is detected.
+    date_format : str, optional
+        The format of dates that are written as text, such as `"%d/%m/%Y"`. By default it is
+        detected.
+    header : bool, optional
+        Whether a file has a row of column names. By default it is as in training, or else True.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each episode, with its `episode`, the `date` of its last row, the `decision`
+        (`"stop"` or `"continue"`) and the `margin`. The margin is the reward less the continuation
+        value, so it is positive for a stop. It is `inf` at or past the horizon, `-inf` where a stop
+        is not allowed, and NaN if the agent has no margins.
+
+    Raises
+    ------
+    StopEnvError
+        If the table cannot be read, lacks a column, or misses a row of an episode. Also if the
+        policy is not fitted, is a planner, is for several stops or switching, or was fitted to an
+        env whose reward is not observed.
+
+    Warns
+    -----
+    StopEnvWarning
+        If the table could be read but looks doubtful.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = np.arange(2_000)
+    >>> offers = np.random.default_rng(0).random(len(rows))
+    >>> log = pd.DataFrame({"episode": rows // 5, "date": rows % 5, "reward": offers})
+    >>> agent = stopenv.make_agent("lsm").fit(log, effort="low")
+    >>> running = pd.DataFrame({"episode": [1, 1, 2], "date": [0, 1, 0], "reward": [0.3, 0.9, 0.1]})
+    >>> stopenv.decide(agent, running)["decision"].tolist()
+    ['stop', 'continue']
     """
     import pandas as pd
 

@@ -1,4 +1,4 @@
-"""From whatever names an agent (a name, a file, a class, an object) to the agent itself."""
+"""Creating agents from their names, files, classes, functions and trained models."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -20,19 +20,86 @@ AgentLike: TypeAlias = Any
 
 
 def make_agent(agent: AgentLike, /, **settings: Any) -> Agent:
-    """An agent from its registered name, `file.py:Name`, its class or a function.
+    """Create an agent.
 
-    `settings` go to the class. A saved policy will also do, and so will a trained
-    Stable-Baselines3 model or its file, with the settings `statistics` and `unpickle`.
+    Parameters
+    ----------
+    agent : str, Path, type, Agent, callable or model
+        The agent, as one of these:
+
+        - a registered name, such as `"expansion"`, `"lsm"` or `"ppo"`;
+        - an address, `"path/to/file.py:Name"` or `"package.module:Name"`;
+        - a subclass of `Agent`, or an instance, which is returned as it is;
+        - a function of the date and one observation, or of the date and a batch, that returns
+          whether to stop;
+        - the path of a policy that `Agent.save` wrote;
+        - a trained Stable-Baselines3 model, any other object with such a `predict`, or the path of
+          a model's `.zip` file.
+    **settings
+        Arguments for the agent's class. A trained model takes these two:
+
+        - `statistics`: the `VecNormalize` that the model was trained under, or its saved file, or
+          False if there was none. A model that still has its env does not need it.
+        - `unpickle` (bool): True allows a `.zip` file and saved statistics to be loaded. They hold
+          pickles, which can run any code, so allow only files that you trust.
+
+    Returns
+    -------
+    Agent
+        The agent. One that is made from a name, an address or a class is not yet fitted.
+
+    Raises
+    ------
+    StopEnvError
+        If the name is unknown, a setting is unknown or invalid, a file cannot be read, or the agent
+        needs an extra that is not installed. Also if a file holds pickles and `unpickle` is not
+        True.
+
+    Examples
+    --------
+    >>> stopenv.make_agent("lsm", paths=5_000)
+    LSMAgent(paths=5000, hinges=None)
+    >>> rule = stopenv.make_agent(lambda t, observation: observation[1] > 0.5)
+    >>> int(rule.predict([0, 0.7, 0.7])[0])
+    1
     """
     return agent_for(None, agent, settings)
 
 
 def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:
-    """A saved agent. With `env`, it is checked to fit that problem.
+    """Load an agent that `Agent.save` stored.
 
-    `env` is required only for a problem that is not registered, and then only if it has its own
-    `features` or `may_stop`, or the agent is a planner. The file never names code to run.
+    The file holds data only, and nothing in it is unpickled or evaluated. A registered problem is
+    rebuilt from its id and parameters.
+
+    Parameters
+    ----------
+    path : str or Path
+        The policy file.
+    env : str, Path, type, Problem or env, optional
+        The problem, in any form that `make` takes. If it is given, the policy is checked against
+        it. It is required only if the problem cannot be rebuilt from an id, and then only if the
+        problem has its own `features` or `may_stop`, or the agent is a planner.
+
+    Returns
+    -------
+    Agent
+        The fitted agent.
+
+    Raises
+    ------
+    StopEnvError
+        If the file is missing, damaged or from a newer release, if its agent is not registered, or
+        if `env` is required and not given. Also if `env` differs from the policy's problem in its
+        horizon, size of observation, rights, modes or actions.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> stopenv.make_agent("lsm").fit(env, effort="low").save("offers.policy")
+    >>> agent = stopenv.load("offers.policy")
+    >>> int(agent.predict([0, 0.9, 0.9])[0])
+    1
     """
     given = None if env is None else Simulator(as_problem(env))
     agent: Agent = policy_file.read(Path(path), given)

@@ -37,10 +37,26 @@ class Branches(Paths):
 
 @dataclass(frozen=True)
 class History(Branches):
-    """The episodes still under way, from date 0 to today.
+    """The episodes that a `Planner` decides on, from date 0 to today.
 
-    What a planner puts in `kept` at date 0, as arrays with a row to an episode, comes back at each
-    later date as it left it. `seed` and `workers` serve those that drive `simulator` themselves.
+    This is a `Paths` that holds no later date. The futures that its `clone_and_continue` returns,
+    and their own branches, are seeded by the run and counted against the planner's `budget`. Each
+    call gives fresh draws, unless two calls on one date are given the same `seed`.
+
+    Attributes
+    ----------
+    states : sequence
+        The batch of states at each date so far. `states[-1]` is today's.
+    kept : dict of str to ndarray
+        The planner's memory. Arrays that it puts here at date 0, with one row for each episode,
+        come back at each later date as it left them, without the rows of the episodes that have
+        stopped.
+    simulator : Simulator
+        The problem's simulator, to pass to the parts of the toolkit.
+    seed : Seed
+        The root of this batch's random streams, for the parts of the toolkit.
+    workers : Workers
+        The run's threads and processes, for the parts of the toolkit.
     """
 
     kept: dict[str, Array]

@@ -1,4 +1,4 @@
-"""Whole paths to learn from, with all that a decision on them pays."""
+"""Whole training paths, with all the rewards that decisions on them would earn."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +15,36 @@ from stopenv.runtime.states import Array, State
 
 @dataclass(frozen=True)
 class Rollouts:
-    """Paths on which no action is taken. Amounts are in the money of their own date."""
+    """Whole training paths on which no action is taken, with their rewards and discounts.
+
+    `Training.rollouts` returns these. Each amount is in the money of its own date. Below, `dates`
+    is `horizon + 1` and `n` is the number of paths. The members that are not listed here are
+    internal.
+
+    Attributes
+    ----------
+    observations : ndarray, shape (dates, n, size)
+        The observations, as `Training.sample` returns them.
+    allowed : ndarray of bool, shape (dates, n)
+        Where a stop is allowed, as `Training.sample_with_mask` returns it.
+    ended : ndarray of bool, shape (dates, n)
+        Where the episode ends by itself, or has already ended.
+    running : ndarray, shape (dates, n)
+        The reward for continuing to the next date. It is 0 if there are no running rewards.
+    discounts : ndarray, shape (dates, n)
+        What one unit at the next date is worth. It is 1 if there is no discount.
+
+    Methods
+    -------
+    carried(t, later)
+        The value of continuing, given the value at the next date.
+    totals()
+        The total reward of stopping at each date.
+    actions(t, continuation)
+        The best action in each mode of a switching problem.
+    earned(t, continuation, later)
+        What each mode earns by those actions.
+    """
 
     graph: DecisionGraph
     observations: Array  # (dates, n, size)
@@ -26,20 +55,64 @@ class Rollouts:
     rewards: list[Array]  # of a switching problem: each date's table for its graph, (rows, n)
 
     def carried(self, t: int, later: Array) -> Array:
-        """What going on at date `t` is worth, if the next date is worth `later`, (..., n)."""
+        """Return the value of continuing at a date, given the value at the next date.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon - 1`.
+        later : ndarray, shape (..., n)
+            Each path's value at date `t + 1`, in the money of that date.
+
+        Returns
+        -------
+        ndarray, shape (..., n)
+            `running[t] + discounts[t] * later`.
+        """
         return Carry(self.running[t], self.discounts[t]).of(later)
 
     def actions(self, t: int, continuation: Array) -> Array:
-        """A switching problem's best action in each mode, given their `continuation` values."""
+        """Return the best action in each mode of a switching problem.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        continuation : ndarray, shape (modes, n)
+            The estimated value of going on to the next date in each mode, in the money of date `t`.
+            Any array that broadcasts to this shape will do.
+
+        Returns
+        -------
+        ndarray of int, shape (modes, n)
+            The number of the open action with the greatest sum of its reward and the continuation
+            value of its next mode.
+        """
         from stopenv.core import bellman
 
         modes, later = bellman.every_mode(self.graph.modes), self._checked(continuation)
         return bellman.decide(*self.graph.edges(t), self.rewards[t], later, modes, 0.0)[0]
 
     def earned(self, t: int, continuation: Array, later: Array) -> Array:
-        """What each mode earns by those actions, if going on in each truly earns `later`.
+        """Return what each mode of a switching problem earns by its best actions.
 
-        All three have shape (modes, n). A mode from which no schedule is feasible earns 0.
+        This is one step of Longstaff and Schwartz's backward induction: estimated values choose the
+        actions, and realised values are carried back.
+
+        Parameters
+        ----------
+        t : int
+            The date, from 0 to `horizon`.
+        continuation : ndarray, shape (modes, n)
+            The estimated continuation values, as for `actions`.
+        later : ndarray, shape (modes, n)
+            What each path really earns by going on in each mode, in the money of date `t`.
+
+        Returns
+        -------
+        ndarray, shape (modes, n)
+            The chosen action's reward plus `later` of its next mode. A mode from which no schedule
+            is feasible earns 0.
         """
         from stopenv.core import bellman
 
@@ -55,7 +128,13 @@ class Rollouts:
         )
 
     def totals(self) -> Array:
-        """All that an episode earns if it stops at each date, in the money of date 0."""
+        """Return the total reward of stopping at each date, which is the paper's `Z`.
+
+        Returns
+        -------
+        ndarray, shape (dates, n)
+            The running rewards so far plus the reward of the stop, in the money of date 0.
+        """
         totals, past = np.empty(self.allowed.shape), Carry.none(self.allowed.shape[1])
         for t, observations in enumerate(self.observations):
             totals[t] = past.of(observations[:, REWARD])

@@ -179,10 +179,38 @@ class AgentRunner:
 
 
 def simulator_of(agent: Any) -> Simulator:
-    """The simulator that an agent is being fitted to, was fitted to, or was loaded with."""
+    """Return the simulator that an agent was fitted to or loaded with.
+
+    Inside `Agent.learn`, this is the same as `training.simulator`.
+
+    Parameters
+    ----------
+    agent : Agent
+        An agent that is fitted, is being fitted, or was loaded.
+
+    Returns
+    -------
+    Simulator
+        The simulator, to pass to the other parts of the toolkit.
+
+    Raises
+    ------
+    StopEnvError
+        If the agent is not fitted.
+    """
     return (record_of(agent).fitting or AgentRunner(agent).fitting).process
 
 
 def name_as(agent: Any, name: str) -> None:
-    """Have tables call this agent `name`, unless the user names it."""
+    """Set the name that tables and messages use for an agent.
+
+    A name that the user gives, such as a key of the dict that `compare` takes, comes first.
+
+    Parameters
+    ----------
+    agent : Agent
+        The agent to name.
+    name : str
+        Its name, in place of its registered name or that of its class.
+    """
     AgentRunner(agent).note(name=name)

@@ -36,11 +36,44 @@ _FEWEST_PATHS = 20  # time and memory never cut a sample below this
 
 @dataclass
 class Training:
-    """A problem, streams that evaluation never uses, and how much work to spend.
+    """What `Agent.learn` is given: training paths, random numbers, and the limits on its work.
 
-    `steps` is the budget of simulator steps, or None. `curve` collects (steps, mean reward)
-    from agents that learn gradually. `simulator`, `seed` and `workers` are for the parts of the
-    toolkit.
+    Its random streams are independent of those that score the agent. Only the simulator steps that
+    are taken through it are counted as the agent's.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem to learn.
+    horizon : int
+        The last date. For a problem with no horizon, it is the last date of the window that agents
+        train on.
+    effort : {"low", "medium", "high"}
+        How much work the user asked for.
+    steps : int or None
+        The budget of simulator steps, if there is one. Size samples with `affordable` or
+        `within_budget` to keep within it.
+    curve : list of (int, float)
+        The learning curve for the report. An agent that learns gradually may append pairs of its
+        steps so far and its mean reward.
+    simulator : Simulator
+        The problem's simulator, to pass to the parts of the toolkit.
+    seed : Seed
+        The root of the random streams, for the parts of the toolkit. Use `rng` to get a generator.
+    workers : Workers
+        The run's threads and processes, to pass to the parts of the toolkit.
+
+    Examples
+    --------
+    >>> class Peek(stopenv.Agent):
+    ...     def learn(self, training):
+    ...         paths = training.affordable(training.by_effort(100, 1_000, 10_000))
+    ...         print(training.horizon, training.sample(paths).shape)
+    ...
+    ...     def stops(self, t, observations):
+    ...         return observations[:, 1] > 0.5
+    >>> agent = Peek().fit(stopenv.make("Offers-v0", draws=5), effort="low")
+    4 (5, 100, 3)
     """
 
     simulator: Simulator
@@ -62,14 +95,58 @@ class Training:
         return self.simulator.horizon
 
     def rng(self, *names: object) -> np.random.Generator:
-        """A generator; different names give independent ones."""
+        """Return a random generator that the scoring never uses.
+
+        Parameters
+        ----------
+        *names : object
+            Labels for the stream, such as strings and integers. The same labels give the same draws
+            again, and different labels give independent ones.
+
+        Returns
+        -------
+        numpy.random.Generator
+            A new generator at the start of that stream.
+        """
         return self.seed.rng(*names)
 
     def by_effort(self, low: Choice, medium: Choice, high: Choice) -> Choice:
+        """Choose one of three values by the effort.
+
+        Parameters
+        ----------
+        low : object
+            The value for `effort="low"`.
+        medium : object
+            The value for `effort="medium"`.
+        high : object
+            The value for `effort="high"`.
+
+        Returns
+        -------
+        object
+            The value for this training's effort.
+        """
         return {"low": low, "medium": medium, "high": high}[self.effort]
 
     def affordable(self, paths: int) -> int:
-        """`paths`, or as many as memory, the simulator's speed and the budget of steps allow."""
+        """Reduce a number of paths to what memory, the effort's time and the budget allow.
+
+        Parameters
+        ----------
+        paths : int
+            The number of whole paths that the agent would like.
+
+        Returns
+        -------
+        int
+            The number to sample, which is at most `paths`.
+
+        Raises
+        ------
+        StopEnvError
+            If what is left of the budget of steps is too little for two paths.
+        """
         dates, process = self.horizon + 1, self.simulator
         seconds = _SAMPLE_SHARE * efforts.allowance(self.effort)
         by_time = int(seconds / (dates * efforts.costs(process)[0]))
@@ -79,6 +156,28 @@ class Training:
         )
 
     def within_budget(self, paths: int, steps_per_path: int) -> int:
+        """Reduce a number of paths to what is left of the budget of steps.
+
+        Unlike `affordable`, this ignores time and memory, so it suits a number that the user chose.
+
+        Parameters
+        ----------
+        paths : int
+            The number of paths that the agent would like.
+        steps_per_path : int
+            The simulator steps that each will take. A plain path takes `horizon` steps.
+
+        Returns
+        -------
+        int
+            The number to sample, which is at most `paths`. For a log, it is also at most the number
+            of training episodes.
+
+        Raises
+        ------
+        StopEnvError
+            If what is left of the budget is too little for two paths.
+        """
         if episodes := self.simulator.workload.episodes:
             paths = min(paths, episodes[0])
         if self.steps is None or not steps_per_path:
@@ -92,23 +191,77 @@ class Training:
         return min(paths, left // steps_per_path)
 
     def sample(self, paths: int, name: str = "paths") -> Array:
-        """The observations of whole paths, shape (horizon + 1, paths, observation size).
+        """Simulate whole paths, and return their observations.
 
-        Another `name` gives independent paths. With several stops, no right is used on them.
-        Recorded episodes come in turn, and again once all have come.
+        No path stops, and with several stops no right is used. For a log, the training episodes
+        come in turn, and repeat once all have come. With running rewards, use `rollouts`.
+
+        Parameters
+        ----------
+        paths : int
+            The number of paths, at least 1. It is not reduced to fit the budget: see `affordable`.
+        name : str, default "paths"
+            The name of the random stream. Another name gives independent paths.
+
+        Returns
+        -------
+        ndarray, shape (horizon + 1, paths, size)
+            The observations, as `Agent.stops` will get them. Except in a `Switching`, column 1 is
+            the reward of stopping.
+
+        Raises
+        ------
+        StopEnvError
+            If `paths` is out of range, or the sample would take more than 2 GB.
         """
         return self.sample_with_mask(paths, name)[0]
 
     def sample_with_mask(self, paths: int, name: str = "paths") -> tuple[Array, Array]:
-        """What `sample` gives, and where a stop is allowed: booleans, shape (horizon + 1, paths).
+        """Simulate whole paths, and return their observations and where they may stop.
 
-        A recorded episode that has ended keeps its last reward, and may stop only at the horizon.
+        Parameters
+        ----------
+        paths : int
+            The number of paths, as for `sample`.
+        name : str, default "paths"
+            The name of the random stream, as for `sample`.
+
+        Returns
+        -------
+        observations : ndarray, shape (horizon + 1, paths, size)
+            What `sample` returns.
+        allowed : ndarray of bool, shape (horizon + 1, paths)
+            Where a stop is allowed, which it always is at the horizon. A recorded episode that has
+            ended keeps its last reward, and may stop only at the horizon.
+
+        Raises
+        ------
+        StopEnvError
+            If `paths` is out of range, or the sample would take more than 2 GB.
         """
         rollouts = self.rollouts(paths, name)
         return rollouts.observations, rollouts.allowed
 
     def rollouts(self, paths: int, name: str = "paths") -> Rollouts:
-        """What `sample_with_mask` gives, with the running rewards and the discounts."""
+        """Simulate whole paths, and return them with their running rewards and discounts.
+
+        Parameters
+        ----------
+        paths : int
+            The number of paths, as for `sample`.
+        name : str, default "paths"
+            The name of the random stream, as for `sample`.
+
+        Returns
+        -------
+        Rollouts
+            The paths of `sample_with_mask`, with all that decisions on them would earn.
+
+        Raises
+        ------
+        StopEnvError
+            If `paths` is out of range, or the sample would take more than 2 GB.
+        """
         paths = limits.whole("paths", paths, 1, limits.PATHS)
         process, graph, shape = self.simulator, self.simulator.graph, (self.horizon + 1, paths)
         limits.refuse_to_hold(paths * self._entries, f"{paths:,} paths", "Train on fewer.")
@@ -145,7 +298,25 @@ class Training:
 
 
 def sizes_for(training: Training) -> Sizes:
-    """The sample sizes that the effort gives the fitted expansion on this problem."""
+    """Return the sample sizes that the effort gives the fitted expansion on a problem.
+
+    Parameters
+    ----------
+    training : Training
+        The training, whose problem and effort set the sizes. Its budget of steps is not applied.
+
+    Returns
+    -------
+    Sizes
+        A frozen dataclass for `fit_expansion`, which `dataclasses.replace` can change. It has these
+        fields, among others that are internal:
+
+        - `paths`: the number of training paths;
+        - `inner`: the number of inner samples of each state;
+        - `hinges`: the number of hinge functions in each date's regression;
+        - `iterations`: the number of optimisation steps of each regression;
+        - `growth`: the seconds that a second, larger fit may take, or 0 for no such fit.
+    """
     return efforts.plan(training.simulator, training.effort)
 
 
