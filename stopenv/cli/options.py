@@ -15,63 +15,112 @@ from stopenv.environments.making import Unmade, as_problem
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import CONSTRAINTS
-from stopenv.runtime.atomic import require_writable
+
+EFFORTS = "low|medium|high"
+
+
+def assignment(help: str) -> Any:
+    """The option `--set`, with the help text of one command."""
+    return Option("--set", metavar="NAME=VALUE", help=f"{help} Can be repeated.")
+
 
 Env = Annotated[
     str,
-    Argument(metavar="ENV", help="An id, file.py:Name, package.module:Name, or a table's file."),
+    Argument(
+        metavar="ENV",
+        help="The problem: an id from `stopenv list` or from Gymnasium, file.py:Name, "
+        "package.module:Name, or a file of recorded episodes such as log.csv.",
+    ),
 ]
 Set = Annotated[
     list[str] | None,
-    Option("--set", metavar="NAME=VALUE", help="A parameter of the problem; a list is [0.1,0.2]."),
+    assignment(
+        "Set a parameter of the problem, as in --set assets=2 or --set 'spot=[90,110]'. For a file "
+        "of episodes, name its columns, as in --set reward=price."
+    ),
 ]
 AgentSet = Annotated[
     list[str] | None,
-    Option("--agent-set", metavar="AGENT.NAME=VALUE", help="A setting of an agent."),
+    Option(
+        "--agent-set",
+        metavar="AGENT.NAME=VALUE",
+        help="Change a setting of an agent, as in --agent-set tree.splits=3. Can be repeated.",
+    ),
 ]
-Horizon = Annotated[int | None, Option(help="The last date on which to decide.")]
+Horizon = Annotated[
+    int | None,
+    Option(
+        help="The last date on which to decide, counting from 0. By default it is the problem's "
+        "own, or for a Gymnasium env, is found from its episodes."
+    ),
+]
 ContinueAction = Annotated[
-    str | None, Option(metavar="ACTION", help="Of an ordinary env. Default: found by trying them.")
+    str | None,
+    Option(
+        metavar="ACTION",
+        help="The action of a Gymnasium env that means 'do not stop'. By default it is found by "
+        "trying the actions.",
+    ),
 ]
-Seed = Annotated[int, Option(help="Fixes every number, whatever --jobs is.")]
-Effort = Annotated[str, Option(metavar="low|medium|high", help="How much work to spend.")]
-Jobs = Annotated[int | None, Option(help="Cores to use. Default: all.")]
-# Every command accepts these options, even one in which they change nothing.
+Seed = Annotated[
+    int, Option(help="The seed of all random draws. The results do not depend on --jobs.")
+]
+Effort = Annotated[
+    str, Option(metavar=EFFORTS, help="How much work to spend. It sets the sample sizes.")
+]
+Jobs = Annotated[int | None, Option(help="The number of cores to use. By default all are used.")]
+# `check` accepts these two like the other commands do, although they change nothing in it.
 IgnoredEffort = Annotated[str, Option(hidden=True)]
 IgnoredJobs = Annotated[int | None, Option(hidden=True)]
-Paths = Annotated[int | None, Option(help="Evaluation paths. Default: set by the effort.")]
-Inner = Annotated[int | None, Option(help="Inner samples of each state. Default: by effort.")]
-Steps = Annotated[int | None, Option(help="Simulator steps that each agent may train on.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Paths = Annotated[
+    int | None,
+    Option(
+        help="The number of evaluation paths. More paths give smaller standard errors. By default "
+        "the effort sets it."
+    ),
+]
+Inner = Annotated[
+    int | None,
+    Option(
+        help="The number of inner samples of the next state at each date of a path. More samples "
+        "give a tighter upper bound. By default the effort sets it."
+    ),
+]
+Steps = Annotated[
+    int | None,
+    Option(
+        help="The most simulator steps that each agent may use in training. By default only the "
+        "effort limits the training."
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    Option(
+        metavar="ADDRESS",
+        help="Simulate on the Dask cluster with this scheduler, such as tcp://127.0.0.1:8786.",
+    ),
+]
 Measure = Annotated[
     list[str] | None,
-    Option(metavar="NAME", help="Show the mean at the stop of this method or column."),
+    Option(
+        metavar="NAME",
+        help="Also report the mean of this quantity at the stop. It names a method of the problem, "
+        "or a column of a file or an env. Can be repeated.",
+    ),
 ]
-Report = Annotated[Path | None, Option(help="Write an HTML report to this file.")]
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-
-
-def require_outputs(given: dict[str, Any]) -> None:
-    """Refuse, before any work, a file that cannot be written or that is named twice."""
-    paths = [given[name] for name in ("save", "report", "plot", "save_episodes") if given.get(name)]
-    inputs = [Path(given["env"].rpartition(":")[0] or given["env"])] if "env" in given else []
-    for i, path in enumerate(paths):
-        require_writable(path)
-        if any(path.resolve() == other.resolve() for other in paths[:i] + inputs):
-            raise StopEnvError(f"{path} is named twice, and would be overwritten. Name another.")
-    if given.get("plot"):
-        from stopenv.display.plot_style import format_of
-
-        format_of(given["plot"])
+Report = Annotated[Path | None, Option(help="Write a self-contained HTML report to this file.")]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 
 
 def params_from(assignments: list[str] | None) -> dict[str, Any]:
+    """The values of repeated NAME=VALUE options, by name."""
     from stopenv.plugins.parameters import parse_assignment
 
     return dict(map(parse_assignment, assignments or []))
 
 
 def names_from(lists: list[str] | None) -> list[str]:
+    """The names in a repeated option, each of which may hold several with commas between."""
     return [name.strip() for names in lists or [] for name in names.split(",")]
 
 
@@ -88,14 +137,25 @@ class Chosen(Group):
     assignments: Set = None
     horizon: Horizon = None
     continue_action: ContinueAction = None
-    rights: Annotated[int | None, Option(help="Allow this many stops in place of one.")] = None
-    refraction: Annotated[
-        int | None, Option(help="The least dates from one use to the next. Default: 1.")
+    rights: Annotated[
+        int | None,
+        Option(help="Allow this many stops instead of one. Each earns the reward of its date."),
     ] = None
-    at_least: Annotated[int | None, Option(help="Rights that may not lapse. Default: 0.")] = None
-
+    refraction: Annotated[
+        int | None,
+        Option(help="With --rights, the fewest dates from one stop to the next. The default is 1."),
+    ] = None
+    at_least: Annotated[
+        int | None,
+        Option(help="With --rights, the number of stops that must be made. The default is 0."),
+    ] = None
     renew: Annotated[
-        bool, Option("--renew", help="Let each stop start a fresh episode, for ever.")
+        bool,
+        Option(
+            "--renew",
+            help="Let each stop start a fresh episode, for ever, as when a part is replaced. The "
+            "value is then the long-run reward per date, or the total if there is a discount.",
+        ),
     ] = False
 
     def params(self) -> dict[str, Any]:
@@ -112,6 +172,8 @@ class Chosen(Group):
 
 @dataclass
 class Scoring(Group):
+    """The options that `compare` and `evaluate` share."""
+
     agent_assignments: AgentSet = None
     seed: Seed = 0
     effort: Effort = "medium"
@@ -121,15 +183,14 @@ class Scoring(Group):
 
     def compare(
         self,
-        chosen: Chosen,
-        names: list[str],
+        problem: Problem,
+        agents: dict[str, Any],
         steps: int | None = None,
         scheduler: str | None = None,
     ) -> Any:
-        problem = chosen.problem()
         return stopenv.compare(
             problem,
-            agents_from(problem, names, self.agent_assignments),
+            agents,
             seed=self.seed,
             effort=checked_effort(self.effort),
             jobs=self.jobs,
@@ -141,7 +202,7 @@ class Scoring(Group):
 
 
 def ungrouped(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with each `Group` among its arguments spelled out as Typer needs it."""
+    """Replace each `Group` argument of `function` by its fields, since Typer has no groups."""
     groups = {}
     spelled: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(function).parameters.items():
@@ -166,6 +227,7 @@ def ungrouped(function: Callable[..., Any]) -> Callable[..., Any]:
 def agents_from(
     problem: Problem, names: list[str], assignments: list[str] | None
 ) -> dict[str, Any]:
+    """The agents by distinct labels, each built with its settings from `--agent-set`."""
     from stopenv.plugins.parameters import parse_assignment
     from stopenv.policies.lineup import agent_for, distinct, label
 
@@ -195,7 +257,7 @@ def guarantee_from(
         if text is not None:
             given[name] = parse_assignment(f"{name}=[{text.strip('[]')}]")[1]
     if epsilon is None and given:
-        raise StopEnvError("--delta, --reward-range and --moments go with --epsilon. Give it too.")
+        raise StopEnvError("--delta, --reward-range and --moments need --epsilon. Give that too.")
     return None if epsilon is None else Guarantee(epsilon, **given)
 
 

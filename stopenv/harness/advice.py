@@ -1,4 +1,4 @@
-"""Why a bracket is as wide as it is, and what would change that."""
+"""Notes and warnings that say why a bracket is as wide as it is, and what would narrow it."""
 
 import math
 
@@ -8,42 +8,52 @@ from stopenv.core.budget.sizes import FEWEST
 from stopenv.harness.bracket import FittedBracket
 from stopenv.runtime.estimates import RULED_OUT
 
-_WIDE = 0.01  # of the value, from which a reader would ask why
-_NEAR_ZERO = 0.01  # of the rewards' deviation, under which a share of the value says little
-_NOISY = 0.5  # of the variance
+_WIDE = 0.01  # an interval wider than this share of the value gets a note on its cause
+_NEAR_ZERO = 0.01  # a value under this share of the rewards' standard deviation counts as near 0
+_NOISY = 0.5  # the inner samples are named as the cause if they make this share of the variance
 ENDED_EARLY = (
-    f"The run ended early, since the interval is within {ENOUGH.share:.2%} of the value. For a "
-    "narrower one, give an effort or a gap."
+    f"The run ended early, since the 95% interval is already within {ENOUGH.share:.2%} of the "
+    "value. For a narrower one, set `effort` or `gap`."
 )
 
 
 def about_the_width(bracket: FittedBracket, adaptive: bool) -> list[str]:
-    """An `adaptive` solve chose its own sizes, and warns of any goal that it missed."""
+    """A note on the main cause of a wide bracket.
+
+    An `adaptive` solve gets none, since it chose its own sizes and warns of any goal that it
+    missed.
+    """
     if bracket.graph_notes():  # the graph's own note explains this result
         return []
     if bracket.all_agree():
         return [
             f"All {bracket.paths:,} paths gave the same figure. That rules out only events with a "
-            f"chance over {RULED_OUT / bracket.paths:.1g}, and the interval allows for a rarer one "
-            f"of size {bracket.unseen():.2g}."
+            f"probability over {RULED_OUT / bracket.paths:.1g}, so the interval is widened to "
+            f"allow for a rarer one that changes the reward by {bracket.unseen():.2g}."
         ]
     if adaptive or not bracket.process.hides_nothing:
         return []
     if bracket.width() <= _WIDE * max(abs(bracket.lower.mean), bracket.unseen() / 100):
         return []
     if _unused_limit(bracket) > bracket.gap() / 2 > bracket.width() / 4:
-        cause = "the room left under the limit, which only drawing lots or more --effort could use"
+        cause = (
+            "the room that the policy leaves under the limit. A higher `effort` (--effort) may use "
+            "more of it, but some may be open only to a policy that randomises by drawing lots"
+        )
     elif bracket.gap() < bracket.width() / 2:
-        cause = "the number of paths. Raise --paths, or set --tolerance"
+        cause = "the number of paths. Raise `paths` (--paths), or set `tolerance` (--tolerance)"
     elif Forecast.of(bracket, Goal()).noise_share > _NOISY:
-        cause = f"the noise of the inner samples. Raise --inner from {bracket.inner}"
+        cause = f"the noise of the inner samples. Raise `inner` (--inner) from {bracket.inner}"
     else:
-        cause = "the fit. Raise --effort, or give the problem `features` that sum its state up"
+        cause = (
+            "the fit of the continuation value. Raise `effort` (--effort), or give the problem "
+            "`features` that summarise its state"
+        )
     return [f"The bracket is wide mostly because of {cause}."]
 
 
 def _unused_limit(bracket: FittedBracket) -> float:
-    """What the policy gives up by keeping its measure under any limit, and not at it."""
+    """The value that the policy gives up by keeping its measure under the limit, and not at it."""
     prices = bracket.process.graph.prices
     if not prices.limit:
         return 0.0
@@ -76,13 +86,13 @@ def about_few_paths(bracket: FittedBracket) -> list[str]:
     ]
 
 
-def missed(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:
-    """Warnings of the goals that were not met."""
+def about_missed_goals(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:
+    """A warning for each goal that was not met. `cause` says what ended the work, if known."""
     messages, score = [], bracket.scores()[0]
     if goal.tolerance and bracket.stderr() > goal.tolerance:
         messages.append(
-            f"{cause or 'Time ran out'} at a standard error of {bracket.stderr():.2g}, "
-            f"over {goal.tolerance:g}."
+            f"{cause or 'Time ran out'} at a standard error of {bracket.stderr():.2g}, which is "
+            f"over the tolerance of {goal.tolerance:g}."
         )
     if not goal.share or goal.is_narrow(bracket):
         return messages
@@ -91,11 +101,15 @@ def missed(goal: Goal, bracket: FittedBracket, cause: str | None) -> list[str]:
     if not bracket.process.hides_nothing:
         cause = "This problem has no tight upper bound; `stopenv check` tells why"
     elif cause is None and (bracket.gap() < goal.share * value or is_near_zero):
-        cause = "More paths would take too long, as they do for a value near 0. Set a tolerance"
+        cause = (
+            "Enough paths would take too long, as is usual for a value near 0. Set `tolerance` "
+            "instead, which is in the units of the reward"
+        )
     elif cause is None:
         cause = (
             f"The bounds alone are {100 * bracket.gap() / value:.2g}% apart, and larger fits and "
-            "later terms no longer pay. Give the problem `features`"
+            "more terms of the series no longer pay for their time. Give the problem `features` "
+            "that summarise its state"
         )
     share = bracket.width() / value if value else math.inf
     return [

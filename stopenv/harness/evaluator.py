@@ -247,12 +247,15 @@ class Evaluator:
 
     def confront(self, seconds: float) -> list[str]:
         """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
-        messages = []
+        messages, renews = [], self.process.graph.prices.renews
         for name, runner in self.agents.items():
-            if found := real_value(self.process, runner, seconds, self.seed.rng("real")):
-                self._real[name], episodes, self._timings[name], least, length = found
-                deviation = max(math.sqrt(self._squares[name] / self.episodes), least) / length
-                messages += disagreement(name, self._value(name), deviation, found.value, episodes)
+            if real := real_value(self.process, runner, seconds, self.seed.rng("real")):
+                self._real[name], self._timings[name] = real.value, real.timing
+                deviation = math.sqrt(self._squares[name] / self.episodes)
+                deviation = max(deviation, real.least_deviation) / real.length
+                messages += disagreement(
+                    name, self._value(name), deviation, real.value, real.episodes, renews
+                )
         return messages
 
     def _value(self, name: str, unseen: float = 0.0) -> Estimate:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from stopenv.core.budget import effort as efforts
+from stopenv.core.budget.approval import checked_budget
 from stopenv.core.budget.chunks import chunk_spans
 from stopenv.core.budget.effort import Effort
 from stopenv.core.budget.terms import Terms
@@ -134,13 +135,20 @@ def expand(
         raise unknown("start", start, _STARTS)
     if start == "fitted" and (guarantee or count_only):
         raise StopEnvError(
-            "A guarantee and a count need start='zero': from a fitted start, the range of the "
-            "rewards and the number of calls depend on the fit."
+            "A guarantee and a count need start='zero', because from a fitted start the range of "
+            "the rewards and the number of calls depend on the fit."
         )
     if method != "nested" and (guarantee or count_only or budget is not None):
-        raise StopEnvError("A guarantee, a budget and a count belong to the nested method. Use it.")
+        raise StopEnvError(
+            "A guarantee, a budget and a count apply only to the nested method. Set "
+            "method='nested', or leave them out."
+        )
     if guarantee and (depth, paths, inner) != (None, None, None):
-        raise StopEnvError("A guarantee sets the depth and the sample sizes. Leave them out.")
+        raise StopEnvError(
+            "A guarantee sets the depth and the sample sizes. Leave out depth, paths and inner."
+        )
+    if budget is not None and not count_only:  # from a fitted start it is first used after the fit
+        checked_budget(budget)
     depth = limits.whole(
         "depth", _DEFAULT_DEPTHS[method] if depth is None else depth, 1, limits.DEPTH
     )

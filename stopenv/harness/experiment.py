@@ -48,9 +48,12 @@ _REAL_SHARE = 0.05  # of the effort's time, for each agent
 _REAL_LIMIT_SHARE = 0.02  # the same of a time limit, if that is less
 _SEARCH_SHARE = 0.25  # of the time left, that the least search for rare events may take
 _UNSEARCHED = (
-    "Rare events were not looked for, so one that the paths never met is missing from both bounds."
+    "There was no search for rare events, so both bounds leave out any that the paths never met."
 )
-_STAYS = "These episodes cannot be shared out, so they ran on this machine and not on the cluster."
+_RAN_LOCALLY = (
+    "This problem cannot be split among processes, so it ran on this machine and not on the "
+    "cluster."
+)
 
 
 class Experiment:
@@ -85,7 +88,7 @@ class Experiment:
         self._measuring = measures, at_most
         self.plain = self.trainings.settle(limit_of(self.measures, at_most), like)
         self.workers = self.trainings.workers
-        self._stays = workers.scheduler is not None and not self.workers.pool
+        self._ran_locally = workers.scheduler is not None and not self.workers.pool
         # A fit is made for the planned evaluation, so asking for more paths does not change it.
         self.planned = self.sizes = plan(self.plain, self.effort)
         self._adds_episodes = paths is None
@@ -263,6 +266,6 @@ class Experiment:
                 *late,
                 *evaluator.sampling.notes,
                 *self.clock_notes(),
-                *[_STAYS] * self._stays,
+                *[_RAN_LOCALLY] * self._ran_locally,
             ],
         )

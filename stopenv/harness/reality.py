@@ -144,18 +144,25 @@ def real_variance(played: Played, weights: Array | None, rate: float) -> float:
 
 
 def disagreement(
-    name: str, value: Estimate, deviation: float, real: Estimate, episodes: int
+    name: str,
+    value: Estimate,
+    deviation: float,
+    real: Estimate,
+    episodes: int,
+    renews: bool = False,
 ) -> list[str]:
     """A warning, if real episodes contradict `value`.
 
     `deviation` is the standard deviation of one path's reward. It sets a floor on the noise, since
-    a few episodes that miss a rare event understate their own.
+    a few episodes that miss a rare event understate their own. If the env `renews`, the `episodes`
+    are its cycles from one renewal to the next.
     """
     noise = math.hypot(value.stderr, max(real.stderr, deviation / math.sqrt(episodes)))
     if abs(real.mean - value.mean) <= _ALARM * noise + 1e-6 * abs(value.mean):
         return []
+    unit = "cycle" if renews else "episode"
     return [
-        f"DO NOT TRUST THIS RESULT. {name} scored {value}, but earned {real} in {episodes:,} real "
-        "episodes of the env. The env may change from episode to episode, or keep state that its "
-        "copies lose."
+        f"DO NOT TRUST THIS RESULT. {name} scored {value} in simulation, but earned {real} in "
+        f"{episodes:,} real {unit}s of the env. The env may change from one {unit} to the next, or "
+        "keep state that is lost when it is copied."
     ]

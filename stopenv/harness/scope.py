@@ -1,27 +1,28 @@
-"""What the figures of a problem that goes on for ever, or has a limit, stand for."""
+"""Notes and warnings on the results of a problem that goes on for ever, or limits a measure."""
 
 from stopenv.core.graph import DecisionGraph
 from stopenv.core.prices import Limit
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.estimates import Estimate
 
-_NOTICED = 0.001  # the share of episodes that may outlast the window unremarked
-_FORCED = 0.01  # the share past which a horizon that was chosen for the user has surely cost
-_ERRORS = 3.0  # by which a scored measure may pass its limit before a warning
-_EVENTS = 30  # that a limit must allow among the scored paths for a search to place it
-_NEVER = 0.9  # the share of cycles that outlast the window if renewing does not pay
+_NOTICED = 0.001  # a note is given if a larger share of the episodes outlasts the window
+_FORCED = 0.01  # the same share, where a horizon that the user did not set forces a stop
+_ERRORS = 3.0  # the standard errors by which a measure may exceed its limit without a warning
+_EVENTS = 30  # the events that a limit must allow among the scored paths to get a good price
+_NEVER = 0.9  # if this share of the cycles outlasts the window, renewing may never pay
 
 
 def notes(plain: Simulator) -> list[str]:
+    """Notes that say what the values mean under renewal, or with no horizon."""
     found = []
     if plain.prices.renews:
-        meaning = "discounted total" if plain.is_discounted else "long-run reward for each date"
+        meaning = "discounted total" if plain.is_discounted else "long-run mean reward per date"
         found.append(f"Each stop starts a fresh episode, and values are the {meaning}.")
     if plain.is_endless and not plain.fading:
-        weak = " that is strong enough to follow" * plain.is_discounted
+        discount = "a discount too weak to use" if plain.is_discounted else "no discount"
         found.append(
-            f"{plain.name} has no horizon and no discount{weak}. Doubling chose a horizon of "
-            f"{plain.horizon:,}, and the bounds are for that one. The rule holds at every date."
+            f"{plain.name} has no horizon and {discount}, so the bounds are for a horizon of "
+            f"{plain.horizon:,}, which was found by doubling. The policy applies at every date."
         )
     return found
 
@@ -31,19 +32,21 @@ def about_late_episodes(
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings, given the share of each agent's episodes that reached the horizon.
 
-    It `is_cut` if scores end at a horizon which is not the problem's own.
+    `is_cut` says whether the scores end at a horizon that is not the problem's own.
     """
     if not graph.is_one_stop or not (graph.is_endless or (is_cut and graph.prices.renews)):
         return [], []
     least = _FORCED if is_cut else _NOTICED
     if not (listed := ", ".join(f"{s:.1%} for {name}" for name, s in shares.items() if s > least)):
         return [], []
-    start = f"Some episodes were still running at date {graph.horizon:,} ({listed})."
+    episodes = "cycles" if graph.prices.renews else "episodes"
+    start = f"Some {episodes} were still running at date {graph.horizon:,} ({listed})."
     if graph.is_endless and graph.prices.renews and min(shares.values()) > _NEVER:
-        start += " It may be best never to renew, and then there is no cycle to bound the rate by."
+        start += " It may be best never to renew, and the upper bound does not cover that policy."
     if not is_cut:
-        return [f"{start} Values count all later dates; stop dates and measures end there."], []
-    message = f"{start} The horizon forced a stop there, and a later one may give a better value."
+        rest = "Values count all later dates, but stop dates and measures are cut off there."
+        return [f"{start} {rest}"], []
+    message = f"{start} The horizon forced a stop there, so a later `horizon` may earn more."
     return ([], [message]) if min(shares.values()) > least else ([message], [])
 
 
@@ -55,8 +58,9 @@ def about_the_limit(limit: Limit | None, measures: dict[str, Estimate]) -> list[
     if found.mean - _ERRORS * found.stderr <= limit.most + 1e-9 * abs(limit.most):
         return []
     return [
-        f"The policy does not keep the limit on the scored paths: {limit.name} is {found}, over "
-        f"{limit.most:g}. Its value is then no lower bound. Raise the effort, or lower the limit."
+        f"The policy does not keep the limit on the scored paths: the mean of {limit.name} is "
+        f"{found}, which is over {limit.most:g}. Its value is therefore not a lower bound. Raise "
+        "`effort`, or lower the limit."
     ]
 
 
@@ -70,6 +74,7 @@ def about_a_rare_measure(
     if paths * limit.most >= _EVENTS * size:
         return []
     return [
-        f"The limit on {limit.name} allows too few events among these paths to be placed well, so "
-        "the price is rough and both bounds may be far from the optimum. Raise the effort."
+        f"The limit on {limit.name} allows too few events among these paths for the policy to be "
+        "tuned to it. Its price is rough, and both bounds may be far from the optimum. Raise "
+        "`effort`."
     ]

@@ -2,27 +2,31 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from stopenv.core.budget.budget import Budget
-from stopenv.core.budget.deadline import Deadline
-from stopenv.core.budget.effort import Effort, allowance
+from stopenv.core.budget.deadline import NEVER, Deadline
+from stopenv.core.budget.effort import Effort, allowance, checked_effort
 from stopenv.core.budget.goal import Goal
 from stopenv.core.budget.time_limit import TimeLimit
 from stopenv.environments.making import EnvLike, as_problem
 from stopenv.errors import StopEnvError
 from stopenv.expansion.nested.recursion import COUNTED_DEPTH
 from stopenv.harness import advice, scope
+from stopenv.harness.bracket import FittedBracket
 from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.solution import KeptLimit, Solution
 from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
 from stopenv.problems.measures import Measures
+from stopenv.problems.problem import Problem
 from stopenv.runtime import limits
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.setbacks import with_fallbacks
+
+_SOLVES_PER_SENSITIVITY = 2  # roughly; it is used to share out a time limit
 
 
 def solve(
@@ -144,80 +148,191 @@ def solve(
         validated("tolerance", Positive | None, tolerance),
         validated("gap (0.001 for 0.1%)", Share | None, gap),
     )
-    time_limit = validated("time_limit", Positive | None, time_limit)
-    start, end = time.perf_counter(), Deadline.after(time_limit)
-    terms = None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH)
-    hinges = None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES)
-    adaptive = bool(goal or time_limit)
-    if inner is not None and adaptive:
-        raise StopEnvError(
-            "A tolerance, gap or time limit sets the inner samples. Leave inner out."
-        )
-    if paths is not None and adaptive:
-        raise StopEnvError("A tolerance, gap or time limit sets the number of paths. Leave it out.")
-    sensitivities = tuple(sensitivities) if isinstance(sensitivities, Iterator) else sensitivities
-    measures = tuple(measures) if isinstance(measures, Iterator) else measures
-    # Later terms and sensitivities cannot do without the whole examination of an ordinary env.
-    limit = TimeLimit.starting(None if sensitivities or (terms or 1) > 1 else time_limit)
-    problem = cache(lambda: as_problem(env, limit=limit))  # a setback must not examine it again
+    request = _Request(
+        seed=seed,
+        effort=None if effort is None else checked_effort(effort),
+        goal=goal,
+        time_limit=validated("time_limit", Positive | None, time_limit),
+        paths=paths,
+        inner=inner,
+        terms=None if terms is None else limits.whole("terms", terms, 1, COUNTED_DEPTH),
+        hinges=None if hinges is None else limits.whole("hinges", hinges, 0, limits.HINGES),
+        # A second attempt would find an iterator used up.
+        sensitivities=(*sensitivities,) if isinstance(sensitivities, Iterator) else sensitivities,
+        measures=(*measures,) if isinstance(measures, Iterator) else measures,
+        at_most=at_most,
+    )
+    request.require_compatible()
+    return with_fallbacks(_Solve(env, request).attempt, jobs, scheduler)
 
-    def attempt(workers: Workers) -> Solution:
-        level = "medium" if effort is None else effort
-        experiment = Experiment(
-            problem(), seed, level, paths, workers, None, bool(time_limit), measures, at_most
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `solve` that say what to compute."""
+
+    seed: int
+    effort: Effort | None
+    goal: Goal
+    time_limit: float | None
+    paths: int | None
+    inner: int | None
+    terms: int | None
+    hinges: int | None
+    sensitivities: Iterable[str] | None
+    measures: Measures | None
+    at_most: Mapping[str, float] | None
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the solve chooses its own sample sizes, to meet a goal or a time limit."""
+        return bool(self.goal or self.time_limit)
+
+    @property
+    def may_end_early(self) -> bool:
+        """Whether the user left the amount of work entirely to the solve."""
+        sizes = self.effort, self.paths, self.inner, self.terms, self.hinges
+        return not self.is_adaptive and all(size is None for size in sizes)
+
+    @property
+    def has_later_terms(self) -> bool:
+        return (self.terms or 1) > 1
+
+    def require_compatible(self) -> None:
+        """Refuse arguments that exclude each other, before the problem is even made."""
+        for name, size in (("inner", self.inner), ("paths", self.paths)):
+            if size is not None and self.is_adaptive:
+                raise StopEnvError(
+                    f"`{name}` cannot be combined with a tolerance, a gap or a time limit, since "
+                    f"those set the sample sizes. Leave {name} out."
+                )
+        if self.at_most and self.sensitivities:
+            raise StopEnvError(
+                "A solve with a limit on a measure (`at_most`) has no sensitivities. Leave one of "
+                "the two out."
+            )
+
+
+class _Solve:
+    """One call of `solve`. Its clock and its problem are shared by all its attempts."""
+
+    def __init__(self, env: EnvLike, request: _Request) -> None:
+        self._env, self._request = env, request
+        self._start, self._end = time.perf_counter(), Deadline.after(request.time_limit)
+        # Later terms and sensitivities need the whole examination of an ordinary env.
+        is_whole = request.sensitivities or request.has_later_terms
+        self._time_limit = TimeLimit.starting(None if is_whole else request.time_limit)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return as_problem(self._env, limit=self._time_limit)
+
+    def attempt(self, workers: Workers) -> Solution:
+        """Solve the problem. This is called again if its way of sampling has to be given up."""
+        request, experiment = self._request, self._experiment(workers)
+        wanted = requests(experiment.plain, request.sensitivities)
+        budget = self._budget(experiment, self._share_the_time(experiment, len(wanted)))
+        may_end_early = request.may_end_early and not wanted
+        bracket = budget.spend_until_enough() if may_end_early else budget.spend()
+        warnings = self._warnings(experiment, budget, bracket)
+
+        sensitivities = Sensitivities(experiment, bracket, workers, self._end)
+        if wanted:
+            sensitivities.find(wanted)
+
+        run = experiment.record(bracket, *warnings, *sensitivities.warnings)
+        run = replace(
+            run,
+            notes=[*run.notes, *self._notes(experiment, budget, bracket, sensitivities)],
+            effort="adaptive" if request.is_adaptive and not request.effort else run.effort,
+            seconds=time.perf_counter() - self._start,
         )
-        prices = experiment.plain.prices
-        if prices.limit and sensitivities:
-            raise StopEnvError("A solve under a limit has no sensitivities. Leave one of them out.")
-        if terms and terms > 1:
-            experiment.plain.require_series("A later term")
-            if not experiment.plain.continues:
-                experiment.plain.require_look_ahead("A later term")
-        wanted = requests(experiment.plain, sensitivities)
-        # Each sensitivity takes about two solves.
-        seconds = time_limit and time_limit / (1 + 2 * len(wanted))
-        if seconds and seconds < allowance(experiment.effort):
+        limit = _kept_limit(experiment, bracket)
+        return Solution(bracket.scores()[0], run, bracket.series(), sensitivities.estimates, limit)
+
+    def _experiment(self, workers: Workers) -> Experiment:
+        """Set the problem up, and refuse what it cannot do."""
+        request = self._request
+        experiment = Experiment(
+            self._problem,
+            request.seed,
+            request.effort or "medium",
+            request.paths,
+            workers,
+            is_timed=bool(request.time_limit),
+            measures=request.measures,
+            at_most=request.at_most,
+        )
+        plain = experiment.plain
+        if request.has_later_terms:
+            plain.require_series("A later term")
+            if not plain.continues:
+                plain.require_look_ahead("A later term")
+        if request.inner is not None and not plain.workload.episodes:  # a log has no inner samples
+            inner = limits.whole("inner", request.inner, 1, limits.INNER)
+            experiment.sizes = replace(experiment.sizes, evaluation_inner=inner)
+        return experiment
+
+    def _share_the_time(self, experiment: Experiment, sensitivities: int) -> Deadline:
+        """Fit the preparations into any time limit, and return the deadline of the bracket."""
+        if not (time_limit := self._request.time_limit):
+            return NEVER
+        seconds = time_limit / (1 + _SOLVES_PER_SENSITIVITY * sensitivities)
+        if seconds < allowance(experiment.effort):
             experiment.trainings.information_effort = "low"
         if experiment.plain.pace.limit:
             experiment.prepare_within_limit()
-        deadline = end.earlier((time_limit or 0) - (seconds or 0) + experiment.closing_seconds)
-        if inner is not None and not experiment.plain.workload.episodes:
-            checked = limits.whole("inner", inner, 1, limits.INNER)
-            experiment.sizes = replace(experiment.sizes, evaluation_inner=checked)
-        budget = Budget(
+        return self._end.earlier(time_limit - seconds + experiment.closing_seconds)
+
+    def _budget(self, experiment: Experiment, deadline: Deadline) -> Budget[FittedBracket]:
+        request = self._request
+        return Budget(
             experiment.plain,
             experiment.bracket,
             experiment.lattice,
-            effort,
-            goal,
-            deadline,
-            terms,
-            hinges,
+            effort=request.effort,
+            goal=request.goal,
+            deadline=deadline,
+            terms=request.terms,
+            hinges=request.hinges,
         )
-        is_default = (
-            not adaptive and not wanted and [effort, paths, inner, terms, hinges] == [None] * 5
-        )
-        bracket = budget.spend_until_enough() if is_default else budget.spend()
-        cause = "Time ran out" if budget.is_out_of_time or deadline.has_passed() else None
-        cause = "The episodes ran out" if experiment.plain.workload.episodes else cause
-        messages = [*budget.warnings, *advice.missed(goal, bracket, cause)]
-        messages += advice.about_few_paths(bracket)
-        measured = bracket.scores()[0].measures
-        messages += scope.about_the_limit(prices.limit, measured)
-        slopes = Sensitivities(experiment, bracket, workers, end)
-        if wanted:
-            slopes.find(wanted)
-        run = experiment.record(bracket, *messages, *slopes.warnings)
-        notes = [*run.notes, *advice.about_the_width(bracket, adaptive), *slopes.notes]
-        notes += scope.about_a_rare_measure(prices.limit, measured, run.paths)
-        notes += [advice.ENDED_EARLY] * budget.ended_early
-        notes += [*limit.notes(), advice.about_the_time_limit(bracket)] if time_limit else []
-        named = "adaptive" if adaptive and not effort else run.effort
-        run = replace(run, notes=notes, effort=named, seconds=time.perf_counter() - start)
-        score, kept = bracket.scores()[0], None
-        if prices.limit:
-            length = bracket.mean_length()
-            kept = KeptLimit(prices.limit.name, prices.limit.most, prices.fine / length)
-        return Solution(score, run, bracket.series(), slopes.estimates, kept)
 
-    return with_fallbacks(attempt, jobs, scheduler)
+    def _warnings(
+        self, experiment: Experiment, budget: Budget[FittedBracket], bracket: FittedBracket
+    ) -> list[str]:
+        cause = None
+        if experiment.plain.workload.episodes:
+            cause = "The recorded episodes ran out"
+        elif budget.is_out_of_time or budget.deadline.has_passed():
+            cause = "Time ran out"
+        return [
+            *budget.warnings,
+            *advice.about_missed_goals(self._request.goal, bracket, cause),
+            *advice.about_few_paths(bracket),
+            *scope.about_the_limit(experiment.plain.prices.limit, bracket.scores()[0].measures),
+        ]
+
+    def _notes(
+        self,
+        experiment: Experiment,
+        budget: Budget[FittedBracket],
+        bracket: FittedBracket,
+        sensitivities: Sensitivities,
+    ) -> list[str]:
+        limit, measures = experiment.plain.prices.limit, bracket.scores()[0].measures
+        notes = [
+            *advice.about_the_width(bracket, self._request.is_adaptive),
+            *sensitivities.notes,
+            *scope.about_a_rare_measure(limit, measures, bracket.paths),
+        ]
+        if budget.ended_early:
+            notes.append(advice.ENDED_EARLY)
+        if self._request.time_limit:
+            notes += [*self._time_limit.notes(), advice.about_the_time_limit(bracket)]
+        return notes
+
+
+def _kept_limit(experiment: Experiment, bracket: FittedBracket) -> KeptLimit | None:
+    prices = experiment.plain.prices
+    if not prices.limit:
+        return None
+    return KeptLimit(prices.limit.name, prices.limit.most, prices.fine / bracket.mean_length())

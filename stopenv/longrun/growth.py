@@ -69,7 +69,8 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
     if _has_no_mean(best[dates]):
         raise StopEnvError(
             f"The value of {process.name} grows without limit: on rare paths its rewards outgrow "
-            "the discount, so their best has no finite mean. Set a horizon, or a lower discount."
+            "the discount, so the best reward has no finite mean. Set a horizon, or a smaller "
+            "discount factor."
         )
     if process.prices.renews:
         return _at_the_best_age(process, _rates(prefix), fading)
@@ -100,7 +101,7 @@ def _at_the_best_age(process: Simulator, rates: Array, fading: float) -> Survey:
 
 
 def _unbounded(
-    process: Simulator, values: dict[int, Array], what: str = "the best in hindsight"
+    process: Simulator, values: dict[int, Array], what: str = "the best total in hindsight"
 ) -> StopEnvError:
     shown = ", ".join(f"{np.mean(each):.4g} by date {t}" for t, each in list(values.items())[-3:])
     cause = "outgrow its discount" if process.is_discounted else "are not discounted"

@@ -74,5 +74,5 @@ def out_of_reach(name: str, limit: Limit, excess: float, episodes: int) -> StopE
     return StopEnvError(
         f"No policy that was found for {name} keeps the mean of {limit.name!r} at or under "
         f"{limit.most:g}. The least that was reached is {limit.most + excess:.4g}, on "
-        f"{episodes:,} episodes. Raise the limit."
+        f"{episodes:,} episodes. Raise the limit in `at_most`."
     )

@@ -123,6 +123,40 @@ def test_a_place_that_cannot_be_written_is_refused_before_the_work(cli, tmp_path
         assert "Cannot write" in result.stderr
 
 
+OWN_AGENT = """
+import stopenv
+
+class Own(stopenv.Agent):
+    def learn(self, training): pass
+    def stops(self, t, observations): return observations[:, 1] > 0.5
+"""
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("solve log.csv --rights 2 --save-episodes f", "has several stops"),
+        ("solve Offers-v0 --save-episodes f", "is simulated"),
+        ("solve Offers-v0 --plot f.txt", "picture format"),
+        ("solve Offers-v0 --plot log.csv/f.png", "Cannot write"),
+        ("solve GammaWear-v0 --at-most failed=0.1 --sensitivity shape", "no sensitivities"),
+        ("compare Offers-v0 --report log.csv/f", "Cannot write"),
+        ("evaluate Offers-v0 --agent own.py:Own --save f", "needs a registered agent"),
+        ("evaluate Offers-v0 --agent sb3 --save f", "cannot be saved"),
+        ("expand Offers-v0 --start fitted --budget=-1", "budget must be"),
+    ],
+)
+def test_what_would_fail_afterwards_is_refused_first(cli, tmp_path, monkeypatch, command, words):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("stopenv.harness.experiment.Experiment.__init__", None)
+    rows = (f"{i // 4},{i % 4},{i}" for i in range(200))
+    (tmp_path / "log.csv").write_text("\n".join(["episode,date,reward", *rows]))
+    (tmp_path / "own.py").write_text(OWN_AGENT)
+    result = cli(*command.split())
+    assert (result.returncode, result.stdout) == (2, "")
+    assert words in result.stderr
+
+
 @pytest.mark.parametrize(
     ("source", "name", "words"),
     [

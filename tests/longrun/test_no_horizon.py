@@ -107,7 +107,7 @@ def test_with_no_discount_the_bound_names_its_horizon():
 
     solution = stopenv.solve(House, effort="low")
     assert holds(solution, 1.0) and relative_width(solution) < 0.01
-    assert "Doubling chose a horizon" in str(solution)
+    assert "which was found by doubling" in str(solution)
     assert solution.to_dict()["upper_only_for"].startswith("policies that end by date")
     assert solution.agent.predict([[10**6, 0.97, 0.97], [10**6, 1.03, 1.03]])[0].tolist() == [0, 1]
 

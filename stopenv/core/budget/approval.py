@@ -21,6 +21,10 @@ def in_words(calls: int) -> str:
     return f"{calls / 10**exponent:.1f}e+{exponent}"
 
 
+def checked_budget(budget: int) -> int:
+    return limits.whole("budget", budget, 0, 10**30)
+
+
 def approve(
     process: Process, calls: int, budget: int | None, what: str, at_least: bool = False
 ) -> None:
@@ -29,7 +33,7 @@ def approve(
     if allowed is None:
         steps = affordable_steps(process, _DEFAULT_SECONDS, calls)
         cost, allowed = _DEFAULT_SECONDS / steps, int(steps)
-    if calls <= limits.whole("budget", allowed, 0, 10**30):
+    if calls <= checked_budget(allowed):
         return
     seconds = calls * round(cost * 1e9) // 10**9
     units = ((31_557_600, "years"), (3_600, "hours"), (1, "seconds"))

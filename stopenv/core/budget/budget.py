@@ -323,7 +323,7 @@ class Budget(Generic[Result]):
         if steps > (most := efforts.affordable_steps(self.process, _LONGEST_SECONDS, steps)):
             raise StopEnvError(
                 f"A standard error of {self.goal.tolerance:g} needs about "
-                f"{steps / most * _LONGEST_SECONDS / 3600:.3g} hours on one core; it stands at "
+                f"{steps / most * _LONGEST_SECONDS / 3600:.3g} hours on one core. So far it is "
                 f"{bracket.stderr():.2g}. Ask for a larger tolerance, or set a time limit."
             )
 

@@ -77,5 +77,6 @@ def _sample(plain: Process) -> Array:
 def _confirm(plain: Process, expected: Array) -> None:
     if not evidence.same(expected, _sample(plain)):
         raise StopEnvError(
-            f"{plain.name} gives other paths there. Keep all that it needs in the problem itself."
+            f"{plain.name} was sent to a worker process, and gives other paths there than in this "
+            "process. Keep everything that it needs in the problem object, not in global state."
         )

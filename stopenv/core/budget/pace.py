@@ -70,7 +70,7 @@ class Pace:
         value = f"[{numbers}]" if "," in numbers else numbers
         return [
             f"The clock set the sample sizes, because {name} is so slow that the run would have "
-            "taken over ten times its effort's time. To repeat the run exactly, use "
+            "taken over ten times as long as its effort allows. To repeat the run exactly, use "
             f"stopenv.make(env, timings={value}) in Python, or --set 'timings={value}' on the "
             "command line."
         ]

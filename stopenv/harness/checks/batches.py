@@ -110,7 +110,7 @@ class BatchChecks:
             ):
                 raise NonconformingError(
                     f"{self._name}.{method} gave equal states different results, the same for "
-                    "every seed, so clones would replay the real future. Draw only from `rng`."
+                    "every seed, so copies would replay the real future. Draw only from `rng`."
                 )
 
     def states_are_left_alone(self) -> None:
@@ -161,7 +161,7 @@ class BatchChecks:
                 raise NonconformingError(
                     f"In {self._name}.{method}, the paths of a batch share a draw, or their draws "
                     "depend on each other. Draw for each path, as in rng.normal(size=len(state)), "
-                    "and do not centre or mirror draws: stopenv spreads them itself."
+                    "and do not centre or mirror draws: stopenv reduces their variance itself."
                 )
 
     def laws_agree(self) -> None:
@@ -180,7 +180,9 @@ class BatchChecks:
                     process.regular_draws,
                 ),
             )
-            rivals = {"takes each draw apart along other axes than the path's": generator}
+            rivals = {
+                "indexes a random array by path along an axis other than the first": generator
+            }
             if t:
                 # Every other row is one of the other paths; only the rows between are compared.
                 other = states.count(self._path[0]) - 1
@@ -226,7 +228,7 @@ class BatchChecks:
         ):
             raise NonconformingError(
                 f"{self._name}.advance draws nothing, while `initial` draws what looks like the "
-                "whole future, so clones would replay the real future. Draw each number in "
+                "whole future, so copies would replay the real future. Draw each number in "
                 "`advance`, at the date when it becomes known."
             )
 

@@ -64,12 +64,13 @@ class Sensitivities:
             self._examine(request, step, stencil)
         self.estimates |= {name: whole.estimate() for name, whole in sums.items()}
         what = "optimum" if self._is_tight else "fitted policy's value"
-        self.notes.append(
-            f"The bracket does not cover the sensitivities. They are differences of the {what}, "
-            f"on moving {'; '.join(steps)}."
-            + " Their ± leaves out the noise of training, so try another seed."
-            * (not self._is_tight)
+        note = (
+            "The bracket does not cover the sensitivities. They are finite differences of the "
+            f"{what}, found by moving {'; '.join(steps)}."
         )
+        if not self._is_tight:
+            note += " Their ± leaves out the noise of training; another seed will show its size."
+        self.notes.append(note)
 
     @property
     def _is_tight(self) -> bool:
@@ -174,25 +175,26 @@ class Sensitivities:
         name, mean, step = parameter.name, slope.estimate().mean, abs(stencil.offsets[0])
         if not parameter.is_argument:
             self.notes.append(
-                f"{parameter.base} is an attribute and not an argument, so only what reads the "
-                "attribute moves with it."
+                f"{parameter.base} is an attribute and not an argument of the constructor, so "
+                "its sensitivity leaves out any value that was computed from it beforehand."
             )
         if not moved.shift and not slope.samples.any():
             self.warnings.append(f"Moving {name} changed no path. The problem may not read it.")
         elif (abs(bend.mean) - _BEND_ERRORS * bend.stderr) * step / 2 > _BENT * abs(mean) > 0:
             below, above = (mean + side * bend.mean * step / 2 for side in (-1, 1))
             self.warnings.append(
-                f"The value bends sharply, or jumps, near this {name}: its slope goes from "
-                f"{below:.3g} to {above:.3g} within the step."
+                f"The value bends sharply, or jumps, near the given {name}: its slope goes from "
+                f"{below:.3g} to {above:.3g} within the step of the finite difference."
             )
         elif self._is_tight and _is_too_wide(request, stencil):
             self.warnings.append(
-                f"The derivative in {name} still changes with the step, so its error may exceed "
-                f"its ±. The value bends sharply, or jumps, near this {name}."
+                f"The derivative in {name} still changes as the step is shortened, so its error "
+                f"may exceed its ±. The value bends sharply, or jumps, near the given {name}."
             )
         else:
             self.warnings += [
-                f"For {name}: {few}" for few in few_paths_warning(slope.tally(), [], 0)
+                f"For the sensitivity to {name}: {few}"
+                for few in few_paths_warning(slope.tally(), [], 0)
             ]
 
 

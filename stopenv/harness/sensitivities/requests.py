@@ -31,7 +31,10 @@ def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Reques
     found: dict[str, Request] = {}
     for name in texts:
         if re.search(r"(\^|\*\*)\d+$", name.removesuffix(SECOND)):
-            raise StopEnvError(f"There is no {name:.60}. Ask for NAME, or NAME{SECOND} for both.")
+            raise StopEnvError(
+                f"There is no sensitivity {name:.60}. Ask for NAME to get the first derivative, or "
+                f"for NAME{SECOND} to get the first and the second."
+            )
         whole = Blueprint(plain.stated).parameter(name.removesuffix(SECOND))
         _require_movable(plain, whole)
         second = name.endswith(SECOND) or whole.base.lower() in _SPOTS

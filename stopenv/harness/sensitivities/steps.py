@@ -173,4 +173,6 @@ def moved_simulator(plain: Simulator, parameter: Parameter, step: float) -> Simu
 
 
 def immovable(parameter: Parameter, cause: Exception) -> StopEnvError:
-    return StopEnvError(f"{parameter.name} cannot be moved a little: {cause}")
+    return StopEnvError(
+        f"{parameter.name} has no sensitivity, since it cannot be moved a little: {cause}"
+    )
