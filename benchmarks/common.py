@@ -1,8 +1,7 @@
-"""Running whole processes, and printing the rows of a table."""
+"""The scripts' arguments, and running whole processes."""
 
 import json
 import os
-import platform
 import subprocess
 import sys
 import time
@@ -40,14 +39,3 @@ def estimate(record: dict) -> str:
     from stopenv import Estimate
 
     return str(Estimate(record["mean"], record["stderr"]))
-
-
-def header(*titles: str) -> None:
-    print(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
-    row(*titles)
-    row(*["---"] * len(titles))
-
-
-def row(*cells: object) -> None:
-    words = [("yes" if cell else "NO") if isinstance(cell, bool) else cell for cell in cells]
-    print("|", " | ".join(map(str, words)), "|", flush=True)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from common import ARGUMENTS, ROOT, TINY, header, row, size
+from common import ARGUMENTS, ROOT, TINY, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -56,8 +57,10 @@ def step() -> None:
         [timeit.timeit(work, "gc.enable()", number=1) for work in works] for _ in range(size(40, 1))
     ]
     theirs, ours = np.median(rounds, axis=0) / 2_000 * 1e6
-    header("the put as an ordinary env", "bare, µs", "through stopenv, µs", "ratio")
-    row("one step", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}")
+    with table(
+        "env-step", "the put as an ordinary env | bare, µs | through stopenv, µs | ratio"
+    ) as row:
+        row("one step", f"{theirs:.1f}", f"{ours:.1f}", f"{ours / theirs:.1f}")
 
 
 def twice_at_once(env, options: dict, pool) -> float:
@@ -71,47 +74,62 @@ def _seconds(env, options: dict) -> float:
 
 def two_cores() -> None:
     """Beside each gain stands the most that this machine allows: that of two separate solves."""
-    header("solve", "bracket", "gap", "one core, s", "two, s", "gain", "the machine's")
-    cases = [
-        ("call, ± 0.01", "MaxCall-v0", {"tolerance": 0.01}, 7),
-        ("put, ± 0.0001", "Bermudan-v0", {"tolerance": 1e-4}, 7),
-        ("call, medium effort", "MaxCall-v0", {"effort": "medium"}, 5),
-        ("put, medium effort", "Bermudan-v0", {"effort": "medium"}, 5),
-        ("call, ± 0.0005", "MaxCall-v0", {"tolerance": 5e-4}, 3),
-        ("the put as an ordinary env", Put, {"effort": "medium"}, 1),
-    ]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for name, env, options, count in size(cases, cases[:1]):
-            solution = stopenv.solve(env, **options)
-            twice_at_once(env, {"tolerance": 0.1}, pool)  # loads the kernels
-            rounds = [
-                [timed(env, jobs=j, **options)[1] for j in (1, 2)]
-                + [twice_at_once(env, options, pool)]
-                for _ in range(size(count, 1))
-            ]
-            one, two, both = np.median(rounds, axis=0)
-            figures = (f"{figure:.2f}" for figure in (one, two, one / two, 2 * one / both))
-            row(name, solution.lower, f"{solution.gap:.4%}", *figures)
+    with table(
+        "two-cores", "solve | bracket | gap | one core, s | two, s | gain | the machine's"
+    ) as row:
+        cases = [
+            ("call, ± 0.01", "MaxCall-v0", {"tolerance": 0.01}, 7),
+            ("put, ± 0.0001", "Bermudan-v0", {"tolerance": 1e-4}, 7),
+            ("call, medium effort", "MaxCall-v0", {"effort": "medium"}, 5),
+            ("put, medium effort", "Bermudan-v0", {"effort": "medium"}, 5),
+            ("call, ± 0.0005", "MaxCall-v0", {"tolerance": 5e-4}, 3),
+            ("the put as an ordinary env", Put, {"effort": "medium"}, 1),
+        ]
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            for name, env, options, count in size(cases, cases[:1]):
+                solution = stopenv.solve(env, **options)
+                twice_at_once(env, {"tolerance": 0.1}, pool)  # loads the kernels
+                rounds = [
+                    [timed(env, jobs=j, **options)[1] for j in (1, 2)]
+                    + [twice_at_once(env, options, pool)]
+                    for _ in range(size(count, 1))
+                ]
+                one, two, both = np.median(rounds, axis=0)
+                figures = (f"{figure:.2f}" for figure in (one, two, one / two, 2 * one / both))
+                row(name, solution.lower, f"{solution.gap:.4%}", *figures)
 
 
 def cluster() -> None:
     """What one worker does is shared out; the rest of its solve is serial."""
     from distributed import Client
 
-    titles = "one worker, s", "two, s", "gain", "serial share", "gain of 64, at most"
-    header("an env at 2 ms a step", *titles)
-    cases, seconds = {"medium effort": {"effort": "medium"}, "1,000 paths": {"paths": 1_000}}, []
-    with tempfile.TemporaryDirectory() as folder, local_cluster(Path(folder)) as (address, start):
-        for count in (1, 2):
-            start()
-            with Client(address, set_as_default=False) as client:
-                client.wait_for_workers(count)
-            stopenv.solve("Offers-v0", effort="low", scheduler=address)  # loads its kernels
-            seconds.append([timed(Slow, scheduler=address, **case)[1] for case in cases.values()])
-    for name, one, two in zip(cases, *seconds, strict=True):
-        serial = 2 * two / one - 1
-        most = 1 / (serial + (1 - serial) / 64)
-        row(name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{serial:.1%}", f"{most:.1f}")
+    with table(
+        "cluster",
+        "an env at 2 ms a step | one worker, s | two, s | gain | serial share | "
+        "gain of 64, at most",
+    ) as row:
+        cases, seconds = (
+            {"medium effort": {"effort": "medium"}, "1,000 paths": {"paths": 1_000}},
+            [],
+        )
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            local_cluster(Path(folder)) as (address, start),
+        ):
+            for count in (1, 2):
+                start()
+                with Client(address, set_as_default=False) as client:
+                    client.wait_for_workers(count)
+                stopenv.solve("Offers-v0", effort="low", scheduler=address)  # loads its kernels
+                seconds.append(
+                    [timed(Slow, scheduler=address, **case)[1] for case in cases.values()]
+                )
+        for name, one, two in zip(cases, *seconds, strict=True):
+            serial = 2 * two / one - 1
+            most = 1 / (serial + (1 - serial) / 64)
+            row(
+                name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{serial:.1%}", f"{most:.1f}"
+            )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
@@ -11,7 +12,8 @@ import numpy as np
 from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import threadpool_limits
 
-from common import ARGUMENTS, ROOT, header, row, size
+from common import ARGUMENTS, ROOT, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 os.environ["STOPENV_PROGRESS"] = "0"
@@ -32,6 +34,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--processes", type=int, default=size(cpu_count(), 1))
     parser.add_argument("--default", action="store_true", help="solve with no effort or options")
     parser.add_argument("--out", type=Path, default=os.devnull, help="for a line of JSON a case")
+    parser.add_argument("--store", action="store_true", help="keep the table for the docs")
     given = parser.parse_args(ARGUMENTS)
     seeds = given.seeds or range(given.first, given.first + given.count)
     given.seeds = [seed for seed in seeds if is_env_seed(seed) or not given.envs]
@@ -46,8 +49,7 @@ def judged(seed: int, given: argparse.Namespace) -> Verdict:
     return graphs.judge(graphs.graph(seed)) if given.graphs else judge(case(seed), given.default)
 
 
-def figures(verdicts: list[Verdict]) -> None:
-    header("of the generated problems", "figure", "seeds")
+def figures(verdicts: list[Verdict]) -> Iterator[tuple[object, ...]]:
     tests = {
         "crash or are refused": lambda v: v.crash,
         "the interval lies above the optimum": lambda v: v.side == "above",
@@ -60,7 +62,7 @@ def figures(verdicts: list[Verdict]) -> None:
     for name, test in tests.items():
         seeds = [verdict.seed for verdict in verdicts if test(verdict)]
         listed = " ".join(map(str, seeds[:20])) + " ..." * (len(seeds) > 20)
-        row(name, f"{len(seeds)} of {len(verdicts)}, {len(seeds) / len(verdicts):.1%}", listed)
+        yield (name, f"{len(seeds)} of {len(verdicts)}, {len(seeds) / len(verdicts):.1%}", listed)
     # A bound for someone who knows a hidden cause is loose by its nature.
     observed = [verdict for verdict in verdicts if verdict.upper_kind == "observed"]
     for kind, some in (("", verdicts), (", where nothing is hidden", observed)):
@@ -69,10 +71,10 @@ def figures(verdicts: list[Verdict]) -> None:
             if gaps:
                 median, worst = np.median([*gaps.values()]), max(gaps, key=gaps.get)
                 both = f"median {median:.3%}, worst {gaps[worst]:.1%}"
-                row(f"the gap as a share of {name}{kind}", both, worst)
+                yield (f"the gap as a share of {name}{kind}", both, worst)
     slowest = max(verdicts, key=lambda verdict: verdict.seconds)
     mean = np.mean([verdict.seconds for verdict in verdicts])
-    row("processor seconds", f"mean {mean:.1f}, most {slowest.seconds:.1f}", slowest.seed)
+    yield ("processor seconds", f"mean {mean:.1f}, most {slowest.seconds:.1f}", slowest.seed)
 
 
 if __name__ == "__main__":
@@ -85,4 +87,7 @@ if __name__ == "__main__":
             if verdict.faults:
                 title = f"seed {verdict.seed}: {verdict.description}"
                 print(title, *verdict.faults, sep="\n    ", flush=True)
-    figures(verdicts)
+    name = "generated" + "-graphs" * given.graphs + "-endless" * given.endless
+    with table(name, "of these problems | figure | seeds", is_whole=given.store) as row:
+        for cells in figures(verdicts):
+            row(*cells)

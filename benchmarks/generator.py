@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from common import header, row, size
+from common import size
 from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.quick import QuickGenerator
 from stopenv.sampling.rows import RowGenerator
+from stored import table
 
 PARENTS, SIBLINGS = 128, 128
 IN_A_ROW = 12  # the draws that `RowGenerator` spreads for each path
@@ -72,25 +73,22 @@ def main() -> None:
     rng, batch = np.random.default_rng(0), PARENTS * SIBLINGS
     rows, inner_samples = RowGenerator(rng, 1), InnerGenerator(rng, PARENTS, SIBLINGS)
     spent, quick, renew = RowGenerator(rng, 1), QuickGenerator(rng, False), partial(rows.at, 0)
-    header(
-        "microseconds, ours / numpy's",
-        "row, one",
-        "spent row, one",
-        "row, three",
-        "inner samples, one",
-        f"inner samples, {batch:,}",
-        f"quick, {batch:,}",
-    )
-    for call in size(CALLS, CALLS[:2]):
-        row(
-            f"`{call}`",
-            cell(*compare(call, rows, IN_A_ROW, renew)),
-            cell(*compare(call, spent, IN_A_ROW)),
-            cell(*compare(sized(call, 3), rows, IN_A_ROW // 3, renew)),
-            cell(*compare(call, inner_samples, IN_A_ROW)),
-            cell(*compare(sized(call, batch), inner_samples, 1)),
-            cell(*compare(sized(call, batch), quick, 1)),
-        )
+    with table(
+        "generator",
+        "microseconds, ours / numpy's | row, one | spent row, one | row, three | "
+        f"inner samples, one | inner samples, {batch:,} | quick, {batch:,}",
+        is_whole=False,
+    ) as row:
+        for call in size(CALLS, CALLS[:2]):
+            row(
+                f"`{call}`",
+                cell(*compare(call, rows, IN_A_ROW, renew)),
+                cell(*compare(call, spent, IN_A_ROW)),
+                cell(*compare(sized(call, 3), rows, IN_A_ROW // 3, renew)),
+                cell(*compare(call, inner_samples, IN_A_ROW)),
+                cell(*compare(sized(call, batch), inner_samples, 1)),
+                cell(*compare(sized(call, batch), quick, 1)),
+            )
 
 
 if __name__ == "__main__":

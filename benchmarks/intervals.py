@@ -9,7 +9,8 @@ import warnings
 import numpy as np
 from joblib import Parallel, delayed
 
-from common import ARGUMENTS, ROOT, header, row, size
+from common import ARGUMENTS, ROOT, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -34,8 +35,14 @@ def intervals(name: str, work: dict, seeds: range) -> list[tuple[float, float]]:
 if __name__ == "__main__":
     count = int(ARGUMENTS[0]) if ARGUMENTS else size(400, 2)
     names = ARGUMENTS[1:] or size(list(UNLIKE), ["put"])
-    header("problem", "work", "seeds", "above the optimum", "below it", "median width")
-    with Parallel(size(2, 1), backend="multiprocessing") as parallel:
+    with (
+        table(
+            "coverage",
+            "problem | work | seeds | above the optimum | below it | median width",
+            is_whole=not ARGUMENTS,
+        ) as row,
+        Parallel(size(2, 1), backend="multiprocessing") as parallel,
+    ):
         for name in names:
             optimum = UNLIKE[name][1]()
             for work in filter(None, ({"effort": "low"}, SECOND.get(name))):

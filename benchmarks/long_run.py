@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from common import ROOT, command, estimate, header, row, size
+from common import ROOT, command, estimate, size
+from stored import table
 
 TESTS = f"{ROOT / 'tests'}/"
 OWN, ENV = f"{TESTS}endless_problems.py:", f"{TESTS}renewing_envs.py:Wear"
@@ -19,21 +20,16 @@ CASES = {
     "Shiryaev, false alarms at most 0.05": (f"{OWN}Shiryaev --at-most false_alarm=0.05", -7.064),
     "Shiryaev, at most 0.01": (f"{OWN}Shiryaev --at-most false_alarm=0.01", -10.372),
 }
-RENEWED = (f"{OWN}Wear", f"{OWN}Bus", f"{OWN}EndlessArm", "Offers-v0", "MaxCall-v0")
 
 if __name__ == "__main__":
     small = size("", " --effort low --paths 100")
-    header("problem", "known", "lower", "upper", "95% width", "measure", "seconds")
-    for name in size(CASES, ["gamma wear, horizon 40"]):
-        arguments, known = CASES[name]
-        result, seconds, _ = command(f"solve {arguments}{small}")
-        width = f"{np.ptp(result['interval']) / abs(result['lower']['mean']):.3%}"
-        bounds = estimate(result["lower"]), estimate(result["upper"])
-        measure = "".join(map(estimate, result["policy"]["measures"].values()))
-        row(name, known, *bounds, width, measure, f"{seconds:.0f}")
-
-    header("problem, at medium effort", "seconds once", "renewed", "ratio")
-    for name in size(RENEWED, ["Offers-v0"]):
-        arguments = f"solve {name} --effort medium{small}"
-        once, renewed = (command(arguments + flag)[1] for flag in ("", " --renew"))
-        row(name.removeprefix(OWN), f"{once:.1f}", f"{renewed:.1f}", f"{renewed / once:.1f}")
+    with table(
+        "long-run", "problem | known | lower | upper | 95% width | measure | seconds"
+    ) as row:
+        for name in size(CASES, ["gamma wear, horizon 40"]):
+            arguments, known = CASES[name]
+            result, seconds, _ = command(f"solve {arguments}{small}")
+            width = f"{np.ptp(result['interval']) / abs(result['lower']['mean']):.3%}"
+            bounds = estimate(result["lower"]), estimate(result["upper"])
+            measure = "".join(map(estimate, result["policy"]["measures"].values()))
+            row(name, known, *bounds, width, measure, f"{seconds:.0f}")

@@ -4,7 +4,8 @@ import sys
 import time
 import warnings
 
-from common import ARGUMENTS, ROOT, header, row, size
+from common import ARGUMENTS, ROOT, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -22,19 +23,23 @@ if __name__ == "__main__":
     for module in (hidden_envs, public_habits, more_public_habits):
         envs |= {env.__name__: (env, optimum()) for env, optimum in module.OPTIMA.items()}
     envs["NightWatch"] = found_envs.Guard, envs["NightWatch"][1]
-    header("env", "optimum", "lower", "controller", "upper", "kind", "95% width", "seconds")
-    for name in names or envs:
-        make, optimum = envs[name]
-        start = time.perf_counter()
-        try:
-            solution = stopenv.solve(env := make(), effort=effort)
-        except stopenv.StopEnvError:
-            row(name, f"{optimum:.5g}", "", "", "", "refused", "", "")
-            continue
-        seconds = time.perf_counter() - start
-        steps = size(60_000, 500)
-        earned = play_by_hand(found_envs.itself(env), solution.agent.controller(), steps)
-        by_hand = stopenv.Estimate(earned.mean(), earned.std() / len(earned) ** 0.5)
-        bound = solution.upper or "none", solution.upper_kind or ""
-        width = f"{solution.interval[1] - solution.interval[0]:.2g}"
-        row(name, f"{optimum:.5g}", solution.lower, by_hand, *bound, width, f"{seconds:.0f}")
+    with table(
+        "ordinary-envs",
+        "env | optimum | lower | controller | upper | kind | 95% width | seconds",
+        is_whole=not ARGUMENTS,
+    ) as row:
+        for name in names or envs:
+            make, optimum = envs[name]
+            start = time.perf_counter()
+            try:
+                solution = stopenv.solve(env := make(), effort=effort)
+            except stopenv.StopEnvError:
+                row(name, f"{optimum:.5g}", "", "", "", "refused", "", "")
+                continue
+            seconds = time.perf_counter() - start
+            steps = size(60_000, 500)
+            earned = play_by_hand(found_envs.itself(env), solution.agent.controller(), steps)
+            by_hand = stopenv.Estimate(earned.mean(), earned.std() / len(earned) ** 0.5)
+            bound = solution.upper or "none", solution.upper_kind or ""
+            width = f"{solution.interval[1] - solution.interval[0]:.2g}"
+            row(name, f"{optimum:.5g}", solution.lower, by_hand, *bound, width, f"{seconds:.0f}")

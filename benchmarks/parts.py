@@ -2,17 +2,12 @@
 
 import sys
 
-import numpy as np
-
-from common import ROOT, header, row, size
+from common import ROOT, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 
 import stopenv
-from stopenv.expansion.fitted.trial import Trial
-from stopenv.harness.experiment import Experiment
-from stopenv.runtime.workers import Workers
-from stopenv.sampling.inner import InnerGenerator
 from stopenv_agents import ExpansionAgent
 from user_problems import Waves
 
@@ -45,29 +40,11 @@ def cells(env: object, hinges: int | None) -> list[str]:
     return [f"{100 * figure / abs(lower):.2g}%" for figure in gaps + regrets]
 
 
-def gain_of_even_paths(env: str, points: int, lattices: int) -> float:
-    """The upper bound's variance on independent paths, over that on randomly shifted lattices."""
-    experiment, rng, n = (
-        Experiment(env, 0, "low", None, Workers()),
-        np.random.default_rng(0),
-        points * lattices,
-    )
-    simulator, martingale = experiment.process, experiment.martingale()
-    even, maxima = InnerGenerator(rng, lattices, points, simulator.column_major), []
-    for source in (lambda: rng, even.for_next_step):
-        path = [simulator.initial(n, rng)]
-        for t in range(simulator.horizon):
-            path.append(simulator.advance(t, path[-1], source()))
-        trial = Trial(simulator, n, path, None, np.ones(n, bool))
-        maxima.append(trial.measure(martingale, 32, rng).maxima[0])
-    return maxima[0].var() / (points * maxima[1].reshape(points, lattices).mean(0).var(ddof=1))
-
-
 if __name__ == "__main__":
-    header("problem", "gain in variance from lattices of 256 evaluation paths")
-    for env in size(["MaxCall-v0", "Bermudan-v0", "Heston-v0"], ["BestChoice-v0"]):
-        row(env, f"{gain_of_even_paths(env, size(256, 4), size(256, 4)):.2f}")
-    gaps = ("gap: 2 terms from zero", "the fit", "2 terms", "3 terms")
-    header("problem", *gaps, "regret: A' from zero", "the fit", "A' from the fit")
-    for name, (env, hinges) in size(ROWS, {"offers": ("BestChoice-v0", 0)}).items():
-        row(name, *cells(env, hinges))
+    with table(
+        "parts",
+        "problem | gap: 2 terms from zero | gap: the fit | gap: 2 terms | gap: 3 terms | "
+        "regret: A' from zero | regret: the fit | regret: A' from the fit",
+    ) as row:
+        for name, (env, hinges) in size(ROWS, {"offers": ("BestChoice-v0", 0)}).items():
+            row(name, *cells(env, hinges))

@@ -11,7 +11,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import stopenv
-from common import ARGUMENTS, ROOT, command, header, row, size
+from common import ARGUMENTS, ROOT, command, size
+from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
 
@@ -27,19 +28,21 @@ def simulated(problem: stopenv.Problem, n: int, seed: int) -> tuple[np.ndarray, 
 
 
 def accuracy() -> None:
-    header("problem", "episodes", "seed", "held out", "true value", "optimum", "seconds")
-    cases = [("Offers-v0", {"draws": 10}, 500)]
-    cases += [("MaxCall-v0", {"assets": assets}, 40_000) for assets in size((20, 100), ())]
-    for name, params, n in cases:
-        env, agents, found = stopenv.make(name, **params), {}, {}
-        for seed in range(size(3, 1)):
-            arrays, start = simulated(env.problem, n, seed), time.perf_counter()
-            solution = stopenv.solve(stopenv.Recorded(*arrays))
-            agents[str(seed)] = solution.agent
-            found[str(seed)] = solution.lower, f"{time.perf_counter() - start:.1f}"
-        true = stopenv.compare(env, agents, effort=size("medium", "low"))
-        for seed, (held_out, seconds) in found.items():
-            row(f"{name} {params}", n, seed, held_out, true[seed].value, true.upper, seconds)
+    with table(
+        "logs-accuracy", "problem | episodes | seed | held out | true value | optimum | seconds"
+    ) as row:
+        cases = [("Offers-v0", {"draws": 10}, 500)]
+        cases += [("MaxCall-v0", {"assets": assets}, 40_000) for assets in size((20, 100), ())]
+        for name, params, n in cases:
+            env, agents, found = stopenv.make(name, **params), {}, {}
+            for seed in range(size(3, 1)):
+                arrays, start = simulated(env.problem, n, seed), time.perf_counter()
+                solution = stopenv.solve(stopenv.Recorded(*arrays))
+                agents[str(seed)] = solution.agent
+                found[str(seed)] = solution.lower, f"{time.perf_counter() - start:.1f}"
+            true = stopenv.compare(env, agents, effort=size("medium", "low"))
+            for seed, (held_out, seconds) in found.items():
+                row(f"{name} {params}", n, seed, held_out, true[seed].value, true.upper, seconds)
 
 
 def covers(kind: str, seed: int) -> bool:
@@ -55,11 +58,11 @@ def covers(kind: str, seed: int) -> bool:
 
 
 def coverage() -> None:
-    header("random walks as", "seeds", "intervals that hold 0")
-    for kind in ("episodes", "windows"):
-        seeds = range(size(400, 1))
-        held = Parallel(size(-1, 1))(delayed(covers)(kind, seed) for seed in seeds)
-        row(kind, len(seeds), f"{np.mean(held):.1%}")
+    with table("logs-random-walks", "random walks as | seeds | intervals that hold 0") as row:
+        for kind in ("episodes", "windows"):
+            seeds = range(size(400, 1))
+            held = Parallel(size(-1, 1))(delayed(covers)(kind, seed) for seed in seeds)
+            row(kind, len(seeds), f"{np.mean(held):.1%}")
 
 
 def verdict(kind: str, seed: int) -> list[bool]:
@@ -68,28 +71,34 @@ def verdict(kind: str, seed: int) -> list[bool]:
 
 
 def honesty() -> None:
-    header("log", "seeds", "intervals that hold the true value", "beats the date", "the threshold")
-    for kind in logs.KINDS:
-        seeds = range(size(400, 1))
-        found = Parallel(size(-1, 1))(delayed(verdict)(kind, seed) for seed in seeds)
-        row(kind, len(seeds), *(f"{share:.1%}" for share in np.mean(found, axis=0)))
+    with table(
+        "logs-coverage",
+        "log | seeds | intervals that hold the true value | beats the date | the threshold",
+    ) as row:
+        for kind in logs.KINDS:
+            seeds = range(size(400, 1))
+            found = Parallel(size(-1, 1))(delayed(verdict)(kind, seed) for seed in seeds)
+            row(kind, len(seeds), *(f"{share:.1%}" for share in np.mean(found, axis=0)))
 
 
 def sizes() -> None:
-    header("rows", "MB", "seconds", "GB")
-    for n in size((5_000, 50_000), (50,)):
-        rng = np.random.default_rng(0)
-        price = 100 + np.cumsum(rng.normal(size=(n, 20)), axis=1)
-        table = {"episode": np.repeat(np.arange(n), 20), "date": np.tile(np.arange(20), n)}
-        table |= {"reward": np.maximum(100 - price, 0).ravel() * 0.99 ** table["date"]}
-        table |= {"price": price.ravel(), "load": rng.random(20 * n)}
-        table |= {"site": rng.choice(["north", "south", "east"], 20 * n)}
-        with tempfile.TemporaryDirectory() as folder:
-            pd.DataFrame(table).to_csv(path := Path(folder, "log.csv"), index=False)
-            _, seconds, memory = command(f"solve {path}")
-            row(
-                f"{20 * n:,}", f"{path.stat().st_size / 1e6:.0f}", f"{seconds:.1f}", f"{memory:.2f}"
-            )
+    with table("logs-size", "rows | MB | seconds | GB") as row:
+        for n in size((5_000, 50_000), (50,)):
+            rng = np.random.default_rng(0)
+            price = 100 + np.cumsum(rng.normal(size=(n, 20)), axis=1)
+            log = {"episode": np.repeat(np.arange(n), 20), "date": np.tile(np.arange(20), n)}
+            log |= {"reward": np.maximum(100 - price, 0).ravel() * 0.99 ** log["date"]}
+            log |= {"price": price.ravel(), "load": rng.random(20 * n)}
+            log |= {"site": rng.choice(["north", "south", "east"], 20 * n)}
+            with tempfile.TemporaryDirectory() as folder:
+                pd.DataFrame(log).to_csv(path := Path(folder, "log.csv"), index=False)
+                _, seconds, memory = command(f"solve {path}")
+                row(
+                    f"{20 * n:,}",
+                    f"{path.stat().st_size / 1e6:.0f}",
+                    f"{seconds:.1f}",
+                    f"{memory:.2f}",
+                )
 
 
 if __name__ == "__main__":

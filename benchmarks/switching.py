@@ -6,8 +6,9 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from common import ROOT, TINY, command, estimate, header, row, size
+from common import ROOT, TINY, command, estimate, size
 from stopenv_envs.switching import Storage
+from stored import table
 
 OWN = f"{ROOT / 'tests' / 'running_problems.py'}:"
 TWO_FACTORS = "Storage-v0 --set factors=2"
@@ -51,30 +52,40 @@ def beside_stopt(ours: dict, our_seconds: float) -> None:
     store, n = Storage(factors=2, horizon=size(364, 4)), size(20_000, 1_000)
     value, error, seconds = stopt_storage(store, n)
     scaled = seconds * (error / ours["lower"]["stderr"]) ** 2  # its time is linear in its paths
-    header("StOpt's paths", "value", "seconds", "scaled to our standard error", "times our seconds")
-    figures = f"{seconds:.0f}", f"{scaled:,.0f}", f"{scaled / our_seconds:,.0f}"
-    row(f"{n:,}", f"{value:.2f} ± {error:.2f}", *figures)
+    with table(
+        "storage-beside-stopt",
+        "StOpt's paths | value | seconds | scaled to our standard error | times our seconds",
+    ) as row:
+        figures = f"{seconds:.0f}", f"{scaled:,.0f}", f"{scaled / our_seconds:,.0f}"
+        row(f"{n:,}", f"{value:.2f} ± {error:.2f}", *figures)
 
 
 if __name__ == "__main__":
     small, results = size("", " --set horizon=4 --effort low"), {}
-    header("problem", "known", "lower", "upper", "95% width", "seconds", "GB")
-    for name in size(CASES, [TWO_FACTORS]):
-        result, seconds, memory = results[name] = command(f"solve {name}{small}")
-        width = f"{np.ptp(result['interval']) / result['lower']['mean']:.4%}"
-        bounds = estimate(result["lower"]), estimate(result["upper"])
-        row(name.removeprefix(OWN), CASES[name], *bounds, width, f"{seconds:.0f}", f"{memory:.1f}")
+    with table("switching", "problem | known | lower | upper | 95% width | seconds | GB") as row:
+        for name in size(CASES, [TWO_FACTORS]):
+            result, seconds, memory = results[name] = command(f"solve {name}{small}")
+            width = f"{np.ptp(result['interval']) / result['lower']['mean']:.4%}"
+            bounds = estimate(result["lower"]), estimate(result["upper"])
+            row(
+                name.removeprefix(OWN),
+                CASES[name],
+                *bounds,
+                width,
+                f"{seconds:.0f}",
+                f"{memory:.1f}",
+            )
 
     if find_spec("pystopt"):  # it is built for some platforms only
         beside_stopt(*results[TWO_FACTORS][:2])
     if TINY:
         raise SystemExit
 
-    header("the storage's modes", "seconds", "GB")
-    for modes in (10, 101, 1_010):
-        _, seconds, memory = (
-            results["Storage-v0"]
-            if modes == 101
-            else command(f"solve Storage-v0 --set capacity={modes - 1}")
-        )
-        row(modes, f"{seconds:.0f}", f"{memory:.1f}")
+    with table("storage-modes", "the storage's modes | seconds | GB") as row:
+        for modes in (10, 101, 1_010):
+            _, seconds, memory = (
+                results["Storage-v0"]
+                if modes == 101
+                else command(f"solve Storage-v0 --set capacity={modes - 1}")
+            )
+            row(modes, f"{seconds:.0f}", f"{memory:.1f}")

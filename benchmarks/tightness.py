@@ -2,7 +2,8 @@
 
 from itertools import product
 
-from common import ARGUMENTS, ROOT, command, estimate, header, row, size
+from common import ARGUMENTS, ROOT, command, estimate, size
+from stored import table
 
 OWN = f"{ROOT}/tests/user_problems.py"
 MAX_CALLS = [f"MaxCall-v0 assets={d} spot={spot}" for d in (2, 5) for spot in (90, 100, 110)]
@@ -60,17 +61,25 @@ def known_value(problem: str, result: dict) -> tuple[str, bool]:
 if __name__ == "__main__":
     rows, effort = (HIGH, "high") if ARGUMENTS[:1] == ["high"] else (DEFAULT, "medium")
     words = size(ARGUMENTS[1:], ["Robbins", "Parking"])
-    header("problem", "lower", "upper", "gap", "seconds", "GB", "known", "agrees")
-    for problem in rows:
-        if not words or any(word in problem for word in words):
-            result, seconds, memory = command(
-                f"solve {problem.replace(' ', ' --set ')} --effort {size(effort, 'low')}"
-            )
-            bounds = estimate(result["lower"]), estimate(result["upper"]), f"{result['gap']:.3%}"
-            row(
-                problem.removeprefix(f"{OWN}:").replace("-v0", ""),
-                *bounds,
-                f"{seconds:.0f}",
-                f"{memory:.1f}",
-                *known_value(problem, result),
-            )
+    with table(
+        f"{effort}-effort",
+        "problem | lower | upper | gap | seconds | GB | known | agrees",
+        is_whole=not words,
+    ) as row:
+        for problem in rows:
+            if not words or any(word in problem for word in words):
+                result, seconds, memory = command(
+                    f"solve {problem.replace(' ', ' --set ')} --effort {size(effort, 'low')}"
+                )
+                bounds = (
+                    estimate(result["lower"]),
+                    estimate(result["upper"]),
+                    f"{result['gap']:.3%}",
+                )
+                row(
+                    problem.removeprefix(f"{OWN}:").replace("-v0", ""),
+                    *bounds,
+                    f"{seconds:.0f}",
+                    f"{memory:.1f}",
+                    *known_value(problem, result),
+                )

@@ -6,7 +6,9 @@ from helpers import ROOT
 from scripts import output_of
 
 SCRIPTS = sorted(
-    path for path in (ROOT / "benchmarks").glob("*.py") if path.stem not in ("common", "peers")
+    path
+    for path in (ROOT / "benchmarks").glob("*.py")
+    if path.stem not in ("common", "peers", "stored")
 )
 
 
