@@ -57,6 +57,38 @@ class _Cache(FunctionCache):
 
 
 def kernel(function: Function) -> Function:
+    """Compile a function with numba, so that it is cached on disk and releases the GIL.
+
+    Use it as a decorator. The function is compiled at its first call with each set of argument
+    types. It is compiled again if its file changes, or the file of a kernel that it calls by name.
+
+    Parameters
+    ----------
+    function : callable
+        A function that numba can compile in nopython mode.
+
+    Returns
+    -------
+    callable
+        The compiled function, which Python code and other kernels can call.
+
+    Notes
+    -----
+    Floating-point operations may be reordered, so the last digits may differ from numpy's. NaN
+    and infinity are kept, and division by zero gives one of them, as in numpy. Indices are not
+    checked against the bounds of an array.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import kernel
+    >>> def total(values):
+    ...     result = 0.0
+    ...     for value in values:
+    ...         result += value
+    ...     return result
+    >>> kernel(total)(np.arange(4.0))
+    6.0
+    """
     compiled: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # numba found no writable folder for its cache
         compiled._cache = _Cache(function)

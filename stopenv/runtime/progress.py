@@ -17,13 +17,35 @@ Item = TypeVar("Item")
 Show = Callable[[float], None]
 
 _QUIET_SECONDS = 1.0  # a stage shows nothing until it has run this long
-_SECONDS_BETWEEN_LINES, _REDRAW_SECONDS = 5.0, 0.1  # for a log, and for a bar
+_SECONDS_BETWEEN_LINES, _REDRAW_SECONDS = 5.0, 0.1  # between plain lines, and redraws of a bar
 _busy = ContextVar("busy", default=False)
 
 
 @contextmanager
 def stage(description: str) -> Iterator[Show]:
-    """Yields a function to call with the share done. Short stages and inner ones show nothing."""
+    """Show the progress of the work inside a `with` block.
+
+    Progress appears as a bar on a terminal or in a notebook, and otherwise as a line on standard
+    error every five seconds. Nothing is shown in the first second, inside another stage, or if the
+    environment variable `STOPENV_PROGRESS` is `0`.
+
+    Parameters
+    ----------
+    description : str
+        A few words that are shown beside the bar.
+
+    Yields
+    ------
+    callable
+        A function to call now and then with the share of the work that is done, from 0 to 1.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import stage
+    >>> with stage("Training") as report:
+    ...     for epoch in range(10):
+    ...         report((epoch + 1) / 10)
+    """
     if _busy.get() or os.environ.get("STOPENV_PROGRESS") == "0":
         yield lambda share: None
         return
@@ -62,7 +84,7 @@ def _bar(description: str) -> Iterator[Show]:
 
 @contextmanager
 def _notebook_bar(description: str) -> Iterator[Show]:
-    """One output that is redrawn, and left empty. It needs no widgets."""
+    """A bar in one output cell, which is emptied at the end. It needs no widgets."""
     handle = importlib.import_module("IPython.display").display(
         {"text/plain": ""}, raw=True, display_id=True
     )
@@ -94,6 +116,29 @@ def silenced() -> Iterator[None]:
 
 
 def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    """Iterate over items, and show the progress as `stage` does.
+
+    Parameters
+    ----------
+    items : iterable
+        The items to go through.
+    description : str
+        A few words that are shown beside the bar.
+    total : int, optional
+        The number of items. It is needed unless `items` is a sequence, such as a list or a range.
+        A numpy array or a generator needs it.
+
+    Yields
+    ------
+    object
+        Each item in turn. It counts as done when the next one is asked for.
+
+    Examples
+    --------
+    >>> from stopenv.toolkit import track
+    >>> [t * t for t in track(range(4), "Squaring")]
+    [0, 1, 4, 9]
+    """
     count = len(items) if isinstance(items, Sequence) else total or 1
     with stage(description) as report:
         for done, item in enumerate(items, 1):

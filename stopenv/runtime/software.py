@@ -15,7 +15,26 @@ _EXTRAS = {"torch": "rl", "stable_baselines3": "rl", "distributed": "cluster", "
 
 
 def import_extra(module: str) -> types.ModuleType:
-    """Import `module`, and name the extra to install if it needs one that is missing."""
+    """Import a module that needs one of stopenv's optional extras.
+
+    Parameters
+    ----------
+    module : str
+        The module's full name, such as `"torch"` or `"my_plugin.networks"`.
+
+    Returns
+    -------
+    module
+        The imported module.
+
+    Raises
+    ------
+    StopEnvError
+        If the import fails for want of torch, Stable-Baselines3 or Dask. The message names the
+        extra to install, `rl` or `cluster`.
+    ImportError
+        If the import fails for want of any other module.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -57,6 +76,7 @@ def fingerprint(folder: Path) -> str:
 
 
 def described() -> dict[str, str]:
+    """The versions of the main packages, and a hash of stopenv's own source."""
     return versions() | {"code": fingerprint(Path(stopenv.__file__).parent)}
 
 
@@ -64,5 +84,6 @@ def require_same(planned: dict[str, str]) -> None:
     """Refuse a worker with another version. It may lack a package that its work does not need."""
     for name, version in described().items():
         if planned.get(name, version).partition("+")[0] != version.partition("+")[0]:
-            what = "other code of stopenv" if name == "code" else f"{name} {version}"
+            what = f"{name} {version}, but this run uses {planned[name]}"
+            what = "other code of stopenv than this run" if name == "code" else what
             raise StopEnvError(f"A worker has {what}. Install the same on every machine.")

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+"""A numpy array of any shape and dtype, for use in type annotations."""
+
 State: TypeAlias = Any
 _BITS = 2.0**40  # states that agree to this relative precision are equal
 _NARROW = range(2, 33)  # the widths of the matrices that `by_columns` makes column-major
@@ -96,7 +98,7 @@ def flatten(state: State) -> Array:
 
 
 def rounded(state: State) -> Array:
-    """`flatten`, in which states that differ only by rounding have equal rows."""
+    """The result of `flatten`, rounded so that states that differ only by rounding are equal."""
     mantissas, exponents = np.frexp(flatten(state))
     return np.ldexp(np.rint(mantissas * _BITS) / _BITS, exponents) + 0.0
 
@@ -104,7 +106,7 @@ def rounded(state: State) -> Array:
 def unflatten(matrix: Array, like: State) -> State:
     """The inverse of `flatten`, for states with the structure of `like`.
 
-    An array keeps its type unless that is for whole numbers and would change the values.
+    Each array gets its dtype in `like`, unless that is an integer one and would change the values.
     """
     template = copying.deepcopy(apply(lambda leaf: leaf[:1], like))
     rebuilt, start = {}, 0
