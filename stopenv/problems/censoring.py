@@ -1,24 +1,25 @@
 """Episodes that were still running at their last row.
 
-Both parts assume that when a log stopped following an episode says nothing of its future. Training
-gives such an episode the rest of one like it. Scoring hands its weight to those that went on, as
-Kaplan and Meier's estimate does.
+Training continues such an episode with the rest of a similar, longer one, its *donor*. Scoring
+hands its weight to those that went on, as the Kaplan-Meier estimate does. Both assume that
+censoring says nothing about an episode's future.
 """
 
 import numpy as np
 
 from stopenv.runtime.states import Array
 
-_NEAREST, _COMPARED = 3, 256  # a donor is one of so many nearest, among at most so many
+_COMPARED = 256  # the most candidates for a donor
+_NEAREST = 3  # the donor is drawn from this many of them that are most like the episode
 
 
 def spliced_rows(
     firsts: Array, lengths: Array, censored: Array, ages: Array, shown: Array
 ) -> dict[int, tuple[Array, Array]]:
-    """For each censored episode that a longer one can complete, its rows and then that one's.
+    """For each censored episode that has a donor, its own rows followed by the donor's later rows.
 
-    With each row comes the row before it in its own episode, from which its changes count. `ages`
-    and `shown`, shape (rows, d), are those of all rows.
+    A second array has the row before each of those in its original episode, from which changes in
+    the reward are taken. `ages`, shape (rows,), and `shown`, shape (rows, d), cover all rows.
     """
     rng, ends = np.random.default_rng(0), ages[firsts + lengths - 1]
     scales = shown.std(axis=0) + 1e-300
@@ -53,18 +54,18 @@ def _last_rows_by(age: float, firsts: Array, lengths: Array, ages: Array) -> Arr
 
 
 def completed(samples: Array, reached: Array, is_lost: Array) -> Array:
-    """Samples whose mean is that of `samples` with nothing lost, and whose variance is its own.
+    """Pseudo-observations whose mean is the Kaplan-Meier estimate of the mean of `samples`.
 
-    An episode `reached` an age, and there either its sample was settled or it `is_lost`. These are
-    the terms of the product-limit estimate's influence function. An episode that is lost when no
-    other is left keeps its own sample.
+    Each episode `reached` an age, at which it either stopped or `is_lost` to censoring. The result
+    holds the terms of the estimate's influence function, so its variance gives the standard error.
+    An episode that is censored at the greatest age keeps its own sample.
     """
     if not is_lost.any():
         return samples
     is_lost = is_lost & (reached < reached.max())
     ages, places = np.unique(reached, return_inverse=True)
     lost, settled = np.bincount(places, is_lost), np.bincount(places, ~is_lost)
-    later = len(samples) - np.cumsum(lost + settled)  # that go on past each age
+    later = len(samples) - np.cumsum(lost + settled)  # the episodes that go on past each age
     factors = 1 + lost / np.maximum(later, 1)
     weights = np.cumprod(np.append(1.0, factors[:-1]))  # of those that reach each age
     sums = weights * np.bincount(places, samples * ~is_lost, len(ages))

@@ -1,4 +1,4 @@
-"""A log of recorded episodes as a process. It has no inner samples, and only so many paths."""
+"""A log of recorded episodes as a process. It has a fixed set of paths, and no inner samples."""
 
 import copy
 from collections.abc import Callable
@@ -12,13 +12,21 @@ from stopenv.errors import StopEnvError, unknown
 from stopenv.problems import censoring
 from stopenv.problems.measures import measure_of_seen
 from stopenv.problems.problem import Problem
-from stopenv.problems.replayed import Replayed
+from stopenv.problems.replayed import (
+    Replayed,
+    ages_at,
+    allows_stop,
+    column_names,
+    last_dates,
+    resplit,
+    rows_at,
+)
 from stopenv.problems.several import restated
 from stopenv.problems.simulator import Simulator
 from stopenv.problems.yardsticks import yardsticks
 from stopenv.runtime.states import Array, State
 
-_SECONDS_PER_ROW, _SECONDS_PER_NUMBER = 5e-8, 1e-8  # to look one up
+_SECONDS_PER_ROW, _SECONDS_PER_NUMBER = 5e-8, 1e-8  # the nominal cost of looking one up
 
 
 class LogProcess(Simulator, adapts=Replayed):
@@ -41,18 +49,18 @@ class LogProcess(Simulator, adapts=Replayed):
         return [(restated(self.stated, fold), fold.scored) for fold in self.problem.folds]
 
     def allowed(self, t: int, state: State) -> Array:
-        is_open = self.problem.is_open(t, state) | (self.problem.last_dates(state) <= t)
+        is_open = allows_stop(self.problem, t, state) | (last_dates(self.problem, state) <= t)
         return (is_open | (t == self.horizon)) & (t >= self.first_stop)
 
     def durations(self, t: int, state: State) -> Array:
-        return self.problem.age(t + 1, state) - self.problem.age(t, state)
+        return ages_at(self.problem, t + 1, state) - ages_at(self.problem, t, state)
 
     def completed(self, start: State, dates: Array | None, samples: Array) -> Array:
         log = self.problem
         if log.censored is None:
             return samples
-        dates = log.last_dates(start) if dates is None else dates
-        return censoring.completed(samples, log.age(dates, start), dates >= log.lengths[start])
+        dates = last_dates(log, start) if dates is None else dates
+        return censoring.completed(samples, ages_at(log, dates, start), dates >= log.lengths[start])
 
     def training_starts(self, n: int, rng: np.random.Generator) -> Array:
         return self.problem.sample(n, rng)
@@ -67,24 +75,27 @@ class LogProcess(Simulator, adapts=Replayed):
         return self.has_ended(t, state)
 
     def measure(self, source: Callable[[int, State], Any] | str) -> Callable[[int, State], Any]:
-        """A name may also be that of a column which is not observed, `failed` or `life_left`."""
+        """For a log, `source` may also name an unobserved column, `failed` or `life_left`."""
         log = self.problem
-        if not isinstance(source, str) or source in log.column_names():
+        if not isinstance(source, str) or source in column_names(log):
             return measure_of_seen(self, source)
         if source in log.unobserved:
-            return lambda t, state: log.unobserved[source][log.rows(t, state)]
+            return lambda t, state: log.unobserved[source][rows_at(log, t, state)]
         is_censored = np.zeros(len(log.lengths), bool) if log.censored is None else log.censored
         if source == "failed":
             return lambda t, state: (log.lengths[state] <= t + 1) & ~is_censored[state]
         if source == "life_left":
             if log.censored is not None:
-                raise StopEnvError("The life left is unknown where episodes are censored.")
-            return lambda t, state: log.age(self.horizon, state) - log.age(t, state)
-        names = [*log.column_names(), *log.unobserved, "failed", "life_left"]
+                raise StopEnvError(
+                    "The measure 'life_left' is unknown for censored episodes, and this log has "
+                    "some. Leave it out of the measures."
+                )
+            return lambda t, state: ages_at(log, self.horizon, state) - ages_at(log, t, state)
+        names = [*column_names(log), *log.unobserved, "failed", "life_left"]
         raise unknown(f"column of {self.name} to measure", source, names)
 
     def running(self, observations: Array, allowed: Array) -> Array:
-        """An episode's rows do not show its end, but its mask does."""
+        """Where each episode still runs. Observations do not show its end, but `allowed` does."""
         if self.rights.several:
             return np.ones(allowed.shape, bool)
         return np.vstack([allowed[:-1], allowed[max(len(allowed) - 2, 0)]])
@@ -115,14 +126,20 @@ class LogProcess(Simulator, adapts=Replayed):
     def for_several_stops(self, at_least: int) -> Problem:
         """The log itself, or if episodes end early, a copy in which rights lapse with them."""
         if self.problem.censored is not None:
-            raise StopEnvError("Censored episodes cannot be scored with several stops. Use one.")
+            raise StopEnvError(
+                "Censored episodes cannot be scored with several stops. Leave out rights, so that "
+                "each episode has one stop."
+            )
         if self.problem.lengths.min() > self.horizon:
             return self.problem
         if at_least:
-            raise StopEnvError("at_least cannot be met where episodes differ in length.")
+            raise StopEnvError(
+                "at_least cannot be met where episodes differ in length, since an episode may end "
+                "before its rights are used. Leave at_least out, or use episodes of one length."
+            )
         lapsing = copy.copy(self.problem)
         lapsing.lapses = True
-        lapsing.folds = [lapsing.parted(fold.trained, fold.scored) for fold in lapsing.folds]
+        lapsing.folds = [resplit(lapsing, fold.trained, fold.scored) for fold in lapsing.folds]
         for fold in lapsing.folds:
             fold.folds = ()
         return lapsing
@@ -140,7 +157,7 @@ class LogProcess(Simulator, adapts=Replayed):
         log = self.problem
         if not self.rights.several:
             found = yardsticks(log, self.prices.renews)
-            return {name: Yardstick(words, dates[None]) for name, (words, dates) in found.items()}
+            return {name: Yardstick(rule, dates[None]) for name, (rule, dates) in found.items()}
         own = [fold.fixed_dates(self.rights) for fold in (log, *log.folds)]
         dates = np.full((self.rights.levels, len(log.lengths)), self.horizon + 1)
         for fold, schedule in zip((log, *log.folds), own, strict=True):

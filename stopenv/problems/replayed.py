@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -14,90 +14,78 @@ from stopenv.problems.rights import Rights
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_SKETCH = 48  # marks: a shared tenth of the episodes is then all but sure to show
-_ROWS, _COLUMNS = 100_000, 8  # the most that are read to tell episodes apart
-_VARIED = 2_000  # distinct values in a column, past which episodes are known by their numbers
+# The training episodes whose digests a policy keeps. If a tenth of them are later held out, one
+# of these is all but sure to show it.
+_SKETCH = 48
+_ROWS, _COLUMNS = 100_000, 8  # the most rows and columns that are read to tell episodes apart
+_VARIED = 2_000  # with more distinct values in a column, two episodes are never equal by chance
 
 
 class Replayed(Problem):
-    """A state is the number of an episode. Only the harness ever starts a `scored` one.
+    """Episodes laid end to end. A state is the number of an episode.
 
-    Episode `i` has rows `firsts[i]` on of `rewards`, and `places[i]` on of `values`: windows of one
-    series share those. After its last row it stays as it was there.
+    Episode `i` starts at row `firsts[i]` of `rewards`, and at row `places[i]` of `values`. The two
+    differ for windows of one series, which share their values. After its last row an episode stays
+    as it was there. `initial` draws only training episodes.
+
+    Users see every method of this class on `Recorded`, so internal operations are functions below.
     """
 
-    rewards: Array  # (rows,)
-    values: Array  # (rows, d)
-    firsts: Array
-    places: Array
-    lengths: Array
-    trained: Array
-    scored: Array
-    taught: Array  # the `trained`, with a completed copy in place of each that is censored
-    folds: Sequence[Self] = ()  # the same log with each block scored in turn, if all are scored
+    trained: Array  # the numbers of the training episodes
+    scored: Array  # the numbers of the held-out episodes
+    training_set: Array  # `trained`, with a completed copy in place of each censored episode
     overlap: int = 1  # an episode shares rows with fewer than this many of those that follow
     lapses = False  # whether rewards after an episode's end are 0, as several stops need
-    layout: dict[str, Any] | None = None  # how a table's columns became these
-    # Each of these is None where all rows, or all episodes, are as usual.
-    open_rows: Array | None = None  # like `rewards`: where a stop is allowed
-    ages: Array | None = None  # like `rewards`: the time since the episode's first row
-    censored: Array | None = None  # for each episode: whether it was still running at its last row
-    names: Sequence[Any] | None = None  # of the episodes
-    unobserved: dict[str, Array]  # like `rewards`: columns that only measures may read
-    origin, unit = 0.0, "date"  # the age of a first row as the log gives it, and its column
-    shows_age = False  # whether the last of the `values` is the age, since dates are uneven
-    notes: list[str]
-    warnings: list[str]
+    layout: dict[str, Any] | None = None  # how a table was read, so that `decide` can do the same
     traits = Traits(one_at_a_time=True)
 
+    def __init__(self, rewards: Array, values: Array, lengths: Array) -> None:
+        """`rewards` has shape (rows,), `values` (rows, d), and `lengths` (episodes,)."""
+        self.rewards, self.values, self.lengths = rewards, values, lengths
+        self.firsts = self.places = np.cumsum(lengths) - lengths
+        self.horizon = int(lengths.max()) - 1
+        # With cross-validation, a copy of the log for each block, in which that block is scored.
+        self.folds: Sequence[Self] = ()
+        # These have an entry for each row of `rewards`.
+        self.open_rows: Array | None = None  # whether a stop is allowed; None if it always is
+        self.ages: Array | None = None  # the time since the episode began; None to count rows
+        self.unobserved: dict[str, Array] = {}  # the columns that only measures may read
+        # These have an entry for each episode.
+        self.censored: Array | None = None  # whether it was still running at its last row
+        self.names: Sequence[Any] | None = None
+        # Results show an age as `origin + age`, under the label `unit`.
+        self.origin, self.unit = 0.0, "date"
+        self.shows_age = False  # whether the last column of `values` is the age
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
     def initial(self, n: int, rng: np.random.Generator) -> Array:
-        return rng.choice(self.taught, n)
+        return rng.choice(self.training_set, n)
 
     def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
         return state
 
-    def rows(self, t: int | Array, state: Array) -> Array:
-        return np.asarray(self.firsts[state] + np.minimum(t, self.lengths[state] - 1))
-
     def reward(self, t: int | Array, state: Array) -> Array:
-        rewards = self.rewards[self.rows(t, state)]
+        rewards = self.rewards[rows_at(self, t, state)]
         return rewards * (t < self.lengths[state]) if self.lapses else rewards
 
     def observe(self, t: int | Array, state: Array) -> Array:
         return self.values[self.places[state] + np.minimum(t, self.lengths[state] - 1)]
 
     def age(self, t: int | Array, state: Array) -> Array:
-        """The time since the first row, in the log's units."""
-        if self.ages is None:
-            return np.minimum(t, self.lengths[state] - 1.0)
-        return self.ages[self.rows(t, state)]
-
-    def is_open(self, t: int | Array, state: Array) -> Array:
-        rows = self.rows(t, state)
-        return np.ones(rows.shape, bool) if self.open_rows is None else self.open_rows[rows]
-
-    def last_dates(self, state: Array) -> Array:
-        """Where each must stop: its last row, or if it was still running, the date after that."""
-        if self.censored is None:
-            return self.lengths[state] - 1
-        return np.minimum(self.lengths[state] - ~self.censored[state], self.horizon)
+        return ages_at(self, t, state)
 
     def has_ended(self, t: int, state: Array) -> Array:
-        return (self.last_dates(state) <= t) & (not self.lapses)
-
-    def column_names(self) -> list[str]:
-        return list(
-            self.coordinate_names or (f"observed[{i}]" for i in range(self.values.shape[1]))
-        )
+        return (last_dates(self, state) <= t) & (not self.lapses)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        """Training episodes in their order, with as few repeats as can be."""
-        rounds, rest = divmod(n, len(self.taught))
-        some = np.sort(rng.choice(len(self.taught), rest, replace=False))
-        return np.concatenate([np.tile(self.taught, rounds), self.taught[some]])
+        """`n` training episodes in their order, with as few repeats as possible."""
+        rounds, rest = divmod(n, len(self.training_set))
+        some = np.sort(rng.choice(len(self.training_set), rest, replace=False))
+        return np.concatenate([np.tile(self.training_set, rounds), self.training_set[some]])
 
     def fixed_dates(self, rights: Rights) -> list[int]:
-        """The fixed dates of use that earn most on the training episodes."""
+        """The fixed dates for using the `rights` that earn most on the training episodes."""
         later, plan = np.zeros((rights.modes, 1)), []
         for t in range(self.horizon, -1, -1):
             mean = self.reward(t, self.trained).mean(keepdims=True)
@@ -109,62 +97,19 @@ class Replayed(Problem):
             held, dates = rights.after(held, uses), dates + [t] * int(uses[0])
         return dates
 
-    def parted(self, trained: Array, scored: Array) -> Self:
-        """The same episodes, split anew. Copies that complete the censored ones come after all."""
-        part = copy.copy(self)
-        vars(part).pop("sketch", None)
-        part.trained, part.scored, part.taught = trained, scored, trained
-        if self.censored is not None and self.censored[trained].any():
-            part._complete(self.censored[trained])
-        return part
-
-    def _complete(self, censored: Array) -> None:
-        trained, ages = self.trained, self.ages
-        if ages is None:
-            ages = np.arange(len(self.rewards), dtype=float) - self.firsts.repeat(self.lengths)
-        _ = self._whole, self._is_varied  # marks must not depend on the copies
-        shown = np.column_stack([self.rewards, self.values])
-        found = spliced_rows(self.firsts[trained], self.lengths[trained], censored, ages, shown)
-        if not found:
-            return
-        lengths = np.array([len(rows) for rows, _ in found.values()])
-        limits.refuse_to_hold(lengths.sum() * shown.shape[1], "Its censored episodes", "Use fewer.")
-        rows, before = (np.concatenate(part) for part in zip(*found.values(), strict=True))
-        starts = np.cumsum(lengths) - lengths
-
-        def continued(values: Array) -> Array:
-            """The copies' rows, which take a donor's changes and not its level."""
-            changes = values[rows] - values[before]
-            changes[starts] = values[rows[starts]]
-            return np.concatenate([own.cumsum() for own in np.split(changes, starts[1:])])
-
-        self.taught = trained.copy()
-        self.taught[list(found)] = len(self.lengths) + np.arange(len(found))
-        self.firsts = self.places = np.append(self.firsts, len(self.rewards) + starts)
-        self.lengths = np.append(self.lengths, lengths)
-        self.censored = np.append(self.censored, np.zeros(len(found), bool))  # type: ignore[arg-type]
-        self.ages = np.append(ages, ages[rows])
-        self.rewards = np.append(self.rewards, continued(self.rewards))
-        self.values = np.vstack([self.values, self.values[rows]])
-        self.unobserved = {name: np.append(own, own[rows]) for name, own in self.unobserved.items()}
-        if self.open_rows is not None:
-            self.open_rows = np.append(self.open_rows, self.open_rows[rows])
-        # With uneven dates a copy may have more rows than any episode, and then ends early.
-        self.lengths = self.lengths.clip(max=self.horizon + 1)
-
     @cached_property
     def sketch(self) -> list[str]:
-        """Marks of some training episodes, by which to know them again."""
+        """The `marks` of some training episodes. A saved policy keeps them to recognise those."""
         picks = np.linspace(0, len(self.trained) - 1, _SKETCH).astype(int)
         return sorted(self.marks(self.trained[picks]))
 
     def marks(self, episodes: Array) -> set[str]:
-        """A digest of each episode's numbers, or its place in this log if those could recur."""
+        """A digest of each episode's values, or of the log and its place, if those could recur."""
         found = set()
         for i, n in zip(episodes.tolist(), self.lengths[episodes].tolist(), strict=True):
             own = self.rewards[self.firsts[i] :][:n], self.values[self.places[i] :][:n, :_COLUMNS]
             is_unique = self._is_varied and n > 2 and any(np.ptp(x, axis=0).any() for x in own)
-            found.add(_digest(*own) if is_unique else f"{self._whole}:{i}")
+            found.add(_digest(*own) if is_unique else f"{self._log_digest}:{i}")
         return found
 
     @cached_property
@@ -173,8 +118,86 @@ class Replayed(Problem):
         return max(len(np.unique(column)) for column in columns) > min(len(self.firsts), _VARIED)
 
     @cached_property
-    def _whole(self) -> str:
+    def _log_digest(self) -> str:
         return _digest(self.rewards[:_ROWS], self.lengths)
+
+
+Log = TypeVar("Log", bound=Replayed)
+
+
+def rows_at(log: Replayed, t: int | Array, episodes: Array) -> Array:
+    """Each episode's row of `rewards` at date `t`, or its last row if it has ended."""
+    return np.asarray(log.firsts[episodes] + np.minimum(t, log.lengths[episodes] - 1))
+
+
+def ages_at(log: Replayed, t: int | Array, episodes: Array) -> Array:
+    """The time from each episode's first row to date `t`, in the log's units."""
+    if log.ages is None:
+        return np.minimum(t, log.lengths[episodes] - 1.0)
+    return log.ages[rows_at(log, t, episodes)]
+
+
+def allows_stop(log: Replayed, t: int | Array, episodes: Array) -> Array:
+    rows = rows_at(log, t, episodes)
+    return np.ones(rows.shape, bool) if log.open_rows is None else log.open_rows[rows]
+
+
+def last_dates(log: Replayed, episodes: Array) -> Array:
+    """The date at which each episode must stop: its last row, or one later if it is censored."""
+    if log.censored is None:
+        return log.lengths[episodes] - 1
+    return np.minimum(log.lengths[episodes] - ~log.censored[episodes], log.horizon)
+
+
+def column_names(log: Replayed) -> list[str]:
+    return list(log.coordinate_names or (f"observed[{i}]" for i in range(log.values.shape[1])))
+
+
+def resplit(log: Log, trained: Array, scored: Array) -> Log:
+    """A copy of `log` with another split, in which censored training episodes are completed."""
+    part = copy.copy(log)
+    vars(part).pop("sketch", None)
+    part.trained, part.scored, part.training_set = trained, scored, trained
+    if log.censored is not None and log.censored[trained].any():
+        _add_completed_copies(part, log.censored)
+    return part
+
+
+def _add_completed_copies(log: Replayed, censored: Array) -> None:
+    """Append a copy of each censored training episode that goes on as a longer one did."""
+    trained, ages = log.trained, log.ages
+    if ages is None:
+        ages = np.arange(len(log.rewards), dtype=float) - log.firsts.repeat(log.lengths)
+    _ = log._log_digest, log._is_varied  # Cache these now, so that `marks` ignores the copies.
+    shown = np.column_stack([log.rewards, log.values])
+    found = spliced_rows(log.firsts[trained], log.lengths[trained], censored[trained], ages, shown)
+    if not found:
+        return
+    lengths = np.array([len(rows) for rows, _ in found.values()])
+    limits.refuse_to_hold(
+        lengths.sum() * shown.shape[1],
+        "Completing the censored episodes for training",
+        "Keep fewer episodes or columns.",
+    )
+    rows, before = (np.concatenate(part) for part in zip(*found.values(), strict=True))
+    starts = np.cumsum(lengths) - lengths
+    # A copy's reward follows the changes of its donor's reward, and not its level.
+    changes = log.rewards[rows] - log.rewards[before]
+    changes[starts] = log.rewards[rows[starts]]
+    rewards = np.concatenate([own.cumsum() for own in np.split(changes, starts[1:])])
+
+    log.training_set = trained.copy()
+    log.training_set[list(found)] = len(log.lengths) + np.arange(len(found))
+    log.firsts = log.places = np.append(log.firsts, len(log.rewards) + starts)
+    # With uneven dates a copy may have more rows than any episode, and is then cut short.
+    log.lengths = np.append(log.lengths, lengths).clip(max=log.horizon + 1)
+    log.censored = np.append(censored, np.zeros(len(found), bool))
+    log.ages = np.append(ages, ages[rows])
+    log.rewards = np.append(log.rewards, rewards)
+    log.values = np.vstack([log.values, log.values[rows]])
+    log.unobserved = {name: np.append(own, own[rows]) for name, own in log.unobserved.items()}
+    if log.open_rows is not None:
+        log.open_rows = np.append(log.open_rows, log.open_rows[rows])
 
 
 def _digest(*arrays: Array) -> str:

@@ -15,8 +15,10 @@ KINDS = ("running_reward", "stopping_reward", "failure_reward")
 
 
 class Paid(NamedTuple):
-    rewards: Array  # (rows,); a row with none shows the last one before it
-    open_rows: Array | None  # the rows that have one, or None if all do
+    """The reward of stopping at each row."""
+
+    rewards: Array  # (rows,); a row with a blank reward shows the last one before it
+    open_rows: Array | None  # whether each row has a reward, or None if all do
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Amounts:
     def of(cls, *amounts: Any) -> "Amounts":
         given: dict[str, float | str] = {}
         for kind, amount in zip(KINDS, amounts, strict=True):
-            if isinstance(amount, Real) and not isinstance(amount, bool) and math.isfinite(amount):
+            if isinstance(amount, Real) and not isinstance(amount, bool) and _is_finite(amount):
                 given[kind] = float(amount)
             elif isinstance(amount, str):
                 given[kind] = amount
@@ -42,24 +44,32 @@ class Amounts:
     def __bool__(self) -> bool:
         return bool(self.given)
 
-    @property
-    def columns(self) -> list[str]:
-        return [amount for amount in self.given.values() if isinstance(amount, str)]
-
     def paid(self, rows: Rows, has_failed: Array) -> Paid:
-        """`has_failed` tells it for each episode. A row's running amount is paid until the next."""
+        """The running rewards up to each row, plus what a stop there pays.
+
+        `has_failed` has a flag for each episode. A row's running amount is paid until the next row.
+        """
         ages, lasts = rows.ages(), rows.firsts + rows.lengths - 1
         steps = np.ones(len(rows.order)) if ages is None else np.diff(ages, append=0.0)
         steps[lasts] = 0
         running = np.where(steps > 0, self._values(rows, "running_reward"), 0.0) * steps
-        _require(rows, self.given.get("running_reward"), running)
+        self._refuse_blanks(rows, "running_reward", running)
         earned = np.cumsum(running) - running
         stops = self._values(rows, "stopping_reward")
         if "failure_reward" in self.given:
             failures = lasts[has_failed]
             stops[failures] = self._values(rows, "failure_reward")[failures]
-            _require(rows, self.given["failure_reward"], stops, failures)
+            self._refuse_blanks(rows, "failure_reward", stops, failures)
         return carried_forward(rows, stops, earned - earned[rows.firsts].repeat(rows.lengths))
+
+    def _refuse_blanks(
+        self, rows: Rows, kind: str, values: Array, places: Array | None = None
+    ) -> None:
+        places = np.arange(len(values)) if places is None else places
+        if len(blank := places[np.isnan(values[places])]):
+            name = rows.sheet.find(self.given[kind], kind)
+            what = f"is missing, but it is paid as the {kind}. Fill it in."
+            raise rows.sheet.fault(name, rows.order[blank[0]], what)
 
     def _values(self, rows: Rows, kind: str) -> Array:
         amount = self.given.get(kind, 0.0)
@@ -69,7 +79,7 @@ class Amounts:
 
 
 def carried_forward(rows: Rows, stops: Array, earned: Array | float = 0.0) -> Paid:
-    """A row whose stop pays NaN allows none, and shows what the last that did would pay."""
+    """`earned + stops`. A row with NaN in `stops` allows no stop, and shows the latest amount."""
     if (is_open := ~np.isnan(stops)).all():
         return Paid(earned + stops, None)
     latest = np.maximum.accumulate(np.where(is_open, np.arange(len(stops)), -1))
@@ -77,10 +87,17 @@ def carried_forward(rows: Rows, stops: Array, earned: Array | float = 0.0) -> Pa
     return Paid(earned + np.where(is_known, stops[latest], 0.0), is_open)
 
 
-def _require(rows: Rows, column: Any, values: Array, places: Array | None = None) -> None:
-    places = np.arange(len(values)) if places is None else places
-    if len(blank := places[np.isnan(values[places])]):
-        name = rows.sheet.find(column, "amount")
-        raise rows.sheet.fault(
-            name, rows.order[blank[0]], "is missing, but it is paid. Fill it in."
+def require_a_reward(rows: Rows) -> None:
+    """Refuse a column of rewards that is wholly blank, since no row would allow a stop."""
+    if rows.numbers.missing(name := rows.roles["reward"]).all():
+        raise StopEnvError(
+            f"{rows.sheet.source}: the reward column {name!r} is empty. Fill it in, or name "
+            "another with reward=NAME."
         )
+
+
+def _is_finite(number: Real) -> bool:
+    try:
+        return math.isfinite(number)
+    except OverflowError:  # an integer that no float can hold
+        return False

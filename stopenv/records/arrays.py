@@ -1,5 +1,7 @@
 """Episodes given as arrays or lists, laid end to end."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -31,14 +33,15 @@ def flattened(rewards: Any, observed: Any) -> tuple[Array, Array, Array]:
             column = f", column {place[2]}" * (name == "observed")
             raise StopEnvError(
                 f"{name} has {values[place]} in episode {place[0]} at date {place[1]}{column}. "
-                "Only the dates after an episode's end may be NaN."
+                "Every value must be finite, except for NaN after an episode's end."
             )
     return paid[inside], seen[inside], lengths
 
 
 def padded(name: str, given: Any) -> Array:
     """`given` as floats, with NaN for what is masked and after the ends of shorter episodes."""
-    limits.refuse_to_hold(int(np.prod(getattr(given, "shape", 0))), name, "Keep fewer episodes.")
+    size = len(given) if isinstance(given, Sequence) else np.prod(getattr(given, "shape", 0))
+    limits.refuse_to_hold(int(size), name, "Give less data.")
     try:
         if np.ma.isMaskedArray(given):
             return np.ma.filled(given.astype(float), np.nan)
@@ -56,18 +59,19 @@ def padded(name: str, given: Any) -> Array:
         return result
     except StopEnvError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise StopEnvError(
             f"{name} must hold numbers ({error}). For a table or a file, use Recorded.from_table."
         ) from None
 
 
 def flags(name: str, given: Any, episodes: int) -> Array:
-    found = np.asarray(given)
-    if (
-        found.shape != (episodes,)
-        or found.dtype.kind not in "biuf"
-        or not np.isin(found, (0, 1)).all()
-    ):
-        raise StopEnvError(f"{name} must hold True or False for each of {episodes:,} episodes.")
-    return found.astype(bool)
+    """`given` as a boolean for each episode."""
+    with suppress(TypeError, ValueError):
+        if len(given) == episodes:
+            found = np.asarray(given)
+            if found.ndim == 1 and found.dtype.kind in "biuf" and np.isin(found, (0, 1)).all():
+                return found.astype(bool)
+    raise StopEnvError(
+        f"{name} must hold True or False for each of the {episodes:,} episodes; got {given!r:.60}."
+    )

@@ -1,4 +1,8 @@
-"""What would flatter a policy: columns that tell the future, and episodes that share their data."""
+"""Warnings of leakage: columns that give the future away, and episodes that share their data.
+
+Most columns are tested on random pairs of episodes at one date. A column leaks if it orders nearly
+every pair as some fact about their futures does, and far better than today's reward does.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,22 +10,23 @@ from functools import cached_property
 import numpy as np
 
 from stopenv.problems.replayed import Replayed
-from stopenv.records.lifetimes import ages_of, length_columns
+from stopenv.records.lifetimes import ages_of, length_columns, outcome_columns
 from stopenv.runtime.states import Array
 
 _PAIRS = 6_000  # the random pairs of episodes that are compared
 _FEWEST = 8  # the fewest episodes on each side of the pairs that count as evidence
-_NEAR_PERFECT = 0.03  # the share of pairs that a telling column puts in the wrong order
-# A column with at most this many values is a grade. Only this many columns are compared in pairs.
-_COARSE, _PAIRED = 20, 40
+_NEAR_PERFECT = 0.03  # the share of pairs that a leaking column may put in the wrong order
+_COARSE = 20  # a column with at most this many values may be an honest grade
+_PAIRED = 40  # only this many columns are tested for being a shifted copy of another
 _LAGS = (2, 3, 4, 5, 7, 10, 20)  # the dates ahead at which a column may give the future away
-# Today's reward must make this many times a telling column's errors, and this many more.
+# Today's reward must make this many times a leaking column's errors, and this many more.
 _TIMES_WORSE, _ERRORS_MORE = 5, 10
-_RARE = 0.25  # a future on which over this share of pairs tie turns on rare events
+_RARE = 0.25  # if more than this share of pairs tie on a future fact, it depends on rare events
 _CLOSE_DATES, _CLOSE_EPISODES = 200, 100  # the most dates and episodes that give close pairs
 _FEWEST_CLOSE = 50  # a good sensor may order fewer close pairs than this by luck
 _FEW_KINDS = 4  # a fixed column with at most this many values is a label, whatever it predicts
 _LENGTH = "how long the episode will last"
+_OUTCOME = "whether the episode will end or be censored"
 _LEAD_ROWS, _FEWEST_LEAD_ROWS = 100, 20  # the rows that show whether a column leads another
 _LEAD_SHARE = 0.9  # the share of them on which the two must be equal
 _OVERLAP_PAIRS = 32  # the pairs of neighbouring episodes that are examined for overlap
@@ -40,9 +45,11 @@ _DRIFT = 0.7  # the level drifts if its changes have less than this share of its
 def telling_columns(record: Replayed, names: list[str]) -> list[str]:
     """A warning for each column that holds what its row's date could not know."""
     told = dict.fromkeys((names[i] for i in length_columns(record)), _LENGTH)
+    told |= dict.fromkeys((names[i] for i in outcome_columns(record)), _OUTCOME)
     return [
         f"The column {name!r} gives away {what}. Unless it is truly known on its row's date, "
-        "every value here is too high: leave it out, by naming the others with columns=[...]."
+        "the values reported here are too high. Leave it out, by naming the other columns with "
+        "columns=[...]."
         for name, what in (_ordering_columns(record, names) | told).items()
     ]
 
@@ -91,19 +98,21 @@ def _ordering_columns(record: Replayed, names: list[str]) -> dict[str, str]:
 
 def _is_a_grade(signs: Array, later: Array, kinds: int, is_fixed: bool) -> bool:
     """Whether a column of few values may be honest, however well it orders the pairs."""
-    # An honest grade may rule a future out. One made from the future ties where that ties.
+    # An honest grade may rule a future out. One computed from the future also ties when that ties.
     if not _ties_with(signs, later):
         return True
-    # One make may always outlast another, but it does not settle the future among its own.
+    # One make may always outlast another, but units of the same make still differ in their futures.
     settles = np.sum(later[signs == 0] != 0) <= _NEAR_PERFECT * np.sum(signs == 0)
     return is_fixed and (kinds <= _FEW_KINDS or not settles)
 
 
 def _ties_with(signs: Array, later: Array) -> bool:
+    """Whether the column ties on nearly every pair whose futures tie."""
     return bool(np.sum(signs[later == 0] != 0) <= _NEAR_PERFECT * np.sum(signs != 0))
 
 
 def _with_leads(values: Array, leaders: list[tuple[int, int]]) -> Array:
+    """`values`, with a column added for the difference within each pair of `leaders`."""
     return np.column_stack([values, *(values[:, i] - values[:, j] for i, j in leaders)])
 
 
@@ -159,6 +168,7 @@ def _discord(signs: Array, later: Array) -> float:
 
 
 def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
+    """Facts about each episode's future after its date `t`, by the words that a warning uses."""
     last, now = record.lengths[episodes] - 1, record.reward(t, episodes)
     starts = record.firsts[episodes] + t + 1
     rests = [record.rewards[i : i + n] for i, n in zip(starts, last - t, strict=True)]
@@ -190,7 +200,7 @@ def _futures(record: Replayed, episodes: Array, t: Array) -> dict[str, Array]:
 
 
 def overlap_of(record: Replayed) -> int:
-    """How many episodes overlap if each is the one before it moved on a few dates, or else 1."""
+    """How many consecutive episodes share a row, if they are sliding windows, or else 1."""
     n, length = len(record.lengths), int(np.median(record.lengths))
     whole = np.flatnonzero(record.lengths[:-1] == record.lengths[1:])
     whole = whole[record.lengths[whole] == length]
@@ -224,13 +234,13 @@ def repeated_episodes(record: Replayed) -> list[str]:
     if not (twins := len(scored & record.marks(record.trained[-_REPEAT_TRAINED:]))):
         return []
     return [
-        f"{twins:,} of the held-out episodes are copies of training ones, which flatters the "
-        "policy. Keep each episode once."
+        f"{twins:,} of the held-out episodes are copies of training ones, which makes the policy "
+        "look better than it is. Keep each episode once."
     ]
 
 
 def shared_stretches(record: Replayed) -> list[str]:
-    """A warning, if held-out episodes run as training ones did at other dates, but for scale."""
+    """A warning, if held-out episodes repeat stretches of training ones, up to scale."""
     dates = np.arange(min(int(np.median(record.lengths)), _STRETCH_DATES))
 
     def shapes(episodes: Array) -> Array:
@@ -249,7 +259,8 @@ def shared_stretches(record: Replayed) -> list[str]:
         return []
     return [
         "Held-out episodes share stretches with training ones, as windows of one series do, which "
-        "flatters the policy. Give the windows oldest first, or use Recorded.from_series."
+        "makes the policy look better than it is. Give the windows oldest first, or use "
+        "Recorded.from_series."
     ]
 
 
@@ -281,6 +292,6 @@ def drifting_level(record: Replayed) -> list[str]:
         return []
     return [
         "The reward's level drifts along the series, so values hold only for the held-out stretch, "
-        "and their standard errors are too small. Go by the difference from the fixed date, or "
-        "make the reward a change since the window began."
+        "and their standard errors are too small. Judge the policy by its lead over the best "
+        "fixed date, or make the reward the change since the window began."
     ]

@@ -68,7 +68,7 @@ def _parsed(texts: Any, spelling: str) -> Array:
 
 
 def _whole_years(years: Array) -> Array:
-    """Years of two digits in the centuries that keep all closest, so that 69 follows 68."""
+    """Two-digit years in the centuries that keep all years closest, so that 69 follows 68."""
     if not (short := years < 100).any():
         return years
     if not short.all():
@@ -81,6 +81,7 @@ def _whole_years(years: Array) -> Array:
 
 
 def _readings(texts: Any) -> list[Array]:
+    """The times under each plausible order of day, month and year, where no format was given."""
     if texts.str.fullmatch(r"(?i)[a-z]{3}[- ']+\d\d?").all():
         return [_parsed(texts.str.replace(r"\W+", " ", regex=True), f"%b %{x}") for x in "yd"]
     if texts.str.fullmatch(r"\d{7,8}").all():
@@ -134,9 +135,9 @@ def _days(year: Array, month: Array, day: Array) -> Array:
 
 
 def _plausible(readings: list[Array]) -> list[Array]:
-    """The readings, of which the last has the year first, less those that took days for years.
+    """The `readings` without those that took days for years. The last one has the year first.
 
-    Those spread the dates over decades. So do monthly and yearly dates, but evenly.
+    Such a mistake spreads the dates over decades. Monthly and yearly dates do so too, but evenly.
     """
     *usual, year_first = readings
     usual = [times for times in usual if not np.isnat(times).any()]

@@ -1,4 +1,7 @@
-"""A column of dates as numbers in their order. A spelling is ambiguous only if that order is."""
+"""A column of dates as numbers that sort in the order of time.
+
+Text that can be read in several ways is refused only if the readings give different orders.
+"""
 
 import re
 from contextlib import suppress
@@ -30,7 +33,7 @@ class Dates(NamedTuple):
     def between(self, earlier: Array, later: Array) -> Array:
         """The time between rows: in days for calendar dates, or else in the column's own unit."""
         time = self.keys[later] - self.keys[earlier]
-        # Without a sign, a difference of over 292 years does not overflow.
+        # As an unsigned integer, a difference of over 292 years does not overflow.
         return time.view(np.uint64) / NANOSECONDS_A_DAY if self.is_calendar else time.astype(float)
 
 
@@ -67,16 +70,18 @@ def read_dates(sheet: Sheet, name: str, numbers: Numbers, date_format: str | Non
         odd = min(map(np.isnat, readings), key=np.sum).argmax()
         if re.match(r"\d{4}-", texts[odd]) and not FIRST_YEAR <= int(texts[odd][:4]) <= LAST_YEAR:
             raise sheet.fault(name, np.argmax(codes == odd), f"{_OUT_OF_RANGE}.")
-        raise fault(odd, "is not a date, or not spelt as the others are")
+        raise fault(odd, "is not a date, or is not written as the others are")
     ranks = [np.unique(keys, return_inverse=True)[1] for keys in valid]
     if (differs := np.any([rank != ranks[0] for rank in ranks], axis=0)).any():
-        raise fault(differs.argmax(), "can be read in two ways, which give the dates two orders")
+        raise fault(
+            differs.argmax(), "can be read in two ways, which put the dates in different orders"
+        )
     is_spaced = all(np.array_equal(keys - keys[0], valid[0] - valid[0][0]) for keys in valid)
     return Dates(valid[0].view(np.int64)[codes], True, is_spaced)
 
 
 def _nanoseconds(sheet: Sheet, name: str) -> Array:
-    """A typed column of dates or times, in one unit."""
+    """A column whose type is a date or a time, in nanoseconds."""
     column = sheet.columns[name]
     ticks = column.cast(pa.int32() if column.type.bit_width == 32 else pa.int64()).to_numpy()
     size = _NANOSECONDS[getattr(column.type, "unit", "ms")]  # date64 counts milliseconds
@@ -97,6 +102,7 @@ def _exact(sheet: Sheet, name: str, values: Array) -> Array:
 
 
 def _refuse_months_as_decimals(sheet: Sheet, name: str) -> None:
+    """Refuse dates such as 2024.9 and 2024.10, which as numbers would sort in the wrong order."""
     column = sheet.columns[name]
     if (
         is_text(column)
@@ -104,7 +110,9 @@ def _refuse_months_as_decimals(sheet: Sheet, name: str) -> None:
     ):
         late = flags(pc.match_substring_regex(column, r"\.\d\d$"))
         if late.any() and not late.all():
-            raise sheet.fault(name, late.argmax(), "may be a month. If so, give date_format=%Y.%m.")
+            raise sheet.fault(
+                name, late.argmax(), "may be a year and a month. If so, give date_format='%Y.%m'."
+            )
 
 
 def _counted(texts: Any) -> Array | None:

@@ -18,9 +18,10 @@ _ROUNDED = r"^\d[.,]\d+[eE]\+(1[1-9]|[2-9]\d)$"  # how a spreadsheet saves a lon
 
 
 def numberings(sheet: Sheet, name: str, numbers: Numbers) -> list[Array]:
-    """Each row's episode, counted in the natural order of their names.
+    """One or two ways to number each row's episode, in the natural order of their names.
 
-    In the first, `07`, `7` and `7.0` are one episode, as are `A` and `a`; in the second, not.
+    The first takes `07`, `7` and `7.0` as one episode, and `A` and `a` too. The second, which only
+    names in text have, keeps them apart.
     """
     sheet.require_all(name)
     if pa.types.is_nested(sheet.columns[name].type):
@@ -47,7 +48,7 @@ def numberings(sheet: Sheet, name: str, numbers: Numbers) -> list[Array]:
         with suppress(StopEnvError):  # episodes that are named by their day
             dates, days = read_dates(sheet, name, numbers, None), np.zeros(len(ids), np.int64)
             days[codes] = np.unique(dates.keys, return_inverse=True)[1]
-            # Only a day can be spelt in two ways. Other numbers just give the order.
+            # Two spellings of one day are one episode. Other numbers only give the order.
             both = days if dates.is_calendar else days * len(ids) + loose
             loose = np.unique(both, return_inverse=True)[1]
     strict = np.argsort(np.lexsort((pc.rank(ids).to_numpy(), loose)))

@@ -25,12 +25,12 @@ _NOT_READ = {
 
 
 def read_sheet(path: Path, names: list[str], encoding: str | None, header: bool = True) -> Sheet:
-    """The sheet in a file. Its header is the first line that has most of `names`."""
+    """The sheet in a file. Its header is the first line that has the most of `names`."""
     try:
         if (size := path.stat().st_size) > limits.TABLE_BYTES:
             raise StopEnvError(
                 f"{path} has {size / 1e6:,.0f} MB, and the limit is "
-                f"{limits.TABLE_BYTES / 1e6:,.0f}. Keep fewer episodes or columns."
+                f"{limits.TABLE_BYTES / 1e6:,.0f} MB. Keep fewer episodes or columns."
             )
         with path.open("rb") as file:
             data = file.read(limits.TABLE_BYTES)
@@ -74,10 +74,16 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, list
     except UnicodeDecodeError as error:
         if encoding:
             row = data[: error.start].count(b"\n") + 1
-            raise StopEnvError(f"{path}, row {row}: this is not {encoding}.") from None
+            raise StopEnvError(
+                f"{path}, row {row}: the text is not valid {encoding}. Give the file's true "
+                "encoding, or save it again as UTF-8."
+            ) from None
         unassigned = re.search(b"[\x81\x8d\x8f\x90\x9d]", data)
         text = data.decode("latin-1" if unassigned else "cp1252")
-        notes = [f"{path.name} is not UTF-8, and was read as Western European; see encoding=."]
+        notes = [
+            f"{path.name} is not UTF-8, and was read as Western European text. If names or labels "
+            "look wrong, give its encoding, such as encoding='cp1251'."
+        ]
     return text.lstrip("\ufeff").rstrip("\x1a").encode(), notes
 
 
@@ -95,6 +101,7 @@ def _csv(path: Path, data: bytes, names: list[str], has_header: bool) -> Sheet:
     skipped, ragged = list[Any](), list[Any]()
 
     def odd(row: Any) -> str:
+        """Skip a blank line or a comment of the wrong width, and fail on any other."""
         text = row.text.strip(f"{separator} \t\u00a0")
         (ragged if text and not text.startswith("#") else skipped).append(row)
         return "error" if ragged else "skip"
@@ -120,20 +127,22 @@ def _csv(path: Path, data: bytes, names: list[str], has_header: bool) -> Sheet:
         raise StopEnvError(
             f"{path}, row {above + row.number}, {'at' if row.actual_columns < width else 'after'} "
             f"column {column!r}: {row.text!r:.60} has {row.actual_columns} values where "
-            f"{width} are expected. Mend or delete that row."
+            f"{width} are expected. Correct or delete that row."
         ) from None
     rows = np.delete(np.arange(table.num_rows + len(skipped)), [row.number - 1 for row in skipped])
     table = table.rename_columns([*header, *[""] * width][:width])
     sheet = Sheet.of(str(path), table, rows + above + 1, separator, has_header)
     if not has_header and any(map(str.strip, texts[:above])):
-        sheet.notes.append(f"{path.name} is read from row {above + 1}, below what seems a title.")
+        sheet.notes.append(
+            f"{path.name} is read from row {above + 1}, since what is above it seems to be a title."
+        )
     return sheet
 
 
 def _start(
     path: Path, texts: list[str], names: list[str], has_header: bool
 ) -> tuple[str, headers.Start]:
-    """The separator under which the table's start is plainest, and that start."""
+    """The separator that gives the most plausible table, and where that table starts."""
     split = {separator: _split(texts, separator) for separator in _SEPARATORS}
 
     def best(header: bool) -> tuple[str, headers.Start]:

@@ -10,10 +10,18 @@ from stopenv.errors import StopEnvError
 from stopenv.records.headers import numbered
 from stopenv.records.sheet import UNNAMED, Column, Sheet
 
+_TABLES = (
+    "Give a pandas or polars frame, a dict of columns, or the path of a CSV, Parquet or .xlsx file."
+)
+
 
 def read_frame(frame: Any, header: bool) -> Sheet:
     import pandas as pd
 
+    if not isinstance(frame, Mapping | pd.Series | pd.DataFrame) and not hasattr(
+        frame, "__arrow_c_stream__"
+    ):
+        raise StopEnvError(f"Cannot take {type(frame).__name__} as a table. {_TABLES}")
     try:
         if isinstance(frame, Mapping | pd.Series):
             frame = pd.DataFrame(frame)
@@ -23,8 +31,7 @@ def read_frame(frame: Any, header: bool) -> Sheet:
             table = pa.RecordBatchReader.from_stream(frame).read_all()
     except (TypeError, ValueError) as error:
         raise StopEnvError(
-            f"Cannot take {type(frame).__name__} as a table ({error}). Give a pandas or polars "
-            "frame, a dict of columns, or the path of a CSV, Parquet or .xlsx file."
+            f"Cannot take {type(frame).__name__} as a table ({error}). {_TABLES}"
         ) from None
     return typed_sheet("The table", table, header)
 

@@ -52,12 +52,12 @@ def _header(lines: list[Line], names: list[str], is_spaced: bool) -> Start:
 
 
 def _first_row(lines: list[Line], is_spaced: bool) -> Start:
-    """The first line that is no title. The right separator gives even rows with most numbers."""
+    """The first line that is not a title. Rows of equal width with many numbers score highest."""
     widths = [filled(fields) if is_spaced else len(fields) for _, fields in lines]
     width, agreeing = Counter(widths).most_common(1)[0]
     rows = [line for line, own in zip(lines, widths, strict=True) if own == width]
     counts = [sum(bool(text.strip()) for text in fields) for _, fields in rows]
-    # A spreadsheet pads a title with separators, so a lone value is no row.
+    # A spreadsheet pads a title with separators, so a lone value does not count as a row.
     first = next(
         row for row, count in zip(rows, counts, strict=True) if count >= min(max(counts), 2)
     )
@@ -86,11 +86,12 @@ def require_header(source: str, found: Start, lines: list[Line], names: Sequence
     if len(rows) > 1 and _is_like_the_rest(rows[0][: filled(rows[0])], rows[1:_LOOK_BELOW]):
         raise StopEnvError(
             f"{source} seems to have no header, since its first row holds values like those below. "
-            "Set header=false, and name the columns by their numbers, such as episode=1 and date=2."
+            "Set header=False, and name the columns by their numbers, such as episode=1 and date=2."
         )
 
 
 def _is_like_the_rest(first: list[str], below: list[list[str]]) -> bool:
+    """Whether the `first` row looks like data, as the rows `below` it are."""
     counted = [str(i) for i in range(len(first) + 1)]
     # pandas numbers the columns that have no names, and leaves the name of its index blank.
     if not first[0] or first == counted[:-1] or (len(first) > 2 and first == counted[1:]):

@@ -1,4 +1,4 @@
-"""Columns that hold how long an episode will last, in the log's own dates."""
+"""Columns that tell how long an episode will last, or whether it will be censored."""
 
 import numpy as np
 
@@ -11,7 +11,9 @@ _ROUNDING = 1e-6  # of the longest episode, as ages are differences of floats
 # The median episode's last row lies within this many steps of its stated end, and within this share
 # of the interquartile range of the lengths.
 _STEPS_SHORT, _RANGE_SHORT = 2, 0.5
-_CORRELATION = 0.7  # the least between the stated lengths and the recorded ones
+_CORRELATION = 0.7  # the least correlation of the stated lengths with the recorded ones
+_MOST_OUTCOMES = 4  # the most distinct values in a column that records how episodes ended
+_MIXED = 0.1  # the least share of pairs that the censored episode outlasts, and the other too
 
 
 def ages_of(record: Replayed, t: Array, episodes: Array) -> Array:
@@ -23,8 +25,8 @@ def ages_of(record: Replayed, t: Array, episodes: Array) -> Array:
 def length_columns(record: Replayed) -> list[int]:
     """The columns that state an episode's whole length, or what is left of it.
 
-    A time of follow-up ends at some time after the last visit, so it orders episodes only roughly.
-    It shows as a bound that is fixed from the first row, which the rows approach and never pass.
+    A follow-up time ends some time after the last visit, so it orders episodes only roughly. It is
+    recognised as a bound, fixed from the first row, that the ages approach and never pass.
     """
     episodes = np.flatnonzero(record.lengths > 1)
     if len(episodes) < _FEWEST:
@@ -47,3 +49,26 @@ def length_columns(record: Replayed) -> list[int]:
         ):
             found.append(i)
     return found
+
+
+def outcome_columns(record: Replayed) -> list[int]:
+    """The columns whose value in the first row tells exactly whether an episode is censored.
+
+    An honest label can do so too, if one make is too new to have failed or outlasts the study.
+    Then the censored episodes are all shorter or all longer than the others, and nothing is found.
+    """
+    censored, episodes = record.censored, np.arange(len(record.lengths))
+    if censored is None or min(censored.sum(), (~censored).sum()) < _FEWEST:
+        return []
+    ends = ages_of(record, record.lengths - 1, episodes)
+    lost, ended = ends[censored], np.sort(ends[~censored])
+    longer = np.searchsorted(ended, lost, "left").mean() / len(ended)
+    shorter = 1 - np.searchsorted(ended, lost, "right").mean() / len(ended)
+    if min(longer, shorter) < _MIXED:
+        return []
+    return [
+        i
+        for i, column in enumerate(record.observe(0, episodes).T)
+        if len(np.unique(column)) <= _MOST_OUTCOMES
+        and not np.isin(column[censored], column[~censored]).any()
+    ]

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stopenv.errors import StopEnvError
 from stopenv.records.sheet import NO_READING, Column, Sheet, blanks, flags, is_text
 from stopenv.runtime.states import Array
 
@@ -29,6 +28,7 @@ _SNIFFED = 200  # a column with no digit in this many first values is not read a
 
 
 def _pattern(mark: str) -> str:
+    """A regular expression for a number with this decimal mark and any thousands separators."""
     grouped = rf"[1-9]\d{{0,2}}(\{_OTHER[mark]}\d{{2,3}})*\{_OTHER[mark]}\d{{3}}"
     return rf"^-?((\d+|{grouped})(\{mark}\d*)?|\{mark}\d+)([eE][+-]?\d+)?$"
 
@@ -64,7 +64,7 @@ class _Text:
 
     @classmethod
     def _of_plain(cls, column: Column, missing: Array) -> "_Text | None":
-        """Plain numbers need no search for their spelling."""
+        """The column, if it holds only plain numbers. This spares the search for their spelling."""
         with suppress(pa.ArrowInvalid):
             known = column.filter(~missing) if missing.any() else column
             known[:_SNIFFED].cast(pa.float64())  # A cast is slow to fail on a long column.
@@ -95,11 +95,9 @@ def _without_a_common_unit(column: Column, missing: Array) -> Column:
 
 
 class Numbers:
-    """Reads a sheet's columns. One in which 1.234 could mean two things follows the others."""
+    """A sheet's columns as numbers. Where 1.234 is ambiguous, other columns settle the mark."""
 
     def __init__(self, sheet: Sheet, decimal: str | None) -> None:
-        if decimal not in (None, ".", ","):
-            raise StopEnvError(f"decimal must be '.' or ','; got {decimal!r}.")
         self._sheet, self._decimal = sheet, decimal
         self._texts = {name: _Text.of(c) for name, c in sheet.columns.items() if is_text(c)}
 
@@ -134,9 +132,9 @@ class Numbers:
         elif self.share(name):
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         else:
-            raise sheet.fault(name, missing.argmin(), "is not a number.")
+            raise sheet.fault(name, missing.argmin(), "is not a number. Correct it.")
         if not (finite := np.isfinite(values) | missing).all():
-            raise sheet.fault(name, finite.argmin(), "is not a finite number.")
+            raise sheet.fault(name, finite.argmin(), "is not a finite number. Correct it.")
         return np.asarray(values)
 
     def truths(self, name: str) -> Array:
@@ -153,10 +151,10 @@ class Numbers:
 
     def _parsed(self, name: str, text: _Text) -> Array:
         if not (known := text.numbers | text.missing).all():
-            raise self._sheet.fault(name, known.argmin(), "is not a number.")
+            raise self._sheet.fault(name, known.argmin(), "is not a number. Correct it.")
         mark = self._decimal or self._mark(name, text)
         if not (fits := text.fits[mark] | text.missing).all():
-            what = f"is not a number with the decimal mark {mark!r}, as the others are."
+            what = f"is not a number with the decimal mark {mark!r}. Use one mark in the column."
             raise self._sheet.fault(name, fits.argmin(), what)
         digits = pc.if_else(text.missing, "nan", text.digits) if text.missing.any() else text.digits
         plain = pc.replace_substring(pc.replace_substring(digits, _OTHER[mark], ""), ",", ".")
@@ -174,7 +172,8 @@ class Numbers:
         if self._sheet.separator == "," and not known and not commas:
             return "."
         what = (
-            "may hold a decimal mark or a mark of thousands. Say which with decimal=. or decimal=,"
+            "may hold a decimal mark or a thousands separator. Say which is the decimal mark, "
+            "with decimal='.' or decimal=','."
         )
         raise self._sheet.fault(name, marked.argmax(), what)
 
@@ -183,7 +182,11 @@ class Numbers:
         units = pc.struct_field(found, "unit").fill_null("").to_numpy(zero_copy_only=False)
         unit = units[np.argmax(units != "")]
         if (odd := (units != unit) & (abs(values) > 0) & ((units != "") | (unit == "%"))).any():
-            raise self._sheet.fault(name, odd.argmax(), f"is not in {unit}, as others are.")
+            raise self._sheet.fault(
+                name,
+                odd.argmax(),
+                f"is not in {unit}, but other values are. Use one unit in the column.",
+            )
         if unit != "%":
             return values
         return np.array([float(f"{value:.15g}") for value in (values / 100).tolist()])

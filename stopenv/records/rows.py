@@ -1,4 +1,4 @@
-"""From a sheet to episodes: rows in order, and observed columns as numbers."""
+"""A table's rows sorted into episodes, with warnings about rows that seem to be missing."""
 
 import re
 from collections.abc import Sequence
@@ -12,27 +12,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stopenv.errors import StopEnvError
-from stopenv.records import readings
 from stopenv.records.dates import NANOSECONDS_A_DAY, Dates, read_dates
 from stopenv.records.episodes import numberings
 from stopenv.records.files import read_sheet
 from stopenv.records.frames import read_frame
 from stopenv.records.numbers import Numbers
-from stopenv.records.sheet import DAY, Sheet, is_text, key_of
-from stopenv.runtime import limits
+from stopenv.records.sheet import DAY, Sheet, is_text
 from stopenv.runtime.states import Array
 
-Chosen = dict[str, list[str] | None]  # observed columns, with the labels of those that have any
-Fills = dict[str, float | str]  # what stands for each of them before an episode's first reading
-
-_MOST_LABELS = 50  # a column of text with more distinct values is not taken as categories
 # A step over this many times the median is a gap, unless more than this share of steps are so wide.
 _GAP, _GAPS_SHARE = 1.6, 0.1
 _UNEVEN = 0.12  # even steps differ from their median by at most this share, as months do
-_ROW_NUMBERS = r"row(names?|numbers?|num|no|id)?"  # names that say what a column is
-_FEWEST_NUMBERED = 10  # fewer rows may hold consecutive integers by chance
-_NAMED_IN_NOTE = 5  # the most columns that a note lists
-_STRAYS_SHARE = 0.15  # episodes that begin unlike the rest are slips if they are at most this share
+_STRAYS_SHARE = 0.15  # episodes that begin unlike the rest get a warning up to this share
 
 
 @dataclass
@@ -60,11 +51,11 @@ class Rows:
     ) -> "Rows":
         """The rows of `table`, whose columns `roles` names.
 
+        The roles in `optional` are dropped if the table has no such column.
         Without an episode column, all rows are one episode. Without a date, they keep their order.
         Without a `header`, the columns are called 1, 2 and so on.
         """
-        if not isinstance(header, bool | np.bool_):
-            raise StopEnvError(f"header must be true or false; got {header!r:.40}.")
+        _check_spelling(encoding, decimal, date_format, header)
         roles = {role: str(name) for role, name in roles.items() if name is not None}
         if isinstance(table, str | PathLike):
             sheet = read_sheet(Path(table).expanduser(), list(roles.values()), encoding, header)
@@ -75,7 +66,9 @@ class Rows:
         wanted = (pair for pair in roles.items() if pair[0] not in optional or sheet.has(pair[1]))
         roles = {role: sheet.find(name, role) for role, name in wanted}
         if len(set(roles.values())) < len(roles):
-            raise StopEnvError(f"{', '.join(roles)} must be different columns; got {roles}.")
+            raise StopEnvError(
+                f"{', '.join(roles)} must each name a different column; got {roles}."
+            )
         numbers, n = Numbers(sheet, decimal), len(sheet.rows)
         dates = Dates(np.arange(n), False)
         if "date" in roles:
@@ -98,7 +91,8 @@ class Rows:
             raise sheet.fault(roles["date"], second, what)
         if options[1:] and episodes.max() < options[1].max():
             sheet.notes.append(
-                "Episodes whose names differ only in case or zeros are taken as one."
+                "Names of episodes that differ only in letter case or in zeros, such as 07 and 7, "
+                "are taken as one episode."
             )
         lengths = np.bincount(episodes[order])
         begins = dates.keys[order][np.cumsum(lengths) - lengths]
@@ -111,9 +105,6 @@ class Rows:
     @property
     def firsts(self) -> Array:
         return np.cumsum(self.lengths) - self.lengths
-
-    def column(self, name: str) -> Array:
-        return self.numbers[name][self.order]
 
     def amounts(self, name: str) -> Array:
         """A column of numbers, with NaN where a cell is blank."""
@@ -129,112 +120,8 @@ class Rows:
             return None
         return self.dates.between(np.repeat(self.firsts, self.lengths), np.arange(len(self.order)))
 
-    def choose(self, columns: Sequence[str | int] | str | int | None) -> Chosen:
-        """The observed columns, with the labels of those that hold categories."""
-        sheet, chosen = self.sheet, Chosen()
-        names = [name for name in sheet.columns if name not in (*self.roles.values(), sheet.index)]
-        if columns is not None:
-            given = str(columns).split(",") if isinstance(columns, str | int) else columns
-            if not isinstance(given, Sequence) and not hasattr(given, "tolist"):
-                raise StopEnvError(f"columns must be a list of names; got {columns!r:.60}.")
-            names = [sheet.find(name, "columns") for name in given]
-        for name in names:
-            column = sheet.columns[name]
-            if self.numbers.missing(name).all():
-                why = "is empty"
-            elif self.numbers.share(name) >= 0.5 and name not in sheet.labels:
-                if columns is not None or not self._numbers_the_rows(name):
-                    chosen[name] = None
-                    continue
-                why = "only numbers the rows"
-            elif is_text(column) and 0 < len(labels := readings.labels_of(column)) <= _MOST_LABELS:
-                chosen[name] = labels
-                continue
-            else:
-                why = f"holds neither numbers nor at most {_MOST_LABELS} labels"
-                if columns is not None:
-                    raise sheet.fault(name, 0, f"is in a column that {why}. Leave it out.")
-            sheet.note(f"The column {name!r} {why}, and is left out.")
-        return chosen
-
-    def fills(self, chosen: Chosen) -> Fills:
-        """What stands for each column before an episode's first reading, as plain JSON values.
-
-        It is the median, or the commonest label, of the first rows of the earliest episodes. If no
-        first row has a reading, it is 0 or the first label.
-        """
-        fills = Fills()
-        for given, labels in chosen.items():
-            fill = self._fill(self._readings(self.sheet.find(given, "columns"), labels), labels)
-            fills[given] = fill if labels is None else labels[int(fill)]
-        return fills
-
-    def observed(self, chosen: Chosen, fills: Fills | None = None) -> tuple[Array, list[str]]:
-        """The values, shape (rows, d), and their names. Each label gets a column; two share one.
-
-        A blank takes its episode's latest reading. Before the first, it takes its column's entry in
-        `fills`, which are by default this table's own.
-        """
-        width = sum(len(labels or "1") for labels in chosen.values())
-        limits.refuse_to_hold(2 * width * len(self.order), "The observed columns", "Use fewer.")
-        parts, names, blank = [np.empty((0, len(self.order)))], [], dict[str, int]()
-        for given, labels in chosen.items():
-            name = self.sheet.find(given, "columns")
-            values = self._readings(name, labels)
-            if count := int(np.isnan(values).sum()):
-                blank[name], fill = count, self._fill(values, labels)
-                if fills and given in fills:
-                    fill = labels.index(str(fills[given])) if labels else float(fills[given])
-                values = readings.carried(values, self.firsts, fill)
-            if labels is None:
-                parts.append(values[None])
-                names.append(name)
-                continue
-            shown = range(len(labels) == 2, len(labels))
-            parts.append(np.equal.outer(shown, values))
-            names += [f"{name}={labels[i]}" for i in shown]
-        self.note_blanks(blank)
-        return np.ascontiguousarray(np.vstack(parts).T), names
-
-    def note_blanks(self, counts: dict[str, int]) -> None:
-        if not (total := sum(counts.values())):
-            return
-        listed = [f"{n:,} in {name!r}" for name, n in counts.items() if n]
-        if len(listed) > _NAMED_IN_NOTE:
-            listed[_NAMED_IN_NOTE:] = ["and the rest in other columns"]
-        self.sheet.note(
-            f"{total:,} observed {'cell is' if total == 1 else 'cells are'} blank "
-            f"({', '.join(listed)}). A blank takes its episode's latest reading, or before the "
-            "first, a value that is usual at the start of an episode."
-        )
-
-    def _readings(self, name: str, labels: list[str] | None) -> Array:
-        """A column's numbers, or its places in `labels`, with NaN where a cell is blank."""
-        if labels is None:
-            return self.amounts(name)
-        codes = readings.codes_of(self.sheet.columns[name], labels)
-        if (new := codes < 0).any():
-            what = f"is none of the labels that the policy knows: {', '.join(labels)}."
-            raise self.sheet.fault(name, new.argmax(), what)
-        return codes[self.order]
-
-    def _fill(self, values: Array, labels: list[str] | None) -> float:
-        if not len(known := readings.earliest_readings(values, self.firsts)):
-            return 0.0
-        return float(np.bincount(known.astype(int)).argmax() if labels else np.median(known))
-
-    def _numbers_the_rows(self, name: str) -> bool:
-        """Whether a column counts the whole table's rows. In one episode, it may be an age."""
-        is_named = bool(re.fullmatch(_ROW_NUMBERS, key_of(name)))
-        if not is_named and (len(self.lengths) == 1 or len(self.order) < _FEWEST_NUMBERED):
-            return False
-        values = self.numbers.with_blanks(name)
-        if (values % 1 != 0).any() or not (is_named or np.ptp(values) == len(values) - 1):
-            return False
-        return len(np.unique(values)) == len(values)
-
     def steps(self) -> tuple[Array, Array]:
-        """The rows that another of their episode follows, and how much later, as in `ages`."""
+        """Every row but the last of each episode, and the time from it to the next row."""
         within = np.flatnonzero(~np.isin(np.arange(1, len(self.order)), self.firsts))
         return within, self.dates.between(within, within + 1)
 
@@ -260,7 +147,7 @@ class Rows:
             return []
         return [
             f"{self.sheet.place(self.roles['date'], self.order[wide[0] + 1])}: a date before this "
-            f"one seems to be missing ({len(wide):,} such in all)."
+            f"one seems to be missing ({len(wide):,} such in all). Add its row if you have it."
         ]
 
     def _precede_weekends(self, rows: Array) -> Array:
@@ -273,7 +160,7 @@ class Rows:
         return np.zeros(len(rows), bool)
 
     def _strays(self) -> list[str]:
-        """A warning, if a few episodes begin unlike all the rest: a slip in a name splits one."""
+        """A warning, if a few episodes begin unlike the rest, as when a typo splits one in two."""
         if "episode" not in self.roles or "date" not in self.roles:
             return []
         firsts = self.order[self.firsts]
@@ -291,8 +178,19 @@ class Rows:
         return []
 
 
+def _check_spelling(encoding: Any, decimal: Any, date_format: Any, header: Any) -> None:
+    if not isinstance(header, bool | np.bool_):
+        raise StopEnvError(f"header must be True or False; got {header!r:.40}.")
+    if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
+        raise StopEnvError(f"decimal must be '.' or ','; got {decimal!r:.40}.")
+    texts = ("encoding", encoding, "cp1252"), ("date_format", date_format, "%d/%m/%Y")
+    for name, given, example in texts:
+        if not isinstance(given, str | None):
+            raise StopEnvError(f"{name} must be text, such as {example!r}; got {given!r:.40}.")
+
+
 def _lone_calendar(sheet: Sheet) -> str | None:
-    """The one column that begins with a date, if there is just one."""
+    """The column whose first value is a calendar date, if there is exactly one."""
     firsts = {name: column[:1] for name, column in sheet.columns.items()}
     dated = [
         name

@@ -37,6 +37,7 @@ def is_text(column: Column) -> bool:
 
 
 def flags(booleans: Column) -> Array:
+    """A pyarrow array of booleans as a numpy one, with False for null."""
     return np.asarray(booleans.fill_null(False).to_numpy(zero_copy_only=False))
 
 
@@ -47,6 +48,8 @@ def blanks(column: Column) -> Array:
 
 @dataclass
 class Sheet:
+    """A table as it was read from any source: pyarrow columns by name, in the source's order."""
+
     source: str
     columns: dict[str, Column]
     rows: Array  # the rows' numbers, as the user's own tools show them
@@ -94,13 +97,19 @@ class Sheet:
         return key_of(name) in map(key_of, self.columns)
 
     def find(self, name: object, role: str) -> str:
+        """The sheet's own spelling of `name`. `role` is the argument in which the user gave it."""
         found = [own for own in self.columns if key_of(own) == key_of(name)]
         if str(name) in found or len(found) == 1:
             return str(name) if found[1:] else found[0]
         if found:
-            raise StopEnvError(f"In {self.source}, {name!r} could be any of the columns {found}.")
-        error = unknown(f"{role} column of {self.source}:", name, self.columns)
-        raise StopEnvError(" ".join([f"{error} Name it with {role}=NAME.", *self.notes]))
+            raise StopEnvError(
+                f"In {self.source}, {name!r} could be any of the columns {found}. "
+                "Spell it exactly as one of them."
+            )
+        is_listed = role == "columns"  # the argument that lists several
+        error = unknown("column" if is_listed else f"{role} column", name, self.columns)
+        remedy = "Correct it in columns." if is_listed else f"Name it with {role}=NAME."
+        raise StopEnvError(" ".join([f"{self.source}: {error}", remedy, *self.notes]))
 
     def fault(self, name: str, index: Any, what: str) -> StopEnvError:
         """An error about the value at `index` in a column. `what` follows the value in its text."""

@@ -70,7 +70,7 @@ def read_workbook(path: Path, data: bytes, names: list[str], header: bool) -> Sh
     if others := [other[1] for other in found if other[0] == best and other[1] != name]:
         sheet.notes.append(
             f"Only the sheet {name!r} of {path.name} was read, and not "
-            f"{', '.join(map(repr, others))}."
+            f"{', '.join(map(repr, others))}. To use their rows too, copy them into one sheet."
         )
     return sheet
 
@@ -79,12 +79,12 @@ def _parts(path: Path, archive: zipfile.ZipFile) -> dict[str, str]:
     """Where each worksheet lies in the archive, by its name."""
     if "xl/workbook.xml" not in archive.namelist():
         raise StopEnvError(
-            f"{path} is a zip archive but no .xlsx workbook. Unpack it, or save it as .xlsx."
+            f"{path} is a zip archive, but not an .xlsx workbook. Unpack it, or save it as .xlsx."
         )
     if (size := sum(part.file_size for part in archive.infolist())) > limits.TABLE_BYTES:
         raise StopEnvError(
             f"{path} unpacks to {size / 1e6:,.0f} MB, and the limit is "
-            f"{limits.TABLE_BYTES / 1e6:,.0f}. Save the sheet as CSV."
+            f"{limits.TABLE_BYTES / 1e6:,.0f} MB. Save the sheet as CSV."
         )
     targets = {
         link.attrib["Id"]: link.attrib["Target"]
@@ -100,7 +100,7 @@ def _parts(path: Path, archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def _require_small(source: str, xml: bytes) -> None:
-    """The reader allocates the whole rectangle of cells, so one stray value could fill memory."""
+    """Refuse a sheet that spans too many cells. The reader allocates them all, even empty ones."""
     letters, height = set(), 0
     for cell in re.finditer(rb' r="([A-Z]+)(\d+)"[^>]*(?<!/)>', xml):
         letters.add(cell[1])

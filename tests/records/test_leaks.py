@@ -53,3 +53,19 @@ def test_the_time_of_follow_up_with_uneven_visits(ends_at_a_visit):
     names = ["episode", "date", "reward", "futime", "left", "years", "age"]
     found = set(accused(pd.DataFrame(rows, columns=names)))
     assert {"futime", "left", *["years"] * ends_at_a_visit} <= found and "age" not in found
+
+
+@pytest.mark.parametrize(
+    ("extra", "leaks"), [("status", True), ("risk", False), ("new", False), ("sturdy", False)]
+)
+def test_a_fixed_column_that_tells_which_episodes_are_censored(extra, leaks):
+    rng = np.random.default_rng(0)
+    censored, lengths = rng.random(200) < 0.5, rng.integers(10, 30, 200)
+    # One make is too new to have failed, or outlasts the study. A risk factor is merely good.
+    lengths = np.where(censored, {"new": lengths // 4, "sturdy": 30}.get(extra, lengths), lengths)
+    column = {"status": censored * rng.integers(1, 3, 200), "risk": censored ^ (lengths == 20)}
+    table, _ = lives(lengths)
+    table[extra] = column.get(extra, censored)[table.episode]
+    table["running"] = censored[table.episode]
+    warnings = Recorded.from_table(table, censored="running").warnings
+    assert [f"{extra!r} gives away whether" in text for text in warnings] == [True] * leaks

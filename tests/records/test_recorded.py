@@ -188,20 +188,20 @@ def test_honest_grades_and_lags_pass_but_tomorrows_price_does_not():
     grades = table.assign(early=table.wear < 0.3, grade=(table.wear // 0.34).map("g{:.0f}".format))
     assert not Recorded.from_table(grades, **ROLES).warnings
     prices = pd.Series(100 + np.random.default_rng(0).normal(size=900).cumsum())
-    for shift, doubts in ((-1, 1), (1, 0)):
+    for shift, count in ((-1, 1), (1, 0)):
         days = pd.DataFrame({"price": prices, "other": prices.shift(shift)}).dropna()
         record = Recorded.from_series(days, 8, lambda w: w["price"][-1] - w["price"][0])
-        assert ["'other' gives away" in doubt for doubt in record.warnings] == [True] * doubts
+        assert ["'other' gives away" in text for text in record.warnings] == [True] * count
 
 
-def test_episodes_that_share_their_data_are_doubted():
+def test_episodes_that_share_their_data_get_a_warning():
     assert "copies of training" in Recorded(np.vstack([offers(50)] * 2)).warnings[0]
     rng = np.random.default_rng(0)
     days = pd.date_range("2024-01-01", periods=60)
-    for market, doubted in ((rng.normal(size=60), True), (0, False)):
+    for market, is_warned in ((rng.normal(size=60), True), (0, False)):
         rewards = np.cumsum(market + rng.normal(size=(20, 60)), axis=1).ravel()
         table = {"episode": np.repeat(range(20), 60), "date": np.tile(days, 20), "reward": rewards}
-        assert ("move together" in "".join(Recorded.from_table(table).warnings)) == doubted
+        assert ("move together" in "".join(Recorded.from_table(table).warnings)) == is_warned
     for rewards in (offers(), offers() > 0.5):
         agent = stopenv.make_agent("lsm").fit(Recorded(rewards))
         assert stopenv.evaluate(Recorded(rewards, held_out=0.1), agent).value.mean > 0.8

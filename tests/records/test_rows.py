@@ -11,6 +11,7 @@ import pytest
 
 from stopenv import StopEnvError
 from stopenv.plugins.addresses import is_table
+from stopenv.records.observed import choose_columns, observed_values, starting_fills
 from stopenv.records.rows import Rows
 from stopenv.records.windows import Series
 
@@ -49,19 +50,19 @@ HEADLESS = {
 def test_a_file_without_a_header(form, saved):
     path = saved(HEADLESS[form])
     rows = Rows.of(path, {"episode": 1, "date": "2"}, header=False)
-    values, names = rows.observed(rows.choose(None))
+    values, names = observed_values(rows, choose_columns(rows, None))
     assert (values.tolist(), names) == ([[0.5, 7], [1.5, 8], [2.5, 9]], ["3", "4"])
     assert (rows.lengths.tolist(), rows.sheet.notes) == ([2, 1], [])
-    assert [*rows.choose(4)] == [*rows.choose([4])] == ["4"]
+    assert [*choose_columns(rows, 4)] == [*choose_columns(rows, [4])] == ["4"]
     for roles in (ROLES, {"episode": 1, "date": 2}):
-        with pytest.raises(StopEnvError, match="Set header=false"):
+        with pytest.raises(StopEnvError, match="Set header=False"):
             Rows.of(path, roles)
 
 
 def test_the_first_row_is_not_lost(saved):
     rows = Rows.of(saved("Pumps,,\n1,1,\n1,2,5\n1,3,6\n"), {"date": 2}, header=False)
     assert len(rows.order) == 3 and "from row 2" in rows.sheet.notes[0]
-    with pytest.raises(StopEnvError, match="header=false"):
+    with pytest.raises(StopEnvError, match="header=False"):
         Series.of(saved("3.5\n4.5\n5.5\n"), None, None, None)
     series = Series.of(saved("3.5\n4.5\n5.5\n"), None, None, None, header=False)
     assert series.reward.tolist() == [3.5, 4.5, 5.5]
@@ -87,10 +88,10 @@ def test_a_reading_is_carried_forward_within_its_episode(blank, unit, saved):
     ]
     lines = [f"{e},{t},{f'{x}{unit}' if x else blank},{kind or blank}" for e, t, x, kind in cells]
     rows = Rows.of(saved("\n".join(["episode,date,x,kind", *lines])), ROLES)
-    chosen = rows.choose(None)
-    assert json.loads(json.dumps(rows.fills(chosen))) == {"x": 4, "kind": "b"}
-    assert rows.observed(chosen)[0].T.tolist() == [[4, 4, 6, 4, 9, 9], [1, 1, 0, 1, 0, 0]]
-    assert rows.observed(chosen, {"x": -1, "kind": "a"})[0][3].tolist() == [-1, 0]
+    chosen = choose_columns(rows, None)
+    assert json.loads(json.dumps(starting_fills(rows, chosen))) == {"x": 4, "kind": "b"}
+    assert observed_values(rows, chosen)[0].T.tolist() == [[4, 4, 6, 4, 9, 9], [1, 1, 0, 1, 0, 0]]
+    assert observed_values(rows, chosen, {"x": -1, "kind": "a"})[0][3].tolist() == [-1, 0]
     np.testing.assert_equal(rows.amounts("x"), [4, NAN, 6, NAN, 9, NAN])
     (note,) = rows.sheet.notes
     assert note.startswith("6 observed cells are blank (3 in 'x', 3 in 'kind')")
@@ -98,13 +99,13 @@ def test_a_reading_is_carried_forward_within_its_episode(blank, unit, saved):
 
 def test_a_fill_never_comes_from_later_rows():
     rows = Rows.of({"episode": [1, 1, 2, 2], "date": [1, 2] * 2, "x": [NAN, 5, NAN, 7]}, ROLES)
-    assert rows.observed({"x": None})[0].ravel().tolist() == [0, 5, 0, 7]
+    assert observed_values(rows, {"x": None})[0].ravel().tolist() == [0, 5, 0, 7]
 
 
 def test_an_empty_column_is_noted_and_can_be_filled(saved):
     rows = Rows.of(saved("episode,date,x,kind\n1,1,,n/a\n1,2,,\n"), ROLES)
-    assert not rows.choose(None) and "'x' is empty" in rows.sheet.notes[0]
-    values, _ = rows.observed({"x": None, "kind": ["a", "b"]}, {"x": 2.5, "kind": "b"})
+    assert not choose_columns(rows, None) and "'x' is empty" in rows.sheet.notes[0]
+    values, _ = observed_values(rows, {"x": None, "kind": ["a", "b"]}, {"x": 2.5, "kind": "b"})
     assert values.tolist() == [[2.5, 1]] * 2 and not rows.flags("x").any()
 
 
@@ -121,8 +122,8 @@ def test_flags(cells):
 def test_a_column_that_numbers_the_rows_is_left_out():
     table = {"episode": np.repeat([1, 2], 6), "date": [*range(6)] * 2, "n": range(1, 13)}
     rows = Rows.of(table | {"rownames": range(0, 24, 2), "load": range(0, 24, 2)}, ROLES)
-    assert [*rows.choose(None)] == ["load"] and "'n' only numbers" in rows.sheet.notes[0]
-    assert [*rows.choose(["n"])] == ["n"]
+    assert [*choose_columns(rows, None)] == ["load"] and "'n' only numbers" in rows.sheet.notes[0]
+    assert [*choose_columns(rows, ["n"])] == ["n"]
 
 
 def test_a_series_with_blanks():
@@ -130,7 +131,7 @@ def test_a_series_with_blanks():
     np.testing.assert_equal(Series.of(table, "price", None, None).reward, table["price"])
     series = Series.of(table, lambda window: window["price"][-1], None, None)
     assert series.shown["price"].tolist() == series.values.ravel().tolist() == [2, 2, 3]
-    assert series.ages.tolist() == [0, 2, 3] and "begins at row 1" in series.notes[-1]
+    assert "begins at row 1" in series.notes[-1]
 
 
 DAYS = [datetime.datetime(2024, 1, day) for day in (15, 16, 19)]
@@ -237,7 +238,7 @@ def test_bins_and_half_floats():
     x = np.array([0.5, 1.5, NAN, 2.5])
     table = {"date": range(4), "bin": pd.cut(x, [0, 2, 4]), "half": x.astype(np.float16)}
     rows = Rows.of(table, {"date": "date"})
-    values, names = rows.observed(rows.choose(None))
+    values, names = observed_values(rows, choose_columns(rows, None))
     assert values.T.tolist() == [[0, 0, 0, 1], [0.5, 1.5, 1.5, 2.5]] and names[0] == "bin=(2, 4]"
 
 

@@ -8,6 +8,7 @@ import pytest
 import xlsxwriter
 
 from stopenv import StopEnvError
+from stopenv.records.observed import choose_columns, observed_values
 from stopenv.records.rows import Rows
 
 ROLES = {"episode": "episode", "date": "date"}
@@ -59,7 +60,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_workbooks_as_people_keep_them(form, read):
     rows = read(**FORMS[form])
-    values, names = rows.observed(rows.choose(None))
+    values, names = observed_values(rows, choose_columns(rows, None))
     assert (values.ravel().tolist(), names) == ([1.234, 2, 3.5], ["x"])
     assert (rows.ages().tolist(), rows.sheet.notes) == ([0, 1, 4], [])
 
@@ -71,8 +72,8 @@ def test_an_error_is_a_blank(read):
 
 def test_a_workbook_without_a_header(read):
     options = {"table": TABLE[1:], "roles": {"episode": 1, "date": 2}}
-    assert read(**options, header=False).column("3").tolist() == [1.234, 2, 3.5]
-    with pytest.raises(StopEnvError, match="header=false"):
+    assert read(**options, header=False).amounts("3").tolist() == [1.234, 2, 3.5]
+    with pytest.raises(StopEnvError, match="header=False"):
         read(**options)
 
 
