@@ -52,9 +52,13 @@ class Amounts:
         ages, lasts = rows.ages(), rows.firsts + rows.lengths - 1
         steps = np.ones(len(rows.order)) if ages is None else np.diff(ages, append=0.0)
         steps[lasts] = 0
-        running = np.where(steps > 0, self._values(rows, "running_reward"), 0.0) * steps
-        self._refuse_blanks(rows, "running_reward", running)
-        earned = np.cumsum(running) - running
+        rates = np.where(steps > 0, self._values(rows, "running_reward"), 0.0)
+        self._refuse_blanks(rows, "running_reward", rates)
+        with np.errstate(over="ignore", invalid="ignore"):
+            running = rates * steps
+            earned = np.cumsum(running) - running
+        if not np.isfinite(earned).all():
+            raise StopEnvError("running_reward is too large to add up. Give it in a larger unit.")
         stops = self._values(rows, "stopping_reward")
         if "failure_reward" in self.given:
             failures = lasts[has_failed]

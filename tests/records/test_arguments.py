@@ -30,6 +30,7 @@ def test_bad_arrays(name, bad):
         ("decimal", np.array([".", ","])),
         ("date_format", 2.5),
         ("header", "no"),
+        ("running_reward", 1e308),
         pytest.param("running_reward", 10**400, id="huge"),
     ],
 )

@@ -198,7 +198,7 @@ QUARTERS = [
         ([datetime.date(2024, 1, 1), datetime.date(9999, 12, 31)], "row 1.*outside the years"),
     ],
 )
-def test_doubtful_dates_are_refused(dates, message):
+def test_ambiguous_or_bad_dates_are_refused(dates, message):
     with pytest.raises(StopEnvError, match=message):
         dated(dates)
 
@@ -255,10 +255,14 @@ def test_an_unnamed_index_of_dates_orders_a_series(index, tmp_path):
         assert (series.reward.tolist(), series.notes) == ([1, 2, 3, 4], [])
 
 
-def test_only_a_rare_hole_in_even_dates_is_doubted():
+def test_only_a_rare_hole_in_even_dates_gets_a_warning():
     for zone in (None, "Asia/Tokyo", "America/New_York"):
         week = pd.bdate_range("2024-01-09", periods=7, tz=zone)
         assert not dated(week).warnings and not dated(week.delete(4)).warnings
     assert not dated([0, 5, 12, 16, 22, 40]).warnings
     for dates in ([1, 2, 3, 5, 6], pd.bdate_range("2024-01-08", periods=5).delete(2)):
-        assert dated(dates).warnings[0].endswith("seems to be missing (1 such in all).")
+        assert (
+            dated(dates)
+            .warnings[0]
+            .endswith("seems to be missing (1 such in all). Add its row if you have it.")
+        )
