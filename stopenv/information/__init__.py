@@ -1,1 +1,1 @@
-"""What agents see where the reward is not shown: a memory of the episode, and an estimate."""
+"""Information states: a memory of the episode, and an estimate of a reward that is not shown."""

@@ -1,8 +1,8 @@
 """The memory of an env that has a table: the exact belief about its hidden state.
 
 Agents are shown what each way to stop is expected to pay, and the continuation value. The latter
-comes from point-based value iteration (Pineau, Gordon and Thrun 2003): a *plan* is a policy's value
-in each hidden state, and a belief is worth its best plan.
+comes from point-based value iteration (Pineau, Gordon and Thrun 2003): a *plan*, or alpha-vector,
+is a policy's value in each hidden state, and a belief is worth as much as its best plan.
 """
 
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 _POINTS = (64, 4_000)  # the fewest and the most beliefs of a date that get a plan
-_PRODUCTS = 1e9  # of a belief's chance and a plan's value, that finding all the plans may take
-_DIGITS = 10  # to which two beliefs must agree, if they are to be one
-_SAME = 1e-6  # of a number's size; an observation may have come through single precision
+_PRODUCTS = 1e9  # about the most multiplications that finding all the plans may take
+_DIGITS = 10  # beliefs that agree to this many decimals are merged
+_SAME = 1e-6  # the relative tolerance for an observation, which may have been in single precision
 _TABLE = Schema(
     *("signals", "date_starts", "state_starts", "successor_starts", "successors"),
     *("edge_starts", "branches", "targets", "chances", "gains"),
@@ -30,11 +30,11 @@ _TABLE = Schema(
 
 @dataclass(frozen=True)
 class Beliefs:
-    """It serves a `Summary` as a `Memory` does. Its state is a belief and the rewards so far."""
+    """An exact alternative to `Memory`. Its state is a belief and the sum of the rewards so far."""
 
     table: Table
-    plans: Array  # (plans, most states): the values of going on
-    plan_starts: Array  # by signal
+    plans: Array  # (plans, most states): the continuation value in each hidden state
+    plan_starts: Array  # where each signal's plans start
 
     shows_continuation = True
 
@@ -58,7 +58,7 @@ class Beliefs:
 
     @cached_property
     def needs_the_past(self) -> bool:
-        """Whether some observation leaves more than one state open."""
+        """Whether some observation is consistent with more than one hidden state."""
         table, widths = self.table, np.diff(self.table.state_starts)
         for t in range(len(table.date_starts) - 2):
             signals = np.array(tables.signals_of(table, t))
@@ -68,7 +68,7 @@ class Beliefs:
         return False
 
     def update(self, t: int, seen: Array, before: Array | None) -> Array:
-        """The state after `seen`. A row that the table lacks counts as the nearest there is."""
+        """The state after `seen`. A row that the table lacks counts as the nearest that it has."""
         if before is None:
             before = np.column_stack([tables.root(self.table, len(seen)), np.zeros(len(seen))])
         if seen.shape[1] != self.table.signals.shape[1] or len(before) != len(seen):
@@ -99,16 +99,12 @@ class Beliefs:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Beliefs":
-        table, plans, starts = (
-            Table(**_TABLE.fields(stored["table"])),
-            stored["plans"],
-            stored["starts"],
-        )
+        table = Table(**_TABLE.fields(stored["table"]))
+        plans, starts = stored["plans"], stored["starts"]
         tables.require_whole(table)
-        is_cut = len(starts) == len(table.state_starts) and 0 <= min(starts) <= max(starts) <= len(
-            plans
-        )
-        if not is_cut or plans.shape[1] < np.diff(table.state_starts).max():
+        fits = len(starts) == len(table.state_starts)
+        fits = fits and 0 <= min(starts) <= max(starts) <= len(plans)
+        if not fits or plans.shape[1] < np.diff(table.state_starts).max():
             raise ValueError("the plans do not fit their table")
         return cls(table, plans, starts)
 
@@ -116,7 +112,8 @@ class Beliefs:
 def _reachable(table: Table, rng: np.random.Generator) -> list[Array]:
     """The beliefs of each date before the horizon: all of them, or a sample if they are too many.
 
-    With all of them the plans are optimal. Each signal also gets an even belief, and so a plan.
+    With all of them the plans are optimal. Each signal also gets a uniform belief, so that none is
+    left without a plan.
     """
     horizon, widths = len(table.date_starts) - 3, np.diff(table.state_starts)
     beliefs, met = tables.root(table, 1), []
@@ -132,10 +129,9 @@ def _reachable(table: Table, rng: np.random.Generator) -> list[Array]:
         if len(beliefs) > (most := int(np.clip(np.sqrt(_PRODUCTS / products), *_POINTS))):
             kept = np.argsort(rng.exponential(size=len(weights)) / (weights + 1e-300))[:most]
             beliefs, weights = beliefs[kept], np.maximum(weights[kept], 1 / most)
-        even = (np.arange(beliefs.shape[1] - CHANCES) < widths[signals, None]) / widths[
-            signals, None
-        ]
-        met.append(np.vstack([beliefs, np.column_stack([signals, even])]))
+        sizes = widths[signals, None]
+        uniform = (np.arange(beliefs.shape[1] - CHANCES) < sizes) / sizes
+        met.append(np.vstack([beliefs, np.column_stack([signals, uniform])]))
         weights /= weights.sum()
     return met
 
@@ -163,7 +159,7 @@ def _best_plans(table: Table, plans: Array, starts: Array, beliefs: Array) -> Ar
 
 @kernel
 def _backed_up(table: Table, beliefs: Array, plans: Array, starts: Array) -> Array:
-    """For each belief, the plan that goes on and then does what is best after each successor."""
+    """The Bellman backup: each belief's plan to continue, and then do the best at the next date."""
     result, after = np.zeros((len(beliefs), beliefs.shape[1] - CHANCES)), np.empty(beliefs.shape[1])
     best = np.empty(result.shape[1])
     for i in range(len(beliefs)):
@@ -219,7 +215,8 @@ def _filtered(
                     nearest, least = branch, distance
         if nearest >= 0:
             update(table, before[i, :-1], nearest, result[i, :-1])
-        for other in range(first, last if least > _SAME else first):  # the past is then of no use
+        # If no successor matches, the past is of no use, so start again from the nearest signal.
+        for other in range(first, last if least > _SAME else first):
             distance = _distance(table.signals[other], row, paid)
             if distance < least:
                 least, width = distance, table.state_starts[other + 1] - table.state_starts[other]

@@ -1,4 +1,7 @@
-"""What one way of stopping is expected to pay, as a function of what has been seen."""
+"""What one way of stopping is expected to pay, as a function of what has been seen.
+
+A *gain* is what a stop pays on top of what the episode has been paid so far.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,16 +24,16 @@ from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-_EXACT = 3e-6  # of the gains' size; observations in single precision allow no better
-_FEWEST = 50  # rows for a date's own model
+_EXACT = 3e-6  # the relative error of an exact fit; single-precision observations allow no less
+_FEWEST = 50  # the fewest rows for which a date gets its own model
 _POOLED_ROWS = 120_000  # about the most rows for a model that all dates share
-_MOST_LEVELS = 4_096  # recurring gains that a value may be moved to
+_MOST_LEVELS = 4_096  # the most recurring gains that a forecast may be snapped to
 _HINGES, _ITERATIONS = 12, 4  # the size of each regression model, and the steps of its fit
-# The rows that show a linear fit to be exact: in all, and beyond its rank.
+# A linear fit counts as exact only with this many rows, and this many more than its rank.
 _FEWEST_EXACT, _SPARE_ROWS = 8, 4
-# A linear fit is solved on about so many rows, and checked on all.
+# A linear fit is solved on about this many rows, plus some for each input, and checked on all.
 _LINEAR_ROWS, _ROWS_PER_INPUT = 2_000, 20
-_HELD_OUT_EVERY = 4  # one path in so many is held out, to choose among the models
+_HELD_OUT_EVERY = 4  # one path in this many is held out, to choose among the models
 _EVIDENCE = 1.5  # the standard errors by which a less pooled model must win
 _SCHEMA = Schema("which", "limits", "levels", "reach", planes="linear_fits", surfaces="models")
 
@@ -39,7 +42,7 @@ _SCHEMA = Schema("which", "limits", "levels", "reach", planes="linear_fits", sur
 class Forecast:
     """The expected gain at each date: a linear fit if that is exact, or else a regression model.
 
-    Values are kept within the date's `limits`, and moved to one of the `levels` that recur, such
+    Values are kept within the date's `limits`, and snapped to one of the `levels` that recur, such
     as an option's 0, if it lies within `reach`.
     """
 
@@ -139,7 +142,7 @@ def fit_forecast(
     if not len(gains):
         return Forecast(linear_fits, [], which, limits, np.empty(0), 0.0)
     tolerance = _EXACT * np.abs(gains).max()
-    by_date = _split(inputs[0], dates)
+    by_date = _rows_by_date(inputs[0], dates)
     everywhere, inexact = with_linear_fits and _exact_linear_fit(inputs, gains, tolerance), []
     for t, rows in enumerate(by_date):
         exact = with_linear_fits and (
@@ -152,7 +155,7 @@ def fit_forecast(
     models: list[Surface] = []
     if inexact:
         models, which[inexact] = _regression_models(inputs, gains, paths, inexact, by_date, rng)
-        limits[inexact] = _atoms(gains)
+        limits[inexact] = _floor_and_cap(gains)
 
     forecast = Forecast(linear_fits, models, which, limits, np.empty(0), 0.0)
     values, counts = np.unique(gains, return_counts=True)
@@ -169,13 +172,13 @@ def fit_forecast(
     return replace(forecast, levels=levels, reach=max(reach, float(tolerance)))
 
 
-def _split(dates: Array, count: int) -> list[Array]:
+def _rows_by_date(dates: Array, count: int) -> list[Array]:
     order = np.argsort(dates, kind="stable")
     return np.split(order, np.searchsorted(dates[order], np.arange(1, count)))
 
 
-def _atoms(gains: Array) -> tuple[float, float]:
-    """The least and the greatest gain where they recur, and so look like limits; else infinite."""
+def _floor_and_cap(gains: Array) -> tuple[float, float]:
+    """The floor and the cap of the gains: the extremes if they recur, and otherwise infinite."""
     low, high = gains.min(), gains.max()
     return (
         low if np.sum(gains == low) > 1 else -np.inf,
@@ -189,7 +192,7 @@ def _exact_linear_fit(
     """A linear fit that gives every gain, perhaps once it is cut off at a floor or a cap."""
     if len(gains) < _FEWEST_EXACT:
         return None
-    low, high = _atoms(gains)
+    low, high = _floor_and_cap(gains)
     for limits in dict.fromkeys([(-np.inf, np.inf), (low, np.inf), (-np.inf, high), (low, high)]):
         inside = np.flatnonzero((gains > limits[0]) & (gains < limits[1]))
         inside = inside[:: 1 + len(inside) // (_LINEAR_ROWS + _ROWS_PER_INPUT * len(inputs))]
@@ -231,9 +234,8 @@ def _regression_models(
         return regression.fit(np.ascontiguousarray(x[:, rows]), gains[rows])
 
     def pooled(x: Array, usable: Array) -> tuple[list[Surface], list[int]]:
-        return [fit(x, pool[usable[pool]], Regression(_HINGES, _ITERATIONS, rng, Workers()))], [
-            0
-        ] * len(dates)
+        regression = Regression(_HINGES, _ITERATIONS, rng, Workers())
+        return [fit(x, pool[usable[pool]], regression)], [0] * len(dates)
 
     def separate(usable: Array) -> tuple[list[Surface], list[int]]:
         models, which = pooled(inputs, usable) if scarce else ([], [0] * len(dates))

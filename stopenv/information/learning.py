@@ -1,4 +1,4 @@
-"""Learning a summary from episodes of its own, which no scoring uses."""
+"""Learning a `Summary`, from episodes that are never used for scoring."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -24,15 +24,15 @@ from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_SHARE = 0.25  # of the effort's time
-_SETTLED_SHARE = 0.05  # the same where what is seen settles the reward, so there is no noise
-_LIMIT_SHARE = 0.2  # of the time that a limit leaves, past which no more episodes are begun
+_SHARE = 0.25  # the share of the effort's time that goes to drawing these episodes
+_SETTLED_SHARE = 0.05  # the share if observations determine the reward, so that there is no noise
+_LIMIT_SHARE = 0.2  # under a time limit, no episode begins after this share of the time left
 _ROWS = {"low": 150_000, "medium": 1_200_000, "high": 4_000_000}  # the most rows to learn from
 _ENTRIES = 30_000_000  # the most numbers in those rows, to bound the memory
 _CHUNK = 2_048  # the most episodes in one task
 _FEWEST_CHUNKS = 8  # so that the workers can share the episodes
 _FEWEST_EPISODES = 40  # the fewest to learn from, however slow the problem
-_FEWEST_WEIGHTED = 100  # importance-sampled episodes, which show what a rare event pays
+_FEWEST_WEIGHTED = 100  # the fewest importance-sampled episodes, to learn what a rare event pays
 _TYPICAL_ROWS = 4_000  # the most rows of a date to which the typical memory is fitted
 
 
@@ -59,7 +59,9 @@ def learn_summary(
     deviation = float(np.nanstd(gains[running])) if not np.isnan(gains[running]).all() else 0.0
     summary, rare = Summary(width, memory, [], np.empty(0), deviation, env_spec), None
     if beliefs:
-        return _completed(replace(summary, forecasts=summary.as_remembered(dates)), seen, running)
+        return _with_typical_memory(
+            replace(summary, forecasts=summary.as_remembered(dates)), seen, running
+        )
     if sampling and sampling.tail_proposals:
         with sampling.guard():
             path = sampling.draw(
@@ -67,7 +69,8 @@ def learn_summary(
             ).path
             rare = list(_rows(summary, *_shown_and_paid(plain, enumerate(path))))
     forecasts = []
-    apart = np.s_[:, :: plain.workload.overlap]  # a fit would learn a row's copies by heart
+    # Overlapping windows repeat their rows, which a fit would memorise, so take disjoint ones.
+    apart = np.s_[:, :: plain.workload.overlap]
     for way, rows in enumerate(_rows(summary, seen[apart], payoffs[apart])):
         forecast, rng = None, seed.rng("forecast", way)
         if sampling and rare and len(rows[1]):
@@ -76,7 +79,7 @@ def learn_summary(
             usual = rows[0][:, calm], rows[1][calm], rows[2][calm]
             forecast = forecast_with_shocks(usual, (inputs[:, struck], paid[struck]), dates, rng)
         forecasts.append(forecast or fit_forecast(*rows, dates, rng))
-    return _completed(replace(summary, forecasts=forecasts), seen, running)
+    return _with_typical_memory(replace(summary, forecasts=forecasts), seen, running)
 
 
 def _gains(seen: Array, payoffs: Array, pays_as_it_goes: bool) -> tuple[Array, Array]:
@@ -106,7 +109,10 @@ def _shown_and_paid(plain: Simulator, path: Iterable[tuple[int, State]]) -> tupl
 
 
 def _episodes_of_a_log(plain: Simulator, effort: Effort, seed: Seed) -> tuple[Array, Array, Array]:
-    """The rewards and all else seen, (dates, n, 1 + width); the ends; and the allowed stops."""
+    """Training episodes: what they show, where they have ended, and where they allow a stop.
+
+    The first has shape (dates, n, 1 + width), with the reward first. The others are (dates, n).
+    """
     rng, dates = seed.rng("examples"), plain.horizon + 1
     rows = min(_ROWS[effort], _ENTRIES // 4 // plain.observation_size)
     n = min(max(rows // dates, 2), (plain.workload.episodes or (0,))[0])
@@ -122,10 +128,12 @@ def _memory_of_a_log(plain: Simulator, effort: Effort, seed: Seed) -> Summary:
     ends_next = np.roll(ended, -1, axis=0)[..., None][..., : int(ended[:-1].any())] * 1.0
     memory = choose_memory(seen, ends_next, running, seed.rng("memory"), plain.workload.overlap)
     memory = with_trends(memory, seen, seen[..., 0], running)
-    return _completed(Summary(seen.shape[2] - 1, memory, [], np.empty(0), 0.0, None), seen, running)
+    return _with_typical_memory(
+        Summary(seen.shape[2] - 1, memory, [], np.empty(0), 0.0, None), seen, running
+    )
 
 
-def _completed(summary: Summary, seen: Array, running: Array) -> Summary:
+def _with_typical_memory(summary: Summary, seen: Array, running: Array) -> Summary:
     """`summary` with its `typical_memory` fitted to these episodes."""
     remembered, size = summary.memory.along(seen), summary.width + 2
     typical = np.zeros((len(seen), size, remembered.shape[2]))
@@ -159,7 +167,7 @@ def _examples(
     plain: Simulator, effort: Effort, seed: Seed, workers: Workers
 ) -> tuple[Array, Array]:
     """What is seen, (dates, n, width), and the payoffs, (dates, n, ways)."""
-    if plain.workload.episodes:  # no decision rests on what a forced stop pays
+    if plain.workload.episodes:  # A log's forced stops are left out, as no decision rests on them.
         both, ended, allowed = _episodes_of_a_log(plain, effort, seed)
         allowed[1:] &= ~ended[1:]
         allowed[: plain.first_stop] = True

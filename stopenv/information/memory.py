@@ -1,4 +1,4 @@
-"""Running summaries of an episode, and the choice of those that tell more than today does."""
+"""Running summaries of an episode, and the choice of those that add to today's observation."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,24 +16,24 @@ SUMMARIES = (
     "highest", "lowest", "is highest", "is lowest", "fast average", "average", "slow average",
     "rise", "fall", "early mean", "drift",
 )  # fmt: skip
-_TESTED = 17  # the first so many are tested one by one
-_EARLY = 20  # the dates of the early mean; the drift is the slow average less that
+_TESTED = 17  # this many are tested one by one; `trends.py` tries the drift
+_EARLY = 20  # the early mean covers this many dates; the drift is the slow average minus that mean
 _SUMS = (5, 7, 15, 16)  # the summaries that start from 0
-_DECAYS = (0.5, 0.75, 0.9)  # of the three averages
+_DECAYS = (0.5, 0.75, 0.9)  # of the fast, the plain and the slow exponential average
 _SCHEMA = Schema("columns", "values", "levels", "picked")
 _NO_PAST = np.empty((0, 0, 0))
 _MOST_SIGNALS = 32  # the most signals whose summaries are candidates
-_MOST_CATEGORIES = 8  # a column with at most so many values also gets a signal for each
-_MOST_PICKED = 10  # summaries, since each becomes an input of every regression
-# The most rows in a test, and the numbers that it aims to stay under.
+_MOST_CATEGORIES = 8  # a column with at most this many values also gets a signal for each
+_MOST_PICKED = 10  # the most summaries that are picked, since each is an input of every regression
+# The most rows in a test, and the rows times columns that it aims to stay under.
 _ROWS, _ENTRIES = 24_000, 300_000
 _HINGES = 32  # the random hinges in a test's regression
 _EVIDENCE = 5.0  # the standard errors by which a summary must help
-_FEWEST_ROWS = 200  # a test needs more than these
+_FEWEST_ROWS = 200  # a test needs more rows than this
 _DATE_SPACING = 1e3  # keeps dates far apart, so that rows pair within a date
-# The deviations within pairs under which a target, and a candidate, count as explained.
-_LEAST_ERROR, _LEAST_NEWS = 0.01, 0.03
-# A candidate is tested only above this correlation, and so many naive standard errors.
+# A target, and a candidate, count as explained if their residuals differ this little within pairs.
+_LEAST_ERROR, _LEAST_RESIDUAL = 0.01, 0.03
+# A candidate is tested only above this correlation, and this many naive standard errors.
 _LEAST_CORRELATION, _SCREEN = 0.02, 3
 
 
@@ -125,9 +125,8 @@ def _updated(
     result = np.empty((len(seen), len(SUMMARIES), len(columns)))
     for i in range(len(seen)):
         for j, column in enumerate(columns):
-            x = (seen[i, column] if np.isnan(values[j]) else seen[i, column] == values[j]) - levels[
-                j
-            ]
+            signal = seen[i, column] if np.isnan(values[j]) else seen[i, column] == values[j]
+            x = signal - levels[j]
             now = result[i, :, j]
             for k in range(len(now)):
                 now[k] = before[i, k, j] if len(before) else 0.0 if k in _SUMS else x
@@ -149,8 +148,8 @@ def choose_memory(
     """The summaries that help to predict the `gains` of stopping, or what is seen next.
 
     `seen` is (dates, n, observed), `gains` (dates, n, ways) with NaN for the unknown, and
-    `running` (dates, n). Runs of `overlap` paths share rows. A summary that is missed costs
-    accuracy only.
+    `running` (dates, n). Up to `overlap` consecutive paths share rows. Missing a useful summary
+    makes the policy worse, but no value wrong.
     """
     everything = candidates(seen, running)
     if not len(everything.picked):
@@ -186,6 +185,7 @@ def choose_memory(
 
 
 def candidates(seen: Array, running: Array) -> Memory:
+    """A memory that shows every tested summary of each column that varies between paths."""
     rows, signals = seen[running][: _ROWS * 10], []
     dates = np.nonzero(running)[0][: len(rows)]
     same_date = dates[1:] == dates[:-1]
@@ -217,8 +217,9 @@ def _summaries_at(memory: Memory, seen: Array, samples: list[tuple[Array, Array]
 class _Test:
     """A test of whether candidates say more about the targets than the inputs do.
 
-    What a regression explains is taken from both. Then rows with nearly equal inputs are paired,
-    so that the regression's own errors cancel and do not pass for information.
+    Both are replaced by their residuals from a regression on the inputs. Then rows with nearly
+    equal inputs are paired, so that the regression's own errors cancel and are not taken for
+    information.
     """
 
     def __init__(
@@ -247,7 +248,7 @@ class _Test:
         one, other = order[: len(order) // 2 * 2].reshape(-1, 2).T
         one, other = (rows[self._dates[one] == self._dates[other]] for rows in (one, other))
         y, c = (values[one] - values[other] for values in (errors, residual(self._candidates)))
-        y, c = y[:, y.std(axis=0) > _LEAST_ERROR], c * (c.std(axis=0) > _LEAST_NEWS)
+        y, c = y[:, y.std(axis=0) > _LEAST_ERROR], c * (c.std(axis=0) > _LEAST_RESIDUAL)
         scores = np.zeros(c.shape[1])
         by_path = np.argsort(self._paths[one], kind="stable")
         starts = np.flatnonzero(np.diff(self._paths[one][by_path], prepend=-1))

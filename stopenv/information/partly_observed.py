@@ -12,21 +12,24 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-_NEAR = 0.05  # of the rewards' deviation; any closer to its estimate, a reward gives nothing away
+# A reward within this many standard deviations of its estimate gives nothing away if it is shown.
+_NEAR = 0.05
 
 
 class Informed(NamedTuple):
+    """A batch of states of the wrapped process, with what agents know about them."""
+
     inner: State
-    seen: Array
+    seen: Array  # what today shows, with the reward first if that is not hidden
     memory: Array
 
 
 class PartlyObserved(Simulator):
     """A process seen through a `Summary`. With `remembering`, observations show the memory too.
 
-    With `exact`, an observation holds the reward itself if that is near its estimate. That is for
-    problems where what is seen settles the reward, and no score is made from such observations.
-    With `blind`, as for a planner, every reward is its estimate.
+    With `exact`, an observation holds the true reward whenever that is near its estimate. This is
+    for problems whose observations determine the reward, and it is never used for scoring. With
+    `blind`, which planners need, every reward is replaced by its estimate.
     """
 
     information: Summary
@@ -65,7 +68,7 @@ class PartlyObserved(Simulator):
 
     @cached_property
     def specimen(self) -> Informed:
-        """That of `plain`, since a new one would take whole episodes of a live env."""
+        """The specimen of `plain`, since drawing a new one would take episodes of a live env."""
         return self.lifted(0, self.plain.specimen, None)
 
     def inner(self, state: Informed) -> State:
@@ -155,7 +158,7 @@ class PartlyObserved(Simulator):
     def to_read(self, state: Informed) -> Informed:
         return state
 
-    # The rest is the plain process's.
+    # The remaining members only delegate to the wrapped process.
 
     @property
     def regular_draws(self) -> float:

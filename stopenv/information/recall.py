@@ -14,7 +14,7 @@ class Recall:
     """The memory between calls. Row `i` of a call is taken to follow row `i` of the last."""
 
     def __init__(self, summary: Summary, size: int, skips_starts: bool = False) -> None:
-        """The agent takes the first `size` columns of what is known.
+        """The agent takes the first `size` columns of an observation with its memory.
 
         With `skips_starts`, as in the env of a renewal, a new episode may first be shown at date 1.
         """
@@ -61,9 +61,8 @@ class Recall:
             if t:
                 states[now] = memory.update(t, rows[now, summary.columns], self._states[now])
                 states[now & repeated] = self._states[now & repeated]
-            result[now] = summary.observe(t, rows[now, summary.columns], memory.shown(states[now]))[
-                0
-            ]
+            remembered = memory.shown(states[now])
+            result[now] = summary.observe(t, rows[now, summary.columns], remembered)[0]
             if (lost := now & ~known).any():
                 typical = summary.typical_memory[t]
                 guess = typical[0] + rows[lost, REWARD:] @ typical[1:]
@@ -71,7 +70,8 @@ class Recall:
         if not known.all():
             warnings.warn(
                 "This policy remembers the episode, but got a date out of turn, so it assumed a "
-                "typical past. Show it every date from 0.",
+                "typical past. Show it every date in order from 0, and keep each episode in the "
+                "same row of a batch.",
                 StopEnvWarning,
                 stacklevel=6,
             )

@@ -1,4 +1,4 @@
-"""What a stop pays after a rare event, which plain episodes meet too seldom to learn."""
+"""What a stop pays after a rare event, which is learned from importance-sampled episodes."""
 
 from dataclasses import replace
 

@@ -29,12 +29,13 @@ class Summary(InformationState):
     With no `forecasts` the reward is shown, and the summary takes it as the first column seen.
     """
 
-    width: int  # of what is seen, besides any reward
+    width: int  # the number of columns that are seen, besides any reward
     memory: Memory | Beliefs
     forecasts: list[Forecast]  # for each way to stop
-    typical_memory: Array  # (dates, width + 2, k): a linear fit over the reward and what is seen
-    deviation: float  # of the rewards
-    env_spec: dict[str, Any] | None  # of the env behind an episodic problem
+    # A linear guess of the memory from today's observation, for when the past is missing.
+    typical_memory: Array  # (dates, width + 2, k)
+    deviation: float  # the standard deviation of the rewards
+    env_spec: dict[str, Any] | None  # describes the ordinary env behind the problem, if any
 
     @cached_property
     def coordinates(self) -> int:
@@ -86,7 +87,7 @@ class Summary(InformationState):
         )
 
     def as_remembered(self, dates: int) -> list[Forecast]:
-        """Forecasts for a memory that shows the gain of each way to stop, and then one more."""
+        """Forecasts that copy the gain of each way to stop from the columns that `Beliefs` show."""
         first, extremes = 1 + self.width, 2 * (self.coordinates > 1)
         rows = np.eye(first + self.memory.size + extremes + 1)[first : first + self.memory.size - 1]
         which, limits = np.full(dates, -1), np.tile([-np.inf, np.inf], (dates, 1))

@@ -1,7 +1,7 @@
 """A hidden Markov model with stops, and Bayes' rule on it.
 
-A *signal* is what one step shows and pays. Each signal leaves some hidden states open, and a
-*belief* gives their chances. Signal 0 stands before date 0, and leaves one state open.
+A *signal* is what one step shows and pays. Each signal has the hidden states that are consistent
+with it, and a *belief* gives their probabilities. Signal 0 stands before date 0, and has one state.
 """
 
 from typing import NamedTuple
@@ -11,21 +11,21 @@ import numpy as np
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
-SIGNAL, CHANCES = 0, 1  # a belief is the row [last signal, chance of each state that it leaves]
+SIGNAL, CHANCES = 0, 1  # a belief is the row [last signal, probability of each of its states]
 
 
 class Table(NamedTuple):
-    """The lists of all signals, or of all states, are joined. Each `..._starts` cuts one up."""
+    """The model in flat arrays. Each `..._starts` has offsets into another, as in a CSR matrix."""
 
     signals: Array  # (signals, size): the observation, the reward and whether the episode ends
     date_starts: Array  # the signals of date `t` start at entry `t + 1`
-    state_starts: Array  # by signal
-    successor_starts: Array  # by signal
+    state_starts: Array  # where each signal's hidden states start
+    successor_starts: Array  # where each signal's `successors` start
     successors: Array  # the signals that may follow
-    edge_starts: Array  # by state
-    branches: Array  # for each edge: its place among the successors,
-    targets: Array  # the place of its next state among those of that successor,
-    chances: Array  # and its chance
+    edge_starts: Array  # where each state's transitions, or edges, start
+    branches: Array  # for each edge, the place of its next signal among the successors
+    targets: Array  # for each edge, the place of its next state among that signal's states
+    chances: Array  # for each edge, its probability
     gains: Array  # (states, ways): the mean reward of each way to stop
 
 
@@ -74,7 +74,7 @@ def require_whole(table: Table) -> None:
 
 @kernel
 def branch_chances(table: Table, beliefs: Array) -> Array:
-    """The chance of each successor of each belief's signal, shape (most successors, n)."""
+    """The probability of each successor of each belief's signal, shape (most successors, n)."""
     most = 1
     for belief in beliefs:
         signal = int(belief[SIGNAL])
@@ -94,7 +94,7 @@ def branch_chances(table: Table, beliefs: Array) -> Array:
 
 @kernel
 def update(table: Table, belief: Array, branch: int, result: Array) -> float:
-    """Write the belief after this successor to `result`, and give the successor's chance.
+    """Write the belief after this successor to `result`, and return the successor's probability.
 
     If that is 0, all the successor's states are taken to be equally likely.
     """
@@ -140,6 +140,6 @@ def expected_gains(table: Table, beliefs: Array) -> Array:
 
 
 def drawn(table: Table, beliefs: Array, uniforms: Array) -> Array:
-    """The beliefs after a successor that each of these `uniforms` picks."""
+    """The next beliefs, with each successor sampled by inversion from one of the `uniforms`."""
     through = np.cumsum(branch_chances(table, beliefs), axis=0)
     return updated(table, beliefs, (uniforms * through[-1] >= through[:-1]).sum(axis=0))

@@ -1,6 +1,6 @@
 """Smoothed readings, and their drift since an episode began: what noisy sensors of wear need.
 
-Each tells little alone, so the test of single summaries passes them over. They are tried together.
+Each tells little alone, so `choose_memory` would miss them. Here they are tested all together.
 """
 
 import numpy as np
@@ -10,21 +10,23 @@ from stopenv.regression.trees import ridge_slopes
 from stopenv.runtime.states import Array
 
 _TRENDS = [SUMMARIES.index(name) for name in ("slow average", "drift")]
-_CAP = 0.2  # the quantile of the gains of waiting past which their size decides nothing
-_ROWS, _FEWEST_ROWS, _FOLDS = 60_000, 400, 4
-_WORTHWHILE = 0.95  # the most that trends may leave of the error on held-out episodes
-_UNDONE = 0.2  # the share of a change that the next undoes; noise alone gives a half, a walk 0
-_SHORTEST = 8  # dates, under which an average has nothing to smooth
+_CAP = 0.2  # gains from continuing are capped at this quantile of the positive ones
+_ROWS, _FEWEST_ROWS, _FOLDS = 60_000, 400, 4  # the sizes of the cross-validation
+_WORTHWHILE = 0.95  # trends are kept if they cut the held-out error to less than this share
+# A column is noisy if the next change undoes more than this share of a change, on average. White
+# noise gives a half, and a random walk 0.
+_UNDONE = 0.2
+_SHORTEST = 8  # with fewer dates than this, an average has nothing to smooth
 
 
 def capped(gains: Array) -> Array:
-    """A fit should spend itself on the small gains, where a stop is near."""
+    """`gains` with the large ones capped, so that a fit concentrates on where a stop is near."""
     positive = gains[gains > 0]
     return np.minimum(gains, np.quantile(positive, _CAP)) if len(positive) else gains
 
 
 def with_trends(memory: Memory, seen: Array, rewards: Array, running: Array) -> Memory:
-    """`memory` with the trends of the noisy signals, if they help to tell the gain of waiting.
+    """`memory` with the trends of the noisy signals, if they help to predict later gains.
 
     `seen` has shape (dates, n, observed), and the others (dates, n), with NaN for unknown rewards.
     """
@@ -57,6 +59,7 @@ def _is_noisy(seen: Array, running: Array) -> Array:
 
 
 def _error(rows: Array, targets: Array, folds: Array) -> float:
+    """The cross-validated squared error of a ridge regression."""
     total = 0.0
     for fold in np.unique(folds) if np.ptp(folds) else ():
         own, x, y = folds == fold, rows[folds != fold], targets[folds != fold]

@@ -20,19 +20,20 @@ def write(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
 
-        def set_aside(value: Any) -> Any:
+        def store_array(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
             if not isinstance(value, np.ndarray) or value.dtype.hasobject:
                 raise StopEnvError(
-                    f"Cannot store a {type(value).__name__}. Use numbers and arrays."
+                    f"Cannot save a value of type {type(value).__name__} in {path}. The file can "
+                    "hold only numbers, text, None, numpy arrays, lists and dicts."
                 )
             name = f"{len(archive.filelist)}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, value, allow_pickle=False)
             return {_ARRAY: name}
 
-        index = json.dumps({"format": kind, "version": version, **content}, default=set_aside)
+        index = json.dumps({"format": kind, "version": version, **content}, default=store_array)
         archive.writestr(zipfile.ZipInfo(_INDEX), index)
     write_atomically(path, buffer.getvalue())
 
@@ -45,9 +46,9 @@ def read(path: Path, kind: str, version: int) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.filelist) > _MOST_BYTES:
-                raise ValueError("too large")
+                raise ValueError(f"it unpacks to more than {_MOST_BYTES / 1e9:.0f} GB")
 
-            def bring_back(value: dict[str, Any]) -> Any:
+            def load_array(value: dict[str, Any]) -> Any:
                 if set(value) != {_ARRAY}:
                     return value
                 # Read whole, so that the checksum is verified.
@@ -60,7 +61,7 @@ def read(path: Path, kind: str, version: int) -> dict[str, Any]:
                 )
             index = archive.read(_INDEX)
             require_version(path, json.loads(index), kind, version)
-            return dict(json.loads(index, object_hook=bring_back))
+            return dict(json.loads(index, object_hook=load_array))
     except StopEnvError:
         raise
     except Exception as error:  # a damaged zip can fail in a dozen ways

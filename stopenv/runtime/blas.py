@@ -1,4 +1,4 @@
-"""One BLAS thread each: no oversubscription, and sums in the same order on any machine.
+"""A limit of one BLAS thread, which avoids oversubscription and keeps the order of sums fixed.
 
 Under MKL and OpenMP a limit holds only for the thread that sets it, so each thread sets its own.
 """

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 _SCHEDULE = Path("/proc/thread-self/schedstat")
-# Together they give about twice the time that a current core takes for typical envs.
+# These nominal costs give about twice the time that a current core takes for typical envs.
 _SECONDS_PER_LINE, _SECONDS_PER_CALL = 1.5e-7, 6.5e-7
-_READINGS = 3  # the least of them leaves out a first call's imports, and an interruption
+_READINGS = 3  # the fastest of these runs is free of a first call's imports, and of interruptions
 
 
 def counted_seconds(work: Callable[[], Any]) -> float:
@@ -67,7 +67,7 @@ def _undisturbed(work: Callable[[], Any], tracer: Callable[..., Any] | None) -> 
 
 
 def own_seconds() -> float:
-    """The wall clock, less the time that this thread has waited for a core, where Linux tells."""
+    """The wall clock. On Linux, the time that this thread has waited for a core is left out."""
     while True:  # a wait between the two readings would count on one of them only
         waited, now = _waited(), time.perf_counter()
         if _waited() == waited:

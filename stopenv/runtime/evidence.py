@@ -1,4 +1,4 @@
-"""Statistics for the checks. Thresholds are set so that a correct problem all but never fails."""
+"""Statistics for the checks. Their thresholds almost never fail a correct problem."""
 
 import math
 
@@ -7,8 +7,8 @@ import numpy as np
 from stopenv.runtime.states import Array
 
 _FALSE_ALARM = 1e-9  # the chance that `laws_differ` is wrong about one column of equal laws
-# Rows are dependent if their batch means have over, or under, this many times the expected
-# variance.
+# Rows are dependent if the variance of their batch means, relative to that for independent rows,
+# is above the first of these or below the second.
 _SHARED, _CANCELLING = 4.5, 0.1
 _FEWEST_ODD = 3  # the values that must differ from a column's median for it to count
 _HIDDEN = 0.6  # a column with over this share of its variance unexplained is hidden
@@ -45,7 +45,8 @@ def laws_differ(one: Array, other: Array) -> bool:
     n, m = len(one), len(other)
     critical = math.sqrt(math.log(2 / _FALSE_ALARM) / 2 * (n + m) / (n * m))
     sorted_one, sorted_other = (np.sort(np.ascontiguousarray(x.T)) for x in (one, other))
-    # Most pairs are so alike that neither ever leads by that much, which needs no search.
+    # Most pairs are so alike that neither distribution function ever leads by `critical`, and
+    # a shifted comparison of the sorted samples shows that without a search.
     lead = int(critical * n)
     if n == m > lead and all(
         (a[:, lead:] >= b[:, : n - lead]).all()
@@ -80,7 +81,7 @@ def batches_are_dependent(batches: Array) -> bool:
 
 
 def _ranks(rows: Array) -> Array:
-    """How many of its row each entry exceeds."""
+    """For each entry, the number of smaller entries in its row."""
     order = np.argsort(rows)
     ordered, ranks = np.take_along_axis(rows, order, 1), np.empty(rows.shape)
     places = np.arange(rows.shape[1]) * (np.diff(ordered, prepend=-np.inf) > 0)
@@ -97,7 +98,7 @@ def unexplained(inputs: Array, targets: Array) -> Array:
 
 
 def hidden_column(shown: Array, columns: Array) -> Array | None:
-    """One of `columns`, shape (n, k), that `shown`, shape (n, d), evidently does not settle."""
+    """One of `columns`, shape (n, k), that `shown`, shape (n, d), clearly does not determine."""
     # One or two odd values are no evidence, unless there is nothing at all to explain them by.
     odd = np.sum(columns != np.median(columns, axis=0), axis=0)
     columns = columns[:, varies(columns) & (odd >= (_FEWEST_ODD if varies(shown).any() else 1))]

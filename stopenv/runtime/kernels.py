@@ -35,7 +35,7 @@ def _sources(function: Any) -> tuple[int, ...]:
 
 
 class _Cache(FunctionCache):
-    """A cache that is damaged, or cannot be written, costs only a compilation."""
+    """numba's cache, but one that is damaged or cannot be written only costs a compilation."""
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """numba notices changes to a kernel's own file. This adds the files of those it calls."""
@@ -48,7 +48,7 @@ class _Cache(FunctionCache):
         except Exception:
             with suppress(OSError):
                 self.flush()
-        progress.say_once("Compiling for this machine. That takes some seconds, and only once.")
+        progress.say_once("Compiling for this machine. This takes a few seconds, and only once.")
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

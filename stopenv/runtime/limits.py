@@ -1,4 +1,4 @@
-"""Limits on size, set above real use, so that a slip is refused before it takes the machine."""
+"""Limits on size, set above real use, so that a typo is refused before it exhausts the machine."""
 
 from numbers import Integral
 
@@ -8,14 +8,14 @@ HORIZON = 20_000  # the last date of a problem
 WIDTH = 100_000  # entries in one path's state
 PATH_ENTRIES = 5_000_000  # entries in one whole path: dates times width
 HELD_ENTRIES = 250_000_000  # entries held at once, 2 GB
-TABLE_BYTES, TABLE_CELLS = 500_000_000, 60_000_000  # of recorded episodes
-INPUTS = 2_000  # of a regression, whose cost is cubic in them
-PATHS = 1_000_000_000  # in one run
+TABLE_BYTES, TABLE_CELLS = 500_000_000, 60_000_000  # the size of a table of recorded episodes
+INPUTS = 2_000  # inputs of a regression, whose cost is cubic in their number
+PATHS = 1_000_000_000  # paths in one run
 INNER = 65_536  # inner samples of one state
 MODE_DATES = 2_000_000  # rights times refraction times dates
-MODES, MODE_ACTIONS = 5_000, 20_000  # of a switching problem; and those times its actions
-EDGES = 6_000_000  # the latter times its dates
-HINGES = 128  # in one date's regression
+MODES, MODE_ACTIONS = 5_000, 20_000  # a switching problem's modes, and modes times actions
+EDGES = 6_000_000  # its modes times actions times dates
+HINGES = 128  # hinges in one date's regression
 DEPTH = 10_000  # terms of the series
 STEPS = 10**15  # simulator steps in one training
 JOBS = 1_024  # threads or processes
@@ -35,6 +35,7 @@ def whole(name: str, value: object, least: int, most: int) -> int:
 
 
 def refuse_to_hold(entries: int, what: str, remedy: str) -> None:
+    """Raise an error that names `what` and the `remedy`, if `entries` floats are over the limit."""
     if entries > HELD_ENTRIES:
         raise StopEnvError(
             f"{what} would take {entries * 8 / 1e9:,.1f} GB, over the limit of "

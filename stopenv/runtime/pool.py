@@ -1,4 +1,4 @@
-"""Sharing out calls of one function over processes. Whoever runs one, its result is the same."""
+"""A parallel map over processes. A call's result does not depend on which process runs it."""
 
 import uuid
 from collections import deque
@@ -9,12 +9,14 @@ from typing import Any, Protocol
 
 from stopenv.errors import ClusterError
 from stopenv.runtime import serialisation
-from stopenv.runtime.processes import Cluster, Helpers, Team
+from stopenv.runtime.processes import Cluster, LocalProcesses, Team
 
 _AHEAD = 3  # the results for each lane that may be computed before they are wanted
 
 
 class Counter(Protocol):
+    """A count of simulator steps, to which those of other processes are added."""
+
     steps: int
 
     def count(self, steps: int) -> None: ...
@@ -22,6 +24,8 @@ class Counter(Protocol):
 
 @dataclass
 class _Sent:
+    """A call that has been sent to a lane."""
+
     lane: Any
     future: Any
     message: bytes
@@ -36,14 +40,16 @@ def _run(
 
 
 class ProcessPool:
-    """This process works beside its `Helpers`, and does not wait for them to start.
+    """Runs calls on a team whose workers each hold a copy of the `known` objects.
 
-    Work that fails elsewhere is done again here, so that an error is the user's own.
+    Beside `LocalProcesses`, this process takes a share of the work, and does not wait for them to
+    start. A call that fails in a worker is run again here, so that the user sees the original
+    error with its traceback.
     """
 
     def __init__(self, team: Team, known: Sequence[Any], shared: bytes) -> None:
         self._team, self._known, self._shared, self._key = team, known, shared, uuid.uuid4().hex
-        self._local = isinstance(team, Helpers)
+        self._local = isinstance(team, LocalProcesses)
         self._loading = {
             lane: team.submit(lane, serialisation.serve, self._key, None, shared)
             for lane in team.lanes()
@@ -95,7 +101,7 @@ class ProcessPool:
         return idle[: max(left, 0)] + second[: max(left - len(idle) - len(lanes), 0)]
 
     def _lanes(self) -> list[Any]:
-        """The lanes that are ready. A helper that could not load the problem is dropped."""
+        """The lanes that are ready. A local process that could not load the problem is dropped."""
         for lane, future in list(self._loading.items()):
             if isinstance(self._team, Cluster):
                 self._team.wait([future])
@@ -124,7 +130,7 @@ class ProcessPool:
                 answer = future.result()
             results, steps = serialisation.unpacked(answer, self._known)
         except Exception:
-            if isinstance(team, Helpers):
+            if isinstance(team, LocalProcesses):
                 team.drop(sent.lane)
             elif not future.done():  # no worker is left
                 raise

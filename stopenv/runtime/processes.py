@@ -1,4 +1,7 @@
-"""Other processes to run a function in: this machine's, or a Dask cluster's."""
+"""Other processes to run a function in: this machine's, or a Dask cluster's.
+
+Either kind is a `Team`. A team has *lanes*, each of which runs one call at a time.
+"""
 
 import importlib
 import os
@@ -56,8 +59,8 @@ def _serve(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class Helpers:
-    """Processes on this machine. Each is a *lane*, which runs one call at a time."""
+class LocalProcesses:
+    """Processes on this machine as a team, with a lane for each."""
 
     def __init__(self, count: int, reused: bool) -> None:
         """Processes that are not `reused` start afresh, and end when they are closed."""
@@ -104,7 +107,7 @@ class Cluster:
     """A Dask cluster as a team, with a lane for each thread. A lost worker's calls go to others."""
 
     def __init__(self, scheduler: str, reused: bool = True) -> None:
-        """A call prefers its lane's worker only if what that worker holds is `reused`."""
+        """With `reused`, a call prefers its lane's worker, which may have cached its data."""
         self._reused = reused
         distributed = import_extra("distributed")
         self._address = scheduler
@@ -151,25 +154,27 @@ class Cluster:
                 self.client.wait_for_workers(1, timeout=4 * _PATIENCE_SECONDS)
             return dict(threads)
         except (OSError, RuntimeError):
-            fault = "has no workers" if self.client.status == "running" else "is gone"
+            fault = "has no workers. Start a worker"
+            if self.client.status != "running":
+                fault = "is gone. Start it"
             raise ClusterError(
-                f"The scheduler at {self._address} {fault}. Start one, and run this again; a "
-                "benchmark keeps its finished cells."
+                f"The scheduler at {self._address} {fault}, and run this again. A benchmark "
+                "resumes from the results that it has saved."
             ) from None
 
 
-Team: TypeAlias = Helpers | Cluster
+Team: TypeAlias = LocalProcesses | Cluster
 
 
 def team_of(count: int, scheduler: str | None, reused: bool = True) -> Team:
-    """The cluster at `scheduler`, or else so many processes on this machine."""
-    return Helpers(count, reused) if scheduler is None else Cluster(scheduler, reused)
+    """The cluster at `scheduler`, or else `count` processes on this machine."""
+    return LocalProcesses(count, reused) if scheduler is None else Cluster(scheduler, reused)
 
 
 def as_completed(
     team: Team, function: Callable[[Any], Any], items: Sequence[Any]
 ) -> Generator[tuple[Any, Any], None, None]:
-    """Each item with its result, or with the error that kept it from one, as they finish.
+    """Each item with its result, or with the error that it raised, in the order of finishing.
 
     A lane whose process dies is renewed, so that a crash costs only its own item.
     """

@@ -13,8 +13,9 @@ import cloudpickle
 import numpy as np
 
 from stopenv.runtime import blas, software, torch_stream, users_code
+from stopenv.runtime.allocator import keep_freed_memory
 
-# Every process has its own of these, and a copy of one would not be seeded with it.
+# The global generators are sent by reference. A copy would not follow the worker's own seeding.
 _GLOBAL_STREAMS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 _MOST_SHARED = 2  # the runs whose shared objects a worker keeps
 _shared: dict[str, Sequence[Any]] = {}
@@ -23,7 +24,7 @@ _blas = blas.Limit()  # a worker never lifts it
 
 
 class Travels:
-    """An object of which only a part needs to go to another process."""
+    """A mixin for an object of which only a part needs to be pickled for another process."""
 
     __slots__ = ()
 
@@ -35,14 +36,14 @@ class Travels:
 def packed(value: Any, known: Sequence[Any] = ()) -> bytes:
     """`value` as a message. `known` are objects that the other side holds in the same order."""
     places = {id(each): i for i, each in enumerate((*_GLOBAL_STREAMS, *known))}
-    torchs = torch_stream.loaded()
+    torch_generator = torch_stream.loaded()
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def persistent_id(self, each: Any) -> int | None:
             return places.get(id(each))
 
         def reducer_override(self, each: Any) -> Any:
-            if each is torchs:  # like the other global streams, but it may need an import
+            if each is torch_generator:  # a global generator too, but the worker must import it
                 return torch_stream.imported, ()
             return (
                 each.travelling() if isinstance(each, Travels) else super().reducer_override(each)
@@ -98,7 +99,7 @@ def _load(key: str, shared: bytes) -> None:
     known, confirm = unpacked(rest)
     _blas.renew()
     _blas.join()
-    np.empty(30_000_000, np.uint8)  # see `Workers.__enter__`
+    keep_freed_memory()
     confirm()
     while len(_shared) >= _MOST_SHARED:
         del _shared[next(iter(_shared))]

@@ -1,4 +1,4 @@
-"""torch's generators, found without importing torch: code that uses one has imported it."""
+"""torch's generators, found without importing torch. Any code that uses one has imported it."""
 
 import importlib
 import sys

@@ -1,4 +1,4 @@
-"""Values that stay in the process which made them. Any other makes them again, from the seed."""
+"""A cache for each process. Its values are never sent: another process makes them from the seed."""
 
 import uuid
 from collections.abc import Callable

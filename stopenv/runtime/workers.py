@@ -6,10 +6,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import numpy as np
-
 from stopenv.errors import StopEnvError
 from stopenv.runtime import blas, limits
+from stopenv.runtime.allocator import keep_freed_memory
 
 if TYPE_CHECKING:
     from stopenv.runtime.pool import Counter, ProcessPool
@@ -46,7 +45,8 @@ class Workers:
     def __init__(self, jobs: int | None = 1, scheduler: str | None = None) -> None:
         if not isinstance(scheduler, str | None):
             raise StopEnvError(
-                f"scheduler must be the address of one of Dask's; got {scheduler!r}."
+                "scheduler must be the address of a Dask scheduler, such as 'tcp://host:8786'; "
+                f"got {scheduler!r}."
             )
         self.jobs, self.scheduler = job_count(jobs), scheduler
         self.pool: ProcessPool | None = None
@@ -58,9 +58,7 @@ class Workers:
         self._blas = blas.Limit()
         self._stack.callback(self._blas.lift)
         self._limit_blas()
-        # Freeing one large block makes glibc keep freed memory for reuse. Otherwise it maps and
-        # unmaps each temporary array, and the page faults cost more than the arithmetic.
-        np.empty(30_000_000, np.uint8)
+        keep_freed_memory()
         if self.jobs > 1:
             self._threads = ThreadPoolExecutor(self.jobs)
             self._stack.callback(self._threads.shutdown, cancel_futures=True)
@@ -73,9 +71,10 @@ class Workers:
     def with_processes(
         self, own: "Workers", known: Sequence[Any], confirm: Callable[[], None], most: int
     ) -> "Workers":
-        """`own`, with processes that hold the `known` objects, if those can be sent to them.
+        """Give `own` a pool of processes that hold the `known` objects, and return it.
 
-        Each takes memory, so no more start here than the `most` that the work can keep busy.
+        If those cannot be pickled, a local run goes on without a pool. Each process takes memory,
+        so no more are started than the `most` that the work can keep busy.
         """
         from stopenv.runtime import processes, serialisation
         from stopenv.runtime.pool import ProcessPool
@@ -153,11 +152,11 @@ class Workers:
             finally:
                 waiting.clear()  # after a failure or Ctrl-C, the others stop too
 
-        helpers = [self._submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
+        futures = [self._submit(drain) for _ in range(min(self.jobs, len(work)) - 1)]
         drain()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for future in futures:
+            if not future.cancel():
+                future.result()
         return [results[index] for index in range(len(work))]
 
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
