@@ -137,7 +137,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     ],
     ids=["a gap", "a slip"],
 )
-def test_a_lost_row_is_doubted(content, message, tmp_path):
+def test_a_lost_row_gets_a_warning(content, message, tmp_path):
     assert pd.Series(read(tmp_path, content).warnings).str.contains(message).any()
 
 
