@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: setup demo test test-long lint bench bench-tightness check-wheel
+.PHONY: setup demo test test-long lint docs docs-outputs bench bench-tightness check-wheel
 
 setup: $(READY)
 
@@ -24,6 +24,14 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python docs/tools/reference.py
+	$(BIN)/python docs/tools/tables.py
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/docs
+
+docs-outputs: $(READY)
+	$(BIN)/python docs/tools/outputs.py
 
 bench: $(READY)
 	$(BIN)/python benchmarks/rivals.py
