@@ -90,8 +90,9 @@ def picked(chances: Array, options: State, rng: np.random.Generator) -> State:
 
 
 def lists_transitions(problem: Problem) -> bool:
+    """Whether the problem has its own methods `starts` and `transitions`."""
     own = {*vars(problem), *(n for c in type(problem).__mro__ if c is not Problem for n in vars(c))}
-    return {"starts", "transitions"} <= own
+    return all(n in own and callable(getattr(problem, n)) for n in ("starts", "transitions"))
 
 
 def first_outcomes(problem: Any) -> tuple[Array, State]:

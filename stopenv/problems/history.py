@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stopenv.errors import StopEnvError
+from stopenv.problems import signatures
 from stopenv.problems.problem import Problem, Traits
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
@@ -64,8 +65,10 @@ class HistoryProblem(Problem):
         dimension: int | None = None,
         batched: bool = False,
     ) -> None:
-        if not callable(extend) or not callable(reward):
-            raise StopEnvError("HistoryProblem needs two functions, extend and reward.")
+        if not signatures.accepts(extend, 2):
+            raise StopEnvError("HistoryProblem's extend must be a function of (history, rng).")
+        if not signatures.accepts(reward, 1):
+            raise StopEnvError("HistoryProblem's reward must be a function of (history).")
         self.horizon = limits.whole("horizon", horizon, 0, limits.HORIZON)
         self._extend, self._reward, self._batched = extend, reward, batched
         self._point = (

@@ -1,6 +1,5 @@
 """Measures: numbers that describe a stop, such as whether the machine had failed."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 
 from stopenv.core.prices import Limit, Measure
 from stopenv.errors import StopEnvError, unknown
-from stopenv.problems import outputs
+from stopenv.problems import outputs, signatures
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
@@ -42,21 +41,13 @@ def measures_of(
         )
     found = {}
     for name, source in named.items():
-        if not (isinstance(source, str) or _takes_two(source)):
+        if not (isinstance(source, str) or signatures.accepts(source, 2)):
             raise StopEnvError(
                 f"The measure {name!r} must be a function of (t, state); got {source!r:.60}."
             )
         found[name] = partial(_measured, name, plain.measure(source))
         found[name](0, plain.specimen)
     return dict(found)
-
-
-def _takes_two(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind(0, None)
-    except (TypeError, ValueError) as error:
-        return isinstance(error, ValueError)  # a compiled function may have no signature
-    return True
 
 
 def _measured(name: str, function: Callable[[int, State], Any], t: int, state: State) -> Array:

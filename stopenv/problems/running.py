@@ -150,6 +150,7 @@ class RunningProcess(Simulator, adapts=RunningProblem):
     """An episode that has ended keeps its state, so the problem never advances such a one."""
 
     problem: RunningProblem
+    _methods = ("running_reward", "stopping_reward", "discount", "ends", "may_stop")
     reward_name, carries, may_be_endless = "stopping reward", True, True
 
     def __init__(self, problem: Problem) -> None:

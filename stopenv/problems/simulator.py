@@ -12,7 +12,7 @@ from stopenv.core.graph import Carry
 from stopenv.core.prices import Prices
 from stopenv.core.process import Costs, Process, Workload
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
-from stopenv.problems import finite, outputs, probes, step_costs
+from stopenv.problems import finite, outputs, probes, signatures, step_costs
 from stopenv.problems.priced import PricedGraph
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
@@ -69,6 +69,7 @@ class Simulator(Process):
     """
 
     _adapters: ClassVar[dict[type, type["Simulator"]]] = {}
+    _methods: ClassVar[tuple[str, ...]] = ("reward", "may_stop")  # those of its kind of problem
     view: Any = None  # the `Summary` that is its information state, if it has one
     ways = 1  # the number of ways to stop
     reward_name = "reward"  # in charts
@@ -88,10 +89,15 @@ class Simulator(Process):
             Simulator._adapters[adapts] = cls
 
     def __new__(cls, problem: Any = None, *others: Any, **options: Any) -> Self:
-        kinds = type(underlying(problem)).__mro__ if cls is Simulator else ()
-        adapter: Any = next((cls._adapters[kind] for kind in kinds if kind in cls._adapters), cls)
+        adapter: Any = cls._adapter_of(underlying(problem)) if cls is Simulator else cls
         made: Self = super().__new__(adapter)
         return made
+
+    @classmethod
+    def _adapter_of(cls, problem: Any) -> type["Simulator"]:
+        """The subclass that `adapts` this kind of problem, or else `Simulator` itself."""
+        kinds = type(problem).__mro__
+        return next((cls._adapters[kind] for kind in kinds if kind in cls._adapters), Simulator)
 
     def __init__(self, problem: Problem) -> None:
         stated, problem = problem, underlying(problem)
@@ -108,6 +114,9 @@ class Simulator(Process):
         self.rights = stated.terms() if isinstance(stated, WithRights) else Rights.one(self.horizon)
         self.column_major = self.traits.column_major and "traits" in vars(type(problem))
         self.lists_transitions = finite.lists_transitions(problem)
+        methods = ["initial", "advance", "observe", *self._adapter_of(problem)._methods]
+        methods += ["starts", "transitions"] * self.lists_transitions
+        signatures.require_methods(problem, self.name, methods)
         self.restricts = getattr(problem.may_stop, "__func__", None) is not Problem.may_stop
         self.upper_kind = "observed" if problem.reward_is_seen else "informed"
         loops = self.traits.one_at_a_time
@@ -294,7 +303,12 @@ class Simulator(Process):
         return seen
 
     def features(self, t: int, seen: Array) -> Array | None:
-        features = self.problem.features(t, seen)
+        try:
+            features = self.problem.features(t, seen)
+        except TypeError:
+            # It is checked this late because a problem that only serves as an env never needs it.
+            signatures.require_methods(self.problem, self.name, ["features"])
+            raise
         if features is None or outputs.is_matrix(features, len(seen)):
             return features
         return outputs.matrix(f"{self.name}.features", t, features, len(seen))

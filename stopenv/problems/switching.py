@@ -150,6 +150,7 @@ class SwitchingProcess(Simulator, adapts=Switching):
     """Its own `reward` is 0. The graph has the rewards, and shows the mode in that column."""
 
     problem: Switching
+    _methods = ("choices", "final_reward", "discount")
     reward_name, may_be_endless = "mode", True
 
     def __init__(self, problem: Problem) -> None:
