@@ -44,7 +44,10 @@ class _NamedModes(np.ndarray[Any, Any]):
         if np.asarray(other).dtype.kind != "U":
             return other
         if self.number is None:
-            raise NonconformingError("Only `mode` itself can be compared with the name of a mode.")
+            raise NonconformingError(
+                "An array that was computed from `mode` cannot be compared with the name of a "
+                "mode. Compare `mode` itself with the name, or use the mode's number."
+            )
         return self.number(other)
 
 
@@ -58,14 +61,17 @@ class Choices:
             if not all(isinstance(each, str) for each in given):
                 raise NonconformingError(
                     f"{name}.modes must be a count, or names as text; got {given!r:.80}. The modes "
-                    "are numbered from 0, so look any levels up, as in `levels[mode]`."
+                    "are numbered from 0. If they stand for amounts, look those up, as in "
+                    "`amounts[mode]`."
                 )
             self.mode_names = list(map(str, given))
             if len(set(self.mode_names)) < len(given):
-                raise NonconformingError(f"{name}.modes has a name twice: {given!r:.80}.")
+                raise NonconformingError(
+                    f"{name}.modes has a name twice: {given!r:.80}. Give each mode its own."
+                )
             given = len(given)
         self.modes = limits.whole(
-            f"{name}.modes, a count or so many names,", given, 1, limits.MODES
+            f"{name}.modes, or the number of its names,", given, 1, limits.MODES
         )
         start = problem.start
         start = self._numbered(start, f"{name}.start") if isinstance(start, str) else start
@@ -111,7 +117,9 @@ class Choices:
         for name in names:
             if name not in numbers:
                 known = (
-                    f"among {[*numbers]!r:.200}" if numbers else "a number, since none has a name"
+                    f"among {[*numbers]!r:.200}"
+                    if numbers
+                    else "a number, since `modes` gives no names"
                 )
                 raise NonconformingError(f"{where} gives the mode {name!r}, which must be {known}.")
         return np.reshape([numbers[name] for name in names], np.shape(given))[()]

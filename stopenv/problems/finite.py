@@ -266,17 +266,20 @@ class ScenarioTree(FiniteProblem):
         for number, node in enumerate(nodes):  # grows as it goes
             if not isinstance(node, Mapping) or set(node) - {"children"} != {"reward"}:
                 raise StopEnvError(
-                    f"A node is {{'reward': number, 'children': [...]}}; got {node!r:.60}."
+                    "A node is a dict with the key 'reward' and, unless it is a leaf, 'children'; "
+                    f"got {node!r:.60}."
                 )
             children = node.get("children") or []
             if not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in children):
-                raise StopEnvError("A node's children are pairs (probability, node).")
+                raise StopEnvError(
+                    "A node's 'children' must be a list of pairs (probability, node)."
+                )
             chances = distribution("A node's children", [p for p, _ in children] or [1])
             branches.append(
                 (chances, len(nodes) + np.arange(len(children)) if children else number)
             )
             nodes += [child for _, child in children]
-            depth = limits.whole("The depth", depths[number] + 1, 1, limits.HORIZON)
+            depth = limits.whole("The depth of the tree", depths[number] + 1, 1, limits.HORIZON)
             depths += [depth] * len(children)
         self.horizon = max(depths)
         self._rewards = _numbers("The rewards", [node["reward"] for node in nodes])

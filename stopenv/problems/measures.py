@@ -36,7 +36,7 @@ def measures_of(
         )
     if named and plain.upper_kind is None:
         raise StopEnvError(
-            f"{plain.name} cannot be copied or replayed, so it has no paths to measure. "
+            f"{plain.name} cannot be copied or replayed, so `measures` cannot be used with it. "
             "`stopenv check` tells the cause."
         )
     found = {}
@@ -54,7 +54,9 @@ def _measured(name: str, function: Callable[[int, State], Any], t: int, state: S
     label = f"The measure {name!r}"
     values = outputs.per_path(label, t, function(t, states.copy(state)), states.count(state))
     if not np.isfinite(values).all():
-        raise StopEnvError(f"{label} gave {values[~np.isfinite(values)][0]} at date {t}.")
+        raise StopEnvError(
+            f"{label} gave {values[~np.isfinite(values)][0]} at date {t}. It must be finite."
+        )
     return values
 
 

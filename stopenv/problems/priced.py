@@ -52,8 +52,8 @@ class PricedGraph(StoppingGraph):
             )
         if ended is not None and t < self._first_stop and ended.any():
             raise StopEnvError(
-                f"An episode of {simulator.name} ends at date 0, but in a renewal each lasts at "
-                "least one date. Let it start in a state that has not ended."
+                f"An episode of {simulator.name} ends at date 0, but in a renewal each must last "
+                "at least one date. Start every episode in a state that has not ended."
             )
         return going if ended is None else going * ~ended
 

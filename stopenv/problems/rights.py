@@ -151,8 +151,9 @@ class Rights:
         held = observations[:, -2:]
         if (held % 1).any() or (held < 0).any() or (held > (self.count, self.refraction - 1)).any():
             raise StopEnvError(
-                f"An observation ends with the rights left, 0 to {self.count}, and the dates to "
-                f"wait, 0 to {self.refraction - 1}."
+                "With several stops, an observation ends with the rights left and the dates to "
+                f"wait. These must be whole numbers, from 0 to {self.count} and from 0 to "
+                f"{self.refraction - 1}."
             )
         return held.astype(int)
 

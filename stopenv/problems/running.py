@@ -208,9 +208,10 @@ class RunningProcess(Simulator, adapts=RunningProblem):
             return 1.0
         if callable(discount) or self.is_endless or not discount**self.horizon > _LEAST_DISCOUNT:
             raise StopEnvError(
-                f"A measure is not discounted, so the best policy under a limit on {self.name} "
-                "depends on the discount since date 0. Give it a horizon and one number as its "
-                "discount, or write it as a Problem that keeps that discount in its state."
+                f"at_most cannot be used with the discount of {self.name}. Rewards are discounted "
+                "and measures are not, so the best policy depends on the discount since date 0. "
+                "Give the problem a horizon and a constant discount that is not close to 0 over "
+                "that horizon, or write it as a Problem that keeps the discount in its state."
             )
         return float(discount**t)
 

@@ -80,8 +80,8 @@ def _require_small(choices: Choices, dates: int, actions: int) -> None:
     if size > limits.MODE_ACTIONS or dates * size > limits.EDGES:
         raise NonconformingError(
             f"{choices.name} has {choices.modes:,} modes, {actions:,} actions and {dates:,} dates. "
-            f"Modes times actions may be {limits.MODE_ACTIONS:,}, and that times the dates "
-            f"{limits.EDGES:,}. Use a coarser grid of modes, or fewer dates."
+            f"Modes times actions may be at most {limits.MODE_ACTIONS:,}, and modes times actions "
+            f"times dates at most {limits.EDGES:,}. Use a coarser grid of modes, or fewer dates."
         )
 
 
@@ -142,7 +142,8 @@ def _no_schedule(
             )
     return NonconformingError(
         f"{choices.name} has no feasible schedule from {choices.label(choices.start)}: none gets "
-        f"past date {t}. There, in {choices.label(mode)}, {'; '.join(causes)}."
+        f"past date {t}. There, in {choices.label(mode)}, {'; '.join(causes)}. Open an action "
+        "there, with a penalty if need be."
     )
 
 
@@ -152,7 +153,8 @@ def stuck(
     """The error for a mode that has a way on, on some paths only."""
     names = [repr(a) for a, to in zip(actions, stated[t, :, mode], strict=True) if to != CLOSED]
     return NonconformingError(
-        f"In {choices.name}, {choices.label(mode)} at date {t} has a way to a lawful end on some "
-        f"paths and none on others, where each of {', '.join(names[:_SHOWN_ACTIONS])} pays -inf or "
-        "leads to a dead end. Give that mode an action that is always open, with a penalty."
+        f"In {choices.name}, {choices.label(mode)} at date {t} is a dead end on some paths and not "
+        f"on others. On those paths, each of {', '.join(names[:_SHOWN_ACTIONS])} pays -inf or "
+        "cannot lead to a lawful end of the episode. Give that mode an action that is always open, "
+        "with a penalty."
     )

@@ -66,19 +66,19 @@ class WithRights(Restated):
             if len(latest) < self.rights and (not latest or t <= latest[-1] - apart):
                 latest.append(t)
         if self.at_least > self.rights:
-            raise StopEnvError(f"at_least is {self.at_least}, but rights only {self.rights}.")
+            raise StopEnvError(f"at_least is {self.at_least}, but rights is only {self.rights}.")
         if self.at_least > len(latest):
             causes = [f"a refraction of {apart}"] * (apart > 1) + ["may_stop"] * (0 in chances)
             raise StopEnvError(
                 f"at_least is {self.at_least}, but at most {len(latest)} uses fit in dates 0 to "
-                f"{horizon}{' with ' * bool(causes)}{' and '.join(causes)}."
+                f"{horizon}{' with ' * bool(causes)}{' and '.join(causes)}. Lower at_least."
             )
         if unsure := [t for t in latest[: self.at_least] if chances[t] < 2]:
             raise unsure_deadline(self.at_least, unsure[0])
         rights = Rights(horizon, self.rights, apart, self.at_least, tuple(latest))
         if rights.modes * (horizon + 1) > limits.MODE_DATES:
             raise StopEnvError(
-                f"Rights times refraction times dates make {rights.modes * (horizon + 1):,}, and "
+                f"Rights times refraction times dates is {rights.modes * (horizon + 1):,}, and "
                 f"the limit is {limits.MODE_DATES:,}. Use fewer rights or dates."
             )
         return rights

@@ -25,9 +25,9 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
 INFORMED = (
-    "The upper bound is for someone who knows the whole state, so it may lie far above the "
-    "optimum, because the reward is not seen; for a tight one, keep beliefs in the state in place "
-    "of what is hidden, and pay the expected reward."
+    "The reward is not seen, so the upper bound is for someone who knows the whole state. That "
+    "bound may lie far above the optimum; for a tight one, keep beliefs in the state in place of "
+    "what is hidden, and pay the expected reward."
 )
 WINDOW = 16  # the dates on which a problem with no horizon is first looked at
 _FEW_OUTCOMES = 128  # past which listing them all costs far more than drawing one
@@ -129,13 +129,14 @@ class Simulator(Process):
     def _first_window(self) -> int:
         if not self.may_be_endless:
             raise StopEnvError(
-                f"{self.name}.horizon is None, but a Problem's reward is the total since date 0, "
-                "so no one rule holds at every date. Subclass stopenv.RunningProblem, or set it."
+                f"{self.name}.horizon is None, but a Problem needs a last date. Set `horizon`, or "
+                "subclass stopenv.RunningProblem, which may go on for ever."
             )
         if not self.problem.reward_is_seen:
             raise StopEnvError(
-                f"{self.name} has no horizon, so its rule may rest on today's observation alone, "
-                "but its reward is not seen. Keep a belief in the state, and pay the expected one."
+                f"{self.name} has no horizon and sets reward_is_seen to False, but a policy with "
+                "no horizon cannot remember earlier observations. Set a horizon, or keep a belief "
+                "in the state and pay the expected reward."
             )
         return WINDOW
 
@@ -296,7 +297,7 @@ class Simulator(Process):
         )
         if seen.shape[1] + 2 != self.observation_size:
             raise StopEnvError(
-                f"{self.name} shows {seen.shape[1]} numbers at date {t}, but "
+                f"{self.name} shows agents {seen.shape[1]} numbers at date {t}, but "
                 f"{self.observation_size - 2} at date 0. Keep the state's shape the same at every "
                 "date, or define `observe` to give a fixed number of columns."
             )
@@ -355,7 +356,7 @@ class Simulator(Process):
         if names is not None:  # no error, since a subclass may show more than its base names
             warnings.warn(
                 f"{self.name}.coordinate_names should list a name for each of the "
-                f"{self.coordinates} numbers that it shows; got {names!r:.80}.",
+                f"{self.coordinates} observed columns; got {names!r:.80}.",
                 StopEnvWarning,
                 stacklevel=1,
             )
@@ -407,8 +408,9 @@ class Simulator(Process):
         """How a planner that sees `view` gets today's state from what is seen, shape (1, d)."""
         if type(self.problem).observe is not Problem.observe:
             raise StopEnvError(
-                f"{self.name}'s observations do not give its state, which a planner continues "
-                "from. Call agent.act(env), or agent.controller(env), in place of agent.predict."
+                f"A planner simulates ahead from the state, but {self.name} defines `observe`, so "
+                "an observation does not give its state. Call agent.act(env) or "
+                "agent.controller(env) in place of agent.predict."
             )
         return self.state_seen
 
@@ -464,7 +466,7 @@ class Simulator(Process):
         if not self.hides_nothing:
             raise StopEnvError(
                 f"{what} looks ahead from the state, but a state of {self.name} "
-                f"{'holds more than has been shown' if self.upper_kind else 'cannot be copied'}. "
+                f"{'holds more than agents observe' if self.upper_kind else 'cannot be copied'}. "
                 "Use a method that does not look ahead; `stopenv check` tells the cause."
             )
 
@@ -479,8 +481,8 @@ class Simulator(Process):
         self.require_one_stop(what)
         if not self.has_series:
             raise StopEnvError(
-                f"{what} is for one stop by a last date, with no renewal and no limit. For "
-                f"{self.name} as it is given, use `solve` with its default terms."
+                f"{what} is for one stop by a last date, with no renewal and no `at_most`. For "
+                f"{self.name}, call `solve` without `terms`, or use an agent such as lsm."
             )
 
     def provenance(self) -> dict[str, Any]:
@@ -494,8 +496,8 @@ class Simulator(Process):
         """
         if stops is not None and stops != (own := (self.env_spec() or {"stops": [1]})["stops"]):
             raise StopEnvError(
-                f"{agent} was fitted to an env that stops by {stops}, but {self.name} stops by "
-                f"{own}. Fit it again."
+                f"{agent} was fitted to an env whose stopping actions are {stops}, but those of "
+                f"{self.name} are {own}. Fit it again."
             )
 
     def env_spec(self) -> dict[str, Any] | None:

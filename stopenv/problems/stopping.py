@@ -110,10 +110,10 @@ class StoppingGraph(DecisionGraph):
         rights = self._rights
         if self.is_one_stop or self.carries or rights.at_least >= rights.levels or best_reward > 0:
             return []
-        beyond = f" beyond the {rights.at_least} that must be" * bool(rights.at_least)
+        beyond = f" beyond the {rights.at_least} that at_least requires" * bool(rights.at_least)
         return [
-            f"No right is ever worth using{beyond}, since no reward on a usual path was above 0 "
-            "and a right may lapse. If all must be used, as for purchases, set "
+            f"No right is ever worth using{beyond}, since no simulated reward was above 0 and an "
+            "unused right earns 0. If all must be used, as for purchases, set "
             f"at_least={rights.levels}."
         ]
 

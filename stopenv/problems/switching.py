@@ -143,7 +143,10 @@ class Switching(Problem):
         StopEnvError
             Always.
         """
-        raise StopEnvError(f"{type(self).__name__} has a reward for each action, in `choices`.")
+        raise StopEnvError(
+            f"{type(self).__name__} is a switching problem, so it has no single `reward`. "
+            "Call `choices`, which gives the reward of each action."
+        )
 
 
 class SwitchingProcess(Simulator, adapts=Switching):
@@ -158,8 +161,9 @@ class SwitchingProcess(Simulator, adapts=Switching):
         if self.restricts or not self.problem.reward_is_seen:
             member = "may_stop" if self.restricts else "reward_is_seen"
             raise StopEnvError(
-                f"{self.name} sets {member}, which a Switching does not have. Each action's "
-                "reward is seen, so pay its expectation, and close an action with a reward of -inf."
+                f"{self.name} sets {member}, which a Switching does not have. To forbid an action, "
+                "give it a reward of -inf. If a reward depends on something hidden, pay its "
+                "expected value."
             )
         if stray := stray_method(
             self.problem, ("running_reward", "stopping_reward", "ends", "reward")
@@ -233,7 +237,8 @@ class SwitchingProcess(Simulator, adapts=Switching):
 
     def for_several_stops(self, at_least: int) -> Problem:
         raise StopEnvError(
-            f"{self.name} is a switching problem, which takes no rights. Count them in its modes."
+            f"{self.name} is a switching problem, which takes no rights. To limit the number "
+            "of uses of an action, count them in its modes."
         )
 
     def notes(self) -> list[str]:

@@ -69,8 +69,9 @@ class SwitchingGraph(DecisionGraph):
     def _unsteady(self, t: int, action: str, mode: int) -> NonconformingError:
         return NonconformingError(
             f"In {self.choices.name}.choices, the action {action!r} from {self.label(mode)} at "
-            f"date {t} has another next mode, or rewards of another shape, for other paths. Those "
-            "may depend on the date and the mode alone. Close an action with a reward of -inf."
+            f"date {t} gave another next mode, or rewards of another shape, for one batch of paths "
+            "than for another. The actions, their next modes and those shapes may depend only on "
+            "the date and the mode. To close an action on some paths, give it a reward of -inf."
         )
 
     def _verify(self, t: int, table: Array) -> None:
@@ -154,8 +155,8 @@ class SwitchingGraph(DecisionGraph):
         modes = observations[:, MODE]
         if (odd := (modes % 1 != 0) | (modes < 0) | (modes >= self.modes)).any():
             raise StopEnvError(
-                f"An observation has its mode second, from 0 to {self.modes - 1}; got "
-                f"{modes[odd][0]:g}."
+                "The second entry of an observation must be its mode, a whole number from 0 to "
+                f"{self.modes - 1}; got {modes[odd][0]:g}."
             )
         return modes.astype(np.int64)
 

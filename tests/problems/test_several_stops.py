@@ -262,7 +262,10 @@ def test_an_agent_that_cannot_says_so_before_any_training(name):
     [
         (lambda: MultipleStopping("Offers-v0", 0), "rights must be a whole number"),
         (lambda: MultipleStopping("Offers-v0", 2, 1.5), "refraction must be a whole number"),
-        (lambda: MultipleStopping("Offers-v0", 2, at_least=3), "rights only 2"),
+        (
+            lambda: MultipleStopping("Offers-v0", 2, at_least=3),
+            "at_least is 3, but rights is only 2",
+        ),
         (lambda: MultipleStopping("Offers-v0", 9, 10, 7), "at most 6 uses .* refraction of 10"),
         (lambda: stopenv.make("Swing-v0", horizon=9_000, rights=900), "Use fewer rights"),
         (lambda: stopenv.make("Offers-v0", refraction=2), "Give that too"),

@@ -109,7 +109,7 @@ def test_a_saved_policy_plays_the_env_with_none_of_the_problems_code(solution, t
         observation, _, ended, _, _ = env.step(action)
     with pytest.raises(StopEnvError, match="fitted to a problem with 2 modes and the actions wait"):
         stopenv.load(tmp_path / "trip.policy", "Plant-v0")
-    with pytest.raises(StopEnvError, match="has its mode second, from 0 to 1; got 2"):
+    with pytest.raises(StopEnvError, match="its mode, a whole number from 0 to 1; got 2"):
         loaded.predict([0, 2, 0, 0, 0, 1, 1])
 
 
@@ -278,11 +278,11 @@ def wait(mode, x):
         ),
         (
             {"choices": choices(wait=wait, turn=lambda m, x: (1 - m, np.where(x > 0, x, -np.inf)))},
-            r"mode 'long' at date 4 has a way to a lawful end on some paths and none on others",
+            r"mode 'long' at date 4 is a dead end on some paths and not on others",
         ),
         (
             {"modes": 5_001},
-            "modes, a count or so many names, must be a whole number from 1 to 5,000",
+            "modes, or the number of its names, must be a whole number from 1 to 5,000",
         ),
         ({"modes": [1, 2]}, "must be a count, or names as text"),
         ({"choices": choices(buy=lambda m, x: (m, x * (m == "short")))}, "the mode 'short'"),
@@ -291,7 +291,7 @@ def wait(mode, x):
         ({"start": 2}, "start must be a whole number from 0 to 1"),
         (
             {"modes": 5_000, "choices": choices(**dict.fromkeys("abcde", wait))},
-            "Modes times actions may be 20,000",
+            "Modes times actions may be at most 20,000",
         ),
         ({"reward_is_seen": False}, "sets reward_is_seen, which a Switching does not have"),
     ],
@@ -306,7 +306,7 @@ def test_a_faulty_graph_is_refused_at_once(members, message):
     [
         (
             {"choices": choices(wait=wait, buy=lambda m, x: (m + int(len(x) > 300), x))},
-            r"'buy' from mode 'flat' at date \d has another next mode",
+            r"'buy' from mode 'flat' at date \d gave another next mode",
         ),
         (
             {"choices": choices(wait=wait, buy=lambda m, x: (m, np.where(x > 1.5, np.nan, x)))},
@@ -318,7 +318,7 @@ def test_a_faulty_graph_is_refused_at_once(members, message):
                     wait=wait, turn=lambda m, x: (1 - m, np.where(x > 2.1, -np.inf, x))
                 )
             },
-            "mode 'long' at date 4 has a way to a lawful end on some paths",
+            "mode 'long' at date 4 is a dead end on some paths",
         ),
         (
             {
@@ -326,7 +326,7 @@ def test_a_faulty_graph_is_refused_at_once(members, message):
                     wait=wait, turn=lambda m, x: (1 - m, np.where((x > 2.1) | (m == 0), x, -np.inf))
                 )
             },
-            "mode 'long' at date . has a way to a lawful end on some paths",
+            "mode 'long' at date . is a dead end on some paths",
         ),
         (
             {"choices": choices(wait=lambda m, x: (m, x - x.mean()))},
