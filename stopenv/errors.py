@@ -62,14 +62,12 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> StopEnvError:
     choices = {choice.lower(): choice for choice in sorted(known)}
     typed = str(name).lower()
 
-    def likeness(choice: str) -> float:  # one wrong letter is likelier than one too many
-        return difflib.SequenceMatcher(None, typed, choice).ratio() + 0.1 * (
-            len(choice) == len(typed)
-        )
+    def likeness(choice: str) -> float:
+        # A wrong letter is likelier than an extra one, so a choice of the same length is favoured.
+        bonus = 0.1 * (len(choice) == len(typed))
+        return difflib.SequenceMatcher(None, typed, choice).ratio() + bonus
 
-    nearest = sorted(
-        difflib.get_close_matches(typed, choices, cutoff=0.5), key=likeness, reverse=True
-    )
-    hint = f" Did you mean {choices[nearest[0]]!r}?" if nearest else ""
+    close = difflib.get_close_matches(typed, choices, cutoff=0.5)
+    hint = f" Did you mean {choices[max(close, key=likeness)]!r}?" if close else ""
     listing = ", ".join(choices.values()) or "none"
     return StopEnvError(f"Unknown {kind} {name!r}.{hint} Choices: {listing}.")

@@ -10,7 +10,7 @@ from stopenv.core.graph import CLOSED, CONTINUE, END, FREE
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
-UNWEIGHTED = np.empty((0, 0))
+UNWEIGHTED = np.empty((0, 0))  # Pass this to `mean_values` for no `weights`, or no `origins`.
 
 
 def every_mode(modes: int) -> Array:
@@ -30,7 +30,10 @@ def _maximise(
     zeros: Array,
     best: Array,
 ) -> None:
-    """Fill `best` with the value of one mode on the paths from `start` on. `zeros` is as long."""
+    """Fill `best` with the value of one mode on the paths from `start` on.
+
+    `zeros` is an array of zeros as long as `best`.
+    """
     is_first = True
     # The default comes last, so that a NaN in its continuation value reaches the checks.
     for action in range(len(targets) - 1, -1, -1):
@@ -74,11 +77,11 @@ def mean_values(
     weights: Array,
     origins: Array,
 ) -> Array:
-    """The mean of `values` over the inner samples of each parent, shape (modes, parents).
+    """The mean of `values` over the inner samples of each parent state, shape (modes, parents).
 
     Sample `j` of parent `i` is path `j * parents + i`, and `weights` has shape (samples, parents).
-    Samples are summed as offsets from `origins`, or else from the first sample, so that equal
-    samples have just their own mean. A mode with no open action takes the value of mode 0, or 0.
+    Samples are summed as offsets from `origins`, or else from the first sample, so that the mean of
+    equal samples is exact. A mode with no open action takes the value of mode 0, or else 0.
     """
     modes, parents = targets.shape[1], rewards.shape[1] // samples
     total, origin = np.zeros((modes, parents)), np.empty((modes, parents))
@@ -118,9 +121,10 @@ def decide(
 ) -> tuple[Array, Array]:
     """The best action in each of `modes`, and its margin, both of shape (len(modes), n).
 
-    `modes` has shape (m, n) or (m, 1). An action beats the default if its reward is over its floor,
-    and its value plus `bonus` is over the default's. The margin is the room that the best one has
-    to spare in both, so it is positive exactly where the action is not the default.
+    `modes` has shape (m, n) or (m, 1). An action beats the default if its reward is over its floor
+    and its value plus `bonus` is over the default's. Its margin is the lesser of those two
+    differences. The result has the greatest margin of any action, so it is positive exactly where
+    the default is not chosen.
     """
     n, step = rewards.shape[1], int(modes.shape[1] > 1)
     actions, margins = np.zeros((len(modes), n), np.int64), np.full((len(modes), n), -np.inf)

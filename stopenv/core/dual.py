@@ -24,11 +24,12 @@ def maxima(
     lengths: Lengths | None = None,
     beyond: Array | None = None,
 ) -> Array:
-    """The best that each path can do at each of the prices' offsets, shape (offsets, n).
+    """The most that each path can earn in hindsight, net of the martingale, shape (offsets, n).
 
-    Each date's `rewards` have shape (rows, n). Any `running` rewards have shape (horizon, n), and
+    There is a row for each of `Prices.offsets`, which is one row unless the problem renews. Each
+    date's `rewards` have shape (rows, n). Any `running` rewards have shape (horizon, n), and
     `increments` has shape (dates, modes, n). A renewal's `lengths` have shape (dates, n). If scores
-    go on past the horizon, `beyond` is the best from there on, shape (modes, offsets, n).
+    go on past the horizon, `beyond` is the maximum from there on, shape (modes, offsets, n).
     """
     offsets, (_, modes, n) = graph.prices.offsets[:, None], increments.shape
     best = np.zeros((modes, len(offsets), n))
@@ -58,11 +59,11 @@ def steady_maxima(
     discounts: Array,
     later: Array,
 ) -> Array:
-    """Each mode's best in hindsight, shape (modes, n), over dates that all have the same edges.
+    """Each mode's maximum in hindsight, shape (modes, n), over dates that all have the same edges.
 
-    `rewards` has shape (dates, rows, n), and `discounts` (dates, n). What going on in a mode pays,
-    net of any martingale, is `running`, shape (dates, modes, n). `later` is the result for the date
-    after these. All is in the money of its own date.
+    `rewards` has shape (dates, rows, n), and `discounts` has shape (dates, n). `running`, shape
+    (dates, modes, n), is what continuing in a mode pays, net of any martingale. `later` is the
+    result for the date after these. Here each amount is in the money of its own date.
     """
     for t in range(len(rewards) - 1, -1, -1):
         going_on = running[t].copy()
@@ -74,7 +75,10 @@ def steady_maxima(
 
 
 def control(modes: Array, increments: Array) -> Array:
-    """What each path pays, shape (n,), if it is in `modes`, shape (dates, n), until their `END`."""
+    """The control variate, shape (n,), which sums the increments of the modes that a path is in.
+
+    `modes` has shape (dates, n), and holds `END` once an episode is over.
+    """
     if increments.shape[1] == 1:
         return np.sum(increments[:, 0], axis=0, where=modes != END)
     paid = np.take_along_axis(increments, modes.clip(0)[:, None], axis=1)[:, 0]
@@ -82,11 +86,11 @@ def control(modes: Array, increments: Array) -> Array:
 
 
 def worth_stopping(rewards: Array, floor: float) -> Array:
-    """The rewards of one stop, with the date as their first axis, that enter the maximum.
+    """The rewards of one stop, shape (dates, n), with -inf where the dual may skip a date.
 
     The last reward is raised to at least `floor`. That can only raise the optimum, and then no best
-    policy needs to stop early on `floor` or less, so those dates drop out. The bound holds for
-    any `floor`; with the least reward seen at the horizon it costs next to nothing.
+    policy needs to stop early on `floor` or less, so those dates drop out. The bound holds for any
+    `floor`. If that is the least reward seen at the horizon, it loosens the bound very little.
     """
     result = np.where(rewards > floor, rewards, -np.inf)
     result[-1] = np.maximum(rewards[-1], floor)

@@ -5,7 +5,7 @@ or goes on in the action's next mode. Action 0 is the default, taken unless anot
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,87 +14,93 @@ from stopenv.core.prices import Lengths, Prices
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-END, CLOSED = -1, -2  # in place of a next mode: the episode ends, or the action is not open
-FREE = -1  # in place of a row of the rewards: the action pays nothing
+END, CLOSED = -1, -2  # In place of a next mode: the episode ends, or the action is not open.
+FREE = -1  # In place of a row of the rewards: the action pays nothing.
 CONTINUE, STOP = 0, 1
 
 
 class Edges(NamedTuple):
     """The actions of one date. Each array has shape (actions, modes)."""
 
-    targets: Array  # the next mode, `END` or `CLOSED`; at the horizon, only the last two
-    rows: Array  # the row of the date's rewards that the action pays, or `FREE`
-    floors: Array  # the action is not worth taking for this reward or less; else -inf
+    targets: Array  # The next mode, `END` or `CLOSED`. The horizon has only the last two.
+    rows: Array  # The row of the date's rewards that the action pays, or `FREE`.
+    floors: Array  # The action is not worth taking for this reward or less. It may be -inf.
 
     def above(self, floor: float) -> "Edges":
-        """The same edges, with no action preferred to an open default for `floor` or less."""
+        """The same edges, with all floors raised to `floor` in modes whose default is open."""
         floors = self.floors.copy()
         np.maximum(floors[1:], floor, out=floors[1:], where=self.targets[CONTINUE] != CLOSED)
         return self._replace(floors=floors)
 
 
 class Carry(NamedTuple):
-    """What going on pays in any mode, and what a later unit is then worth. Each has shape (n,)."""
+    """The running reward and the discount over a span of dates. Each has shape (n,)."""
 
     running: Array
     discounts: Array
 
     @classmethod
     def none(cls, n: int) -> "Carry":
+        """The carry over no dates, which pays nothing and discounts nothing."""
         return cls(np.zeros(n), np.ones(n))
 
     def of(self, later: Array) -> Array:
-        """Today's worth of going on to what is worth `later`, (..., n). What is closed stays so."""
+        """The value at the span's start of `later`, shape (..., n), which is a value at its end.
+
+        A value of -inf stays -inf, even where the discount is 0.
+        """
         if self.discounts.all():
             return self.running + self.discounts * later
         return self.running + np.where(later == -np.inf, 1.0, self.discounts) * later
 
     def undone(self, today: Array) -> Array:
-        """The inverse of `of`, where there is one."""
+        """The inverse of `of`. A discount of 0 is treated as 1."""
         return (today - self.running) / np.where(self.discounts > 0, self.discounts, 1.0)
 
     def then(self, following: "Carry") -> "Carry":
-        """The carry over both spans of dates."""
+        """The carry over this span followed by the next one."""
         return Carry(self.of(following.running), self.discounts * following.discounts)
 
 
 class DecisionGraph(ABC):
-    """A subclass gives the edges, and the rewards: as they are paid, and as agents know them.
+    """The decisions of a problem. A subclass gives the edges and the rewards.
 
     The rewards of a date are a table of shape (rows, n), with -inf on the paths where the actions
     that pay a row are not open. Actions share rows, so many modes need not make the table large.
+    The true rewards differ from those that agents expect only if part of a reward is hidden.
     """
 
-    is_one_stop = False  # whether the paper's series applies
-    is_endless = False  # whether the horizon is only that of a window on a problem which has none
-    prices = Prices()  # that its rewards and its carry are net of
-    carries = False  # whether going on pays or discounts anything
-    columns = 1  # that `shown` adds to an observation
-    start = 0  # the mode at date 0
-    forced = STOP  # the action of an episode that ends by itself
-    actions: Sequence[str] = ()  # their names; with none, an agent only says whether to stop
-    layout = "[date, reward of stopping now, *observed]"  # of an observation, for messages
-    rows = 1  # about how many a date's rewards have, for planning time and memory
+    is_one_stop = False  # Whether the only decision is a single stop.
+    is_endless = False  # Whether the problem has no horizon, so that `horizon` ends a window.
+    prices = Prices()  # The multipliers that have been taken off its rewards and its carry.
+    carries = False  # Whether continuing has a running reward or a discount.
+    columns = 1  # The number of columns that `shown` adds to an observation.
+    start = 0  # The mode at date 0.
+    forced = STOP  # The action that is taken for an episode that ends by itself.
+    actions: Sequence[str] = ()  # The actions' names. With none, agents only say whether to stop.
+    layout = "[date, reward of stopping now, *observed]"  # An observation, as messages give it.
+    rows = 1  # Roughly how many rows a date's rewards have, for planning time and memory.
 
     def __init__(self, horizon: int, modes: int) -> None:
         self.horizon, self.modes = horizon, modes
-        self.decisions = horizon + 1  # an agent is asked on the dates before this one
-        self.choosing_modes = modes  # the modes in which there is a choice come first
-        self.most_uses = horizon + 1  # of actions other than the default, in one episode
+        self.decisions = horizon + 1  # An agent is asked on the dates before this one.
+        self.choosing_modes = modes  # So many modes offer a choice, and they come first.
+        self.most_uses = horizon + 1  # The most actions other than the default in one episode.
 
     @abstractmethod
     def edges(self, t: int) -> Edges:
         """The actions at date `t`."""
 
     def date_of(self, t: int) -> int:
-        """The date whose edges and fitted rule serve date `t`.
+        """The date whose edges and fitted rule are used at date `t`.
 
-        With no horizon that is the middle of the window from there on, far from both its ends.
+        That is `t` itself, unless the problem has no horizon. Then all late dates use the middle of
+        the window, which is far from the effects of both its ends.
         """
         return min(t, self.horizon // 2) if self.is_endless else t
 
     def usual_modes(self, t: int) -> Array:
-        """The modes in which an episode may have a choice at date `t`. A fit serves those best."""
+        """The modes in which an episode may have a choice at date `t`. A fit favours those."""
         return np.arange(self.choosing_modes)
 
     @abstractmethod
@@ -114,11 +120,11 @@ class DecisionGraph(ABC):
         return None
 
     def carry(self, t: int, state: State) -> Carry:
-        """The carry from date `t` to the next. A graph that overrides this `carries`."""
+        """The carry from date `t` to the next. A graph that overrides this sets `carries`."""
         return Carry.none(states.count(state))
 
     def lengths(self, t: int, state: State) -> Lengths:
-        """What date `t` adds to the length of a cycle, in its own money, if the graph renews."""
+        """What date `t` adds to the length of a renewal's cycle, before any discount to date 0."""
         raise NotImplementedError
 
     def accrued(self, walk: Iterable[tuple[int, State]]) -> Iterator[tuple[int, State, Carry]]:
@@ -130,12 +136,20 @@ class DecisionGraph(ABC):
             if self.carries and t < self.horizon:
                 past = past.then(self.carry(t, state))
 
+    def totals(
+        self, walk: Iterable[tuple[int, State]], amounts: Callable[[int, State], Array]
+    ) -> Iterator[Array]:
+        """Each date's `amounts` along a `walk`, plus the running rewards before it, discounted."""
+        if not self.carries:
+            return (amounts(t, state) for t, state in walk)
+        return (past.of(amounts(t, state)) for t, state, past in self.accrued(walk))
+
     def floor_for(self, last_rewards: Array) -> float:
-        """A reward too small to act on, given those that training paths show at the horizon."""
+        """A reward too small to stop for, given the training paths' rewards at the horizon."""
         return -np.inf
 
     def table_to_show(self, t: int, state: State) -> Array | None:
-        """The rewards, if `shown` needs them."""
+        """The date's `rewards` if `shown` needs them, and else None."""
         return None
 
     def shown(
@@ -146,18 +160,19 @@ class DecisionGraph(ABC):
         rewards: Array | None = None,
         at: Array | None = None,
     ) -> Array:
-        """`observations`, shape (n, size), with the `columns` that tell an agent its mode.
+        """Extend `observations`, shape (n, size), by the `columns` that tell an agent its mode.
 
-        They stand `at` these places in the batch of the date's `rewards`, or else fill it.
+        `at` gives each observation's column in the date's `rewards`. By default they match one to
+        one.
         """
         return np.column_stack([observations, modes])
 
     def amounts_in(self, observations: Array) -> Array:
-        """The reward that the process showed, shape (n,), which is a regression's first input."""
+        """The reward in each observation, shape (n,), which is a regression's first input."""
         return observations[:, 1]
 
     def modes_in(self, observations: Array) -> Array:
-        """The modes that were `shown`, (n,). An episode that can do nothing more is in `END`."""
+        """The mode in each observation, shape (n,), or `END` if the episode can do no more."""
         return observations[:, -1].astype(int)
 
     def overruled(

@@ -6,8 +6,8 @@ from stopenv.runtime.states import Array
 class InformationState:
     """By default an agent knows today's observation. A subclass adds a summary of the history."""
 
-    remembers = False  # whether what is known depends on earlier dates
-    estimates_reward = False  # whether the reward that agents are shown is an estimate
+    remembers = False  # Whether what is known depends on earlier dates.
+    estimates_reward = False  # Whether the reward that agents are shown is an estimate.
 
     def update(
         self, t: int, shown: Array, memory: Array | None

@@ -17,7 +17,7 @@ _ACTION = np.dtype(np.int64)
 
 
 class Policy:
-    """An agent at play on `n` episodes. It is handed what they have shown, and nothing else."""
+    """An agent playing `n` episodes. It is handed their observations, and nothing else."""
 
     def __init__(
         self,
@@ -27,7 +27,7 @@ class Policy:
         information: InformationState = OBSERVED,
         size: int | None = None,
     ) -> None:
-        """The agent takes the first `size` columns of what is known, and then the graph's own."""
+        """The agent sees the first `size` columns of what is known, and then the graph's own."""
         self.graph, self._decide, self._n = graph, decide, n
         self._information, self._size = information, size
         self._memory: Array | None = None
@@ -43,8 +43,8 @@ class Policy:
         """The action of each of the `episodes` at date `t`, shape (len(episodes),).
 
         `observations` are those of the process, as `graph.shown` extends them. If the information
-        state remembers, each episode must be shown every date in turn. See `overruled` for
-        `is_open`.
+        state remembers, each episode must be shown every date in turn. `is_open` is as in
+        `DecisionGraph.overruled`.
         """
         graph, best_stop = self.graph, None
         if self._information is not OBSERVED:
@@ -61,6 +61,7 @@ class Policy:
         return np.where((actions == STOP) & ~is_own, best_stop, actions)
 
     def _known(self, t: int, episodes: Array, observations: Array) -> tuple[Array, Array | None]:
+        """Update the memory. Return the agent's observations, and any best way to stop."""
         columns, memory = self.graph.columns, self._memory
         shown = observations[:, :-columns] if columns else observations
         before = memory[episodes] if t and memory is not None else None

@@ -1,9 +1,10 @@
-"""Multipliers, which turn a renewal or a limit into a plain problem, and the way back.
+"""Lagrange multipliers, which turn a renewal or a limit on a measure into a plain problem.
 
 A renewal's value is the ratio of a cycle's mean reward to its mean *length*: its dates, or with a
 discount, one less the discount over the cycle. That ratio is the `rate` at which the best
 `reward - rate * length` is 0. Under a limit, a stop also pays a `fine` for each unit by which its
 measure passes the limit. Any multipliers give valid bounds, and the right ones give tight bounds.
+`Prices` also turns the plain problem's results back into those of the original.
 """
 
 from collections.abc import Callable
@@ -14,16 +15,17 @@ import numpy as np
 
 from stopenv.runtime.states import Array, State
 
-Measure: TypeAlias = Callable[[int, State], Array]  # a number for each path that stops, (n,)
+Measure: TypeAlias = Callable[[int, State], Array]  # It gives shape (n,), for paths that stop.
 
-# The dual is taken at rates this many units from the multiplier. The last stand for any distance.
+# The dual is evaluated at rates this many `unit`s from `rate`, on both sides. The last step is so
+# large that the dual's root always lies within the range.
 _STEPS = np.append(4.0 ** np.arange(-9, 4), 1e12)
 _OFFSETS = np.concatenate([-_STEPS[::-1], [0.0], _STEPS])
 
 
 @dataclass(frozen=True)
 class Limit:
-    """The mean of a measure may be at `most` this."""
+    """The constraint that the mean of a measure is at most `most`."""
 
     name: str
     most: float
@@ -38,22 +40,22 @@ class Lengths(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """What one agent did on some paths, in priced rewards. Each array has shape (n,)."""
+    """What one agent earned on some paths, net of the multipliers. Each array has shape (n,)."""
 
-    net: Array  # less the martingale
-    plain: Array
-    lengths: Array | None  # of the cycles of a renewal, without their `head`
+    net: Array  # The rewards less the martingale, which is their control variate.
+    plain: Array  # The rewards alone.
+    lengths: Array | None  # The lengths of a renewal's cycles, without `Prices.head`.
     measures: dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Prices:
-    """With the defaults nothing is priced, and every figure is left as it is."""
+    """The multipliers of a problem. The defaults leave every reward and result as it is."""
 
     renews: bool = False
     rate: float = 0.0
-    unit: float = 1.0  # a difference of rates that is large for this problem
-    head: float = 0.0  # a length that every cycle has, whatever is decided
+    unit: float = 1.0  # The scale of the rates, which spaces the `offsets`.
+    head: float = 0.0  # A length that every cycle has, whatever is decided.
     limit: Limit | None = None
     fine: float = 0.0
 
@@ -62,13 +64,13 @@ class Prices:
 
     @property
     def offsets(self) -> Array:
-        """The rates, less `rate`, at which the dual is taken."""
+        """The rates at which the dual is evaluated, as differences from `rate`."""
         return self.unit * _OFFSETS if self.renews else np.zeros(1)
 
     def values(self, figures: Figures) -> tuple[Array, Array]:
         """Samples whose mean is the agent's true value: with the control variate, and without."""
         net, plain = figures.net, figures.plain
-        if self.limit and self.fine and figures.measures:
+        if self.limit and self.fine:
             control = plain - net
             plain = plain + self.fine * (figures.measures[self.limit.name] - self.limit.most)
             net = _controlled(plain, control)
@@ -77,7 +79,7 @@ class Prices:
         return self._ratio(net, figures.lengths), self._ratio(plain, figures.lengths)
 
     def _ratio(self, priced: Array, lengths: Array) -> Array:
-        """The terms of the delta method for a ratio of two means."""
+        """Samples whose mean and variance are those of the ratio of means, by the delta method."""
         priced, lengths = priced - self.rate * self.head, lengths + self.head
         offset = priced.mean() / lengths.mean()
         return np.asarray(self.rate + offset + (priced - offset * lengths) / lengths.mean())
@@ -85,7 +87,8 @@ class Prices:
     def bounds(self, maxima: Array) -> Array:
         """Samples whose mean is an upper bound, from the dual at each of the `offsets`, (k, n).
 
-        The dual's mean falls with the rate and is convex, so its chord is 0 no sooner than it is.
+        For a renewal the bound is the rate at which the dual's mean is 0. That mean is convex and
+        falls with the rate, so the root of its chord is no lower than its own, and is a bound too.
         """
         if not self.renews:
             return np.asarray(maxima[0])

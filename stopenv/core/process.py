@@ -29,55 +29,66 @@ An observation is `[date, reward of stopping now, *observed]`. In a `Switching` 
 holds the mode.
 """
 
-# Whom the upper bound holds for. It is None where there is no bound.
+# The upper bound is for someone who knows what has been observed, the whole state, or the whole
+# path. It is None where there is no bound.
 UpperKind: TypeAlias = Literal["observed", "informed", "hindsight"] | None
-Costs: TypeAlias = tuple[float, float]  # the seconds of a step, and what its true reward adds
+# The seconds that one step takes, and the further seconds that its true reward takes.
+Costs: TypeAlias = tuple[float, float]
 
-_BATCH_NUMBERS, _MOST_BATCH_NUMBERS = 400_000, 4_000_000  # in a call: to fit the cache, and memory
-_BATCH_ROWS = (2_048, 65_536)  # enough to hide Python's cost, and no more than helps
-_BATCH_VALUES, _FEWEST_VALUED = 500_000, 8_192  # the same for values, over all the modes
+# A batch aims at so many numbers, which fit the cache, and never passes the second figure.
+_BATCH_NUMBERS, _MOST_BATCH_NUMBERS = 400_000, 4_000_000
+# Fewer rows than the first leave Python's overhead visible. More than the second gain nothing.
+_BATCH_ROWS = (2_048, 65_536)
+# With many modes a batch is cut to so many values, rows times modes, but keeps so many rows.
+_BATCH_VALUES, _FEWEST_VALUED = 500_000, 8_192
 
 
 @dataclass(frozen=True)
 class Workload:
     """What the budget and the samplers need to know about the code behind a process."""
 
-    loops: bool = False  # it steps one path at a time, so no draw can reach another path
-    is_python: bool = False  # it is known to gain nothing from threads
-    uses_threads: bool = True  # it may run on several threads at once
-    is_portable: bool = True  # it is worth sending to other processes, and gives the same paths
-    states_travel: bool = True  # its states are whole after they come back from another process
-    call_cost: float = 1.0  # what a call costs however few its paths, in calls of numpy code
-    share: float = 1.0  # of the effort's time, that the fit and its evaluation get
-    episodes: tuple[int, int] | None = None  # to train on and to score, if there are only so many
-    entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
-    outcomes: int | None = None  # the most that a step has, if it lists them in place of samples
-    is_one_sample: bool = False  # its paths' figures depend on each other, so they make one chunk
-    overlap: int = 1  # a scored path depends on fewer than this many of those that follow it
+    loops: bool = False  # It steps one path at a time, so no draw can reach another path.
+    is_python: bool = False  # It holds the interpreter lock, so threads gain nothing.
+    uses_threads: bool = True  # It is safe to run on several threads at once.
+    is_portable: bool = True  # It is worth sending to worker processes, and gives the same paths.
+    states_travel: bool = True  # Its states can be sent back from a worker process intact.
+    call_cost: float = 1.0  # The fixed cost of a call, as a multiple of that of numpy code.
+    share: float = 1.0  # The share of the effort's time that the fit and its evaluation get.
+    episodes: tuple[int, int] | None = None  # For a log, the numbers to train on and to score.
+    entries_held: int = 0  # The numbers that a state holds inside objects, for planning memory.
+    outcomes: int | None = None  # The most outcomes of a step, if they replace inner samples.
+    is_one_sample: bool = False  # The paths' scores depend on each other, so they are one chunk.
+    overlap: int = 1  # A scored path depends on fewer than this many of those that follow it.
 
 
 class Yardstick(NamedTuple):
-    words: dict[str, Any]  # that describe it
-    dates: Array  # of its uses, shape (uses, paths), for each first state
+    """A simple baseline rule, such as the best fixed date, that a log's scores are shown beside."""
+
+    words: dict[str, Any]  # The fields that describe the rule in a result.
+    dates: Array  # The dates of its stops, shape (stops, episodes).
 
 
 class Process(ABC):
-    """An adapter defines the abstract methods, and overrides any default that does not suit it."""
+    """A source of paths, and of the observations and rewards along them.
+
+    An adapter defines the abstract methods, and overrides any default that does not suit it. An
+    *inner sample* is a further draw of the next state from a state that a path has reached.
+    """
 
     name: str
     horizon: int
     pace: Pace
     upper_kind: UpperKind = "observed"
-    upper_only_for: str | None = None  # the policies that the upper bound covers, if not all
+    upper_only_for: str | None = None  # The policies that the upper bound covers, if not all.
     information: InformationState = OBSERVED
     workload = Workload()
-    column_major = False  # whether it asks for column-major states and draws
-    lists_transitions = False  # whether it defines `outcomes`
-    shows_continuation = False  # whether what is seen ends with a model's continuation value
-    shows_earnings = False  # whether what has been paid so far comes right after the coordinates
-    fading = 0.0  # the mean share that a date's discount takes, if scores go on past the horizon
-    steps = 0  # the states that it has advanced
-    costs: Costs | None = None  # once the budget has settled them
+    column_major = False  # Whether it asks for column-major states and draws.
+    lists_transitions = False  # Whether it defines `outcomes`.
+    shows_continuation = False  # Whether the last observed column is a model's continuation value.
+    shows_earnings = False  # Whether the column after the coordinates is the total paid so far.
+    fading = 0.0  # The mean of 1 - discount if scores go on past the horizon, and else 0.
+    steps = 0  # The number of states that it has advanced.
+    costs: Costs | None = None  # The budget sets this once it has measured them.
     _counting = threading.Lock()
 
     @property
@@ -93,10 +104,10 @@ class Process(ABC):
 
     @abstractmethod
     def consume(self, t: int, state: State, rng: np.random.Generator) -> State:
-        """`advance`, for a state that the caller will not use again. It counts the steps."""
+        """Like `advance`, but it may overwrite `state`. It counts the steps."""
 
     def advance(self, t: int, state: State, rng: np.random.Generator) -> State:
-        """The states at date `t + 1`."""
+        """The states at date `t + 1`. `state` is left as it is."""
         return self.consume(t, states.copy(state), rng)
 
     def walk(self, t: int, state: State, rng: np.random.Generator) -> Iterator[tuple[int, State]]:
@@ -119,9 +130,10 @@ class Process(ABC):
         return None
 
     def outcomes(self, t: int, state: State | None) -> tuple[Array, State]:
-        """Each way in which the step to date `t` can go. `state` is None at date 0.
+        """The probabilities and the states of all the outcomes of the step to date `t`.
 
-        The chances have shape (outcomes, n), or (outcomes,) at date 0. The states are one batch.
+        The probabilities have shape (outcomes, n), and the states are one batch in that order. At
+        date 0, `state` is None and the probabilities have shape (outcomes,).
         """
         raise NotImplementedError
 
@@ -131,7 +143,7 @@ class Process(ABC):
 
     @property
     def continues(self) -> bool:
-        """Whether it has inner samples: advancing a state twice gives two futures."""
+        """Whether it has inner samples, so that advancing a state twice gives two futures."""
         return self.upper_kind in ("observed", "informed")
 
     @property
@@ -145,20 +157,21 @@ class Process(ABC):
         return self.graph.is_one_stop and not (self.graph.is_endless or self.graph.prices)
 
     def concealed(self, t: int, state: State, before: State | None, seed: Seed) -> State:
-        """States that show what `state` does, and are safe to look ahead from.
+        """States with the same observations as `state`, from which a planner may simulate.
 
-        A state may hold draws that its own path will go on to use. `before` is the result for the
-        date before.
+        A state may hold random draws that its own path will use later, and a planner must not see
+        those. `before` is this method's result for the previous date.
         """
         return state
 
     def again(self) -> Self:
-        """The same process, with a count of steps of its own."""
+        """A copy of the process that counts its steps separately."""
         twin = copy.copy(self)
         twin.steps = 0
         return twin
 
     def count(self, steps: int) -> None:
+        """Add to the count of steps. Any thread may call this."""
         with self._counting:
             self.steps += steps
 
@@ -166,21 +179,22 @@ class Process(ABC):
 
     @abstractmethod
     def reward(self, t: int, state: State) -> Array:
-        """The most that a stop truly pays, shape (n,), or another graph's leading amount."""
+        """The true reward of the best way to stop, shape (n,). A switching problem gives 0."""
 
     def stakes(self, t: int, state: State) -> Array:
-        """An amount, shape (n,), that shows any great change in what date `t` pays."""
+        """A number for each path, shape (n,), that moves when any reward of date `t` does.
+
+        The search for rare events watches it.
+        """
         return self.reward(t, state)
 
     def stakes_along(self, walk: Iterable[tuple[int, State]]) -> Iterator[Array]:
-        """The `stakes` at each date of a `walk`, with the carry since its first date."""
-        if not self.graph.carries:
-            return (self.stakes(*step) for step in walk)
-        return (past.of(self.stakes(t, state)) for t, state, past in self.graph.accrued(walk))
+        """The `stakes` at each date of a `walk`, as discounted totals since its first date."""
+        return self.graph.totals(walk, self.stakes)
 
     @abstractmethod
     def seen(self, t: int, state: State) -> Array:
-        """What an observation shows after the date and the reward, shape (n, d)."""
+        """The observed columns, which follow the date and the reward, shape (n, d)."""
 
     @property
     @abstractmethod
@@ -192,7 +206,7 @@ class Process(ABC):
         """A name for each column that is seen."""
 
     def shown(self, t: int, state: State) -> Array:
-        """The reward as an observation gives it, shape (n,)."""
+        """The reward that agents are shown, shape (n,). It is an estimate if that is hidden."""
         return self.reward(t, state)
 
     def allowed(self, t: int, state: State) -> Array:
@@ -208,14 +222,14 @@ class Process(ABC):
         return None
 
     def ended(self, seen: Array) -> Array | None:
-        """Which episodes show that they have ended by themselves, or None if none can.
+        """Which episodes have visibly ended by themselves, or None if none can.
 
         Such an episode keeps its reward to the horizon.
         """
         return None
 
     def has_ended(self, t: int, state: State) -> Array | None:
-        """Which episodes have no later date, shown or not, or None if all go to the horizon."""
+        """Which episodes have ended, visibly or not, or None if all run to the horizon."""
         return None
 
     def running(self, observations: Array, allowed: Array) -> Array:
@@ -236,17 +250,21 @@ class Process(ABC):
         return observation
 
     def raw_observation(self, t: int, state: State) -> Array:
-        """What a `Policy` is handed, from which its information state makes an `observation`."""
+        """The observation before any memory or estimate is added, as a `Policy` takes it."""
         return self.observation(t, state)
 
     def best_actions(
         self, t: int, observations: Array, later: Array, bonus: float = 0.0, floor: float = -np.inf
     ) -> tuple[Array, Array]:
-        """Each row's best action and its margin, given the continuation values, (modes, n)."""
+        """Each row's best action and its margin, both of shape (n,).
+
+        `later` holds the continuation values, shape (modes, n). `bonus` is as in `bellman.decide`,
+        and `floor` as in `Edges.above`.
+        """
         from stopenv.core import bellman
 
         graph = self.graph
-        if len(later) != graph.modes:  # the kernel checks no index
+        if len(later) != graph.modes:  # The kernel does not check its indices.
             raise ValueError(f"a rule has {len(later)} continuation values for {graph.modes} modes")
         rewards = np.ascontiguousarray(graph.rewards_in(t, observations), float)
         edges, modes = graph.edges(t).above(floor), graph.modes_in(observations)[None]
@@ -255,16 +273,17 @@ class Process(ABC):
         return actions[0], margins[0]
 
     def seen_in(self, observations: Array) -> Array:
+        """The observed columns of these observations, without the graph's columns."""
         return observations[:, SEEN.start : self.observation_size]
 
     @property
     def coordinates(self) -> int:
-        """How many of the columns seen are the problem's own. Any others come after them."""
+        """How many of the observed columns are the problem's own. Any others come after them."""
         return self.observation_size - SEEN.start
 
     @property
     def last_date(self) -> int | None:
-        """The horizon as the problem states it."""
+        """The horizon as the problem states it, which is None if it has none."""
         return None if self.graph.is_endless else self.horizon
 
     @property
@@ -273,14 +292,15 @@ class Process(ABC):
         return self.last_date, self.observation_size + self.graph.columns
 
     def finite(self, method: str, t: int, values: Array) -> Array:
-        """`values`, or an error that blames this `method` of the problem."""
+        """Return `values`, or raise an error that names this `method` if any is not finite."""
         if not np.isfinite(values).all():
             fault = "NaN" if np.isnan(values).any() else "an infinite value"
+            forbids = method in ("reward", "stopping_reward") and -np.inf in values
+            hint = " To forbid a stop, define may_stop." if forbids else ""
             raise StopEnvError(
                 f"{self.name}.{method} gave {fault} at date {t}. Every value must be finite: look "
-                "for an overflow, a division by zero, or the log or root of a negative number."
-                + " To forbid a stop, define may_stop."
-                * (method in ("reward", "stopping_reward") and -np.inf in values)
+                "for an overflow, a division by zero, or the log or root of a negative "
+                f"number.{hint}"
             )
         return values
 
@@ -288,11 +308,11 @@ class Process(ABC):
 
     @property
     def plain(self) -> "Process":
-        """The process of the problem itself."""
+        """The process of the problem itself, without any information state."""
         return self
 
     def inner(self, state: State) -> State:
-        """The state of `plain`."""
+        """The part of `state` that is a state of `plain`."""
         return state
 
     def lifted(self, t: int, state: State, before: State | None) -> State:
@@ -303,7 +323,7 @@ class Process(ABC):
 
     @cached_property
     def specimen(self) -> State:
-        """Two initial states, for their structure and size."""
+        """Two initial states, from which the structure and the size of a state are read."""
         return self.initial(2, Seed(0).rng("specimen"))
 
     @cached_property
@@ -314,12 +334,15 @@ class Process(ABC):
 
     @cached_property
     def batch_rows(self) -> int:
-        """The number of states in one call."""
+        """The number of states to pass to the problem in one call."""
         fewest = min(_BATCH_ROWS[0], _MOST_BATCH_NUMBERS // max(self.width, 1))
         return min(max(_BATCH_NUMBERS // (self.width + 4), fewest), _BATCH_ROWS[1])
 
     def families(self, parents: int, siblings: int) -> list[slice]:
-        """The parents in groups that fill one batch, with so many inner samples of each."""
+        """Split `parents` states into groups whose inner samples fill one batch.
+
+        Each state has `siblings` inner samples.
+        """
         limits.refuse_to_hold(
             4 * siblings * self.width, f"{siblings:,} inner samples", "Use fewer."
         )
@@ -327,11 +350,11 @@ class Process(ABC):
         return spans(parents, rows // siblings)
 
     def own_objects(self) -> tuple[Any, ...]:
-        """The user's objects, which go to another process once and not with every call."""
+        """The user's objects, which are sent to a worker process once and not with every call."""
         return ()
 
     def to_read(self, state: State) -> State:
-        """A batch that will only be read, in the layout on which that is fastest."""
+        """The same batch, in the memory layout that the problem reads fastest."""
         return state
 
     @property
@@ -341,39 +364,44 @@ class Process(ABC):
 
     @abstractmethod
     def counted_costs(self) -> Costs:
-        """The costs by a count, which is the same on any machine."""
+        """The costs as estimated from counts, which are the same on any machine."""
 
     @abstractmethod
     def timed_costs(self, counted: Costs) -> Costs:
-        """The costs by the timings that `pace` keeps."""
+        """The costs as measured by the clock. `pace` keeps the timings."""
 
     # Results
 
     def notes(self) -> list[str]:
-        """What a reader of the results should know."""
+        """The notes to print with the results."""
         return []
 
     def warnings(self, has_rare_events: bool) -> list[str]:
-        """What a run warns of, once it has ended."""
+        """The warnings to give once a run has ended."""
         return []
 
-    def yardsticks(self) -> dict[str, "Yardstick"]:
-        """The simple rules that scores are shown beside, where the paths are a fixed set."""
+    def yardsticks(self) -> dict[str, Yardstick]:
+        """The baseline rules by name. Only a log has any."""
         return {}
 
     def completed(self, start: State, dates: Array | None, samples: Array) -> Array:
-        """`samples` made good for paths that were lost before their stop `dates`, or their ends.
+        """Correct `samples` for episodes that were censored before they stopped or ended.
 
-        `start` has the paths' first states.
+        `start` has the episodes' first states. `dates` has their stopping dates, or is None if the
+        samples depend on whole episodes.
         """
         return samples
 
     def real_episodes(self, chooses: bool, reads_masks: bool) -> "RealEpisodes | None":
-        """How to play the user's own env, if there is one, for an agent with these habits."""
+        """How to play an agent in the user's own env, or None if there is no env.
+
+        `chooses` says whether the agent picks among the env's own actions, and `reads_masks`
+        whether it reads action masks.
+        """
         return None
 
     def overrun(self, state: State, paths: Array) -> Array:
-        """What these paths earn by going on at the horizon, as only an env may let them."""
+        """What these paths earn by continuing at the horizon, which only an env may allow."""
         raise NotImplementedError
 
 
@@ -381,17 +409,21 @@ class Process(ABC):
 class RealPlay:
     """What a controller did in real episodes, or in the cycles of a renewal. Arrays are (n,)."""
 
-    dates: Array  # of their stops
+    dates: Array  # The dates of the stops.
     rewards: Array
-    seconds: float  # that the controller took
-    lengths: Array  # as cycles, without the `head` of the prices
+    seconds: float  # The time that the controller took in all.
+    lengths: Array  # The lengths of the cycles, without `Prices.head`.
 
 
 @dataclass(frozen=True)
 class RealEpisodes:
-    """`play` takes a function from the env to a controller, how many to play, and a generator."""
+    """A way to score an agent by playing the user's own env.
+
+    `play` takes a function that makes a controller for an env, the number of episodes, and a
+    generator.
+    """
 
     play: Callable[[Callable[[Any], Any], int, np.random.Generator], RealPlay]
-    is_only_score: bool  # whether drawn paths cannot tell what this agent earns
-    decision_seconds: float  # of a controller, for planning
-    averaged_range: float = 0.0  # of the real rewards for stopping, if paths pay only their means
+    is_only_score: bool  # Whether simulated paths cannot tell what this agent earns.
+    decision_seconds: float  # The time of one decision of a controller, for planning.
+    averaged_range: float = 0.0  # The range of the real stopping rewards, if paths pay their means.

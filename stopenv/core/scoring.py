@@ -13,21 +13,21 @@ from stopenv.core.process import Process
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-# `Policy.step` on some paths, given their modes and which rows of the rewards are open on them.
+# A policy's actions, given the date, some paths, their modes, and the open rows of the rewards.
 Step = Callable[[int, Array, Array, Array | None], Array]
 
 
 class Played(NamedTuple):
-    """A *use* is any action but the default, such as a stop."""
+    """What a policy did on n paths. A *use* is any action but the default, such as a stop."""
 
-    dates: Array  # of each use, (most uses, n); past the horizon for one that was not made
-    rewards: Array  # (n,), in the money of date 0 and times any likelihood ratios
-    modes: Array | None = None  # (dates, n); None for real episodes, which follow no drawn path
-    lengths: Array | None = None  # (n,), of the cycles of a renewal, and weighted likewise
+    dates: Array  # Shape (most uses, n). A use that was not made has the date `horizon + 1`.
+    rewards: Array  # Shape (n,), in the money of date 0 and times any likelihood ratios.
+    modes: Array | None = None  # Shape (dates, n). It is None for real episodes of an env.
+    lengths: Array | None = None  # Shape (n,). The lengths of a renewal's cycles, also weighted.
 
     @classmethod
     def stopped_at(cls, graph: DecisionGraph, dates: Array, rewards: Array) -> "Played":
-        """The play on drawn paths whose uses were all stops."""
+        """Rebuild the play, with its modes, from the `dates` of its stops."""
         modes = np.full((graph.horizon + 1, len(rewards)), END, np.int32)
         modes[0] = 0
         stops = np.zeros((graph.horizon + 2, len(rewards)), np.int8)
@@ -45,9 +45,10 @@ class Played(NamedTuple):
         return self.rewards - dual.control(self.modes, increments)
 
     def plain(self, weights: Array | None) -> Array:
-        """The rewards, less the noise that likelihood ratios `weights` would give their level.
+        """The rewards, with the likelihood ratios `weights` as their only control variate.
 
-        Each half of the paths takes that level from the other half, which leaves no bias.
+        Importance sampling would otherwise turn a constant in the rewards into noise. Each half of
+        the paths takes that constant from the other half, which leaves no bias.
         """
         if weights is None or self.modes is None or len(self.rewards) < 2:
             return self.rewards
@@ -56,7 +57,7 @@ class Played(NamedTuple):
         return self.rewards + levels[1 - halves] * np.sum(1 - ratios, axis=0)
 
     def variance(self, weights: Array | None) -> float:
-        """The variance of the reward of one real episode, which has one stop.
+        """The variance of the reward of one episode of one stop, without importance sampling.
 
         With a rare event it far exceeds that of the weighted paths.
         """
@@ -86,9 +87,10 @@ class Played(NamedTuple):
 
 
 class _Player:
-    """A policy under way on `n` paths. At each date it decides, and is then paid.
+    """One policy's progress on `n` paths. At each date it decides, and is then paid.
 
-    Each method takes `at`: where its running `paths` stand in that date's batch of states.
+    `paths` lists those that are still running. The argument `at` gives their rows in that date's
+    batch of states.
     """
 
     def __init__(self, process: Process, n: int, step: Step) -> None:
@@ -100,7 +102,7 @@ class _Player:
         self.played = Played(dates, np.zeros(n), self._history)
 
     def decide(self, t: int, at: Array, ended: Array | None, is_open: Array | None) -> Array:
-        """Choose the actions. Gives the places in the batch at which they pay a reward."""
+        """Choose the actions, and return the rows of the batch in which they pay a reward."""
         paths, modes = self.paths, self._modes
         self._history[t, paths] = modes
         self._actions = np.full(len(paths), self._process.graph.forced)
@@ -127,7 +129,7 @@ class _Player:
         self.paths, self._modes = paths[modes >= 0], modes[modes >= 0]
 
     def hand_over(self, t: int, earned: Callable[[Array, Array], Array]) -> None:
-        """Pay what the `paths` earn from date `t` on. An episode of one stop is counted at `t`."""
+        """Pay what the paths earn from date `t` on. A single stop is recorded as made at `t`."""
         self._history[t, self.paths] = self._modes
         self.played.rewards[self.paths] += earned(self.paths, self._modes)
         if self._process.graph.is_one_stop:
@@ -170,13 +172,13 @@ def play(
 def play_episodes(
     process: Process, n: int, rng: np.random.Generator, policies: Sequence[Policy]
 ) -> list[Played]:
-    """Follow all the `policies` on the same `n` fresh episodes, which have the process's own law.
+    """Follow all the `policies` on the same `n` fresh episodes, with no importance sampling.
 
     An episode is advanced only while some policy runs on it, and its true rewards are found only
     where one of them is paid.
     """
     graph, state = process.graph, process.initial(n, rng)
-    running, scales = np.arange(n), np.ones(n)  # of the episodes that `state` holds
+    running, scales = np.arange(n), np.ones(n)  # These cover the episodes in `state`.
 
     def step(policy: Policy, t: int, paths: Array, modes: Array, is_open: Array | None) -> Array:
         at = np.searchsorted(running, paths)
@@ -190,7 +192,8 @@ def play_episodes(
         places = {each: np.searchsorted(running, each.paths) for each in players if len(each.paths)}
         paying = _union(each.decide(t, at, ended, _open(known)) for each, at in places.items())
         rewards = np.full(known.shape, np.nan)
-        if len(paying):  # in one batch, since a random reward must be the same for all the policies
+        # One call serves all the policies, since a random reward must be the same for them all.
+        if len(paying):
             rewards[:, paying] = graph.rewards(t, states.take(state, paying))
         for each, at in places.items():
             each.collect(t, at, state, rewards, scales)

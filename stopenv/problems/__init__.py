@@ -1,1 +1,1 @@
-"""The contract of a problem, its kinds, and the one simulator that runs them."""
+"""The kinds of problem that users write, and the adapters that run them."""

@@ -20,14 +20,19 @@ No `final_reward` is paid after such an action.
 
 
 class Choice(NamedTuple):
-    targets: Array  # (modes,): the next mode, or the graph's `END` or `CLOSED`
-    rewards: Array  # (modes or 1, n or 1)
+    """One action at one date."""
+
+    targets: Array  # Shape (modes,). The next mode, or the graph's `END` or `CLOSED`.
+    rewards: Array  # Shape (modes or 1, n or 1).
 
 
 class _NamedModes(np.ndarray[Any, Any]):
-    """The column of modes. With a plain array, `mode == "off"` would be false in silence."""
+    """The column of modes, which can be compared with a name.
 
-    number: Callable[[Any], Any] | None = None  # an array that is made from this one has none
+    With a plain array, `mode == "off"` would silently be false.
+    """
+
+    number: Callable[[Any], Any] | None = None  # Derived arrays do not inherit this lookup.
 
     def __eq__(self, other: Any) -> Any:
         return np.asarray(self) == self._numbers(other)
@@ -52,7 +57,7 @@ class _NamedModes(np.ndarray[Any, Any]):
 
 
 class Choices:
-    """The only caller of those two methods. An error names the date, the action and any mode."""
+    """Calls and checks `choices` and `final_reward`. Errors name the date, action and mode."""
 
     def __init__(self, problem: Any, name: str) -> None:
         self.problem, self.name, given = problem, name, getattr(problem, "modes", None)
@@ -81,6 +86,7 @@ class Choices:
         return f"mode {self.mode_names[mode]!r}" if self.mode_names else f"mode {mode}"
 
     def at(self, t: int, state: State) -> dict[str, Choice]:
+        """The actions that the problem lists at date `t`, by name."""
         given, n = self.problem.choices(t, self._column(), state), states.count(state)
         if not isinstance(given, Mapping):
             raise NonconformingError(

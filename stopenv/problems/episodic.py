@@ -9,23 +9,24 @@ from stopenv.core.process import UpperKind
 from stopenv.problems.problem import Problem
 from stopenv.runtime.states import Array, State
 
-PAID, ENDED = -2, -1  # the last two columns of what is observed
+PAID, ENDED = -2, -1  # These are the last two observed columns.
 
 
 class EpisodicProblem(Problem):
-    """What is observed ends with two columns: the rewards paid so far, and whether it has ended.
+    """The base class of the problems that are made from a user's env.
 
-    An episode that has ended keeps its total to the horizon. There may be several ways to stop;
-    `reward` is the best of them, and only the upper bound counts on finding it.
+    The last two observed columns are the rewards paid so far, and whether the episode has ended.
+    One that has ended keeps its total to the horizon. There may be several ways to stop. `reward`
+    is that of the best, which the upper bound assumes and an agent may miss.
     """
 
     reward_is_seen = False
     upper_kind: UpperKind
-    upper_only_for: str | None = None  # the policies that the bound covers, if not all
-    notes: list[str]  # what a reader of the results should know
-    reward_is_settled: bool  # whether checks found that what is seen settles the reward
-    is_portable = False  # whether its episodes come out the same in any order and process
-    entries_held: int = 0  # the numbers that a state holds inside objects, for planning memory
+    upper_only_for: str | None = None  # The policies that the bound covers, if not all.
+    notes: list[str]  # The notes to print with the results.
+    reward_is_settled: bool  # Whether checks found that observations determine the reward.
+    is_portable = False  # Whether its episodes are the same in any order and any worker process.
+    entries_held: int = 0  # The numbers that a state holds inside objects, for planning memory.
 
     @abstractmethod
     def payoffs(self, t: int, state: State) -> Array:
@@ -45,17 +46,14 @@ class EpisodicProblem(Problem):
 
     @abstractmethod
     def state_of(self, env: Any, seen: Array) -> State:
-        """The state of one episode that stands where `env` does. None means its own env."""
+        """A batch of one state, which is where `env` stands. None stands for the problem's env."""
 
     @abstractmethod
     def late_warnings(self) -> list[str]:
-        """What a run warns of, once it has ended."""
+        """The warnings to give once a run has ended."""
 
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """What `n` episodes show and pay, if whole paths do not give their payoffs.
-
-        The shapes are (dates, n, observed) and (dates, n, ways), with NaN for what is unknown.
-        """
+        """As `Adapter.examples`, which gives the data from which a hidden reward is learned."""
         return None
 
     def reward(self, t: int, state: State) -> Array:

@@ -80,7 +80,7 @@ class FiniteProblem(Problem):
 
 
 def picked(chances: Array, options: State, rng: np.random.Generator) -> State:
-    """One of each path's `outcomes`, at random."""
+    """Draw one next state for each path, from the result of `outcomes`."""
     n = chances.shape[1]
     paths, order = np.arange(n), rare_first(chances)
     chances = chances if order is None else chances[order, paths]
@@ -200,7 +200,7 @@ class MarkovChain(FiniteProblem):
                 f"(horizon + 1, k); got {matrix.shape} and {table.shape}."
             )
         self._matrix = distribution("Each row of transition", matrix.T).T
-        # As they were given, for sensitivities.
+        # Sensitivities rebuild the problem from the arguments as they were given.
         self._transition, self._rewards, self._start = transition, rewards, start
         self._discount = discount
         self._table = table * _numbers("discount", discount) ** np.arange(horizon + 1)[:, None]
@@ -263,7 +263,7 @@ class ScenarioTree(FiniteProblem):
 
     def __init__(self, root: Mapping[str, Any]) -> None:
         nodes, depths, branches = [root], [0], []
-        for number, node in enumerate(nodes):  # grows as it goes
+        for number, node in enumerate(nodes):  # The list grows during the loop.
             if not isinstance(node, Mapping) or set(node) - {"children"} != {"reward"}:
                 raise StopEnvError(
                     "A node is a dict with the key 'reward' and, unless it is a leaf, 'children'; "

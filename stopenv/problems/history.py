@@ -11,9 +11,9 @@ from stopenv.problems.problem import Problem, Traits
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
-_LEADERS = 4  # order statistics of today's coordinates that are features, at each end
-_RECENT = 256  # numbers of the history that enter a regression
-_LOOP_SECONDS = 2e-5  # the assumed cost of a step, where histories are extended one at a time
+_LEADERS = 4  # So many of today's largest coordinates, and of its smallest, are features.
+_RECENT = 256  # So many of the history's latest numbers are features.
+_LOOP_SECONDS = 2e-5  # The assumed cost of a step, if histories are extended one at a time.
 
 
 class HistoryProblem(Problem):
@@ -114,6 +114,7 @@ class HistoryProblem(Problem):
         return np.hstack(columns)
 
     def _next(self, past: Array, longer: Any) -> Array:
+        """The first new date of the `longer` histories. It raises unless they extend `past`."""
         n, dates = past.shape[:2]
         try:
             paths = np.asarray(longer, dtype=float)

@@ -14,13 +14,13 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
 Measures: TypeAlias = Mapping[str, Callable[[int, State], Any] | str] | Iterable[str] | str
-_LARGEST = 1e100  # of a limit, so that its fine stays finite
+_LARGEST = 1e100  # A limit must be smaller than this, so that its fine stays finite.
 
 
 def measures_of(
     plain: Simulator, given: Measures | None, at_most: Mapping[str, float] | None
 ) -> dict[str, Measure]:
-    """The measures by name, or with none `given`, the one that `at_most` names.
+    """The checked measures by name. If none is `given`, `at_most` names one.
 
     Each is tried on a few paths, so that a fault shows before any work.
     """
@@ -63,9 +63,10 @@ def _measured(name: str, function: Callable[[int, State], Any], t: int, state: S
 def measure_of_seen(
     plain: Simulator, source: Callable[[int, Array], Any] | str, width: int | None = None
 ) -> Callable[[int, State], Any]:
-    """A measure where states are the framework's own: it takes the first `width` columns seen.
+    """A measure of a log or an env, whose states mean nothing to the user.
 
-    A name is that of one such column.
+    A function gets the first `width` observed columns in place of the state. A string names one of
+    those columns.
     """
     if not isinstance(source, str):
         return lambda t, state: source(t, plain.seen(t, state)[:, :width].copy())
@@ -76,6 +77,7 @@ def measure_of_seen(
 
 
 def limit_of(measures: dict[str, Measure], at_most: Mapping[str, float] | None) -> Limit | None:
+    """The checked argument `at_most` as a `Limit`, or None if it is empty."""
     if at_most is None or (isinstance(at_most, Mapping) and not at_most):
         return None
     if not isinstance(at_most, Mapping) or len(at_most) > 1:

@@ -23,14 +23,18 @@ def numbers(label: str, t: int, values: Any) -> Array:
 
 
 def per_path(label: str, t: int, values: Any, n: int) -> Array:
-    """One number for each path, shape (n,), from so many or from one for all."""
+    """`values` with shape (n,). A single number is repeated for every path."""
     amounts = numbers(label, t, values)
     if amounts.shape not in ((n,), ()):
-        raise StopEnvError(
-            f"{label} gave shape {amounts.shape} for {n} paths at date {t}. "
-            f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
-        )
+        raise not_per_path(label, t, amounts, n)
     return amounts if amounts.ndim else np.full(n, amounts)
+
+
+def not_per_path(label: str, t: int, amounts: Array, n: int) -> StopEnvError:
+    return StopEnvError(
+        f"{label} gave shape {amounts.shape} for {n} paths at date {t}. "
+        f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
+    )
 
 
 def booleans(label: str, t: int, values: Any, n: int) -> Array:
@@ -49,6 +53,7 @@ def is_matrix(values: Any, n: int) -> bool:
 
 
 def matrix(label: str, t: int, values: Any, n: int) -> Array:
+    """`values` as floats with a row for each path, shape (n, d)."""
     rows = numbers(label, t, values)
     if rows.shape[:1] != (n,):
         raise StopEnvError(
@@ -58,6 +63,7 @@ def matrix(label: str, t: int, values: Any, n: int) -> Array:
 
 
 def batch(label: str, state: State, n: int) -> State:
+    """Return `state`, or raise if it is not a batch of `n` states."""
     for leaf in states.leaves(state) or [state]:
         if not isinstance(leaf, np.ndarray) or leaf.shape[:1] != (n,):
             found = f"shape {leaf.shape}" if hasattr(leaf, "shape") else type(leaf).__name__

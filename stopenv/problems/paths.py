@@ -11,7 +11,7 @@ from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
-_FINGERPRINT_PATHS = 8  # the paths whose rewards enter the name of a branching's stream
+_FINGERPRINT_PATHS = 8  # The rewards of so many paths help to seed a branching.
 
 
 @dataclass(frozen=True)
@@ -58,21 +58,15 @@ class Paths:
 
     @property
     def _steps(self) -> list[tuple[int, State]]:
-        """Each batch of states, with the date that serves its own."""
+        """Each batch of states, with the date that `DecisionGraph.date_of` uses for it."""
         date_of = self._simulator.graph.date_of
         return [(date_of(t), state) for t, state in enumerate(self.states)]
 
     @cached_property
     def rewards(self) -> Array:
-        """What a stop truly pays, shape (paths, dates).
-
-        With running rewards, it is all that the episode has then earned, in the money of date 0.
-        """
-        process, walk = self._simulator, self._steps
-        if not process.carries:
-            return np.stack([process.earned(*step) for step in walk], 1)
-        steps = process.graph.accrued(walk)
-        return np.stack([past.of(process.earned(t, state)) for t, state, past in steps], 1)
+        """The true payoff of stopping at each date, shape (paths, dates)."""
+        process = self._simulator
+        return np.stack(list(process.graph.totals(self._steps, process.earned)), 1)
 
     @cached_property
     def observations(self) -> Array:
@@ -134,8 +128,8 @@ def branch(
     """`n` independent continuations of each path in `history`."""
     process.require_look_ahead("clone_and_continue")
     n = limits.whole("n", n, 1, limits.PATHS)
-    # A stream of its own, so that a seed given to `reset` or to an earlier branching does not
-    # replay the future that it gave there.
+    # The stream depends on the history too, so that a seed that was also given to `reset`, or to an
+    # earlier branching, does not replay the future that it gave there.
     parents, today = states.count(history[0]), len(history) - 1
     stakes = process.stakes(process.graph.date_of(today), history[-1])
     fingerprint = stakes[:_FINGERPRINT_PATHS].tobytes().hex()

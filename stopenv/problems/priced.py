@@ -1,4 +1,4 @@
-"""One stop whose time, or whose measure, has a price: the graph of a renewal and of a limit."""
+"""The graph of a renewal or of a limit: one stop, with a price on time or on a measure."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from stopenv.runtime.states import Array, State
 
 
 class PricedGraph(StoppingGraph):
-    """Its rewards and its carry are net of the prices. Observations show them as they are paid."""
+    """Its rewards and its carry are net of the multipliers. Observations show the true rewards."""
 
     def __init__(self, rights: Rights, simulator: Any) -> None:
         super().__init__(rights, simulator)
@@ -29,7 +29,8 @@ class PricedGraph(StoppingGraph):
         if self.prices.renews:
             running = running - self.prices.rate * self._going(t, state, carry)
         if (ended := self._simulator.has_ended(t, state)) is not None and ended.any():
-            # Such an episode is paid its stop by going on, as far as its discount lets go of it.
+            # An ended episode is paid the share 1 - discount of its stop as a running reward, so
+            # the same share of the stop's charges comes off here.
             running = running - ended * (1 - discounts) * self._charges(t, state)
         return Carry(running, discounts)
 
@@ -40,6 +41,7 @@ class PricedGraph(StoppingGraph):
         return Lengths(self._going(t, state, super().carry(t, state)), stopping)
 
     def _going(self, t: int, state: State, carry: Carry) -> Array:
+        """What continuing adds to the length of a cycle, shape (n,)."""
         simulator = self._simulator
         ended = simulator.has_ended(t, state)
         going = 1 - carry.discounts
@@ -58,7 +60,11 @@ class PricedGraph(StoppingGraph):
         return going if ended is None else going * ~ended
 
     def _stopping(self, t: int, state: State) -> Array:
-        """The head of a cycle is the step that its stop takes, which an ended episode saves."""
+        """What stopping adds to the length of a cycle, shape (n,).
+
+        `Prices.head` counts the step that a stop takes. An episode that ends by itself takes no
+        such step, so it gets that length back.
+        """
         if not self.prices.head or (ended := self._simulator.has_ended(t, state)) is None:
             return np.zeros(states.count(state))
         return np.asarray(-self.prices.head * ended)

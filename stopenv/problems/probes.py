@@ -1,6 +1,6 @@
-"""Short trials of a problem's code, which tell how it behaves and may be called faster.
+"""Short trials of a problem's code, which show how it behaves and how to call it fastest.
 
-A `probe` is a `Simulator` whose steps do not count.
+A `probe` is a copy of a `Simulator`, so that its steps do not count as training.
 """
 
 import math
@@ -15,11 +15,11 @@ from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
-_FINGERPRINT_PATHS = 4  # the paths whose observations identify a problem
-# Two batch sizes, since another axis may match one by chance, and the dates to try.
+_FINGERPRINT_PATHS = 4  # The observations of so many paths identify a problem.
+# Draws are watched at two batch sizes, since another axis may match one of them by chance.
 _DRAW_BATCHES, _DRAW_DATES = (7, 11), 16
-_LAYOUT_PATHS, _LAYOUT_DATES = 13, 64  # the sample on which the two layouts are compared
-_MAY_STOP_PATHS = 512  # the most paths that show on which dates a stop is allowed
+_LAYOUT_PATHS, _LAYOUT_DATES = 13, 64  # The two memory layouts are compared on this sample.
+_MAY_STOP_PATHS = 512  # At most so many paths show on which dates a stop is allowed.
 
 
 def fixed_paths(probe: Any) -> Array:

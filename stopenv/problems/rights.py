@@ -10,7 +10,7 @@ from stopenv.core.graph import CLOSED, END, FREE, Edges
 from stopenv.errors import StopEnvError
 from stopenv.runtime.states import Array
 
-LEFT, WAIT = 0, 1  # the columns of what an episode holds
+LEFT, WAIT = 0, 1  # An episode holds the rights left and the dates to wait, in these columns.
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,13 @@ class Rights:
     count: int
     refraction: int
     at_least: int
-    latest: tuple[int, ...]  # the last date from which 1, 2, ... uses still fit
-    several: bool = True  # false for a plain problem, whose observations do not show what is held
-    is_free: bool = True  # whether a right costs nothing to keep, so that no use at a loss can pay
+    latest: tuple[int, ...]  # These are the last dates from which 1, 2, ... uses still fit.
+    several: bool = True
+    is_free: bool = True  # Whether a right costs nothing to keep, so a use at a loss never pays.
 
     @classmethod
     def one(cls, horizon: int) -> "Rights":
+        """The constraints of a problem with one stop."""
         return cls(horizon, 1, 1, 1, (horizon,), several=False)
 
     def __str__(self) -> str:
@@ -103,7 +104,7 @@ class Rights:
 
     @property
     def decisions(self) -> int:
-        """The number of dates on which an agent is asked. With rights, the horizon is one."""
+        """The number of dates with a decision. With several rights, the horizon has one too."""
         return self.horizon + self.several
 
     # Episodes in play
@@ -126,6 +127,7 @@ class Rights:
         return held
 
     def shown(self, observations: Array, held: Array) -> Array:
+        """Extend `observations` by what each episode holds, if there are several rights."""
         return np.concatenate([observations, held], axis=-1) if self.several else observations
 
     def held(self, observations: Array) -> Array:
@@ -158,7 +160,7 @@ class Rights:
         return held.astype(int)
 
     def level(self, held: Array) -> Array:
-        """The rights used, as a row of the arrays that have one for each of the `levels`."""
+        """Each episode's level, which is the number of rights that it has used, shape (n,)."""
         return np.minimum(self.count - held[:, LEFT], self.levels - 1)
 
     def at_level(self, values: Array, observations: Array) -> Array:
@@ -236,17 +238,7 @@ class Rights:
         """The reward that a use must pass at each level: `floor`, or 0 if the right may lapse."""
         return np.where((self.deadlines < 0) & self.is_free, 0.0, floor)
 
-    def edges(self, t: int, ways: int = 1) -> Edges:
-        """The actions of date `t`: to keep the right, and to use it in each of so many `ways`."""
-        keep, use = self.branches(t)
-        targets = np.array([keep, *[use] * ways])
-        if t == self.horizon:
-            targets[targets != CLOSED] = END
-        floors = np.full(targets.shape, -np.inf)
-        floors[1:, : self.levels] = self.floors(-np.inf)
-        return Edges(targets, np.arange(FREE, ways)[:, None].repeat(self.modes, axis=1), floors)
-
-    # The core's Bellman step, in the form that agents of the toolkit take it
+    # The Bellman step, in the form that plugins use
 
     def given_up(self, waiting: Array) -> Array:
         """What a use costs at each level, shape (levels, n).
@@ -307,7 +299,7 @@ class Rights:
     @cached_property
     def _usual_edges(self) -> Edges:
         """The edges of a date that is neither a deadline nor the horizon."""
-        return self.edges(self.horizon + 1)
+        return edges_of(self, self.horizon + 1)
 
     def _break_even(self, edges: Edges, waiting: Array, bonus: float) -> Array:
         """The reward at which a use breaks even: minus the margin of a reward of 0."""
@@ -316,3 +308,14 @@ class Rights:
         nothing, levels = np.zeros((1, waiting.shape[1])), bellman.every_mode(self.levels)
         waiting = np.ascontiguousarray(waiting, float)
         return -bellman.decide(*edges, nothing, waiting, levels, float(bonus))[1]
+
+
+def edges_of(rights: Rights, t: int, ways: int = 1) -> Edges:
+    """The actions of date `t`: to keep the right, and to use it in each of so many `ways`."""
+    keep, use = rights.branches(t)
+    targets = np.array([keep, *[use] * ways])
+    if t == rights.horizon:
+        targets[targets != CLOSED] = END
+    floors = np.full(targets.shape, -np.inf)
+    floors[1:, : rights.levels] = rights.floors(-np.inf)
+    return Edges(targets, np.arange(FREE, ways)[:, None].repeat(rights.modes, axis=1), floors)

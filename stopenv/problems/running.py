@@ -17,8 +17,8 @@ from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
-_PROBED_PATHS = 256  # that show whether a method `discount` ever discounts
-_LEAST_DISCOUNT = 1e-60  # over all the dates, by which a fine can be divided
+_PROBED_PATHS = 256  # So many paths show whether a method `discount` ever differs from 1.
+_LEAST_DISCOUNT = 1e-60  # A limit's fine is divided by the total discount, which must pass this.
 
 
 class RunningProblem(Problem):
@@ -147,11 +147,11 @@ def discounts_of(name: str, discount: Any, t: int, state: State) -> Array:
 
 
 class RunningProcess(Simulator, adapts=RunningProblem):
-    """An episode that has ended keeps its state, so the problem never advances such a one."""
+    """The adapter of a `RunningProblem`. An episode that has ended keeps its last state."""
 
     problem: RunningProblem
     _methods = ("running_reward", "stopping_reward", "discount", "ends", "may_stop")
-    reward_name, carries, may_be_endless = "stopping reward", True, True
+    reward_name, carries, _may_be_endless = "stopping reward", True, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -185,7 +185,7 @@ class RunningProcess(Simulator, adapts=RunningProblem):
         return self.finite("stopping_reward", t, self._amounts("stopping_reward", t, state))
 
     def carry(self, t: int, state: State) -> Carry:
-        """An episode that has ended is paid its stopping reward for going on, and nothing later."""
+        """An ended episode gets its stopping reward as the running one, and a discount of 0."""
         running = self._amounts("running_reward", t, state)
         discounts = discounts_of(self.name, self.problem.discount, t, state)
         if (ended := self.has_ended(t, state)) is not None and ended.any():
@@ -252,16 +252,19 @@ class RunningProcess(Simulator, adapts=RunningProblem):
 
 
 def _defines(problem: RunningProblem, method: str) -> bool:
+    """Whether the problem overrides this method of `RunningProblem`."""
     own = getattr(problem, method)
     return getattr(own, "__func__", own) is not getattr(RunningProblem, method)
 
 
 def _with_stand_ins(state: State, ended: Array) -> State:
-    """A copy in which a running episode stands in for each ended one, so rows keep their draws."""
+    """A copy with a running episode's state in each ended row, so that rows keep their draws."""
     return states.take(state, np.where(ended, ended.argmin(), np.arange(len(ended))))
 
 
 def _kept(ended: Array, before: State, after: State) -> State:
+    """The states `before` where an episode has ended, and those `after` elsewhere."""
+
     def merged(old: Array, new: Array) -> Array:
         return np.where(ended.reshape(-1, *[1] * (new.ndim - 1)), old, new)
 

@@ -1,7 +1,8 @@
-"""Which modes of a switching problem can still reach a lawful end, as a sample of paths shows.
+"""Finds the dead ends of a switching problem, from a sample of paths.
 
-Actions that lead only to a dead end are closed, so that no policy can enter one. Where that rests
-on rewards of -inf, `SwitchingGraph` checks it again on every batch of the run.
+A *schedule* is a sequence of open actions that finishes an episode, and a dead end is a date and a
+mode with no schedule. Actions that lead to one are closed, so that no policy can enter it. Where
+that rests on rewards of -inf, `SwitchingGraph` checks it again on every batch of the run.
 """
 
 from collections.abc import Sequence
@@ -16,31 +17,31 @@ from stopenv.problems.choices import Choice, Choices
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
-_DEAD, _RISKY, _SAFE = range(3)  # a mode can reach an end on no path, on some, or on all
-_SHOWN_ACTIONS = 6  # in a message
+_DEAD, _RISKY, _SAFE = range(3)  # A mode has a schedule on no path, on some, or on all.
+_SHOWN_ACTIONS = 6  # A message lists at most so many.
 
 
 @dataclass(frozen=True)
 class Schedules:
-    """The arrays have shape (dates, actions, modes), unless they say otherwise."""
+    """The feasible actions. Arrays have shape (dates, actions, modes), unless stated otherwise."""
 
     actions: list[str]
-    stated: Array  # the next modes that the problem gives
-    targets: Array  # the same, closed where they lead to a dead end, and `END` at the horizon
-    by_mode: Array  # (dates, actions): whether the reward has a row for each mode
-    shut: Array  # the actions that were closed only since they paid -inf on all the sample
-    reached: Array  # (dates, modes): those that some schedule meets
+    stated: Array  # The next modes that the problem gives.
+    targets: Array  # The same, but `CLOSED` before a dead end, and `END` at the horizon.
+    by_mode: Array  # Shape (dates, actions). Whether the reward has a row for each mode.
+    shut: Array  # The actions that were closed only because they paid -inf on the whole sample.
+    reached: Array  # Shape (dates, modes). Whether some schedule visits the mode.
 
 
 class _Date(NamedTuple):
     targets: dict[str, Array]
     by_mode: dict[str, bool]
-    opens: dict[str, Array]  # (modes,): whether the action pays more than -inf on some path
-    status: Array  # (modes,)
+    opens: dict[str, Array]  # Shape (modes,). Whether the action is open on some path.
+    status: Array  # Shape (modes,). Each is `_DEAD`, `_RISKY` or `_SAFE`.
 
 
 def find_schedules(choices: Choices, path: list[State]) -> Schedules:
-    """It raises if there is no schedule, or if one may get stuck on some paths."""
+    """Close the dead ends. It raises if there is no schedule, or if one depends on the path."""
     dates: list[_Date] = []
     for t in reversed(range(len(path))):
         found = choices.at(t, path[t])
@@ -55,7 +56,7 @@ def find_schedules(choices: Choices, path: list[State]) -> Schedules:
     by_mode = np.array([[d.by_mode.get(a, False) for a in actions] for d in dates])
     if not actions:
         raise NonconformingError(f"{choices.name}.choices gives no action at any date.")
-    by_mode[-1] = True  # for the final rewards
+    by_mode[-1] = True  # The final rewards, which are added there, differ by mode.
     status = np.array([date.status for date in dates])
 
     ends = stated.copy()
@@ -69,7 +70,7 @@ def find_schedules(choices: Choices, path: list[State]) -> Schedules:
     leads_on = (ends == END) | ((ends >= 0) & (later == _SAFE))
     is_safe = (status == _SAFE)[:, None]
     targets = np.where(leads_on & is_safe, ends, CLOSED)
-    # A dead mode would be alive, or a risky one would be met, if such an action were open.
+    # If such an action were open, a dead mode would have a schedule or a risky one be reached.
     matters = np.where(is_safe, (ends >= 0) & (later == _RISKY), leads_on)
     shut = matters & ~opens & reached[:, None]
     return Schedules(actions, stated, targets, by_mode, shut, _reached(choices.start, targets))
@@ -88,7 +89,7 @@ def _require_small(choices: Choices, dates: int, actions: int) -> None:
 def _examined(
     choices: Choices, found: dict[str, Choice], state: State, later: Array | None
 ) -> _Date:
-    """`later` is the status of each mode at the next date, or None at the horizon."""
+    """One backward step. `later` is each mode's status at the next date, or None at the horizon."""
     m, n = choices.modes, states.count(state)
     best, opens = np.zeros((m, 1), np.int8), {}
     final = choices.final(state) if later is None else None
@@ -116,6 +117,7 @@ def with_final(targets: Array, rewards: Array, final: Array | None) -> Array:
 
 
 def _reached(start: int, targets: Array) -> Array:
+    """Which modes an episode can be in at each date, shape (dates, modes)."""
     reached = np.zeros((len(targets), targets.shape[2]), bool)
     reached[0, start] = True
     for t, own in enumerate(targets[:-1]):
@@ -150,7 +152,7 @@ def _no_schedule(
 def stuck(
     choices: Choices, actions: Sequence[str], t: int, mode: int, stated: Array
 ) -> NonconformingError:
-    """The error for a mode that has a way on, on some paths only."""
+    """The error for a mode that is a dead end on some paths only."""
     names = [repr(a) for a, to in zip(actions, stated[t, :, mode], strict=True) if to != CLOSED]
     return NonconformingError(
         f"In {choices.name}, {choices.label(mode)} at date {t} is a dead end on some paths and not "

@@ -1,4 +1,4 @@
-"""A problem with several stops: rights to use along one episode, or one stop for each of many."""
+"""The wrappers that give a problem several stops: `WithRights`, and `Renewed` for a renewal."""
 
 import copy
 from collections.abc import Sequence
@@ -13,11 +13,14 @@ from stopenv.problems.rights import Rights
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array, State
 
-CONSTRAINTS = {"rights": None, "refraction": 1, "at_least": 0}  # with their defaults
+CONSTRAINTS = {"rights": None, "refraction": 1, "at_least": 0}  # The values are the defaults.
 
 
 class Restated(Problem):
-    """Another `problem`'s paths and rewards under other terms. A `Simulator` unwraps it."""
+    """A wrapper that changes the stops of a `problem`, and keeps its paths and rewards.
+
+    A `Simulator` unwraps it.
+    """
 
     problem: Problem
 
@@ -56,7 +59,7 @@ class WithRights(Restated):
     rights: int
     refraction: int
     at_least: int
-    open_dates: Array | None  # for each date: may every path stop (2), some (1) or none (0)
+    open_dates: Array | None  # At each date, every path may stop (2), some (1) or none (0).
 
     def terms(self) -> Rights:
         """The `Rights` that the constraints give. It raises if they cannot be met."""
@@ -85,6 +88,7 @@ class WithRights(Restated):
 
 
 def unsure_deadline(at_least: int, t: int) -> StopEnvError:
+    """The error for a use that `at_least` may force on a date when `may_stop` may forbid it."""
     return StopEnvError(
         f"at_least is {at_least}, which may need a use at date {t}, but may_stop forbids that on "
         "some paths. Lower at_least, or let may_stop depend on the date alone."
@@ -92,11 +96,12 @@ def unsure_deadline(at_least: int, t: int) -> StopEnvError:
 
 
 def underlying(problem: Problem) -> Problem:
+    """The problem without any rights or renewal around it."""
     return problem.problem if isinstance(problem, Restated) else problem
 
 
 def restated(stated: Problem, problem: Problem) -> Problem:
-    """`problem` under the terms of `stated`."""
+    """`problem` with the same rights or renewal around it as `stated` has."""
     if not isinstance(stated, Restated):
         return problem
     twin = copy.copy(stated)

@@ -1,4 +1,4 @@
-"""A problem as a process. Every call to its code is made, checked and counted here."""
+"""A problem as a process, which calls its code, checks the results and counts the steps."""
 
 import warnings
 from collections.abc import Callable, Collection
@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from stopenv.core.graph import Carry
 from stopenv.core.prices import Prices
-from stopenv.core.process import Costs, Process, Workload
+from stopenv.core.process import Costs, Workload
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.problems import finite, outputs, probes, signatures, step_costs
+from stopenv.problems.adapter import Adapter
 from stopenv.problems.priced import PricedGraph
 from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
@@ -24,17 +24,17 @@ from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
-INFORMED = (
+_INFORMED = (
     "The reward is not seen, so the upper bound is for someone who knows the whole state. That "
     "bound may lie far above the optimum; for a tight one, keep beliefs in the state in place of "
     "what is hidden, and pay the expected reward."
 )
-WINDOW = 16  # the dates on which a problem with no horizon is first looked at
-_FEW_OUTCOMES = 128  # past which listing them all costs far more than drawing one
-_SECONDS_PER_SUMMARY = 2e-7  # to remember one state, and estimate its reward
+_FIRST_WINDOW = 16  # The horizon that a problem with none is given at first.
+_FEW_OUTCOMES = 128  # With more than this, listing them costs far more than drawing one.
+_SECONDS_PER_SUMMARY = 2e-7  # The time to update one memory and estimate its hidden reward.
 
 
-class Simulator(Process):
+class Simulator(Adapter):
     """A problem in the form in which the solvers and agents run it.
 
     It makes every call to the problem's code, checks the results and counts the steps. An agent
@@ -68,21 +68,11 @@ class Simulator(Process):
         If the problem has no valid horizon, or if one of its methods takes the wrong arguments.
     """
 
+    # `Simulator(problem)` gives the subclass that was declared with `adapts=` for its kind.
     _adapters: ClassVar[dict[type, type["Simulator"]]] = {}
-    _methods: ClassVar[tuple[str, ...]] = ("reward", "may_stop")  # those of its kind of problem
-    view: Any = None  # the `Summary` that is its information state, if it has one
-    ways = 1  # the number of ways to stop
-    reward_name = "reward"  # in charts
-    reward_is_settled = False  # whether checks found that what is seen settles a hidden reward
-    is_examined = False  # whether the adapter checked the problem as it was made
-    carries = False  # whether going on pays or discounts anything
-    can_end = False  # whether an episode may end by itself, whatever rights it has left
-
-    is_discounted = False  # whether a later unit is worth less than today's
-    may_be_endless = False  # whether its kind of problem may have no horizon
-    stops_take_a_step = False  # whether a renewal counts the stop itself as a date
-
-    optional_columns = 0  # the last of an observation, without which an older policy may play
+    # The methods of that kind whose arguments are checked, besides those that every kind has.
+    _methods: ClassVar[tuple[str, ...]] = ("reward", "may_stop")
+    _may_be_endless = False  # Whether that kind may have no horizon.
 
     def __init_subclass__(cls, adapts: type | None = None) -> None:
         if adapts:
@@ -101,7 +91,7 @@ class Simulator(Process):
 
     def __init__(self, problem: Problem) -> None:
         stated, problem = problem, underlying(problem)
-        self.stated, self.problem = stated, problem
+        self.stated, self.problem = stated, problem  # With and without its rights or renewal.
         # A user's problem may use the name `traits` for something else.
         self.traits = problem.traits if isinstance(problem.traits, Traits) else Traits()
         self.name = self.traits.name or type(problem).__name__
@@ -117,6 +107,7 @@ class Simulator(Process):
         methods = ["initial", "advance", "observe", *self._adapter_of(problem)._methods]
         methods += ["starts", "transitions"] * self.lists_transitions
         signatures.require_methods(problem, self.name, methods)
+        # Whether some stops may be forbidden.
         self.restricts = getattr(problem.may_stop, "__func__", None) is not Problem.may_stop
         self.upper_kind = "observed" if problem.reward_is_seen else "informed"
         loops = self.traits.one_at_a_time
@@ -127,7 +118,7 @@ class Simulator(Process):
         return limits.whole(f"{self.name}.horizon", self.problem.horizon, 0, limits.HORIZON)
 
     def _first_window(self) -> int:
-        if not self.may_be_endless:
+        if not self._may_be_endless:
             raise StopEnvError(
                 f"{self.name}.horizon is None, but a Problem needs a last date. Set `horizon`, or "
                 "subclass stopenv.RunningProblem, which may go on for ever."
@@ -138,28 +129,27 @@ class Simulator(Process):
                 "no horizon cannot remember earlier observations. Set a horizon, or keep a belief "
                 "in the state and pay the expected reward."
             )
-        return WINDOW
+        return _FIRST_WINDOW
 
     def priced(self, prices: Prices) -> Self:
-        """The same process, whose graph has these prices."""
+        """A copy of the process whose graph has these multipliers."""
         twin = self._twin()
         twin.prices = prices
         return twin
 
     def windowed(self, dates: int, fading: float = 0.0) -> Self:
-        """The same process with no horizon, seen through a window of so many `dates`.
+        """A copy of a process with no horizon, with `dates` as the last date of its window.
 
-        With no `fading`, scores end with the window.
+        If `fading` is 0, scores end with the window.
         """
         twin = self._twin()
-        twin.fading, twin.upper_only_for = (
-            fading,
-            None if fading else f"policies that end by date {dates:,}",
-        )
+        twin.fading = fading
+        twin.upper_only_for = None if fading else f"policies that end by date {dates:,}"
         twin.horizon, twin.rights = dates, replace(self.rights, horizon=dates, latest=(dates,))
         return twin
 
     def _twin(self) -> Self:
+        """A copy without the cached members that depend on the horizon or the prices."""
         twin = self.again()
         for name in ("graph", "_specimen_path"):
             vars(twin).pop(name, None)
@@ -167,16 +157,16 @@ class Simulator(Process):
 
     @property
     def first_stop(self) -> int:
-        """The first date on which an episode may stop. A cycle needs some length."""
+        """The first date on which an episode may stop. A renewal's cycle cannot have length 0."""
         return int(self.prices.renews and not self.prices.head)
 
     @cached_property
     def graph(self) -> StoppingGraph:
         if self.prices:
             return PricedGraph(self.rights, self)
-        return (EndingRights if self.can_end and self.rights.several else StoppingGraph)(
-            self.rights, self
-        )
+        if self.can_end and self.rights.several:
+            return EndingRights(self.rights, self)
+        return StoppingGraph(self.rights, self)
 
     @property
     def plain(self) -> "Simulator":
@@ -185,7 +175,7 @@ class Simulator(Process):
     # Paths
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
-        self._require_width(self._width_of_no_paths)  # before even one path takes the memory
+        self._require_width(self._width_of_no_paths)  # Even one path may exhaust the memory.
         try:
             return outputs.batch(f"{self.name}.initial", self.problem.initial(n, rng), n)
         except MemoryError as error:
@@ -209,24 +199,13 @@ class Simulator(Process):
             return self.lists_transitions
         return len(self.outcomes(1, states.take(self.specimen, slice(1)))[0]) <= _FEW_OUTCOMES
 
-    def replaying(self, episodes: Array) -> State:
-        """The states at date 0 of these episodes of a log."""
-        return self.lifted(0, episodes, None)
-
-    def must_stop(self, t: int, state: State) -> Array | None:
-        """Which episodes end now whatever is done, as at a log's last row, or None if none can."""
-        return None
-
     # Rewards
 
     def reward(self, t: int, state: State) -> Array:
         n = states.count(state)
         reward = outputs.numbers(f"{self.name}.reward", t, self.problem.reward(t, state))
         if reward.shape != (n,):
-            raise StopEnvError(
-                f"{self.name}.reward gave shape {reward.shape} for {n} paths at date {t}. "
-                f"Return one number per path, shape ({n},): `state[:, 0]`, not `state[:, :1]`."
-            )
+            raise outputs.not_per_path(f"{self.name}.reward", t, reward, n)
         return self.finite("reward", t, reward)
 
     def allowed(self, t: int, state: State) -> Array:
@@ -239,16 +218,8 @@ class Simulator(Process):
             raise unsure_deadline(self.rights.at_least, t)
         return allowed
 
-    def carry(self, t: int, state: State) -> Carry:
-        """The carry of its graph. A subclass that overrides this `carries`."""
-        return Carry.none(states.count(state))
-
-    def discount_until(self, t: int) -> float:
-        """What a unit at date `t` is worth at date 0. It raises if that depends on the path."""
-        return 1.0
-
     def measure(self, source: Callable[[int, State], Any] | str) -> Callable[[int, State], Any]:
-        """A user's measure as a function of this process's states. A name is that of a method."""
+        """A user's measure as a function of this process's states. A string names a method."""
         if not isinstance(source, str):
             return source
         if source.startswith("_") or not callable(method := getattr(self.problem, source, None)):
@@ -257,37 +228,6 @@ class Simulator(Process):
             raise unknown(f"method of {self.name} to measure", source, own)
         found: Callable[[int, State], Any] = method
         return found
-
-    def durations(self, t: int, state: State) -> Array:
-        """The time from date `t` to the next, by which a renewal's rate is measured, shape (n,)."""
-        return np.ones(states.count(state))
-
-    def folds(self) -> list[tuple[Problem, Array]]:
-        """If each scored path needs an agent that has not learned from it: their problems."""
-        return []
-
-    def payoffs(self, t: int, state: State) -> Array:
-        """What each way to stop truly pays, shape (n, ways)."""
-        return self.reward(t, state)[:, None]
-
-    def expected_payoffs(self, t: int, state: State) -> Array:
-        """What agents expect each way to stop to pay, shape (ways, n)."""
-        return self.payoffs(t, state).T
-
-    def earned(self, t: int, state: State) -> Array:
-        """What the way to stop that looks best truly pays, shape (n,)."""
-        return self.reward(t, state)
-
-    def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """What `n` episodes show and pay, if whole paths do not give their payoffs.
-
-        The shapes are (dates, n, observed) and (dates, n, ways), with NaN for what is unknown.
-        """
-        return None
-
-    def exact_memory(self) -> Any:
-        """A memory that holds all that the past tells, or None if one must be learned."""
-        return None
 
     # Observations
 
@@ -316,15 +256,14 @@ class Simulator(Process):
 
     @cached_property
     def observation_size(self) -> int:
-        return (
-            2
-            + outputs.matrix(
-                f"{self.name}.observe", 0, self.problem.observe(0, self.specimen), 2
-            ).shape[1]
-        )
+        seen = self.problem.observe(0, self.specimen)
+        return 2 + outputs.matrix(f"{self.name}.observe", 0, seen, 2).shape[1]
 
     def valuations(self, t: int) -> dict[str, Callable[[State], Array]]:
-        """What each method of the problem that only reads a state gives, a row to a path."""
+        """The problem's methods that only read a state, by name, for the checks to call.
+
+        Each takes a batch of states at date `t`, and gives a row for each path.
+        """
 
         def features(state: State) -> Array:
             found = self.features(t, self.seen(t, state))
@@ -336,7 +275,7 @@ class Simulator(Process):
         return {**valuations, "features": features, "may_stop": partial(self.allowed, t)}
 
     def readings(self, t: int, state: State) -> dict[str, list[Array]]:
-        """What those methods give at any date, which need not be one of the graph's."""
+        """What the `valuations` give for `state`, even at a date `t` beyond the graph's."""
         return {name: [read(state)] for name, read in self.valuations(t).items()}
 
     def column_names(self) -> list[str]:
@@ -353,7 +292,7 @@ class Simulator(Process):
         listed = isinstance(names, Collection) and not isinstance(names, str)
         if names is not None and listed and len(names) == self.coordinates:
             return list(map(str, names))
-        if names is not None:  # no error, since a subclass may show more than its base names
+        if names is not None:  # This is no error, since a subclass may add columns.
             warnings.warn(
                 f"{self.name}.coordinate_names should list a name for each of the "
                 f"{self.coordinates} observed columns; got {names!r:.80}.",
@@ -395,24 +334,27 @@ class Simulator(Process):
         return result
 
     def allowed_in(self, t: int, observations: Array) -> Array | None:
-        """Which rows may stop, or None if observations do not tell. An env ignores other stops."""
+        """Which rows may stop, or None if all may or if observations do not give the state."""
         if not self.restricts or type(self.problem).observe is not Problem.observe:
             return None
-        return self.allowed(t, self.state_seen(t, self.seen_in(observations)))
+        return self.allowed(t, self._state_seen(t, self.seen_in(observations)))
 
-    def state_seen(self, t: int, seen: Array) -> State:
-        """The states that show `seen`, in the structure and the types that date `t` has."""
+    def _state_seen(self, t: int, seen: Array) -> State:
+        """Rebuild the states at date `t` from their observed columns."""
         return states.unflatten(seen, self._specimen_path[t])
 
     def state_reader(self, env: Any, view: "Simulator") -> Callable[[int, Array], State]:
-        """How a planner that sees `view` gets today's state from what is seen, shape (1, d)."""
+        """A function from the date and the observed columns, shape (1, d), to a planner's state.
+
+        `view` is the process as the planner sees it.
+        """
         if type(self.problem).observe is not Problem.observe:
             raise StopEnvError(
                 f"A planner simulates ahead from the state, but {self.name} defines `observe`, so "
                 "an observation does not give its state. Call agent.act(env) or "
                 "agent.controller(env) in place of agent.predict."
             )
-        return self.state_seen
+        return self._state_seen
 
     @cached_property
     def _specimen_path(self) -> list[State]:
@@ -459,58 +401,11 @@ class Simulator(Process):
     def timed_costs(self, counted: Costs) -> Costs:
         return step_costs.timed(self, counted[0]), 0.0
 
-    # What it admits, and what a reader should know
-
-    def require_look_ahead(self, what: str) -> None:
-        """Refuse `what` unless inner samples have the law of the future given what was seen."""
-        if not self.hides_nothing:
-            raise StopEnvError(
-                f"{what} looks ahead from the state, but a state of {self.name} "
-                f"{'holds more than agents observe' if self.upper_kind else 'cannot be copied'}. "
-                "Use a method that does not look ahead; `stopenv check` tells the cause."
-            )
-
-    def require_one_stop(self, what: str) -> None:
-        if self.rights.several:
-            raise StopEnvError(
-                f"{what} is for one stop, but this problem has {self.rights}. Several stops work "
-                "with `solve`, and with agents such as expansion, lsm and ppo."
-            )
-
-    def require_series(self, what: str) -> None:
-        self.require_one_stop(what)
-        if not self.has_series:
-            raise StopEnvError(
-                f"{what} is for one stop by a last date, with no renewal and no `at_most`. For "
-                f"{self.name}, call `solve` without `terms`, or use an agent such as lsm."
-            )
-
-    def provenance(self) -> dict[str, Any]:
-        """What a fitted agent keeps about the data that it learned from."""
-        return {}
-
-    def admit(self, agent: str, sketch: list[str], stops: list[Any] | None) -> None:
-        """Refuse an agent that was fitted to other `stops`, or to data that is held out here.
-
-        `sketch` comes from the `provenance` that the agent kept.
-        """
-        if stops is not None and stops != (own := (self.env_spec() or {"stops": [1]})["stops"]):
-            raise StopEnvError(
-                f"{agent} was fitted to an env whose stopping actions are {stops}, but those of "
-                f"{self.name} are {own}. Fit it again."
-            )
-
-    def env_spec(self) -> dict[str, Any] | None:
-        """Plain data that tells a controller how to act in the user's own env, if there is one."""
-        return None
-
-    def for_several_stops(self, at_least: int) -> Problem:
-        """The problem in a form that allows several stops. It raises if there is none."""
-        return self.problem
+    # Notes and warnings
 
     def findings(self) -> tuple[list[str], list[str]]:
-        """The faults and the notes that `check` reports without trials of its own."""
-        return [INFORMED] * (not self.problem.reward_is_seen), []
+        """The faults and the notes that are already known, which `check` adds to its own."""
+        return [_INFORMED] * (not self.problem.reward_is_seen), []
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         stray = stray_method(self.problem, ("running_reward", "stopping_reward"))
@@ -519,4 +414,4 @@ class Simulator(Process):
 
     def notes(self) -> list[str]:
         rights = [f"Terms: {self.rights}."] * self.rights.several
-        return [*rights, *[INFORMED] * (not self.problem.reward_is_seen)]
+        return [*rights, *[_INFORMED] * (not self.problem.reward_is_seen)]

@@ -12,19 +12,21 @@ from stopenv.runtime.seeds import Seed
 # Measured on the built-in problems. Generic inputs sort and weigh every coordinate, which costs
 # more than the step itself.
 _SECONDS_PER_STATE, _SECONDS_PER_NUMBER, _SECONDS_PER_GENERIC_NUMBER = 30e-9, 6e-9, 12e-9
-_TRIAL_INNER = 4  # of each parent in a trial batch
-_FEW_PARENTS = 5  # in a first count, when nothing is yet known of the problem's speed
-_MOST_PARENTS, _COUNTED_SECONDS = 255, 0.02  # bounds on a second count
-_NOTABLE = 2  # times the formula; a count under that is the usual overhead of numpy code
-_GROWTH = 8  # from one timed batch to the next
-_SHORTEST_TIMING, _LONGEST_TIMING = 5e-3, 0.1  # seconds: to outlast noise, and not to delay a run
-_MOST_NUMBERS = 32_768  # in a timed batch, which is never larger than those of a solve
+_TRIAL_INNER = 4  # Each parent state in a trial batch has so many inner samples.
+_FEW_PARENTS = 5  # The first count is this small, since the problem may be very slow.
+_MOST_PARENTS, _COUNTED_SECONDS = 255, 0.02  # These limit the size of a second count.
+_NOTABLE = 2  # A count under this multiple of the formula is the usual overhead of numpy code.
+_GROWTH = 8  # Each timed batch is so many times larger than the last.
+# A timing takes enough seconds to outlast noise, but too few to delay a run.
+_SHORTEST_TIMING, _LONGEST_TIMING = 5e-3, 0.1
+_MOST_NUMBERS = 32_768  # Timed batches stop growing at so many numbers, below those of a solve.
 
 
 def counted(process: Process, problem: Problem, traits: Traits) -> float:
-    """A step's seconds by a formula in its width and draws, or by its lines of Python if more.
+    """Estimate a step's seconds without a clock, so that they are the same on any machine.
 
-    The lines cost more where the problem loops over its paths, or calls a library such as pandas.
+    The estimate is a formula in the size of a state and the number of draws. If the step runs many
+    lines of Python, as when it loops over its paths or calls pandas, it is a count of those lines.
     """
     draws = max(_trial_step(process, n)() for n in (1, _FEW_PARENTS)) if process.horizon else 0
     generic = type(problem).features is Problem.features
@@ -39,7 +41,8 @@ def _by_lines(process: Process, formula: float) -> float:
     """The counted seconds that one more state adds, plus its share of a batch's fixed cost."""
     one, few = (clock.counted_seconds(_trial_step(process, n)) for n in (1, _FEW_PARENTS))
     each = (few - one) / (_TRIAL_INNER * (_FEW_PARENTS - 1))
-    if each > formula:  # a larger batch tells a loop over paths from a branch that few paths take
+    # A larger batch tells a loop over paths from a branch that few paths take.
+    if each > formula:
         cost = process.pace.for_examining(each, timed(process, each))
         parents = int(min(_COUNTED_SECONDS / (_TRIAL_INNER * cost), _MOST_PARENTS))
         if parents > 2 * _FEW_PARENTS:
@@ -65,7 +68,7 @@ def _trial_step(process: Process, parents: int) -> Callable[[], int]:
     """A function that takes the same first step at every call, and gives its number of draws."""
     from stopenv.sampling.inner import InnerGenerator
 
-    probe, seed = process.again(), Seed(0).child("timing")  # it must not count as training
+    probe, seed = process.again(), Seed(0).child("timing")  # Its steps are not training.
     start, rng = probe.initial(parents, seed.rng("start")), seed.rng("step")
     before = rng.bit_generator.state
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from stopenv.core.graph import CONTINUE, END, Carry, DecisionGraph, Edges
 from stopenv.core.process import REWARD
-from stopenv.problems.rights import LEFT, WAIT, Rights
+from stopenv.problems.rights import LEFT, WAIT, Rights, edges_of
 from stopenv.runtime.states import Array, State
 
 
 class StoppingGraph(DecisionGraph):
-    """Action 0 continues. Action `1 + k` uses a right, and pays row `k`: the `k`th way to stop."""
+    """Action 0 continues. Action `1 + k` stops in the `k`th way, and pays row `k`."""
 
     def __init__(self, rights: Rights, simulator: Any = None) -> None:
-        """`simulator` gives the payoffs. A graph with none can only overrule an agent."""
+        """`simulator` gives the payoffs. Without one, the graph can only say what is open."""
         super().__init__(rights.horizon, rights.modes)
         self._rights, self._simulator = rights, simulator
         self._ways = simulator.ways if simulator else 1
@@ -38,9 +38,9 @@ class StoppingGraph(DecisionGraph):
         return graph
 
     def edges(self, t: int) -> Edges:
-        key = t if t in self._unusual_dates else None
+        key = t if t in self._unusual_dates else None  # All other dates share their edges.
         if key not in self._edges:
-            self._edges[key] = self._rights.edges(t, self._ways)
+            self._edges[key] = edges_of(self._rights, t, self._ways)
         return self._edges[key]
 
     def rewards(self, t: int, state: State) -> Array:
@@ -52,12 +52,13 @@ class StoppingGraph(DecisionGraph):
         return shown, self._masked(t, state, expected)
 
     def _masked(self, t: int, state: State, payoffs: Array) -> Array:
+        """The table of rewards, which is `payoffs` with -inf where `may_stop` forbids a stop."""
         if not self._simulator.restricts:
             return np.ascontiguousarray(payoffs)
         return np.where(self._simulator.allowed(t, state), payoffs, -np.inf)
 
     def rewards_in(self, t: int, observations: Array) -> Array:
-        """An observation shows only the best way's reward, which stands for them all."""
+        """An observation shows only the best way's reward, so every way is given that one."""
         return observations[None, :, REWARD].repeat(self._ways, axis=0)
 
     def open_in(self, t: int, observations: Array) -> Array | None:
@@ -69,7 +70,7 @@ class StoppingGraph(DecisionGraph):
         return carry
 
     def floor_for(self, last_rewards: Array) -> float:
-        """Waiting for the least last reward is free only where nothing is carried."""
+        """Waiting earns at least the least last reward, unless it has a cost or a discount."""
         return float(last_rewards.min()) if self.is_one_stop and not self.carries else -np.inf
 
     def shown(
@@ -119,10 +120,10 @@ class StoppingGraph(DecisionGraph):
 
 
 class EndingRights(StoppingGraph):
-    """Several rights in an episode that may end by itself, which pays one stop and voids them all.
+    """Several rights, which all lapse if the episode ends by itself. That end pays one stop.
 
-    That is a third action, and the only one open then. The rows are those of a use, of the end, and
-    of keeping the right.
+    Ending is a third action, and the only one that is open then. The three rows of the rewards are
+    for using a right, for ending, and for keeping the right.
     """
 
     forced, rows = 2, 3
@@ -143,7 +144,7 @@ class EndingRights(StoppingGraph):
         return np.where([ended, ~ended, ended], -np.inf, table)
 
     def rewards_in(self, t: int, observations: Array) -> Array:
-        """No agent is asked about an episode that has ended."""
+        """Ending is never open here, since no agent is asked about an episode that has ended."""
         return observations[:, REWARD] * [[1], [0], [0]] + [[0], [-np.inf], [0]]
 
     def opened(self, t: int, observations: Array, is_open: Array | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""Methods that belong to another kind of problem, and that would be ignored in silence."""
+"""Finds methods that belong to another kind of problem, and would silently be ignored."""
 
 from collections.abc import Iterator
 from types import CodeType
@@ -16,6 +16,7 @@ def stray_method(problem: Any, names: tuple[str, ...]) -> str | None:
 
 
 def _names(code: Any) -> Iterator[str]:
+    """The global and attribute names that `code` uses, also in its nested functions."""
     if isinstance(code, CodeType):
         yield from code.co_names
         for inner in code.co_consts:

@@ -19,8 +19,10 @@ from stopenv.runtime import states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 
-_SAMPLE_ENTRIES = 10_000_000  # dates times modes, or numbers of a state, times the paths
-_SAMPLE_PATHS = (5, 256)  # the fewest and the most that show which actions are open
+# A sample of paths shows which actions are open. It holds about so many numbers, and its number of
+# paths stays within this range.
+_SAMPLE_ENTRIES = 10_000_000
+_SAMPLE_PATHS = (5, 256)
 
 
 class Switching(Problem):
@@ -150,11 +152,15 @@ class Switching(Problem):
 
 
 class SwitchingProcess(Simulator, adapts=Switching):
-    """Its own `reward` is 0. The graph has the rewards, and shows the mode in that column."""
+    """The adapter of a `Switching` problem.
+
+    Its own `reward` is 0. The graph has the rewards, and puts the mode in an observation's reward
+    column.
+    """
 
     problem: Switching
     _methods = ("choices", "final_reward", "discount")
-    reward_name, may_be_endless = "mode", True
+    reward_name, _may_be_endless = "mode", True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -173,9 +179,10 @@ class SwitchingProcess(Simulator, adapts=Switching):
                 "in `choices`, and end an episode with the next mode stopenv.END."
             )
         self._choices = Choices(self.problem, self.name)
-        self._graphs: list[SwitchingGraph] = []  # a list, so that the copies of `again` share it
+        self._graphs: list[SwitchingGraph] = []  # It is a list so that copies share the graph.
         if self.is_endless:
-            self.horizon = max(self.horizon, 2 * self._choices.modes)  # so that all are reached
+            # The window must be long enough to reach every mode.
+            self.horizon = max(self.horizon, 2 * self._choices.modes)
             if type(self.problem).final_reward is not Switching.final_reward:
                 raise StopEnvError(
                     f"{self.name} has no horizon, so its `final_reward` would never be paid. "
@@ -200,7 +207,8 @@ class SwitchingProcess(Simulator, adapts=Switching):
     def _found_graph(self) -> SwitchingGraph:
         size = (self.horizon + 1) * max(self._choices.modes, states.width(self.specimen))
         n = int(np.clip(_SAMPLE_ENTRIES // size, *_SAMPLE_PATHS))
-        n += n == self._choices.modes  # or rewards along the wrong axis would pass
+        # With as many paths as modes, rewards along the wrong axis would pass the checks.
+        n += n == self._choices.modes
         path = self.again().path(n, Seed(0).rng("schedules"))
         return SwitchingGraph(self._choices, find_schedules(self._choices, path))
 
@@ -208,7 +216,7 @@ class SwitchingProcess(Simulator, adapts=Switching):
         return np.zeros(states.count(state))
 
     def stakes(self, t: int, state: State) -> Array:
-        """The mean size of the open rewards. Their signs would cancel, as in a trade."""
+        """The mean absolute reward of the open actions. Buying and selling would cancel."""
         targets, rows, _ = self.graph.edges(t)
         table = self.graph.rewards(t, state)
         table = table[np.bincount(rows[targets != CLOSED], minlength=len(table)) > 0]

@@ -15,11 +15,11 @@ from stopenv.problems.schedules import Schedules, stuck, with_final
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-MODE = REWARD  # the column of the mode; each action has a reward of its own, at the end
+MODE = REWARD  # The mode takes the reward's column, since each action's reward is shown later.
 
 
 class SwitchingGraph(DecisionGraph):
-    """An action has one row of rewards, or one for each mode if the problem gives it so many."""
+    """The graph of a `Switching`. An action has one row of rewards, or one for each mode."""
 
     layout = "[date, mode, *observed, *what each action pays, *whether each is open]"
 
@@ -31,13 +31,13 @@ class SwitchingGraph(DecisionGraph):
         discount, self.is_endless = choices.problem.discount, choices.problem.horizon is None
         self.carries = callable(discount) or not np.array_equal(discount, 1)
         sizes = np.where(schedules.by_mode, modes, 1)
-        self._bounds = np.pad(sizes.cumsum(axis=1), ((0, 0), (1, 0)))  # of each action's rows
+        # At date t, action a has the rows from `_bounds[t, a]` up to `_bounds[t, a + 1]`.
+        self._bounds = np.pad(sizes.cumsum(axis=1), ((0, 0), (1, 0)))
         self._rows = self._bounds[:, :-1, None] + schedules.by_mode[..., None] * np.arange(modes)
         self._unlisted = Choice(np.full(modes, CLOSED), np.zeros((1, 1)))
         self._floors = np.full((actions, modes), -np.inf)
-        self.first_rows = np.append(
-            0, self._bounds[:, -1].cumsum()
-        )  # in all dates' tables, stacked
+        # Each date's first row, if the tables of all the dates are stacked.
+        self.first_rows = np.append(0, self._bounds[:, -1].cumsum())
         self.rows = -(-int(self.first_rows[-1]) // dates)
 
     def __str__(self) -> str:
@@ -58,15 +58,15 @@ class SwitchingGraph(DecisionGraph):
             own, stated = table[bounds[index] : bounds[index + 1]], self.schedules.stated[t, index]
             targets, rewards = found.pop(action, self._unlisted)
             if (targets != stated).any() or len(rewards) > len(own):
-                raise self._unsteady(t, action, int((targets != stated).argmax()))
+                raise self._changed_between_batches(t, action, int((targets != stated).argmax()))
             own[:] = with_final(targets, rewards, final)
         for action in found:
-            raise self._unsteady(t, action, 0)
+            raise self._changed_between_batches(t, action, 0)
         if not np.isfinite(table).all() or self.schedules.shut[t].any():
             self._verify(t, table)
         return table
 
-    def _unsteady(self, t: int, action: str, mode: int) -> NonconformingError:
+    def _changed_between_batches(self, t: int, action: str, mode: int) -> NonconformingError:
         return NonconformingError(
             f"In {self.choices.name}.choices, the action {action!r} from {self.label(mode)} at "
             f"date {t} gave another next mode, or rewards of another shape, for one batch of paths "
@@ -75,10 +75,13 @@ class SwitchingGraph(DecisionGraph):
         )
 
     def _verify(self, t: int, table: Array) -> None:
-        """Hold these paths to what the sample showed, and blank the rows that no edge pays."""
+        """Raise if these paths have invalid rewards, or dead ends that the first sample lacked.
+
+        NaN and +inf are allowed in rows that no open action pays, and those rows are set to -inf.
+        """
         targets, rows, _ = self.edges(t)
         least, most, is_edge = table.min(axis=1), table.max(axis=1), targets != CLOSED
-        if not (sound := most < np.inf).all():  # which is false for NaN too
+        if not (sound := most < np.inf).all():  # NaN fails this test too.
             for action, mode in np.argwhere(is_edge & ~sound[rows]):
                 raise StopEnvError(
                     f"{self.choices.name} gave {most[rows[action, mode]]} as the reward of "
@@ -91,7 +94,7 @@ class SwitchingGraph(DecisionGraph):
             if table[rows[is_edge[:, mode], mode]].max(axis=0).min() == -np.inf:
                 raise stuck(self.choices, self.actions, t, int(mode), self.schedules.stated)
         for action, mode in np.argwhere(self.schedules.shut[t] & (most[rows] > -np.inf)):
-            if is_edge[:, mode].any():  # it is the next mode that may get stuck
+            if is_edge[:, mode].any():  # Then the dead end is in the next mode.
                 t, mode = t + 1, self.schedules.stated[t, action, mode]
             raise stuck(self.choices, self.actions, t, int(mode), self.schedules.stated)
 
@@ -105,7 +108,7 @@ class SwitchingGraph(DecisionGraph):
     # Episodes in play. `t` is one date, or one for each episode if the table holds all dates.
 
     def offers(self, t: int | Array, modes: Array, table: Array, at: Array) -> Array:
-        """What each action pays in `modes`, (n, actions), on the paths `at` of the `table`."""
+        """What each action pays in `modes`, shape (n, actions), in columns `at` of the `table`."""
         first = self.first_rows[t, None] if np.ndim(t) else 0
         paid = table[first + self._rows[t, :, modes], at[:, None]]
         return np.where(self.schedules.targets[t, :, modes] == CLOSED, -np.inf, paid)
@@ -139,12 +142,14 @@ class SwitchingGraph(DecisionGraph):
         return self.with_offers(observations, modes, self.offers(t, modes, rewards, at))
 
     def with_offers(self, observations: Array, modes: Array, offers: Array) -> Array:
+        """Extend `observations` by the mode, each action's reward, and whether each is open."""
         is_open = offers > -np.inf
         shown = np.hstack([observations, np.where(is_open, offers, 0.0), is_open])
         shown[:, MODE] = modes
         return shown
 
     def offers_in(self, observations: Array) -> Array:
+        """Each action's reward in these observations, shape (n, actions), or -inf if not open."""
         paid, is_open = np.split(observations[:, -self.columns :], 2, axis=1)
         return np.where(is_open != 0, paid, -np.inf)
 
@@ -161,7 +166,7 @@ class SwitchingGraph(DecisionGraph):
         return modes.astype(np.int64)
 
     def rewards_in(self, t: int, observations: Array) -> Array:
-        """Each path has the rewards of its own mode alone."""
+        """An observation gives only its own mode's rewards, so the other rows are -inf."""
         n = len(observations)
         table = np.full((self._bounds[t, -1], n), -np.inf)
         rows = self._rows[t, :, self.modes_in(observations)]
@@ -169,7 +174,7 @@ class SwitchingGraph(DecisionGraph):
         return table
 
     def opened(self, t: int, observations: Array, is_open: Array | None = None) -> Array:
-        """Observations tell. The rows of `is_open` may be those of another problem's graph."""
+        """Observations say what is open. `is_open` is ignored, as it may be of another graph."""
         return np.asarray(-np.inf < self.offers_in(observations).T)
 
     def name_of(self, mode: int) -> int | str:

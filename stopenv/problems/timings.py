@@ -1,4 +1,4 @@
-"""The timings that a problem carries, so that a run which the clock sized can be repeated."""
+"""Stores timings on a problem, so that a run whose sizes came from the clock can be repeated."""
 
 import copy
 from dataclasses import replace
@@ -8,7 +8,7 @@ from stopenv.plugins import recipes
 from stopenv.problems.problem import Problem
 from stopenv.problems.several import Restated, underlying
 
-_KEY = "_stopenv_pace"  # the one name that the framework takes among a problem's own
+_KEY = "_stopenv_pace"  # This is the only attribute that stopenv sets on a user's problem.
 
 
 def pace_of(problem: Problem) -> Pace:
@@ -17,6 +17,7 @@ def pace_of(problem: Problem) -> Pace:
 
 
 def carry(problem: Problem, pace: Pace) -> None:
+    """Store `pace` on the problem itself."""
     vars(problem)[_KEY] = pace
 
 

@@ -14,11 +14,11 @@ from stopenv.runtime.states import Array, State
 
 class Totalled(NamedTuple):
     inner: State
-    past: Carry  # from date 0 to today
+    past: Carry  # The running rewards and the discount from date 0 to today.
 
 
 class Totals(Problem):
-    """Its state also holds what has been earned so far, and the discount since date 0."""
+    """A plain `Problem` whose state also holds the running total and the discount since date 0."""
 
     def __init__(self, base: Simulator) -> None:
         self._base, self.horizon = base, base.horizon
@@ -45,15 +45,15 @@ class Totals(Problem):
 
 
 class FiniteTotals(Totals):
+    """The same for a problem that lists its outcomes."""
+
     def starts(self) -> tuple[Any, Totalled]:
         chances, options = self._base.outcomes(0, None)
         return chances, Totalled(options, Carry.none(len(chances)))
 
     def transitions(self, t: int, state: Totalled) -> Sequence[tuple[Any, Totalled]]:
-        past, (chances, options) = (
-            self._past_after(t, state),
-            self._base.outcomes(t + 1, state.inner),
-        )
+        past = self._past_after(t, state)
+        chances, options = self._base.outcomes(t + 1, state.inner)
         rows = np.arange(chances.size).reshape(chances.shape)
         return [
             (chance, Totalled(states.take(options, own), past))

@@ -10,7 +10,7 @@ import stopenv
 from stopenv.core import bellman, dual
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.martingale import Martingale, features_of
-from stopenv.problems.rights import Rights
+from stopenv.problems.rights import Rights, edges_of
 from stopenv.problems.simulator import Simulator
 from stopenv.sampling.importance.plan import SamplingPlan
 
@@ -125,7 +125,8 @@ def test_the_bellman_kernel_weights_its_samples_from_their_origin():
     later, origins = rng.normal(size=(2, 5, 4)), rng.normal(size=(2, 4))
     values = np.maximum(later, [rewards + later[1], rewards])
     weighted = origins + np.mean(weights * (values - origins[:, None]), axis=1)
-    step = *Rights(9, 2, 1, 0, (9, 8)).edges(0), rewards.reshape(1, -1), later.reshape(2, -1)
+    edges = edges_of(Rights(9, 2, 1, 0, (9, 8)), 0)
+    step = *edges, rewards.reshape(1, -1), later.reshape(2, -1)
     none = bellman.UNWEIGHTED
     np.testing.assert_allclose(bellman.mean_values(*step, 5, weights, origins), weighted)
     np.testing.assert_allclose(bellman.mean_values(*step, 5, none, none), values.mean(1))
