@@ -99,8 +99,9 @@ class MultipleStopping(WithRights):
         process = Simulator(underlying(stated := as_problem(problem)))
         if process.is_endless or isinstance(stated, Renewed):
             raise StopEnvError(
-                f"Rights need a last date and one episode, but {process.name} goes on for ever. "
-                "Count them in the modes of a stopenv.Switching, which may have no horizon."
+                f"Several rights need a horizon and a single episode, but {process.name} goes on "
+                "for ever. Subclass stopenv.Switching, which needs no horizon, and make the number "
+                "of rights left its mode."
             )
         self.problem = process.for_several_stops(at_least)
         self.horizon, self.reward_is_seen = process.horizon, self.problem.reward_is_seen
@@ -164,7 +165,9 @@ class Renewal(Renewed):
         process = Simulator(underlying(stated) if isinstance(stated, Renewed) else stated)
         process.require_one_stop("A renewal")
         if not process.horizon:
-            raise StopEnvError(f"A renewal needs a horizon of 1 or more, but {process.name} has 0.")
+            raise StopEnvError(
+                f"A renewal needs a horizon of 1 or more, but the horizon of {process.name} is 0."
+            )
         self.problem = process.problem
         self.horizon, self.reward_is_seen = self.problem.horizon, self.problem.reward_is_seen
 
@@ -220,7 +223,7 @@ def as_problem(
             remedy = "Give that too"
             if "rights" in taken:
                 remedy = "This problem takes `rights` itself, so use stopenv.MultipleStopping"
-            raise StopEnvError(f"{next(iter(terms))} goes with rights. {remedy}.")
+            raise StopEnvError(f"`{next(iter(terms))}` needs `rights`. {remedy}.")
         return MultipleStopping(problem, **own | terms)
     if to_build:
         # A class that draws as it is built must be the same env in every process.
@@ -231,7 +234,7 @@ def as_problem(
     elif params:
         raise StopEnvError(
             f"This problem is already built, so {', '.join(params)} cannot be set. "
-            "Give its id or its class."
+            "Give its id or its class instead, with those parameters."
         )
     if isinstance(found, gymnasium.Env) and isinstance(found.unwrapped, StoppingEnv):
         found = wrappers.unwrap(found).problem
@@ -253,7 +256,10 @@ def as_problem(
             "'file.py:Class', a subclass of stopenv.Problem, or one env with `reset` and `step`."
         )
     if given := [name for name, value in ours.items() if value is not None]:
-        raise StopEnvError(f"This problem has a {given[0]} of its own, which cannot be set.")
+        raise StopEnvError(
+            f"`{given[0]}` can be set only for an ordinary env, but this is a stopenv.Problem, "
+            "which defines its own. Leave it out, or change the problem itself."
+        )
     return _within(carrying(found, pace) if pace else found, limit)
 
 
@@ -272,8 +278,8 @@ def _require_unexamined(found: Any) -> None:
     problem = made.problem if isinstance(made, StoppingEnv | StoppingVectorEnv) else made
     if isinstance(underlying(problem), EpisodicProblem):
         raise StopEnvError(
-            "This env has been examined already, so timings cannot be set. Give them where it is "
-            "first made, as in stopenv.make(MyEnv, timings=0.002)."
+            "stopenv has already examined this env, so `timings` would have no effect on that "
+            "work. Give them where it is first made, as in stopenv.make(MyEnv, timings=0.002)."
         )
 
 
@@ -484,6 +490,7 @@ def live_env(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
     """The env that holds the history of the episode under way."""
     if not isinstance(getattr(env, "unwrapped", None), StoppingEnv):
         raise StopEnvError(
-            f"{type(env).__name__} keeps no history to continue. Play `stopenv.make(env)` instead."
+            f"{type(env).__name__} is not a stopenv env, so it keeps no history of its episode to "
+            "continue from. Play the env that stopenv.make(env) returns, and pass that one."
         )
     return wrappers.unwrap(env)

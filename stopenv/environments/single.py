@@ -77,7 +77,7 @@ def observation_space(process: Simulator) -> spaces.Box:
     rights = process.rights
     if process.graph.actions:
         raise StopEnvError(
-            f"{process.name} switches, so take its env from stopenv.make or make_vec."
+            f"{process.name} is a switching problem. Create its env with stopenv.make or make_vec."
         )
     return box_of(
         process, {-2: rights.count, -1: max(rights.refraction - 1, 1)} if rights.several else {}
@@ -116,8 +116,9 @@ def playable(plain: Simulator) -> Simulator:
 
     if plain.upper_kind is None:
         warnings.warn(
-            f"{plain.name} cannot be copied or replayed, so this env of it pays an estimate of the "
-            "reward. For true rewards, play the env itself with agent.controller().",
+            f"{plain.name} cannot be copied or replayed, so the env that stopenv made from it pays "
+            "only an estimate of the reward. For true rewards, play the original env with "
+            "agent.controller().",
             StopEnvWarning,
             stacklevel=2,
         )

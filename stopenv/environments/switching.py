@@ -69,7 +69,10 @@ class SwitchingPaths(Paths):
 
     @cached_property
     def may_stop(self) -> Array:
-        raise StopEnvError("A switching problem has no stops. An open action has finite `rewards`.")
+        raise StopEnvError(
+            "The paths of a switching problem have no `may_stop`. Use `rewards`, which is -inf for "
+            "an action that is not open."
+        )
 
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "SwitchingPaths":
         found = super().clone_and_continue(n, date=date, seed=seed).states

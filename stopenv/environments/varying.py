@@ -25,7 +25,10 @@ from stopenv.runtime import evidence
 from stopenv.runtime.states import Array
 
 _COUNTS = ("horizon", *CONSTRAINTS)
-_REMEDY = "Give its class and arguments to stopenv.make, as in stopenv.make(MyClass, cost=2.0)."
+_REMEDY = (
+    "A sensitivity rebuilds the problem with one parameter changed, so give its class and "
+    "arguments to stopenv.make, as in stopenv.make(MyClass, cost=2.0)."
+)
 
 
 class Blueprint:
@@ -56,8 +59,8 @@ class Blueprint:
         self._require_faithful(recipe, base, value)
         index, shape = tuple(map(int, re.findall(r"\d+", indices))), np.shape(value)
         if len(index) > len(shape) or any(i >= n for i, n in zip(index, shape, strict=False)):
-            form = f"has shape {shape}" if shape else "is one number; give it as a list"
-            raise StopEnvError(f"There is no {name}: {base} {form}.")
+            form = f"has shape {shape}" if shape else "is one number, not a list"
+            raise StopEnvError(f"There is no {name}, because {base} {form}.")
         return Parameter(self, recipe, base, value, index)
 
     def around(self, built: Any) -> Problem:
@@ -107,7 +110,7 @@ class Blueprint:
             if key not in changing and _is_setting(own) and not np.array_equal(own, again):
                 raise StopEnvError(
                     f"{self.name} has another {key} when it is built again, so its {name} cannot "
-                    f"be moved alone. {_REMEDY}"
+                    f"be varied alone. {_REMEDY}"
                 )
 
         if not self._ordinary and not evidence.same(

@@ -197,7 +197,10 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         self._require_reset("step")
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,):
-            raise StopEnvError(f"Give one action per env, {self.num_envs}; got {actions.shape}.")
+            raise StopEnvError(
+                f"Give one action per env, in an array of shape ({self.num_envs},); got the shape "
+                f"{actions.shape}."
+            )
         if self._mode is AutoresetMode.DISABLED and self._ended.any():
             raise ResetNeeded("An episode has ended. Reset it with options={'reset_mask': ...}.")
         rewards, terminated = self._play(actions)

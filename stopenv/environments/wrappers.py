@@ -60,7 +60,8 @@ def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
         if not only_watches(wrapper) and (time_limit(wrapper) or 0) <= needed:
             raise StopEnvError(
                 f"The wrapper {type(wrapper).__name__} may change rewards, observations or "
-                "episodes, and inner samples cannot pass through it. Put the change into the "
-                "problem's `reward` or `observe`, or use `env.unwrapped` to go without it."
+                "episodes, but stopenv simulates the problem directly and would bypass it. Put the "
+                "change into the problem's `reward` or `observe`, or pass `env.unwrapped` to go "
+                "without it."
             )
     return inner

@@ -73,4 +73,5 @@ def test_array_actions_get_the_optimum(form, low_effort_in):
 @pytest.mark.parametrize("named", [None, 0, "0", "[0]", np.array([0])])
 def test_multi_discrete_counts_from_its_start(named):
     env = offers(spaces.MultiDiscrete([3], start=[-1]), lambda action: action[0] != 0)
-    assert "Action [0] continues; [-1], [1] stop" in str(stopenv.check(env, continue_action=named))
+    checked = stopenv.check(env, continue_action=named)
+    assert "Action [0] continues, and actions [-1], [1] stop" in str(checked)

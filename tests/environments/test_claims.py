@@ -45,7 +45,7 @@ def test_episodes_that_are_all_the_same_are_counted():
 
     problem = stopenv.make(OneLife(SLOW)).problem
     assert int(problem.warnings[0].split()[1]) >= 100
-    assert "end by date 8, as 100 did" in " ".join(problem.notes)
+    assert "end by date 8, judging from 100 real" in " ".join(problem.notes)
 
 
 @pytest.mark.filterwarnings("ignore::stopenv.StopEnvWarning")

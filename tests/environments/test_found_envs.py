@@ -32,7 +32,7 @@ def test_each_kind_gets_its_value_and_its_policy_goes_back(name, tmp_path):
     assert_solved(solution, optimum)
     assert (solution.upper_kind, solution.run.warnings) == (kind, [])
     assert json.loads(json.dumps(solution.to_dict(), allow_nan=False))["upper_kind"] == kind
-    assert (kind == "observed") != ("for a tight one" in "".join(solution.run.notes))
+    assert (kind == "observed") != ("For a tight bound" in "".join(solution.run.notes))
 
     solution.agent.save(tmp_path / "policy")
     controller = stopenv.load(tmp_path / "policy").controller()
@@ -73,7 +73,7 @@ def test_blackjack_on_the_command_line(cli, tmp_path):
     for value in (score["value"] for score in compared["agents"]):
         assert value["mean"] + 4 * value["stderr"] > -0.08  # always standing earns -0.18
         assert value["mean"] - 4 * value["stderr"] < found_envs.OPTIMA["blackjack"][1]
-    assert "draws those again" in (tmp_path / "report.html").read_text("utf-8")
+    assert "resamples those" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.long

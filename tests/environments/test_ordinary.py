@@ -46,12 +46,12 @@ def quickly(env):
         ("Uncopyable", "observed", ""),
         ("Pickled", "observed", ""),
         ("RandomReward", "observed", ""),
-        ("DrawnInAdvance", "observed", "draws those again"),
+        ("DrawnInAdvance", "observed", "resamples those"),
         ("OutOfReach", "hindsight", "in `offers`"),
         ("ReplayingClones", "hindsight", "replay the real future"),
         ("SharedClock", "observed", ""),
         ("Worded", "observed", ""),
-        ("OnAServer", "observed", "draws those again"),
+        ("OnAServer", "observed", "resamples those"),
     ],
 )
 def test_four_offers_in_many_forms(name, kind, words):
@@ -73,7 +73,7 @@ def test_four_offers_in_many_forms(name, kind, words):
         ("RareFlag", "informed", "hides `lucky`"),
         ("HiddenInWrapper", "informed", "hides `sign`"),
         ("SecretReward", "informed", "hides `secret`"),
-        ("WrongLawClones", None, "law of its real steps"),
+        ("WrongLawClones", None, "distribution of its real episodes"),
     ],
 )
 def test_check_names_the_cause_and_its_cost(cli, name, kind, words, monkeypatch):
@@ -89,7 +89,7 @@ def test_check_names_the_cause_and_its_cost(cli, name, kind, words, monkeypatch)
 
 def test_check_lists_all_that_it_finds():
     checked = stopenv.check(found_envs.PutOnALiveFeed)
-    for words in ("PutOnALiveFeed.market", "PutOnALiveFeed.feed", "One seed", "no upper bound"):
+    for words in ("PutOnALiveFeed.market", "PutOnALiveFeed.feed", "same seed", "no upper bound"):
         assert words in str(checked)
     assert len(stopenv.check("Blackjack-v1").notes) == 3
 

@@ -84,7 +84,7 @@ AHEAD = {
 def test_offers_drawn_at_reset_on_any_generator(name):
     solution = stopenv.solve(AHEAD[name], effort="low")
     assert (solution.upper_kind, solution.run.warnings) == ("observed", [])
-    assert "draws those again" in str(solution)
+    assert "resamples those" in str(solution)
     assert_brackets(solution, FOUR_OFFERS)
     assert solution.upper.mean < FOUR_OFFERS + 0.02  # hindsight gives 0.8
 
@@ -234,7 +234,7 @@ def test_continuous_readings_of_a_cause_stay_informed():
 
     assert stopenv.make(hidden_envs.NoisyReadings).problem.upper_kind == "informed"
     checked = stopenv.check(ReadAhead)
-    assert "even after redraws" in checked.problems[0]
+    assert "even after stopenv resamples" in checked.problems[0]
 
 
 def test_a_draw_with_no_quantile_function_is_redrawn_but_cannot_be_shadowed():
@@ -294,7 +294,7 @@ def test_one_seed_gives_the_same_numbers_on_any_number_of_cores():
 
 def test_a_fault_of_ours_is_reported(monkeypatch):
     monkeypatch.setattr(conditioning, "redraws_of", None)
-    with pytest.warns(stopenv.StopEnvWarning, match="a fault to report"):
+    with pytest.warns(stopenv.StopEnvWarning, match="report this as a bug"):
         assert stopenv.solve(AHEAD["one call"], effort="low").upper_kind == "hindsight"
 
 

@@ -166,10 +166,10 @@ def test_the_controller_of_a_plain_stopping_env_needs_no_reset_either():
     ("kind", "cause"),
     [
         (envs.ImperfectRepair, "After action 1, the observation depends on how long"),
-        (envs.Degrading, "what is paid depends on the number of earlier renewals"),
+        (envs.Degrading, "the reward depends on the number of earlier renewals"),
         (envs.CarriedPrice, "`price` depends on the state before it"),
-        (envs.HiddenSite, "what is paid depends on the state before it"),
-        (envs.StepCounter, "number 1 of the observation depends on how long"),
+        (envs.HiddenSite, "the reward depends on the state before it"),
+        (envs.StepCounter, "entry 1 of the observation depends on how long"),
         (envs.PartialRepair, "After action 2, the observation depends on how long"),
         (envs.UsedPart, "After action 2, the observation is not what it is after action 1"),
         (envs.WornStart, "after `reset` the observation is not what it is after action 1"),

@@ -156,8 +156,9 @@ class Redraws:
 
     def _unrepeatable(self) -> NonconformingError:
         return NonconformingError(
-            f"After many faithful replays, {self.driver.name} made a draw that stopenv cannot "
-            "repeat. Take every draw from self.np_random, and leave its state alone."
+            f"stopenv replays episodes of {self.driver.name} to resample their futures. That "
+            "worked at first, but the env has now made a random draw that stopenv cannot repeat. "
+            "Take every draw from self.np_random, and do not read or set that generator's state."
         )
 
     def _audit(self, taped: Taped, first: Array, act: Callable[[Env], Any], result: Any) -> None:
@@ -169,8 +170,8 @@ class Redraws:
         if env is None or act(env) != result:
             self.carriers = None
             raise setbacks.Unfaithful(
-                f"A short cut in redrawing the future of {self.driver.name} proved wrong, and has "
-                "been given up. Repeat this call."
+                f"A shortcut that stopenv used to resample the future of {self.driver.name} gave "
+                "a wrong result, and is now turned off. Repeat this call."
             )
 
     def _uniforms(self, n: int) -> Array:

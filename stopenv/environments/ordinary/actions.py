@@ -45,8 +45,9 @@ def actions_of(env: Any, name: str) -> Actions:
         values = space.tolist() if isinstance(space, np.ndarray) else space
     if not isinstance(values, Sized) or not 2 <= len(values) <= _MOST:
         raise StopEnvError(
-            f"{name} has the actions {space!r:.80}. A stopping problem has from 2 to "
-            f"{_MOST}, as in Discrete(2): one continues, and the others stop."
+            f"{name} has the actions {space!r:.80}, but stopenv needs from 2 to {_MOST} discrete "
+            "actions: one that continues, and others that stop. If it is a stopping problem, wrap "
+            "it so that its action_space is a Discrete."
         )
     return Actions(list(values), types)  # type: ignore[call-overload]
 

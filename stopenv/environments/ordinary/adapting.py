@@ -16,6 +16,7 @@ from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Episode
 from stopenv.environments.ordinary.findings import (
     KEEP_A_BELIEF,
+    SET_HORIZON,
     TIME_IS_SHORT,
     Finding,
     capital,
@@ -37,8 +38,7 @@ from stopenv.errors import NonconformingError
 from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000  # the most steps that are played to settle a wrapper's running statistics
-_PROTOCOL = "or give it a method clone_and_continue(n, seed)"
-_CARRIES = "depends on when the one before it was stopped"
+_PROTOCOL = "or give the env a method clone_and_continue(n, seed) that returns n copies of it"
 _COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
 # The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
 _LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
@@ -113,7 +113,10 @@ def examine(
     problem.runs_out = bool(ending and ending[0])
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
-        notes.append(f"{driver.name} draws from {names}, which stopenv seeds and then puts back.")
+        notes.append(
+            f"{driver.name} draws random numbers from {names}, which stopenv seeds for its own "
+            "runs and restores afterwards."
+        )
     of_horizon = _with_horizon(problem, span, ending, bool(replayable), seed, rule)
     longest = min(span.most or 0, rule.longest_by_table)
     tight, findings = _tightened(problem, findings, longest, seed)
@@ -139,7 +142,9 @@ def _is_replayable(survey: Survey, driver: Driver, horizon: int, limit: TimeLimi
     episode, replay = driver.times.episode_seconds(horizon), driver.times.replay_seconds(horizon)
     if not limit.has_room_for(HINDSIGHT_RUN.seconds(horizon, episode, replay)):
         return None
-    return attempt(driver, limit, "the check of replays", _REPLAY_EPISODES * episode, check)
+    return attempt(
+        driver, limit, "the check that seeds repeat episodes", _REPLAY_EPISODES * episode, check
+    )
 
 
 def _by_replays(
@@ -147,16 +152,18 @@ def _by_replays(
 ) -> Examined:
     """The problem of an env whose copies cannot be used, for the reason in `findings`."""
     # Only an agent's own run of real episodes shows what it earns if they affect each other.
-    carried = findings[0].cause.endswith(_CARRIES)
+    carried = findings[0].links_episodes
     seeded = bool(replayable) and not carried
     source = Replays(driver, horizon, seeded)
     problem = OrdinaryProblem(driver, source, "hindsight" if seeded else None, pace)
     if carried or replayable or findings == [TIME_IS_SHORT]:
         return problem, findings
     if replayable is None:
-        pace.limit.cut_short("the check of replays")
+        pace.limit.cut_short("the check that seeds repeat episodes")
         return problem, [*findings, TIME_IS_SHORT]
-    unseeded = Finding("one seed does not give one episode", "let the seed fix every draw")
+    unseeded = Finding(
+        "the same seed gives different episodes", "make the seed of `reset` fix every random draw"
+    )
     return problem, [*findings, unseeded]
 
 
@@ -194,7 +201,7 @@ def _with_horizon(
     return [
         f"The policy must stop at date {span.horizon}, "
         f"{'though' if ending else 'whether or not'} {driver.name} could go on. "
-        "The results are for that horizon, and --horizon sets another."
+        f"The results are for that horizon. {SET_HORIZON}"
     ]
 
 
@@ -228,11 +235,15 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
     notes = []
     if (driver.proceed, driver.stops) != (0, [1]):
         ways = ", ".join(map(repr, driver.stops))
-        verb = "stop, and the policy chooses among them" if driver.stops[1:] else "stops"
-        notes.append(f"Action {driver.proceed!r} continues; {ways} {verb}.")
+        stops = f"action {ways} stops"
+        if driver.stops[1:]:
+            stops = f"actions {ways} stop. The policy chooses among the ways to stop"
+        notes.append(f"Action {driver.proceed!r} continues, and {stops}.")
     driver.insists = named or bool(driver.ignored)
     if driver.ignored:
-        notes.append("A stop does not always end the episode, so the policy repeats it.")
+        notes.append(
+            "A stop action does not always end the episode, so the policy repeats it until it does."
+        )
         if not survey.ignored_stops_continue(horizon):
             if not named:
                 ignored = [driver.actions[i] for i in sorted(driver.ignored)]
@@ -240,7 +251,8 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
                     [driver.proceed, *ignored], survey.stops_linger(horizon)
                 )
             survey.warnings.append(
-                "The upper bound holds only for policies that repeat a stop until the episode ends."
+                "The upper bound holds only for policies that repeat a stop until the episode "
+                "ends. If other actions still matter after a stop, other policies may earn more."
             )
     return notes
 
@@ -250,8 +262,9 @@ def _warm_statistics(survey: Survey, driver: Driver, horizon: int) -> list[str]:
     if keepers:
         survey.episodes(horizon, most=_WARMING_STEPS // (horizon + 1))
     return [
-        f"{type(keeper).__name__} keeps running statistics. The policy is for those that it has "
-        "now; to keep them, set its update_running_mean to False."
+        f"{type(keeper).__name__} keeps running statistics, and the policy is fitted to their "
+        "current values. Set its update_running_mean to False to freeze them before you use the "
+        "policy."
         for keeper in keepers
     ]
 
@@ -269,14 +282,14 @@ def _by_copies(
     """The problem, if copies go on as the env does; else what keeps them from it."""
     name = driver.name
     if not copier.clones_itself and (obstacles := copier.obstacles(driver.env)):
-        remedy = f"keep that out of the env, {_PROTOCOL}"
+        remedy = f"move what cannot be copied out of the env, {_PROTOCOL}"
         return None, [Finding(f"{' and '.join(obstacles)} cannot be copied", remedy)]
     try:
         source = Copies(driver, copier, horizon)
         if not copier.clones_itself and not fidelity.exact_copies_agree(source, trials):
             cause = (
-                f"a copy of {name} goes another way than the env, through state kept outside it "
-                "or draws that no seed fixes"
+                f"a copy of {name} behaves differently from the original, either because some "
+                "state is kept outside the env or because no seed fixes its random draws"
             )
             remedy = f"keep all state in attributes and draw from self.np_random, {_PROTOCOL}"
             return None, [Finding(cause, remedy)]
@@ -287,7 +300,9 @@ def _by_copies(
         source.seeded = copier.clones_itself or not fidelity.remembers(source, seeded=False)
         source.played_out = not source.seeded or fidelity.remembers(source, seeded=True)
         if fidelity.carries_over(source):
-            return None, [Finding(f"an episode of {name} {_CARRIES}", "let `reset` start afresh")]
+            cause = f"an episode of {name} depends on when the one before it was stopped"
+            remedy = "make `reset` clear all that earlier episodes leave behind"
+            return None, [Finding(cause, remedy, links_episodes=True)]
         source.chained = not fidelity.grows(source)
         problem = OrdinaryProblem(driver, source, "observed", pace)
         problem.entries_held = copier.footprint(source.latest) // 8
@@ -303,8 +318,12 @@ def _by_copies(
             problem.count_draws(4 * trials)
         problem.is_portable = source.is_portable = not (source.played_out or events)
         return problem, []
-    remedy = "mend its clone_and_continue, __deepcopy__ or __getstate__, and fix no seed in `reset`"
-    return None, [Finding(f"copies of {name} do not have the law of its real steps", remedy)]
+    cause = f"episodes from copies of {name} do not have the distribution of its real episodes"
+    remedy = (
+        "correct its clone_and_continue, __deepcopy__ or __getstate__, and do not set a constant "
+        "seed in `reset`"
+    )
+    return None, [Finding(cause, remedy)]
 
 
 def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
@@ -316,16 +335,19 @@ def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
     if probe.future_is_fixed() and (problem.source.played_out or probe.future_is_unforeseen()):
         problem.upper_kind = "hindsight"
         cause = f"{name} fixes its future at `reset`" + (f", in {named}" if hidden else "")
-        remedy = "draw each random number in `step`, when it becomes known"
+        remedy = "draw each random number in the `step` that reveals it"
         if problem.source.copier.clones_itself:
             cause = f"the clones of {name} replay the real future"
-            remedy = "let the seed of clone_and_continue set their draws"
+            remedy = "make the `seed` of clone_and_continue give each clone new random draws"
         elif problem.source.played_out:
-            cause += ", from a record that training and scoring share, which may flatter the policy"
+            cause += (
+                ", from recorded data (training and scoring share that data, so the policy's "
+                "value may be optimistic)"
+            )
         findings = [Finding(cause, remedy)]
     elif hidden:
         problem.upper_kind = "informed"
-        findings = [Finding(f"{name} hides {named}", KEEP_A_BELIEF)]
+        findings = [Finding(f"{name} hides {named} from its observations", KEEP_A_BELIEF)]
     problem.reward_is_settled = not findings and not random_stop
     if random_stop:
         problem.trials = _LOOSE_STOP_TRIALS if findings else _TIGHT_STOP_TRIALS
@@ -342,9 +364,9 @@ def _all_the_same(problem: OrdinaryProblem, findings: list[Finding], count: int)
         return findings
     cause = f"all {count:,} real episodes of {problem.driver.name} were the same"
     problem.warnings.append(
-        f"{capital(cause)}. The policy has learned that one by heart, so its value is hindsight, "
-        "and says nothing of other episodes. Let `reset` choose a start at random."
+        f"{capital(cause)}. The policy has memorised that one episode, so its value says nothing "
+        "about any other. Make `reset` choose a random start."
     )
     if problem.upper_kind is not None:
         problem.upper_kind = "hindsight"
-    return [Finding(cause, "let `reset` choose a start at random"), *findings]
+    return [Finding(cause, "make `reset` choose a random start"), *findings]

@@ -98,7 +98,7 @@ def _live(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
         )
         live.warnings.append(
             f"Episodes of {driver.name} are too long for the time limit, so the policy must stop "
-            f"by date {horizon}, and not {problem.horizon}. Its value is true, but later dates "
-            "may pay far more."
+            f"by date {horizon}, and not {problem.horizon}. The value shown is what that policy "
+            "earns, but later dates may pay far more. Raise the time limit to include them."
         )
     return live

@@ -211,9 +211,10 @@ class OrdinaryProblem(EpisodicProblem):
     def late_warnings(self) -> list[str]:
         """The problem's `warnings`, and any that only the end of a run can show."""
         return self.warnings + [
-            f"DO NOT TRUST THIS RESULT. Copies of {self.driver.name} shared `{name}`, which had "
-            "looked constant, but it was written to. Give the env a method "
-            "clone_and_continue(n, seed)."
+            f"DO NOT TRUST THIS RESULT. To save time, stopenv's copies of {self.driver.name} "
+            f"shared the attribute `{name}`, which looked constant. It changed during the run, so "
+            "episodes may have affected each other. Give the env a method "
+            "clone_and_continue(n, seed) that returns n independent copies of it."
             for name in self.source.changed()
         ]
 

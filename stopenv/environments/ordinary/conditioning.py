@@ -46,20 +46,21 @@ _LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be w
 _TRIALS, _LOOSE_TRIALS = 32, 4  # of a random stop, if the bound is otherwise tight and if it is not
 _NEGLIGIBLE = 1e-6  # of the range of what stops pay; a longer horizon must add more
 _OUR_FAULT = (
-    "stopenv itself failed in its search for a tighter upper bound, which is a fault to report "
-    "({cause:.200}). The bound that it gives is valid."
+    "stopenv itself failed in its search for a tighter upper bound ({cause:.200}). The bound that "
+    "it gives is still valid. Please report this as a bug."
 )
 _REDRAWS = (
-    "A state of {name} holds draws that it has not shown, so the upper bound comes from futures in "
-    "which stopenv draws those again."
+    "The state of {name} holds random draws that it has not yet revealed. The upper bound comes "
+    "from simulated futures in which stopenv resamples those draws."
 )
 _RARE_IN_A_STOP = (
-    "A rare outcome of a draw in {name}.reset changes what a stop pays, and shows nowhere else. It "
-    "is sampled plainly, so the interval may miss it. Pay its expected amount instead."
+    "A rare outcome of a random draw in {name}.reset changes the reward for stopping, and shows in "
+    "no observation. stopenv cannot oversample that outcome, so the interval may miss its effect. "
+    "Have the env pay the expected reward instead."
 )
 _TABLE = (
-    "The states of {name} recur, so stopenv listed them all with their exact chances, and the "
-    "upper bound comes from the beliefs that the observations give."
+    "{name} has few enough states that stopenv listed them all, with their exact transition "
+    "probabilities. The upper bound comes from that model, given what an agent has observed."
 )
 
 
@@ -177,7 +178,10 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     if hides_nothing:
         better.notes = [_REDRAWS.format(name=name)]
         return better, []
-    cause = f"a state of {name} tells more than it has shown, even after redraws"
+    cause = (
+        f"{name} holds state that its observations do not show, even after stopenv resamples the "
+        "random draws of its `reset`"
+    )
     return better, [Finding(cause, KEEP_A_BELIEF)]
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stopenv.environments.ordinary.batching import OrdinaryProblem, peek
+from stopenv.environments.ordinary.findings import SET_CYCLE_HORIZON
 from stopenv.environments.ordinary.horizon import LONGEST, affordable_paths, last_paying
 from stopenv.problems.episodic import ENDED
 from stopenv.problems.simulator import Simulator
@@ -25,8 +26,10 @@ def choose_cycle_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> 
     while (needed := find(problem, seed.rng(source.horizon))) > source.horizon < most:
         source.horizon = min(2 * source.horizon, most)
     source.horizon = min(max(needed, _SHORTEST), most)
-    reason = "later dates add next to nothing" if needed <= most else "no later date is tried"
-    return f"A renewal is forced at date {source.horizon}, since {reason}; --horizon sets another."
+    reason = "longer cycles add next to nothing"
+    if needed > most:
+        reason = "stopenv does not try longer cycles, which may pay more"
+    return f"A renewal is forced at date {source.horizon}, since {reason}. {SET_CYCLE_HORIZON}"
 
 
 def _needed_in_hindsight(problem: OrdinaryProblem, rng: np.random.Generator) -> int:

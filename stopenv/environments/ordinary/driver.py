@@ -28,6 +28,25 @@ Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, 
 _LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
 _MOST_TRIES = 2_000  # how often an ignored stop is repeated before the env is refused
 
+# The remedies for an env that is refused as a control problem.
+_RUNS_ON = (
+    "If the episode merely runs on after a stop, as it seems to here, name the action that "
+    "continues: use stopenv.make(env, continue_action=A), or --continue-action A."
+)
+_SEVERAL_STOPS = (
+    "If an action pays and can be taken a few times, as in selling 3 items, let it end the "
+    "episode, and use stopenv.MultipleStopping(env, rights=3), or --rights 3."
+)
+_RENEWS = (
+    "If an action restarts the process, as replacing a machine does, ask for the long-run reward "
+    "per step: use stopenv.Renewal(env), or --renew."
+)
+_SWITCHES = (
+    "If actions enter and exit a position, or switch between modes, subclass stopenv.Switching: "
+    "simulate the random state in `advance`, make the position the mode, and give each action's "
+    "next mode and reward in `choices`."
+)
+
 
 class Interrupted(BaseException):
     """A deadline has passed. It is no `Exception`, which the checks take for the env's fault."""
@@ -100,7 +119,9 @@ class Driver:
     def first_row(self, observation: Any) -> Row:
         if self.width is None:
             if observation is None:
-                raise NonconformingError(f"{self.name}.reset gave None. Return an observation.")
+                raise NonconformingError(
+                    f"{self.name}.reset returned None. Make it return the first observation."
+                )
             self.layout = layout_of(observation, getattr(self.env, "observation_space", None))
             self.width = len(flatten(self.layout, observation))
             self.names = key_names(self.layout, observation) if self.names is None else self.names
@@ -121,8 +142,8 @@ class Driver:
         except (TypeError, ValueError):
             raise NonconformingError(
                 f"{self.name}.step must return (observation, reward, terminated, truncated, info) "
-                f"or (observation, reward, done, info), with one number as the reward; it gave "
-                f"{result!r:.80}. For an env of several players, wrap it to show one side."
+                f"or (observation, reward, done, info), with one number as the reward. It returned "
+                f"{result!r:.80}. If the env has several players, wrap it to show only one of them."
             ) from None
 
     def advance(self, env: Env, row: Row, action: Any = None) -> Row:
@@ -191,24 +212,13 @@ class Driver:
 
         `stops_linger` says that no action was seen to matter once one of these had stopped.
         """
-        remedy = (
-            "But no action seems to matter after a stop. If the episode only runs on from there, "
-            "name the action that continues with --continue-action."
-            if stops_linger
-            else "If one uses a right and pays, as in selling one of several items, let it end the "
-            "episode, and give the rights as stopenv.MultipleStopping(env, 3), or --rights 3."
-        )
-        remedy += (
-            " If one starts it afresh, as a replacement does, ask for the long-run rate with "
-            "stopenv.Renewal(env), or --renew."
-            " If it enters and exits, or switches between modes, subclass stopenv.Switching: move "
-            "its random state in `advance`, make its position the mode, and give each action's "
-            "next mode and reward in `choices`."
-        )
+        first = _RUNS_ON if stops_linger else _SEVERAL_STOPS
         return NonconformingError(
             f"In {self.name} the episode goes on after more than one action "
-            f"({', '.join(map(str, actions))}). That is a control problem, not a stopping problem: "
-            f"stopenv needs one action that continues, and every other to end the episode. {remedy}"
+            f"({', '.join(map(str, actions))}), so it is a control problem, not a stopping "
+            "problem. stopenv needs one action that continues, and every other action must end the "
+            "episode. It can still solve the env in these cases:"
+            + "".join(f"\n- {remedy}" for remedy in (first, _RENEWS, _SWITCHES))
         )
 
     @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 
 from stopenv.core.process import REWARD
 from stopenv.environments.ordinary.batching import OrdinaryProblem
+from stopenv.environments.ordinary.findings import SET_HORIZON
 from stopenv.environments.ordinary.sources import Copies
 from stopenv.information.learning import as_agents_see_it
 from stopenv.problems.simulator import Simulator
@@ -20,8 +21,8 @@ LONGEST = 256  # the longest horizon that is chosen
 _SHORTEST, _SHORTEST_HIDDEN = 8, 32  # the shortest, and the same where rewards are estimated
 # The fewest and the most in a sample. The fewest meet a kind of episode that is one in twenty.
 _PATHS = (60, 2_000)
-_LONG = "states no horizon, and its episodes can go on for long."
-_FOR_THAT = "the results are for that horizon, and --horizon sets another."
+_LONG = "has no `horizon` attribute or time limit, and its episodes can be long."
+_FOR_THAT = f"the results are for that horizon. {SET_HORIZON}"
 
 
 def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
@@ -61,14 +62,14 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
 def about_a_moved_horizon(problem: OrdinaryProblem) -> str:
     """A sentence on a horizon that a table has moved past the one that samples gave."""
     name, date = problem.driver.name, problem.horizon
-    return f"{name} {_LONG} Its table gains from the dates up to {date}, so {_FOR_THAT}"
+    return f"{name} {_LONG} Dates up to {date} add to its exact value, so {_FOR_THAT}"
 
 
 def cut_horizon(problem: OrdinaryProblem, date: int) -> str:
     """Sets a horizon after which dates may still pay, and gives a sentence that says so."""
     problem.source.horizon = horizon = min(date, LONGEST)
-    problem.warnings.append(f"Later dates than {horizon} may well pay more: {_FOR_THAT}")
-    return f"{problem.driver.name} {_LONG} It is cut at date {horizon}; {_FOR_THAT}"
+    problem.warnings.append(f"Dates after {horizon} may well pay more, but {_FOR_THAT}")
+    return f"{problem.driver.name} {_LONG} The policy must stop by date {horizon}, so {_FOR_THAT}"
 
 
 def least_seconds(problem: OrdinaryProblem, longest: int) -> float:

@@ -50,7 +50,7 @@ def flatten(layout: Layout, observation: Any) -> list[float]:
         return _flat(layout, observation)
     except (TypeError, ValueError, LookupError):
         raise StopEnvError(
-            f"Cannot read the observation {observation!r:.80}. It must be numbers or words, or "
+            f"Cannot read the observation {observation!r:.80}. It must be numbers or strings, or "
             "arrays, tuples or dicts of them, in the same form at every step."
         ) from None
 

@@ -21,12 +21,14 @@ SECONDS_PER_DECISION = 1e-4  # the nominal time of one decision of a controller
 # A reward this many standard deviations from its estimate is taken to come from another env.
 _FAR_OFF = 0.25
 _RARE_IN_A_STOP = (
-    "This env has a rare event, and it may ignore a stop. The steps after an ignored stop are "
-    "sampled plainly, so both bounds may miss a rare event there. State the problem with may_stop."
+    "This env has a rare event, and it sometimes ignores a stop. stopenv cannot oversample that "
+    "event in the steps after an ignored stop, so both bounds may miss it there. Write the env as "
+    "a stopenv.Problem, whose `may_stop` says when a stop is allowed."
 )
 _EACH_USE = (
-    "Each use earns all that one episode would pay if stopped then, running rewards included; "
-    "after an episode has ended by itself, that is its total."
+    "Each use of a right earns the total reward of an episode that is stopped at that date, "
+    "including the rewards of its earlier steps. After the episode has ended by itself, a use "
+    "earns its final total."
 )
 
 
@@ -42,9 +44,10 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         super().__init__(problem)
         if self.prices.renews and env.driver.ignored:
             raise StopEnvError(
-                f"A stop does not always end an episode of {self.name} at once, so the length of "
-                "a cycle is not its stopping date. If the stop renews the env, give the env itself "
-                "to stopenv.Renewal. Otherwise write it as a stopenv.Problem, with may_stop."
+                f"A stop does not always end an episode of {self.name} at once, so stopenv cannot "
+                "tell how long a cycle lasts. If the stop action restarts the process, give "
+                "stopenv.Renewal the original env, not the result of stopenv.make. Otherwise write "
+                "it as a stopenv.Problem, whose `may_stop` says when a stop is allowed."
             )
         self.upper_kind, self.upper_only_for = env.upper_kind, env.upper_only_for
         self.ways, self.reward_is_settled = len(env.driver.stops), env.reward_is_settled
@@ -90,7 +93,10 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         if not self.problem.needs_the_env:
             return lambda t, seen: self.problem.state_of(None, seen)
         if env is None and not self.problem.reward_is_settled:
-            raise StopEnvError("A planner branches the env itself. Call agent.controller(env).")
+            raise StopEnvError(
+                "This agent looks ahead on copies of the env that you are playing, so it needs "
+                "that env. Pass it in, as agent.controller(env)."
+            )
         before = None
 
         def state_at(t: int, seen: Array) -> State:
@@ -101,8 +107,9 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
                 error = view.shown(t, before) - self.reward(t, state)
                 if abs(error[0]) > _FAR_OFF * view.view.deviation + 1e-9:
                     raise StopEnvError(
-                        "A planner branches the env itself, and the one in play is not the one "
-                        "that it was fitted to. Call agent.controller(env)."
+                        "This agent looks ahead on copies of the env, but the env that you are "
+                        "playing is not the one that it was trained on. Pass yours in, as "
+                        "agent.controller(env)."
                     )
             return state
 
@@ -111,13 +118,15 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
     def for_several_stops(self, at_least: int) -> Problem:
         if self.upper_kind is None:
             raise StopEnvError(
-                f"{self.name} cannot be copied or replayed, so an episode of it shows what "
-                "only one stop pays. `stopenv check` on it, without rights, tells the cause."
+                f"Several rights need the reward for stopping at every date, but {self.name} "
+                "cannot be copied or replayed, so an episode shows only one. To see why, run "
+                "`stopenv check` on the env without rights."
             )
         if self.problem.driver.insists:
             raise StopEnvError(
                 f"A stop does not always end an episode of {self.name} at once, so two rights "
-                "could collect one payoff. Write it as a stopenv.Problem, with may_stop."
+                "could collect one payoff. Write it as a stopenv.Problem, whose `may_stop` says "
+                "when a stop is allowed."
             )
         return super().for_several_stops(at_least)
 
@@ -126,7 +135,10 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         return faults, self.problem.notes[bool(faults) :]  # the first note only sums the faults up
 
     def notes(self) -> list[str]:
-        return [*self.problem.notes, *[f"Terms: {self.rights}. {_EACH_USE}"] * self.rights.several]
+        return [
+            *self.problem.notes,
+            *[f"Terms: {self.rights}. {_EACH_USE}"] * self.rights.several,
+        ]
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         is_missed = (

@@ -26,7 +26,7 @@ _USUAL_STEPS = 150  # of a pair, by which their number is planned
 _ROUNDING = 1e-6  # numbers that differ by less than this share of their size are equal
 _SHARE = 0.04  # of a time limit, for each test
 _DRIFT_TRIALS, _DRIFT_STEPS = 24, 48  # the episodes that repeat one action, and their length
-_SAME_RENEWAL = "Let that action put back all that matters, or state the env as a control problem"
+_OR_CONTROL = "If the dependence is intended, this is a control problem, which stopenv cannot solve"
 
 
 class _Past(NamedTuple):
@@ -87,18 +87,19 @@ class RenewalCheck:
             if stop != first and (what := self._between(_Past(first), _Past(stop))):
                 return (
                     f"After action {stop!r}, {what} is not what it is after action {first!r}. All "
-                    "renewals must start the same cycle, so keep one of them with a wrapper."
+                    "renewals must start the same kind of cycle, so wrap the env to offer only one "
+                    "of these actions."
                 )
         if not self._pays:
             return (
-                f"Nothing was ever paid after action {first!r}. If the episode only runs on from "
-                "there, let that action end it."
+                f"Nothing was ever paid after action {first!r}. If the episode merely runs on "
+                "after that action, make the action end the episode."
             )
         if self._ends and (what := self._between(_Past(first), _Past(None))):
             return (
                 f"Its episodes also end by themselves, and after `reset` {what} is not what it is "
-                f"after action {first!r}. Let `reset` start as a renewal does, or let a failure "
-                "go on to the next cycle without ending the episode."
+                f"after action {first!r}. Make `reset` start a cycle just as that action does, or "
+                "make a failure start the next cycle without ending the episode."
             )
         return None
 
@@ -120,20 +121,20 @@ class RenewalCheck:
         if what := self._dependence(aged):
             return (
                 f"{after} {what} depends on how long the last cycle was, as it does after a "
-                f"partial repair or with a step counter. {_SAME_RENEWAL}; take any counter out of "
-                "the observation."
+                "partial repair or with a step counter. Make that action reset all the state, and "
+                f"take any counter out of the observation. {_OR_CONTROL}."
             )
         if what := self._dependence(alike, on_the_state=True):
             return (
                 f"{after} {what} depends on the state before it, as a price that carries over "
-                "does. Let that action draw it afresh. If no action affects it, subclass "
-                "stopenv.Switching with no horizon, and make the age its mode."
+                "does. Make that action draw it afresh. If it must carry over and no action "
+                "affects it, subclass stopenv.Switching with no horizon, and make the age its mode."
             )
         if what := self._dependence(renewed):
             return (
                 f"{after} {what} depends on the number of earlier renewals, as it does if each "
-                f"replacement is worse than the last. {_SAME_RENEWAL}; take any count of them out "
-                "of the observation."
+                "replacement is worse than the last. Make that action reset all the state, and "
+                f"take any count of renewals out of the observation. {_OR_CONTROL}."
             )
         return None
 
@@ -211,13 +212,13 @@ class RenewalCheck:
         """What a column of a future holds."""
         driver, width = self._driver, self._driver.width or 0
         if (kept := column - 4 * (width + 1)) >= 0:
-            return "what the next renewal pays" if kept else "the time until the episode ends"
+            return "the reward of the next renewal" if kept else "the time until the episode ends"
         if (index := column % (width + 1)) == width:
-            return "what is paid"
+            return "the reward"
         is_named = driver.names is not None and len(driver.names) == width
         if is_named:
             return f"`{driver.names[index]}`"
-        return f"number {index} of the observation" if width > 1 else "the observation"
+        return f"entry {index} of the observation" if width > 1 else "the observation"
 
 
 def _rank_differences(pairs: Array) -> Array:

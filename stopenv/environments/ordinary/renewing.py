@@ -11,6 +11,7 @@ from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.cycle_driver import CycleDriver
 from stopenv.environments.ordinary.cycle_horizon import choose_cycle_horizon
 from stopenv.environments.ordinary.driver import Driver, Env
+from stopenv.environments.ordinary.findings import SET_CYCLE_HORIZON
 from stopenv.environments.ordinary.horizon import LONGEST
 from stopenv.environments.ordinary.regeneration import RenewalCheck
 from stopenv.environments.ordinary.span import Span, find_span
@@ -52,10 +53,13 @@ def adapt_renewing(
     ways = " or ".join(map(repr, plain.stops))
     problem.notes.append(
         f"Action {ways} renews {plain.name}: no test found that what follows depends on the past. "
-        "Every step counts as a date, the renewal's too."
+        "Every step counts as a date, including the step that renews."
     )
     if plain.env is not env:
-        problem.notes.append("Its TimeLimit is left out, since a truncation is no free renewal.")
+        problem.notes.append(
+            "stopenv removed the env's TimeLimit wrapper, since a truncation would otherwise count "
+            "as a renewal at no cost."
+        )
     problem.upper_only_for = _renewing_by(problem.horizon)
     return problem
 
@@ -86,10 +90,14 @@ def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> lis
         if len(faults) == _CANDIDATES:
             break
     proceed, fault = faults[0]
-    other = "" if is_named else " If another action continues, name it with --continue-action."
+    other = (
+        " If a different action is the one that continues, name it with "
+        "stopenv.make(env, renew=True, continue_action=A) or --continue-action A."
+    )
     raise NonconformingError(
-        f"{driver.name} is no renewal: if action {proceed!r} continues, every other must start it "
-        f"afresh. {fault}{other}"
+        f"{driver.name} is not a renewal problem: if action {proceed!r} continues, every other "
+        f"action must start a cycle that is independent of the past. {fault}"
+        + ("" if is_named else other)
     )
 
 
@@ -97,7 +105,7 @@ def _span_of_cycles(room: int, survey: Survey, given: int | None) -> Span:
     """An env's own `horizon` is the length of its episodes, and says nothing of its cycles."""
     most = room - _SPARE_STEPS
     if given is not None and limits.whole("horizon", given, 1, limits.HORIZON) <= most:
-        return Span(int(given), f"A renewal is forced at date {given}; --horizon sets another.")
+        return Span(int(given), f"A renewal is forced at date {given}. {SET_CYCLE_HORIZON}")
     if given is None:
         checked = min(_CHECKED_DATES, most)
         return Span(checked, most=min(most, LONGEST), usual=checked)
@@ -123,7 +131,7 @@ def _of_episodes(env: Env, horizon: int | None, seed: Seed, pace: Pace) -> Ordin
         return Span(
             cut - 1,
             f"A renewal is forced at date {cut - 1}, since the next step truncates the episode, "
-            "and a truncation is no free renewal.",
+            "which would otherwise count as a renewal at no cost.",
         )
 
     rule = HorizonRule(span_of, choose_cycle_horizon, 0)

@@ -156,9 +156,10 @@ class Replays:
             row = row if row[ENDED] else driver.advance(driver.env, row)
         if row != rows[t] and not np.allclose(row, rows[t], equal_nan=True):
             raise NonconformingError(
-                f"{driver.name} cannot be copied, and after many faithful replays one seed gave "
-                f"two episodes (paying {row[PAID]:g} and {rows[t][PAID]:g} by date {t}). Let the "
-                "seed of `reset` fix every draw."
+                f"{driver.name} cannot be copied, so stopenv replays its episodes from their "
+                "seeds. That worked at first, but one seed has now given two different episodes "
+                f"(with total rewards of {row[PAID]:g} and {rows[t][PAID]:g} by date {t}). Make "
+                "the seed of `reset` fix every random draw."
             )
         return driver.stop(driver.env, action)
 

@@ -6,6 +6,7 @@ from numbers import Integral
 
 from stopenv.core.budget.sizes import FEWEST_IN_HASTE
 from stopenv.environments import wrappers
+from stopenv.environments.ordinary.findings import SET_HORIZON
 from stopenv.environments.ordinary.survey import ENOUGH, SHORT, Survey
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import limits
@@ -49,7 +50,7 @@ def find_span(survey: Survey, given: int | None) -> Span:
 
 def _span_of_episodes(survey: Survey) -> Span:
     """The horizon of an env that states none. Only `ENOUGH` episodes show where all end."""
-    unstated = f"{survey.driver.name} states no horizon."
+    unstated = f"{survey.driver.name} has no `horizon` attribute or time limit."
     most = survey.within_reach(survey.affordable(0, _FEWEST_STEPS, limits.HORIZON))
     lengths, failures = _lengths(survey, most)
     n, (longest, ties) = len(lengths), max(Counter(lengths).items())
@@ -57,7 +58,7 @@ def _span_of_episodes(survey: Survey) -> Span:
         if not longest or ties < len(failures) or len(failures) < 2:
             raise failures[0]
         why = f"continuing from there raises {type(failures[0]).__name__}"
-        return Span(longest, f"{unstated} It is {longest}, since {why}.")
+        return Span(longest, f"{unstated} The horizon is {longest}, since {why}.")
     if _leave_the_end_open(lengths, most):
         ends = max([length for length in lengths if length < most], default=0)
         return Span(SHORT, most=min(max(longest, SHORT), _LONGEST_CHOICE), usual=max(ends, SHORT))
@@ -67,12 +68,12 @@ def _span_of_episodes(survey: Survey) -> Span:
         return Span(
             horizon,
             f"{unstated} The longest of {n} real episodes ended at date {longest}, but so few "
-            f"may miss longer ones. The horizon is {horizon}, the results are for that "
-            "horizon, and --horizon sets another.",
+            f"may miss longer ones. The results are for a horizon of {horizon}. {SET_HORIZON}",
         )
     if ties >= max(_FEWEST_TIES, n / _EPISODES_PER_TIE) and not failures:
         longest -= survey.running_out(longest - 1) == (True, False, False)
-        return Span(longest, f"{unstated} Its episodes end by date {longest}, as {n:,} did.")
+        found = f"Its episodes end by date {longest}, judging from {n:,} real ones."
+        return Span(longest, f"{unstated} {found} That date is the horizon.")
     if longest <= SHORT:
         return Span(
             longest,

@@ -52,8 +52,9 @@ class Survey:
             named = [a for a in driver.actions if is_called(a, continue_action)]
             if not named or (going and named[0] not in going):
                 raise StopEnvError(
-                    f"The continue action {continue_action!r} does not continue in {driver.name}. "
-                    f"Its actions are {driver.actions}, of which {going} continue."
+                    f"continue_action is {continue_action!r}, but that action does not continue "
+                    f"the episode in {driver.name}. Its actions are {driver.actions}, and the "
+                    f"episode goes on after {going}."
                 )
             proceed = named[0]
         driver.proceed, driver.stops = proceed, [a for a in driver.actions if a != proceed]
@@ -76,7 +77,8 @@ class Survey:
             driver.needs_seeds = driver.repeats_unseeded = True
             self.warnings.append(
                 f"Without a seed, {driver.name}.reset starts the same episode every time. The "
-                "results are for episodes with seeds of their own."
+                "results are for episodes that each get a different seed, so pass one to `reset` "
+                "when you play the policy."
             )
 
     def find_cost(self, pace: Pace) -> None:
