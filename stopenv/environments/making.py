@@ -213,18 +213,9 @@ def as_problem(
         pace = Pace.given(timings)
     if "renew" not in taken and parameters.validated("renew", bool, params.pop("renew", False)):
         return Renewal(as_problem(found, params | ours, pace, limit, renews=True))
-    terms = {name: params.pop(name) for name in CONSTRAINTS if name in params and name not in taken}
-    if terms := {name: value for name, value in terms.items() if value is not None}:
-        problem = as_problem(found, params | ours, pace)
-        own = {
-            name: getattr(problem, name) for name in CONSTRAINTS if isinstance(problem, WithRights)
-        }
-        if "rights" not in own | terms:
-            remedy = "Give that too"
-            if "rights" in taken:
-                remedy = "This problem takes `rights` itself, so use stopenv.MultipleStopping"
-            raise StopEnvError(f"`{next(iter(terms))}` needs `rights`. {remedy}.")
-        return MultipleStopping(problem, **own | terms)
+    asked = {name: params.pop(name) for name in CONSTRAINTS if name in params and name not in taken}
+    if constraints := {name: value for name, value in asked.items() if value is not None}:
+        return _with_rights(as_problem(found, params | ours, pace), constraints, "rights" in taken)
     if to_build:
         # A class that draws as it is built must be the same env in every process.
         with Streams().isolated(0) if _is_env(found) or not is_problem else nullcontext():
@@ -261,6 +252,17 @@ def as_problem(
             "which defines its own. Leave it out, or change the problem itself."
         )
     return _within(carrying(found, pace) if pace else found, limit)
+
+
+def _with_rights(problem: Problem, constraints: dict[str, Any], takes_rights: bool) -> Problem:
+    """Return `problem` with several stops. `constraints` override any that it already has."""
+    own = {name: getattr(problem, name) for name in CONSTRAINTS if isinstance(problem, WithRights)}
+    if "rights" not in own | constraints:
+        remedy = "Give that too"
+        if takes_rights:
+            remedy = "This problem takes `rights` itself, so use stopenv.MultipleStopping"
+        raise StopEnvError(f"`{next(iter(constraints))}` needs `rights`. {remedy}.")
+    return MultipleStopping(problem, **own | constraints)
 
 
 def _within(problem: Problem, limit: TimeLimit | None) -> Problem:

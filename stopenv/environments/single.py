@@ -44,14 +44,14 @@ class _Box(spaces.Box):
         return object.__new__, (spaces.Box,), vars(self)
 
 
-class ForAKind:
+class ChosenByProblem:
     """A class of envs that gives the subclass which `plays` its problem, if there is one."""
 
     _players: ClassVar[dict[type, type]]
 
     def __init_subclass__(cls, plays: type | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if ForAKind in cls.__bases__:
+        if ChosenByProblem in cls.__bases__:
             cls._players = {}
         elif plays:
             cls._players[plays] = cls
@@ -131,7 +131,7 @@ def playable(plain: Simulator) -> Simulator:
     return PartlyObserved(plain, _summaries[key], remembering=False, exact=plain.reward_is_settled)
 
 
-class StoppingEnv(ForAKind, gymnasium.Env[Array, Any]):
+class StoppingEnv(ChosenByProblem, gymnasium.Env[Array, Any]):
     """A stopping problem as a Gymnasium env. `make` is the usual way to create one.
 
     Action 0 continues and action 1 stops, which pays the reward and ends the episode. At the

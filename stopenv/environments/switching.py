@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space
 
 from stopenv.core.graph import CLOSED, END
 from stopenv.environments.lanes import LiveLanes, TabledLanes
@@ -177,8 +176,6 @@ class SwitchingVectorEnv(StoppingVectorEnv, plays=Switching):
 
     def _make_spaces(self) -> None:
         self.single_observation_space, self.single_action_space = _spaces(self._simulator)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.action_names = list(self._simulator.graph.actions)
 
     def _allocate(self) -> None:

@@ -69,7 +69,9 @@ class Blueprint:
             for layer in self._layers[: -len(wrappers.layers(built))][::-1]:
                 inner, built = built, copy.copy(layer)
                 vars(built)["env"] = inner
-            action = ordinary.driver.proceed if ordinary.driver.insists or self._renews else None
+            action = (
+                ordinary.driver.proceed if ordinary.driver.repeats_stops or self._renews else None
+            )
             params = {"horizon": ordinary.horizon, "continue_action": action}
             problem = as_problem(built, params, ordinary.pace, renews=self._renews)
         else:

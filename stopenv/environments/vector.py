@@ -11,7 +11,7 @@ from stopenv.environments.lanes import Lanes, LiveLanes, TabledLanes
 from stopenv.environments.single import (
     BAD_ACTION,
     NEGLIGIBLE,
-    ForAKind,
+    ChosenByProblem,
     ResetNeeded,
     goes_on_for_ever,
     masks,
@@ -33,7 +33,7 @@ def want_to_stop(actions: Array) -> Array:
     return stop
 
 
-class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
+class StoppingVectorEnv(ChosenByProblem, VectorEnv[Array, Array, Array]):
     """A stopping problem as a Gymnasium vector env. `make_vec` is the usual way to create one.
 
     Each sub-environment has the actions, observations and rewards of a `StoppingEnv`. They are
@@ -113,13 +113,13 @@ class StoppingVectorEnv(ForAKind, VectorEnv[Array, Array, Array]):
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
         self._make_spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._started = False
 
     def _make_spaces(self) -> None:
         self.single_observation_space = observation_space(self._simulator)
         self.single_action_space = spaces.Discrete(2)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

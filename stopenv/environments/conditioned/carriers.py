@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 from stopenv.environments.conditioned.snapshots import Snapshots
-from stopenv.environments.ordinary.copying import is_plain
+from stopenv.environments.ordinary.deep_copy import is_plain
 from stopenv.environments.ordinary.driver import Env
 
 Address: TypeAlias = tuple[Any, ...]  # attributes and keys, from the outermost wrapper in

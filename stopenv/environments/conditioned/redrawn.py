@@ -56,11 +56,11 @@ class RedrawnProblem(OrdinaryProblem):
 
 
 def redraws_of(
-    copies: Copies, horizon: int, episodes: float, seed: Seed, seems_open: bool
+    copies: Copies, horizon: int, episodes: float, seed: Seed, seems_observed: bool
 ) -> tuple[Redraws, bool] | None:
     """A source that redraws, and whether it leaves nothing hidden. It is None if there is none.
 
-    Each part of the search may take the time of so many `episodes`. If the env `seems_open`, it
+    Each part of the search may take the time of so many `episodes`. If the env `seems_observed`, it
     gets a source only if a draw is found that matters before it has shown.
     """
     loose = None
@@ -69,7 +69,7 @@ def redraws_of(
         if (schedule := find_schedule(player, horizon, episodes, rng)) is None:
             break
         source = Redraws(player, schedule, horizon)
-        if seems_open and not (schedule.draws_ahead or stops_read_unshown_draws(source, rng)):
+        if seems_observed and not (schedule.draws_ahead or stops_read_unshown_draws(source, rng)):
             return None
         if source.lone is not None and not _allows_an_interval(source, source.lone, rng):
             source.lone = None

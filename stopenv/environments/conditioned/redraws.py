@@ -52,7 +52,7 @@ class Redraws:
     """
 
     def __init__(self, player: TapePlayer, schedule: Schedule, horizon: int) -> None:
-        self.keeps_envs = player.copies.goes_on_alike
+        self.keeps_envs = player.copies.can_step
         self.redraws_for_stops = True  # either way is valid; this averages a random reward
         self.player, self.schedule, self.horizon = player, schedule, horizon
         self.driver = player.driver

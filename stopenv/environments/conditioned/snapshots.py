@@ -10,7 +10,8 @@ import numpy as np
 
 from stopenv.environments.conditioned.supply import Supplied, Unsupplied
 from stopenv.environments.ordinary import streams
-from stopenv.environments.ordinary.copying import ATOMS, Copier, is_plain, is_shared
+from stopenv.environments.ordinary.copying import Copier
+from stopenv.environments.ordinary.deep_copy import ATOMS, is_plain, is_shared
 from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND_IN
 
 

@@ -24,7 +24,7 @@ from stopenv.sampling.rows import RowGenerator
 _SECONDS_PER_STEP, _SECONDS_PER_EDGE = 4e-7, 6e-9
 
 
-class Believed(NamedTuple):
+class BeliefState(NamedTuple):
     beliefs: Array
     seen: Array
     seeds: Array  # for any stops that must be played
@@ -94,23 +94,21 @@ class TabulatedProblem(OrdinaryProblem):
         plans = len(self._memory.plans) * len(self.table.gains) / signals**2
         return _SECONDS_PER_STEP + _SECONDS_PER_EDGE * (edges + plans)
 
-    def _root(self, n: int) -> Believed:
+    def _root(self, n: int) -> BeliefState:
         seen = np.zeros((n, self.table.signals.shape[1]))
-        return Believed(tables.root(self.table, n), seen, np.zeros(n, np.uint64))
+        return BeliefState(tables.root(self.table, n), seen, np.zeros(n, np.uint64))
 
-    def _after(self, beliefs: Array, before: Array, seed: int = 0) -> Believed:
+    def _after(self, beliefs: Array, before: Array, seed: int = 0) -> BeliefState:
         """The states with these `beliefs`, of episodes whose last rows were `before`."""
         signals = self.table.signals[beliefs[:, SIGNAL].astype(int)]
         signals[:, PAID] += before[:, PAID]
         seen = np.where(np.isnan(signals), before, signals)
-        return Believed(beliefs, seen, np.full(len(seen), seed, np.uint64))
+        return BeliefState(beliefs, seen, np.full(len(seen), seed, np.uint64))
 
-    def _played(self, state: Believed, action: Any, wanted: Array, offsets: Array) -> Array:
+    def _played(self, state: BeliefState, action: Any, wanted: Array, offsets: Array) -> Array:
         """The mean of what `action` pays less the `offsets`, over the `wanted` hidden states."""
-        n, contents = (
-            len(state.seen),
-            zlib.crc32(state.seen.tobytes()),
-        )  # listed outcomes have no seed
+        # The states that `transitions` lists have no seed, so their contents supply one.
+        n, contents = len(state.seen), zlib.crc32(state.seen.tobytes())
         rng = np.random.default_rng([*state.seeds[:1].tolist(), contents])
         through = state.beliefs[:, CHANCES:].cumsum(axis=1)
         evenly = (np.arange(self.trials)[:, None] + rng.random(n)) / self.trials * through[:, -1]
@@ -136,17 +134,17 @@ class ExactProblem(TabulatedProblem):
         outcomes = int(np.diff(self.table.successor_starts)[1:].max())
         return Workload(loops=True, is_portable=False, outcomes=outcomes)
 
-    def starts(self) -> tuple[Array, Believed]:
+    def starts(self) -> tuple[Array, BeliefState]:
         chances, states = zip(*self.transitions(-1, self._root(1)), strict=True)
-        return np.concatenate(chances), Believed(*map(np.concatenate, zip(*states, strict=True)))
+        return np.concatenate(chances), BeliefState(*map(np.concatenate, zip(*states, strict=True)))
 
-    def transitions(self, t: int, state: Believed) -> list[tuple[Array, Believed]]:
+    def transitions(self, t: int, state: BeliefState) -> list[tuple[Array, BeliefState]]:
         beliefs = np.ascontiguousarray(state.beliefs)
         chances = tables.branch_chances(self.table, beliefs)
         after = tables.updated(self.table, beliefs, np.arange(len(chances)).repeat(len(beliefs)))
         options = self._after(after, np.tile(state.seen, (len(chances), 1)))
         parts = (np.split(part, len(chances)) for part in options)
-        return [(chance, Believed(*own)) for chance, *own in zip(chances, *parts, strict=True)]
+        return [(chance, BeliefState(*own)) for chance, *own in zip(chances, *parts, strict=True)]
 
     def costs(self) -> tuple[float, float]:
         return self._step_seconds(), 0.0

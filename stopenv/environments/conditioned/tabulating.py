@@ -59,11 +59,8 @@ def tabulate(copies: Copies, runs: float, rng: np.random.Generator) -> Tabulated
             raise Unsupplied
     is_sampled = np.isnan(gains := np.array(explorer.gains))
     if is_sampled.any():
-        samples = (
-            int(np.clip(explorer.runs_left * _SAMPLED_SHARE / is_sampled.sum(), *_STOP_SAMPLES))
-            // 2
-            * 2
-        )
+        affordable = explorer.runs_left * _SAMPLED_SHARE / is_sampled.sum()
+        samples = int(np.clip(affordable, *_STOP_SAMPLES)) // 2 * 2
         for state, way in zip(*np.nonzero(is_sampled), strict=True):
             gains[state, way] = _sampled_gain(copies, explorer.envs[state], way, samples, rng)
     layers = _merged(layers, gains, is_sampled)
@@ -89,10 +86,8 @@ class _Explorer:
         """The edges of each state: of one root before date 0, and then of each date."""
         layers = [{0: self._outcomes(self.supply.reset)}]
         for t in range(horizon + 1):
-            states, before = (
-                {state for edges in layers[-1].values() for _, state in edges},
-                self.runs_left,
-            )
+            states = {state for edges in layers[-1].values() for _, state in edges}
+            before = self.runs_left
             new = sorted(states - {_OVER, *self._edges}) if t < horizon else []
             for done, state in enumerate(new, 1):
                 self._edges[state] = self._outcomes(partial(self._step, self.envs[state]))

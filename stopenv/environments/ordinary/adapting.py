@@ -3,21 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 from stopenv.core.budget.pace import Pace
-from stopenv.core.budget.time_limit import HINDSIGHT_RUN, TimeLimit
-from stopenv.environments import wrappers
+from stopenv.core.budget.time_limit import HINDSIGHT_RUN
 from stopenv.environments.ordinary import fidelity, logs
 from stopenv.environments.ordinary.affording import affordable_kind, attempt
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.conditioning import conditioned
 from stopenv.environments.ordinary.copying import Copier
-from stopenv.environments.ordinary.driver import Driver, Env, Episode
+from stopenv.environments.ordinary.driver import Driver, Env
 from stopenv.environments.ordinary.findings import (
     KEEP_A_BELIEF,
     SET_HORIZON,
     TIME_IS_SHORT,
+    Examined,
     Finding,
     capital,
     described,
@@ -30,22 +30,18 @@ from stopenv.environments.ordinary.horizon import (
     cut_horizon,
     least_seconds,
 )
-from stopenv.environments.ordinary.sources import Copies, Replays
+from stopenv.environments.ordinary.source_choice import by_copies, by_replays, is_replayable
+from stopenv.environments.ordinary.sources import Copies
 from stopenv.environments.ordinary.span import Span, find_span
-from stopenv.environments.ordinary.stand_ins import outside_work
-from stopenv.environments.ordinary.survey import FEWEST_EPISODES, Survey
-from stopenv.errors import NonconformingError
+from stopenv.environments.ordinary.survey import FEWEST_EPISODES, Ending, Survey
 from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000  # the most steps that are played to settle a wrapper's running statistics
-_PROTOCOL = "or give the env a method clone_and_continue(n, seed) that returns n copies of it"
 _COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
 # The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
 _LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
-# The least time, in episodes, that each check takes.
-_REPLAY_EPISODES, _COPY_EPISODES, _PROBE_EPISODES = 20, 80, 30
-
-Examined: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
+# The least time that the check of copies and the probe for hidden state take, in real episodes.
+_COPY_EPISODES, _PROBE_EPISODES = 80, 30
 
 
 class HorizonRule(NamedTuple):
@@ -90,27 +86,29 @@ def examine(
         after = driver.streams.marks()
         drawn = [name for name, mark in before.items() if mark != after[name]]
         notes = _about_actions(survey, driver, reach, continue_action is not None)
-        driver.insists |= len(real) < FEWEST_EPISODES  # so few may have missed an ignored stop
+        driver.repeats_stops |= (
+            len(real) < FEWEST_EPISODES
+        )  # so few may have missed an ignored stop
         notes += _warm_statistics(survey, driver, reach)
         alike = survey.count_if_all_the_same(real, reach)
-        ending = None if span.most else survey.running_out(span.horizon)
-        replayable = _is_replayable(survey, driver, span.horizon, limit)
+        ending = None if span.most else survey.ending_at(span.horizon)
+        replayable = is_replayable(survey, driver, span.horizon, limit)
         trials = survey.affordable(2 * span.horizon, *_COPY_TRIALS)
     copier.unshare_changed()
 
-    work = partial(_by_copies, driver, copier, span.horizon, real[::2], grown, trials, seed, pace)
+    work = partial(by_copies, driver, copier, span.horizon, real[::2], grown, trials, seed, pace)
     episode = driver.times.episode_seconds(span.horizon)
     is_of_use = limit.has_room_for(HINDSIGHT_RUN.seconds(span.horizon, episode, episode))
     seconds = _COPY_EPISODES * episode if is_of_use else math.inf
     copied = attempt(driver, limit, "the check of copies", seconds, work)
     problem, findings = copied or (None, [TIME_IS_SHORT])
     if problem is None:
-        problem, findings = _by_replays(driver, span.horizon, replayable, findings, pace)
+        problem, findings = by_replays(driver, span.horizon, replayable, findings, pace)
     else:
         findings = _probed(problem, seed)
 
     problem.warnings += survey.warnings
-    problem.runs_out = bool(ending and ending[0])
+    problem.runs_out = bool(ending and ending.always_ends)
     if drawn:
         names = " and ".join(f"`{name}`" for name in drawn)
         notes.append(
@@ -130,43 +128,6 @@ def examine(
     return problem
 
 
-def _is_replayable(survey: Survey, driver: Driver, horizon: int, limit: TimeLimit) -> bool | None:
-    """Whether a seed fixes an episode. It is None if there was no time to tell, or to use that."""
-
-    def check() -> bool:
-        # Copies show best whether a stop affects the next episode, but may go unchecked.
-        return survey.seeds_fix_episodes(horizon) and not (
-            limit and survey.stops_carry_over(horizon)
-        )
-
-    episode, replay = driver.times.episode_seconds(horizon), driver.times.replay_seconds(horizon)
-    if not limit.has_room_for(HINDSIGHT_RUN.seconds(horizon, episode, replay)):
-        return None
-    return attempt(
-        driver, limit, "the check that seeds repeat episodes", _REPLAY_EPISODES * episode, check
-    )
-
-
-def _by_replays(
-    driver: Driver, horizon: int, replayable: bool | None, findings: list[Finding], pace: Pace
-) -> Examined:
-    """The problem of an env whose copies cannot be used, for the reason in `findings`."""
-    # Only an agent's own run of real episodes shows what it earns if they affect each other.
-    carried = findings[0].links_episodes
-    seeded = bool(replayable) and not carried
-    source = Replays(driver, horizon, seeded)
-    problem = OrdinaryProblem(driver, source, "hindsight" if seeded else None, pace)
-    if carried or replayable or findings == [TIME_IS_SHORT]:
-        return problem, findings
-    if replayable is None:
-        pace.limit.cut_short("the check that seeds repeat episodes")
-        return problem, [*findings, TIME_IS_SHORT]
-    unseeded = Finding(
-        "the same seed gives different episodes", "make the seed of `reset` fix every random draw"
-    )
-    return problem, [*findings, unseeded]
-
-
 def _probed(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
     """What copies know and do not show. If there is no time to probe them, they may know more."""
     driver, work = problem.driver, partial(_classify, problem, seed)
@@ -181,7 +142,7 @@ def _probed(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
 def _with_horizon(
     problem: OrdinaryProblem,
     span: Span,
-    ending: tuple[bool, bool, bool] | None,
+    ending: Ending | None,
     replayable: bool,
     seed: Seed,
     rule: HorizonRule,
@@ -195,8 +156,7 @@ def _with_horizon(
         return [note or cut_horizon(problem, span.usual)]
     if span.note:
         return [span.note]
-    runs_out, pays_more, _ = ending or (False, False, False)
-    if runs_out and not (pays_more and replayable):
+    if ending and ending.always_ends and not (ending.pays_more and replayable):
         return []
     return [
         f"The policy must stop at date {span.horizon}, "
@@ -239,7 +199,7 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
         if driver.stops[1:]:
             stops = f"actions {ways} stop. The policy chooses among the ways to stop"
         notes.append(f"Action {driver.proceed!r} continues, and {stops}.")
-    driver.insists = named or bool(driver.ignored)
+    driver.repeats_stops = named or bool(driver.ignored)
     if driver.ignored:
         notes.append(
             "A stop action does not always end the episode, so the policy repeats it until it does."
@@ -267,63 +227,6 @@ def _warm_statistics(survey: Survey, driver: Driver, horizon: int) -> list[str]:
         "policy."
         for keeper in keepers
     ]
-
-
-def _by_copies(
-    driver: Driver,
-    copier: Copier,
-    horizon: int,
-    real: list[Episode],
-    grown: list[logs.Address],
-    trials: int,
-    seed: Seed,
-    pace: Pace,
-) -> tuple[OrdinaryProblem | None, list[Finding]]:
-    """The problem, if copies go on as the env does; else what keeps them from it."""
-    name = driver.name
-    if not copier.clones_itself and (obstacles := copier.obstacles(driver.env)):
-        remedy = f"move what cannot be copied out of the env, {_PROTOCOL}"
-        return None, [Finding(f"{' and '.join(obstacles)} cannot be copied", remedy)]
-    try:
-        source = Copies(driver, copier, horizon)
-        if not copier.clones_itself and not fidelity.exact_copies_agree(source, trials):
-            cause = (
-                f"a copy of {name} behaves differently from the original, either because some "
-                "state is kept outside the env or because no seed fixes its random draws"
-            )
-            remedy = f"keep all state in attributes and draw from self.np_random, {_PROTOCOL}"
-            return None, [Finding(cause, remedy)]
-        for layer in wrappers.layers(source.latest):
-            if hasattr(type(layer), "update_running_mean"):
-                layer.update_running_mean = False
-        fidelity.clear_logs(source, grown)
-        source.seeded = copier.clones_itself or not fidelity.remembers(source, seeded=False)
-        source.played_out = not source.seeded or fidelity.remembers(source, seeded=True)
-        if fidelity.carries_over(source):
-            cause = f"an episode of {name} depends on when the one before it was stopped"
-            remedy = "make `reset` clear all that earlier episodes leave behind"
-            return None, [Finding(cause, remedy, links_episodes=True)]
-        source.chained = not fidelity.grows(source)
-        problem = OrdinaryProblem(driver, source, "observed", pace)
-        problem.entries_held = copier.footprint(source.latest) // 8
-        first_way = real[:: len(driver.stops)]
-        agree = source.played_out or fidelity.laws_agree(problem, first_way, seed)
-    except NonconformingError:
-        raise
-    except Exception as error:  # the real env played these episodes without it
-        cause = f"a copy of {name} raises {type(error).__name__} ({error})"
-        return None, [Finding(cause, f"keep all state in plain attributes, {_PROTOCOL}")]
-    if agree:
-        with outside_work() as events:
-            problem.count_draws(4 * trials)
-        problem.is_portable = source.is_portable = not (source.played_out or events)
-        return problem, []
-    cause = f"episodes from copies of {name} do not have the distribution of its real episodes"
-    remedy = (
-        "correct its clone_and_continue, __deepcopy__ or __getstate__, and do not set a constant "
-        "seed in `reset`"
-    )
-    return None, [Finding(cause, remedy)]
 
 
 def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:

@@ -64,19 +64,19 @@ def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
 
 def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
     """`problem` for one run under `limit`, with a looser bound or fewer dates if it needs them."""
-    hurried = _carrying(problem, replace(problem.pace, limit=limit))
-    if (kind := affordable_kind(hurried, limit)) is None:
-        hurried = _live(hurried, limit)
+    limited = _with_pace(problem, replace(problem.pace, limit=limit))
+    if (kind := affordable_kind(limited, limit)) is None:
+        limited = _live(limited, limit)
     if kind != problem.upper_kind:
         limit.cut_short("the inner samples" if kind else "the upper bound")
-        hurried.upper_kind = kind
-        hurried.faults, summary = described(kind, [TIME_IS_SHORT])
-        hurried.notes = [*summary, *(note for note in hurried.notes if "upper bound" not in note)]
-    limit.episode_seconds = problem.driver.times.episode_seconds(hurried.horizon)
-    return hurried
+        limited.upper_kind = kind
+        limited.faults, summary = described(kind, [TIME_IS_SHORT])
+        limited.notes = [*summary, *(note for note in limited.notes if "upper bound" not in note)]
+    limit.episode_seconds = problem.driver.times.episode_seconds(limited.horizon)
+    return limited
 
 
-def _carrying(problem: OrdinaryProblem, pace: Pace) -> OrdinaryProblem:
+def _with_pace(problem: OrdinaryProblem, pace: Pace) -> OrdinaryProblem:
     twin = copy.copy(problem)
     twin.pace = pace
     carry(twin, pace)

@@ -59,7 +59,7 @@ class OrdinaryProblem(EpisodicProblem):
         self.driver, self.source, self.upper_kind = driver, source, upper_kind
         self.traits, self.coordinate_names = Traits(name=driver.name), driver.names
         self.notes = []
-        if driver.insists and upper_kind is not None:
+        if driver.repeats_stops and upper_kind is not None:
             self.upper_only_for = (
                 f"policies that take action {driver.proceed!r} until they stop, and then repeat "
                 "that stop until the episode ends"
@@ -225,7 +225,7 @@ class OrdinaryProblem(EpisodicProblem):
             "proceed": driver.proceed,
             "stops": driver.stops,
             "action_type": driver.action_type,
-            "insists": driver.insists,
+            "insists": driver.repeats_stops,
             "runs_out": self.runs_out,
         }
 

@@ -7,7 +7,6 @@ by its construction, and is also compared with the episodes that were checked ag
 import copy
 from contextlib import suppress
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -24,8 +23,8 @@ from stopenv.environments.conditioned.tabulating import TooLarge, tabulate
 from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.fidelity import compared_dates
-from stopenv.environments.ordinary.findings import KEEP_A_BELIEF, Finding
-from stopenv.environments.ordinary.sources import Copies
+from stopenv.environments.ordinary.findings import KEEP_A_BELIEF, Examined, Finding
+from stopenv.environments.ordinary.sources import Copies, stopping_is_random
 from stopenv.information import table as tables
 from stopenv.information.table import CHANCES, SIGNAL, Table
 from stopenv.problems.episodic import ENDED
@@ -35,10 +34,8 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.setbacks import is_ours
 
-Conditioned: TypeAlias = tuple[OrdinaryProblem, list[Finding]]
-
 # As counted. A table gets only a glance where nothing seems to be hidden.
-_TABLE_SECONDS, _GLANCE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.0, 1.5, 0.5
+_TABLE_SECONDS, _QUICK_TABLE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.0, 1.5, 0.5
 _CHECKED = (30, 300)  # the fewest and the most episodes whose laws are compared
 _FEW_PATHS, _STOPS_TRIED = 12, 150  # that show the length of episodes, and whether a stop is random
 _LEAST_PATHS = 8 * FEWEST  # of the smallest solve, with its inner samples counted as paths
@@ -66,7 +63,7 @@ _TABLE = (
 
 def conditioned(
     problem: OrdinaryProblem, findings: list[Finding], longest: int, seed: Seed
-) -> Conditioned:
+) -> Examined:
     """The problem with the tightest bound that the env allows, and what still loosens that.
 
     Both methods also look into an env in which the probe found nothing, since they meet causes that
@@ -77,7 +74,9 @@ def conditioned(
         return problem, findings
     for method in (partial(_by_a_table, longest), _by_redraws):
         try:
-            if (found := method(problem, copies, seed)) and _has_the_law(found[0], problem, seed):
+            if (found := method(problem, copies, seed)) and _same_distribution(
+                found[0], problem, seed
+            ):
                 better, remaining = found
                 better.warnings, better.runs_out = problem.warnings, problem.runs_out
                 better.is_portable = problem.is_portable
@@ -101,22 +100,22 @@ def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
     copier.share_obstacles(driver.env)
     with suppress(Exception):
         copies = Copies(driver, copier, problem.horizon)
-        copies.goes_on_alike = False
+        copies.can_step = False
         return None if copier.clones_itself else copies
     return None
 
 
 def _by_a_table(
     longest: int, problem: OrdinaryProblem, copies: Copies, seed: Seed
-) -> Conditioned | None:
-    if not copies.goes_on_alike:
+) -> Examined | None:
+    if not copies.can_step:
         return None
-    seconds = _GLANCE_SECONDS if problem.reward_is_settled else _TABLE_SECONDS
+    seconds = _QUICK_TABLE_SECONDS if problem.reward_is_settled else _TABLE_SECONDS
     runs = seconds / _step_seconds(problem, seed)
     tabulated = tabulate(copies, runs, seed.rng("stops"))
     if problem.reward_is_settled and not tables.hides_a_state(tabulated.table):
         return None
-    if _is_learned_by_heart(tabulated.table, seed.rng("heart")):
+    if _replays_a_data_set(tabulated.table, seed.rng("heart")):
         return None
     better = problem_of(copies, tabulated, problem.pace, seed)
     # The horizon was chosen from samples. An exact table tells whether later dates still pay.
@@ -134,7 +133,7 @@ def _by_a_table(
     return better, []
 
 
-def _is_learned_by_heart(table: Table, rng: np.random.Generator) -> bool:
+def _replays_a_data_set(table: Table, rng: np.random.Generator) -> bool:
     """Whether most episodes are known in full by their middle, in an env whose steps draw nothing.
 
     So it is for a row of a data set. The table's policy would look the row up, and be of no use on
@@ -150,15 +149,12 @@ def _is_learned_by_heart(table: Table, rng: np.random.Generator) -> bool:
     return bool(np.mean(2 * np.sum(known, axis=0) > np.sum(running, axis=0)) > 0.5)
 
 
-def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditioned | None:
+def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Examined | None:
     if _is_too_slow(problem):
         return None
     episodes = _SCHEDULE_SECONDS / _path_seconds(problem)
-    if not (
-        found := redraws_of(
-            copies, problem.horizon, episodes, seed, problem.upper_kind == "observed"
-        )
-    ):
+    seems_observed = problem.upper_kind == "observed"
+    if not (found := redraws_of(copies, problem.horizon, episodes, seed, seems_observed)):
         return None
     source, hides_nothing = found
     if not hides_nothing and problem.upper_kind == "informed":  # copies are as tight, and quicker
@@ -167,7 +163,7 @@ def _by_redraws(problem: OrdinaryProblem, copies: Copies, seed: Seed) -> Conditi
     better = RedrawnProblem(problem.driver, source, kind, problem.pace)
     better.entries_held = problem.entries_held + len(source.schedule.dates)
     better.count_draws(_FEW_PATHS)
-    source.redraws_for_stops = is_random = _stopping_is_random(better, seed.rng("stopping"))
+    source.redraws_for_stops = is_random = _has_a_random_stop(better, seed.rng("stopping"))
     better.reward_is_settled = hides_nothing and not is_random
     better.trials = (_TRIALS if hides_nothing else _LOOSE_TRIALS) if is_random else 1
     name = problem.driver.name
@@ -203,18 +199,13 @@ def _step_seconds(problem: OrdinaryProblem, seed: Seed) -> float:
     return problem.examination_costs()[0] / np.mean([s.seen[:, ENDED] == 0 for s in path])
 
 
-def _stopping_is_random(problem: OrdinaryProblem, rng: np.random.Generator) -> bool:
-    path, source = _paths(problem, _FEW_PATHS, rng), problem.source
-    places = [place for state in path for place in state.places if not place.row[ENDED]]
-    with source.session(0):
-        return any(
-            len({source.pay(place.handle, action, rng) for _ in range(4)}) > 1
-            for place in places[:: 1 + len(places) // _STOPS_TRIED]
-            for action in problem.driver.stops
-        )
+def _has_a_random_stop(problem: OrdinaryProblem, rng: np.random.Generator) -> bool:
+    path = _paths(problem, _FEW_PATHS, rng)
+    handles = [place.handle for state in path for place in state.places if not place.row[ENDED]]
+    return stopping_is_random(problem.source, handles[:: 1 + len(handles) // _STOPS_TRIED], rng)
 
 
-def _has_the_law(better: OrdinaryProblem, problem: OrdinaryProblem, seed: Seed) -> bool:
+def _same_distribution(better: OrdinaryProblem, problem: OrdinaryProblem, seed: Seed) -> bool:
     """Whether no test tells what the episodes of the two show and pay apart."""
     cost = max((problem.horizon + 1) * better.costs()[0], _path_seconds(problem))
     n, dates = int(np.clip(_CHECK_SECONDS / cost, *_CHECKED)), compared_dates(problem.horizon)

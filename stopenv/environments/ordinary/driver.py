@@ -25,7 +25,7 @@ Env: TypeAlias = Any
 Row: TypeAlias = list[float]  # the env's observation, the rewards paid so far, whether it has ended
 
 # These methods may give the first observation of an env whose `reset` returns None.
-_LOOKS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
+_OBSERVERS = ("observe", "get_state", "get_obs", "get_observation", "_get_obs", "_get_state")
 _MOST_TRIES = 2_000  # how often an ignored stop is repeated before the env is refused
 
 # The remedies for an env that is refused as a control problem.
@@ -71,7 +71,7 @@ class Driver:
         self.actions, self.action_types = actions_of(env, self.name)
         self.action_type = self.action_types[0]
         self.proceed, *self.stops = self.actions
-        self.insists = True
+        self.repeats_stops = True
         self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
         self.repeats_unseeded = False  # whether it starts the same episode every time
         self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
@@ -81,16 +81,13 @@ class Driver:
         self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
         self.takes_seed = all(map(resetting.takes_seed, self.layers))
         self._gives_info: bool | None = None  # in a pair from `reset` that ends with no dict
-        self.streams = Streams(streams.held_outside(self.layers) | self._of_spaces())
+        self.streams = Streams(streams.held_outside(self.layers) | self._generators_of_spaces())
 
     def for_another(self, env: Env) -> "Driver":
         """A driver that plays `env`, which has the same actions, in the same way."""
         driver = Driver(env)
-        driver.proceed, driver.stops, driver.action_type = (
-            self.proceed,
-            self.stops,
-            self.action_type,
-        )
+        driver.proceed, driver.stops = self.proceed, self.stops
+        driver.action_type = self.action_type
         return driver
 
     def begin(self, env: Env, seed: int | None) -> Any:
@@ -101,7 +98,7 @@ class Driver:
             resetting.refuse_needed_arguments(self.layers)
             raise
         if result is None:
-            look = next(filter(callable, (getattr(env, name, None) for name in _LOOKS)), None)
+            look = next(filter(callable, (getattr(env, name, None) for name in _OBSERVERS)), None)
             return look and look()
         if type(result) is not tuple or len(result) != 2:
             return result
@@ -165,7 +162,7 @@ class Driver:
         return [*flat, row[PAID] + reward, float(ended)]
 
     def stop(self, env: Env, action: Any) -> float:
-        """What stopping pays. If `insists`, the action is repeated until the episode ends."""
+        """What stopping pays. If `repeats_stops`, the action is repeated until the episode ends."""
         total = 0.0
         for _ in range(self.most_tries):
             _, reward, ended = self.act(env, action)
@@ -205,7 +202,7 @@ class Driver:
 
     @property
     def most_tries(self) -> int:
-        return _MOST_TRIES if self.insists else 1
+        return _MOST_TRIES if self.repeats_stops else 1
 
     def control_problem(self, actions: list[Any], stops_linger: bool = False) -> StopEnvError:
         """The error for an env in which the episode goes on after each of these `actions`.
@@ -284,7 +281,7 @@ class Driver:
             )
         return flat
 
-    def _of_spaces(self) -> dict[str, Any]:
+    def _generators_of_spaces(self) -> dict[str, Any]:
         """The generators of the env's spaces and scipy distributions, which some envs draw from."""
         found = {}
         for layer in self.layers:

@@ -1,8 +1,9 @@
 """The reasons why an env cannot get the tightest upper bound, and the wording of advice."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from stopenv.core.process import UpperKind
+from stopenv.environments.ordinary.batching import OrdinaryProblem
 
 # How to override what the examination finds, from Python and from the command line.
 SET_HORIZON = "To set another, use stopenv.make(env, horizon=N) or --horizon N."
@@ -24,6 +25,8 @@ class Finding(NamedTuple):
     remedy: str
     links_episodes: bool = False  # whether the cause is that an episode affects the next
 
+
+Examined: TypeAlias = tuple[OrdinaryProblem, list[Finding]]  # a problem, and what loosens its bound
 
 KEEP_A_BELIEF = (
     "have the env store the posterior of the hidden variable in place of its true value, and "

@@ -11,7 +11,7 @@ import numpy as np
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.batching import Episodes, OrdinaryProblem, Place
 from stopenv.environments.ordinary.driver import is_fixed_law
-from stopenv.environments.ordinary.sources import Copies
+from stopenv.environments.ordinary.sources import Copies, stopping_is_random
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import evidence, states
 from stopenv.runtime.seeds import Seed
@@ -38,13 +38,8 @@ class HiddenStateProbe:
     def stopping_is_random(self) -> bool:
         places = [p for state in self._path for p in state.places if p.handle is not None]
         sample = places[:: -(-4 * len(places) // self._n)]
-        rng = self._seed.rng("stopping")
-        with self._source.session(0):
-            return any(
-                len({self._source.pay(place.handle, action, rng) for _ in range(4)}) > 1
-                for place in sample
-                for action in self._problem.driver.stops
-            )
+        handles = [place.handle for place in sample]
+        return stopping_is_random(self._source, handles, self._seed.rng("stopping"))
 
     def future_is_fixed(self) -> bool:
         """Whether no step draws anything, so that copies of one start all go the same way."""
@@ -89,7 +84,7 @@ class HiddenStateProbe:
         if len(state.places) < 2 * _SWAPS:
             return []
         stacks = [_scopes(place.handle) for place in state.places]
-        constants = {id(value) for value, _ in self._source.copier.constants.values()}
+        constants = set(self._source.copier.constant_ids())
         found = []
         for layer, scope in enumerate(stacks[0]):
             for name, value in scope.items():

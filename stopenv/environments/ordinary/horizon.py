@@ -35,10 +35,8 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
     source.horizon = longest
     needed = paths = 0
     if isinstance(source, Copies):
-        process, paths = (
-            Simulator(problem),
-            affordable_paths(problem, sum(problem.examination_costs())),
-        )
+        process = Simulator(problem)
+        paths = affordable_paths(problem, sum(problem.examination_costs()))
         path = process.path(paths, seed.rng("hindsight"))
         needed = last_paying(np.array([process.reward(*step) for step in enumerate(path)]))
     source.horizon = min(max(math.ceil(_SAFETY * needed) + 2, _SHORTEST), most)

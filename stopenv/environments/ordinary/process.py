@@ -122,7 +122,7 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
                 "cannot be copied or replayed, so an episode shows only one. To see why, run "
                 "`stopenv check` on the env without rights."
             )
-        if self.problem.driver.insists:
+        if self.problem.driver.repeats_stops:
             raise StopEnvError(
                 f"A stop does not always end an episode of {self.name} at once, so two rights "
                 "could collect one payoff. Write it as a stopenv.Problem, whose `may_stop` says "
@@ -142,14 +142,16 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         is_missed = (
-            has_rare_events and self.upper_only_for is not None and self.problem.driver.insists
+            has_rare_events
+            and self.upper_only_for is not None
+            and self.problem.driver.repeats_stops
         )
         return [*self.problem.late_warnings(), *[_RARE_IN_A_STOP] * is_missed]
 
     def real_episodes(self, chooses: bool, reads_masks: bool) -> RealEpisodes | None:
         if self.rights.several:  # the env itself has one stop
             return None
-        leaves_the_paths = reads_masks or (chooses and self.problem.driver.insists)
+        leaves_the_paths = reads_masks or (chooses and self.problem.driver.repeats_stops)
         is_only_score = self.upper_kind is None or leaves_the_paths
         seconds = SECONDS_PER_DECISION * (1 + 3 * chooses)
         return RealEpisodes(self._play, is_only_score, seconds, self.problem.averaged_range)

@@ -48,12 +48,8 @@ class RenewalCheck:
 
     def __init__(self, survey: Survey, room: int, rng: np.random.Generator) -> None:
         """No episode that it plays takes `room` steps, at which the env's clock may end it."""
-        self._survey, self._driver, self._restart, self._rng = (
-            survey,
-            survey.driver,
-            survey.restart,
-            rng,
-        )
+        self._survey, self._rng = survey, rng
+        self._driver, self._restart = survey.driver, survey.restart
         self._half = (room - 3) // 2  # for a past and for a future, besides their renewals
         self._ends = self._pays = False  # whether any episode ended by itself, and any future paid
         self.is_thorough = True  # whether every test had time for enough pairs
@@ -114,9 +110,8 @@ class RenewalCheck:
 
         def renewed() -> tuple[_Past, _Past]:
             life = min(int(self._rng.choice([0, 1, 4])), self._half - 1)
-            return _Past(stop), _Past(
-                stop, 0, max(self._up_to(_MOST_RENEWALS) // (life + 1), 1), life
-            )
+            renewals = max(self._up_to(_MOST_RENEWALS) // (life + 1), 1)
+            return _Past(stop), _Past(stop, 0, renewals, life)
 
         if what := self._dependence(aged):
             return (

@@ -48,7 +48,7 @@ def adapt_renewing(
     rule = HorizonRule(partial(_span_of_cycles, room), choose_cycle_horizon, 0)
     driver = CycleDriver(plain, plain.actions[min(plain.ignored)], room)
     problem = examine(driver, horizon, None, seed, pace, rule)
-    driver.insists = problem.runs_out = False
+    driver.repeats_stops = problem.runs_out = False
     problem.warnings += warnings
     ways = " or ".join(map(repr, plain.stops))
     problem.notes.append(

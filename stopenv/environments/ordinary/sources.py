@@ -2,14 +2,14 @@
 
 import gc
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
 import numpy as np
 
 from stopenv.environments.ordinary import logs
-from stopenv.environments.ordinary.copying import Copier, draw_seed
+from stopenv.environments.ordinary.copying import Copier
 from stopenv.environments.ordinary.driver import Driver, Env, Restart, Row
 from stopenv.environments.ordinary.outside import Outside
 from stopenv.environments.ordinary.stand_ins import (
@@ -18,7 +18,7 @@ from stopenv.environments.ordinary.stand_ins import (
     draw_from,
     standing_in,
 )
-from stopenv.environments.ordinary.streams import Streams
+from stopenv.environments.ordinary.streams import Streams, draw_seed
 from stopenv.errors import NonconformingError
 from stopenv.problems.episodic import ENDED, PAID
 
@@ -43,6 +43,16 @@ class Source(Protocol):
         """The attributes that episodes shared, and that were written to after all."""
 
 
+def stopping_is_random(source: Source, handles: Iterable[Any], rng: np.random.Generator) -> bool:
+    """Whether repeating a stop from one of these handles is seen to change its reward."""
+    with source.session(0):
+        return any(
+            len({source.pay(handle, action, rng) for _ in range(4)}) > 1
+            for handle in handles
+            for action in source.driver.stops
+        )
+
+
 class Copies:
     """Episodes from copies. A place in one is a copy of the env, which is never itself stepped.
 
@@ -55,7 +65,7 @@ class Copies:
         stand_ins = {"RandomState": NUMPY_STAND_IN, "Random": PYTHON_STAND_IN}
         self.streams = Streams(driver.streams.named | stand_ins)
         self.outside = Outside(driver.layers)
-        self.goes_on_alike = True  # if not, a copy is good only for a `reset`
+        self.can_step = True  # if not, a copy is good only for a `reset`
         self.seeded = True  # whether `reset` gets a seed
         self.chained = True  # whether the next episode follows this one
         self.logs: list[logs.Address] = []  # cleared between episodes

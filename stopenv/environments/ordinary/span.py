@@ -7,7 +7,7 @@ from numbers import Integral
 from stopenv.core.budget.sizes import FEWEST_IN_HASTE
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.findings import SET_HORIZON
-from stopenv.environments.ordinary.survey import ENOUGH, SHORT, Survey
+from stopenv.environments.ordinary.survey import ENOUGH, SHORT, Ending, Survey
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import limits
 
@@ -71,7 +71,7 @@ def _span_of_episodes(survey: Survey) -> Span:
             f"may miss longer ones. The results are for a horizon of {horizon}. {SET_HORIZON}",
         )
     if ties >= max(_FEWEST_TIES, n / _EPISODES_PER_TIE) and not failures:
-        longest -= survey.running_out(longest - 1) == (True, False, False)
+        longest -= survey.ending_at(longest - 1) == Ending(always_ends=True)
         found = f"Its episodes end by date {longest}, judging from {n:,} real ones."
         return Span(longest, f"{unstated} {found} That date is the horizon.")
     if longest <= SHORT:

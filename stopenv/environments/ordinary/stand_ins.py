@@ -8,16 +8,14 @@ A stand-in for `open` keeps copies from appending to the user's logs.
 
 import builtins
 import io
-import os
 import random
-import subprocess
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
+from stopenv.environments.ordinary.side_effects import without_appends
 from stopenv.sampling.laws import MOST_INTEGERS
 
 _WHOLE, _INT = int | np.integer, np.int64
@@ -203,46 +201,12 @@ PATCHES = {
 }
 
 
-def _unlogged(original: Callable[..., Any]) -> Callable[..., Any]:
-    """A version of `open` under which what this thread appends to a file goes nowhere."""
-    thread = threading.get_ident()
-
-    def opened(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
-        if "a" in mode and "+" not in mode and threading.get_ident() == thread:
-            file = file if isinstance(file, int) else os.devnull
-        return original(file, mode, *arguments, **options)
-
-    return opened
-
-
-@contextmanager
-def outside_work() -> Iterator[list[str]]:
-    """Lists the files written and the programs run, over which two processes could collide."""
-    events: list[str] = []
-
-    def noting(original: Callable[..., Any], always: bool) -> Callable[..., Any]:
-        def call(*arguments: Any, **options: Any) -> Any:
-            mode = arguments[1] if len(arguments) > 1 else options.get("mode", "r")
-            events.extend([original.__name__] * (always or bool(set("wx+") & set(str(mode)))))
-            return original(*arguments, **options)
-
-        return call
-
-    watched = [(builtins, "open"), (io, "open"), (os, "system"), (subprocess.Popen, "__init__")]
-    before = [getattr(owner, name) for owner, name in watched]
-    try:
-        for (owner, name), original in zip(watched, before, strict=True):
-            setattr(owner, name, noting(original, name != "open"))
-        yield events
-    finally:
-        for (owner, name), original in zip(watched, before, strict=True):
-            setattr(owner, name, original)
-
-
 @contextmanager
 def standing_in() -> Iterator[None]:
     """Routes the modules' own functions through the stand-ins, until the block ends."""
-    patches = PATCHES | {module: {"open": _unlogged(module.open)} for module in (builtins, io)}
+    patches = PATCHES | {
+        module: {"open": without_appends(module.open)} for module in (builtins, io)
+    }
     before = {module: {name: vars(module)[name] for name in new} for module, new in patches.items()}
     try:
         for module, new in patches.items():

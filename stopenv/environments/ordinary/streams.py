@@ -54,6 +54,10 @@ class Streams:
         return self.named if generator is None else {**self.named, "torch": generator}
 
 
+def draw_seed(rng: np.random.Generator) -> int:
+    return int(rng.bit_generator.random_raw() >> 33)
+
+
 def reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, np.random.Generator | np.random.BitGenerator):
         bits: Any = getattr(generator, "bit_generator", generator)

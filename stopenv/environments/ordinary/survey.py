@@ -1,7 +1,7 @@
 """What real episodes of an env show: which action continues, what they cost, what they draw."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,13 +28,21 @@ _STARTS = 12  # the episodes that show whether `reset` needs a seed to vary
 _UNLIKE_STARTS = 9  # it does if more than this many of the seeded ones differ from the first
 
 
+class Ending(NamedTuple):
+    """What happens when an episode continues at a given date."""
+
+    always_ends: bool = False
+    pays_more: bool = False  # whether continuing ever pays more than stopping at that date
+    pays_less: bool = False
+
+
 class Survey:
     """Plays the real env, and must be used inside `driver.real`, which gives `restart`."""
 
     def __init__(self, driver: Driver, restart: Restart, limit: TimeLimit) -> None:
         self.driver, self.restart, self._env = driver, restart, driver.env
         self.limit, self.step_seconds = limit, 0.0
-        self._running_out: dict[int, tuple[bool, bool, bool] | None] = {}  # by date
+        self._endings: dict[int, Ending | None] = {}  # by date
         self.warnings: list[str] = []
         restart(0)
 
@@ -105,27 +113,23 @@ class Survey:
         """`date`, or the last before it to which any time limit lets episodes be followed."""
         return self.driver.times.longest_horizon(date, self.limit)
 
-    def running_out(self, date: int) -> tuple[bool, bool, bool] | None:
-        """Three facts about continuing at `date`, or None if there was no time to find them.
+    def ending_at(self, date: int) -> Ending | None:
+        """Return what continuing at `date` does, or None if there was no time to find out."""
+        if date not in self._endings:
+            self._endings[date] = self._find_ending(date)
+        return self._endings[date]
 
-        They are whether it always ends the episode, whether it ever pays more than stopping there,
-        and whether it ever pays less.
-        """
-        if date not in self._running_out:
-            self._running_out[date] = self._find_running_out(date)
-        return self._running_out[date]
-
-    def _find_running_out(self, date: int) -> tuple[bool, bool, bool] | None:
+    def _find_ending(self, date: int) -> Ending | None:
         if self.within_reach(date) < date:
             return None
         gains, ways = [], range(len(self.driver.stops))
         for seed in self.limit.some(range(ENOUGH), _SHARE, 1):
             rows, failure = self.wait(seed, date + 1, forgiving=True)
             if failure or not rows[-1][ENDED]:
-                return False, False, False
+                return Ending()
             stops = [self.play(seed, date, w).total for w in ways if len(rows) > date + 1]
             gains.append(rows[-1][PAID] - max(stops, default=rows[-1][PAID]))
-        return (True, max(gains) > 0, min(gains) < 0) if len(gains) == ENOUGH else None
+        return Ending(True, max(gains) > 0, min(gains) < 0) if len(gains) == ENOUGH else None
 
     def episodes(self, horizon: int, most: int = 300) -> list[Episode]:
         """Unseeded episodes, as a user's loop plays them, which stop at all dates in all ways."""
