@@ -1,4 +1,4 @@
-"""The paths under the lanes of a vector env, which stand at different dates."""
+"""The paths that a vector env plays. A *lane* is one sub-environment, with its own date."""
 
 from abc import ABC, abstractmethod
 
@@ -10,12 +10,13 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
-_BATCH_ENTRIES = 500_000  # the numbers that one refill simulates ahead, if the envs need no more
+# How many numbers one refill simulates, unless one episode for each lane is more.
+_BATCH_ENTRIES = 500_000
 _EPISODES_AHEAD = 16  # the most episodes that one refill simulates for each env
 
 
 class Lanes(ABC):
-    """One path for each of `n` lanes. Every answer is for each lane's own date, a row to a lane."""
+    """One path for each of `n` lanes. Each method gives a row for each lane, at its own date."""
 
     def __init__(self, process: Simulator, n: int) -> None:
         self._process, self._n, self.dates = process, n, np.zeros(n, np.int64)
@@ -23,11 +24,11 @@ class Lanes(ABC):
     @property
     @abstractmethod
     def graph_dates(self) -> int | Array:
-        """The dates whose edges serve the lanes, or one date that serves them all."""
+        """The date at which each lane reads the decision graph, or one date for them all."""
 
     @abstractmethod
     def forget(self) -> None:
-        """Drop any paths that were drawn before they were needed, since there is a new seed."""
+        """Drop any paths that were simulated ahead, because there is a new seed."""
 
     @abstractmethod
     def restart(self, lanes: Array, rng: np.random.Generator) -> None:
@@ -39,29 +40,30 @@ class Lanes(ABC):
 
     @abstractmethod
     def observations(self) -> Array:
-        """The observations without the graph's columns, in a new array."""
+        """The observations, without the columns that the graph adds, in a new array."""
 
     @abstractmethod
     def earned(self, stopping: Array) -> Array:
-        """What a stop truly pays where `stopping` is true, and 0 elsewhere."""
+        """The true reward for stopping where `stopping` is true, and 0 elsewhere."""
 
     @abstractmethod
     def allowed(self) -> Array:
-        """Which lanes `may_stop` lets stop."""
+        """Whether `may_stop` allows a stop in each lane."""
 
     @abstractmethod
     def ended(self) -> Array:
-        """Which episodes end now whatever is done."""
+        """Whether each lane's episode ends now, whatever the action."""
 
     @abstractmethod
     def carry(self) -> Carry:
-        """What going on pays, and the discount, if the graph `carries`."""
+        """The running reward for continuing, and the discount, if the graph `carries` them."""
 
 
 class TabledLanes(Lanes):
-    """Actions never change a path, so whole episodes are simulated ahead and a step is a look-up.
+    """Lanes whose whole episodes are simulated ahead, so that a step is a look-up in a table.
 
-    The first `n` episodes of each table are those under way at the last refill; the rest wait.
+    This is valid because actions never change a path. The first `n` episodes of each table are
+    those that were under way at the last refill, and the others are fresh.
     """
 
     def __init__(self, process: Simulator, n: int) -> None:
@@ -125,7 +127,7 @@ class TabledLanes(Lanes):
         self._playing, self._next = np.arange(self._n), self._n
 
     def _carried(self, table: Array) -> Array:
-        """The part of `table` to fill, once the episodes under way have moved to its front."""
+        """Move the episodes under way to the front of `table`, and return the rest to be filled."""
         table[..., : self._n] = table[..., self._playing]
         return table[..., self._n :]
 
@@ -142,7 +144,7 @@ class TabledLanes(Lanes):
 
 
 class LiveLanes(Lanes):
-    """With no horizon nothing depends on the date, so all the lanes are one batch of states."""
+    """Lanes with no horizon. Nothing depends on the date, so they all advance as one batch."""
 
     def __init__(self, process: Simulator, n: int) -> None:
         super().__init__(process, n)

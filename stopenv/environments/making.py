@@ -1,4 +1,4 @@
-"""From whatever names a problem (an id, a file, a class, an env) to the problem itself."""
+"""Turning anything that names a problem (an id, a file, a class, an env) into a `Problem`."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -35,7 +35,7 @@ EnvLike: TypeAlias = "str | Path | type | Problem | gymnasium.Env[Any, Any] | St
 
 @dataclass(frozen=True)
 class Unmade:
-    """A problem's name and parameters, for a solve that is to make it within its time limit."""
+    """A problem's name and parameters, kept so that a solve's time limit covers building it."""
 
     name: str
     params: dict[str, Any]
@@ -182,10 +182,11 @@ def as_problem(
     limit: TimeLimit | None = None,
     renews: bool = False,
 ) -> Problem:
-    """The problem that `env` names. `pace` holds known timings, as the parameter `timings` does.
+    """Return the problem that `env` names, built with `params`.
 
-    An ordinary env with one stop is examined, and given its kind of bound, to fit in any `limit`.
-    With `renews` it is wanted as the cycle of a renewal.
+    `pace` holds any known timings, like the parameter `timings`. An ordinary env with one stop is
+    examined here, and given the tightest kind of bound that fits into `limit`. If `renews` is true,
+    it is examined as one cycle of a renewal.
     """
     from stopenv.plugins import parameters
 
@@ -201,7 +202,7 @@ def as_problem(
         found = _maker(found)
     to_build = callable(found) and (isinstance(found, type) or not _is_env(found))
     is_problem = issubclass(found if isinstance(found, type) else type(found), Problem)
-    # An ordinary env need not take these: then they are ours to apply.
+    # If the env's constructor does not take these, stopenv applies them itself.
     taken = parameters.defaults(found) if to_build else {}
     ours = {
         name: params.pop(name)
@@ -266,6 +267,7 @@ def _with_rights(problem: Problem, constraints: dict[str, Any], takes_rights: bo
 
 
 def _within(problem: Problem, limit: TimeLimit | None) -> Problem:
+    """Return `problem`, cut down to fit `limit` if it is an ordinary env."""
     if not limit or not isinstance(problem, EpisodicProblem):
         return problem
     from stopenv.environments.ordinary.affording import within
@@ -275,7 +277,7 @@ def _within(problem: Problem, limit: TimeLimit | None) -> Problem:
 
 
 def _require_unexamined(found: Any) -> None:
-    """The clock may have sized the examination of an ordinary env, which is not done again."""
+    """Refuse timings for an env that was already examined, perhaps with sizes from the clock."""
     made = getattr(found, "unwrapped", found)
     problem = made.problem if isinstance(made, StoppingEnv | StoppingVectorEnv) else made
     if isinstance(underlying(problem), EpisodicProblem):
@@ -307,7 +309,7 @@ def _look_up(name: str) -> Any:
 
 
 def _maker(spec: gymnasium.envs.registration.EnvSpec) -> Callable[..., Any]:
-    """A function that makes the env, and shows whether the env takes a horizon."""
+    """Return a function that makes the env. It takes `horizon` only if the env does."""
     from stopenv.plugins import parameters
 
     entry: Any = spec.entry_point
@@ -489,7 +491,7 @@ def clone_and_continue(env: gymnasium.Env[Any, Any], n: int, *, seed: int | None
 
 
 def live_env(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
-    """The env that holds the history of the episode under way."""
+    """Return the `StoppingEnv` inside `env`, which holds the history of the current episode."""
     if not isinstance(getattr(env, "unwrapped", None), StoppingEnv):
         raise StopEnvError(
             f"{type(env).__name__} is not a stopenv env, so it keeps no history of its episode to "

@@ -1,4 +1,4 @@
-"""A path so far, as text and as an image."""
+"""Rendering the episode so far, as text or as an image."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ def _title(name: str, path: Array, horizon: int | None, ended: bool) -> str:
 
 
 def as_text(name: str, path: Array, horizon: int | None, ended: bool, second: str) -> str:
-    """`second` names the second column of an observation."""
+    """Return the path as a table. `second` is the name of an observation's second column."""
     lines = [_title(name, path, horizon, ended), f"{'date':>5} {second:>11}  observed"]
     for row in path:
         seen = " ".join(f"{value:10.5g}" for value in row[SEEN][:_SHOWN])

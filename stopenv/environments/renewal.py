@@ -13,29 +13,30 @@ from stopenv.runtime.states import Array
 
 
 def _masks(process: Simulator, dates: int | Array, allowed: Array, ended: Array) -> Array:
-    """Whether continuing and stopping are allowed, shape (n, 2)."""
+    """Return whether continuing and stopping are allowed, shape (n, 2)."""
     forced = ended | (dates == process.last_date) if process.last_date else ended
     has_begun = dates >= process.first_stop
     return np.array([~(forced & has_begun), (allowed | forced) & has_begun]).T
 
 
 class RenewalEnv(StoppingEnv, plays=Renewed):
-    """It never terminates, and the date in an observation is the age of the cycle.
+    """The env of a `Renewal`. It never terminates, and its date is the age of the cycle.
 
     Each step is one date. A stop pays its reward, starts a fresh cycle, and in the same step goes
-    on to that cycle's date 1. Where a stop itself takes a step, it leads to date 0, and so does a
-    step that ends its cycle. Steps pay in the money of the first cycle's date 0.
+    on to that cycle's date 1. In an ordinary env whose renewing action takes a step of its own, a
+    stop leads to date 0 instead, and so does a step that ends the cycle. Rewards are discounted to
+    date 0 of the first cycle.
     """
 
     def step(self, action: Any) -> Step:
         self._require_running()
         wanted, (goes, stops) = wants_to_stop(action), self.action_masks()
-        head, reward = self._simulator.prices.head, 0.0
+        stops_take_a_step, reward = self._simulator.prices.head, 0.0
         if renews := not goes or (wanted and stops):
             reward += self._renew()
-        if not (renews and head):
+        if not (renews and stops_take_a_step):
             reward += self._go_on()
-            if head and self._has_ended()[0]:
+            if stops_take_a_step and self._has_ended()[0]:
                 reward += self._renew()
         return self._outcome(reward)
 
@@ -49,9 +50,9 @@ class RenewalEnv(StoppingEnv, plays=Renewed):
         return np.zeros(1, bool) if ended is None else ended
 
     def _renew(self) -> float:
-        """Start the next cycle, and give what the stop of this one pays."""
+        """Start the next cycle, and return the reward for stopping this one."""
         paid = self._discount * float(self._simulator.earned(*self._now())[0])
-        # A stream per cycle, so that two policies meet the same cycles.
+        # Each cycle has its own random stream, so that two policies meet the same cycles.
         first, second, *cycle = self._episode
         self._start([first, second, sum(cycle) + 1])
         return paid
@@ -59,7 +60,7 @@ class RenewalEnv(StoppingEnv, plays=Renewed):
 
 class _TabledCycles(TabledLanes):
     def ended(self) -> Array:
-        """An ordinary env's episode shows its end, and waits for a stop unless it is renewed."""
+        """Whether each cycle has ended. An ordinary env shows that in its observation."""
         shown = self._process.ended(self._process.seen_in(self.observations()))
         return super().ended() if shown is None else shown
 
@@ -68,7 +69,7 @@ class _LiveCycles(LiveLanes):
     def restart(self, lanes: Array, rng: np.random.Generator) -> None:
         super().restart(lanes, rng)
         if len(lanes) and self._process.can_end and self.ended()[lanes].any():
-            self._process.graph.carry(0, self._state)  # which refuses a cycle of no length
+            self._process.graph.carry(0, self._state)  # raises for a cycle of length 0
 
 
 class RenewalVectorEnv(StoppingVectorEnv, plays=Renewed):
@@ -78,11 +79,11 @@ class RenewalVectorEnv(StoppingVectorEnv, plays=Renewed):
 
     def _play(self, actions: Array) -> tuple[Array, Array]:
         wanted, (goes, stops) = want_to_stop(actions), self.action_masks().T
-        playing, head = ~self._ended, bool(self._simulator.prices.head)
+        playing, stops_take_a_step = ~self._ended, bool(self._simulator.prices.head)
         renews = (~goes | (wanted & stops)) & playing
         rewards = self._renew(renews)
-        rewards += self._go_on(going := playing & ~(renews & head))
-        if head:
+        rewards += self._go_on(going := playing & ~(renews & stops_take_a_step))
+        if stops_take_a_step:
             rewards += self._renew(going & self._lanes.ended())
         return rewards, np.zeros(self.num_envs, bool)
 
@@ -93,7 +94,7 @@ class RenewalVectorEnv(StoppingVectorEnv, plays=Renewed):
         return _masks(self._simulator, lanes.dates, lanes.allowed(), lanes.ended())
 
     def _renew(self, stopping: Array) -> Array:
-        """Start the next cycle where `stopping` is true, and give what those stops pay."""
+        """Start the next cycle where `stopping` is true, and return those stops' rewards."""
         paid: Array = self._discounts * self._lanes.earned(stopping)
         self._lanes.restart(np.flatnonzero(stopping), self.np_random)
         return paid

@@ -22,8 +22,8 @@ Step: TypeAlias = tuple[Array, float, bool, bool, dict[str, Any]]
 NEGLIGIBLE = 1e-12  # the discount under which an episode that could go on for ever is truncated
 BAD_ACTION = "An action is 0 (continue) or 1 (stop); got {!r}."
 _UNBOUNDED = 1e38  # Gymnasium's checker warns of infinite bounds, and its wrappers need a float32
-_RENDERED = 200  # the latest dates that are rendered where there is no horizon
-_summaries: dict[int, Any] = {}
+_RENDERED = 200  # how many of the latest dates are rendered if there is no horizon
+_summaries: dict[int, Any] = {}  # the learned summary of each problem that hides its reward, by id
 
 
 class ResetNeeded(StopEnvError, gymnasium.error.ResetNeeded):
@@ -45,7 +45,10 @@ class _Box(spaces.Box):
 
 
 class ChosenByProblem:
-    """A class of envs that gives the subclass which `plays` its problem, if there is one."""
+    """A base for env classes whose constructor picks a subclass by the type of the problem.
+
+    A subclass registers for a type with the class keyword `plays`.
+    """
 
     _players: ClassVar[dict[type, type]]
 
@@ -64,7 +67,7 @@ class ChosenByProblem:
 
 
 def box_of(process: Simulator, highs: dict[int, int]) -> spaces.Box:
-    """The space of observations, in which the date and the columns of `highs` count from 0."""
+    """Return the observation space. The date and the columns in `highs` are bounded, from 0."""
     high = np.full(process.shape[1], _UNBOUNDED)
     low = -high
     last = _UNBOUNDED if process.is_endless else max(process.horizon, 1)
@@ -103,12 +106,15 @@ def wants_to_stop(action: Any) -> bool:
 
 
 def goes_on_for_ever(process: Simulator) -> bool:
-    """Whether no date ends an episode of its env."""
+    """Whether the env's episodes have no last date."""
     return process.is_endless or process.prices.renews
 
 
 def playable(plain: Simulator) -> Simulator:
-    """The simulator behind an env. A summary takes a moment to learn, so envs share it."""
+    """Return the simulator that an env plays, which estimates the reward if that is hidden.
+
+    The estimate takes a moment to learn, so all the envs of one problem share it.
+    """
     if plain.problem.reward_is_seen:
         return plain
     from stopenv.information.learning import learn_summary
@@ -248,13 +254,13 @@ class StoppingEnv(ChosenByProblem, gymnasium.Env[Array, Any]):
             then pays an estimate of the reward.
         """
         super().reset(seed=seed)
-        # A stream per episode: how long one lasts has no effect on the next.
+        # Each episode has its own random stream, so its length has no effect on the next.
         self._start(self.np_random.integers(2**63, size=2).tolist())
         self._discount, self._ended, self._truncated = 1.0, False, False
         return self._observe(), {}
 
     def _start(self, episode: list[int]) -> None:
-        """Stand at date 0 of the path that has this seed."""
+        """Go to date 0 of the path whose seed is `episode`."""
         self._episode, self._episode_rng = episode, np.random.default_rng(np.array(episode))
         self._history = [self._simulator.initial(1, self._episode_rng)]
         self._concealed: list[State] = []
@@ -310,12 +316,12 @@ class StoppingEnv(ChosenByProblem, gymnasium.Env[Array, Any]):
             raise ResetNeeded("The episode has ended. Call reset before the next step.")
 
     def _moved_on(self, reward: float) -> Step:
-        """What `step` gives, once its action has paid `reward` in today's money."""
+        """Finish a step whose action paid `reward`, which is not yet discounted."""
         reward *= self._discount
         return self._outcome(reward if self._ended else reward + self._go_on())
 
     def _go_on(self) -> float:
-        """Move to the next date, and give what that pays in the money of date 0."""
+        """Move to the next date, and return the running reward, discounted to date 0."""
         process, (t, state), paid = self._simulator, self._now(), 0.0
         if process.graph.carries:
             running, discounts = process.graph.carry(t, state)
@@ -410,7 +416,7 @@ class StoppingEnv(ChosenByProblem, gymnasium.Env[Array, Any]):
         return np.asarray(paths.observations[0])
 
     def _concealed_history(self) -> list[State]:
-        """The history in states that hold nothing of the real future."""
+        """Return the history as states that hold no information about the real future."""
         process, known, seed = self._simulator, self._concealed, Seed(0).child(*self._episode)
         for t in range(len(known), len(self._history)):
             before = known[-1] if t else None
@@ -426,7 +432,7 @@ class StoppingEnv(ChosenByProblem, gymnasium.Env[Array, Any]):
         return len(self._history) - 1
 
     def _now(self) -> tuple[int, State]:
-        """The date that serves today, and today's state."""
+        """Return the date at which the decision graph is read now, and the current state."""
         return self._simulator.graph.date_of(len(self._history) - 1), self._history[-1]
 
     def _observe(self) -> Array:

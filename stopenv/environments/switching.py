@@ -37,16 +37,16 @@ def _checked(graph: SwitchingGraph, actions: Array) -> Array:
 
 @dataclass(frozen=True)
 class SwitchingPaths(Paths):
-    """Paths of a switching problem. After the branching, observations keep the mode it was in."""
+    """Paths of a switching problem. Their futures stay in the mode that the real episode is in."""
 
     _simulator: SwitchingProcess
-    _modes: tuple[int, ...] = field(default=(), kw_only=True)  # of the real episode, so far
+    _modes: tuple[int, ...] = field(default=(), kw_only=True)  # the real episode's modes so far
 
     @cached_property
     def rewards(self) -> Array:
-        """What each action pays in the money of its date, (paths, dates, modes, actions).
+        """The undiscounted reward of each action, shape (paths, dates, modes, actions).
 
-        It is -inf where the action is not open, and it includes the final reward at the horizon.
+        It is -inf where the action is not open. At the horizon it includes the final reward.
         """
         graph = self._simulator.graph
         size = len(self) * len(self.states) * graph.schedules.targets[0].size
@@ -79,11 +79,7 @@ class SwitchingPaths(Paths):
 
 
 class SwitchingEnv(StoppingEnv, plays=Switching):
-    """The actions are numbered in the order of `choices`, and pay in the money of date 0.
-
-    An observation is `[date, mode, *observed]`, then what each action pays now, then whether each
-    is open. An action that is not open acts as the first one that is.
-    """
+    """The env of a `Switching` problem. `StoppingEnv` describes its actions and observations."""
 
     _plain: SwitchingProcess
     _simulator: SwitchingProcess
@@ -128,7 +124,7 @@ class SwitchingEnv(StoppingEnv, plays=Switching):
 
 
 class _TabledOffers(TabledLanes):
-    """It keeps the rewards of every mode along each episode."""
+    """Tabled lanes that also keep the rewards of every mode along each episode."""
 
     _process: SwitchingProcess
 
@@ -151,7 +147,7 @@ class _TabledOffers(TabledLanes):
 
 
 class _LiveOffers(LiveLanes):
-    """It keeps today's rewards of every mode until the states change."""
+    """Live lanes that cache the current rewards of every mode until the states change."""
 
     _process: SwitchingProcess
     _table: Array | None = None

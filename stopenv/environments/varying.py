@@ -1,4 +1,4 @@
-"""A problem's numeric parameters, and the same problem with one of them moved."""
+"""Rebuilding a problem with one numeric parameter changed, for sensitivities."""
 
 import copy
 import re
@@ -32,7 +32,7 @@ _REMEDY = (
 
 
 class Blueprint:
-    """The user's own object inside a problem, and how to put another in its place."""
+    """Finds the user's own object inside a problem, and builds the problem around another one."""
 
     def __init__(self, problem: Problem) -> None:
         self._constraints = problem if type(problem) is MultipleStopping else None
@@ -87,7 +87,7 @@ class Blueprint:
         return {key: value for scope in scopes for key, value in scope.items() if key[0] != "_"}
 
     def _recipe(self, name: str) -> Recipe:
-        """The recipe of the function that built the object, if it takes `name`, or of its class."""
+        """Return how to rebuild the object: by its factory if that takes `name`, or its class."""
         kind, given = type(self._core), getattr(getattr(self._core, "spec", None), "kwargs", {})
         for recipe in filter(None, map(remembered, self._layers)):
             if recipe.factory is kind:
@@ -101,7 +101,7 @@ class Blueprint:
         return Recipe(kind, {**arguments, **given})
 
     def _require_faithful(self, recipe: Recipe, name: str, value: Any) -> None:
-        """Refuse an object that the recipe does not reproduce, since moving it would mislead."""
+        """Raise unless the recipe reproduces the object, or more than `name` would change."""
         try:
             twin = wrappers.layers(_built(recipe, name, value))[-1]
             changing = self._changing(twin) if self._ordinary else set()
@@ -121,7 +121,7 @@ class Blueprint:
             raise StopEnvError(f"{self.name} gives other paths when it is built again. {_REMEDY}")
 
     def _changing(self, twin: Any) -> set[str]:
-        """The attributes that playing an env changes. Both are left at the start of one episode."""
+        """Return the attributes that playing changes. It leaves both envs freshly reset."""
         assert self._ordinary
         original, seen = self._ordinary.driver, list[dict[str, Any]]()
         with (driver := original.for_another(twin)).real(0) as restart:
@@ -144,7 +144,7 @@ class Blueprint:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number, or the entries of a list from `index` on, which all move together."""
+    """One parameter: a number, or all the entries of an array under `index`, moved together."""
 
     blueprint: Blueprint
     recipe: Recipe
@@ -165,7 +165,7 @@ class Parameter:
         return np.array(self.whole, float)[self._moving()]
 
     def entries(self) -> Iterator["Parameter"]:
-        """Each number that can move alone."""
+        """Yield a parameter for each entry that can be moved alone."""
         moving, mirrors = self._moving(), self._is_symmetric()
         for index in map(tuple, np.argwhere(np.triu(moving) if mirrors else moving).tolist()):
             yield Parameter(self.blueprint, self.recipe, self.base, self.whole, index)

@@ -225,13 +225,13 @@ class StoppingVectorEnv(ChosenByProblem, VectorEnv[Array, Array, Array]):
         return observations, rewards, terminated, truncated, info
 
     def _play(self, actions: Array) -> tuple[Array, Array]:
-        """Take a step: what it pays in the money of date 0, and which episodes it ends."""
+        """Take a step, and return its rewards, discounted to date 0, and which episodes it ends."""
         rewards, terminated = self._act(actions)
         rewards = self._discounts * rewards
         return rewards + self._go_on(~(terminated | self._ended)), terminated
 
     def _go_on(self, going: Array) -> Array | float:
-        """Move these lanes to their next date, and give what that pays in the money of date 0."""
+        """Move these lanes to their next date, and return their discounted running rewards."""
         paid: Array | float = 0.0
         if self._simulator.graph.carries:
             running, discounts = self._lanes.carry()
@@ -241,7 +241,7 @@ class StoppingVectorEnv(ChosenByProblem, VectorEnv[Array, Array, Array]):
         return paid
 
     def _act(self, actions: Array) -> tuple[Array, Array]:
-        """What the actions pay in the money of their dates, and which episodes they end."""
+        """Return the undiscounted rewards of the actions, and which episodes they end."""
         process, lanes, stop = self._simulator, self._lanes, want_to_stop(actions)
         if process.restricts:
             stop &= lanes.allowed()

@@ -1,4 +1,4 @@
-"""Reaching an env through Gymnasium's wrappers without dropping what one of them does."""
+"""Looking through Gymnasium's wrappers, without silently dropping what one of them does."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import gymnasium
 from stopenv.environments.single import StoppingEnv, goes_on_for_ever
 from stopenv.errors import StopEnvError
 
-# These wrappers only watch. They are matched by exact class, since a subclass may do more.
+# These wrappers only monitor an env. They match by exact class, since a subclass may do more.
 _WATCHERS = {
     ("gymnasium", "HumanRendering"),
     ("gymnasium", "OrderEnforcing"),
@@ -23,7 +23,7 @@ _WATCHERS = {
 
 
 def layers(env: Any) -> list[Any]:
-    """The wrappers from the outside in, then the env itself. They need no base class."""
+    """Return the wrappers from the outside in, and then the env. They need no base class."""
     inner = getattr(env, "__dict__", {}).get("env")
     return [env, *layers(inner)] if hasattr(inner, "step") and inner is not env else [env]
 
@@ -51,7 +51,7 @@ def time_limit(wrapper: Any) -> int | None:
 
 
 def unwrap(env: gymnasium.Env[Any, Any]) -> StoppingEnv:
-    """The `StoppingEnv` inside `env`, if no wrapper changes the problem."""
+    """Return the `StoppingEnv` inside `env`. It raises if a wrapper may change the problem."""
     *wrappers, inner = layers(env)
     assert isinstance(inner, StoppingEnv)
     # A time limit is the usual way to play what goes on for ever, and is no part of the problem.

@@ -1,4 +1,4 @@
-"""The attributes of an env that carry the draws which `reset` made ahead."""
+"""*Carriers*: the attributes in which an env keeps the draws that `reset` made in advance."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -9,11 +9,11 @@ from stopenv.environments.ordinary.driver import Env
 
 Address: TypeAlias = tuple[Any, ...]  # attributes and keys, from the outermost wrapper in
 
-_DEPTH = 12  # of wrappers and objects; it also ends a search through a cycle
+_DEPTH = 12  # the deepest nesting that is searched, which also ends a search through a cycle
 
 
 def differences(one: Any, other: Any, snapshots: Snapshots, at: Address = ()) -> Iterator[Address]:
-    """The addresses at which two envs hold different values, each as deep as it goes."""
+    """Yield the innermost addresses at which two envs hold different values."""
     if one is other:
         return
     scopes = _scope(one), _scope(other)
@@ -25,7 +25,7 @@ def differences(one: Any, other: Any, snapshots: Snapshots, at: Address = ()) ->
 
 
 def carry(addresses: list[Address], source: Env, target: Env) -> Env:
-    """`target`, which now holds what `source` does at these `addresses`."""
+    """Give `target` the values that `source` holds at these `addresses`, and return it."""
     for address in addresses:
         giving, taking = source, target
         for key in address[:-1]:

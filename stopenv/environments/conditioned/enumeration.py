@@ -1,8 +1,9 @@
-"""Every way in which a piece of an env's code can go, with its exact chance.
+"""Enumerating every outcome of a piece of an env's code, with its exact probability.
 
-The code runs once for each sequence of discrete draws. A continuous draw is given as an `Undrawn`
-number, which settles only as much as is asked of it: `rng.random() < 0.4` is a choice of two. Any
-use that needs its whole value ends the attempt, so no outcome can be missed.
+The code runs once for each sequence of discrete draws. A continuous draw is returned as an
+`Undrawn` number, which settles only as much as is asked of it: `rng.random() < 0.4` is a choice
+between two outcomes. Any use that needs its exact value ends the attempt, so no outcome can be
+missed.
 """
 
 import math
@@ -25,12 +26,12 @@ from stopenv.sampling.rows import normal_quantile
 Result = TypeVar("Result")
 
 _DISCRETE = (laws.INDEX, laws.BERNOULLI, laws.BINOMIAL, laws.POISSON, laws.GEOMETRIC)
-_MOST_VALUES = 1_000  # that one draw may settle on
-_MOST_CHOICES = 200  # in one run; a loop that draws until it succeeds has no end of them
+_MOST_VALUES = 1_000  # the most values that one draw may take
+_MOST_CHOICES = 200  # the most in one run, since a loop that draws until it succeeds has no limit
 
 
 class Chooser(Supplied):
-    """A generator that follows a script of choices, and so can be led through all of them."""
+    """A generator that follows a script of choices, so that it can be led through every outcome."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,7 +43,7 @@ class Chooser(Supplied):
         return Chooser, ()
 
     def outcomes(self, run: Callable[[], Result]) -> Iterator[tuple[float, Result]]:
-        """The chance and the result of each way in which `run` can go."""
+        """Yield the probability and the result of each outcome of `run`."""
         self._script = []
         while True:
             self._counts, self._chance = [], 1.0
@@ -148,7 +149,10 @@ class _Interval:
 def _pieces(
     quantile: _Quantile, low: float, high: float, test: Callable[..., Any], *operands: Any
 ) -> tuple[list[float], list[tuple[Any, float, float]]]:
-    """The chance of each value of a monotone `test` of a draw, and the values with their ends."""
+    """Split (low, high) into pieces on which a monotone `test` of the draw is constant.
+
+    It returns the probability of each piece, and each piece as its value and its two ends.
+    """
 
     def value(u: float) -> Any:
         return test(quantile.at(max(u, SMALLEST)), *operands)
@@ -168,7 +172,7 @@ def _pieces(
 
 
 class Undrawn:
-    """A continuous draw, or a linear function of one, of which only comparisons have been asked."""
+    """A continuous draw, or a linear function of one, that has only been compared or rounded."""
 
     __slots__ = ("_chooser", "_interval", "_quantile")
     __array_ufunc__ = None  # so that numpy hands its comparisons over

@@ -1,4 +1,4 @@
-"""An env whose unshown draws are redrawn, as a problem."""
+"""The problem of an env whose unshown draws are redrawn, and the search that sets it up."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -18,13 +18,15 @@ from stopenv.environments.ordinary.sources import Copies
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime.seeds import Seed
 
-_SHARE = 1.5  # of the effort's time, which is more than copies get: a redraw costs several steps
+# The share of the effort's time. It is more than copies get, since a redraw costs several steps.
+_SHARE = 1.5
 _TRIALS = (12, 160)  # the fewest and the most shadows that look for something hidden
-_EPISODES_PER_TRIAL = 20  # about what one costs
+_EPISODES_PER_TRIAL = 20  # the rough cost of one shadow, in episodes
 _COMPARED = 24  # the pairs of resets that show which attributes carry unshown draws
-_AUDITED_STEPS = 400  # on which carriers must first agree with replays
+_AUDITED_STEPS = 400  # carriers must agree with replays for this many steps before use
 _TRIED_STEPS, _MOST_FAILURES = 200, 0.02  # floating draws are not redrawn if more steps fail
-_SCANNED, _SCANNED_DATES = 48, (0, 1, 2, 4, 8)  # the values of a lone one, and where they are tried
+# How many values of a lone floating draw are scanned, and at which dates.
+_SCANNED, _SCANNED_DATES = 48, (0, 1, 2, 4, 8)
 
 
 class RedrawnProblem(OrdinaryProblem):
@@ -58,10 +60,11 @@ class RedrawnProblem(OrdinaryProblem):
 def redraws_of(
     copies: Copies, horizon: int, episodes: float, seed: Seed, seems_observed: bool
 ) -> tuple[Redraws, bool] | None:
-    """A source that redraws, and whether it leaves nothing hidden. It is None if there is none.
+    """Return a source that redraws and whether it leaves nothing hidden, or None.
 
-    Each part of the search may take the time of so many `episodes`. If the env `seems_observed`, it
-    gets a source only if a draw is found that matters before it has shown.
+    Each part of the search may take the time of so many `episodes`. If the probe found nothing
+    hidden (`seems_observed`), there is a source only if some draw is found to matter before it has
+    shown.
     """
     loose = None
     for order in Order:
@@ -106,7 +109,7 @@ def stops_read_unshown_draws(source: Redraws, rng: np.random.Generator) -> bool:
 
 
 def _lateness(source: Redraws) -> int:
-    """On how many dates a draw first shows. The more there are, the less a state knows ahead."""
+    """Count the dates on which some draw first shows. With more, a state knows less in advance."""
     return len(set(source.schedule.dates.tolist()) - {NEVER})
 
 
@@ -124,9 +127,9 @@ def _walk(source: Redraws, steps: int, rng: np.random.Generator) -> None:
 
 
 def _allows_an_interval(source: Redraws, place: int, rng: np.random.Generator) -> bool:
-    """Whether the values of this draw that a past allows lie side by side, as a limit's do.
+    """Whether the values of this draw that fit a history form an interval, as a threshold's do.
 
-    If they are scattered, a bracket would close in on the true one.
+    If they are scattered, shrinking a bracket would close in on the true value.
     """
     player, values = source.player, (np.arange(_SCANNED) + 0.5) / _SCANNED
     with source.session(0):

@@ -1,8 +1,9 @@
-"""Episodes in which every step first redraws what `reset` drew and the env has not shown.
+"""Episodes in which each step first resamples what `reset` drew and the env has not shown.
 
-A redraw is accepted only if the episode, played again, shows and pays all that it did. That is a
-Gibbs step from the truth, so the next date has its right law given the past, whichever draws are
-chosen. If every try fails the draws are kept, which is as valid, and loosens the bound.
+A redraw is accepted only if the replayed episode has the same observations and rewards. That is a
+Gibbs step from the true draws, so the next date has the right distribution given the past,
+whichever draws are chosen. If every try fails, the draws are kept, which is valid but loosens the
+bound.
 """
 
 import math
@@ -25,30 +26,30 @@ from stopenv.sampling.rows import QUASI_RANDOM_DRAWS
 
 Result = TypeVar("Result")
 
-TRIES = 64
-WHOLE = (0.0, 1.0)
-_MOST_FLOATING = 2  # that get quasi-random draws, ahead of those of the step
-_STOP_LENGTH = 7  # of the tape of a stop
+TRIES = 64  # the redraws that are tried at a step before the old draws are kept
+WHOLE = (0.0, 1.0)  # the bracket of a draw about which nothing is known
+_MOST_FLOATING = 2  # so many floating draws get quasi-random numbers, before the step's own
+_STOP_LENGTH = 7  # the length of the tape of a stop
 _AUDITED = 8  # one step in so many, and one more for each date, is confirmed by a replay
-_BLOCK = 4_096  # plain numbers that are drawn at once
+_BLOCK = 4_096  # how many plain uniform numbers are drawn at once
 
 
 class Taped(NamedTuple):
-    """An episode so far."""
+    """An episode so far, with the tape that replays it. It is the handle of `Redraws`."""
 
     tape: Tape
     rows: tuple[Row, ...]
-    env: Env  # as it stands, or None if a copy of it would not go on alike
+    env: Env  # the env at this date, or None if it cannot be copied once it runs
     # Where failed tries have shown a lone floating draw to lie. Later tries stay inside.
     bracket: tuple[float, float] = WHOLE
 
 
 class Redraws:
-    """A source of episodes, like `Copies`.
+    """A `Source` of episodes that redraws before each step.
 
-    A replay costs a step for each date so far. Where the `carriers` are known, which are the
-    attributes that hold the unshown draws, they are moved over from a fresh `reset` instead. That
-    rests on an assumption, so some steps are replayed as well, and one that differs ends the use.
+    A replay costs a step for each date so far. If the `carriers` (the attributes that hold the
+    unshown draws) are known, they are moved over from a fresh `reset` instead. That shortcut rests
+    on an assumption, so some steps are replayed as well, and it is dropped if one of them differs.
     """
 
     def __init__(self, player: TapePlayer, schedule: Schedule, horizon: int) -> None:
@@ -60,7 +61,8 @@ class Redraws:
         self.audits_all = False
         self.failures = self._unaudited = 0
         floating, dates = np.flatnonzero(schedule.is_floating).tolist(), range(horizon + 2)
-        self.lone = floating[0] if len(floating) == 1 else None  # whose tries may be bracketed
+        # A lone floating draw is resampled within a bracket.
+        self.lone = floating[0] if len(floating) == 1 else None
         self._unshown = [schedule.unshown(t) for t in dates]
         # The places that matter most at each date get the first draws, which are quasi-random.
         self._next = [
@@ -119,7 +121,7 @@ class Redraws:
         return self._branched(taped, chosen, lambda env: self.player.stop(env, action, numbers))[-1]
 
     def standing(self, taped: Taped, first: Array) -> Env | None:
-        """The env where `taped` stands if `reset` had drawn `first`, or None if it would differ."""
+        """Return the env as if `reset` had drawn `first`, or None if its history would differ."""
         if self.carriers is None or taped.env is None or not taped.tape.steps:
             return self.player.replayed(Tape(first, taped.tape.steps), taped.rows)
         fresh = self.player.start(first)[0]
@@ -128,9 +130,9 @@ class Redraws:
     def _branched(
         self, taped: Taped, chosen: dict[int, float], act: Callable[[Env], Result]
     ) -> tuple[Array, Env, tuple[float, float], Result]:
-        """New draws, the env after `act` on them, the bracket, and what `act` gave.
+        """Redraw, then `act`. Return the new draws, the env, the bracket and the result of `act`.
 
-        The `chosen` numbers, which may be quasi-random, enter the first try.
+        The `chosen` numbers, which may be quasi-random, are used in the first try.
         """
         kept, (low, high), lone = taped.tape.first, taped.bracket, self.lone
         unshown = self._unshown[min(len(taped.rows), len(self._unshown)) - 1]
@@ -182,6 +184,6 @@ class Redraws:
 
 
 def _number(rng: np.random.Generator, is_normal: bool) -> float:
-    """A number of a tape. A normal draw is asked for as one, so that `rng` may widen it."""
+    """Draw a number for a tape. A normal is drawn as one, so importance sampling can widen it."""
     u = math.erfc(-rng.standard_normal() / math.sqrt(2)) / 2 if is_normal else rng.random()
     return u if SMALLEST < u < 1 - SMALLEST else min(max(u, SMALLEST), 1 - SMALLEST)

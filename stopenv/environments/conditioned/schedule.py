@@ -19,22 +19,25 @@ NEVER = np.iinfo(np.int64).max
 _MOST_FIRST, _MOST_STEP = 4_096, 64  # the draws of a reset and of a step that a tape may hold
 _COUNTED = 12  # the episodes whose draws are counted
 _ROUNDS = (3, 36)  # the fewest and the most episodes on which each draw is changed
-_SURE = 6  # the times that a draw must show on one date, after which it is left alone
-EXTREME = 1e-12  # a change to so far a quantile shows a draw that seldom matters
-_CHANGES = 6  # that cost as much as an episode of copies, since each is played with none
-_PATIENCE = 6  # times its time, that the fewest rounds may take
+_SURE = 6  # a draw that shows this often, always on one date, is tested no further
+EXTREME = 1e-12  # so far a quantile reveals a draw that seldom matters
+_CHANGES = 6  # so many changed episodes cost as much as one on copies, since they copy nothing
+_PATIENCE = 6  # the fewest rounds may take this many times the time allowed
 _CLIMBS = 2  # for each draw and date, the changes that are tried to make an episode last longer
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A *floating* draw, such as a hidden limit, shows on a date that depends on the episode."""
+    """The date on which each draw of `reset` first affects an observation or a reward.
+
+    A *floating* draw, such as a hidden threshold, shows on a date that depends on the episode.
+    """
 
     dates: Array  # the first date on which each number of the tape of `reset` was seen to show
     is_floating: Array
     is_normal: Array  # whether the number makes a normal draw, which has better quadrature
     step_is_normal: Array  # the same for the tape of a step
-    scales: Array  # the deviation of each column of a row
+    scales: Array  # the standard deviation of each column of a row
 
     @property
     def step_length(self) -> int:
@@ -116,7 +119,7 @@ def first_difference(player: TapePlayer, tape: Tape, rows: list[Row]) -> list[in
 def _counted(
     player: TapePlayer, horizon: int, rng: np.random.Generator
 ) -> tuple[Array, Array, list[Row]]:
-    """Which numbers make normal draws on the tapes of a reset and of a step, and some rows."""
+    """Mark which numbers make normal draws in a reset's tape and a step's, and give some rows."""
     reader, first, step, episodes = player.rng, 0, 0, []
     with player.session(1), reader.noting_normals() as normals:
         for _ in range(_COUNTED):
@@ -142,7 +145,7 @@ def _counted(
 def _lengthened(
     player: TapePlayer, tape: Tape, tries: int, rng: np.random.Generator
 ) -> tuple[Tape, list[Row]]:
-    """A tape whose episode lasts longer, and its rows. Few episodes would reach the late draws."""
+    """Search for a tape with a longer episode, since few episodes would reach the late draws."""
     rows = player.rows(tape)
     for _ in range(tries):
         if len(rows) > len(tape.steps) or not rows[-1][ENDED]:

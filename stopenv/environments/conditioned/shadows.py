@@ -1,7 +1,8 @@
-"""Shadows: episodes that are made to show what another has shown, from draws of their own.
+"""*Shadows*: episodes whose own draws are fitted so that they show what another has shown.
 
 A planner branches a shadow, which is built from the observations alone and so cannot hold the real
-future. Shadows also tell whether anything is still hidden: if not, each goes on as its original.
+future. Shadows also test for hidden state: if there is none, each goes on just as its original
+does.
 """
 
 from collections.abc import Callable
@@ -17,15 +18,17 @@ from stopenv.problems.episodic import ENDED
 from stopenv.runtime.states import Array
 
 _PROPOSALS = 1_000  # enough to find one card of a deck, or a few dice
-_NEWTON_STEPS, _NUDGE = 8, 1e-3  # the latter in normal scores, and far above single precision
-_MATCH = 3e-7  # of a column's size; single precision allows no better
-_SAME_FUTURE = 1e-3  # of the same; the error of a match grows along a path
+# The most Gauss-Newton steps, and the finite difference in normal scores, which is far above single
+# precision.
+_NEWTON_STEPS, _NUDGE = 8, 1e-3
+_MATCH = 3e-7  # the relative error of a match; single precision allows no better
+_SAME_FUTURE = 1e-3  # the relative error allowed later, since that of a match grows along a path
 _UNMATCHED = 0.05  # the share of trials whose shadow may fail to match
-_MOST_UNKNOWNS = 64  # at one date, past which a search would take too long
+_MOST_UNKNOWNS = 64  # with more unknown draws at one date, a search would take too long
 
 
 class Shadow:
-    """A search for the next date of a shadow that stands at `before`, or None before date 0."""
+    """A search for draws that take the shadow `before` (None at the start) to the row `target`."""
 
     def __init__(self, source: Redraws, before: Taped | None, target: Row) -> None:
         self._source, self._before, self._target = source, before, np.array(target)
@@ -36,7 +39,7 @@ class Shadow:
         self.error = np.inf
 
     def matched(self, rng: np.random.Generator, first: Array | None = None) -> Taped:
-        """The nearest that was found. If `first` is given, its floating draws are kept."""
+        """Return the closest match found. If `first` is given, its floating draws are kept."""
         before, schedule = self._before, self._source.schedule
         if first is not None:
             self.places = self.places[~schedule.is_floating[self.places]]
@@ -159,7 +162,7 @@ def hides_more(source: Redraws, trials: int, rng: np.random.Generator) -> bool:
 
 
 def _futures_differ(source: Redraws, tape: Tape, shadow: Tape, rng: np.random.Generator) -> bool:
-    """Whether the two go on differently from where `shadow` ends, on the same later draws."""
+    """Whether `tape` and `shadow` go on differently after the shadow ends, on common draws."""
     schedule, player, t = source.schedule, source.player, len(shadow.steps)
     unshown, numbers = schedule.unshown(t), uniforms(rng, _MOST_UNKNOWNS).tolist()
     action = source.driver.stops[rng.integers(len(source.driver.stops))]

@@ -1,4 +1,4 @@
-"""The state of an env as a value, which is equal only for envs that go on alike."""
+"""An env's state as a hashable value, which is equal only for envs that will behave alike."""
 
 import pickle
 import types
@@ -16,7 +16,7 @@ from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND
 
 
 class Snapshots:
-    """Takes the snapshots of the copies of a `copier`. What they share is not opened."""
+    """Takes snapshots of the copies that `copier` makes. Shared values count by identity."""
 
     def __init__(self, copier: Copier) -> None:
         self._constants = {*copier.constant_ids(), id(NUMPY_STAND_IN), id(PYTHON_STAND_IN)}

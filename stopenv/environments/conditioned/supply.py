@@ -1,4 +1,4 @@
-"""One generator of ours in place of every generator that an env can be found to draw from."""
+"""Putting one generator of ours in place of every generator that an env is found to draw from."""
 
 import random
 import sys
@@ -16,11 +16,11 @@ from stopenv.environments.ordinary.sources import Copies
 from stopenv.environments.ordinary.stand_ins import NUMPY_STAND_IN, PYTHON_STAND_IN
 from stopenv.sampling.inversion import InvertingGenerator
 
-_MOST_ITEMS = 100_000  # of which a sample without replacement is taken one item at a time
+_MOST_ITEMS = 100_000  # the largest population that is sampled one item at a time
 
 
 class Unsupplied(BaseException):
-    """The env made a draw that is out of our hands. The env's own handlers must not catch this."""
+    """The env made a draw that we cannot control. Its own `except Exception` must not catch it."""
 
 
 class Supplied(InvertingGenerator):
@@ -122,7 +122,7 @@ class Supply:
             yield
 
     def copy(self, env: Env) -> Env:
-        """A copy to play on. The one that was played before is then complete."""
+        """Return a copy of `env` to play on, after finishing with the previous copy."""
         self.leave()
         twin = self._entered = self.copies.copier(env, self.rng)
         self.copies.outside.enter(twin)
@@ -145,7 +145,7 @@ class Supply:
 
     @cached_property
     def _replacements(self) -> list[tuple[Any, str, Any]]:
-        """What takes the place of makers of generators, and of the env's variables outside it."""
+        """List (owner, name, replacement) for constructors of generators, and for global ones."""
         rng = self.rng
         makers: list[tuple[Any, str, Any]] = [
             (np.random, "default_rng", _maker(np.random.default_rng, rng, rng)),
@@ -185,7 +185,7 @@ def _put(owner: Any, name: str, value: Any) -> Any:
 
 
 def _maker(original: Callable[..., Any], rng: Supplied, supplied: Any) -> Callable[..., Any]:
-    """A maker of generators that gives `supplied` in place of one with a fresh seed."""
+    """Wrap a constructor of generators, so that it returns `supplied` for any fresh seed."""
 
     def make(*arguments: Any, **options: Any) -> Any:
         is_fresh = all(map(rng.is_fresh, (*arguments, *options.values())))
@@ -195,7 +195,7 @@ def _maker(original: Callable[..., Any], rng: Supplied, supplied: Any) -> Callab
 
 
 def _maker_class(kind: type, rng: Supplied, supplied: Any) -> type:
-    """The same as a class, so that `isinstance` still works."""
+    """Do what `_maker` does for a class, so that `isinstance` still works."""
     make = _maker(kind, rng, supplied)
 
     class Maker(type):

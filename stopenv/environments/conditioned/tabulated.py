@@ -1,4 +1,4 @@
-"""An env with a table, as a batched problem whose state is the belief about the env's own."""
+"""An env that has a table, as a batched problem whose state is the belief about the env's state."""
 
 import zlib
 from dataclasses import replace
@@ -20,7 +20,7 @@ from stopenv.runtime.states import Array
 from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.rows import RowGenerator
 
-# To step, filter and value one belief: in all, and for each edge that it weighs.
+# The time to step, filter and value one belief: a fixed part, and a part for each edge.
 _SECONDS_PER_STEP, _SECONDS_PER_EDGE = 4e-7, 6e-9
 
 
@@ -31,7 +31,7 @@ class BeliefState(NamedTuple):
 
 
 class TabulatedProblem(OrdinaryProblem):
-    """Only a stop whose outcomes could not be enumerated still plays copies of the env."""
+    """A problem that runs on the table. Only a stop that could not be enumerated plays the env."""
 
     needs_the_env = False
 
@@ -46,7 +46,7 @@ class TabulatedProblem(OrdinaryProblem):
 
     @property
     def value(self) -> float:
-        """What the table's own plans earn, with one stop."""
+        """The value of the policy that was planned on the table, with one stop."""
         chances = tables.branch_chances(self.table, root := tables.root(self.table, 1))[:, 0]
         beliefs = tables.updated(self.table, root, np.arange(len(chances)))
         shown = self._memory.shown(np.column_stack([beliefs, 0 * chances]))
@@ -106,7 +106,7 @@ class TabulatedProblem(OrdinaryProblem):
         return BeliefState(beliefs, seen, np.full(len(seen), seed, np.uint64))
 
     def _played(self, state: BeliefState, action: Any, wanted: Array, offsets: Array) -> Array:
-        """The mean of what `action` pays less the `offsets`, over the `wanted` hidden states."""
+        """Estimate the mean reward of `action` less `offsets`, over the `wanted` hidden states."""
         # The states that `transitions` lists have no seed, so their contents supply one.
         n, contents = len(state.seen), zlib.crc32(state.seen.tobytes())
         rng = np.random.default_rng([*state.seeds[:1].tolist(), contents])
@@ -123,7 +123,7 @@ class TabulatedProblem(OrdinaryProblem):
 
 
 class ExactProblem(TabulatedProblem):
-    """The problem where the table holds every reward, so that it is finite."""
+    """A tabulated problem whose table holds every reward exactly, so that it is finite."""
 
     def __init__(self, copies: Copies, tabulated: Tabulated, pace: Pace, seed: Seed) -> None:
         super().__init__(copies, tabulated, pace, seed)

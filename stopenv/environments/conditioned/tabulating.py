@@ -1,4 +1,4 @@
-"""The table of an env whose states recur: every state of every date, and each exact chance."""
+"""Building the table of a discrete env: every state at every date, with exact probabilities."""
 
 import math
 from collections import defaultdict
@@ -25,13 +25,13 @@ Signal: TypeAlias = tuple[float | None, ...]
 Edges: TypeAlias = dict[tuple[Signal, int], float]  # the chance of each signal and next state
 
 _OVER = -1  # the state of an episode that has ended
-_MOST_STOP_RUNS = 600  # past which a stop is sampled
+_MOST_STOP_RUNS = 600  # a stop with more outcomes is sampled instead
 _RUNS_PER_CHOICE = 0.25  # what a choice adds to the cost of a run
-_GIVE_UP = 4  # the states in which a way to stop is sampled, before it is sampled in all
+_GIVE_UP = 4  # once a way to stop is sampled in this many states, it is sampled in all
 _STOP_SAMPLES = (16, 1_024)  # the fewest and the most that estimate a sampled stop in one state
-_SAMPLED_SHARE = 0.3  # of the runs that are left, for those estimates
-_MOST_EDGES, _WIDEST = 2_000_000, 256  # in all, and the states that one signal leaves open
-_DIGITS = 12  # to which the chances of two states must agree, if they are to be one
+_SAMPLED_SHARE = 0.3  # the share of the remaining runs that those estimates may use
+_MOST_EDGES, _WIDEST = 2_000_000, 256  # the most edges, and the most states that one signal allows
+_DIGITS = 12  # two states are merged if their probabilities agree to this many digits
 
 
 class TooLarge(Exception):
@@ -40,13 +40,13 @@ class TooLarge(Exception):
 
 class Tabulated(NamedTuple):
     table: Table
-    envs: list[Env]  # one that stands in each state of the table; None once the episode has ended
+    envs: list[Env]  # an env in each state of the table; None once the episode has ended
     is_sampled: Array  # (states, ways): where the table's gain is only an estimate
-    paid_range: float  # of what any stop was seen to pay
+    paid_range: float  # the range of the rewards that stops were seen to pay
 
 
 def tabulate(copies: Copies, runs: float, rng: np.random.Generator) -> Tabulated:
-    """The table, from at most so many `runs` of a reset, a step or a stop.
+    """Build the table with at most `runs` calls of a reset, a step or a stop.
 
     It raises `TooLarge`, or `Unsupplied` if the draws of a step cannot be enumerated.
     """
@@ -100,7 +100,7 @@ class _Explorer:
         return layers
 
     def _require_room(self, explored: int, found: int, before: float, dates_left: int) -> None:
-        """Give up early if new states keep coming, and as many at each date would be too many."""
+        """Give up early if new states keep coming at a rate that would use up the runs."""
         if found >= explored > 0 and (before - self.runs_left) * (dates_left - 1) > self.runs_left:
             raise TooLarge
 
@@ -124,7 +124,7 @@ class _Explorer:
                 self.paid.add(paid)
                 if len(terms) > _MOST_STOP_RUNS:
                     return math.nan
-        except (Unsupplied, Exception):  # numpy refuses an undrawn number in its own words
+        except (Unsupplied, Exception):  # numpy raises its own errors on an `Undrawn`
             if self.runs_left < 0:
                 raise TooLarge from None
             return math.nan
@@ -169,7 +169,7 @@ def _sampled_gain(copies: Copies, env: Env, way: int, n: int, rng: np.random.Gen
 def _merged(
     layers: list[dict[int, Edges]], gains: Array, is_sampled: Array
 ) -> list[dict[int, Edges]]:
-    """The same layers, with one state for all those of a date that pay, show and go on alike."""
+    """Merge the states of each date that have the same rewards, signals and successors."""
     merged, kept = [], dict[int, int]()
     for layer in layers[:0:-1]:
         later, kept, kinds = kept, {}, dict[Any, int]()
@@ -191,7 +191,7 @@ def _redirected(edges: Edges, kept: dict[int, int]) -> Edges:
 
 
 def _table(layers: list[dict[int, Edges]], gains: Array) -> tuple[Table, list[int]]:
-    """The layers in arrays, and which of our states each of the table's is."""
+    """Pack the layers into a `Table`, and give the explorer's number for each of its states."""
     size = len(next(iter(layers[0][0]))[0])
     over: Edges = {((*[None] * (size + PAID), 0.0, 1.0), _OVER): 1.0}
     signals: list[Signal] = [(0.0,) * size]

@@ -20,7 +20,7 @@ from stopenv.sampling.rows import RowGenerator, normal_quantile
 
 SMALLEST = 2.0**-53  # no number of a tape is nearer to 0 or to 1
 _SMALL = 1e-100  # with parameters between this and its inverse, no arithmetic overflows
-_FEW = 16  # draws of one call, up to which Python's own numbers are quicker than an array
+_FEW = 16  # up to this many draws in one call, Python's floats are quicker than an array
 # Single draws of these may have new shapes each time, for which a table would be too slow.
 _INVERSES = {
     laws.GAMMA: lambda u, shape, scale: gammaincinv(shape, u) * scale,
@@ -132,7 +132,7 @@ class TapeReader(Supplied, RowGenerator):
         )
 
     def is_fresh(self, seed: Any) -> bool:
-        """So is one whose seed was drawn from a vast range, unless that seed is used twice."""
+        """A seed that was drawn from a vast range is also fresh, unless it is used twice."""
         if not isinstance(seed, int | np.integer) or int(seed) not in self._seeds:
             return seed is None
         if self._seeds[int(seed)]:
@@ -156,7 +156,7 @@ class TapeReader(Supplied, RowGenerator):
         return drawn
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        """A whole path in one call is the commonest draw of a `reset`, and worth a short cut."""
+        """Draw normals, with a shortcut for a whole path in one call, as `reset` often asks."""
         is_plain = type(size) is int and type(loc) in NUMBERS and type(scale) in NUMBERS
         if is_plain and 0 < size <= len(self._unused) and _are_positive((scale, 1 + abs(loc))):
             return loc + scale * self._source((size,), True)
@@ -177,6 +177,8 @@ class TapeReader(Supplied, RowGenerator):
 
 
 class TapePlayer(Supply):
+    """Plays episodes of an env from tapes."""
+
     rng: TapeReader
 
     def __init__(self, copies: Copies, order: Order) -> None:
@@ -208,7 +210,7 @@ class TapePlayer(Supply):
         return [row for _, row in self.play(tape)]
 
     def replayed(self, tape: Tape, rows: Sequence[Row]) -> Env | None:
-        """The env at the end of `tape`, if it has shown and paid just what `rows` hold."""
+        """Return the env at the end of `tape`, or None if its rows differ from `rows`."""
         (env, row), load, advance = self.start(tape.first), self.rng.load, self.driver.advance
         for numbers, expected in zip(tape.steps, rows, strict=False):
             if row != expected:

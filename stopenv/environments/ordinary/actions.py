@@ -19,10 +19,10 @@ class Actions(NamedTuple):
 
 
 def actions_of(env: Any, name: str) -> Actions:
-    """The env's actions, and the types in which it may take them.
+    """Return the env's actions, and the types in which it may take them.
 
-    Arrays are given as `action_space.sample()` gives them. A whole number is given as an `int`,
-    which more code accepts, unless the env needs the numpy integer of `sample()`.
+    Arrays are passed as `action_space.sample()` gives them. A whole number is passed as an `int`,
+    which more code accepts, unless the env needs the numpy integer that `sample()` gives.
     """
     space: Any = getattr(env, "action_space", None)
     if space is None:

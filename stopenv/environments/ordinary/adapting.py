@@ -1,4 +1,4 @@
-"""From an env as it is found to a problem, with the best bound that is valid for it."""
+"""Examining an ordinary env, to make it a problem with the tightest bound that is valid for it."""
 
 import math
 from collections.abc import Callable
@@ -38,7 +38,7 @@ from stopenv.runtime.seeds import Seed
 
 _WARMING_STEPS = 10_000  # the most steps that are played to settle a wrapper's running statistics
 _COPY_TRIALS = (4, 12)  # the fewest and the most episodes on which copies are checked
-# The draws over which a random stop's payoff is averaged, if the bound is loose and if it is tight.
+# How many trials a random reward for stopping is averaged over, with a loose and a tight bound.
 _LOOSE_STOP_TRIALS, _TIGHT_STOP_TRIALS = 2, 8
 # The least time that the check of copies and the probe for hidden state take, in real episodes.
 _COPY_EPISODES, _PROBE_EPISODES = 80, 30
@@ -47,15 +47,17 @@ _COPY_EPISODES, _PROBE_EPISODES = 80, 30
 class HorizonRule(NamedTuple):
     """How an env's horizon is found."""
 
-    span: Callable[[Survey, int | None], Span]  # from real episodes, and any horizon that is given
-    choose: Callable[[OrdinaryProblem, int, Seed], str]  # if the span leaves it open
-    longest_by_table: int  # up to which an exact table may then move it
+    # Finds the span from real episodes and any given horizon.
+    span: Callable[[Survey, int | None], Span]
+    # Sets the horizon if the span leaves it open.
+    choose: Callable[[OrdinaryProblem, int, Seed], str]
+    longest_by_table: int  # the latest date to which an exact table may then extend it
 
 
 def adapt(
     env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace | None = None
 ) -> OrdinaryProblem:
-    """The problem of `env`. Any time limit in `pace` may cut stages short, and loosen the bound."""
+    """Return the problem of `env`. A time limit in `pace` may skip checks and loosen the bound."""
     rule = HorizonRule(find_span, choose_horizon, LONGEST)
     return examine(Driver(env), horizon, continue_action, seed, pace or Pace(), rule)
 
@@ -68,7 +70,11 @@ def examine(
     pace: Pace,
     rule: HorizonRule,
 ) -> OrdinaryProblem:
-    """The problem of the episodes that `driver` plays."""
+    """Return the problem whose episodes `driver` plays.
+
+    It surveys real episodes, chooses between copies and replays, probes for hidden state, sets the
+    horizon, and then looks for a tighter bound.
+    """
     env = driver.env
     copier, limit = Copier(driver), pace.limit
     with driver.real(0) as restart:
@@ -96,6 +102,7 @@ def examine(
         trials = survey.affordable(2 * span.horizon, *_COPY_TRIALS)
     copier.unshare_changed()
 
+    # Copies are checked only if there is time to use them.
     work = partial(by_copies, driver, copier, span.horizon, real[::2], grown, trials, seed, pace)
     episode = driver.times.episode_seconds(span.horizon)
     is_of_use = limit.has_room_for(HINDSIGHT_RUN.seconds(span.horizon, episode, episode))
@@ -119,7 +126,7 @@ def examine(
     longest = min(span.most or 0, rule.longest_by_table)
     tight, findings = _tightened(problem, findings, longest, seed)
     notes += of_horizon if tight.horizon == problem.horizon else [about_a_moved_horizon(tight)]
-    if alike and tight is problem:  # or else it has been seen to draw
+    if alike and tight is problem:  # a tighter method has seen the env draw at random
         same = partial(_all_the_same, problem, findings, alike)
         findings = attempt(driver, limit, "the check that episodes differ", 0, same) or findings
     problem = tight
@@ -129,7 +136,7 @@ def examine(
 
 
 def _probed(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
-    """What copies know and do not show. If there is no time to probe them, they may know more."""
+    """Return the findings of the probe for hidden state. With no time for it, assume some."""
     driver, work = problem.driver, partial(_classify, problem, seed)
     seconds = _PROBE_EPISODES * driver.times.episode_seconds(problem.horizon)
     findings = attempt(driver, problem.pace.limit, "the probe for hidden causes", seconds, work)
@@ -147,7 +154,7 @@ def _with_horizon(
     seed: Seed,
     rule: HorizonRule,
 ) -> list[str]:
-    """Sets the horizon if it is still to be chosen, and gives any note on it."""
+    """Set the horizon if it is still to be chosen, and return any note about it."""
     driver, limit = problem.driver, problem.pace.limit
     if span.most:
         work = partial(rule.choose, problem, span.most, seed.child("horizon"))
@@ -168,7 +175,7 @@ def _with_horizon(
 def _tightened(
     problem: OrdinaryProblem, findings: list[Finding], longest: int, seed: Seed
 ) -> Examined:
-    """What `conditioned` gives, if there is time both to find it and to use it."""
+    """Return what `conditioned` gives, if there is time both to find it and to use it."""
     limit, name = problem.pace.limit, "the search for a tighter bound"
     is_final = problem.reward_is_settled or not problem.upper_kind or TIME_IS_SHORT in findings
     if limit and is_final:  # the result must not blame the limit for a search with nothing to find
@@ -192,6 +199,7 @@ def _keep_constants(survey: Survey, copier: Copier, horizon: int) -> None:
 
 
 def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) -> list[str]:
+    """Settle whether stops are repeated, and return notes. It refuses a control problem."""
     notes = []
     if (driver.proceed, driver.stops) != (0, [1]):
         ways = ", ".join(map(repr, driver.stops))
@@ -218,6 +226,7 @@ def _about_actions(survey: Survey, driver: Driver, horizon: int, named: bool) ->
 
 
 def _warm_statistics(survey: Survey, driver: Driver, horizon: int) -> list[str]:
+    """Play episodes so that normalising wrappers settle, and return a note for each."""
     keepers = fidelity.statistics_keepers(driver)
     if keepers:
         survey.episodes(horizon, most=_WARMING_STEPS // (horizon + 1))
@@ -230,6 +239,7 @@ def _warm_statistics(survey: Survey, driver: Driver, horizon: int) -> list[str]:
 
 
 def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
+    """Probe copies for hidden state, set the problem's kind of bound, and return the findings."""
     assert isinstance(problem.source, Copies)
     name, probe = problem.driver.name, HiddenStateProbe(problem, seed)
     hidden, random_stop = probe.hidden_attributes(), probe.stopping_is_random()
@@ -258,9 +268,9 @@ def _classify(problem: OrdinaryProblem, seed: Seed) -> list[Finding]:
 
 
 def _all_the_same(problem: OrdinaryProblem, findings: list[Finding], count: int) -> list[Finding]:
-    """The findings for an env whose real episodes were all the same.
+    """Add a finding and a warning for an env whose real episodes were all the same.
 
-    They are unchanged if the env does draw, since its events may merely be rare.
+    Nothing is added if the env does draw random numbers, since its events may merely be rare.
     """
     source = problem.source
     if isinstance(source, Copies) and not HiddenStateProbe(problem, Seed(0)).future_is_fixed():

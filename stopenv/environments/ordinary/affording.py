@@ -1,4 +1,4 @@
-"""The work on an ordinary env that a time limit leaves room for."""
+"""Fitting the examination and the solve of an ordinary env into a time limit."""
 
 import copy
 from collections.abc import Callable
@@ -27,9 +27,9 @@ Result = TypeVar("Result")
 def attempt(
     driver: Driver, limit: TimeLimit, name: str, seconds: float, work: Callable[[], Result]
 ) -> Result | None:
-    """The result of a stage of the examination, or None if the time limit cuts it short.
+    """Run one stage of the examination, and return its result, or None if time runs out.
 
-    It is not begun if the `seconds` that it should take are more than the examination has left.
+    The stage is skipped if the `seconds` that it should take exceed the time that is left.
     """
     if limit.examines(seconds):
         with suppress(Interrupted), driver.until(limit.examination):
@@ -39,7 +39,7 @@ def attempt(
 
 
 def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
-    """The problem's kind of upper bound, or a looser one if its least run has no room."""
+    """Return the problem's kind of upper bound, or a looser one if there is no time for it."""
     if not limit or problem.upper_kind is None:
         return problem.upper_kind
     horizon = problem.horizon
@@ -48,7 +48,8 @@ def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
     plays_the_env = isinstance(problem.source, Copies | Replays)
 
     def has_room(run: LeastWork) -> bool:
-        # The time of real episodes can rule a run out before that of its own paths is measured.
+        # The time of real episodes is known already, and may rule the run out with no further
+        # timing.
         real = run.seconds(horizon, episode) if plays_the_env else REAL_EPISODES * episode
         if not limit.has_room_for(real):
             return False
@@ -63,7 +64,7 @@ def affordable_kind(problem: OrdinaryProblem, limit: TimeLimit) -> UpperKind:
 
 
 def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
-    """`problem` for one run under `limit`, with a looser bound or fewer dates if it needs them."""
+    """Return a copy of `problem` that fits into `limit`, with a looser bound or fewer dates."""
     limited = _with_pace(problem, replace(problem.pace, limit=limit))
     if (kind := affordable_kind(limited, limit)) is None:
         limited = _live(limited, limit)
@@ -71,6 +72,7 @@ def within(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
         limit.cut_short("the inner samples" if kind else "the upper bound")
         limited.upper_kind = kind
         limited.faults, summary = described(kind, [TIME_IS_SHORT])
+        # Every note on the old bound has the words "upper bound", and no longer holds.
         limited.notes = [*summary, *(note for note in limited.notes if "upper bound" not in note)]
     limit.episode_seconds = problem.driver.times.episode_seconds(limited.horizon)
     return limited
@@ -84,7 +86,7 @@ def _with_pace(problem: OrdinaryProblem, pace: Pace) -> OrdinaryProblem:
 
 
 def _live(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
-    """The env played live, up to the last date that leaves time for enough episodes."""
+    """Return the env as played live, with a horizon that leaves time for enough episodes."""
     driver = problem.driver
     horizon = driver.times.longest_horizon(problem.horizon, limit)
     live = OrdinaryProblem(driver, Replays(driver, horizon, seeded=False), None, problem.pace)
@@ -92,7 +94,7 @@ def _live(problem: OrdinaryProblem, limit: TimeLimit) -> OrdinaryProblem:
     live.runs_out = problem.runs_out and horizon == problem.horizon
     if horizon < problem.horizon:
         limit.cut_short("the episodes")
-        live.notes, live.warnings = (  # what they say of the horizon no longer holds
+        live.notes, live.warnings = (  # what they say of the old horizon no longer holds
             [text for text in texts if "horizon" not in text]
             for texts in (live.notes, live.warnings)
         )

@@ -23,14 +23,16 @@ from stopenv.runtime.states import Array
 from stopenv.sampling.inner import InnerGenerator
 from stopenv.sampling.rows import QUASI_RANDOM_DRAWS, RowGenerator
 
-_CALL_COST = 25 / 3  # in calls of numpy code; each call first sets the global generators aside
+# The overhead of a call, relative to one of numpy code. Each call must first save the global
+# generators.
+_CALL_COST = 25 / 3
 _SHARE = 0.6  # the fit's share of the time; the rest learns a summary and plays real episodes
 _COUNTED_DATES = 64  # the most dates on which the draws of a step are counted
 
 
 @dataclass(slots=True, eq=False)
 class Place(Travels):
-    """One episode at one date. Its payoffs are found when they are first asked for."""
+    """One episode at one date. Its payoffs are computed when they are first asked for."""
 
     handle: Any  # what the source needs to go on; None once the episode has ended
     row: Row
@@ -45,12 +47,14 @@ class Place(Travels):
 
 
 class Episodes(NamedTuple):
+    """The state of a batch: a `Place` for each path, and their rows as an array."""
+
     places: Array
     seen: Array
 
 
 class OrdinaryProblem(EpisodicProblem):
-    """An env as a problem. A stop's payoff is what the env has paid so far, plus its own reward."""
+    """An env as a problem. The payoff of a stop is the rewards so far plus the stop's own."""
 
     averaged_range = 0.0  # see `RealEpisodes`
     needs_the_env = True  # whether a planner must copy the env in play to get a state
@@ -64,12 +68,12 @@ class OrdinaryProblem(EpisodicProblem):
                 f"policies that take action {driver.proceed!r} until they stop, and then repeat "
                 "that stop until the episode ends"
             )
-        self.faults: list[str] = []  # what keeps it from the "observed" bound
-        self.warnings: list[str] = []  # what every run warns of
-        self.reward_is_settled = False
+        self.faults: list[str] = []  # the reasons why its bound is not "observed"
+        self.warnings: list[str] = []  # the warnings that every run gives
+        self.reward_is_settled = False  # whether what has been observed determines the reward
         self.runs_out = False  # whether continuing at the horizon ends the episode
         self.draws = QUASI_RANDOM_DRAWS  # how many of each step's draws are quasi-random
-        self.trials = 1  # the draws of each stop, whose mean is its payoff
+        self.trials = 1  # how many trials of a stop are averaged for its payoff
         self.pace = pace
         carry(self, pace)
         self._costs: dict[int, FoundCosts] = {}  # by horizon
@@ -147,14 +151,14 @@ class OrdinaryProblem(EpisodicProblem):
         )
 
     def running_out(self, state: Episodes) -> Array:
-        """The whole reward if continuing at the horizon ends the episode, shape (n,)."""
+        """Return the total reward of continuing at the horizon, where that ends the episode."""
         return state.seen[:, PAID] + self._mean_pay(state.places, self.driver.proceed)
 
     def examples(self, n: int, rng: np.random.Generator) -> tuple[Array, Array] | None:
-        """What `n` real episodes show and pay, or None if the env can be copied or replayed.
+        """Return the rows and payoffs of `n` real episodes, or None if there are copies or replays.
 
-        An episode shows what only one stop pays, so each takes a random one. The shapes are (dates,
-        n, d) and (dates, n, stops), with NaN for what is unknown.
+        An episode shows the payoff of only one stop, so each takes a random one. The shapes are
+        (dates, n, d) and (dates, n, stops), with NaN for what is unknown.
         """
         if self.upper_kind is not None:
             return None
@@ -186,13 +190,13 @@ class OrdinaryProblem(EpisodicProblem):
         return step, stops * self.trials
 
     def examination_costs(self) -> tuple[float, float]:
-        """The costs of a run at low effort. If the clock sets them, every later result says so."""
+        """Return the costs that size the checks. If the clock sets them, later results say so."""
         process = EnvProcess(self)
         process.pace = self.pace
         return effort.costs(process)
 
     def count_draws(self, episodes: int) -> None:
-        """Set how many draws are quasi-random to the most that a step of these episodes takes.
+        """Set the number of quasi-random draws to the most that any step of some episodes takes.
 
         Any further draws are plain Monte Carlo, which is just as valid.
         """
@@ -245,7 +249,7 @@ class OrdinaryProblem(EpisodicProblem):
 
 
 def peek(rng: np.random.Generator) -> int:
-    """A seed for the streams that copies share, which costs `rng` no draw."""
+    """Return a seed for the generators that copies share, without advancing `rng`."""
     bits = rng.bit_generator
     state = bits.state
     seed = int(bits.random_raw())

@@ -1,7 +1,7 @@
-"""The choice of a conditioned simulator for an env whose copies know more than it has shown.
+"""Choosing a simulator that conditions on the observations, for an env that hides state.
 
-A table is tried first, since it is exact and quick to sample. Redraws come next. Either is valid
-by its construction, and is also compared with the episodes that were checked against real ones.
+A table is tried first, since it is exact and quick to sample. Redraws come next. Each is valid by
+construction, and its episodes are also compared with those that were checked against the real env.
 """
 
 import copy
@@ -34,14 +34,17 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.setbacks import is_ours
 
-# As counted. A table gets only a glance where nothing seems to be hidden.
+# The time that each search may take, in counted seconds. The search for a table is quick if nothing
+# seems to be hidden.
 _TABLE_SECONDS, _QUICK_TABLE_SECONDS, _SCHEDULE_SECONDS, _CHECK_SECONDS = 8.0, 1.0, 1.5, 0.5
-_CHECKED = (30, 300)  # the fewest and the most episodes whose laws are compared
-_FEW_PATHS, _STOPS_TRIED = 12, 150  # that show the length of episodes, and whether a stop is random
-_LEAST_PATHS = 8 * FEWEST  # of the smallest solve, with its inner samples counted as paths
-_LONGEST_SECONDS = 40.0  # that the smallest solve may take, for redraws to be worth using
-_TRIALS, _LOOSE_TRIALS = 32, 4  # of a random stop, if the bound is otherwise tight and if it is not
-_NEGLIGIBLE = 1e-6  # of the range of what stops pay; a longer horizon must add more
+_CHECKED = (30, 300)  # the fewest and the most episodes whose distributions are compared
+# The paths that show how long episodes last, and the stops that are tested for randomness.
+_FEW_PATHS, _STOPS_TRIED = 12, 150
+_LEAST_PATHS = 8 * FEWEST  # the size of the smallest solve, counting inner samples as paths
+_LONGEST_SECONDS = 40.0  # redraws are not used if the smallest solve would take longer
+# How many trials a random stop is averaged over, with a tight and a loose bound.
+_TRIALS, _LOOSE_TRIALS = 32, 4
+_NEGLIGIBLE = 1e-6  # a longer horizon must add more than this share of the range of rewards
 _OUR_FAULT = (
     "stopenv itself failed in its search for a tighter upper bound ({cause:.200}). The bound that "
     "it gives is still valid. Please report this as a bug."
@@ -64,11 +67,11 @@ _TABLE = (
 def conditioned(
     problem: OrdinaryProblem, findings: list[Finding], longest: int, seed: Seed
 ) -> Examined:
-    """The problem with the tightest bound that the env allows, and what still loosens that.
+    """Return the problem with the tightest bound that the env allows, and what still loosens it.
 
-    Both methods also look into an env in which the probe found nothing, since they meet causes that
-    are too rare for its samples. `problem` stays valid if this is interrupted. A table may move
-    the horizon, up to the `longest`.
+    Both methods are also tried where the probe found nothing hidden, since they find causes that
+    are too rare for its samples. `problem` stays valid if this is interrupted. A table may extend
+    the horizon up to `longest`.
     """
     if not (copies := _independent_copies(problem)):
         return problem, findings
@@ -90,7 +93,7 @@ def conditioned(
 
 
 def _independent_copies(problem: OrdinaryProblem) -> Copies | None:
-    """Copies whose every `reset` starts an independent episode, if the env has such."""
+    """Return copies whose every `reset` starts an independent episode, if the env allows them."""
     source, driver = problem.source, problem.driver
     if problem.upper_kind is None or driver.repeats_unseeded:
         return None
@@ -134,10 +137,10 @@ def _by_a_table(
 
 
 def _replays_a_data_set(table: Table, rng: np.random.Generator) -> bool:
-    """Whether most episodes are known in full by their middle, in an env whose steps draw nothing.
+    """Whether steps draw nothing, and most episodes can be identified by their midpoint.
 
-    So it is for a row of a data set. The table's policy would look the row up, and be of no use on
-    any other.
+    That is the case if each episode is a row of a data set. The table's policy would only look the
+    row up, and would be useless on new data.
     """
     if np.diff(table.edge_starts)[1:].max(initial=0) > 1:
         return False
@@ -206,7 +209,7 @@ def _has_a_random_stop(problem: OrdinaryProblem, rng: np.random.Generator) -> bo
 
 
 def _same_distribution(better: OrdinaryProblem, problem: OrdinaryProblem, seed: Seed) -> bool:
-    """Whether no test tells what the episodes of the two show and pay apart."""
+    """Whether no test can tell the observations and rewards of the two problems apart."""
     cost = max((problem.horizon + 1) * better.costs()[0], _path_seconds(problem))
     n, dates = int(np.clip(_CHECK_SECONDS / cost, *_CHECKED)), compared_dates(problem.horizon)
 

@@ -35,7 +35,7 @@ class Copier:
         return vars(self) | {"_deep": DeepCopy(), "_known": {}}
 
     def __call__(self, env: Env, rng: np.random.Generator | None) -> Env:
-        """A copy of `env`. With no `rng` it keeps the env's generators, and so the env's future."""
+        """Return a copy of `env` that draws from `rng`. With None, it has the same future."""
         if self.constants and not self._known:
             self._known = {id(value): value for value, _ in self.constants.values()}
         memo = self._known.copy()
@@ -47,7 +47,7 @@ class Copier:
         return self._deep.rules.get(type(env), self._deep.copy)(env, memo)
 
     def obstacles(self, env: Env) -> list[str]:
-        """The attributes, or else the layers, that cannot be copied."""
+        """Describe the attributes that cannot be copied, or failing that, the layers."""
         found: list[str] = []
         for layer in wrappers.layers(env)[::-1]:
             parts = {
@@ -86,7 +86,7 @@ class Copier:
         return [id(value) for value, _ in self.constants.values()]
 
     def changed(self) -> list[str]:
-        """The shared attributes that were written to after all."""
+        """Return the names of the shared attributes that have changed since they were shared."""
         return [name for name, (value, mark) in self.constants.items() if _digest(value) != mark]
 
     def unshare_changed(self) -> None:

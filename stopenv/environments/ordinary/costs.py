@@ -1,4 +1,4 @@
-"""What the steps and the stops of an env's episodes cost, as a run takes them."""
+"""Measuring what an env's steps and stops cost, so that a run can be sized."""
 
 import math
 from functools import partial
@@ -12,18 +12,19 @@ from stopenv.problems.episodic import ENDED
 from stopenv.runtime import clock
 from stopenv.sampling.rows import RowGenerator
 
-_SECONDS_PER_RESET = 3e-5  # to seed a generator, which runs few lines
-_SECONDS_PER_ROW = 1.5e-6  # to gather what a step gives into a batch
-_DATES = 64  # the first dates of a long episode, which stand for all
+_SECONDS_PER_RESET = 3e-5  # the time to seed a generator, which a count of lines misses
+_SECONDS_PER_ROW = 1.5e-6  # the time to gather a step's result into a batch
+_DATES = 64  # only so many dates of a long episode are measured
 _TIMED_STEPS, _TIMED_STOPS = 32, 4  # enough to outweigh the setting up of a generator
 _COUNTED_SECONDS, _MOST_DOUBLINGS = 0.03, 7  # bounds on the episodes whose lines are counted
-_COUNTED_STOPS = 37  # a prime, so that they fall on all dates
+_COUNTED_STOPS = 37  # a prime, so that the sampled stops fall on all dates
 
 
 class FoundCosts(NamedTuple):
-    """The seconds of a step, and of every way to stop, at one date of a path.
+    """The seconds that one date of a path takes: for its step, and for all its ways to stop.
 
-    They are means over a few paths, so episodes that end early count for less.
+    `counted` comes from lines of Python, and `timed` from the clock. Both are means over a few
+    paths, so episodes that end early count for less.
     """
 
     counted: tuple[float, float]
@@ -31,9 +32,9 @@ class FoundCosts(NamedTuple):
 
 
 def find_costs(source: Source, pace: Pace) -> FoundCosts:
-    """The costs of the env's steps and stops, by count and by the clock.
+    """Measure the costs of the env's steps and stops, by a count of lines and by the clock.
 
-    The env does the same work whether or not timings are given, since it may count episodes.
+    The env does the same work whether or not timings are given, since it may count its episodes.
     """
     if pace.limit and isinstance(source, Replays):
         return _forecast(source)
@@ -80,7 +81,7 @@ def find_costs(source: Source, pace: Pace) -> FoundCosts:
 
 
 def _forecast(source: Replays) -> FoundCosts:
-    """The costs by the episodes played so far, since timing replays could use up a time limit."""
+    """Estimate the costs from the episodes so far, since timing replays could use up the limit."""
     times, dates = source.driver.times, source.horizon + 1
     step = times.episode_seconds(source.horizon) / dates + _SECONDS_PER_ROW
     costs = step, len(source.driver.stops) * times.replay_seconds(source.horizon) / dates

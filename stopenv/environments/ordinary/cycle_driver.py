@@ -1,4 +1,4 @@
-"""An env in which an action renews, played one cycle to an episode, or on through its renewals."""
+"""Playing an env in which an action renews, either a cycle at a time or in one long run."""
 
 import time
 from typing import Any
@@ -10,14 +10,14 @@ from stopenv.environments.ordinary.driver import Driver, Env
 
 
 class CycleDriver(Driver):
-    """An episode starts just after a renewal, and the next renewal ends it."""
+    """A driver whose episodes are cycles: each starts just after a renewal and ends at the next."""
 
     stops_take_a_step = True
 
     def __init__(self, plain: Driver, renewal: Any, room: int) -> None:
-        """`plain` knows the actions, and the episode goes on after the action `renewal`.
+        """Wrap `plain`, which knows the actions. The env goes on after the action `renewal`.
 
-        The env's clock may end its own episode at step `room`.
+        `room` is the step at which the env's own step limit may end its episode.
         """
         super().__init__(plain.env)
         self._plain, self._renewal, self._room = plain, renewal, room
@@ -37,10 +37,10 @@ class CycleDriver(Driver):
         return observation, reward, has_ended or bool(action != self._plain.proceed)
 
     def follow(self, controller: Any, horizon: int, n: int, seed: int) -> RealPlay:
-        """One run of `n` cycles, which resets the env only when its own episode ends.
+        """Play `n` cycles in one run, which resets the env only when its own episode ends.
 
-        If the env's clock could cut the next cycle, the run starts afresh before that cycle. To
-        drop a cycle that was cut would favour short ones.
+        If the env's step limit could cut the next cycle, the run starts afresh before that cycle.
+        Dropping a cycle after it was cut would favour short ones.
         """
         plain, env = self._plain, self.env
         dates, earned, failed, seconds = np.zeros(n, int), np.zeros(n), np.zeros(n, bool), 0.0

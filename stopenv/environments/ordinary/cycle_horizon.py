@@ -11,15 +11,15 @@ from stopenv.problems.episodic import ENDED
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 
-_FIRST, _SHORTEST = 16, 8  # the first window, and the shortest horizon
+_FIRST, _SHORTEST = 16, 8  # the first horizon that is tried, and the shortest that is chosen
 _NEGLIGIBLE = 0.001  # later dates are dropped if they add at most this share of a cycle's gain
 _SAFETY = 1.5  # the horizon is this many times the last date that pays
-_AGES = 2  # and dates pay up to at least this many times the best fixed age
-_LIVE_AGES = 4  # the same where nothing else is known
+_AGES = 2  # the horizon is also at least this many times the best fixed age of renewal
+_LIVE_AGES = 4  # the same for an env that is played live, where nothing else is known
 
 
 def choose_cycle_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
-    """Sets the horizon of `problem`, at most `longest`, and gives a sentence that says so."""
+    """Set the horizon of `problem`, at most `longest`, and return a note that says so."""
     source, most = problem.source, min(longest, LONGEST)
     find = _needed_in_hindsight if problem.upper_kind else _needed_live
     source.horizon = min(_FIRST, most)
@@ -33,9 +33,10 @@ def choose_cycle_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> 
 
 
 def _needed_in_hindsight(problem: OrdinaryProblem, rng: np.random.Generator) -> int:
-    """The horizon that the best stops in hindsight need, if each date costs a rate.
+    """Return the horizon that the best stops in hindsight need, if each date is charged a rate.
 
-    That of the best fixed age is under the best rate, so it errs towards longer cycles.
+    The charge is the rate of the best fixed age. That is below the optimal rate, so the result errs
+    towards longer cycles.
     """
     process, head = Simulator(problem), int(problem.driver.stops_take_a_step)
     path = process.path(affordable_paths(problem, sum(problem.examination_costs())), rng)
@@ -49,7 +50,7 @@ def _needed_in_hindsight(problem: OrdinaryProblem, rng: np.random.Generator) -> 
 
 
 def _needed_live(problem: OrdinaryProblem, rng: np.random.Generator) -> int:
-    """A multiple of the best of some fixed ages, since an episode shows what only one stop pays."""
+    """Return a multiple of the best of a few fixed ages. A live episode can try only one stop."""
     driver, n = problem.driver, affordable_paths(problem, 2 * problem.examination_costs()[0])
     ages = [problem.horizon >> halvings for halvings in range(problem.horizon.bit_length())][::-1]
     rates = []

@@ -126,7 +126,7 @@ class DeepCopy:
         return twin
 
     def _plan(self, kinds: tuple[Any, ...], own: dict[str, Any]) -> tuple[list[Any], list[Any]]:
-        """The names of numpy's generators, and of all else that is neither an atom nor shared."""
+        """Return the names of the numpy generators, and of other attributes that need a copy."""
         generators = [name for name, item in own.items() if isinstance(item, np.random.Generator)]
         others = [
             name
@@ -216,7 +216,10 @@ def _itself(shared: Any, memo: Memo) -> Any:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether its attributes are all there is to it. EzPickle's own way would lose them."""
+    """Whether copying the object's attributes copies all of it.
+
+    EzPickle's hooks are ignored, since they rebuild an env from its arguments and lose its state.
+    """
     kind = type(value)
     hooks = ("__deepcopy__", "__reduce__", "__reduce_ex__", "__getstate__", "__setstate__")
     for base in kind.__mro__[:-1]:
@@ -232,6 +235,8 @@ def is_plain(value: Any) -> bool:
 
 @cache
 def _sink(binary: bool) -> Any:
+    """Return a file that discards whatever is written to it."""
+
     class Sink(io.RawIOBase if binary else io.TextIOBase):  # type: ignore[misc]
         name = os.devnull
 

@@ -1,4 +1,4 @@
-"""Speaking to an env in whichever API it has: Gymnasium's, the old gym's, or a mixture."""
+"""Playing an env through whichever API it has: Gymnasium's, the old gym's, or a mixture."""
 
 import math
 import time
@@ -49,19 +49,19 @@ _SWITCHES = (
 
 
 class Interrupted(BaseException):
-    """A deadline has passed. It is no `Exception`, which the checks take for the env's fault."""
+    """A deadline has passed. It is not an `Exception`, which the checks would blame on the env."""
 
 
 @dataclass(frozen=True)
 class Episode:
-    """A row for each date reached, and what the episode paid in all."""
+    """A row for each date that an episode reached, and its total reward."""
 
     rows: list[Row]
     total: float
 
 
 class Driver:
-    """Plays `env` or any copy of it. `proceed` is the action that continues, once it is known."""
+    """Plays `env` or any copy of it. The action `proceed` continues, and `stops` are the rest."""
 
     stops_take_a_step = False  # see `Simulator`
 
@@ -71,16 +71,18 @@ class Driver:
         self.actions, self.action_types = actions_of(env, self.name)
         self.action_type = self.action_types[0]
         self.proceed, *self.stops = self.actions
-        self.repeats_stops = True
+        self.repeats_stops = True  # whether a stop is repeated until the episode ends
         self.needs_seeds = False  # whether `reset` without a seed draws fresh entropy
-        self.repeats_unseeded = False  # whether it starts the same episode every time
-        self.ignored: set[int] = set()  # the stops, by number, after which an episode went on
+        self.repeats_unseeded = False  # whether `reset` without a seed always starts one episode
+        self.ignored: set[int] = set()  # the indices of the stops after which an episode went on
         self.times = EpisodeTimes()
         self.layout: Layout = None
         self.width: int | None = None
         self.names: Any = getattr(self.layers[-1], "coordinate_names", None)
         self.takes_seed = all(map(resetting.takes_seed, self.layers))
-        self._gives_info: bool | None = None  # in a pair from `reset` that ends with no dict
+        # Whether a pair from `reset` is (observation, info), although its second item is not a
+        # dict.
+        self._gives_info: bool | None = None
         self.streams = Streams(streams.held_outside(self.layers) | self._generators_of_spaces())
 
     def for_another(self, env: Env) -> "Driver":
@@ -91,7 +93,7 @@ class Driver:
         return driver
 
     def begin(self, env: Env, seed: int | None) -> Any:
-        """The env's own first observation."""
+        """Reset `env`, and return its first observation in its own form."""
         try:
             result = env.reset(seed=seed) if seed is not None and self.takes_seed else env.reset()
         except TypeError:
@@ -125,7 +127,7 @@ class Driver:
         return [*self._flat(observation), 0.0, 0.0]
 
     def act(self, env: Env, action: Any) -> tuple[Any, float, bool]:
-        """The env's own observation, the reward, and whether the episode has ended."""
+        """Step `env`, and return its own observation, the reward, and whether it has ended."""
         result = env.step(typed(action, self.action_type))
         try:
             if len(result) == 5 and type(result[1]) is float:
@@ -133,7 +135,7 @@ class Driver:
             observation, reward, *flags = result
             if type(reward) is not float:
                 reward = float(np.asarray(reward).item())
-            if not flags:  # the oldest envs mark the end by a word, or None, for the state
+            if not flags:  # the oldest envs mark the end with a string or None as the state
                 return observation, reward, observation is None or _is_word(observation)
             return observation, reward, bool(flags[0] or (len(flags) == 3 and flags[1]))
         except (TypeError, ValueError):
@@ -158,11 +160,11 @@ class Driver:
         except StopEnvError:
             if not ended:
                 raise
-            flat = row[:PAID]  # many envs give None or a word at the end
+            flat = row[:PAID]  # many envs give None or a string at the end
         return [*flat, row[PAID] + reward, float(ended)]
 
     def stop(self, env: Env, action: Any) -> float:
-        """What stopping pays. If `repeats_stops`, the action is repeated until the episode ends."""
+        """Stop, and return the reward. With `repeats_stops`, repeat until the episode ends."""
         total = 0.0
         for _ in range(self.most_tries):
             _, reward, ended = self.act(env, action)
@@ -173,7 +175,7 @@ class Driver:
         raise self.control_problem([self.proceed, action])
 
     def play(self, env: Env, row: Row, waits: int, way: int = 0) -> Episode:
-        """The episode that continues `waits` times from `row` and then stops, unless it ends."""
+        """Continue `waits` times from `row`, unless the episode ends, and then take stop `way`."""
         rows = [row]
         while len(rows) <= waits and not rows[-1][ENDED]:
             rows.append(self.advance(env, rows[-1]))
@@ -181,7 +183,7 @@ class Driver:
         return Episode(rows, rows[-1][PAID] + last)
 
     def follow(self, controller: Any, horizon: int, n: int, seed: int) -> RealPlay:
-        """`n` episodes of the real env, in which a `controller` acts as in a user's loop."""
+        """Play `n` episodes of the real env with a `controller`, as a user's loop does."""
         dates, earned, seconds = np.zeros(n, int), np.zeros(n), 0.0
         with self.real(seed) as restart:
             for i in range(n):
@@ -205,9 +207,9 @@ class Driver:
         return _MOST_TRIES if self.repeats_stops else 1
 
     def control_problem(self, actions: list[Any], stops_linger: bool = False) -> StopEnvError:
-        """The error for an env in which the episode goes on after each of these `actions`.
+        """Return the error for an env whose episode goes on after each of these `actions`.
 
-        `stops_linger` says that no action was seen to matter once one of these had stopped.
+        `stops_linger` is true if no later action was seen to matter after a stop.
         """
         first = _RUNS_ON if stops_linger else _SEVERAL_STOPS
         return NonconformingError(
@@ -255,7 +257,7 @@ class Driver:
                 del vars(self)[guarded.pop()]
 
     def _after_one_step(self, env: Env) -> Iterator[Any]:
-        """What each action shows at the start. Ends come last, since they may show anything."""
+        """Yield the observation after each first action. Final ones, often odd, come last."""
         at_ends, usual = [], self.action_type
         for action_type, action in product(self.action_types, self.actions):
             env.reset()
@@ -316,7 +318,7 @@ class Restart:
 
 
 def is_fixed_law(value: Any) -> bool:
-    """Whether `value` is a space or a scipy distribution: constant, and slow to copy."""
+    """Whether `value` is a space or a scipy distribution, which is constant and slow to copy."""
     return any(
         kind.__module__.startswith(("gymnasium.spaces", "gym.spaces"))
         or kind.__name__ in ("rv_frozen", "rv_generic", "multi_rv_frozen")

@@ -1,4 +1,4 @@
-"""An env's own clock, which ends an episode whatever is done and so must never end a cycle."""
+"""An env's own step limit, which must never end a cycle, or it would be a renewal at no cost."""
 
 import copy
 from contextlib import suppress
@@ -11,15 +11,15 @@ from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.driver import Env
 from stopenv.environments.ordinary.survey import Survey
 
-_STEPS = (600, 20_000)  # the least and the most for which an episode is followed
+_STEPS = (600, 20_000)  # the fewest and the most steps for which an episode is followed
 _ROUNDS = 500  # the most episodes of each plan, if they all end early
 _EFFORT = 3  # no round starts after this many times the steps of the longest episode allowed
-_SHARE = 0.04  # of a time limit
+_SHARE = 0.04  # the share of a time limit that the search may take
 _TRUNCATION_TRIALS = 8  # the episodes in which a truncation is looked for
 
 
 def without_time_limits(env: Env) -> Env:
-    """`env` less Gymnasium's `TimeLimit`. The wrappers outside one are copied, and not changed."""
+    """Return `env` without Gymnasium's `TimeLimit`. Outer wrappers are copied, not changed."""
     layers = wrappers.layers(env)
     if all(wrappers.time_limit(layer) is None for layer in layers):
         return env
@@ -32,9 +32,10 @@ def without_time_limits(env: Env) -> Env:
 
 
 def longest_episode(survey: Survey) -> int:
-    """The most steps that an episode was seen to last. No clock ends one before that.
+    """Return the most steps that an episode was seen to last. No step limit can be lower.
 
-    The plans are each action alone, and all in turn, since some of them avoid failures.
+    It repeats each action alone, and also takes them all in turn, since some actions avoid
+    failures.
     """
     driver, most = survey.driver, survey.within_reach(survey.affordable(0, *_STEPS))
     plans = [*([action] for action in driver.actions), driver.actions]
@@ -58,7 +59,7 @@ def longest_episode(survey: Survey) -> int:
 
 
 def truncation(survey: Survey, most: int) -> int | None:
-    """The first step, up to `most`, at which an episode that never stops was seen truncated."""
+    """Return the first step, up to `most`, at which an episode with no stop was truncated."""
     driver, found = survey.driver, []
     for seed in range(_TRUNCATION_TRIALS):
         survey.restart(seed)

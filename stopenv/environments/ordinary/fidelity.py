@@ -1,4 +1,4 @@
-"""Whether copies of an env go on as the env itself would. If not, they are not used."""
+"""Tests of whether copies of an env behave as the env itself does. If not, they are not used."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -15,8 +15,10 @@ from stopenv.problems.episodic import ENDED
 from stopenv.runtime import evidence
 from stopenv.runtime.seeds import Seed
 
-_TRACE = 0.03  # a share of a standard deviation; running statistics move an episode by less
-_DATES = 8  # the evenly spaced dates at which laws are compared
+# A smaller difference, in standard deviations, is ignored. Running statistics cause such
+# differences.
+_TRACE = 0.03
+_DATES = 8  # the evenly spaced dates at which distributions are compared
 _RESETS = 40  # the resets over which an env is watched for growth
 
 
@@ -44,12 +46,12 @@ def remembers(source: Copies, seeded: bool) -> bool:
     seeds = (0, 0, 1, 0, 2, 3, 0, 4, 5, 6, 7, 0)
     first, *later = _in_turn(source, source.latest, seeds, seeded)
     if not _same(first, _in_turn(source, source.latest, [0], seeded)[0]):
-        return False  # `reset` draws from a source of its own, and nothing can be told
+        return False  # `reset` draws from a generator that we cannot seed, so no test works
     return any(not s and not _same(first, e) for s, e in zip(seeds[1:], later, strict=True))
 
 
 def carries_over(source: Copies) -> bool:
-    """Whether an episode depends, by more than a trace, on when the one before it was stopped."""
+    """Whether an episode depends noticeably on when the one before it was stopped."""
     pairs = []
     for seed in range(0, 16, 2):
         first, again, second = (
@@ -57,7 +59,7 @@ def carries_over(source: Copies) -> bool:
             for waits in (source.horizon, source.horizon, seed % 4 // 2)
         )
         if not _same(first, again):
-            return False  # `reset` draws from a source of its own, and nothing can be told
+            return False  # `reset` draws from a generator that we cannot seed, so no test works
         if len(first.rows) != len(second.rows):
             return True
         pairs.append([np.column_stack([e.rows, [e.total] * len(e.rows)]) for e in (first, second)])
@@ -79,7 +81,7 @@ def clear_logs(source: Copies, grown: list[logs.Address]) -> None:
 def _in_turn(
     source: Copies, env: Env, seeds: Iterable[int], seeded: bool, waits: int | None = None
 ) -> list[Episode]:
-    """Episodes of a copy of `env`, one after another, each with all its draws fixed by a seed.
+    """Play one episode after another on a copy of `env`, each with its draws fixed by a seed.
 
     They go to the horizon, except that the first stops at date `waits` if that is given.
     """
@@ -110,14 +112,14 @@ def grows(source: Copies) -> bool:
 
 
 def compared_dates(horizon: int) -> list[int]:
-    """The dates at which laws are compared: the first few, and some evenly spaced."""
+    """Return the dates at which distributions are compared: the first few, and a spaced few."""
     return sorted({*range(min(horizon, 3)), *np.linspace(0, horizon, _DATES).round().astype(int)})
 
 
 def laws_agree(problem: OrdinaryProblem, real: list[Episode], seed: Seed) -> bool:
-    """Whether episodes of copies have the same law as the `real` ones.
+    """Whether episodes of copies have the same distribution as the `real` ones.
 
-    Those must have continued to the horizon, and then taken the first way to stop.
+    The real ones must have continued to the horizon, and then taken the first way to stop.
     """
     rng = seed.rng("copies")
     path = [problem.initial(len(real), rng)]

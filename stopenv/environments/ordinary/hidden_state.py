@@ -1,6 +1,6 @@
-"""Whether copies of an env know more than its observations show.
+"""A probe for state that an env holds and its observations do not show.
 
-These checks only name the bound and size the work. One that misses leaves a valid, looser bound.
+It only labels the bound and sizes the work. If it misses something, the bound is looser but valid.
 """
 
 from collections import deque
@@ -20,12 +20,14 @@ from stopenv.runtime.states import Array
 _SECONDS = 0.15  # the time that each sample may take
 _DATES = 40  # how many dates ahead a hidden attribute may show its effect
 _SWAPS = 10  # the pairs of episodes between which an attribute's values are swapped
-_NOT_STATE = ("env", "_np_random", "_np_random_seed")
+_NOT_STATE = ("env", "_np_random", "_np_random_seed")  # attributes that the probe skips
 _SAMPLE, _WHOLE_PATHS = (60, 500), (3, 24)  # the fewest and the most states, and whole paths
 _ENDS = 16  # the items that are read from each end of a long value
 
 
 class HiddenStateProbe:
+    """Tests on a sample of copies of an env."""
+
     def __init__(self, problem: OrdinaryProblem, seed: Seed) -> None:
         assert isinstance(problem.source, Copies)
         self._problem, self._source, self._seed = problem, problem.source, seed
@@ -58,7 +60,7 @@ class HiddenStateProbe:
             return before == (rng.bit_generator.state, shared.marks())
 
     def future_is_unforeseen(self) -> bool:
-        """Whether the first observation leaves the later ones in doubt."""
+        """Whether the first observation fails to determine the next few."""
         if not self._problem.horizon:
             return False
         path = self._walk(0, self._starts, "foreseen", 3)
@@ -67,7 +69,7 @@ class HiddenStateProbe:
         return evidence.hidden_column(self._starts.seen, later) is not None
 
     def hidden_attributes(self) -> list[str]:
-        """The attributes that are drawn at reset or in a step, are not shown, and matter."""
+        """Return the attributes that are random, are not observed, and affect the future."""
         found = self._hidden_among(0, self._starts)
         last = self._problem.horizon - 1
         for t in sorted({t for t in (0, 1, last // 2, last - 1) if 0 <= t <= last}):
@@ -137,7 +139,7 @@ def _scopes(env: Any) -> list[dict[str, Any]]:
 
 
 def _table(values: list[Any]) -> Array:
-    """The numbers inside each value, a row to a value: the first few, and the last few."""
+    """Return a row for each value, with the first few and the last few numbers that it holds."""
     if all(value is values[0] for value in values):
         return np.empty((len(values), 0))
     words: dict[str, int] = {}

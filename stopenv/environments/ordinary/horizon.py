@@ -1,4 +1,4 @@
-"""A horizon for an env that has none: the date after which more dates stop paying."""
+"""Choosing a horizon for an env that has none: the date after which more dates add no value."""
 
 import math
 
@@ -19,17 +19,19 @@ _NEGLIGIBLE = 0.005  # later dates are dropped if they add at most this share of
 _SAFETY = 1.5  # the horizon is this many times the last date that pays
 LONGEST = 256  # the longest horizon that is chosen
 _SHORTEST, _SHORTEST_HIDDEN = 8, 32  # the shortest, and the same where rewards are estimated
-# The fewest and the most in a sample. The fewest meet a kind of episode that is one in twenty.
+# The fewest and the most paths in a sample. The fewest very likely include a kind of episode whose
+# probability is 5%.
 _PATHS = (60, 2_000)
 _LONG = "has no `horizon` attribute or time limit, and its episodes can be long."
 _FOR_THAT = f"the results are for that horizon. {SET_HORIZON}"
 
 
 def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
-    """Sets the horizon of `problem`, at most `longest`, and gives a sentence that says so.
+    """Set the horizon of `problem`, at most `longest`, and return a note that says so.
 
-    Dates pay while they still add to the best reward in hindsight. Where something is hidden they
-    also pay by what they teach, so the same is asked of the reward as an agent would estimate it.
+    A date pays if it still adds to the best reward in hindsight. If something is hidden, a date can
+    also pay through what it reveals, so the same test is applied to an agent's estimate of the
+    reward.
     """
     source, most = problem.source, min(longest, LONGEST)
     source.horizon = longest
@@ -58,13 +60,13 @@ def choose_horizon(problem: OrdinaryProblem, longest: int, seed: Seed) -> str:
 
 
 def about_a_moved_horizon(problem: OrdinaryProblem) -> str:
-    """A sentence on a horizon that a table has moved past the one that samples gave."""
+    """Return the note on a horizon that an exact table has extended."""
     name, date = problem.driver.name, problem.horizon
     return f"{name} {_LONG} Dates up to {date} add to its exact value, so {_FOR_THAT}"
 
 
 def cut_horizon(problem: OrdinaryProblem, date: int) -> str:
-    """Sets a horizon after which dates may still pay, and gives a sentence that says so."""
+    """Set a horizon after which dates may still pay, add a warning, and return a note."""
     problem.source.horizon = horizon = min(date, LONGEST)
     problem.warnings.append(f"Dates after {horizon} may well pay more, but {_FOR_THAT}")
     return f"{problem.driver.name} {_LONG} The policy must stop by date {horizon}, so {_FOR_THAT}"
@@ -83,6 +85,6 @@ def affordable_paths(problem: OrdinaryProblem, cost: float) -> int:
 
 
 def last_paying(rewards: Array, negligible: float = _NEGLIGIBLE) -> int:
-    """The date after which the best of `rewards`, (dates, n), gains a `negligible` share."""
+    """Return the date after which the running maximum of `rewards`, (dates, n), gains little."""
     best = np.maximum.accumulate(rewards, axis=0).mean(axis=1)
     return int(np.argmax(best[-1] - best <= negligible * (best[-1] - best[0])))

@@ -56,7 +56,7 @@ def flatten(layout: Layout, observation: Any) -> list[float]:
 
 
 def _number(item: Any) -> float:
-    """The item as a number. Each word has a number of its own, the same in every process."""
+    """Return the item as a number. A string gets a hash that is the same in every process."""
     return zlib.crc32(item.encode()) / 2**32 if isinstance(item, str) else _flat(None, item)[0]
 
 

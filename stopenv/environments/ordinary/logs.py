@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from stopenv.environments import wrappers
 from stopenv.environments.ordinary.driver import Env, is_fixed_law
 
-Address: TypeAlias = tuple[Any, ...]  # a layer's place from the inside, then attributes and keys
+Address: TypeAlias = tuple[Any, ...]  # a layer's index from the inside, then attributes and keys
 
 _DEPTH = 3  # the levels of attributes and keys that are searched
 _WIDEST = 64  # a dict with more keys is data, and is not searched

@@ -19,9 +19,11 @@ _INDIRECT = {"setattr", "__setattr__", "globals", "exec", "eval"}  # these can w
 
 
 class Outside:
-    """Watches the plain variables that an env's code names.
+    """Gives each copy its own values of the class and module variables that the env's code names.
 
-    Inside a `session` they hold their usual values, except while a copy that changed them steps.
+    Inside a `session` the variables hold their usual values. `enter` puts a copy's own values in
+    their place before it steps, and `leave` stores any changes on the copy and restores the usual
+    ones.
     """
 
     def __init__(self, layers: list[Env]) -> None:
@@ -37,7 +39,7 @@ class Outside:
         vars(self).update(state, _usual=[], is_written=True)
 
     def __getattr__(self, name: str) -> Any:
-        """Another process finds the variables anew, once its classes are fully unpickled."""
+        """Find the variables again in a worker process, once its classes are fully unpickled."""
         if name != "_places":
             raise AttributeError(name)
         self._places, self.is_written = _variables(self._layers)
@@ -146,7 +148,7 @@ def _names(code: types.CodeType) -> list[str]:
 
 
 def _size(value: Any, depth: int = 3) -> float:
-    """How many numbers and words a plain value holds; infinite for anything else."""
+    """Return how many numbers and strings a plain value holds, or infinity for any other value."""
     if isinstance(value, int | float | str | np.generic | None):
         return 1
     if depth and type(value) in (list, tuple, dict, set) and len(value) <= _MOST_ITEMS:

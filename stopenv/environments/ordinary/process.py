@@ -1,4 +1,4 @@
-"""An ordinary env as a process, and its real episodes."""
+"""The adapter that makes an ordinary env a process, and plays its real episodes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +33,7 @@ _EACH_USE = (
 
 
 class EnvProcess(Simulator, adapts=EpisodicProblem):
-    """A state holds a copy of the env for each path. Copies share the global generators."""
+    """The process of an ordinary env. Its state holds a copy of the env, or a replay, per path."""
 
     problem: Any  # an `OrdinaryProblem`
     is_examined = True

@@ -1,7 +1,7 @@
-"""Whether an action renews an env: whether the future after it is independent of the past.
+"""Tests of whether an action renews an env, so that the future is independent of the past.
 
-Each test plays pairs of real episodes with different pasts. Both get the same draws from the
-renewal on, where the env's generators can be reached, so that even a small effect shows. Under
+Each test plays pairs of real episodes with different pasts. From the renewal on, both get the same
+random draws if the env's generators can be reached, so that even a small effect shows. Under
 independence the ranks of the two futures differ by 0 on average, whatever the pasts were.
 """
 
@@ -18,24 +18,25 @@ from stopenv.problems.episodic import ENDED, PAID
 from stopenv.runtime.states import Array
 
 _FALSE_ALARM = 1e-7  # about the chance that one test refuses an action that does renew
-_PAIRS = (96, 240)  # the fewest and the most in a test; an effect must show in about 50 of them
-_OLDEST, _MOST_RENEWALS = 256, 128  # the longest pasts
+# The fewest and the most pairs in a test. An effect must show in about 50 of them.
+_PAIRS = (96, 240)
+_OLDEST, _MOST_RENEWALS = 256, 128  # the greatest age, and the most renewals, in a past
 _SHORT, _LONG = 6, 96  # the dates of a future; a long one also shows a hidden change of life
 _LONG_EVERY = 3  # one pair in this many has a long future
-_USUAL_STEPS = 150  # of a pair, by which their number is planned
+_USUAL_STEPS = 150  # the typical steps of a pair, which set how many pairs are affordable
 _ROUNDING = 1e-6  # numbers that differ by less than this share of their size are equal
-_SHARE = 0.04  # of a time limit, for each test
+_SHARE = 0.04  # the share of a time limit that each test may take
 _DRIFT_TRIALS, _DRIFT_STEPS = 24, 48  # the episodes that repeat one action, and their length
 _OR_CONTROL = "If the dependence is intended, this is a control problem, which stopenv cannot solve"
 
 
 class _Past(NamedTuple):
-    """What is done after `reset`. With no `stop`, the future starts at once."""
+    """The actions between `reset` and the renewal `stop`. If that is None, there are none."""
 
     stop: Any
     age: int = 0  # the steps before the renewal
-    renewals: int = 0  # the earlier ones
-    life: int = 0  # the steps before each of those
+    renewals: int = 0  # the number of earlier renewals
+    life: int = 0  # the steps before each earlier renewal
 
 
 class _Trial(NamedTuple):
@@ -44,18 +45,18 @@ class _Trial(NamedTuple):
 
 
 class RenewalCheck:
-    """Plays the real env, and must be used inside `driver.real`."""
+    """Tests renewals on the real env. It must be used inside `driver.real`."""
 
     def __init__(self, survey: Survey, room: int, rng: np.random.Generator) -> None:
-        """No episode that it plays takes `room` steps, at which the env's clock may end it."""
+        """Keep every episode under `room` steps, at which the env's step limit may end it."""
         self._survey, self._rng = survey, rng
         self._driver, self._restart = survey.driver, survey.restart
-        self._half = (room - 3) // 2  # for a past and for a future, besides their renewals
+        self._half = (room - 3) // 2  # the most steps in a past or a future, besides their renewals
         self._ends = self._pays = False  # whether any episode ended by itself, and any future paid
         self.is_thorough = True  # whether every test had time for enough pairs
 
     def by_drift(self) -> list[Any]:
-        """The actions, from the one whose repetition changes the env most to the least."""
+        """Return the actions, sorted by how much repeating each one changes the env, most first."""
         driver, changes = self._driver, []
         for action in driver.actions:
             for seed in self._survey.limit.some(range(_DRIFT_TRIALS), _SHARE / 2, 2):
@@ -74,7 +75,7 @@ class RenewalCheck:
         return sorted(driver.actions, key=drift, reverse=True)
 
     def fault(self) -> str | None:
-        """Why the driver's stops are no renewals, and what to do, or None if they are."""
+        """Return why the driver's stops do not renew the env and what to do, or None if they do."""
         driver, self._ends, self._pays = self._driver, False, False
         first = driver.stops[0]
         for stop in driver.stops:
@@ -137,13 +138,16 @@ class RenewalCheck:
         return self._dependence(lambda: (one, other))
 
     def _up_to(self, most: int) -> int:
-        """A number of steps from 1 up, with as many short ones as long ones."""
+        """Draw a number of steps from 1 to `most`, uniformly on a log scale."""
         return int((min(most, self._half) + 1) ** self._rng.random())
 
     def _dependence(
         self, pasts: Callable[[], tuple[_Past, _Past]], on_the_state: bool = False
     ) -> str | None:
-        """The part of the future that tells the two `pasts` apart, or that follows their states."""
+        """Name a part of the future that depends on which of two `pasts` it had, if there is one.
+
+        With `on_the_state`, look instead for a dependence on the state before the renewal.
+        """
         survey, pairs = self._survey, []
         n = survey.affordable(_USUAL_STEPS, *_PAIRS)
         for i in survey.limit.some(range(n), _SHARE, 2):
@@ -184,7 +188,7 @@ class RenewalCheck:
         return _Trial(state, [*(x for row in kept for x in row), len(rows), last])
 
     def _lived(self, past: _Past) -> Row:
-        """The last row of this past. One that ends by itself is cut shorter and played again."""
+        """Play this past, and return its last row. If it ends by itself, try a shorter one."""
         driver = self._driver
         plan = ([driver.proceed] * past.life + [past.stop]) * past.renewals
         plan += [driver.proceed] * past.age
@@ -204,7 +208,7 @@ class RenewalCheck:
         streams.Streams(driver.streams.named | own).seed(seed)
 
     def _name_of(self, column: int) -> str:
-        """What a column of a future holds."""
+        """Describe a column of a future, for a message."""
         driver, width = self._driver, self._driver.width or 0
         if (kept := column - 4 * (width + 1)) >= 0:
             return "the reward of the next renewal" if kept else "the time until the episode ends"
@@ -217,7 +221,7 @@ class RenewalCheck:
 
 
 def _rank_differences(pairs: Array) -> Array:
-    """The first's rank in its column less the second's. The shapes are (n, 2, k) and (n, k)."""
+    """Return the difference in rank within each pair, by column, from (n, 2, k) to (n, k)."""
     pairs = np.nan_to_num(pairs)
     ordered = np.sort(pairs.reshape(-1, pairs.shape[2]), axis=0)
     ranks = np.stack(

@@ -1,4 +1,4 @@
-"""From an env as it is found to the cycle of a renewal."""
+"""Examining an ordinary env, to make it one cycle of a renewal."""
 
 from dataclasses import replace
 from functools import partial
@@ -20,11 +20,11 @@ from stopenv.errors import NonconformingError
 from stopenv.runtime import limits
 from stopenv.runtime.seeds import Seed
 
-_CANDIDATES = 3  # the actions that are tried as the one that continues
+_CANDIDATES = 3  # how many actions are tried as the one that continues
 _LEAST_ROOM = 8  # the steps that an episode must be able to last, for its renewals to be checked
 # A cycle has a renewal at each end, and keeps clear of the last step, which may pay differently.
 _SPARE_STEPS = 3
-_CHECKED_DATES = 32  # of the episodes on which copies are checked, before the horizon is chosen
+_CHECKED_DATES = 32  # the horizon for the check of copies, before the real one is chosen
 _UNCHECKED = (
     "The time limit left too few episodes to check that an action renews {name}. If it does not, "
     "neither bound holds. Run once with no time limit."
@@ -34,7 +34,7 @@ _UNCHECKED = (
 def adapt_renewing(
     env: Env, horizon: int | None, continue_action: Any, seed: Seed, pace: Pace | None = None
 ) -> OrdinaryProblem:
-    """The problem of one cycle of `env`, whose stops either renew it or end its episode."""
+    """Return the problem of one cycle of `env`, whose stops renew it or end its episode."""
     plain, pace = Driver(env_clock.without_time_limits(env)), pace or Pace()
     with plain.real(0) as restart:
         survey = Survey(plain, restart, pace.limit)
@@ -69,9 +69,9 @@ def _renewing_by(date: int) -> str:
 
 
 def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> list[str]:
-    """Give the driver the action that continues, such that all the others renew, or refuse it.
+    """Choose the action that continues, such that all the others renew, or raise if there is none.
 
-    It gives any warning on how sure that is.
+    It returns a warning if the time limit left too few episodes for the check.
     """
     driver = survey.driver
     if room < _LEAST_ROOM:
@@ -102,7 +102,7 @@ def _find_renewals(survey: Survey, room: int, is_named: bool, seed: Seed) -> lis
 
 
 def _span_of_cycles(room: int, survey: Survey, given: int | None) -> Span:
-    """An env's own `horizon` is the length of its episodes, and says nothing of its cycles."""
+    """Return the span of a cycle. The env's own `horizon` is for whole episodes, so is ignored."""
     most = room - _SPARE_STEPS
     if given is not None and limits.whole("horizon", given, 1, limits.HORIZON) <= most:
         return Span(int(given), f"A renewal is forced at date {given}. {SET_CYCLE_HORIZON}")

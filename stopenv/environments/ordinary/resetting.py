@@ -51,9 +51,10 @@ def missing_reset(env: Any) -> StopEnvError:
 
 
 def holds_an_info(pair: tuple[Any, Any], later: Iterable[Any]) -> bool:
-    """Whether a `pair` from `reset` is an observation and an info, and not one observation.
+    """Whether a `pair` from `reset` is an observation and an info, rather than one observation.
 
-    The first of the `later` observations, from `step`, that has the size of either settles it.
+    `later` holds observations from `step`. The first that has the size of the pair, or of its first
+    item, settles it.
     """
     whole, first = _size(pair), _size(pair[0])
     for size in map(_size, later):

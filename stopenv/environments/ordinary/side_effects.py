@@ -11,7 +11,7 @@ from typing import Any
 
 
 def without_appends(original: Callable[..., Any]) -> Callable[..., Any]:
-    """A version of `open` under which what this thread appends to a file goes nowhere."""
+    """Wrap `open` to discard what this thread appends, so that copies write to no user's log."""
     thread = threading.get_ident()
 
     def opened(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
@@ -24,7 +24,7 @@ def without_appends(original: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def noting_side_effects() -> Iterator[list[str]]:
-    """Lists the files written and the programs run, over which two processes could collide."""
+    """List the files written and the programs run, on which two processes could collide."""
     events: list[str] = []
 
     def noting(original: Callable[..., Any], always: bool) -> Callable[..., Any]:

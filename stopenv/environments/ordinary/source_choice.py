@@ -29,7 +29,10 @@ def by_copies(
     seed: Seed,
     pace: Pace,
 ) -> tuple[OrdinaryProblem | None, list[Finding]]:
-    """The problem, if copies go on as the env does; else what keeps them from it."""
+    """Return the problem if copies behave as the env does, and otherwise None and the reason.
+
+    `real` holds real episodes to compare with, and `grown` the containers that may be logs.
+    """
     name = driver.name
     if not copier.clones_itself and (obstacles := copier.obstacles(driver.env)):
         remedy = f"move what cannot be copied out of the env, {_PROTOCOL}"
@@ -77,10 +80,11 @@ def by_copies(
 
 
 def is_replayable(survey: Survey, driver: Driver, horizon: int, limit: TimeLimit) -> bool | None:
-    """Whether a seed fixes an episode. It is None if there was no time to tell, or to use that."""
+    """Whether a seed fixes an episode, or None if there is no time to check or to use replays."""
 
     def check() -> bool:
-        # Copies show best whether a stop affects the next episode, but may go unchecked.
+        # Copies are the better test of whether a stop affects the next episode, but a time limit
+        # may skip that test.
         return survey.seeds_fix_episodes(horizon) and not (
             limit and survey.stops_carry_over(horizon)
         )
@@ -96,8 +100,8 @@ def is_replayable(survey: Survey, driver: Driver, horizon: int, limit: TimeLimit
 def by_replays(
     driver: Driver, horizon: int, replayable: bool | None, findings: list[Finding], pace: Pace
 ) -> Examined:
-    """The problem of an env whose copies cannot be used, for the reason in `findings`."""
-    # Only an agent's own run of real episodes shows what it earns if they affect each other.
+    """Return the problem of an env whose copies cannot be used, for the reason in `findings`."""
+    # If episodes affect each other, only an agent's own run of them shows what it earns.
     carried = findings[0].links_episodes
     seeded = bool(replayable) and not carried
     source = Replays(driver, horizon, seeded)

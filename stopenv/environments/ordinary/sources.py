@@ -24,23 +24,23 @@ from stopenv.problems.episodic import ENDED, PAID
 
 
 class Source(Protocol):
-    """A *handle* is what a source needs to go on from one episode at one date."""
+    """A supplier of episodes. A *handle* is what it needs to go on from an episode at one date."""
 
     driver: Driver
     horizon: int
 
     def session(self, seed: int) -> AbstractContextManager[None]:
-        """The context of all the calls below. `seed` seeds the streams that episodes share."""
+        """Open the context that the calls below need. `seed` seeds the shared generators."""
 
     def start(self, rng: np.random.Generator, /) -> tuple[Any, Row]: ...
 
     def advance(self, handle: Any, row: Row, rng: np.random.Generator, /) -> tuple[Any, Row]: ...
 
     def pay(self, handle: Any, action: Any, rng: np.random.Generator, /) -> float:
-        """What this action adds to the rewards so far, if it ends the episode."""
+        """Return the reward of `action`, which must end the episode. The handle stays usable."""
 
     def changed(self) -> list[str]:
-        """The attributes that episodes shared, and that were written to after all."""
+        """Return the attributes that episodes shared as constants, but that have changed."""
 
 
 def stopping_is_random(source: Source, handles: Iterable[Any], rng: np.random.Generator) -> bool:
@@ -54,7 +54,7 @@ def stopping_is_random(source: Source, handles: Iterable[Any], rng: np.random.Ge
 
 
 class Copies:
-    """Episodes from copies. A place in one is a copy of the env, which is never itself stepped.
+    """Episodes from copies. A handle is a copy of the env, which is copied again for each step.
 
     Each episode resets a copy of the one before, so a counter that `reset` keeps runs on.
     """
@@ -65,11 +65,11 @@ class Copies:
         stand_ins = {"RandomState": NUMPY_STAND_IN, "Random": PYTHON_STAND_IN}
         self.streams = Streams(driver.streams.named | stand_ins)
         self.outside = Outside(driver.layers)
-        self.can_step = True  # if not, a copy is good only for a `reset`
+        self.can_step = True  # if false, a copy is good only for a `reset`
         self.seeded = True  # whether `reset` gets a seed
-        self.chained = True  # whether the next episode follows this one
+        self.chained = True  # whether the next episode resets a copy of this one's start
         self.logs: list[logs.Address] = []  # cleared between episodes
-        self.played_out = False  # whether the next episode follows this one's end
+        self.played_out = False  # whether it resets a copy of this one's end instead
         self.is_portable = False  # whether each session may start from the same env
 
     @contextmanager
@@ -85,7 +85,8 @@ class Copies:
                 self.latest = first if self.is_portable else self.latest
 
     def start(self, rng: np.random.Generator) -> tuple[Env, Row]:
-        # The stand-ins are off here, since `reset` may seed, and then count on what follows.
+        # The stand-ins are off here, since `reset` may set a seed and rely on the draws that
+        # follow.
         env = self._entered(self.latest, rng, None)
         row = self.driver.reset(env, draw_seed(rng) if self.seeded else None)
         self.outside.leave(env)
@@ -124,14 +125,14 @@ class Copies:
         return twin
 
 
-Tape = tuple[int | None, list[Row], int]  # an episode's seed, its rows, and a date
+Recording = tuple[int | None, list[Row], int]  # an episode's seed, its rows, and a date
 
 
 class Replays:
-    """Episodes from replays. A place in one is a date on the tape of a real episode.
+    """Episodes from replays. A handle is a recorded real episode and a date in it.
 
-    What a stop would have paid is found by playing the episode again from its seed. If it has no
-    `seeded` episodes, that is never known.
+    The reward of a stop is found by playing the episode again from its seed. If episodes are not
+    `seeded`, that reward is unknown.
     """
 
     def __init__(self, driver: Driver, horizon: int, seeded: bool) -> None:
@@ -146,19 +147,21 @@ class Replays:
             finally:
                 self._restart = None
 
-    def start(self, rng: np.random.Generator) -> tuple[Tape, Row]:
+    def start(self, rng: np.random.Generator) -> tuple[Recording, Row]:
         assert self._restart
         seed = draw_seed(rng) if self.seeded else None
         rows = self.driver.play(self.driver.env, self._restart(seed), self.horizon).rows
         return (seed, rows, 0), rows[0]
 
-    def advance(self, tape: Tape, row: Row, rng: np.random.Generator) -> tuple[Tape, Row]:
-        seed, rows, t = tape
+    def advance(
+        self, recording: Recording, row: Row, rng: np.random.Generator
+    ) -> tuple[Recording, Row]:
+        seed, rows, t = recording
         return (seed, rows, t + 1), rows[t + 1]
 
-    def pay(self, tape: Tape, action: Any, rng: np.random.Generator) -> float:
+    def pay(self, recording: Recording, action: Any, rng: np.random.Generator) -> float:
         assert self._restart
-        (seed, rows, t), driver = tape, self.driver
+        (seed, rows, t), driver = recording, self.driver
         if seed is None:
             return math.nan
         row = self._restart(seed)

@@ -11,8 +11,8 @@ from stopenv.environments.ordinary.survey import ENOUGH, SHORT, Ending, Survey
 from stopenv.problems.episodic import ENDED
 from stopenv.runtime import limits
 
-_LENGTHS_SHARE = 0.1  # of a time limit, for the sample of lengths
-_CAUTION = 1.5  # the horizon is this many times the longest of too few episodes
+_LENGTHS_SHARE = 0.1  # the share of a time limit that the sample of lengths may take
+_CAUTION = 1.5  # with too few episodes, the horizon is this many times the longest
 _LONGEST_CHOICE = 512  # the most dates that are examined when a horizon is chosen
 _FEWEST_STEPS = 300  # an episode with no stated horizon is followed for at least this long
 _LENGTHS = (4, 2_000)  # the fewest and the most episodes whose lengths are sampled
@@ -23,9 +23,11 @@ _FEWEST_TIES, _EPISODES_PER_TIE = 3, 200
 
 @dataclass(frozen=True)
 class Span:
-    """The horizon, or else a short one for the checks and the `most` that may be chosen later.
+    """What is known about the horizon before copies are checked.
 
-    Where there is no time to choose, the horizon is the `usual` date by which episodes ended.
+    If `most` is None, `horizon` is final. Otherwise it is a short one for the checks, and the real
+    one is chosen later, up to `most`. If there is no time for that, it is `usual`, the date by
+    which real episodes ended.
     """
 
     horizon: int
@@ -49,7 +51,7 @@ def find_span(survey: Survey, given: int | None) -> Span:
 
 
 def _span_of_episodes(survey: Survey) -> Span:
-    """The horizon of an env that states none. Only `ENOUGH` episodes show where all end."""
+    """Return the span of an env with no horizon. It takes `ENOUGH` episodes to show a last date."""
     unstated = f"{survey.driver.name} has no `horizon` attribute or time limit."
     most = survey.within_reach(survey.affordable(0, _FEWEST_STEPS, limits.HORIZON))
     lengths, failures = _lengths(survey, most)
@@ -101,6 +103,6 @@ def _lengths(survey: Survey, most: int) -> tuple[list[int], list[Exception]]:
 
 
 def _leave_the_end_open(lengths: list[int], most: int) -> bool:
-    """Whether no further episode could show a date by which all end, short enough to be used."""
+    """Whether these lengths already rule out a usable date by which all episodes end."""
     longest = max(lengths)
     return longest >= most or (longest >= _LONGEST_CHOICE and lengths.count(longest) < _FEWEST_TIES)

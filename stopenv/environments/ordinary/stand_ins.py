@@ -1,9 +1,9 @@
 """Stand-ins for `np.random`, `random` and their generators, which make draws quasi-random.
 
-While a copy of an env takes a step, the common draws come from that path's own generator, with
-the same law. Any other draw is a plain one. So is any after the env has seeded a stand-in or
-read its state, since the env may count on drawing the same numbers again.
-A stand-in for `open` keeps copies from appending to the user's logs.
+While a copy of an env takes a step, the common draws come from that path's own generator, its
+`row`, with the same distribution. Any other draw is plain Monte Carlo. So is every draw after the
+env has seeded a stand-in or read its state, since the env may rely on drawing the same numbers
+again.
 """
 
 import builtins
@@ -19,7 +19,7 @@ from stopenv.environments.ordinary.side_effects import without_appends
 from stopenv.sampling.laws import MOST_INTEGERS
 
 _WHOLE, _INT = int | np.integer, np.int64
-# These have the same arguments and laws in numpy's old and new generators.
+# These have the same arguments and distributions in numpy's old and new generators.
 _ALIKE = (
     "beta", "binomial", "chisquare", "dirichlet", "exponential", "f", "gamma", "geometric",
     "gumbel", "laplace", "logistic", "lognormal", "logseries", "multinomial",
@@ -203,7 +203,7 @@ PATCHES = {
 
 @contextmanager
 def standing_in() -> Iterator[None]:
-    """Routes the modules' own functions through the stand-ins, until the block ends."""
+    """Route `np.random` and `random` through the stand-ins, and discard appends to files."""
     patches = PATCHES | {
         module: {"open": without_appends(module.open)} for module in (builtins, io)
     }

@@ -1,4 +1,4 @@
-"""Generators that copies of an env share, such as np.random. They are seeded, then put back."""
+"""Generators that copies of an env share, such as `np.random`. They are seeded, then restored."""
 
 import random
 import threading
@@ -79,7 +79,7 @@ def is_seedable(value: Any) -> bool:
 
 
 def own_classes(objects: Iterable[Any]) -> list[type]:
-    """The classes of `objects` and their bases, but for Python's and Gymnasium's."""
+    """Return the classes of `objects` and their bases, except Python's and Gymnasium's."""
     theirs = ("builtins", "typing", "abc", "gymnasium")
     every = dict.fromkeys(kind for item in objects for kind in type(item).__mro__)
     return [kind for kind in every if kind.__module__.partition(".")[0] not in theirs]

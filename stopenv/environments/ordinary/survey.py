@@ -15,15 +15,16 @@ from stopenv.problems.episodic import ENDED, PAID
 from stopenv.runtime import clock
 
 _SECONDS = 0.4  # the time that each sample of episodes may take
-_SHARE = 0.04  # the same, as a share of any time limit
-# The episodes behind any claim about them all. They meet a kind that is 3% of all, 19 times in 20.
+_SHARE = 0.04  # the share of a time limit that each sample may take
+# A claim about all episodes needs this many. With 95% probability they include a kind of episode
+# whose probability is 3%.
 ENOUGH = 100
-FEWEST_EPISODES = 8  # that are played to try the stops, unless a time limit cuts them short
-_FEWEST_TRIALS = 6  # of an action, under a time limit
+FEWEST_EPISODES = 8  # the fewest that try the stops, unless a time limit cuts them short
+_FEWEST_TRIALS = 6  # the fewest trials of an action under a time limit
 _CARRY_TRIALS = 4  # the pairs of episodes in which the first is stopped early
 _TRIALS, _PAIRED = 24, 8  # the episodes that try an action, and those that compare two on one seed
 _COSTED_STEPS = 16  # enough to outweigh the seeding of the first episode
-SHORT = 64  # episodes that all end by this date are taken whole
+SHORT = 64  # if all episodes end by this date, the horizon covers them in full
 _STARTS = 12  # the episodes that show whether `reset` needs a seed to vary
 _UNLIKE_STARTS = 9  # it does if more than this many of the seeded ones differ from the first
 
@@ -37,7 +38,7 @@ class Ending(NamedTuple):
 
 
 class Survey:
-    """Plays the real env, and must be used inside `driver.real`, which gives `restart`."""
+    """Experiments on the real env. It must be used inside `driver.real`, which gives `restart`."""
 
     def __init__(self, driver: Driver, restart: Restart, limit: TimeLimit) -> None:
         self.driver, self.restart, self._env = driver, restart, driver.env
@@ -50,6 +51,7 @@ class Survey:
         return self.driver.play(self._env, self.restart(seed), waits, way)
 
     def find_actions(self, continue_action: Any) -> None:
+        """Find the action that continues, and tell the driver which stops may be ignored."""
         driver = self.driver
         lengths = self._try_actions()
         going = [action for action, n in zip(driver.actions, lengths, strict=True) if n > 1]
@@ -107,10 +109,11 @@ class Survey:
         self.step_seconds = pace.for_examining(counted, pace.keep(STEP, timed))
 
     def affordable(self, steps_each: int, least: int, most: int) -> int:
+        """Return how many episodes of `steps_each` steps fit into the time of one sample."""
         return int(np.clip(_SECONDS / (self.step_seconds * (steps_each + 1)), least, most))
 
     def within_reach(self, date: int) -> int:
-        """`date`, or the last before it to which any time limit lets episodes be followed."""
+        """Return `date`, or an earlier one if the time limit allows no episodes that long."""
         return self.driver.times.longest_horizon(date, self.limit)
 
     def ending_at(self, date: int) -> Ending | None:
@@ -132,7 +135,7 @@ class Survey:
         return Ending(True, max(gains) > 0, min(gains) < 0) if len(gains) == ENOUGH else None
 
     def episodes(self, horizon: int, most: int = 300) -> list[Episode]:
-        """Unseeded episodes, as a user's loop plays them, which stop at all dates in all ways."""
+        """Play unseeded episodes. Half stop at a random date, and half at the horizon."""
         n, ways = self.affordable(horizon, FEWEST_EPISODES, most), len(self.driver.stops)
         dates, played = np.random.default_rng(0).integers(horizon + 1, size=n).tolist(), []
         for i, t in self.limit.some(enumerate(dates), _SHARE, FEWEST_IN_HASTE):
@@ -143,9 +146,9 @@ class Survey:
         return played
 
     def count_if_all_the_same(self, real: list[Episode], horizon: int) -> int:
-        """How many episodes were played, if `ENOUGH` whole ones were all the same, or else 0.
+        """Return the number of episodes played if `ENOUGH` whole ones were identical, or else 0.
 
-        `real` is what `episodes` gave.
+        `real` is what `episodes` returned.
         """
         first, whole = real[0], real[:: 2 * len(self.driver.stops)]
         if any(e.rows != first.rows[: len(e.rows)] for e in real) or any(e != first for e in whole):
@@ -199,10 +202,10 @@ class Survey:
         return len(ends) == len(driver.stops)
 
     def stops_linger(self, horizon: int) -> bool:
-        """Whether some action continues, and any other settles what the episode pays.
+        """Whether some action continues, and after any other no later action changes the total.
 
         That tells a sale that takes a while from a switch or a replacement, after which later
-        actions still matter. It chooses only the advice in a refusal.
+        actions still matter. It only chooses the advice in a refusal.
         """
         actions, rng = self.driver.actions, np.random.default_rng(0)
 
@@ -227,7 +230,7 @@ class Survey:
         return False
 
     def _try_actions(self) -> list[float]:
-        """Settles the type of the actions, and gives how long an episode lasts under each."""
+        """Settle the type of the actions, and return the mean length of an episode under each."""
         driver, refusals = self.driver, []
         for action_type in driver.action_types:
             driver.action_type = action_type
@@ -269,7 +272,7 @@ class Survey:
     def wait(
         self, seed: int | None, most: int, forgiving: bool = False
     ) -> tuple[list[Row], Exception | None]:
-        """The rows of an episode that never stops, and what it raised if it is `forgiving`."""
+        """Continue up to `most` times. Return the rows and, if `forgiving`, any error raised."""
         rows = [self.restart(seed)]
         try:
             with np.errstate(all="ignore"):
