@@ -1,1 +1,1 @@
-"""The harness: every agent on the same fresh paths, against one upper bound."""
+"""The harness, which scores agents on the same fresh paths against one upper bound."""

@@ -1,4 +1,4 @@
-"""One fit's policy scored against its own martingale: the work that the budget asks for."""
+"""The bracket of one fit: its policy gives the lower bound, and its martingale the upper one."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,13 +23,14 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
-TERM_INNER = 8  # more inner samples hardly deepen a term: the martingale has taken their noise
-_NOISE_DATES = 2  # besides the last; the noise changes slowly from date to date
-_BAND_SHARE, _MOST_BAND_PATHS = 48, 512  # a band is a deviation, which few paths tell well enough
+TERM_INNER = 8  # the inner samples of a later term; the martingale leaves them little noise
+_NOISE_DATES = 2  # the dates, besides the last, at which the inner samples' noise is measured
+# A band is a standard deviation, so one path in `_BAND_SHARE` estimates it well enough.
+_BAND_SHARE, _MOST_BAND_PATHS = 48, 512
 
 
 class FittedBracket(Evaluator):
-    """It is the budget's `Bracket`, which describes these methods."""
+    """An evaluator of the fitted policy, with the methods of the budget's `Bracket` protocol."""
 
     sizes: Sizes
     planned_paths: int
@@ -105,7 +106,7 @@ class FittedBracket(Evaluator):
 
     @cached_property
     def _reduced(self) -> tuple[Reduced, Array]:
-        """The problem `Z - M`, and the bands of its close calls."""
+        """The problem `Z - M`, and the bands within which a later term looks ahead."""
         assert self.martingale is not None
         reduced = Reduced(self.martingale, self.inner)
         paths = min(max(self.paths // _BAND_SHARE, FEWEST), _MOST_BAND_PATHS)
@@ -125,6 +126,6 @@ def _sample(
     n: int,
     *names: object,
 ) -> tuple[Array, int, int]:
-    """Term `k` on `n` paths, with the steps and the batches that they took."""
+    """Sample term `k` on `n` paths. Also return the simulator steps and batches that it took."""
     calls = CloseCalls(reduced, inner, bands, seed.rng("term", k, *names), budget)
     return calls.along_fresh_paths(k, n)[-1], calls.steps, calls.batches

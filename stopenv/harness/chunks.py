@@ -1,4 +1,4 @@
-"""Evaluation paths, a chunk at a time."""
+"""Evaluation paths, which are drawn, measured and played one chunk at a time."""
 
 import hashlib
 import time
@@ -22,7 +22,7 @@ from stopenv.sampling.importance.plan import SamplingPlan
 
 @dataclass(frozen=True)
 class Chunk:
-    """A batch of evaluation paths, which the seed and the paths' numbers fix."""
+    """A batch of evaluation paths. The seed and the paths' indices fix its draws."""
 
     trial: Trial
     seed: Seed
@@ -36,7 +36,7 @@ class Chunk:
         return self.trial.measure(martingale, inner, self.seed.rng("inner"))
 
     def play(self, runner: AgentRunner, workers: Workers) -> tuple[Played, Timing]:
-        """What the agent did, and what its decisions took."""
+        """Play the agent on the chunk. Return what it did, and how long its decisions took."""
         trial, seed = self.trial, self.seed.child("look-ahead")
         if real := played_for_real(trial.process, runner, trial.size, self.seed.rng("real")):
             return real
@@ -53,11 +53,12 @@ class Chunk:
         return played, Timing(seconds, played.decisions(trial.process.graph))
 
     def _step(self, runner: AgentRunner, seed: Seed, workers: Workers) -> Callable[..., Array]:
-        """The agent's `Policy.step`, or that of the stand-in which has not learned from a path."""
+        """The agent's `Policy.step`. With folds, each path goes to the copy that held it out."""
         process, size = self.trial.process, self.trial.size
         if not runner.stand_ins:
             if not (extra := process.shape[1] - runner.fitting.process.shape[1]):
                 return runner.policy(size, seed, workers, process.information, in_run=True).step
+            # The agent was fitted without the optional columns that end this problem's observation.
             older, end = runner.policy(size, seed, workers), process.plain.observation_size
             unseen = np.arange(end - extra, end)
             return lambda t, paths, shown, *rest: older.step(
@@ -82,7 +83,8 @@ class Chunk:
     def fingerprint(self) -> str:
         """A hash of the last observations, which is equal for equal paths.
 
-        One seed gives other paths after a fallback, or if an env counts its episodes.
+        Equal seeds are not enough: paths differ after a change of sampler, or if an env counts its
+        episodes.
         """
         if not self.trial.path:
             return ""

@@ -1,4 +1,4 @@
-"""Plain episodes, on which all the agents are scored beside the paths of the upper bound."""
+"""Plain episodes: extra episodes without inner samples, which reduce the noise of the scores."""
 
 from collections.abc import Iterator
 
@@ -18,13 +18,14 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_FEWEST = 30  # episodes, for a standard error
+_FEWEST = 30  # the fewest episodes that give a usable standard error
 
 ByAgent = dict[str, Array]
 
 
 def can_pool(process: Process, sampling: SamplingPlan, agents: dict[str, AgentRunner]) -> bool:
-    """Plain episodes would miss a rare event that the paths are importance-sampled to meet."""
+    """Whether plain episodes can be pooled with the evaluation paths, and would help."""
+    # Plain episodes would miss a rare event that importance sampling makes the paths meet.
     if sampling.has_rare_events or not gains_from_episodes(process):
         return False
     if process.graph.prices or process.graph.is_endless:  # their values are not plain means
@@ -33,7 +34,10 @@ def can_pool(process: Process, sampling: SamplingPlan, agents: dict[str, AgentRu
 
 
 class PlainEpisodes:
-    """They are played in the caller's thread, since the agents decide which of them go on."""
+    """The plain episodes of one evaluation, and the paths' samples that they are pooled with.
+
+    They are played in the caller's thread, since the agents decide which of them go on.
+    """
 
     def __init__(
         self, agents: dict[str, AgentRunner], process: Process, inner: int, seed: Seed
@@ -48,11 +52,11 @@ class PlainEpisodes:
 
     @property
     def count(self) -> int:
-        """How many are pooled."""
+        """The number of episodes that are pooled. It is 0 until there are enough."""
         return self._played if self._played >= _FEWEST else 0
 
     def note(self, trial: Trial, maxima: Array, plays: dict[str, Played], values: ByAgent) -> None:
-        """Take in a chunk of the paths."""
+        """Record the results on a chunk of evaluation paths."""
         self._budget.note(trial.path, list(plays.values()))
         self._maxima.append(maxima)
         self._values.append(values)
@@ -60,7 +64,7 @@ class PlainEpisodes:
         self._pooled = None
 
     def catch_up(self, deadline: Deadline, is_last: bool) -> Iterator[dict[str, Played]]:
-        """Play the episodes that go with the paths so far: in whole chunks, unless it `is_last`."""
+        """Play the episodes that the paths so far call for. Only the last chunk may be partial."""
         if deadline.has_passed() or not self._is_worthwhile(wanted := self._budget.episodes()):
             return
         size = self._budget.chunk()
@@ -75,7 +79,7 @@ class PlainEpisodes:
         return self._pooled
 
     def _is_worthwhile(self, episodes: int) -> bool:
-        """Whether so many would tell more about some agent than the paths do."""
+        """Whether this many episodes would estimate some agent's value better than the paths do."""
         values, plain = _joined(self._values), _joined(self._plain)
         return any(
             episodes * own.var() > len(own) * plain[name].var() > 0 for name, own in values.items()

@@ -1,4 +1,4 @@
-"""Running totals of agents' scores."""
+"""The evaluator, which plays agents on chunks of paths and keeps running totals of the scores."""
 
 import math
 from collections.abc import Callable
@@ -40,8 +40,8 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_KEPT_PATHS = 2**20  # whose values are kept for sensitivities, in 8 MB
-_FEWEST = 30  # paths, for a standard error, even if time has run out
+_KEPT_PATHS = 2**20  # the values of this many paths are kept for sensitivities, in 8 MB
+_FEWEST = 30  # this many paths are scored even if time has run out, to get a standard error
 
 
 def _measured(
@@ -51,7 +51,11 @@ def _measured(
 
 
 class Evaluator:
-    """Workers measure the chunks. Agents play in the caller's thread, so they need no locks."""
+    """Scores agents on the same paths, and bounds the optimum with a martingale.
+
+    Workers draw the chunks and compute the martingale on them. Agents play in the caller's thread,
+    so they need no locks.
+    """
 
     def __init__(
         self,
@@ -65,39 +69,40 @@ class Evaluator:
         adds_episodes: bool = True,
         measures: dict[str, Measure] | None = None,
     ) -> None:
-        """With `adds_episodes`, values also rest on plain episodes wherever those are of use."""
+        """With `adds_episodes`, plain episodes are also scored wherever they reduce the noise."""
         self.adds_episodes = adds_episodes and can_pool(process, sampling, agents)
         self._plain = PlainEpisodes(agents, process, inner, seed)
         self.agents, self.martingale, self.inner = agents, martingale, inner
         self.seed, self.workers = seed, workers
         self.process, self.sampling, self.paths = process, sampling, 0
         prices, overlap = process.graph.prices, process.workload.overlap
-        # Under a limit they would be no rivals, since they need not keep it.
+        # Yardsticks are the simple baseline rules of a log. They need not keep a limit on a
+        # measure, so under one they are not compared.
         self._yardsticks = {} if prices.limit else process.plain.yardsticks()
         self.measures, self._stops = measures or {}, {name: list[Array]() for name in agents}
         self._tallies, self._typical = Ledger(prices, overlap), 0.0
-        self.terms: list[Term] = []  # after the first
-        self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, by early chunk
+        self.terms: list[Term] = []  # the terms of the series after the first
+        self.first_values: dict[range, Array] = {}  # the first agent's `Z - M`, for early chunks
         self._deviation = 0.0
-        self._usual = 0  # the paths with the problem's own law, on which dates are counted
-        self._best_reward = -math.inf  # on those paths
-        self._looked = dict.fromkeys(agents, 0)
+        self._usual = 0  # the paths that are not importance-sampled, on which dates are counted
+        self._best_reward = -math.inf  # the best reward on those paths
+        self._look_ahead_steps = dict.fromkeys(agents, 0)
         self._real: dict[str, Estimate] = {}
         self._dates = {name: tally_for(overlap) for name in agents}
         self._counts = {name: np.zeros(self.process.horizon + 1, int) for name in agents}
-        self._squares = dict.fromkeys(agents, 0.0)  # of plain rewards, about their mean
+        self._squares = dict.fromkeys(agents, 0.0)  # squared deviations of the plain rewards
         self._timings = dict.fromkeys(agents, Timing())
-        self._scores: tuple[object, list[Score]] = None, []  # with what they were found from
+        self._scores: tuple[object, list[Score]] = None, []  # a cache: its key, and the scores
 
     @property
     def episodes(self) -> int:
-        """How many the agents' values rest on: the paths, and any plain episodes."""
+        """The number of episodes behind the agents' values: the paths, and any plain episodes."""
         return self.paths + self._plain.count
 
     def run(
         self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
     ) -> None:
-        """Score so many more paths, or fewer if the deadline passes or they are enough."""
+        """Score this many more paths, or fewer if the deadline passes or `is_enough` says so."""
         spans = chunk_spans(self.process, paths, self.inner, self.paths)
 
         def is_done() -> bool:
@@ -109,28 +114,30 @@ class Evaluator:
         self.run_chunks(spans, is_done)
 
     def run_chunks(self, spans: list[range], is_done: Callable[[], bool] = lambda: False) -> None:
-        """Evaluators with one seed make the same draws for the same chunk."""
+        """Score these chunks of paths. Evaluators with one seed make the same draws for a chunk."""
         for runner in self.agents.values():
             runner.approve(sum(map(len, spans)))
 
         draw = partial(Chunk.drawn, self.process, self.seed, sampling=self.sampling)
         measure = partial(_measured, draw, self.martingale, self.inner)
         done = self.workers.parallel_stream(measure, spans, self.process)
-        # Copies of an env stay in their process, and these agents need them.
-        again = (
+        # Copies of an env cannot leave a worker process, so for agents that need those copies the
+        # chunk is drawn again here.
+        must_redraw = (
             self.workers.pool
             and not self.process.workload.states_travel
-            and any(h.plans or h.chooses for h in self.agents.values())
+            and any(runner.plans or runner.chooses for runner in self.agents.values())
         )
         with self.sampling.guard():
             for rows, (chunk, measured) in zip(progress.track(spans, "Scoring"), done, strict=True):
-                earned = self._add(draw(rows) if again else chunk, measured)
+                earned = self._add(draw(rows) if must_redraw else chunk, measured)
                 if rows.start < _KEPT_PATHS:
                     self.first_values[rows] = earned
                 if is_done():
                     break
 
     def _add(self, chunk: Chunk, measured: Measured) -> Array:
+        """Play every agent on a chunk, and tally the results. Return the first agent's values."""
         trial, figures, plays = chunk.trial, {}, {}
         if not self.paths:
             self._typical, self._deviation = measured.typical, measured.deviation
@@ -145,7 +152,7 @@ class Evaluator:
             self._timings[name] = self._timings[name].plus(timing)
             if self.process.workload.episodes and self.process.graph.is_one_stop:
                 self._stops[name].append(plays[name].dates[0])
-            self._looked[name] = runner.look_ahead_steps()
+            self._look_ahead_steps[name] = runner.look_ahead_steps()
         self._add_plays(plays, usual, trial.weights)
         if self.adds_episodes and measured.maxima is not None:
             values = {name: own.net for name, own in figures.items()}
@@ -157,7 +164,7 @@ class Evaluator:
     def _add_plays(
         self, plays: dict[str, Played], usual: Array | None, weights: Array | None
     ) -> None:
-        """Count the dates of the `usual` paths, by default of all, and the rewards' variance."""
+        """Tally the rewards' variance, and the stopping dates of the `usual` paths or of all."""
         graph, n = self.process.graph, len(next(iter(plays.values())).rewards)
         usual = np.arange(n) if usual is None else usual
         self._usual += len(usual)
@@ -171,7 +178,7 @@ class Evaluator:
         return self._tallies["upper",] if self.process.upper_kind else None
 
     def mean_length(self) -> float:
-        """That of the first agent's cycles, or 1 if there is no renewal."""
+        """The mean length of the first agent's cycles, or 1 if there is no renewal."""
         if not (prices := self.process.graph.prices).renews:
             return 1.0
         return self._tallies["length", next(iter(self.agents))].estimate().mean + prices.head
@@ -206,7 +213,7 @@ class Evaluator:
         return series
 
     def first_gap(self) -> Estimate:
-        """Between the first term and the first agent's value."""
+        """The distance between the first term of the series and the first agent's value."""
         return self._regret(next(iter(self.agents)))
 
     def unseen(self) -> float:
@@ -220,7 +227,7 @@ class Evaluator:
         return size > 0 and all(tally.is_constant(size) for tally in values)
 
     def warnings(self) -> list[str]:
-        # A rare event in the plain rewards is a worry only where the tails were not found.
+        # A rare event in the plain rewards is a worry only if it is not importance-sampled.
         kinds = ("value",) if self.sampling.has_rare_events else ("value", "plain")
         own = [self._main_tally(kind, name) for kind in kinds for name in self.agents]
         messages = [message for runner in self.agents.values() for message in runner.warnings()]
@@ -230,7 +237,7 @@ class Evaluator:
         return few_paths_warning(self._upper or own[0], own, self._typical) + messages
 
     def _main_tally(self, kind: str, name: str) -> Tally:
-        """That of the paths, or that of the plain episodes if those count for more."""
+        """The tally of the paths, or that of the plain episodes if those have more weight."""
         if (pooled := self._pooled) and (kind == "plain" or pooled.weights[name] < 1 / 2):
             return tally_of(pooled.rewards[name])
         return self._tallies[kind, name]
@@ -245,8 +252,8 @@ class Evaluator:
             notes.append(about_the_lead(name, yardstick, lead, lead.interval[0] > 0))
         return [*notes, *self.graph_notes()]
 
-    def confront(self, seconds: float) -> list[str]:
-        """Play each agent on the real env, if there is one. Gives a warning if scores differ."""
+    def check_against_real_episodes(self, seconds: float) -> list[str]:
+        """Play each agent on the real env, if there is one, and warn where the scores differ."""
         messages, renews = [], self.process.graph.prices.renews
         for name, runner in self.agents.items():
             if real := real_value(self.process, runner, seconds, self.seed.rng("real")):
@@ -276,13 +283,13 @@ class Evaluator:
     def _difference(self, one: str, other: str) -> Estimate:
         if one == other:
             return Estimate(0.0, 0.0)
-        unseen = self._size(one, other)
+        unseen = self._reward_deviation(one, other)
         if self._pooled:
             return self._pooled.difference(one, other, unseen)
         return self._tallies["difference", one, other].estimate(unseen)
 
-    def _size(self, *names: str) -> float:
-        """The deviation of these agents' rewards, by which a difference between them is judged."""
+    def _reward_deviation(self, *names: str) -> float:
+        """The largest standard deviation of these agents' rewards."""
         return max(self._plain_value(name).stderr for name in names) * math.sqrt(self.episodes)
 
     def _score(self, name: str, best: str) -> Score:
@@ -290,7 +297,10 @@ class Evaluator:
         series = [term.value for term in self.series()]
         difference, timing = self._difference(name, best), self._timings[name]
         too_few = name != best and lacks_episodes(
-            difference.interval, self._size(name, best), self.episodes, self.unseen() > 0
+            difference.interval,
+            self._reward_deviation(name, best),
+            self.episodes,
+            self.unseen() > 0,
         )
         return Score(
             name=name,
@@ -308,9 +318,9 @@ class Evaluator:
             agent=runner.agent,
             upper_kind=self.process.upper_kind,
             real_value=self._real.get(name),
-            look_ahead_steps=self._looked[name],
-            fixed_date=self._beside(name, "fixed_date", FixedDate),
-            threshold=self._beside(name, "threshold", Threshold),
+            look_ahead_steps=self._look_ahead_steps[name],
+            fixed_date=self._against(name, "fixed_date", FixedDate),
+            threshold=self._against(name, "threshold", Threshold),
             _stops=np.concatenate(self._stops[name]) if self._stops[name] else None,
             measures={key: self._measure(name, key) for key in self.measures},
             _upper_only_for=self.process.upper_only_for,
@@ -320,11 +330,12 @@ class Evaluator:
         )
 
     def _measure(self, name: str, key: str) -> Estimate:
-        """If all paths agree, the interval allows for a rare stop that differs by about 1."""
+        """The mean of a measure. If all paths agree, its interval allows for a rare change of 1."""
         tally = self._tallies["measure", name, key]
         return tally.estimate(float(self.sampling.is_random and tally.is_constant()))
 
-    def _beside(self, name: str, yardstick: str, kind: type) -> Any:
+    def _against(self, name: str, yardstick: str, kind: type) -> Any:
+        """The score of a yardstick and the agent's lead over it, as a `kind`, if there is one."""
         if yardstick not in self._yardsticks:
             return None
         keys = ("yardstick", yardstick), ("lead", name, yardstick)

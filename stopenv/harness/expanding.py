@@ -40,7 +40,7 @@ _LEVEL_PATHS = 40  # the paths from which a typical best reward is estimated
 _NESTED_SHARE = 0.4  # the share of the effort's time to plan for, since nested calls cost more
 _STARTS = ("zero", "fitted")
 _FEWEST_NESTED_PATHS = 100  # enough for a standard error
-_NESTED_CHUNKS = 8  # the paths are split about this finely at least, so that workers share them
+_NESTED_CHUNKS = 8  # the paths are split into at least this many chunks, for the workers to share
 
 
 def expand(
@@ -180,6 +180,7 @@ def expand(
 
 
 def _exact(experiment: Experiment, blank: Series) -> Series:
+    """The exact series. Here and below, `blank` is the result with only its settings filled in."""
     tree = Tree(experiment.plain.problem)
     if blank.start == "fitted":
         martingale = experiment.martingale()
@@ -198,6 +199,7 @@ def _exact(experiment: Experiment, blank: Series) -> Series:
 
 
 def _nested(experiment: Experiment, blank: Series, budget: int | None, count_only: bool) -> Series:
+    """Algorithm A with plain means, at sample sizes that the effort can afford."""
     process, depth = in_totals(experiment.plain), blank.depth
     seconds = efforts.allowance(experiment.effort)
     wanted = min(_NESTED_SHARE * seconds / efforts.step_seconds(process), budget or math.inf)
@@ -233,6 +235,7 @@ def _nested(experiment: Experiment, blank: Series, budget: int | None, count_onl
 
 
 def _from_the_fit(experiment: Experiment, blank: Series, budget: int | None) -> Series:
+    """The nested series of `Z - M`, whose first term is the upper bound of `solve`."""
     evaluator = experiment.bracket(experiment.planned)
     evaluator.run(evaluator.planned_paths)
     evaluator.term_inner = blank.inner or TERM_INNER
@@ -254,6 +257,7 @@ def _guaranteed(
     budget: int | None,
     count_only: bool,
 ) -> Series:
+    """Algorithm A with the paper's own depth, sample sizes and medians."""
     unit = to_unit(experiment.plain, guarantee, experiment.seed)
     calls = unit.count.a(unit.epsilon, unit.delta)
     blank = replace(blank, depth=schedule.depth_of_a(unit.epsilon), calls=calls)

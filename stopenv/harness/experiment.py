@@ -1,4 +1,4 @@
-"""One problem, one seed and one effort: what `solve`, `compare` and a benchmark's cells share."""
+"""The set-up that `solve`, `compare`, `expand` and a benchmark's cells share."""
 
 import copy
 import time
@@ -44,9 +44,9 @@ from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.by_group import ByGroup
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_REAL_SHARE = 0.05  # of the effort's time, for each agent
-_REAL_LIMIT_SHARE = 0.02  # the same of a time limit, if that is less
-_SEARCH_SHARE = 0.25  # of the time left, that the least search for rare events may take
+# Each agent's real episodes get a share of the effort's time, or of a time limit if that is less.
+_REAL_SHARE, _REAL_LIMIT_SHARE = 0.05, 0.02
+_SEARCH_SHARE = 0.25  # the share of the time left that the shortest search for rare events may take
 _UNSEARCHED = (
     "There was no search for rare events, so both bounds leave out any that the paths never met."
 )
@@ -57,6 +57,11 @@ _RAN_LOCALLY = (
 
 
 class Experiment:
+    """One checked problem with its seed and its effort, on which agents are trained and scored.
+
+    `plain` is the problem's own simulator, and `process` is that problem as agents see it.
+    """
+
     def __init__(
         self,
         env: EnvLike,
@@ -70,9 +75,10 @@ class Experiment:
         at_most: Mapping[str, float] | None = None,
         like: Simulator | None = None,
     ) -> None:
-        """`costs` are those of an earlier experiment. `is_timed` stands for a time limit.
+        """Check the problem, and find any window and prices that it needs.
 
-        It takes the window and the prices of a process that is much `like` its own.
+        `costs` are those of an earlier experiment, and `is_timed` says that there is a time limit.
+        Given `like`, the simulator of a similar problem, its window and prices are reused.
         """
         self._start = time.perf_counter()
         self.seed = Seed.of(seed)
@@ -99,9 +105,9 @@ class Experiment:
             self.sizes = replace(self.sizes, evaluation_paths=paths)
 
     def prepare_within_limit(self) -> None:
-        """Do what comes before any fit, so that the budget plans with the time that is left.
+        """Do the work that precedes any fit, so that the budget plans with the time then left.
 
-        With no search for rare events, paths that all agree may still be of a random env.
+        If the search for rare events is skipped, the env is assumed to be random.
         """
         plain, limit = self.plain, self.plain.pace.limit
         search = SEARCH.seconds(plain.horizon, *path_costs(plain))
@@ -110,10 +116,10 @@ class Experiment:
             self.trainings.found_sampling = SamplingPlan(ByGroup(), is_random=True, notes=notes)
             if plain.continues:
                 limit.cut_short("the search for rare events")
-        self.trainings.new()  # which learns the summary
+        self.trainings.new()  # this learns the information state
 
     def for_another(self, problem: EnvLike, workers: Workers) -> "Experiment":
-        """For a problem that differs a little, and is to take the same draws."""
+        """An experiment that takes the same draws, for a problem that differs a little."""
         shared = self.seed.root, self.effort, None, workers, self.plain.costs
         other = Experiment(problem, *shared, like=self.plain)
         other.trainings.found_sampling = self.trainings.sampling()
@@ -122,7 +128,7 @@ class Experiment:
 
     @property
     def process(self) -> Simulator:
-        """What agents are shown."""
+        """The problem as agents see it."""
         return self.trainings.new().simulator
 
     def admit(self, runner: AgentRunner) -> None:
@@ -154,17 +160,25 @@ class Experiment:
         ]
 
     def martingale(self) -> Martingale | None:
-        """The yardstick. It depends on the seed and the effort, never on the agents."""
+        """The martingale of the upper bound. It depends on the seed and effort, not on agents."""
         if not self.plain.continues:
             return None
         return fitted_once(self.trainings.new(), self.planned).martingale
 
     def evaluator(self, agents: dict[str, AgentRunner]) -> Evaluator:
-        """It scores the `agents` against the yardstick."""
-        martingale, inner = self.martingale(), self.sizes.evaluation_inner
-        sampling = self.trainings.sampling()
-        scoring = martingale, inner, self.seed, self.workers, self._adds_episodes, self.measures
-        return Evaluator(agents, self.process, sampling, *scoring)
+        """An evaluator that scores the `agents` against that martingale."""
+        martingale = self.martingale()
+        return Evaluator(
+            agents,
+            self.process,
+            self.trainings.sampling(),
+            martingale,
+            self.sizes.evaluation_inner,
+            self.seed,
+            self.workers,
+            self._adds_episodes,
+            self.measures,
+        )
 
     def bracket(
         self, sizes: Sizes, names: Sequence[object] = (), deadline: Deadline = NEVER
@@ -180,20 +194,17 @@ class Experiment:
         paths, inner = sizes.scoring(expansion.slowdown, expansion.noisy)
         if self.sizes is not self.planned:
             paths, inner = self.sizes.evaluation_paths, self.sizes.evaluation_inner
-        agents, sampling, seed = (
+        bracket = FittedBracket(
             {"expansion": runner},
+            self.process,
             self.trainings.sampling(),
-            self.seed.child(*names),
-        )
-        scoring = (
             expansion.martingale,
             inner,
-            seed,
+            self.seed.child(*names),
             self.workers,
             self._adds_episodes,
             self.measures,
         )
-        bracket = FittedBracket(agents, self.process, sampling, *scoring)
         bracket.sizes, bracket.planned_paths = sizes, paths
         return bracket
 
@@ -201,7 +212,7 @@ class Experiment:
         runner, fitted = AgentRunner(make_agent("expansion")), []
 
         def learn(training: Training) -> None:
-            """The agent takes the policy as it would from a file."""
+            """Fit the policy here, and hand it to the agent as if it came from a file."""
             fitted.append(fit_expansion(training, sizes, deadline=deadline))
             runner.agent.restore(fitted[0].rule.export())
 
@@ -209,23 +220,24 @@ class Experiment:
         return runner, fitted[0]
 
     def lattice(self) -> tuple[int, bool]:
-        """The number of a step's quasi-random draws, and whether frames suit them."""
+        """The number of a step's quasi-random draws, and whether a spherical rule suits them."""
         return self.trainings.sampling().even_draws, self.trainings.sampling().smooth
 
     @property
     def real_seconds(self) -> float:
-        """For the real episodes that end a run on an ordinary env."""
+        """The time for each agent's real episodes, which end a run on an ordinary env."""
         planned, plain = _REAL_SHARE * allowance(self.trainings.information_effort), self.plain
         if not (limit := plain.pace.limit) or not (real := plain.real_episodes(False, False)):
             return planned
-        # They are counted at the cost of the run's own paths, which a table makes far quicker.
+        # `real_value` turns seconds into steps at the cost of the run's own paths. Those are far
+        # quicker than real episodes if the env was tabulated, so the share is scaled down.
         counted = path_costs(plain)[0] + (plain.horizon + 1) * real.decision_seconds
         share = _REAL_LIMIT_SHARE * counted / max(limit.episode_seconds, counted)
         return min(planned, share * limit.seconds)
 
     @property
     def closing_seconds(self) -> float:
-        """What a time limit must keep for those episodes. A live env's scores need none."""
+        """The part of a time limit to keep for those episodes. An env played live needs none."""
         if not (limit := self.plain.pace.limit) or self.plain.upper_kind is None:
             return 0.0
         return max(_REAL_LIMIT_SHARE * limit.seconds, REAL_EPISODES * limit.episode_seconds)
@@ -234,7 +246,10 @@ class Experiment:
         return [*scope.notes(self.plain), *self.plain.notes()]
 
     def clock_notes(self) -> list[str]:
-        """Ask once the work is done. A run with a time limit has a note of its own."""
+        """A note if the clock set a sample size, which is known only once the work is done.
+
+        A run with a time limit has a note of its own.
+        """
         return [] if self._is_timed else self.plain.pace.notes(self.name)
 
     def late_warnings(self) -> list[str]:
@@ -242,12 +257,15 @@ class Experiment:
         return [*self.warnings, *self.plain.warnings(sampling.has_rare_events), *sampling.warnings]
 
     def record(self, evaluator: Evaluator, *others: str) -> Run:
-        """Ends the run. Take the evaluator's scores after this, for their real values."""
-        messages = evaluator.confront(self.real_seconds)
+        """End the run: play any real episodes, issue the warnings, and describe what was run.
+
+        The evaluator's scores have their `real_value` only after this.
+        """
+        messages = evaluator.check_against_real_episodes(self.real_seconds)
         graph, is_cut = self.plain.graph, bool(self.plain.upper_only_for)
         late, forced = scope.about_late_episodes(graph, is_cut, evaluator.late_shares())
         messages += [*self.late_warnings(), *evaluator.warnings(), *forced, *others]
-        for message in messages:
+        for message in messages:  # the stack level is that of the user's call of solve or compare
             warnings.warn(message, StopEnvWarning, stacklevel=5)
         return Run(
             env=self.name,

@@ -1,4 +1,4 @@
-"""The tallies behind scores: from each path's priced figures to true values and bounds."""
+"""The tallies behind the scores, which turn each path's figures into values and bounds."""
 
 from collections import defaultdict
 from functools import partial
@@ -14,17 +14,18 @@ from stopenv.runtime.states import Array
 
 
 class Entry(NamedTuple):
-    """Some paths, which are the last axis of each array."""
+    """The figures of some paths. The path is the last axis of each array."""
 
-    maxima: Array | None  # of the dual, as `Measured` has them
+    maxima: Array | None  # the pathwise maxima of the dual, as `Measured` has them
     agents: dict[str, Figures]
     yardsticks: dict[str, Figures]
 
 
 class Ledger:
-    """Its keys are ("upper",), and a kind with the names of agents, yardsticks or measures.
+    """Tallies by key: `("upper",)`, or a kind of figure and names, as in `("value", "lsm")`.
 
-    With prices a path's sample depends on the means of all, so it keeps the paths and starts anew.
+    Under renewal or a limit, each path's sample depends on the means over all paths. The ledger
+    then keeps the paths, and tallies them again whenever it is read after more were added.
     """
 
     def __init__(self, prices: Prices, overlap: int) -> None:
@@ -72,4 +73,5 @@ class Ledger:
 
 
 def joined(*parts: Array | None) -> Array | None:
+    """Join arrays along their last axis. The result is None if the parts are."""
     return None if parts[0] is None else np.concatenate(parts, axis=-1)  # type: ignore[arg-type]

@@ -30,14 +30,17 @@ class _Figure:
         return float(self.paths.mean() + self.episodes.mean())
 
     def estimate(self, unseen: float = 0.0, weight: float = 1.0) -> Estimate:
-        """An `unseen` event would count with this `weight` on the paths, and the rest elsewhere."""
+        """The allowance for an `unseen` event is split: this `weight` of it goes to the paths."""
         parts = (self.paths, weight), (self.episodes, 1 - weight)
         return total([tally_of(samples).estimate(share * unseen) for samples, share in parts])
 
 
 @dataclass(frozen=True)
 class Pooled:
-    """Each figure is linear in the samples, so a difference or a regret stays paired."""
+    """Values and an upper bound that combine both samples.
+
+    Each figure is linear in the samples, so a difference or a regret stays paired.
+    """
 
     maxima: Array  # max_t (Z_t - M_t), on the paths
     values: dict[str, Array]  # each agent's Z - M, on the paths
@@ -74,16 +77,17 @@ class Pooled:
         return {name: self._weight(name) for name in self.values}
 
     def _weight(self, name: str) -> float:
-        """Paths that missed a rare loss look better and steadier than they are.
+        """The weight of the paths in one agent's value.
 
-        So they are charged with any variance that the episodes show and they do not. And paths
-        never count for less than episodes, or those that met such a loss would be played down.
+        Paths that missed a rare loss look better and steadier than they are, so they are charged
+        with any variance that the episodes show and they do not. A path also never counts for less
+        than an episode, or the paths that did meet such a loss would be played down.
         """
         paths, episodes = len(self.maxima), len(self.rewards[name])
         of_episodes, of_plain = self.rewards[name].var(), self.plain[name].var()
         left = self.values[name].var() + max(of_episodes - of_plain, 0.0)
         whole = max(of_episodes, of_plain)
-        share = min(left / whole, 1.0) if whole else 1.0  # that the control variate leaves
+        share = min(left / whole, 1.0) if whole else 1.0  # of the variance, after the control
         return float(paths / (paths + share * episodes))
 
     def _value(self, name: str) -> _Figure:
@@ -92,7 +96,7 @@ class Pooled:
 
     @cached_property
     def _upper(self) -> _Figure:
-        """The regression estimator of double sampling, on the best agent's value.
+        """The upper bound, corrected by regression on the best agent's value (double sampling).
 
         Paths that were lucky for that agent were lucky for the bound too, and the episodes tell by
         how much. Without this, the noise of the paths would swamp a narrow gap.
@@ -109,9 +113,10 @@ class Pooled:
 
     @cached_property
     def _extrapolation(self) -> Estimate:
-        """Room in an interval for the episodes whose rewards lie beyond those of all the paths.
+        """A widening of the bound's interval, for episodes whose rewards no path has reached.
 
-        No path shows whether the slope holds there, so they may not move the bound at all.
+        No path shows whether the regression holds out there, so the interval allows that those
+        episodes should not have moved the bound at all.
         """
         seen, rewards = self.plain[self.best], self.rewards[self.best]
         pulls = self._slope * (1 - self.weights[self.best]) * (rewards - rewards.mean())

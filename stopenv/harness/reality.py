@@ -1,4 +1,4 @@
-"""Real episodes of the user's own env, played as a user would: through the controller."""
+"""Real episodes of the user's own env, played through the controller as a user would."""
 
 import math
 from functools import reduce
@@ -20,7 +20,7 @@ _ALARM = 4.0  # the standard errors by which real episodes may differ from the s
 
 
 class Timing(NamedTuple):
-    """What an agent's decisions took: in batches, or one at a time as in a user's loop."""
+    """The time that an agent's decisions took: in batches, or one at a time as in a user's loop."""
 
     seconds: float = 0.0
     decisions: int = 0
@@ -36,14 +36,18 @@ class Timing(NamedTuple):
 
 
 class RealValue(NamedTuple):
+    """What an agent earned in real episodes, or per date in the cycles of a renewal."""
+
     value: Estimate
     episodes: int
     timing: Timing
-    least_deviation: float  # that `disagreement` is to be given
-    length: float  # the mean of a renewal's cycles, by which a deviation is divided; otherwise 1
+    least_deviation: float  # a floor on the `deviation` that is passed to `disagreement`
+    length: float  # the mean length of a renewal's cycles, or 1; it turns a deviation into a rate
 
 
 class _Counted(Controller):
+    """A controller that counts its decisions."""
+
     def __init__(self, controller: Controller) -> None:
         self._controller, self.calls = controller, 0
 
@@ -82,7 +86,7 @@ def is_scored_for_real(process: Process, runner: AgentRunner) -> bool:
 def played_for_real(
     process: Process, runner: AgentRunner, n: int, rng: np.random.Generator
 ) -> tuple[Played, Timing] | None:
-    """`n` real episodes and the controller's timing, if only those can tell what it earns."""
+    """Play and time `n` real episodes, if only those can tell what the agent earns."""
     real = _real_episodes(process, runner)
     if not real or not real.is_only_score:
         return None
@@ -125,7 +129,7 @@ def real_value(
     stderr = float(np.std(errors, ddof=1)) / length / math.sqrt(len(earned))
     # The first batch also pays for whatever is loaded or compiled on first use.
     timing = reduce(Timing.plus, timings[1:] or timings)
-    # So many episodes may all miss an event that the paths count at its mean.
+    # The episodes may all miss a rare reward that the simulated paths count at its mean.
     unseen = RULED_OUT * real.averaged_range / (_ALARM * math.sqrt(len(earned)))
     return RealValue(Estimate(mean, stderr), len(earned), timing, unseen, length)
 
@@ -133,8 +137,9 @@ def real_value(
 def real_variance(played: Played, weights: Array | None, rate: float) -> float:
     """The variance of what one real episode earns, net of the `rate` of any renewal.
 
-    A path pays the rate with the weight of each date, and an env's rewards with that of its stop.
-    Here both get the second, as `Played.variance` assumes.
+    On an importance-sampled path, each date's charge of the rate has that date's weight, while an
+    env's rewards have the weight of the stop. Here both get the weight of the stop, as
+    `Played.variance` assumes.
     """
     if weights is not None and played.modes is not None and played.lengths is not None:
         dates = played.dates[0].clip(max=len(weights) - 1)

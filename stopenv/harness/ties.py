@@ -1,4 +1,4 @@
-"""Whether two agents that the episodes cannot tell apart are truly as good as each other."""
+"""Whether two agents are tied, or there are only too few episodes to tell them apart."""
 
 from stopenv.runtime.estimates import RULED_OUT
 
@@ -8,11 +8,12 @@ _NEGLIGIBLE = 0.01  # of the standard deviation of one episode's reward
 def lacks_episodes(
     interval: tuple[float, float], deviation: float, episodes: int, is_random: bool
 ) -> bool:
-    """Whether a difference's 95% `interval` holds both 0 and differences that would matter.
+    """Whether the 95% `interval` of a difference holds both 0 and differences that would matter.
 
-    Those are judged against the rewards' `deviation`, which a constant in the rewards leaves alone.
-    Agents that acted alike on a few random episodes may yet differ on the next. So a tie also needs
-    enough episodes to rule out a difference of one deviation on more than a negligible share.
+    What matters is judged against the rewards' standard `deviation`, which does not change if a
+    constant is added to them. Agents that acted alike on a few random episodes may still differ on
+    the next. So a tie also needs enough episodes to rule out a difference of one deviation on more
+    than a negligible share of them.
     """
     low, high = interval
     if not low <= 0 <= high:

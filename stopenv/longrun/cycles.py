@@ -1,4 +1,4 @@
-"""Whole episodes of one stop, kept so that any prices and any rule can be tried on them."""
+"""A stored sample of one-stop episodes, on which any prices and any rule can be tried."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_ROUNDING = 1e-6  # of the value; where all stops pay alike, that stands in for their deviation
+_ROUNDING = 1e-6  # the least deviation, as a share of the value, in case all stops pay alike
 
 
 class Outcome(NamedTuple):
@@ -21,21 +21,21 @@ class Outcome(NamedTuple):
 
     value: float  # net of the prices
     length: float
-    excess: float  # of the measure over its limit
-    deviation: float  # of what a stop earns, net of the rate, up to just after the rule's own
+    excess: float  # the measure less its limit
+    deviation: float  # the standard deviation of the totals, up to a date after the rule's stop
 
 
 @dataclass(frozen=True)
 class Cycles:
-    """Each array has shape (dates, n). Amounts are in the money of their date, with no prices."""
+    """The episodes. Each array has shape (dates, n), and amounts are undiscounted and unpriced."""
 
-    inputs: list[Array]  # of the regression, each (k, n)
+    inputs: list[Array]  # the regression's inputs at each date, shape (k, n)
     stops: Array  # what a stop pays, or -inf where none is allowed
     running: Array
     discounts: Array
-    going: Array  # with `stopping`, the `Lengths`
-    stopping: Array
-    excess: Array  # of the measure over its limit
+    going: Array  # what going on adds to the length of a cycle
+    stopping: Array  # what a stop adds to it
+    excess: Array  # the measure less its limit
     ended: Array
     weights: Array  # likelihood ratios
 
@@ -43,7 +43,7 @@ class Cycles:
     def drawn(
         cls, process: Simulator, n: int, sampling: SamplingPlan | None, rng: np.random.Generator
     ) -> "Cycles":
-        """The paths are weighted only if `sampling` has found a rare event."""
+        """Draw `n` episodes. They are weighted only if `sampling` has found a rare event."""
         weights = None
         if sampling and sampling.has_rare_events:
             with sampling.guard():
@@ -71,7 +71,7 @@ class Cycles:
 
     @property
     def reach(self) -> Array:
-        """What a unit of each date is worth at date 0."""
+        """The discount factor from each date back to date 0."""
         return np.cumprod(
             np.vstack([np.ones_like(self.discounts[:1]), self.discounts[:-1]]), axis=0
         )
@@ -83,7 +83,7 @@ class Cycles:
         return np.asarray(stops.argmax(axis=0))
 
     def fixed_ages(self, first: int) -> Iterator[tuple[Array, Array]]:
-        """The places of the stops at each age from `first`, or at a path's next chance after it."""
+        """For each age down to `first`, the index of each path's first possible stop from then."""
         dates, choices = self.stop_dates(0 * self.weights), self.choices
         for t in range(len(choices) - 1, first - 1, -1):
             dates = np.where(choices[t], t, dates)
@@ -101,7 +101,7 @@ class Cycles:
         return summed(self.running, stops) - prices.rate * lengths, lengths
 
     def outcome(self, prices: Prices, dates: Array) -> Outcome:
-        """Of stops at these `dates`."""
+        """The outcome of stopping each episode at its entry of `dates`."""
         at = dates, np.arange(len(dates))
         weights = self.weights[at] / self.weights[at].sum()
         totals, lengths = self.totals(prices)
@@ -117,6 +117,7 @@ class Cycles:
 
 
 def _date(process: Simulator, t: int, state: State) -> tuple[Array, ...]:
+    """The entries of each field of `Cycles` at date `t`, in order, without the weights."""
     graph, limit = process.graph, process.prices.limit
     shown, known = graph.known_rewards(t, state)
     x = inputs(process, t, shown, process.finite("state (or observe)", t, process.seen(t, state)))

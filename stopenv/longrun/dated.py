@@ -16,15 +16,19 @@ _SURE = 0.8  # the share of episodes that may have stopped by a date whose fit i
 
 
 class DatedSolver:
-    """Each date's fit is of what going on gains over a stop, so it needs no measure to decide."""
+    """Finds a rule for a problem with a horizon, at any given prices.
+
+    Each date's regression is of the continuation value less the stopping reward, so the rule can
+    decide without the measure.
+    """
 
     def __init__(self, process: Simulator, cycles: Cycles, regression: Regression) -> None:
         self._process, self.cycles, self._regression = process, cycles, regression
         self._regressions: dict[int, Regression] = {}
-        self.rule = RoughRule({}, 0)  # of the last prices
+        self.rule = RoughRule({}, 0)  # the rule for the last prices
 
     def first_rate(self) -> float:
-        """That of the best fixed age."""
+        """The rate of renewing at the best fixed age, from which the search starts."""
         cycles, prices = self.cycles, replace(self._process.prices, rate=0.0)
         earned, lengths = cycles.totals(prices)
         return max(
@@ -53,7 +57,7 @@ class DatedSolver:
         return cycles.outcome(prices, dates)
 
     def _fit(self, t: int, inputs: Array, targets: Array) -> Surface:
-        """It starts from this date's last fit, or at first from that of the next date."""
+        """Fit date `t`, starting from its last fit or, the first time, from the next date's."""
         if t not in self._regressions:
             self._regression = self._regressions[t] = replace(self._regression)
         return self._regressions[t].fit(inputs, targets)

@@ -26,16 +26,19 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_POLICIES = 12  # the most that are tried on one set of hinges
-_KRYLOV, _ROUGHLY = 120, 1e-2  # the most steps to value a policy, and the residual that is enough
+_POLICIES = 12  # the most policies that are tried on one set of hinges
+_KRYLOV, _ROUGHLY = 120, 1e-2  # the most GMRES steps to value a policy, and their tolerance
 # With no discount, a rule that never stops has no value to solve for. So each step of the search,
 # though not its goal, loses this share over a window.
 _LEAK = 0.25
-_SETTLED = 1e-5  # of the values' spread; a smaller change ends the search
+_SETTLED = 1e-5  # a change under this share of the values' standard deviation ends the search
 
 
 class FixedPoint:
-    """States of any dates and their inner samples, which serve one set of prices after another."""
+    """Finds the stationary continuation value on one sample of states and their inner samples.
+
+    The same sample serves one set of prices after another.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class FixedPoint:
         regression: Regression,
         rng: np.random.Generator,
     ) -> None:
-        """The states after the first `usual` lie further out, and count for less."""
+        """The `parents` after the first `usual` lie in the tails, and get less weight."""
         self._t, self._parents, self.usual = steady_date(process), parents, usual
         self.regression = SharedRegression(regression, process.graph.choosing_modes)
         self.regression.lead_among(process.graph.usual_modes(self._t))
@@ -61,7 +64,10 @@ class FixedPoint:
     def targets(
         self, process: Process, start: Callable[[Array], Array] | None, rounds: int
     ) -> Array:
-        """The continuation values of the states, shape (modes, n), from a fit to `start` with."""
+        """The continuation values of the states, shape (modes, n).
+
+        The search starts from the fit `start`, and refits the hinges up to `rounds` times.
+        """
         graph = process.graph
         self._edges, self._modes = graph.edges(self._t), bellman.every_mode(graph.modes)
         self._rewards = graph.known_rewards(self._t, self._children)[1]
@@ -110,12 +116,11 @@ class FixedPoint:
         later = np.minimum(later, self._ceiling)
         later[:, self._ended] = self._rewards[:, self._ended].max(axis=0)
         actions = bellman.decide(*self._edges, self._rewards, later, self._modes, 0.0)[0]
-        return self._carry.running * self._masses + self._mean(
-            own, later, self._rewards, actions
-        ), actions
+        means = self._mean(own, later, self._rewards, actions)
+        return self._carry.running * self._masses + means, actions
 
     def _slope(self, smoother: Smoother, actions: Array, is_fixed: Array, scaled: Array) -> Array:
-        """A weighted change in the values, less what it changes after a step with these actions."""
+        """Apply `I - P` to a weighted change of values, where `P` steps with these actions."""
         change = scaled.reshape(len(actions), -1) / smoother.weights
         own, later = smoother(change)
         stepped = self._mean(own, later * ~is_fixed, np.zeros(self._rewards.shape), actions)
@@ -126,7 +131,11 @@ class FixedPoint:
         return np.asarray(self._weights.sum(axis=0))
 
     def _mean(self, own: Array, later: Array, rewards: Array, actions: Array) -> Array:
-        """Weights that do not sum to 1 leave the rest to a state's `own` value, with no bias."""
+        """The discounted mean value of each state's inner samples under these actions.
+
+        Where their weights do not sum to 1, the rest goes to the state's `own` value. That adds no
+        bias, since the weights sum to 1 on average.
+        """
         values = bellman.follow(*self._edges[:2], rewards, later, self._modes, actions)
         values[values == -np.inf] = 0.0  # no action leads to such a mode
         means = np.einsum("mjn,jn->mn", values.reshape(-1, *self._weights.shape), self._weights)

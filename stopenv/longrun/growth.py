@@ -16,23 +16,25 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array
 
 LONGEST = 4_096  # the most dates of a window, which bounds the time and the memory of a path
-_LEAST_FADING = (
-    2e-5  # a weaker discount would take paths of millions of dates, so it counts as none
-)
-_FADED = 12.0  # the logarithm of a discount past which dates add nothing that shows
+_LEAST_FADING = 2e-5  # a weaker discount would need millions of dates, so it counts as none
+_FADED = 12.0  # dates add nothing visible once the discount factor is under exp(-_FADED)
 _SHORTEST = 256  # with no discount, the dates that are looked at however little the last ones add
-_ENTRIES, _SECONDS, _PATHS = 6_000_000, 1.0, (64, 4_096)  # of the survey, and its paths
-_NEGLIGIBLE, _NOTABLE = 1e-4, 1e-2  # gains, as shares of the totals' spread
-_STEADY = 0.75  # gains that keep this share at each doubling have no sum that could be reached
+_ENTRIES, _SECONDS = 6_000_000, 1.0  # the numbers that the survey may hold, and its time
+_PATHS = (64, 4_096)  # the fewest and the most paths of the survey
+
+# A gain is what the best total in hindsight rises by when the number of dates doubles.
+_NEGLIGIBLE, _NOTABLE = 1e-4, 1e-2  # gains, as shares of the totals' `_scale`
+_STEADY = 0.75  # gains that keep this share at each doubling converge too slowly, if at all
 _POWER = 16.0  # the factor at each doubling for a reward that grows as the cube of the date
-_EXPLOSIVE = 1e6  # the factor on the gain at one doubling, after which numbers would soon overflow
-_TAIL_SHARE, _TAIL_ERRORS = 0.05, 2.5  # of the paths; and the standard errors of the tail's index
+_EXPLOSIVE = 1e6  # a gain that grows by this factor in one doubling would soon overflow
+_TAIL_SHARE = 0.05  # the share of the paths from which the tail's index is estimated
+_TAIL_ERRORS = 2.5  # the standard errors by which that index must show an infinite mean
 
 
 class Survey(NamedTuple):
     fading: float  # see `Process.fading`
     dates: int  # the shortest window that is worth a try
-    rate: float  # of a renewal at the best fixed age
+    rate: float  # the rate of renewing at the best fixed age, or 0 without renewal
 
 
 class _Prefix(NamedTuple):
@@ -46,7 +48,7 @@ class _Prefix(NamedTuple):
 
 
 def survey(process: Simulator, rng: np.random.Generator) -> Survey:
-    """Follow plain paths for twice as long each time. It raises if their best keeps growing."""
+    """Follow plain paths, doubling their length. Raise if their best total keeps growing."""
     if process.prices.renews and not process.is_discounted:
         return _survey_of_rates(process, rng)
     fading = _fading(process, rng)
@@ -60,11 +62,11 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
         has_faded = prefix.discounts.prod(axis=0).mean() < math.exp(-_FADED)
         if has_faded and dates >= 2 * process.horizon:
             break
-        if not fading and dates >= _SHORTEST and sum(gains[-2:]) <= _NEGLIGIBLE * _spread(best):
+        if not fading and dates >= _SHORTEST and sum(gains[-2:]) <= _NEGLIGIBLE * _scale(best):
             break
     # Until the discount has done its work, only more than a power of the date is a sure sign.
     factor = _POWER if fading and not has_faded else _STEADY
-    if _keeps_growing(_gains(best), _spread(best), factor):
+    if _keeps_growing(_gains(best), _scale(best), factor):
         raise _unbounded(process, best)
     if _has_no_mean(best[dates]):
         raise StopEnvError(
@@ -75,7 +77,7 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
     if process.prices.renews:
         return _at_the_best_age(process, _rates(prefix), fading)
     # With a discount no date is cut off, and the window need only show where the value lies.
-    last, slack = best[dates].mean(), (_NOTABLE if fading else _NEGLIGIBLE) * _spread(best)
+    last, slack = best[dates].mean(), (_NOTABLE if fading else _NEGLIGIBLE) * _scale(best)
     enough = min(t for t, totals in best.items() if last - totals.mean() <= slack)
     return Survey(fading, max(enough, process.horizon), 0.0)
 
@@ -88,9 +90,9 @@ def _survey_of_rates(process: Simulator, rng: np.random.Generator) -> Survey:
         gains = _gains(best)
         if len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
             break
-        if dates >= _SHORTEST and not _keeps_growing(gains, _spread(best), 0.0):
+        if dates >= _SHORTEST and not _keeps_growing(gains, _scale(best), 0.0):
             break
-    if _keeps_growing(gains, _spread(best)):
+    if _keeps_growing(gains, _scale(best)):
         raise _unbounded(process, best, "the best rate at a fixed age")
     return _at_the_best_age(process, rates, 0.0)
 
@@ -113,7 +115,7 @@ def _unbounded(
 
 
 def _fading(process: Simulator, rng: np.random.Generator) -> float:
-    """The mean share that a date's discount takes, on the paths that keep the most for longest."""
+    """The mean share of value that one date's discount takes, weighted to the paths that last."""
     stretch = Stretch.walked(process, process.initial(_SHORTEST, rng), _SHORTEST // 4, rng)
     t = steady_date(process)
     discounts = stretch.by_date(process.graph.carry(t, stretch.batch).discounts)
@@ -129,6 +131,7 @@ def _fading(process: Simulator, rng: np.random.Generator) -> float:
 
 
 def _doublings(process: Simulator, longest: int, rng: np.random.Generator) -> Iterator[_Prefix]:
+    """Yield the same paths up to 2, 4, 8 and more dates, until they reach `longest`."""
     graph, t = process.graph, steady_date(process)
     by_memory = _ENTRIES // (longest * (process.width + graph.rows + graph.modes) // 4)
     n = int(np.clip(min(by_memory, _SECONDS / longest / step_seconds(process)), *_PATHS))
@@ -157,14 +160,14 @@ def _gains(best: dict[int, Array]) -> list[float]:
     return np.diff([totals.mean() for totals in best.values()]).tolist()
 
 
-def _spread(best: dict[int, Array]) -> float:
-    """A size of the totals that no constant in the rewards changes."""
+def _scale(best: dict[int, Array]) -> float:
+    """A scale for the totals that does not change if a constant is added to the rewards."""
     return float(best[max(best)].std() + sum(map(abs, _gains(best))))
 
 
-def _keeps_growing(gains: Sequence[float], spread: float, factor: float = _STEADY) -> bool:
+def _keeps_growing(gains: Sequence[float], scale: float, factor: float = _STEADY) -> bool:
     """Whether the last doubling's gain matters, and is `factor` times the one before."""
-    return len(gains) > 1 and gains[-1] > _NOTABLE * spread and gains[-1] >= factor * gains[-2]
+    return len(gains) > 1 and gains[-1] > _NOTABLE * scale and gains[-1] >= factor * gains[-2]
 
 
 def _has_no_mean(totals: Array) -> bool:
@@ -179,7 +182,7 @@ def _has_no_mean(totals: Array) -> bool:
 
 
 def _rates(prefix: _Prefix) -> Array:
-    """What a renewal earns at each fixed age from 1."""
+    """The rate of renewing at each fixed age, from age 1 on."""
     past, lengths, rates = Carry.none(prefix.running.shape[1]), 0.0, []
     for t in range(len(prefix.running) - 1):
         lengths += float(np.mean(past.discounts * prefix.lengths[t]))

@@ -1,4 +1,4 @@
-"""The one search for the rate of a renewal and the fine of a limit."""
+"""The search for the Lagrange multipliers: the rate of a renewal, and the fine of a limit."""
 
 import math
 from collections.abc import Callable
@@ -9,11 +9,11 @@ from stopenv.core.prices import Limit, Prices
 from stopenv.errors import StopEnvError
 from stopenv.longrun.cycles import Outcome
 
-Solver = Callable[[Prices], Outcome]  # of the best rule that it finds at these prices
+Solver = Callable[[Prices], Outcome]  # gives the outcome of the best rule that it finds at prices
 
-# An error in a multiplier costs only its square, so these are coarse.
+# The loss from an error in a multiplier is of second order, so these are coarse.
 _CLOSE = 2e-3  # a change of rate that ends the search, in the rate's `unit`
-_MOST_RATES = 8  # Dinkelbach's method is Newton's, and seldom needs four
+_MOST_RATES = 8  # Dinkelbach's method is Newton's method, and seldom needs four steps
 _FACTOR, _MOST_FACTORS, _HALVINGS = 4.0, 10, 6  # to bracket the fine, and then to narrow that
 
 
@@ -48,9 +48,9 @@ def search(solver: Solver, prices: Prices) -> tuple[Prices, Outcome]:
 
 
 def _rate(solver: Solver, known: list[Outcome], prices: Prices) -> tuple[Prices, Outcome]:
-    """Solve, take the best rate of any rule so far, and repeat.
+    """Dinkelbach's method: solve at a rate, take the best rate of any rule so far, and repeat.
 
-    `known` collects each rule's outcome with no prices, so that it serves every fine.
+    `known` collects each rule's outcome without prices, so that it can be reused at every fine.
     """
     if not prices.renews:
         return prices, solver(prices)

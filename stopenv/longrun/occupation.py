@@ -20,11 +20,11 @@ from stopenv.sampling.importance.far_paths import far_states
 from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.setbacks import ExtremeFailure, OwnFault, on_extreme_draws
 
-_ENTRIES = 4_000_000  # of the paths from which the usual states are picked
-_FEWEST_PATHS, _FAR_PATHS = 128, 96
-_HINDSIGHT_STATES = 2_048
-_LATEST = 2.0  # the logarithm of the discount at the latest date that is learned from
-_FAR_DATES = 64  # of paths with wider draws, which soon leave the usual states
+_ENTRIES = 4_000_000  # the numbers in the paths from which the usual states are picked
+_FEWEST_PATHS, _FAR_PATHS = 128, 96  # the fewest paths for the usual states, and for the others
+_HINDSIGHT_STATES = 2_048  # the states of the fit that a search starts from
+_LATEST = 2.0  # late states are sampled until the discount factor is about exp(-_LATEST)
+_FAR_DATES = 64  # the length of the paths with wider draws, which soon leave the usual states
 
 
 def usual_states(
@@ -81,13 +81,19 @@ def _ages(process: Process) -> Array:
 def unusual_states(
     process: Process, sampling: SamplingPlan, n: int, rng: np.random.Generator
 ) -> list[State]:
-    """About `n` states that come after the window, or only by wider draws. No bound needs them."""
+    """About `n` states that come only after the window, or only with wider draws.
+
+    They improve the fit, but no bound depends on them, so a failure just leaves them out.
+    """
     found, t = [], steady_date(process)
     for source in (_late_states, _wide_states):
         try:
             with on_extreme_draws():
                 if (batch := source(process, sampling, n // 2, rng)) is not None:
-                    process.observation(t, batch), process.graph.carry(t, batch)  # all is finite
+                    (
+                        process.observation(t, batch),
+                        process.graph.carry(t, batch),
+                    )  # these raise on NaN
                     found.append(batch)
         except OwnFault:
             raise
@@ -103,7 +109,7 @@ def _late_states(
         return None
     latest = min(max(4 * process.horizon, math.ceil(_LATEST / process.fading)), limits.HORIZON)
     dates = np.geomspace(process.horizon, latest, max(n // _FAR_PATHS, 2))
-    dates = np.unique((dates * rng.uniform(0.9, 1.0, len(dates))).astype(int))  # in any season
+    dates = np.unique((dates * rng.uniform(0.9, 1.0, len(dates))).astype(int))  # avoids any period
     t, state, kept = steady_date(process), process.initial(_FAR_PATHS, rng), []
     for steps in np.diff(dates, prepend=0):
         for _ in range(steps):
@@ -129,7 +135,7 @@ def _running(process: Process, batch: State) -> Array:
 
 
 def _picked(chances: Array, n: int, rng: np.random.Generator) -> Array:
-    """The places of a sample without replacement, in random order."""
+    """The indices of a weighted sample without replacement, in random order."""
     possible = np.flatnonzero(chances > 1e-300)
     keys = rng.exponential(size=len(possible)) / chances[possible]
     return rng.permutation(possible[np.argsort(keys, kind="stable")[:n]])

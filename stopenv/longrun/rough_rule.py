@@ -1,4 +1,4 @@
-"""The rule that the search leaves, which tells a finer fit where it is needed."""
+"""The rough rule from the search for prices, which shows the final fit which states matter."""
 
 from dataclasses import dataclass
 
@@ -10,24 +10,25 @@ from stopenv.regression.surface import Surface
 from stopenv.runtime import states
 from stopenv.runtime.states import State
 
-_REPLACED = 0.5  # of the stopped paths at each date; the rest show states just past the boundary
+_REPLACED = 0.5  # the share of stopped paths that is replaced; the rest go just past the boundary
 
 
 @dataclass(frozen=True)
 class RoughRule:
-    """`gains` are what going on gains over a stop, at the dates with a choice.
+    """`gains` are fits of the continuation value less the reward, at the dates with a choice.
 
-    After the date `sure` too few of its episodes were still running for it to be trusted.
+    After the date `sure`, too few episodes were still running for the fits to be trusted.
     """
 
     gains: dict[int, Surface]
     sure: int
 
     def met_states(self, process: Process, n: int, rng: np.random.Generator) -> list[State]:
-        """`n` states for each date, like those of the episodes that are then still running.
+        """`n` states for each date, like those of the episodes that are still running then.
 
-        Stopped episodes make room for copies of the others, so a row need not be one path. Whole
-        paths would not do: late in a search for a change, nearly all are long past it.
+        Stopped episodes are replaced by copies of the others, so a row need not be one path. Whole
+        paths would not do: in change detection, for example, nearly all of them are long past the
+        change by the late dates.
         """
         path = [process.initial(n, rng)]
         for t in range(process.horizon):

@@ -23,21 +23,26 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.workers import Workers
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_PATHS = {"low": 4_096, "medium": 8_192, "high": 32_768}  # the most that are searched on
-_ENTRIES, _SHARE = 16_000_000, 0.1  # the numbers that they may hold, and of the effort's time
-_HINGES, _ITERATIONS = 6, 2  # a rough rule tells the prices well enough
-_STATES, _INNER, _STEADY_HINGES = 2_048, 32, 10  # the same with no horizon
-_STATES_PER_DATE = 4
+_PATHS = {"low": 4_096, "medium": 8_192, "high": 32_768}  # the most episodes of the search
+_ENTRIES = 16_000_000  # the numbers that those may hold
+_SHARE = 0.1  # the share of the effort's time that drawing them may take
+_HINGES, _ITERATIONS = 6, 2  # the regression is small, since a rough rule is enough for the prices
+_STATES, _INNER, _STEADY_HINGES = 2_048, 32, 10  # the sizes of the rough fit with no horizon
+_STATES_PER_DATE = 4  # the fewest states of that fit for each date of the window
 _LATE = 0.005  # with no discount, the share of episodes that may pass the middle of the window
-# With one, the dates after the window have no control variate. Their share of the plain variance
-# may be this in a window of so many dates, and grows as the cube: a longer one leaves fewer paths.
+# With a discount, the dates after the window have no control variate. They may make up this share
+# of the plain variance in a window of `_USUAL_DATES`. The share that is allowed grows as the cube
+# of the window's length, since a longer window leaves time for fewer paths.
 _UNCONTROLLED, _USUAL_DATES = 1e-6, 40
 
 
 def settled(
     process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
 ) -> tuple[Simulator, RoughRule | None]:
-    """`process` is as agents see it, and has the limit if there is one."""
+    """Give `process` its window and prices. Also return the rough rule, if it has a horizon.
+
+    `process` is the problem as agents see it, and carries the limit if there is one.
+    """
     rule = None
     if process.is_endless:
         process = _windowed(process, sampling, effort, seed, workers)
@@ -53,7 +58,11 @@ def settled(
 
 
 def _require_within_reach(process: Simulator, cycles: Cycles, outcome: Outcome) -> None:
-    """Fixed ages count too: under renewal, a fine that cannot be escaped favours long cycles."""
+    """Refuse a limit that neither the rule that was found nor any fixed age keeps.
+
+    Fixed ages are tried since under renewal a fine that cannot be escaped favours long cycles, so
+    the search may miss a rule that keeps the limit.
+    """
     if (limit := process.prices.limit) and outcome.excess > 0:
         by_age = (
             float(np.average(cycles.excess[at], weights=cycles.weights[at]))
@@ -73,18 +82,18 @@ def _paths(process: Simulator, effort: Effort) -> int:
 def _windowed(
     process: Simulator, sampling: SamplingPlan, effort: Effort, seed: Seed, workers: Workers
 ) -> Simulator:
-    """The window doubles until the rule has stopped nearly all episodes, or they hardly count."""
+    """Double the window until the rule stops nearly all episodes, or the rest hardly count."""
     found = growth.survey(process, seed.rng("survey"))
     process = process.priced(replace(process.prices, rate=found.rate))
     dates = found.dates
-    if not process.graph.is_one_stop:  # its episodes need not end, so no rule is asked
-        if not found.fading:  # a rule takes longer than hindsight does
+    if not process.graph.is_one_stop:  # its episodes need not end, so a rule would not help
+        if not found.fading:  # a rule needs more dates than hindsight does
             dates = min(2 * dates, growth.LONGEST)
         while found.fading and not _is_enough(dates, (1 - found.fading) ** (2 * dates)):
             dates *= 2
         most = limits.EDGES // process.graph.edges(0).targets.size - 1
         return process.windowed(min(dates, most), found.fading)
-    first = process.windowed(process.horizon, found.fading)  # of which `sampling` is the plan
+    first = process.windowed(process.horizon, found.fading)  # `sampling` was planned for this
     further = unusual_states(first, sampling, _STATES // 4, seed.rng("further"))
     fit: Callable[..., Any] | None = None
     while True:

@@ -1,4 +1,4 @@
-"""Long walks of a problem with no horizon. All its dates are alike, so many make one batch."""
+"""Long paths of a problem with no horizon. Its dates are alike, so many go into one batch."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Stretch(NamedTuple):
 
     batch: State
     dates: int
-    following: State  # at the date after them
+    following: State  # the states at the date after the last
 
     @classmethod
     def walked(
@@ -32,5 +32,5 @@ class Stretch(NamedTuple):
 
 
 def steady_date(process: Process) -> int:
-    """The date that stands for them all."""
+    """The date to pass to the problem's methods, which stands for every date."""
     return process.graph.date_of(process.horizon)

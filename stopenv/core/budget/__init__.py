@@ -1,1 +1,4 @@
-"""The budget: sample sizes, and the next piece of work. Only it decides from a clock."""
+"""The budget, which chooses sample sizes and the next piece of work.
+
+No other part of stopenv bases a decision on the clock.
+"""

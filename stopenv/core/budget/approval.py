@@ -1,4 +1,4 @@
-"""The check that every run which looks ahead passes before it starts."""
+"""The check that a nested simulation is affordable, made before it starts."""
 
 import math
 
@@ -7,14 +7,17 @@ from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
 from stopenv.runtime import limits
 
-_DEFAULT_SECONDS = 600  # of one core
+_DEFAULT_SECONDS = 600  # the default budget, in seconds of one core
 
 
 class OverBudget(StopEnvError):
+    """A run that would need more simulator calls than its budget allows."""
+
     need = ""  # the message without its advice
 
 
 def in_words(calls: int) -> str:
+    """A count as text, in scientific notation if it is huge. It may be too large for a float."""
     if calls < 10**15:
         return f"{calls:,}"
     exponent = math.floor(math.log10(calls))

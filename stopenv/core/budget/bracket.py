@@ -9,15 +9,15 @@ from stopenv.core.process import Process
 from stopenv.runtime.estimates import Estimate
 from stopenv.runtime.states import Array
 
-FEWEST_PATHS = 400  # for a standard error that can be trusted
+FEWEST_PATHS = 400  # the fewest paths whose standard error the budget trusts
 
 
 class Bracket(Protocol):
     """One fit, and both bounds on the paths that have been scored so far."""
 
     process: Process
-    sizes: Sizes  # of the fit
-    planned_paths: int  # that its sizes leave time to score
+    sizes: Sizes  # the sizes of the fit
+    planned_paths: int  # the paths that the plan leaves time to score
     paths: int
     inner: int
 
@@ -38,7 +38,7 @@ class Bracket(Protocol):
         """The distance between the bounds, or 0 if there is no upper one."""
 
     def first_gap(self) -> Estimate:
-        """The same for the first term alone."""
+        """The distance between the bounds if the upper one is the first term alone."""
 
     def width(self) -> float:
         """The width of the 95% interval on the optimum."""
@@ -47,24 +47,27 @@ class Bracket(Protocol):
         """Whether a random problem gave every path the same figures."""
 
     def may_have_missed(self, paths: int) -> bool:
-        """Whether its own checks, or so many plain paths, hint at an event that it has not met."""
+        """Whether its warnings, or this many plain paths, hint at an event that it has missed."""
 
     def run(
         self, paths: int, deadline: Deadline = NEVER, is_enough: Callable[[], bool] = lambda: False
     ) -> None:
-        """Score so many more paths, or fewer if the deadline passes or they are enough."""
+        """Score this many more paths, or fewer if the deadline passes or `is_enough` says so."""
 
     def rescored(self, inner: int, last: int, names: Sequence[object]) -> Self:
-        """The same fit with no paths yet, and `inner` samples, times `last` at the horizon."""
+        """A bracket of the same fit with no paths yet, whose random streams have these `names`.
+
+        It takes `inner` inner samples at each step, and `last` times as many at the last step.
+        """
 
     def noises(self, inners: Sequence[int], paths: int) -> Array:
-        """The variance that so many inner samples add to a path, shape (len(inners), 2).
+        """The variance that each number of inner samples adds to a path, shape (len(inners), 2).
 
-        The columns are for all the steps but the last, and for the last.
+        The first column is for all the steps but the last, and the second for the last step.
         """
 
     def try_term(self, paths: int, budget: int | None) -> tuple[Array, int, int]:
-        """The next term on paths that are not used again, and the steps and batches it took."""
+        """A pilot of the next term: its samples, and the steps and batches that they took."""
 
     def add_term(self, paths: int, budget: int | None, deadline: Deadline) -> None:
         """Add the next term. No chunk may take over `budget` steps."""

@@ -23,30 +23,39 @@ from stopenv.runtime import limits
 
 Result = TypeVar("Result", bound=Bracket)
 
-_QUICKEST = 1 / 512  # the smallest fit, as a share of the default work
-_FIRST_SECONDS = 0.6  # of one core; often the first fit is all that a goal needs
-_GROWTHS, _USUAL_GROWTH = (3, 6, 12, 24, 48), 12  # factors from one fit's work to the next one's
-_LEAST_GROWTH, _BLIND_GROWTH = 2.5, 8  # that is worth a new fit; and the most with no forecast
-_UNASKED_SCALE = 4  # the most that a fit is worth for a gap that the user did not ask about
+# A fit's scale is its work relative to that of medium effort. Seconds are those of one core.
+_QUICKEST = 1 / 512  # the scale of the smallest fit
+_FIRST_SECONDS = 0.6  # the time for the first fit, which is often all that a goal needs
+_GROWTHS, _USUAL_GROWTH = (3, 6, 12, 24, 48), 12  # factors from one fit's scale to the next one's
+_LEAST_GROWTH = 2.5  # a smaller factor is not worth a new fit
+_BLIND_GROWTH = 8  # the largest factor where there is no forecast
+_UNASKED_SCALE = 4  # the largest scale that is spent on a gap which the user did not ask about
 _PROGRESS = 0.8  # a larger fit must cut the gap or the variance to this share, or it is the last
-_FIT_SHARE = 0.6  # of the time left, for a larger fit; half of that if later terms are wanted
-_QUICKEST_SHARE = 0.15  # of the time left; if the smallest fit would take more, it is the only one
-_ONLY_PLAN_SHARE = 0.7  # of the time left, for which that fit and its paths are planned
-_MOST_PATHS_STEP = 16  # times the paths so far, since the first few misjudge the variance
-_SPARE = 1.1  # times the paths that a goal seems to need, so that one step is enough
-_LONGEST_SECONDS = 7_200  # of one core, for a tolerance with no time limit
-_PATIENCE_SECONDS = 600  # likewise for a gap
-_TRY_SHARE, _SHORTCUT_SHARE = 0.1, 0.4  # of the effort's work: to try for `ENOUGH`, and to reach it
-_SECONDS_PER_REGRESSION, _LEADERS = 2.5e-3, 3  # however few its paths; and the most at a date
-_SECONDS_PER_LATE_DATE = 4e-4  # of all the chunks that go on past a window, however few their paths
-_PLAIN_SHARE = 16  # the effort's evaluation has so many times the steps of the look for outliers
+
+# Shares of the time that is left before a deadline.
+_FIT_SHARE = 0.6  # for a larger fit; it is halved if later terms are wanted
+_QUICKEST_SHARE = 0.15  # if the smallest fit would take more than this, only one fit is made
+_ONLY_PLAN_SHARE = 0.7  # that one fit and its paths are planned to take this much
+
+_MOST_PATHS_STEP = 16  # the paths grow by at most this factor, since few misjudge the variance
+_SPARE = 1.1  # a margin on the paths that a goal seems to need, so that one step is enough
+_LONGEST_SECONDS = 7_200  # the most that a tolerance may take if there is no time limit
+_PATIENCE_SECONDS = 600  # the most that the paths for a gap may take
+
+# The early end of a default solve.
+_TRY_SHARE = 0.1  # a small fit is tried if it costs under this share of the effort's work
+_SHORTCUT_SHARE = 0.4  # it is given up if reaching `ENOUGH` would cost over this share
+_SECONDS_PER_REGRESSION = 2.5e-3  # the fixed cost of a regression, however few its paths
+_SECONDS_PER_LATE_DATE = 4e-4  # the fixed cost of each date that is scored after the window
+_PLAIN_SHARE = 16  # the effort's evaluation has this many times the steps of the outlier search
 
 
 @dataclass
 class Budget(Generic[Result]):
-    """`fit` takes sizes, names for the streams of its paths, and a deadline.
+    """Decides what a solve does next, and does it.
 
-    `lattice` gives the number of a step's quasi-random draws, and whether frames suit them.
+    `fit` takes sizes, names for the random streams of its paths, and a deadline. `lattice` gives
+    the number of a step's quasi-random draws, and whether a spherical rule suits them.
     """
 
     process: Process
@@ -57,7 +66,7 @@ class Budget(Generic[Result]):
     deadline: Deadline = NEVER
     terms: int | None = None
     hinges: int | None = None
-    most_seconds: float = math.inf  # counted; past these it gives the goal up
+    most_seconds: float = math.inf  # the goal is given up if it is counted to take longer
     warnings: list[str] = field(default_factory=list)
     ended_early: bool = False
     is_out_of_time: bool = False  # whether more paths were wanted, and would have ended too late
@@ -77,10 +86,10 @@ class Budget(Generic[Result]):
         return bracket
 
     def spend_until_enough(self) -> Result:
-        """Do what the default effort plans, but end as soon as the interval is narrow `ENOUGH`.
+        """Do what medium effort plans, but end as soon as the interval meets the goal `ENOUGH`.
 
         A much smaller fit may get there first, so one is tried if it costs little. A short run
-        would miss events that the whole effort meets, so any sign of one rules the early end out.
+        would miss events that the whole effort meets, so any sign of one rules out the early end.
         """
         planned = efforts.plan(self.process, "medium")
         whole, goal = self._seconds(planned), ENOUGH
@@ -96,7 +105,7 @@ class Budget(Generic[Result]):
 
         shortcut = replace(self, goal=ENOUGH, most_seconds=_SHORTCUT_SHARE * whole)
         first = shortcut._planned(shortcut._first_scale())
-        regressions = self.process.horizon * min(self.process.graph.choosing_modes, _LEADERS)
+        regressions = self.process.horizon * min(self.process.graph.choosing_modes, efforts.LEADERS)
         trying = max(self._fit_seconds(first), regressions * _SECONDS_PER_REGRESSION)
         trying += self.process.fading and _SECONDS_PER_LATE_DATE / self.process.fading
         if self.process.hides_nothing and trying < _TRY_SHARE * whole:
@@ -107,6 +116,7 @@ class Budget(Generic[Result]):
         return self._as_planned(is_enough)
 
     def _as_planned(self, is_enough: Callable[[Bracket], bool] = lambda bracket: False) -> Result:
+        """Make one fit and score it, at the sizes of the effort."""
         sizes = efforts.plan(self.process, self.effort or "medium").with_hinges(self.hinges)
         bracket = self.fit(sizes, (), self.deadline)
 
@@ -126,7 +136,7 @@ class Budget(Generic[Result]):
         return sizes.seconds(self.process.horizon + 1, *efforts.costs(self.process))
 
     def _only_fit(self) -> Result:
-        """One fit that leaves time to score it, where there is none for ever larger fits."""
+        """Make one fit that leaves time to score it, when there is no time for a series of fits."""
         limit = self.process.pace.limit
         seconds = _ONLY_PLAN_SHARE * limit.end.seconds_left()
         sizes = efforts.plan(self.process, self.effort or "high", seconds=seconds)
@@ -144,7 +154,7 @@ class Budget(Generic[Result]):
         return replace(end.share(_FIT_SHARE), is_firm=False)
 
     def _best_fit(self) -> Result:
-        """The last of ever larger fits, with its first paths."""
+        """Make ever larger fits while they pay, and return the best with its first paths scored."""
         scale, grows = _QUICKEST if self.deadline else self._first_scale(), not self.goal
         best: tuple[Result, Forecast | None] | None = None
         while True:
@@ -176,7 +186,7 @@ class Budget(Generic[Result]):
         return self._rescored(*best)
 
     def _affordable_growth(self, seconds_before: float) -> float:
-        """By how much the next fit may outgrow one that began with so many seconds left."""
+        """The largest factor on the scale that time allows, judged by the last fit's time."""
         if not self.deadline:
             return math.inf
         left = self.deadline.seconds_left()
@@ -184,7 +194,7 @@ class Budget(Generic[Result]):
         return share * left / max(seconds_before - left, 1e-9)
 
     def _growth(self, forecast: Forecast, scale: float, most: float) -> float:
-        """By how much to enlarge the fit. It is 1 if scoring this one is the shorter way."""
+        """The factor by which to enlarge the fit, or 1 if scoring this one is quicker."""
         options, present = {1.0: min(forecast.options())}, self._fit_seconds(forecast.bracket.sizes)
         for growth in (float(g) for g in _GROWTHS if g <= most and self.process.continues):
             larger = self._fit_seconds(self._sizes(scale * growth, False))
@@ -195,7 +205,10 @@ class Budget(Generic[Result]):
         return min(options, key=lambda growth: self._rank(options[growth], scale * growth, growth))
 
     def _rank(self, option: Option, scale: float, growth: float) -> tuple[int, float]:
-        """The least is best. With only a tolerance, a narrow gap is worth just so much work."""
+        """A sort key for the options; the least is best.
+
+        With only a tolerance, a narrow gap is worth a limited amount of work.
+        """
         wanted, bearable, too_loose = range(3)
         if self.goal.share:
             kind = too_loose if option.is_loose else wanted
@@ -220,7 +233,7 @@ class Budget(Generic[Result]):
         return efforts.plan(self.process, self.effort or "high", scale)
 
     def _is_larger(self, scale: float, than: float) -> bool:
-        """It is not where the effort's time or the memory already limits the paths."""
+        """Whether `scale` gives clearly more training paths. Time or memory may cap them."""
         return self._planned(scale).paths >= WORTH_A_CHANGE * self._planned(than).paths
 
     def _sizes(self, scale: float, grows: bool) -> Sizes:
@@ -242,7 +255,7 @@ class Budget(Generic[Result]):
     # Scoring
 
     def _rescored(self, bracket: Result, forecast: Forecast | None) -> Result:
-        """The same fit with other inner samples, if those are the shorter way."""
+        """The same fit with another number of inner samples, if that meets the goal sooner."""
         left = min(self.deadline.seconds_left(), self.most_seconds)
         best = forecast.better_scoring(left) if forecast and left > 0 else None
         if best is None or (best.is_loose and self.most_seconds < math.inf):
@@ -262,6 +275,7 @@ class Budget(Generic[Result]):
         self.warnings += Terms(bracket, tolerance or None, self.deadline).add(self.terms)
 
     def _add_paths(self, bracket: Bracket) -> None:
+        """Score more paths until the goal is met, is given up, or time runs out."""
         while not self.deadline.has_passed() and bracket.paths < limits.PATHS:
             if not (missing := self._missing(bracket)):
                 return
@@ -281,7 +295,7 @@ class Budget(Generic[Result]):
                 return
 
     def _score(self, bracket: Bracket, paths: int, end: Deadline, fewest: int = FEWEST) -> bool:
-        """Score so many more paths, and say whether there may be time for others.
+        """Score this many more paths, and return whether there may be time for others.
 
         One chunk of an env's paths can outlast a time limit, so those come in timed portions.
         """
@@ -296,6 +310,7 @@ class Budget(Generic[Result]):
         return bracket.paths == wanted
 
     def _width(self, bracket: Bracket) -> float:
+        """The width of the interval that the goal allows."""
         return (self.goal.share or math.inf) * abs(bracket.lower.mean)
 
     def _missing(self, bracket: Bracket) -> float:
@@ -309,7 +324,7 @@ class Budget(Generic[Result]):
         return bracket.paths * (_SPARE * ratio**2 - 1) if ratio > 1 else 0
 
     def _for_the_gap(self, bracket: Bracket) -> float:
-        """By how many times to cut the noise: to the goal, or else to the size of the gap."""
+        """The factor by which to cut the noise: to meet the goal, or failing that, to the gap."""
         gap, noise, width = bracket.gap(), bracket.width() - bracket.gap(), self._width(bracket)
         steps, cut = _steps(bracket, bracket.paths), noise / max(abs(width - gap), 1e-100)
         if self.most_seconds < math.inf:

@@ -13,18 +13,19 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
-# Of one chunk at one date. Less would leave threads waiting for Python, and more, a cluster idle.
+# The time of one chunk at one date. Shorter chunks would leave threads waiting for the interpreter
+# lock, and longer ones would leave a cluster idle.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 3e-3, 5e-2
-_LOOPING_SECONDS = 1e-6  # for each number of a state; so slow a step is a loop in Python
-_FEWEST_STATES = 128  # of a batch that is verified, which takes about 60 steps whatever its size
-_SAMPLED_DATES = 12  # of the paths by which another process shows that it has the same problem
-_CHUNK_ENTRIES, _CHUNK_PATHS = 8_000_000, 2_048  # that each worker holds at once
-_MODE_ENTRIES = 32_000_000  # larger, or Python's cost for each date would lead
-_PIECES = 8  # enough to balance the cores of one machine
+_LOOPING_SECONDS = 1e-6  # a step that takes longer for each number of its state loops in Python
+_FEWEST_STATES = 128  # the smallest batch, since the sampler's check of one costs about 60 steps
+_SAMPLED_DATES = 12  # the dates on which a worker process shows that it has the same problem
+_CHUNK_ENTRIES, _CHUNK_PATHS = 8_000_000, 2_048  # the most numbers and paths that a worker holds
+_MODE_ENTRIES = 32_000_000  # the same for tables by mode; small chunks would be slow in Python
+_PIECES = 8  # this many chunks balance the cores of one machine
 
 
 def chunks(process: Process, n: int, inner: int, most: int, pieces: int) -> list[slice]:
-    """`n` paths in about so many `pieces`, of at most `most`. They never depend on the workers."""
+    """Split `n` paths into about `pieces` chunks of at most `most`, whatever the workers are."""
     each = (inner + 1) * effort.step_seconds(process)
     fewest = _SHORTEST_SECONDS * process.workload.call_cost / each
     size = min(max(n / pieces, fewest), most, max(_LONGEST_SECONDS / each, n / 1_024))
@@ -41,7 +42,7 @@ def most_paths(process: Process) -> int:
 
 
 def chunk_spans(process: Process, paths: int, inner: int, first: int = 0) -> list[range]:
-    """The paths to hold at once. They do not depend on the cores."""
+    """The chunks of evaluation paths, numbered from `first`. They do not depend on the cores."""
     if process.workload.is_one_sample:
         return [range(first, first + paths)] * bool(paths)
     parts = chunks(process, paths, inner, most_paths(process), _PIECES)
@@ -49,13 +50,13 @@ def chunk_spans(process: Process, paths: int, inner: int, first: int = 0) -> lis
 
 
 def is_slow(process: Process) -> bool:
-    """Whether it runs in plain Python, where threads gain nothing."""
+    """Whether the problem runs in plain Python, where threads gain nothing."""
     plain = process.plain
     return plain.workload.is_python or effort.costs(plain)[0] > _LOOPING_SECONDS * (plain.width + 1)
 
 
 def workers_for(plain: Process, workers: Workers, level: effort.Effort) -> Workers:
-    """The threads, and the other processes, that this process may run on."""
+    """The threads and the worker processes that this problem may run on."""
     own = workers if plain.workload.uses_threads else Workers()
     wanted = workers.scheduler is not None or (workers.jobs > 1 and is_slow(plain))
     if not wanted or not plain.workload.is_portable:

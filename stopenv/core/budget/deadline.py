@@ -1,12 +1,12 @@
-"""The time by which a run must end. No other module reads the clock to decide anything."""
+"""The time by which a piece of work must end."""
 
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-_FIRST_SHARE = 0.2  # of the time left, for a portion whose size rests only on a forecast
-_GROWTH = 2  # times all the portions so far, whose pace stands for that of the next
+_FIRST_SHARE = 0.2  # the share of the time left for a first portion, whose cost is only forecast
+_GROWTH = 2  # a later portion is at most this many times all the earlier ones together
 
 
 class OutOfTime(Exception):
@@ -15,6 +15,8 @@ class OutOfTime(Exception):
 
 @dataclass(frozen=True)
 class Deadline:
+    """A point in time. It is false in an `if` when it never comes."""
+
     at: float = math.inf  # on the monotonic clock
     is_firm: bool = True  # whether work that cannot end early is given up when it passes
 
@@ -47,10 +49,10 @@ class Deadline:
         return self.earlier((1 - share) * self.seconds_left())
 
     def portions(self, n: int, fewest: int, each: float = math.inf) -> Iterator[int]:
-        """`n` in portions that grow, as long as the pace so far has them done in time.
+        """Split `n` items into growing portions, as long as the pace so far finishes them in time.
 
-        The first always comes. It has the `fewest`, or more if a forecast of the seconds of `each`
-        allows that with room to spare. With no deadline it is all `n`.
+        The first portion always comes. It has `fewest` items, or more if there is ample time at a
+        forecast of `each` seconds an item. With no deadline it has all `n`.
         """
         before, done = self.seconds_left(), 0
         size = int(min(max(_FIRST_SHARE * before / each, fewest), n)) if self else n

@@ -13,14 +13,15 @@ Effort: TypeAlias = Literal["low", "medium", "high"]
 
 # Work relative to the default, and the most processor seconds that a solve may plan for.
 _LEVELS = {"low": (1 / 8, 6.0), "medium": (1.0, 32.0), "high": (24.0, 100.0)}
-_SEVERAL_SHARE = 0.5  # the rest is for the further regressions, and a pilot
-_GROWTH_SECONDS = 24.0  # at the default effort
-_RECORDED_ROWS = 4_000_000  # to train on, at the default effort
+LEADERS = 3  # the most regressions at one date, however many modes there are
+_SEVERAL_SHARE = 0.5  # with several modes, the rest of the time is for more regressions and a pilot
+_GROWTH_SECONDS = 24.0  # the time for a second, larger fit at the default effort
+_RECORDED_ROWS = 4_000_000  # the most rows of a log to train on at the default effort
 _TRAINING_ENTRIES = 160_000_000  # the numbers that training paths may hold, about 1.3 GB
-_HELD_TABLES = 10  # of all modes on all paths, that the fit of one date holds
-_WORTH_TIMING = 2  # times the counted cost; a timing under that would save too little
-_SECONDS_PER_LEADER, _SECONDS_PER_MODE = 1.2e-8, 2e-9  # to value one state, as measured
-_SECONDS_PER_ROW = 3e-9  # of its rewards, likewise
+_HELD_TABLES = 10  # the arrays of shape (modes, paths) that the fit of one date holds
+_WORTH_TIMING = 2  # a timed cost replaces the counted one only if it is this many times as high
+# The measured time to value one state: for each regression, each mode and each row of rewards.
+_SECONDS_PER_LEADER, _SECONDS_PER_MODE, _SECONDS_PER_ROW = 1.2e-8, 2e-9, 3e-9
 
 
 def checked_effort(effort: str) -> Effort:
@@ -96,7 +97,7 @@ def _plan(
 
 
 def _shared_hinges(scale: float, dates: int, each: Costs, seconds: float) -> int:
-    """The hinges that one mode could afford. All modes share them, so many need not cut them."""
+    """The hinges that one mode could afford. All modes share them, so more modes cost none."""
     while (sizes := Sizes.at(scale)).seconds(dates, *each) > seconds and sizes.paths > FEWEST:
         scale *= 0.9
     return sizes.hinges
@@ -123,21 +124,27 @@ def valued_costs(process: Process) -> Costs:
 
 
 def _valued(process: Process, each: Costs) -> Costs:
-    """The costs with a value for each mode of the graph, on up to three times the hinges."""
+    """The costs `each`, plus that of valuing every mode of the graph."""
     (step, reward), graph = each, process.graph
     if graph.modes > 1:
-        step += min(graph.choosing_modes, 3) * _SECONDS_PER_LEADER + graph.modes * _SECONDS_PER_MODE
+        step += (
+            min(graph.choosing_modes, LEADERS) * _SECONDS_PER_LEADER
+            + graph.modes * _SECONDS_PER_MODE
+        )
         step += (graph.rows - 1) * _SECONDS_PER_ROW
     return step, reward
 
 
 def costs(process: Process) -> Costs:
-    """What every sample size is planned with. Work with no effort of its own takes the lowest."""
+    """The seconds of one step and of one reward, with which every sample size is planned.
+
+    Work that has no effort of its own settles them at low effort.
+    """
     return process.plain.costs or settle_costs(process.plain, "low")
 
 
 def settle_costs(plain: Process, effort: Effort, patience: float = PATIENCE) -> Costs:
-    """Fixes the `costs` of a run. They are counted, so that a seed fixes the numbers anywhere.
+    """Fix the `costs` of a run. They are counted, so that a seed fixes the numbers anywhere.
 
     They are timed only if the counted plan would take over `patience` times the effort's time.
     """
@@ -151,9 +158,9 @@ def settle_costs(plain: Process, effort: Effort, patience: float = PATIENCE) -> 
 
 
 def affordable_steps(process: Process, seconds: float, wanted: float = math.inf) -> float:
-    """The steps that fit in `seconds`, for work beyond the plan, which would like so many.
+    """The steps that fit in `seconds`, for work outside the plan that needs `wanted` steps.
 
-    It is the rule of `settle_costs`, for this work alone.
+    As in `settle_costs`, the cost is counted unless the work would then overrun its time badly.
     """
     plain, steps = process.plain, seconds / step_seconds(process)
     timed = sum(_timed(plain, costs(plain)))
@@ -164,6 +171,6 @@ def affordable_steps(process: Process, seconds: float, wanted: float = math.inf)
 
 
 def _timed(plain: Process, counted: Costs) -> Costs:
-    """The timed costs are never under the `counted`, which also hold our own work on a state."""
+    """The timed costs, but at least the `counted`, which include stopenv's work on a state."""
     step, reward = plain.timed_costs(counted)
     return max(step, counted[0]), max(reward, counted[1])

@@ -11,15 +11,15 @@ from stopenv.core.budget.time_limit import LIVE_RUN, TimeLimit
 
 @dataclass
 class EpisodeTimes:
-    """The episodes that never stopped. Nothing is decided from them unless there is a limit."""
+    """Timings of episodes that were never stopped. They are used only under a time limit."""
 
-    first_guess: float = 0.0  # of the seconds of a step
+    first_guess: float = 0.0  # the seconds of a step, until one has been timed
     _steps: int = 0
     _seconds: float = 0.0
     _lives: list[float] = field(default_factory=list)  # infinite where the end was not seen
 
     def timer(self) -> Callable[[int, bool], None]:
-        """Call this before an episode, and the result with its steps and whether it has ended."""
+        """Start timing an episode. Then call the result with its steps and whether it has ended."""
         start = time.monotonic()
 
         def record(steps: int, has_ended: bool) -> None:
@@ -44,7 +44,7 @@ class EpisodeTimes:
         return self.step_seconds * sum((life + 1) * (life + 4) / 2 for life in lives) / len(lives)
 
     def longest_horizon(self, most: int, limit: TimeLimit) -> int:
-        """The longest horizon up to `most` for which the least run of live episodes has room."""
+        """The longest horizon, up to `most`, at which the smallest live run fits in the limit."""
 
         def is_too_long(horizon: int) -> bool:
             return not limit.has_room_for(LIVE_RUN.seconds(horizon, self.episode_seconds(horizon)))

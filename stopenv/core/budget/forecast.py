@@ -1,7 +1,8 @@
 """How long a goal would take with a larger fit, with other inner samples, or with more paths.
 
-The variance of a path's `Z - M` is the fit's part, which falls about as its cost grows, and that of
-the inner samples, which falls as a power of their number. The gap shrinks with the sum.
+The variance of a path's `Z - M` has two parts. That of the fit falls about in inverse proportion to
+the fit's cost. That of the inner samples falls as a power of their number. The gap is taken to
+shrink in proportion to the sum.
 """
 
 from dataclasses import dataclass
@@ -17,13 +18,13 @@ from stopenv.runtime.states import Array
 
 WORTH_A_CHANGE = 1.2  # forecasts are rough, so a new plan must be this many times as fast
 _BENEFIT = 1.4  # a first measurement is so rough that it must be this much worse than a forecast
-_OUTER_STEPS = 6  # that drawing, playing and tallying a path cost, for each date
-_PARENTS = (64, 400)  # of a trial of the noise, which a few parents with a kink carry
-_TRIAL_SHARE = 0.01  # of the paths that a goal needs, that the trial may take
+_OUTER_STEPS = 6  # drawing, playing and tallying one date of a path costs about this many steps
+_PARENTS = (64, 400)  # the fewest and most states on which the inner samples' noise is measured
+_TRIAL_SHARE = 0.01  # that measurement may take this share of the paths that the goal needs
 _SHIFTS, _LAST_SHIFTS = (1, 0.25, 0.5, 2, 4, 8, 16), (1, 4)  # factors on the inner samples
-_MOST_INNER = 4_096  # past which one parent's samples no longer fit the cache
-_SAFE = 0.6  # of the widest gap, since a forecast of it is rough
-_FOR_A_GAP = 3  # times the shortest time, that a gap is worth if the user did not ask about it
+_MOST_INNER = 4_096  # more inner samples of one state would not fit the cache
+_SAFE = 0.6  # a forecast gap is rough, so it must be under this share of the widest that is allowed
+_FOR_A_GAP = 3  # a gap that the user did not ask about is worth this many times the shortest time
 
 
 class Option(NamedTuple):
@@ -37,17 +38,17 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the paths scored so far say of other sizes."""
+    """A forecast of the time that other sample sizes would take, from the paths scored so far."""
 
     bracket: Bracket
     goal: Goal
     misfit: float  # the fit's part of the variance
-    noise: Array  # that of the inner samples: of all steps but the last, and of the last
-    powers: Array  # at which each of those falls
+    noise: Array  # the inner samples' part: for all steps but the last, and for the last
+    powers: Array  # each of those two falls as this power of the number of inner samples
 
     @classmethod
     def of(cls, bracket: Bracket, goal: Goal) -> "Forecast":
-        """The more paths the `goal` still needs, the more care the forecast is worth."""
+        """Measure the noise of `bracket`, with more care if the `goal` still needs many paths."""
         variance, error = bracket.stderr() ** 2 * bracket.paths, goal.stderr(bracket.lower.mean, 0)
         most = np.clip(_TRIAL_SHARE * variance / error**2 if error > 0 else 0.0, *_PARENTS)
         paths = int(max(min(bracket.paths * most / _PARENTS[0] // 6, most), 4))
@@ -68,7 +69,7 @@ class Forecast:
         return [self._option(growth, shift, last) for shift, last in pairs]
 
     def better_scoring(self, seconds_left: float) -> Option | None:
-        """Other inner samples for this fit, if starting again with them is the shorter way."""
+        """Another number of inner samples for this fit, if starting again with it is quicker."""
         present, *others = options = self.options()
         most = seconds_left if self.goal.share else _FOR_A_GAP * min(o.seconds for o in options)
         best = min((o for o in others if o.seconds <= most), default=None)
@@ -94,7 +95,7 @@ class Forecast:
 
 
 def saves(fewer: Bracket, bracket: Bracket, goal: Goal) -> bool:
-    """Whether `fewer` inner samples, as measured, are quicker and keep any gap that was asked."""
+    """Whether the bracket with `fewer` inner samples is quicker, and keeps any gap asked for."""
 
     def as_it_is(scored: Bracket, benefit: float = 1.0) -> Option:
         variance = scored.stderr() ** 2 * scored.paths

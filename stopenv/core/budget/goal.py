@@ -1,4 +1,4 @@
-"""What a solve is to reach."""
+"""The precision that a solve is asked to reach."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from stopenv.core.budget.bracket import Bracket
 from stopenv.runtime.estimates import Z_95
 
-_LOOSE = 4.0  # tolerances; a wider gap is worth work of its own
-_GAP_SHARE = 0.8  # of the width asked for, that the gap may take and leave room for the noise
+_LOOSE = 4.0  # a gap wider than this many tolerances is worth work of its own
+_GAP_SHARE = 0.8  # the gap may take this share of the width asked for; the rest is for the noise
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A standard error, or the interval's share of the value, or both."""
+    """A limit on the standard error, on the interval as a share of the value, or on both."""
 
     tolerance: float | None = None
     share: float | None = None
@@ -21,7 +21,7 @@ class Goal:
         return bool(self.tolerance or self.share)
 
     def stderr(self, value: float, gap: float) -> float:
-        """The largest standard error that would meet it. It is 0 or less if the gap is too wide."""
+        """The largest standard error that meets the goal, or 0 or less if the gap is too wide."""
         room = (self.share * abs(value) - gap) / (2 * Z_95) if self.share else math.inf
         return min(self.tolerance or math.inf, room)
 
@@ -39,4 +39,5 @@ class Goal:
         return bracket.gap() > self.widest_gap(bracket.lower.mean)
 
 
-ENOUGH = Goal(share=1e-4)  # where nothing else is asked for; few inputs are known any better
+# A solve that is asked for nothing ends here, since few models' inputs are known any better.
+ENOUGH = Goal(share=1e-4)

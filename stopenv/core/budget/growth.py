@@ -9,10 +9,11 @@ from stopenv.core.process import Process
 from stopenv.runtime.estimates import Z_95
 
 ITERATIONS = 3  # each date starts from the last one's fit, so a few are enough
-_SLIGHT = 1e-5  # of the rewards' deviation; no user would wait for less
-_LARGE = 0.002  # of the same. Rare errors swell the standard error too, which would hide them
-_UNITS = (128, 96, 64, 48, 32, 24)  # the sizes that are tried, from the largest down
-_PLANNED_UNITS = 16  # that a step's planned cost allows for
+# These two are gaps, as shares of the rewards' standard deviation.
+_SLIGHT = 1e-5  # a smaller gap is never worth a second fit
+_LARGE = 0.002  # a larger one always is, since rare errors of the fit also swell the standard error
+_UNITS = (128, 96, 64, 48, 32, 24)  # the numbers of hinges and sines to try, from the largest down
+_PLANNED_UNITS = 16  # the planned cost of a step allows for this many
 _ROWS_PER_PARAMETER = (8, 20)  # the fewest that avoid overfitting, and those past which none help
 _SECONDS_PER_PRODUCT = 2.5e-11  # in a Gram matrix; this and the next two were measured
 _SECONDS_PER_WEIGHT = 1e-10  # to value one state
@@ -34,7 +35,10 @@ def is_wide(gap: float, deviation: float, reward_deviation: float, sizes: Sizes)
 
 
 def growth_for(process: Process, sizes: Sizes, inputs: int, directions: int) -> Growth | None:
-    """The largest fit within `sizes.growth` seconds, if any. A unit turns in so many directions."""
+    """The largest fit that takes at most `sizes.growth` seconds, if there is one.
+
+    A unit's weights on the `inputs` are fitted along at most this many `directions`.
+    """
     fewest, most = _ROWS_PER_PARAMETER
     for units in _UNITS:
         parameters = units * (min(inputs, directions) + 2)
@@ -48,7 +52,7 @@ def growth_for(process: Process, sizes: Sizes, inputs: int, directions: int) -> 
 
 
 def slowdown(process: Process, units: float, inputs: int) -> float:
-    """How many times the plan's seconds a step takes with a fit of so many `units`."""
+    """The factor by which a fit with this many `units` makes a step slower than planned."""
     return _step_seconds(process, units, inputs) / effort.step_seconds(process)
 
 

@@ -15,7 +15,7 @@ from stopenv.runtime import clock
 PATIENCE = 10
 # What is timed. A batched problem has only the first.
 STEP, COPIED_STEP, STOP = _KINDS = range(3)
-_SECONDS_TO_COPY = 2e-5  # that a run adds to a step of an env. Any cheaper step may not fill a run
+_SECONDS_TO_COPY = 2e-5  # a run adds this to each step of an env, so a cheaper step is never slow
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Pace:
 
     @classmethod
     def given(cls, timings: Any) -> "Pace | None":
-        """The pace that the parameter `timings` gives. Its last number stands for the rest."""
+        """The pace from the user's `timings`. Their last number stands for any that are missing."""
         from stopenv.plugins.parameters import NonNegative, plain, validated
 
         if timings is None:
@@ -44,13 +44,14 @@ class Pace:
         return cls({kind: seconds[min(kind, len(seconds) - 1)] for kind in _KINDS}, is_given=True)
 
     def keep(self, kind: int, seconds: float) -> float:
-        """The timing of this kind: an earlier one, or else `seconds`, short enough to type."""
+        """Return any earlier timing of this kind, or else keep `seconds`, rounded for typing."""
         return self.timings.setdefault(kind, float(f"{clock.rounded(seconds, steps=2):.2g}"))
 
     def for_examining(self, counted: float, timed: float) -> float:
-        """The cost of a step, for work that comes before the plan of a run.
+        """The cost of a step for the examination of an env, which precedes the plan of a run.
 
-        A run at this cost fills its effort's time, so it overruns that as a step does its count.
+        It is the timed cost if that is over `PATIENCE` times the counted one, since a run that was
+        planned from the count would overrun its time by the same factor.
         """
         if self.limit:
             return max(counted, timed)
@@ -59,7 +60,7 @@ class Pace:
         return timed if is_too_slow else counted
 
     def parameter(self) -> list[float]:
-        """What `given` takes."""
+        """The value of `timings` that would reproduce this pace."""
         return [self.timings.get(kind, 0.0) for kind in range(max(self.timings, default=0) + 1)]
 
     def notes(self, name: str) -> list[str]:

@@ -3,18 +3,20 @@
 import math
 from dataclasses import dataclass, replace
 
-PATHS, FEWEST = 16_384, 40  # at the default effort; and the fewest that any standard error rests on
-FEWEST_IN_HASTE = 2  # episodes of a sample that a time limit cuts short
-_LATTICE_DRAWS = 6  # up to which a lattice of inner samples is far better than plain ones
-_FEWEST_LEAN = 1_600  # training paths, under which a fit can spare none
-_AMPLE_PATHS = 2_000  # to train on, past which the policy of a slow problem gains little
-_FEWEST_SCORED = 1_000  # below which paths are never traded for anything
+PATHS = 16_384  # the training paths, and the evaluation paths, at the default effort
+FEWEST = 40  # the fewest paths of a planned sample
+FEWEST_IN_HASTE = 2  # the fewest episodes of a sample that a time limit cuts short
+_LATTICE_DRAWS = 6  # up to this many draws a step, a lattice is far better than plain inner samples
+_FEWEST_LEAN = 1_600  # a fit with fewer training paths can spare none
+_AMPLE_PATHS = 2_000  # the policy of a slow problem gains little from more training paths
+_FEWEST_SCORED = 1_000  # evaluation paths are not traded for a larger fit below this
 # The inner samples that a slow problem should have: to train, to compare agents, and to score the
-# fit's own policy, whose noise is nearly all theirs. The last leaves at least so many paths.
-_SLOW_INNER, _FEWEST_SLOW = (4, 8, 32), 250
-_MOST_LISTED = 128  # outcomes, past which a sample of them is the better use of the time
-_MOST_SHIFT = 4  # the factor by which paths are traded for inner samples
-_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path and hinge, as measured
+# fit's own policy, nearly all of whose noise comes from them.
+_SLOW_INNER = (4, 8, 32)
+_FEWEST_SLOW = 250  # the last of those must leave this many evaluation paths
+_MOST_LISTED = 128  # if a step has more outcomes, sampling them is quicker than listing them
+_MOST_SHIFT = 4  # the largest factor by which paths are traded for inner samples
+_SECONDS_PER_REGRESSION_STEP = 4e-8  # for each path, hinge and iteration, as measured
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Sizes:
         )
 
     def with_hinges(self, hinges: int | None) -> "Sizes":
-        """A size that the user chose does not grow."""
+        """The same sizes with the user's number of `hinges`, if any. The fit then never grows."""
         return self if hinges is None else replace(self, hinges=hinges, growth=0.0, is_fixed=True)
 
     def lean(self, draws: int, smooth: bool) -> "Sizes":
@@ -75,14 +77,14 @@ class Sizes:
         )
 
     def times(self, factor: float, most_paths: int) -> "Sizes":
-        """The same with `factor` times the paths, of which at most so many are for training."""
+        """The same sizes with `factor` times the paths, but at most `most_paths` for training."""
         paths, scored = int(factor * self.paths), int(factor * self.evaluation_paths)
         return replace(self, paths=min(paths, most_paths), evaluation_paths=scored)
 
     def with_more_training(self) -> "Sizes":
         """The same work, with up to twice the training paths where they are few.
 
-        The policy's own error then leads, so they are worth a third of the evaluation.
+        The policy's own error then dominates, so they are worth up to a third of the evaluation.
         """
         ratio = (self.evaluation_inner + 2) / (self.inner + 2)
         spare = min(self.evaluation_paths / 3, self.evaluation_paths - FEWEST) * ratio
@@ -91,9 +93,10 @@ class Sizes:
         return replace(self, paths=self.paths + int(more), evaluation_paths=fewer)
 
     def with_enough_inner(self, reward_steps: float) -> "Sizes":
-        """The same work for a slow problem, whose reward costs so many steps, on fewer paths.
+        """The same work for a slow problem, with more inner samples on fewer paths.
 
-        A lattice of two points cannot be widened, and leaves ten times the error of a larger one.
+        A reward costs as much as `reward_steps` steps. A lattice of two inner samples cannot be
+        widened, and leaves ten times the error of a larger one.
         """
         paths, inner = _traded(self.paths, self.inner, _SLOW_INNER[0], FEWEST, reward_steps)
         scored, later = _traded(
@@ -132,7 +135,7 @@ class Sizes:
         return replace(self, evaluation_paths=paths, evaluation_inner=2 * self.evaluation_inner)
 
     def thinned(self) -> "Sizes":
-        """The same work on more paths: inner samples cannot average a hidden cause away."""
+        """The same work on more paths, since inner samples cannot average a hidden cause away."""
         inner, later = max(self.inner // 4, 2), max(self.evaluation_inner // 4, 2)
         return replace(
             self,
@@ -166,7 +169,7 @@ class Sizes:
 def _traded(
     paths: int, inner: int, wanted: int, fewest: int, reward_steps: float
 ) -> tuple[int, int]:
-    """Paths and inner samples of the same cost, with the latter doubled up to those `wanted`."""
+    """Double `inner` up to `wanted` at the same total cost, while `fewest` paths remain."""
     work = paths * (inner + 2 + reward_steps)
     while inner < wanted and (fewer := int(work / (2 * inner + 2 + reward_steps))) >= fewest:
         paths, inner = fewer, 2 * inner

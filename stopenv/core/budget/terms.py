@@ -15,16 +15,20 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.runtime import limits
 from stopenv.runtime.estimates import Z_95, Tally
 
-FEWEST, CHUNKS = 32, 4  # the paths of a term that was asked for, and the pieces that they come in
-_FEWEST_UNASKED = 200  # for a standard error that can be trusted, as a few paths carry a term
-_SECONDS_PER_BATCH = 3e-4  # that Python takes for a step of any number of paths
-_PILOT_SHARE = 0.02  # of the time so far, as are the next
-_SHARES = (0.1, 0.2, 0.35, 0.5)  # that a term may take unasked
-_ASKED_SHARE = 2.0
-_PILOTS = (8, 32, 128, 512)  # paths, tried in turn while the pilot's share lasts
+FEWEST = 32  # the fewest paths of a term that the user asked for
+CHUNKS = 4  # a term's paths come in at least this many chunks
+_FEWEST_UNASKED = 200  # the fewest of any other term, since a few paths make up most of its mean
+_SECONDS_PER_BATCH = 3e-4  # Python's overhead for one step, whatever the number of paths
+
+# Shares of the time that the solve has taken so far.
+_PILOT_SHARE = 0.02  # for a pilot
+_SHARES = (0.1, 0.2, 0.35, 0.5)  # the choices for a term that the user did not ask for
+_ASKED_SHARE = 2.0  # for a term that the user asked for
+
+_PILOTS = (8, 32, 128, 512)  # the paths of a pilot, tried in turn while its share lasts
 _OTHERWISE = 0.6  # the width falls as this power of the time spent on the fit and the paths
-_RESOLUTION = 20  # a term that was asked for is measured to this part of its size
-_DECAY = 0.4  # a term's deviation from path to path, as a share of the one before
+_RESOLUTION = 20  # a term that was asked for is measured to its size divided by this
+_DECAY = 0.4  # a term's standard deviation over paths, as a share of that of the term before
 
 
 class _Term(NamedTuple):
@@ -38,6 +42,8 @@ class _Term(NamedTuple):
 
 @dataclass
 class Terms:
+    """Adds later terms of the series to a bracket's upper bound."""
+
     bracket: Bracket
     tolerance: float | None = None
     deadline: Deadline = NEVER
@@ -52,7 +58,7 @@ class Terms:
         self._spent = done.seconds(process.horizon + 1, *effort.valued_costs(process))
 
     def add(self, terms: int | None) -> list[str]:
-        """Take `terms` in all, or those that pay. It gives a warning if some had to be left out."""
+        """Take `terms` in all, or with None, those that pay. Warn of any that are left out."""
         if terms is None:
             with suppress(approval.OverBudget):
                 while self._may_pay() and self._take_if_it_pays():
@@ -85,7 +91,7 @@ class Terms:
             bracket.add_term(chosen, budget, self.deadline.halfway())
 
     def _may_pay(self) -> bool:
-        """Whether a pilot is worth it: at the usual gain, and twice the cost of the term before."""
+        """Whether a pilot is worth it, assuming the usual gain at twice the last term's cost."""
         process = self.bracket.process
         first = process.horizon * (self.bracket.inner + 1)
         least = _FEWEST_UNASKED * 2 * (self._costs or [first])[-1]
@@ -98,7 +104,7 @@ class Terms:
         )
 
     def _take_if_it_pays(self) -> bool:
-        """It pays if it narrows the interval more than its time would if spent otherwise."""
+        """Add the next term if it narrows the interval more than its time otherwise would."""
         term = self._piloted(self._steps(_SHARES[0]))
         fewest = max(_FEWEST_UNASKED, self._for_the_tolerance(term))
         options = [
@@ -117,6 +123,7 @@ class Terms:
         return int(share * self._spent / effort.step_seconds(self.bracket.process))
 
     def _advantage(self, term: _Term, paths: float, share: float) -> float:
+        """How much more the term narrows the interval than this `share` of time otherwise would."""
         assert self.bracket.upper is not None
         error = self.bracket.upper.stderr
         noise = Z_95 * (math.hypot(error, term.deviation / math.sqrt(paths)) - error)
@@ -129,13 +136,16 @@ class Terms:
         return min(int((share * self._spent - CHUNKS * overhead) / each), limits.PATHS)
 
     def _for_the_tolerance(self, term: _Term) -> float:
-        """Term `k` may add `2^-k` of the variance allowed, which leaves half to the first."""
+        """The paths that keep term `k` to `2^-k` of the variance that the tolerance allows.
+
+        That leaves half of the variance to the first term.
+        """
         if self.tolerance is None:
             return 0
         return 2 ** (self.bracket.depth + 1) * min(term.deviation / self.tolerance, 1e9) ** 2
 
     def _usual(self) -> _Term:
-        """What a term is found to give on most problems, as a share of the gap that is left."""
+        """A forecast of the next term from the gap that is left, as seen on most problems."""
         bracket, k = self.bracket, self.bracket.depth + 1
         deviation = _DECAY ** (k - 1) * bracket.first_gap().stderr * math.sqrt(bracket.paths)
         return _Term(
@@ -143,7 +153,10 @@ class Terms:
         )
 
     def _piloted(self, budget: int | None) -> _Term:
-        """A pilot gives the cost. It cannot tell the gain, since a few paths carry a term."""
+        """A forecast of the next term, with its cost measured by a pilot.
+
+        A pilot is too small to tell the gain, since a few paths make up most of a term.
+        """
         usual, tally, steps = self._usual(), Tally(), 0
         for size in _PILOTS:
             samples, calls, batches = self.bracket.try_term(size, budget)

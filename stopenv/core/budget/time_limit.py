@@ -1,7 +1,8 @@
-"""How a time limit is shared out on an ordinary env, whose least work may not fit in it.
+"""How a time limit is shared out on an ordinary env, where even a small run may not fit in it.
 
-The examination gets a share, and the run then takes the tightest kind of bound whose smallest
-samples fit. Without inner samples no sample has a fixed least size: each ends at a deadline.
+The examination of the env gets a share. The run then takes the tightest kind of bound whose
+smallest samples fit. Without inner samples no sample has a fixed least size: each ends at a
+deadline.
 """
 
 import math
@@ -16,8 +17,8 @@ Item = TypeVar("Item")
 
 SHORTEST_SECONDS = 5.0  # a shorter limit would cut a quick env's least work, and save little
 _EXAMINATION_SHARE = 0.4
-_GRACE = 0.12  # of the limit, by which it is passed sooner than score too few paths
-_ROOM = 0.7  # of the time left, that the least work may take, since its cost is only a forecast
+_GRACE = 0.12  # the limit may be overrun by this share, rather than score too few paths
+_ROOM = 0.7  # the least work may take this share of the time left, since its cost is a forecast
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class LeastWork:
 
     paths: int  # whole paths, with their inner samples counted as paths
     paid: int  # those on which every date's reward is found
-    seconds_per_date: float  # of our own work, as measured
+    seconds_per_date: float  # the time of stopenv's own work, as measured
 
     def seconds(self, horizon: int, path: float, pay: float = 0.0) -> float:
         """`path` and `pay` are the seconds to draw one whole path, and to find its rewards."""
@@ -38,17 +39,17 @@ LIVE_RUN = LeastWork(30, 0, 4e-3)
 HINDSIGHT_RUN = LeastWork(150, 80, 8e-3)
 INNER_RUN = LeastWork(600, 120, 2e-2)
 SEARCH = LeastWork(400, 400, 5e-3)  # for rare events
-REAL_EPISODES = 30  # that check a score, whatever their time
+REAL_EPISODES = 30  # this many real episodes check a score, however long they take
 
 
 @dataclass
 class TimeLimit:
-    """It is false where there is no limit, and then cuts nothing."""
+    """The time limit of one solve. Without a limit it is false in an `if`, and cuts nothing."""
 
     seconds: float = math.inf
     end: Deadline = NEVER
     cuts: list[str] = field(default_factory=list)  # the work that it has cut short
-    episode_seconds: float = 0.0  # of a whole real episode, once the env has been examined
+    episode_seconds: float = 0.0  # the time of a real episode, once the env has been examined
     _own_start: float = 0.0  # on the clock that leaves out the waits for a core
 
     @classmethod
@@ -72,7 +73,7 @@ class TimeLimit:
         return self.end.earlier(-_GRACE * self.seconds)
 
     def crowding(self) -> float:
-        """How many times as long the work so far took, for having to share its core."""
+        """The factor by which the work so far was slowed by having to share its core."""
         own = clock.own_seconds() - self._own_start if self else 0.0
         return max((self.seconds - self.end.seconds_left()) / own, 1.0) if own > 0 else 1.0
 
@@ -89,7 +90,7 @@ class TimeLimit:
         return Deadline.after(share * self.seconds) if self else NEVER
 
     def some(self, items: Iterable[Item], share: float, fewest: int) -> Iterator[Item]:
-        """The `fewest` items, and further ones until they have had a share of the limit."""
+        """The first `fewest` items, and further ones until this share of the limit has gone by."""
         end = self.after(share)
         for count, item in enumerate(items):
             if count >= fewest and end.has_passed():
@@ -97,6 +98,7 @@ class TimeLimit:
             yield item
 
     def cut_short(self, work: str) -> None:
+        """Record that the limit cut this `work` short, for the result's note."""
         if self and work not in self.cuts:
             self.cuts.append(work)
 

@@ -1,1 +1,1 @@
-"""Conformance: the faults that would make a bound wrong, found before any work."""
+"""The checks that find, before any work, the faults that would make a bound wrong."""

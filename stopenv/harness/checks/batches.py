@@ -31,11 +31,12 @@ _MOST_SINGLES = 500  # the most states that are drawn in batches of one
 _FUTURE_PATHS = 300  # the paths that show whether the first state holds the future
 # The future is hidden if the first observation leaves this share of the last reward's variance.
 _UNEXPLAINED = 0.6
-_ALIKE_DATES, _LATE_DATES = 32, (53, 101, 367, 1_009)  # on which a problem with no horizon is tried
+# A problem with no horizon must be the same on this many early dates, and on these later ones.
+_ALIKE_DATES, _LATE_DATES = 32, (53, 101, 367, 1_009)
 
 
 class BatchChecks:
-    """Each public method raises at the first fault that it finds."""
+    """The checks of one problem. Each raises `NonconformingError` at the first fault it finds."""
 
     def __init__(self, process: Simulator, seed: Seed, thorough: bool) -> None:
         self._simulator, self._seed, self._thorough = process, seed, thorough
@@ -74,7 +75,7 @@ class BatchChecks:
     def shapes_and_values(self) -> None:
         process = self._simulator
         for t, state in enumerate(self._path):
-            if process.upper_kind is None:  # its rewards cannot be had
+            if process.upper_kind is None:  # an env that is played live has no rewards to check
                 process.finite("state (or observe)", t, process.seen(t, state))
                 continue
             process.observation(t, states.copy(state))
@@ -261,13 +262,14 @@ class BatchChecks:
         return [("initial", 0, self._simulator.initial), *steps]
 
     def _parents(self, t: int, n: int) -> State:
+        """`n` copies of the first checked path's state at date `t`."""
         if (t, n) not in self._tiled:
             one = states.take(self._path[t], slice(1))
             self._tiled = {(t, n): states.tile(one, n, self._simulator.column_major)}
         return states.copy(self._tiled[t, n])
 
     def _summary(self, t: int, state: State) -> Array:
-        """The reward and some of what is seen."""
+        """The reward and a few observed columns, by which two samples of states are compared."""
         observation = self._simulator.observation(t, states.copy(state))[:, 1:]
         return observation[:, :: -(-observation.shape[1] // _COLUMNS)]
 

@@ -1,4 +1,4 @@
-"""`check`, and its cheap part that runs before every solve."""
+"""`check` and `assert_conforms`, and the quick checks that run before every solve."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -119,6 +119,7 @@ def check(env: EnvLike, /, *, seed: int = 0, **params: Any) -> Conformance:
 
 
 def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
+    """`check`, with the parameters in a dict, so that a problem may have one called `seed`."""
     stream = Seed.of(seed).child("check")
     try:
         process = Simulator(as_problem(env, params))
@@ -130,11 +131,11 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
             run()
         except Exception as error:
             problems.append(blame.describe(error) or f"{type(error).__name__}: {error}")
-            if not index:
+            if not index:  # the other checks mean nothing if the shapes are wrong
                 break
     problems += faults
-    if not problems and not process.is_examined and (found := revealed(process, stream)):
-        (problems if found[1] else notes).append(found[0])
+    if not problems and not process.is_examined and (leak := revealed(process, stream)):
+        (problems if leak.is_fixed else notes).append(leak.message)
     notes = [*notes, *process.pace.notes(process.name)]
     return Conformance(list(dict.fromkeys(problems)), notes)
 
@@ -176,5 +177,5 @@ def require_conformance(process: Simulator) -> list[str]:
         return []
     for run in BatchChecks(process, Seed(0).child("check"), thorough=False).all():
         run()
-    found = revealed(process, Seed(0).child("check"))
-    return [found[0]] if found else []
+    leak = revealed(process, Seed(0).child("check"))
+    return [leak.message] if leak else []

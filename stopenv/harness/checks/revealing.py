@@ -1,5 +1,7 @@
 """Whether a problem's reward gives away a part of the state that its `observe` hides."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from stopenv.core.budget.effort import step_seconds
@@ -16,11 +18,15 @@ _PATHS = (60, 400)  # the fewest and the most in the sample
 _COLUMNS = 16  # the most hidden columns that are tried at a date
 
 
-def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
-    """A warning, if the problem leaves `reward_is_seen` unset and its reward reveals something.
+class Leak(NamedTuple):
+    """A hidden part of the state that the reward gives away."""
 
-    With it comes whether that part is a fixed hidden state: drawn at the start, and kept unchanged.
-    """
+    message: str
+    is_fixed: bool  # whether that part is drawn at the start and never changes
+
+
+def revealed(process: Simulator, seed: Seed) -> Leak | None:
+    """What the reward reveals, if anything, in a problem that leaves `reward_is_seen` unset."""
     problem = process.problem
     scopes = [vars(problem), *(vars(c) for c in type(problem).__mro__ if c is not Problem)]
     if any("reward_is_seen" in s for s in scopes) or not any("observe" in s for s in scopes):
@@ -38,18 +44,18 @@ def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
         history = [seen[t], seen[max(t - 1, 0)], seen[0]]
         history += [summary(seen[: t + 1], axis=0) for summary in (np.sum, np.max, np.min)]
         for column in _unshown(flat, seen[t]):
-            # Hand this column's values to other paths: only the reward may notice.
+            # Give this column's values to other paths, and see if only the reward changes.
             swapped = flat.copy()
             swapped[:, column] = np.roll(flat[:, column], 1)
             state = states.unflatten(swapped, path[t])
             with np.errstate(all="ignore"):
                 try:
-                    noticed = evidence.same(seen[t], process.seen(t, state))
-                    noticed &= not evidence.same(reward, process.reward(t, state))
-                except Exception:  # that is no state of the problem's
+                    moves_only_reward = evidence.same(seen[t], process.seen(t, state))
+                    moves_only_reward &= not evidence.same(reward, process.reward(t, state))
+                except Exception:  # the swap made a state that the problem does not accept
                     continue
             views = (seen[t], np.hstack(history))
-            if noticed and all(
+            if moves_only_reward and all(
                 evidence.hidden_column(shown, values[:, None]) is not None
                 for shown in views
                 for values in (flat[:, column], reward)
@@ -57,12 +63,13 @@ def revealed(process: Simulator, seed: Seed) -> tuple[str, bool] | None:
                 kept = all(
                     np.array_equal(states.flatten(s)[:, column], flat[:, column]) for s in path
                 )
-                return (
+                message = (
                     f"The reward of {process.name} reveals a part of the state that `observe` "
                     "hides, and agents see the reward before they decide. If the decision maker "
                     "does not, every value is too high: set reward_is_seen = False. Otherwise set "
                     "it to True."
-                ), kept and dates > 1
+                )
+                return Leak(message, kept and dates > 1)
     return None
 
 

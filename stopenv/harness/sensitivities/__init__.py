@@ -1,1 +1,1 @@
-"""Derivatives of the value: what is asked, how far to step, and the differences of solves."""
+"""Derivatives of the value in the problem's parameters, by finite differences between solves."""

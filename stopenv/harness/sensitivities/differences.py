@@ -16,16 +16,20 @@ _SIGNIFICANT = 2.5  # the standard errors by which a step's error must stand out
 
 
 class Point(NamedTuple):
+    """The result of a solve at one value of the parameter."""
+
     values: Array  # the policy's `Z - M` on each path; all points share their first paths
     gap: float
 
 
 class Difference(NamedTuple):
+    """A finite difference, with one sample for each path."""
+
     samples: Array
-    doubt: float  # the variance from the step, and from where in its bracket each optimum lies
+    extra_variance: float  # from the step's error, and from where in its bracket each optimum lies
 
     def estimate(self) -> Estimate:
-        return total([self.tally().estimate(), Estimate(0.0, math.sqrt(self.doubt))])
+        return total([self.tally().estimate(), Estimate(0.0, math.sqrt(self.extra_variance))])
 
     def tally(self) -> Tally:
         (tally := Tally()).add(self.samples)
@@ -34,7 +38,10 @@ class Difference(NamedTuple):
 
 @dataclass(frozen=True)
 class Stencil:
-    """A parabola through the three `points`, the first at 0. The `checks` measure its error."""
+    """A parabola through three `points`, keyed by their offsets, of which the first is 0.
+
+    The `checks` are further points that measure the parabola's error.
+    """
 
     points: dict[float, Point]
     checks: dict[float, Point]
@@ -51,7 +58,7 @@ class Stencil:
         return self._with_step_error(1, max(self._third * square / 6, least))
 
     @cached_property
-    def bend(self) -> Difference:
+    def curvature(self) -> Difference:
         return self._with_step_error(2, self._third * abs(sum(self.offsets)) / 3)
 
     def is_too_wide(self, order: int) -> bool:
@@ -68,7 +75,7 @@ class Stencil:
         return {order: _combined(_weights(offsets, order), points) for order in _TOLERATED}
 
     def _error(self, order: int) -> Estimate:
-        """How far the polynomial through the checks too differs from the parabola."""
+        """How far the derivative moves if the polynomial also goes through the checks."""
         every = self.points | self.checks
         weights = _weights([*every], order)
         weights[: len(self.points)] -= _weights([*self.points], order)
@@ -79,17 +86,19 @@ class Stencil:
 
         A kink defeats the correction, so that much, or `guess` if larger, is added as uncertainty.
         """
-        (samples, doubt), error = self._plain[order], self._error(order)
+        (samples, extra_variance), error = self._plain[order], self._error(order)
         clear = max(error.mean**2 - error.stderr**2, 0)
-        return Difference(samples + (clear and clear / error.mean), doubt + max(clear, guess**2))
+        return Difference(
+            samples + (clear and clear / error.mean), extra_variance + max(clear, guess**2)
+        )
 
     @cached_property
     def _third(self) -> float:
-        """The size of the third derivative, were the value an exponential."""
+        """The size that the third derivative would have if the value were an exponential."""
         first, second = self._plain[1].estimate(), self._plain[2].estimate()
-        curvature = max(abs(second.mean) - 2 * second.stderr, 0)
+        sure = max(abs(second.mean) - 2 * second.stderr, 0)
         step = math.sqrt(abs(math.prod(self.offsets)))
-        return curvature**2 / (max(abs(first.mean), curvature * step) or 1)
+        return sure**2 / (max(abs(first.mean), sure * step) or 1)
 
 
 def _weights(offsets: list[float], order: int) -> Array:

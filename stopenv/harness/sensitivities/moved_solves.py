@@ -1,7 +1,7 @@
 """Derivatives of the value, by differences between solves on common random numbers.
 
-Each moved problem gets a fit of its own. The first fit would be the cheaper control, but it knows
-only the states that its own paths visit, and none at all beside a fixed start.
+Each moved problem gets a fit of its own. Reusing the first fit would be cheaper, but it is accurate
+only at the states that its own paths visit. If the start is fixed, those include no other start.
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,13 +16,13 @@ from stopenv.harness.experiment import Experiment
 from stopenv.harness.results.solution import SECOND
 from stopenv.harness.sensitivities.differences import Difference, Point, Stencil
 from stopenv.harness.sensitivities.requests import Request
-from stopenv.harness.sensitivities.steps import Ruler, Step
+from stopenv.harness.sensitivities.steps import Step, StepChooser
 from stopenv.runtime import progress
 from stopenv.runtime.estimates import Estimate, few_paths_warning
 from stopenv.runtime.workers import Workers
 
 # The fewest paths of a moved solve, and the most on which a step is measured.
-_FEWEST_PATHS, _RULER_PATHS = 200, 1_000
+_FEWEST_PATHS, _TRIAL_PATHS = 200, 1_000
 _SHIFTS = (0.01, 0.25)  # the least and the most standard deviations by which a step shifts the law
 _EXACT_SHIFT = 1e-4  # the shift where nothing is sampled, and the value may have many kinks
 _WIDER = 1.6  # widens the step of a second difference, whose weights are larger
@@ -33,7 +33,7 @@ _SCORED, _CHECKED = 0.35, 0.25
 _HALVINGS, _FEWEST_FLIPS = 6, 10
 _VAGUE = 0.05  # a standard error, as a share of the slope, that a longer step may cure
 _BENT = 0.2  # a warning is given if the slope on one side differs from the mean by this share
-_FEWEST_RULER_PATHS, _PATHS_PER_RULER_PATH = 24, 8  # a step is measured on a part of the paths
+_FEWEST_TRIAL_PATHS, _PATHS_PER_TRIAL_PATH = 24, 8  # a step is measured on a part of the paths
 _BEND_ERRORS = 4  # the standard errors that are taken off a second derivative before a warning
 
 
@@ -44,7 +44,7 @@ class Sensitivities:
     experiment: Experiment
     bracket: FittedBracket
     workers: Workers
-    deadline: Deadline  # after which no step is tried again
+    deadline: Deadline  # no step is refined after this
     estimates: dict[str, Estimate] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -56,12 +56,14 @@ class Sensitivities:
             name, slope = request.parameter.name, stencil.slope
             self.estimates[name] = slope.estimate()
             if request.second:
-                self.estimates[name + SECOND] = stencil.bend.estimate()
+                self.estimates[name + SECOND] = stencil.curvature.estimate()
             if whole := request.sum_of:
                 before = sums.get(whole, Difference(0 * slope.samples, 0.0))
-                sums[whole] = Difference(before.samples + slope.samples, before.doubt + slope.doubt)
+                sums[whole] = Difference(
+                    before.samples + slope.samples, before.extra_variance + slope.extra_variance
+                )
             steps.append("{} by {:+.2g} and {:+.2g}".format(name, *stencil.offsets))
-            self._examine(request, step, stencil)
+            self._add_warnings(request, step, stencil)
         self.estimates |= {name: whole.estimate() for name, whole in sums.items()}
         what = "optimum" if self._is_tight else "fitted policy's value"
         note = (
@@ -74,6 +76,7 @@ class Sensitivities:
 
     @property
     def _is_tight(self) -> bool:
+        """Whether the upper bound can meet the lower one, so that the differences are of optima."""
         return self.experiment.plain.hides_nothing
 
     @cached_property
@@ -87,11 +90,11 @@ class Sensitivities:
         return (self.bracket.scores()[0].value.stderr + gap) / (self.bracket.unseen() or 1)
 
     @cached_property
-    def _ruler(self) -> Ruler:
+    def _chooser(self) -> StepChooser:
         paths = min(
-            max(self.bracket.paths // _PATHS_PER_RULER_PATH, _FEWEST_RULER_PATHS), _RULER_PATHS
+            max(self.bracket.paths // _PATHS_PER_TRIAL_PATH, _FEWEST_TRIAL_PATHS), _TRIAL_PATHS
         )
-        return Ruler(
+        return StepChooser(
             self.experiment.plain,
             self.bracket.sampling,
             paths,
@@ -104,18 +107,18 @@ class Sensitivities:
         Noise may drown the tiny step of a tiny parameter, so a longer step may be tried too.
         """
         shifts = self._shifts(request.second)
-        step = self._ruler.step(request.parameter, *shifts)
+        step = self._chooser.step(request.parameter, *shifts)
         is_exact = self.experiment.plain.lists_transitions and self._precision < _EXACT_SHIFT**3
         if is_exact and step.is_central:  # from an edge it would make states too rare to be fitted
             step = step.shortened(_EXACT_SHIFT)
-        tried = [(step, self._settled(request, step))]
+        tried = [(step, self._refined(request, step))]
         slope = tried[0][1].slope.estimate()
         is_vague = slope.stderr > _VAGUE * abs(slope.mean) and not self.deadline.has_passed()
-        if is_vague and (longer := self._ruler.outwards(request.parameter, step, *shifts)):
-            tried.append((longer, self._settled(request, longer)))
+        if is_vague and (longer := self._chooser.outwards(request.parameter, step, *shifts)):
+            tried.append((longer, self._refined(request, longer)))
         return min(tried, key=lambda pair: pair[1].slope.estimate().stderr)
 
-    def _settled(self, request: Request, step: Step) -> Stencil:
+    def _refined(self, request: Request, step: Step) -> Stencil:
         """The stencil after halving the step while its error shows. Old points become checks."""
         parameter, halvings = request.parameter, _HALVINGS * self._is_tight
         stencil = Stencil(
@@ -170,8 +173,9 @@ class Sensitivities:
         values = np.concatenate([bracket.first_values[rows] for rows in chunks])
         return Point(values, bracket.first_gap().mean if self._is_tight else 0.0)
 
-    def _examine(self, request: Request, moved: Step, stencil: Stencil) -> None:
-        parameter, slope, bend = request.parameter, stencil.slope, stencil.bend.estimate()
+    def _add_warnings(self, request: Request, moved: Step, stencil: Stencil) -> None:
+        """Add the notes and warnings that one derivative calls for."""
+        parameter, slope, curvature = request.parameter, stencil.slope, stencil.curvature.estimate()
         name, mean, step = parameter.name, slope.estimate().mean, abs(stencil.offsets[0])
         if not parameter.is_argument:
             self.notes.append(
@@ -180,8 +184,12 @@ class Sensitivities:
             )
         if not moved.shift and not slope.samples.any():
             self.warnings.append(f"Moving {name} changed no path. The problem may not read it.")
-        elif (abs(bend.mean) - _BEND_ERRORS * bend.stderr) * step / 2 > _BENT * abs(mean) > 0:
-            below, above = (mean + side * bend.mean * step / 2 for side in (-1, 1))
+        elif (
+            (abs(curvature.mean) - _BEND_ERRORS * curvature.stderr) * step / 2
+            > _BENT * abs(mean)
+            > 0
+        ):
+            below, above = (mean + side * curvature.mean * step / 2 for side in (-1, 1))
             self.warnings.append(
                 f"The value bends sharply, or jumps, near the given {name}: its slope goes from "
                 f"{below:.3g} to {above:.3g} within the step of the finite difference."

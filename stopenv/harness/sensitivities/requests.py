@@ -12,12 +12,14 @@ from stopenv.harness.results.solution import SECOND
 from stopenv.harness.sensitivities.steps import immovable, moved_simulator
 from stopenv.problems.simulator import Simulator
 
-_SPOTS = ("spot", "s0", "s_0", "spot_price")  # these get a second derivative unasked
+_SPOTS = ("spot", "s0", "s_0", "spot_price")  # these always get a second derivative too
 _MOST_ENTRIES = 12  # the entries of a longer list are moved together, and not one by one
 _NUDGE = 2.0**-10  # a fractional step, which a parameter that is a count will refuse
 
 
 class Request(NamedTuple):
+    """One derivative to find. With `second`, the second derivative is wanted too."""
+
     parameter: Parameter
     second: bool
     sum_of: str | None  # the list of which it is an entry, if that was asked for
@@ -47,7 +49,11 @@ def requests(plain: Simulator, names: Iterable[str] | str | None) -> list[Reques
 
 
 def _require_movable(plain: Simulator, parameter: Parameter) -> None:
-    """Refuse a parameter that is infinite or a count. Being whole is no sign: a spot may be 100."""
+    """Refuse a parameter that is infinite or a count.
+
+    A whole number need not be a count, since a spot price may be 100. So a fractional step is
+    tried.
+    """
     if not np.isfinite(parameter.values).all():
         raise StopEnvError(f"{parameter.name} is infinite, so it has no sensitivity.")
     if np.asarray(parameter.whole).dtype.kind == "f":

@@ -1,4 +1,4 @@
-"""How far to move a parameter: far enough to outrun the noise, and no further."""
+"""The choice of a finite difference's step: long enough to stand out of the noise, no longer."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -26,10 +26,12 @@ _INNER_CHECK = 0.75  # a check lies at this share of the step if twice the step 
 
 
 class Step(NamedTuple):
-    offsets: tuple[float, float]  # one to each side, or both to one
-    checks: list[float]  # a further offset on each such side, the more telling first
-    shift: float  # what the larger offset shifts the law by, in standard deviations
-    jumps: bool
+    """The offsets from a parameter's value at which the problem is solved again."""
+
+    offsets: tuple[float, float]  # one on each side, or both on one side
+    checks: list[float]  # a further offset on each side that is used, the more informative first
+    shift: float  # how far the larger offset shifts the distribution, in standard deviations
+    jumps: bool  # whether a few paths move far, as opposed to all paths moving a little
 
     @property
     def is_central(self) -> bool:
@@ -48,8 +50,8 @@ class _Effect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ruler:
-    """Measures a step by how far it shifts the law of the rewards, or of what is seen.
+class StepChooser:
+    """Chooses a step by how far it shifts the distribution of the rewards and observations.
 
     The size of a parameter says little: a price of 1,000 may move by 1 a day, or by 100.
     """
@@ -160,11 +162,12 @@ class Ruler:
 
 
 def _passes_one(values: Array, offset: float) -> bool:
+    """Whether the offset takes a parameter past 1, which a probability would not allow."""
     return bool(values.any() and values.max() < 1 < values.max() + offset)
 
 
 def moved_simulator(plain: Simulator, parameter: Parameter, step: float) -> Simulator:
-    """It has the window and the prices of `plain`, so that the two differ by the step alone."""
+    """The problem with `parameter` moved by `step`, but with the window and prices of `plain`."""
     moved = Simulator(parameter.moved(step))
     if moved.shape != plain.shape:
         raise StopEnvError("it changes the horizon, or the size of the state.")
