@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from stopenv_agents.neural.reinforcement import ReinforcementAgent, lean_to_continue
+from stopenv_agents.neural.reinforcement import ReinforcementAgent, bias_to_continue
 
 
 @dataclass(eq=False, kw_only=True)
@@ -44,4 +44,4 @@ class A2CAgent(ReinforcementAgent):
             policy_kwargs={"net_arch": [self.width, self.width]},
             **common,
         )
-        return lean_to_continue(model, horizon)
+        return bias_to_continue(model, horizon)

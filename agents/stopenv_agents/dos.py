@@ -107,15 +107,15 @@ class DOSAgent(Checked, Agent):
                 for step in range(updates):
                     optimiser.param_groups[0]["lr"] = self.learning_rate * (1 - step / updates)
                     rows = torch.from_numpy(rng.integers(len(x), size=_BATCH))
-                    logits, stakes = net(x[rows])[:, 0], gains[rows]
+                    logits, batch_gains = net(x[rows])[:, 0], gains[rows]
                     if step < _CONVEX_SHARE * updates:
                         # A convex stand-in with the same best decisions. Alone, the paper's
                         # objective saturates at "never stop" where stopping is rarely right.
                         loss = (
-                            stakes.abs() * nn.functional.softplus(-logits * stakes.sign())
+                            batch_gains.abs() * nn.functional.softplus(-logits * batch_gains.sign())
                         ).mean()
                     else:
-                        loss = -(torch.sigmoid(logits) * stakes).mean()
+                        loss = -(torch.sigmoid(logits) * batch_gains).mean()
                     optimiser.zero_grad()
                     loss.backward()
                     optimiser.step()

@@ -44,7 +44,7 @@ class DQNAgent(ReinforcementAgent):
             learning_starts=2_000,
             batch_size=512,
             train_freq=1,
-            target_update_interval=self._lanes * 10,
+            target_update_interval=self._num_envs * 10,
             exploration_fraction=0.2,
             exploration_final_eps=0.2,
             policy_kwargs={"net_arch": [self.width, self.width]},

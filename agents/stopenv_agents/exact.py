@@ -1,4 +1,4 @@
-"""The optimal policy of a finite problem, by backward induction."""
+"""The optimal policy of a finite problem."""
 
 from typing import Any
 
@@ -46,35 +46,36 @@ class ExactAgent(Agent):
                 differs = (stops[..., same] != stops).any()
             if differs:
                 raise StopEnvError(
-                    f"States that call for different actions look the same at date {t}. "
-                    f"Let {training.simulator.name}.observe show the whole state."
+                    f"At date {t}, states that call for different actions give the same "
+                    "observation, so the exact agent cannot tell them apart. Make "
+                    f"{training.simulator.name}.observe return the whole state."
                 )
 
     def _served(self, t: int, observations: Array) -> tuple[int, Array]:
-        """The place of the date's table, and the observations as it lists them."""
+        """Return the index of the table for date `t`, and the observations with that table's date.
+
+        With no horizon, one table serves every date.
+        """
         if not simulator_of(self).is_endless:
             return t, observations
         observations = observations.copy()
         observations[:, 0] = self._known[0][0, 0]
         return 0, observations
 
-    def margins(self, t: int, observations: Array) -> Array:
-        if (simulator := simulator_of(self)).graph.actions:
-            return self._best(t, observations)[1]
-        t, observations = self._served(t, observations)
-        nearest = self._nearest(t, observations[:, : self._known[t].shape[1]])
-        margins = self._known[t][nearest, REWARD] - np.atleast_2d(self._continuation[t])[:, nearest]
-        return simulator.rights.at_level(margins, observations)
-
-    def _best(self, t: int, observations: Array) -> tuple[Array, Array]:
-        """The actions and the margins of a switching problem."""
-        simulator, (place, listed) = simulator_of(self), self._served(t, observations)
-        own = listed[:, : self._known[place].shape[1]].copy()
+    def _decisions(self, t: int, observations: Array) -> tuple[Array, Array]:
+        """Return what `stops` and `margins` give for each row."""
+        simulator, (table, listed) = simulator_of(self), self._served(t, observations)
+        own = listed[:, : self._known[table].shape[1]].copy()
         own[:, REWARD] = simulator.graph.amounts_in(observations)
-        later = self._continuation[place][:, self._nearest(place, own)]
-        return simulator.best_actions(t, observations, later)
+        nearest = self._nearest(table, own)
+        later = np.atleast_2d(self._continuation[table])[:, nearest]
+        if simulator.graph.actions:
+            return simulator.best_actions(t, observations, later)
+        margins = simulator.rights.at_level(self._known[table][nearest, REWARD] - later, listed)
+        return margins > 0, margins
 
     def _nearest(self, t: int, observations: Array) -> Array:
+        """Return each observation's row in table `t`, or raise if one is not listed."""
         from scipy.spatial import KDTree
 
         name = simulator_of(self).name
@@ -86,22 +87,21 @@ class ExactAgent(Agent):
         distance, nearest = index.query((observations / scale).clip(-1e9, 1e9))
         if distance.max() > _SAME:
             raise UnlistedStateError(
-                f"{name}.transitions never lists {observations[distance.argmax()].tolist()}. "
-                "Make it agree with `advance`, or leave `advance` to FiniteProblem."
+                f"The exact agent was shown {observations[distance.argmax()].tolist()}, but "
+                f"{name}.transitions never lists a state with that observation. If the problem "
+                "defines `advance`, make it agree with `transitions`, or remove it."
             )
         return np.asarray(nearest)
 
     def stops(self, t: int, observations: Array) -> Array:
-        if simulator_of(self).graph.actions:
-            return self._best(t, observations)[0]
-        return self.margins(t, observations) > 0
+        return self._decisions(t, observations)[0]
+
+    def margins(self, t: int, observations: Array) -> Array:
+        return self._decisions(t, observations)[1]
 
     def export(self) -> dict[str, Any]:
         return {"observations": self._known, "waiting": self._continuation}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        self._known, self._continuation, self._indexes = (
-            stored["observations"],
-            stored["waiting"],
-            {},
-        )
+        self._known, self._continuation = stored["observations"], stored["waiting"]
+        self._indexes = {}

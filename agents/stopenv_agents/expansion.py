@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Annotated, Any, Literal
 
-import numpy as np
 from pydantic import Field
 
-from stopenv import Agent, Planner, StopEnvError, Training
+from stopenv import Planner, StopEnvError, Training
 from stopenv.expansion import Guarantee
 from stopenv.toolkit import (
     Array,
@@ -21,24 +20,23 @@ from stopenv.toolkit import (
     Pair,
     PathCount,
     RestartedPolicy,
-    Rule,
     Share,
     fit_expansion,
     name_as,
     simulator_of,
     sizes_for,
 )
+from stopenv_agents.rule_agent import RuleAgent
 
 Budget = Annotated[int, Field(ge=0, le=10**30)]
 Method = Literal["fitted", "nested"]
-_ZERO = np.zeros(())  # numpy compares faster with an array than with a number
 _NESTED_KEYS = ("depth", "inner", "thresholds", "floor")  # what a `NestedPolicy` stores
 # Inner samples are halved until the steps of a date are this many times their number squared.
 _STEPS_PER_INNER_SQUARED = 64
 
 
 @dataclass(eq=False, kw_only=True)
-class ExpansionAgent(Checked, Agent):
+class ExpansionAgent(Checked, RuleAgent):
     """The policy of `solve`: Chen and Goldberg's policy A', from a regression of the value.
 
     It is registered as `expansion`. By default it regresses the continuation value from the horizon
@@ -119,8 +117,6 @@ class ExpansionAgent(Checked, Agent):
     budget: Budget | None = None
     start: Literal["zero", "fitted"] | None = None
 
-    remembers = True
-
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
         if name == "method":
@@ -141,26 +137,12 @@ class ExpansionAgent(Checked, Agent):
         sizes = _sizes(training, paths=self.paths, inner=self.inner, hinges=self.hinges)
         self._rule = fit_expansion(training, sizes, self.depth).rule
 
-    def margins(self, t: int, observations: Array) -> Array:
-        return self._rule.margins(simulator_of(self), t, observations)
-
-    def stops(self, t: int, observations: Array) -> Array:
-        if (simulator := simulator_of(self)).graph.actions:
-            return self._rule.actions(simulator, t, observations)
-        return self.margins(t, observations) > _ZERO
-
-    def export(self) -> dict[str, Any]:
-        return self._rule.export()
-
-    def restore(self, stored: dict[str, Any]) -> None:
-        self._rule = Rule.restored(stored)
-
     def _check_settings(self) -> None:
         nested_only = (self.epsilon, self.reward_range, self.moments, self.budget, self.start)
         if (self.threshold, *nested_only) != ("tuned", *[None] * 5):
             raise StopEnvError(
-                "start, threshold, epsilon, reward_range, moments and budget belong to "
-                "method='nested'."
+                "The settings start, threshold, epsilon, reward_range, moments and budget apply "
+                "only to the nested method. Add method='nested', or leave them out."
             )
 
 
@@ -223,17 +205,26 @@ class NestedExpansionAgent(Planner, ExpansionAgent):
         if self.depth == 1:
             raise StopEnvError("The nested method needs a depth of 2 or more.")
         if self.epsilon and self.start == "fitted":
-            raise StopEnvError("epsilon is for the paper's schedule, which needs start='zero'.")
+            raise StopEnvError(
+                "epsilon asks for the paper's guaranteed schedule, which starts from zero. "
+                "Leave out start='fitted', or leave out epsilon."
+            )
         if self.hinges is not None and not self._starts_fitted():
-            raise StopEnvError("From start='zero' the nested method has no hinges.")
+            raise StopEnvError(
+                "hinges sets the size of a regression, and the nested method fits none when it "
+                "starts from zero. Give start='fitted', or leave out hinges."
+            )
         if self.epsilon and (self.depth or self.inner or self.paths or self.threshold != "tuned"):
-            raise StopEnvError("epsilon sets depth, sample sizes and threshold. Leave them out.")
+            raise StopEnvError(
+                "epsilon sets depth, paths, inner and threshold by the paper's schedule. "
+                "Leave those out, or leave out epsilon."
+            )
 
 
 def _sizes(training: Training, parts: int = 1, **chosen: int | None) -> Any:
-    """The sample sizes of the fit: those `chosen`, and otherwise the effort's.
+    """Return the sample sizes of the fit: those `chosen`, and otherwise the effort's.
 
-    They fit within one of the `parts` of a budget of steps.
+    Under a budget of steps, the fit may take `1 / parts` of it.
     """
     sizes = sizes_for(training)
     if training.steps is not None:
@@ -252,7 +243,10 @@ _BASES: dict[type, type] = {}  # the user's subclass behind each class that `_va
 
 
 def _follow_method(agent: ExpansionAgent) -> None:
-    """Give the agent the class that its `method` names, under the name that it was made with."""
+    """Switch the agent's class to suit its `method`, since only the nested one is a `Planner`.
+
+    The agent keeps the name under which it was made.
+    """
     made_as = type(agent)
     if agent.method not in ("fitted", "nested") or (agent.method == "nested") == isinstance(
         agent, Planner
@@ -265,7 +259,7 @@ def _follow_method(agent: ExpansionAgent) -> None:
 
 @cache
 def _variant(kind: type) -> type:
-    """The class for the other method."""
+    """Return the counterpart of `kind` for the other method, deriving one for a user's subclass."""
     if kind is ExpansionAgent:
         return NestedExpansionAgent
     if kind is NestedExpansionAgent or kind in _BASES:

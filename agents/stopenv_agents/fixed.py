@@ -28,7 +28,7 @@ class FirstAgent(Agent):
         return {}
 
     def restore(self, stored: dict[str, Any]) -> None:
-        """There is nothing to take back."""
+        """There is nothing to restore."""
 
 
 class LastAgent(FirstAgent):

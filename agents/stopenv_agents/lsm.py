@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stopenv import Agent, Training
+from stopenv import Training
 from stopenv.toolkit import (
     REWARD,
     Array,
@@ -19,16 +18,15 @@ from stopenv.toolkit import (
     Rollouts,
     Rule,
     observed_inputs,
-    simulator_of,
     sizes_for,
     track,
 )
-from stopenv_agents.relevance import most_telling
+from stopenv_agents.relevance import by_correlation
+from stopenv_agents.rule_agent import RuleAgent
 
 _FEWEST_IN_THE_MONEY = 50  # with fewer paths in the money, a regression uses every path
-_ZERO = np.zeros(())  # numpy compares faster with an array than with a number
 _PATHS_FACTOR = 8  # times the expansion's paths, since this method takes no inner samples
-_PATHS_PER_INPUT, _PATHS_PER_HINGE = 30, 200  # fewer would let a fit learn its paths by heart
+_PATHS_PER_INPUT, _PATHS_PER_HINGE = 30, 200  # with fewer, a regression overfits
 
 
 def backward_induction(
@@ -38,14 +36,15 @@ def backward_induction(
     rights: Rights | None = None,
     carried: Callable[[int, Array], Array] | None = None,
 ) -> Array:
-    """What each path earns, shape (n,), from `rewards` and `allowed` of shape (dates, n).
+    """Run the backward induction, and return what each path earns, shape (n,).
 
-    `regress(t, rows, targets)` gives the fitted continuation values on those rows.
-    `carried` is that of `Rollouts`, where going on pays or discounts anything.
+    `rewards` and `allowed` have shape (dates, n). `regress(t, rows, targets)` returns the fitted
+    continuation values on those rows. `carried` is `Rollouts.carried`, for a problem with running
+    rewards or a discount.
 
     As in the paper, only the paths in the money enter a regression: here, those whose reward is
-    above the least final one, or above 0 if a right may lapse. Several stops have a row of
-    targets for each mode.
+    above the least final one, or above 0 if a right may lapse. With several stops, the targets have
+    a row for each mode.
     """
     horizon, n = len(rewards) - 1, rewards.shape[1]
     rights = rights or Rights.one(horizon)
@@ -66,7 +65,7 @@ def backward_induction(
 
 
 def _switching_induction(rollouts: Rollouts, regress: Callable[[int, slice, Array], Array]) -> None:
-    """The same with a row of targets for each mode, on all the paths."""
+    """Run the backward induction of a switching problem, on all paths and for every mode."""
     horizon, nothing = rollouts.graph.horizon, np.zeros(1)
     earned = rollouts.earned(horizon, nothing, nothing)
     for t in track(range(horizon - 1, -1, -1), "Regressing"):
@@ -75,7 +74,7 @@ def _switching_induction(rollouts: Rollouts, regress: Callable[[int, slice, Arra
 
 
 @dataclass(eq=False, kw_only=True)
-class LSMAgent(Checked, Agent):
+class LSMAgent(Checked, RuleAgent):
     """Least-squares Monte Carlo, on the same inputs and regression as `ExpansionAgent`.
 
     It is registered as `lsm`. From the horizon back, it regresses the reward that each path goes on
@@ -117,8 +116,6 @@ class LSMAgent(Checked, Agent):
     paths: PathCount | None = None
     hinges: Hinges | None = None
 
-    remembers = True
-
     def learn(self, training: Training) -> None:
         sizes, simulator, graph = sizes_for(training), training.simulator, training.simulator.graph
         wanted = self.paths or training.affordable(
@@ -136,7 +133,7 @@ class LSMAgent(Checked, Agent):
             inputs = observed_inputs(simulator, t, rollouts.observations[t, rows])
             targets = np.atleast_2d(targets)
             if len(inputs) > (most := max(n // _PATHS_PER_INPUT, 2)):
-                inputs[most_telling(inputs, targets[-1])[most:]] = 0  # a fit ignores a constant
+                inputs[by_correlation(inputs, targets[-1])[most:]] = 0  # a fit ignores a constant
             return fits.fit(t, inputs, targets)(inputs)
 
         rewards = rollouts.observations[..., REWARD]
@@ -146,17 +143,3 @@ class LSMAgent(Checked, Agent):
             carried = rollouts.carried if graph.carries else None
             backward_induction(rewards, regress, rollouts.allowed, simulator.rights, carried)
         self._rule = Rule(fits.fits, np.zeros(training.horizon), graph.floor_for(rewards[-1]))
-
-    def margins(self, t: int, observations: Array) -> Array:
-        return self._rule.margins(simulator_of(self), t, observations)
-
-    def stops(self, t: int, observations: Array) -> Array:
-        if (simulator := simulator_of(self)).graph.actions:
-            return self._rule.actions(simulator, t, observations)
-        return self.margins(t, observations) > _ZERO
-
-    def export(self) -> dict[str, Any]:
-        return self._rule.export()
-
-    def restore(self, stored: dict[str, Any]) -> None:
-        self._rule = Rule.restored(stored)

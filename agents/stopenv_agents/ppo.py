@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from stopenv_agents.neural.reinforcement import ReinforcementAgent, lean_to_continue
+from stopenv_agents.neural.reinforcement import ReinforcementAgent, bias_to_continue
 
 
 @dataclass(eq=False, kw_only=True)
@@ -41,7 +41,7 @@ class PPOAgent(ReinforcementAgent):
     - The greedy policy is scored on the training paths about 17 times, and the best is kept.
     """
 
-    _lanes = 256
+    _num_envs = 256
 
     def _algorithm(self, episodes: Any, horizon: int, **common: Any) -> Any:
         from stable_baselines3 import PPO
@@ -57,4 +57,4 @@ class PPOAgent(ReinforcementAgent):
             policy_kwargs={"net_arch": [self.width, self.width]},
             **common,
         )
-        return lean_to_continue(model, horizon)
+        return bias_to_continue(model, horizon)

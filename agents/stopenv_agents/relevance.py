@@ -5,8 +5,8 @@ import numpy as np
 from stopenv.toolkit import Array
 
 
-def most_telling(inputs: Array, targets: Array) -> Array:
-    """The rows of `inputs`, shape (k, n), by their falling correlation with `targets`, (n,)."""
+def by_correlation(inputs: Array, targets: Array) -> Array:
+    """Rank the rows of `inputs`, (k, n), by falling absolute correlation with `targets`, (n,)."""
     centred = inputs - inputs.mean(axis=1, keepdims=True)
     lengths = np.linalg.norm(centred, axis=1) + 1e-9 * np.abs(inputs).max(axis=1) + 1e-300
     return np.argsort(-np.abs(centred @ (targets - targets.mean())) / lengths, kind="stable")

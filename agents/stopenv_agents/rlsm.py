@@ -92,6 +92,6 @@ class RLSMAgent(Checked, Agent):
 
     def _hidden(self, t: int, observations: Array) -> Array:
         simulator = simulator_of(self)
-        encoded = self._encoder(simulator, t, observations)[:, 2:]  # the date has its own fit
+        encoded = self._encoder(simulator, t, observations)[:, 2:]  # drop the two time inputs
         z = encoded @ self._layer[:-1] + self._layer[-1]
         return np.maximum(z, 0.5 * z)  # the paper's leaky ReLU

@@ -47,7 +47,7 @@ class SB3Agent(ReinforcementAgent):
     algorithm: Any = "PPO"
     options: dict[str, Any] = field(default_factory=dict)
 
-    _lanes = 16
+    _num_envs = 16
     _default_timesteps = (20_000, 100_000, 1_000_000)
 
     def __post_init__(self) -> None:
@@ -65,7 +65,10 @@ class SB3Agent(ReinforcementAgent):
         try:
             return algorithm(env=episodes, **options | self.options)
         except (TypeError, AssertionError) as error:
-            raise StopEnvError(f"{algorithm.__name__} refused its options: {error}") from None
+            raise StopEnvError(
+                f"{algorithm.__name__} could not be created: {error}. Check the agent's `options`, "
+                "and that the algorithm takes discrete actions."
+            ) from None
 
     def _snapshot(self, model: Any) -> Any:
         policy = copy.deepcopy(model.policy.state_dict())
@@ -76,5 +79,5 @@ class SB3Agent(ReinforcementAgent):
     def export(self) -> dict[str, Any]:
         raise StopEnvError(
             "An arbitrary Stable-Baselines3 model cannot be saved without pickle. "
-            "The agents ppo, dqn and a2c can."
+            "Use the agent ppo, dqn or a2c if you need to save the policy."
         )

@@ -18,15 +18,15 @@ from stopenv.toolkit import (
     simulator_of,
     track,
 )
-from stopenv_agents.relevance import most_telling
+from stopenv_agents.relevance import by_correlation
 
 # A leaf is {"stop": bool}; a split is {"variable", "level", "low": Node, "high": Node}.
 Node: TypeAlias = dict[str, Any]
 
 _VARIABLES = 16  # the most variables to split on: the date, then some inputs
-_FEWEST_PATHS = 1_000  # to train on, however long the horizon is
-_SAMPLE = 20_000  # about how many rows choose the inputs
-_APART = 3.0  # deviations between the means of two coordinates that show different units
+_FEWEST_PATHS = 1_000  # the fewest training paths, however long the horizon is
+_SAMPLE = 20_000  # about how many rows are used to choose the inputs
+_APART = 3.0  # coordinates whose means differ by so many deviations have different units
 
 
 @dataclass(eq=False, kw_only=True)
@@ -151,9 +151,10 @@ class TreeAgent(Checked, Agent):
         self._inputs = stored.get("inputs", list(range(len(self._names) - 1)))
 
     def _chosen(self, rollouts: Rollouts, names: list[str]) -> list[int]:
-        """The inputs in their order, unless the coordinates differ in their units.
+        """Return the indices of the inputs, in the order in which the tree should take them.
 
-        Their ranks then mean nothing, and the rest go by how well they tell the gain of waiting.
+        That is their own order, unless the coordinates differ in their units. Ranks then mean
+        nothing, and the other inputs are sorted by their correlation with the gain from continuing.
         """
         simulator, totals = simulator_of(self), rollouts.totals()
         ranks = sum(name.startswith(("largest[", "smallest[")) for name in names)
@@ -165,7 +166,7 @@ class TreeAgent(Checked, Agent):
         if not (ranks and rows.any()) or np.ptp(own.mean(1)) <= _APART * np.median(own.std(1)):
             return list(range(len(names)))
         gains = (np.maximum.accumulate(totals[::-1])[::-1] - totals)[:, some].ravel()[rows]
-        order = most_telling(x, gains)
+        order = by_correlation(x, gains)
         return [0, *order[order > ranks].tolist()]
 
     def _variables(self, t: int, observations: Array) -> Array:
@@ -174,6 +175,7 @@ class TreeAgent(Checked, Agent):
 
 
 def _leaves(node: Node, x: Array, inside: Array) -> Iterator[tuple[Node, Array]]:
+    """Yield each leaf under `node`, with a mask of the entries of `inside` that reach it."""
     if "stop" in node:
         yield node, inside
     else:
@@ -183,6 +185,7 @@ def _leaves(node: Node, x: Array, inside: Array) -> Iterator[tuple[Node, Array]]
 
 
 def _stopping(leaves: list[tuple[Node, Array]]) -> Array:
+    """Return a mask of the entries that reach a leaf that stops."""
     return np.any([inside & leaf["stop"] for leaf, inside in leaves], axis=0)
 
 
@@ -200,7 +203,7 @@ class _Search:
         self._open = inside & (np.arange(len(inside))[:, None] < elsewhere)
 
     def __call__(self, variable: int) -> tuple[float, int, float, bool]:
-        """The mean reward, the variable, the level, and whether to stop above it."""
+        """Return the best split's mean reward, variable and level, and whether it stops above."""
         above, level = self._best(self._x[variable])
         below, mirrored = self._best(-self._x[variable])
         return (

@@ -16,7 +16,7 @@ Signal = Annotated[float, Field(ge=0, le=10)]
 def _filter_step(
     state: Array, hazard: float, patterns: Array, memory: float, rng: np.random.Generator
 ) -> Array:
-    """The states one date later: the expected delay, the belief in each regime, and any channels.
+    """Advance the states, which hold the expected delay, each regime's belief and any channels.
 
     After the change to regime `r`, a reading is `patterns[r]` plus standard normal noise. The
     regime is drawn from the belief and then forgotten, which gives the reading its true law.
@@ -34,6 +34,7 @@ def _filter_step(
 def _update(
     rows: Array, hazard: float, patterns: Array, memory: float, picks: Array, noise: Array
 ) -> None:
+    """Do the work of `_filter_step` in place, on states of shape (columns, n)."""
     (regimes, channels), n = patterns.shape, len(picks)
     beliefs, calm = rows[1 : 1 + regimes], np.ones(n)
     for r in range(regimes):

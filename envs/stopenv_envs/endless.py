@@ -11,8 +11,8 @@ from stopenv.toolkit import Array, Checked, NonNegative, Positive, Traits
 
 Discount = Annotated[float, Field(ge=0, le=0.9999)]
 
-_WAGES, _WAGE_SHAPES = np.linspace(10, 60, 51), (200, 100)  # of the beta-binomial law
-_MILEAGE_CHANCES, _LAST_MILEAGE = (0.2, 0.3, 0.15, 0.35), 89
+_WAGES, _WAGE_SHAPES = np.linspace(10, 60, 51), (200, 100)  # the shapes of their beta-binomial law
+_MILEAGE_CHANCES, _LAST_MILEAGE = (0.2, 0.3, 0.15, 0.35), 89  # the chances of 0 to 3 more units
 
 
 @dataclass

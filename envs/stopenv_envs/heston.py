@@ -12,7 +12,7 @@ from stopenv import Problem
 from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Traits
 from stopenv_envs.markets import Correlation, Kind, Rate, Years, payoff
 
-_LONGEST_STEP = 0.05  # in units of the time of mean reversion, of vol of vol, or of a year
+_LONGEST_STEP = 0.05  # a share of the least of 1 / kappa, 1 / (2 vol_of_vol^2) and a year
 _MOST_SUBSTEPS = 200  # for each date, which bounds the cost of extreme parameters
 _TINY = 1e-12  # stands for a parameter of 0, which gives its limit
 _CRITICAL_PSI = 1.5  # Andersen's switch from the quadratic scheme to the exponential one
@@ -98,8 +98,8 @@ class Heston(Checked, Problem):
         fade = -math.expm1(-kappa * step)
         for _ in range(self._substeps if step else 0):
             mean = np.maximum(variance + (self.theta - variance) * fade, _TINY**2)
-            spread = sigma**2 * fade / kappa * (mean - self.theta * fade / 2)
-            surprise = _surprise(mean, spread / mean**2, rng.standard_normal(n))
+            s_squared = sigma**2 * fade / kappa * (mean - self.theta * fade / 2)
+            surprise = _surprise(mean, s_squared / mean**2, rng.standard_normal(n))
             total += (
                 self.theta * step + (variance - self.theta) * fade / kappa + surprise * step / 2
             )

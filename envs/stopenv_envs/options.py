@@ -11,7 +11,7 @@ from stopenv import Problem, StopEnvError
 from stopenv.toolkit import Array, Checked, Horizon, NonNegative, Positive, Traits, largest
 from stopenv_envs.markets import Correlation, Kind, Rate, Volatility, Years, payoff
 
-_MOST_CORRELATED = 2_000  # assets; the factorisation is cubic
+_MOST_CORRELATED = 2_000  # the most correlated assets, since the factorisation takes cubic time
 _LEADERS = 7  # the number of highest prices that are features
 
 
@@ -160,7 +160,10 @@ def _correlation_factor(correlation: float | list[list[float]], assets: int) -> 
     if not isinstance(correlation, list) and (correlation == 0 or assets == 1):
         return None
     if assets > _MOST_CORRELATED:
-        raise StopEnvError(f"MaxCall: the limit is {_MOST_CORRELATED:,} assets with correlation.")
+        raise StopEnvError(
+            f"MaxCall: at most {_MOST_CORRELATED:,} assets can be correlated; got {assets:,}. "
+            "Use fewer assets, or correlation=0."
+        )
     if isinstance(correlation, list):
         if {len(correlation), *map(len, correlation)} != {assets}:
             raise StopEnvError(f"MaxCall: correlation must be a {assets} by {assets} matrix.")
@@ -169,7 +172,7 @@ def _correlation_factor(correlation: float | list[list[float]], assets: int) -> 
             raise StopEnvError("MaxCall: correlation must be symmetric, with 1 on the diagonal.")
     else:
         matrix = np.full((assets, assets), correlation) + (1 - correlation) * np.eye(assets)
-        remedy = f"The least that they can all share is {-1 / (assets - 1):.4g}."
+        remedy = f"A correlation that every pair shares must be at least {-1 / (assets - 1):.4g}."
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -1e-10:
         raise StopEnvError(f"MaxCall: no such correlation exists among {assets} assets. {remedy}")

@@ -81,7 +81,10 @@ class RoughBergomi(Checked, Problem):
         super().__post_init__()
         steps = max(self.horizon, 1) * self.substeps
         if steps > _MOST_STEPS:
-            raise StopEnvError(f"RoughBergomi: horizon * substeps is limited to {_MOST_STEPS:,}.")
+            raise StopEnvError(
+                f"RoughBergomi: horizon * substeps may be at most {_MOST_STEPS:,}; got {steps:,}. "
+                "Lower one of them."
+            )
         self._step = self.maturity / steps
         self.coordinate_names = ["price", *(f"forecast[{i}]" for i in range(steps + 1))]
         # Y at step i takes from each earlier shock the mean of the kernel over that shock's step.

@@ -77,7 +77,10 @@ class Swaption(Checked, Problem):
         super().__post_init__()
         payments = round(self.maturity * self.payments_per_year)
         if not payments or abs(payments - self.maturity * self.payments_per_year) > 1e-9:
-            raise StopEnvError("Swaption: maturity must be a whole number of payment periods.")
+            raise StopEnvError(
+                "Swaption: maturity must be a whole number of payment periods, and at least one; "
+                f"got {self.maturity:g} years with payments_per_year={self.payments_per_year}."
+            )
         self.horizon = payments - 1
         self._times, a = np.arange(payments + 1) / self.payments_per_year, self.mean_reversion
         if self.first_exercise > self._times[-2] + 1e-9:

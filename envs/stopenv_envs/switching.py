@@ -17,7 +17,7 @@ Size = Annotated[int, Field(ge=1, le=2_000)]
 _FORWARDS = (26, 25, 23, 22, 21.5, 21, 20.8, 20.7, 22, 23, 24, 25.5)
 _DAYS = (30, 31, 30, 31, 31, 30, 31, 30, 31, 31, 28, 31)
 _CURVE = np.repeat(_FORWARDS, _DAYS)
-_YEAR, _WINTER = 365, 306  # days; and the day on which the second factor counts most
+_YEAR, _WINTER = 365, 306  # the days in a year, and the day on which the second factor peaks
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""Other people's code: finding it by name or address, and checking its parameters."""
+"""Finding users' and plugins' code by name or address, and checking its parameters."""

@@ -14,7 +14,7 @@ from typing import Any
 from stopenv.errors import StopEnvError, unknown
 from stopenv.runtime.software import import_extra
 
-FILE_MODULE = "_stopenv_file_"  # how the name of a module made from a user's file begins
+FILE_MODULE = "_stopenv_file_"  # the prefix of the module name that a user's file gets
 _NEVER_BESIDE = {"stopenv", *sys.stdlib_module_names}  # never taken for the user's modules
 
 
@@ -38,6 +38,7 @@ def is_address(name: str) -> bool:
 
 
 def load(address: str) -> Any:
+    """Import or run the module of an address, and return the object that the address names."""
     place, _, name = address.rpartition(":")
     path = file_of(address)
     module = _run(path) if path else import_named(place)
@@ -112,6 +113,7 @@ def sources(path: Path) -> dict[str, bytes]:
 
 
 def digest(files: dict[str, bytes]) -> str:
+    """A short hash of the names and contents of `files`."""
     return hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()[:20]
 
 
@@ -123,7 +125,10 @@ def _read(file: Path) -> bytes:
 
 
 def _imports(source: bytes, file: Path) -> tuple[set[str], int]:
-    """The first part of each imported name, with its dots if it is relative, and the most dots."""
+    """Return the top-level names that a file imports, and its deepest level of relative import.
+
+    A relative name keeps its leading dots.
+    """
     names: list[tuple[int, str]] = []
     for node in ast.walk(ast.parse(_decoded(source), str(file))):
         if isinstance(node, ast.ImportFrom) and node.module:
@@ -155,7 +160,7 @@ def _run(path: Path) -> types.ModuleType:
         sys.path[:0] = dict.fromkeys([str(top), str(path.parent)])
         importlib.invalidate_caches()
     module = sys.modules[name] = types.ModuleType(name)
-    # Cached bytecode goes by the second, and would miss a quick edit of a neighbour.
+    # Cached bytecode is dated to the second, so it would miss a quick edit of a neighbour.
     caching = sys.dont_write_bytecode
     sys.dont_write_bytecode = caching or len(files) > 1
     try:

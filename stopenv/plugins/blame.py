@@ -1,4 +1,4 @@
-"""Any exception as one line that names the cause, and the user's own line if there is one."""
+"""Describing an exception in one line, which points to the user's own code if that raised it."""
 
 import sysconfig
 import traceback
@@ -16,7 +16,9 @@ def describe(error: BaseException) -> str | None:
         return str(error)
     summary = f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError) and error.filename:
-        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}. Mend that line."
+        return (
+            f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}. Correct that line."
+        )
     libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib", "scripts")]
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
         file, module = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))

@@ -18,7 +18,8 @@ def load_plugins() -> None:
         except (Exception, SystemExit) as error:
             warnings.warn(
                 f"The plugin {plugin.name!r} ({plugin.value}) did not load: "
-                f"{type(error).__name__}: {error}",
+                f"{type(error).__name__}: {error}\nIts problems and agents may be missing. "
+                "Fix or uninstall its package.",
                 StopEnvWarning,
                 stacklevel=1,
             )

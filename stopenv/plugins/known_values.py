@@ -37,6 +37,7 @@ def known_values(id: str) -> list[tuple[dict[str, object], KnownValue]]:
 
 
 def known_value(id: str | None, params: dict[str, object]) -> KnownValue | None:
+    """The known value of a registered problem with exactly these parameters, if there is one."""
     if id is None:
         return None
     defaults = parameters.defaults(registry.problems[id].load())

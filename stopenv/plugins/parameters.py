@@ -54,6 +54,8 @@ PathCount = Annotated[int, Field(ge=2, le=limits.PATHS)]
 """The annotation of a `Checked` field for a number of paths: an integer from 2 to 10^9."""
 
 
+# A list of names, such as [a,b], whose quotes a shell has removed.
+_UNQUOTED_LIST = re.compile(r"\[[^\[\]\"]*[a-zA-Z][^\[\]\"]*\]")
 _STRICT = pydantic.ConfigDict(strict=True, allow_inf_nan=False, arbitrary_types_allowed=True)
 
 
@@ -90,6 +92,7 @@ class Checked:
 
 
 def validated(label: str, annotation: Any, value: Any) -> Any:
+    """Return `value` checked against `annotation`. An error message starts with `label`."""
     value = plain(value)
     try:
         return _adapter(annotation).validate_python(value)
@@ -113,21 +116,21 @@ def _kept_adapter(annotation: Any) -> pydantic.TypeAdapter[Any]:
 
 
 def plain(value: Any) -> Any:
-    """numpy's numbers and arrays, and tuples, as the values that JSON and TOML have."""
+    """Convert numpy's numbers and arrays, and tuples, into the types that JSON and TOML have."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def values(instance: Any) -> dict[str, Any]:
-    """The arguments that a dataclass was made with; nothing for other objects."""
+    """Return the constructor arguments of a dataclass, or an empty dict for any other object."""
     if not dataclasses.is_dataclass(instance):
         return {}
     return {f.name: getattr(instance, f.name) for f in dataclasses.fields(instance) if f.init}
 
 
 def jsonable(value: Any) -> Any:
-    """`value` for a record: what JSON cannot hold appears as its text."""
+    """Convert `value` for a JSON file. Whatever JSON cannot hold becomes its text."""
     value = plain(value)
     if isinstance(value, Mapping):
         return {str(key): jsonable(item) for key, item in value.items()}
@@ -141,6 +144,7 @@ def jsonable(value: Any) -> Any:
 
 
 def defaults(factory: Callable[..., Any]) -> dict[str, Any]:
+    """Return each named parameter's default, with None for a required one."""
     return {
         name: None if parameter.default is parameter.empty else parameter.default
         for name, parameter in _named(factory).items()
@@ -148,14 +152,14 @@ def defaults(factory: Callable[..., Any]) -> dict[str, Any]:
 
 
 def build(factory: Callable[..., Built], given: Mapping[str, Any]) -> Built:
-    """`factory(**given)`, with a clear error for a wrong name, a wrong type or a gap."""
+    """Call `factory(**given)`, with a clear error for an unknown, mistyped or missing argument."""
     owner = getattr(factory, "__name__", "the problem")
     named = _named(factory)
     open_ended = any(p.kind is p.VAR_KEYWORD for p in _signature(factory).values())
     for name, value in given.items():
         if name not in named and not open_ended:
             raise unknown(f"parameter of {owner}", name, named)
-        # A user's unchecked class: text where the default is a number is surely a slip.
+        # In a class that does not check itself, text in place of a numeric default is a mistake.
         default = named[name].default if name in named else None
         checks_itself = isinstance(factory, type) and issubclass(factory, Checked)
         if isinstance(value, str) and type(default) in (int, float) and not checks_itself:
@@ -165,7 +169,7 @@ def build(factory: Callable[..., Built], given: Mapping[str, Any]) -> Built:
             raise StopEnvError(f"{owner} needs its parameter {name!r}. Give it a value.")
     if inspect.isabstract(factory):
         missing = ", ".join(sorted(factory.__abstractmethods__))  # type: ignore[attr-defined]
-        raise StopEnvError(f"{owner} lacks {missing}. Define what is missing.")
+        raise StopEnvError(f"{owner} lacks {missing}. Define each as a method of the class.")
     return factory(**given)
 
 
@@ -186,9 +190,7 @@ def _parse_value(text: str) -> Any:
             return reader(text)
         except ValueError:
             continue
-    if re.fullmatch(
-        r"\[[^\[\]\"]*[a-zA-Z][^\[\]\"]*\]", text
-    ):  # a list of names, whose quotes a shell has removed
+    if _UNQUOTED_LIST.fullmatch(text):
         return [_parse_value(item.strip()) for item in text[1:-1].split(",")]
     if text.startswith("["):
         raise StopEnvError(f"Cannot read the list {text!r}. Write it like [0.1,0.2].")

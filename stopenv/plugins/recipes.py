@@ -11,11 +11,13 @@ _recipes: dict[int, "Recipe"] = {}
 
 @dataclass(frozen=True)
 class Recipe:
+    """The class or function that built an object, and its arguments."""
+
     factory: Callable[..., Any]
     arguments: Mapping[str, Any]
 
     def build(self, name: str, value: Any) -> Any:
-        """The object built with another `value` for an argument, or else for an attribute."""
+        """Build the object again with `value` for the argument, or else the attribute, `name`."""
         if name in self.arguments:
             return self.factory(**{**self.arguments, name: value})
         kind: Any = self.factory
@@ -23,7 +25,8 @@ class Recipe:
         def pinned(own: Any, key: str, given: Any) -> None:
             kind.__setattr__(own, key, value if key == name else given)
 
-        # Whatever `__init__` derives from the attribute must follow it.
+        # A temporary subclass pins the attribute, so that whatever `__init__` derives from it
+        # uses the new value.
         members = {"__slots__": (), "__setattr__": pinned, name: value}
         built = type(kind)(kind.__name__, (kind,), members)(**self.arguments)
         object.__setattr__(built, "__class__", kind)
@@ -32,7 +35,8 @@ class Recipe:
 
 
 def remember(built: Any, factory: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-    with suppress(TypeError):  # it has slots, and no weak reference
+    """Record how `built` was made, for as long as it lives."""
+    with suppress(TypeError):  # an object with slots may allow no weak reference
         weakref.finalize(built, _recipes.pop, id(built), None)
         _recipes[id(built)] = Recipe(factory, dict(arguments))
 

@@ -13,7 +13,7 @@ from stopenv.plugins import addresses
 
 @dataclass(frozen=True)
 class Entry:
-    """A class, or its address `module:Class`."""
+    """A registered class or its address `module:Class`, with any file of known values."""
 
     target: Any
     known_values: Path | None = None
@@ -124,7 +124,10 @@ def register_agent(name: str, agent: Any) -> None:
     0.8
     """
     if not isinstance(name, str) or not name or set(name) & set(",:= "):
-        raise StopEnvError(f"{name!r} is not a valid agent name. Leave out spaces and `,:=`.")
+        raise StopEnvError(
+            f"{name!r} is not a valid agent name. "
+            "Use a name with no space, comma, colon or equals sign."
+        )
     _enter(agents, "agent name", name, Entry(agent))
 
 
@@ -162,5 +165,6 @@ def _enter(table: dict[str, Entry], kind: str, name: str, entry: Entry) -> None:
 
 
 def _lineage(entry: Entry) -> str:
+    """Identify an entry across edits of a user's file, which change the file's module name."""
     module, _, name = entry.address.rpartition(":")
     return name if module.startswith(addresses.FILE_MODULE) else entry.address

@@ -57,12 +57,8 @@ class Agent(Usable, ABC):
     """
 
     needs_fitting: ClassVar[bool] = True
-    # Whether observations end with summaries of the episode, where the past of an env matters.
     remembers: ClassVar[bool] = False
-    # Whether it can play a `MultipleStopping`. Observations then end with the rights left and the
-    # dates to wait, and it is asked at the horizon too.
     several_stops: ClassVar[bool] = True
-    # Whether it can also play a `Switching`. `stops` then gives each row's action.
     switches: ClassVar[bool] = True
 
     @abstractmethod
@@ -125,7 +121,10 @@ class Agent(Usable, ABC):
         StopEnvError
             If the agent does not define this method.
         """
-        raise StopEnvError(f"{AgentRunner(self).name} gives decisions only, with no margin.")
+        raise StopEnvError(
+            f"The agent {AgentRunner(self).name} has no margins. Use `predict` for its decisions, "
+            "or define the method `margins` in its class."
+        )
 
     def describe(self) -> str | None:
         """Describe the fitted rule in words, for tables and reports.
@@ -156,7 +155,8 @@ class Agent(Usable, ABC):
             If the agent does not define this method.
         """
         raise StopEnvError(
-            f"{AgentRunner(self).name} cannot be saved. Define its export and restore."
+            f"The agent {AgentRunner(self).name} cannot be saved. To make it savable, write it as "
+            "a subclass of stopenv.Agent with the methods `export` and `restore`."
         )
 
     def restore(self, stored: dict[str, Any]) -> None:
@@ -174,4 +174,7 @@ class Agent(Usable, ABC):
         StopEnvError
             If the agent does not define this method.
         """
-        raise StopEnvError(f"{AgentRunner(self).name} cannot be loaded. Define its restore.")
+        raise StopEnvError(
+            f"The agent {AgentRunner(self).name} cannot be loaded. Define the method `restore` in "
+            "its class."
+        )

@@ -20,7 +20,9 @@ from stopenv.runtime.states import Array
 if TYPE_CHECKING:
     from stopenv.information.summary import Summary
 
+# The env spec of the envs that `make` returns.
 _OUR_SPEC: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insists": False}
+_USE_PREDICT = " For the observations of stopenv.make(env), call agent.predict instead."
 
 
 class Controller(ABC):
@@ -90,17 +92,17 @@ class DatedController(Controller):
         self._action = action
 
     def reset(self) -> None:
-        """There is nothing to forget."""
+        """Do nothing, since each observation holds its own date."""
 
     def act(self, observation: Any, reward: float = 0.0) -> int:
         return int(self._action(observation))
 
 
 class EpisodeController(Controller):
-    """A controller that counts dates and rewards, for an information state that needs them all."""
+    """A controller that counts the dates and sums the rewards, which the env does not show."""
 
     def __init__(self, runner: AgentRunner, summary: "Summary", env: Any) -> None:
-        """`summary` serves an agent with none of its own."""
+        """`summary` is used if the agent was fitted without one."""
         self._runner, self._summary = runner, runner.fitting.summary or summary
         self._horizon, self._state_at = runner.fitting.process.horizon, _env_reader(runner, env)
         self._spec, self._episodes = self._summary.env_spec or _OUR_SPEC, 0
@@ -112,7 +114,7 @@ class EpisodeController(Controller):
         self._stopped: list[Any] = []
 
     def act(self, observation: Any, reward: float = 0.0) -> Any:
-        # Older policy files have no type, and were fitted with plain values.
+        # Older policy files record no action type, and were fitted with plain Python values.
         return typed(self._choice(observation, reward), self._spec.get("action_type"))
 
     def _choice(self, observation: Any, reward: float) -> Any:
@@ -135,13 +137,14 @@ class EpisodeController(Controller):
         if chosen == CONTINUE:
             return spec["proceed"]
         action = spec["stops"][chosen - STOP]
-        # A model that knows the env may take back a stop that was ignored.
+        # A stop that the env may ignore is repeated, except by a model that was trained on the
+        # env's own actions: that one decides again at the next step.
         if self._renews or not spec["insists"] or t == self._horizon or not self._runner.chooses:
             self._stopped = [action]
         return action
 
     def _row(self, observation: Any) -> Array:
-        """The env's observation as the process would give it, shape (1, size)."""
+        """Convert the env's observation into the simulator's, shape (1, size)."""
         summary, numbers = self._summary, flatten(self._spec["layout"], observation)
         # An ordinary env may show words and NaN, which `flatten` turns into numbers. Ours do not.
         is_read = summary.env_spec or np.array_equal(numbers, np.ravel(observation))
@@ -149,8 +152,9 @@ class EpisodeController(Controller):
         if len(numbers) != expected or not is_read or not math.isfinite(self._paid):
             raise StopEnvError(
                 f"The controller takes the env's own observations, of {expected} finite numbers, "
-                f"and its rewards; got {observation!r:.80}."
-                + (" For those of stopenv.make(env), use predict." if summary.env_spec else "")
+                f"and its finite rewards; got the observation {observation!r:.80}."
+                + _USE_PREDICT
+                * bool(summary.env_spec)
             )
         return np.array(
             [[self._t, 0.0, *numbers, self._paid, 0.0] if summary.env_spec else numbers]
@@ -158,7 +162,7 @@ class EpisodeController(Controller):
 
 
 def _env_reader(runner: AgentRunner, env: Any) -> StateAt | None:
-    """What a controller reads from `env` for an agent that needs more than observations."""
+    """Return a function that reads a planner's state, or a model's action masks, from `env`."""
     if runner.plans:
         return state_reader(runner.fitting.process, env)
     if not runner.reads_masks:

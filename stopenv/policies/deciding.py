@@ -102,7 +102,11 @@ def decide(
     process.require_one_stop("Deciding on a table")
     is_hidden = process.information.estimates_reward
     if runner.plans or (is_hidden and not runner.fitting.sketch):
-        raise StopEnvError(f"{runner.name} needs more than a table shows. Use its controller.")
+        needs = "the simulator's state" if runner.plans else "the env's own steps"
+        raise StopEnvError(
+            f"The agent {runner.name} cannot decide from a table, because it needs {needs}. "
+            "Play it on the env with agent.controller()."
+        )
     given = {"episode": episode, "date": date, "reward": reward}
     roles = {role: name or layout.get(role, role) for role, name in given.items()}
     optional = ["episode"] * (episode is None and "episode" not in layout)
@@ -118,8 +122,9 @@ def decide(
     values, names = read.observed_as(layout)
     if len(names) != process.shape[1] - 2:
         raise StopEnvError(
-            f"{runner.name} takes {process.shape[1] - 2} numbers besides the reward, but "
-            f"{rows.sheet.source} has {len(names)}: {', '.join(names)}."
+            f"The agent {runner.name} takes {process.shape[1] - 2} numbers besides the reward, but "
+            f"{rows.sheet.source} has {len(names)}: {', '.join(names)}. Give the columns that "
+            "it learned from."
         )
     shown = np.column_stack([0 * rows.order, read.paid.rewards, values])
     stops, margins = _at_last_rows(runner, shown, rows.firsts, rows.lengths)
@@ -159,7 +164,7 @@ def _at_last_rows(
     stops, margins = np.ones(len(firsts), bool), np.full(len(firsts), np.inf)
 
     def at_last_row(t: int, episodes: Array, observations: Array, state: None) -> Array:
-        """The agent is asked only at last rows. The earlier ones feed the information state."""
+        """Ask the agent only at last rows. The earlier rows only update the information state."""
         wanted = np.zeros(len(episodes), bool)
         if (last := lengths[episodes] == t + 1).any():
             own, has_margins = observations[last], type(agent).margins is not Agent.margins

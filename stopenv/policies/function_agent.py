@@ -14,7 +14,7 @@ from stopenv.runtime.states import Array
 
 
 class FunctionAgent(Agent):
-    """`function(date, observation)` says whether to stop. It may be written for a batch."""
+    """An agent that calls `function(date, observation)`, which may instead take a batch."""
 
     needs_fitting = False
 

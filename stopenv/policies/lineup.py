@@ -11,8 +11,9 @@ from stopenv.plugins import addresses, parameters, registry
 from stopenv.policies import policy_file
 from stopenv.policies.agent import Agent
 from stopenv.policies.function_agent import FunctionAgent
+from stopenv.policies.model_files import is_model_file
 from stopenv.policies.runner import AgentRunner
-from stopenv.policies.trained_model import is_model_file, model_agent
+from stopenv.policies.trained_model import model_agent
 from stopenv.problems.problem import Problem
 from stopenv.problems.simulator import Simulator
 
@@ -107,6 +108,7 @@ def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:
 
 
 def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any]) -> Agent:
+    """Do the work of `make_agent`. A saved policy is checked against `problem`, if there is one."""
     found = _look_up(str(agent), problem) if isinstance(agent, str | Path) else agent
     if isinstance(found, type) and issubclass(found, Agent):
         return parameters.build(found, settings)
@@ -114,7 +116,10 @@ def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any
     if is_model or isinstance(found, Path):
         return model_agent(found, settings)
     if settings:
-        raise StopEnvError(f"{label(agent)} takes no settings; got {', '.join(settings)}.")
+        raise StopEnvError(
+            f"{label(agent)} takes no settings; got {', '.join(settings)}. Settings apply only to "
+            "an agent that is given by its name, its address or its class."
+        )
     if isinstance(found, Agent):
         return found
     if not isinstance(found, type) and callable(found):
@@ -138,12 +143,14 @@ def _look_up(name: str, problem: Problem | None) -> Any:
 
 
 def is_saved_policy(name: str) -> bool:
+    """Whether `name` looks like the path of a file that is not Python code."""
     looks_like_a_path = bool(Path(name).suffix) or len(Path(name).parts) > 1 or os.path.isfile(name)  # noqa: PTH113
     is_code = name in registry.agents or addresses.file_of(name) or addresses.is_address(name)
     return not is_code and looks_like_a_path
 
 
 def label(agent: AgentLike) -> str:
+    """The default name of an agent in tables."""
     if isinstance(agent, str | Path):
         agent = str(agent)
         return (
@@ -157,7 +164,7 @@ def label(agent: AgentLike) -> str:
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """`names`, with repeats numbered."""
+    """Return `names` with each repeat numbered, as in "lsm (2)"."""
     result: list[str] = []
     for name in names:
         unique, copies = name, 1
@@ -170,7 +177,10 @@ def distinct(names: Iterable[str]) -> list[str]:
 def lineup(
     agents: Iterable[AgentLike] | Mapping[str, AgentLike] | str, problem: Problem
 ) -> dict[str, Agent]:
-    """Agents by distinct names. A mapping gives the names; text is split at commas."""
+    """Create the agents of a run, keyed by distinct names.
+
+    A mapping gives the names itself, and a string is split at its commas.
+    """
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
     if not isinstance(agents, Iterable):

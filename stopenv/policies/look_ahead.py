@@ -1,4 +1,4 @@
-"""A planner's view of the future: seeded, counted, and branched only from dates already past."""
+"""How a planner looks ahead. Its branches are seeded, counted, and start no later than today."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,9 +22,11 @@ _BATCH_ENTRIES = 8_000_000  # the numbers that the branches of one batch of epis
 
 @dataclass(frozen=True)
 class Branches(Paths):
-    """Paths whose own branches are seeded and counted too."""
+    """Paths whose `clone_and_continue` takes the run's streams, and counts against the budget."""
 
-    _charge: Callable[[int, int], None]  # is told of the paths and the steps that they will take
+    _charge: Callable[
+        [int, int], None
+    ]  # called with the new paths and their steps, before they run
     _stream: Callable[[int | None], np.random.Generator]
 
     def clone_and_continue(self, n: int, *, date: int, seed: int | None = None) -> "Branches":
@@ -69,19 +71,22 @@ class History(Branches):
 
 
 class LooksAhead:
-    """Marks a `Planner`, for the modules under it."""
+    """A marker base of `Planner`, for the modules that cannot import it without a cycle."""
 
 
 class LookAhead:
-    """One planner's allowance, and the size of the batches that it can branch at once."""
+    """One planner's budget of steps, and what its look-ahead has been measured to cost."""
 
     def __init__(self, name: str, planner: Any) -> None:
         self.name, self._planner = name, planner
-        self.paths_per_episode = 0.0  # the most that one branching has asked for
+        self.paths_per_episode = 0.0  # the most paths for each episode in any one branching
         self.steps_per_episode = 0.0
 
     def approve(self, process: Simulator, episodes: int) -> int:
-        """Refuse `episodes` that would pass the budget, or return the steps counted so far."""
+        """Refuse a run of `episodes` that would pass the budget.
+
+        Return the simulator's count of steps, from which the run's own are measured.
+        """
         per_episode = self._planner.steps_per_episode()
         if per_episode is None:
             trials, start = min(_TRIAL_EPISODES, episodes), process.steps
@@ -102,13 +107,14 @@ class LookAhead:
         return checked(self._planner.decide(t, history), len(history), self)
 
     def require(self, process: Simulator, steps: int, at_least: bool = False) -> None:
+        """Refuse a look-ahead of so many `steps` if they pass the planner's budget."""
         approval.approve(
             process, steps, self._planner.budget, f"The look-ahead of {self.name}", at_least
         )
 
 
 class Planning:
-    """A planner at play on `n` episodes. It holds their past, and is never handed a later date."""
+    """The `Decide` of a planner that plays `n` episodes. It stores their states so far."""
 
     def __init__(
         self,
@@ -128,7 +134,7 @@ class Planning:
         self._start, self._scale = start, scale
 
     def __call__(self, t: int, rows: Array, observations: Array, state: State) -> Array:
-        self._note(t, rows, state)
+        self._record(t, rows, state)
         process = self._simulator
         each = self._look_ahead.paths_per_episode * (process.horizon + 1) * process.width
         parts = spans(len(rows), int(_BATCH_ENTRIES / each) if each else len(rows))
@@ -136,13 +142,16 @@ class Planning:
         return stop & process.plain.allowed(t, state)
 
     def catch_up(self, t: int, rows: Array, state: State) -> None:
-        """Record a date that is already decided. Only a planner that keeps something is asked."""
+        """Record a date that is already decided.
+
+        The planner is asked only at date 0, or if it has put something in `History.kept`.
+        """
         if self._kept or not t:
             self(t, rows, np.empty(0), state)
         else:
-            self._note(t, rows, state)
+            self._record(t, rows, state)
 
-    def _note(self, t: int, rows: Array, state: State) -> None:
+    def _record(self, t: int, rows: Array, state: State) -> None:
         before = _Past(self._past, rows)[-1] if t else None
         process = self._simulator
         state = process.plain.concealed(t, state, process.inner(before) if t else None, self._seed)

@@ -1,4 +1,4 @@
-"""What a model of Stable-Baselines3 is shown: observations, through the wrappers of its VecEnv."""
+"""The inputs of a Stable-Baselines3 model: observations, passed through its VecEnv wrappers."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ GIVE_THE_STACK = (
     "If it was trained under VecFrameStack, give the env with no stacking, and the model with its "
     "VecEnv, as in PPO.load(path, env=VecFrameStack(...))."
 )
-_WATCHERS = ("VecCheckNan", "VecMonitor", "VecVideoRecorder")
+_PASSIVE_WRAPPERS = ("VecCheckNan", "VecMonitor", "VecVideoRecorder")  # these change nothing
 
 
 class _Stack(NamedTuple):
@@ -29,6 +29,8 @@ class _Stack(NamedTuple):
 
 @dataclass(frozen=True)
 class Inputs:
+    """The chain of frame stacks and normalisations between an observation and a model."""
+
     name: str  # of the model
     space: Any  # the space of one observation before the `steps`; None if the model states none
     steps: list[Any]  # each a `_Stack` or a `VecNormalize`, in the order in which they apply
@@ -52,7 +54,7 @@ class Inputs:
             elif kind == "VecNormalize":
                 steps.insert(0, wrapper if statistics is None else statistics)
                 statistics = None if statistics is None else False  # they are applied once
-            elif kind not in _WATCHERS:
+            elif kind not in _PASSIVE_WRAPPERS:
                 unknown.append(kind)
             wrapper = wrapper.venv
         if statistics:  # their size tells whether they are of single frames or of stacks
@@ -74,7 +76,7 @@ class Inputs:
         return [step for step in self.steps if isinstance(step, _Stack)]
 
     def require_known(self) -> None:
-        """Refuse steps that would not show the model what it was trained on."""
+        """Refuse a chain that cannot reproduce the inputs that the model was trained on."""
         if self.unknown:
             raise StopEnvError(
                 f"{self.name} was trained under {self.unknown[0]}, which may change "
@@ -92,7 +94,7 @@ class Inputs:
                 )
 
     def from_env(self, driver: Driver) -> Self | None:
-        """The inputs for the env's own observations, or None if the model does not take those."""
+        """Adapt the chain to the env's own observations, or return None if they do not fit it."""
         if self.space is None:
             return None
         size, stacks = _size(self.space), self._stacks
@@ -133,11 +135,11 @@ class Inputs:
 
 
 class Feed:
-    """The inputs of `n` episodes, which are shown every date in turn."""
+    """Turns the observations of `n` episodes into a model's inputs, and keeps their frames."""
 
     def __init__(self, inputs: Inputs, n: int) -> None:
         self._inputs, self._n = inputs, n
-        self._stacked: dict[int, Any] = {}  # by the step's number
+        self._stacked: dict[int, Any] = {}  # the frames that each stack holds, by its index
 
     def __call__(self, t: int, rows: Array, columns: Array) -> Any:
         """The model's inputs for the episodes `rows`, from `columns` of shape (len(rows), d)."""
@@ -146,7 +148,8 @@ class Feed:
             return self._through(rows, columns)
         if columns.shape[1] != (size := _size(space) * (depth or 1)):
             raise StopEnvError(
-                f"{self._inputs.name} takes observations of {size} numbers; got {columns.shape[1]}."
+                f"{self._inputs.name} takes observations of {size} numbers; got "
+                f"{columns.shape[1]}. Give it the env that it was trained on."
             )
         frames = _unflattened(space, columns, depth or 1)[0]
         if depth:

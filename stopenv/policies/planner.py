@@ -55,7 +55,7 @@ class Planner(Agent, LooksAhead):
             cls.needs_fitting = cls.learn is not Planner.learn
 
     def learn(self, training: Training) -> None:
-        """A planner may have nothing to learn."""
+        """Do nothing. A planner that learns overrides this, and then needs fitting."""
 
     @abstractmethod
     def decide(self, t: int, history: History) -> Array:
@@ -94,7 +94,10 @@ class Planner(Agent, LooksAhead):
             super().restore(stored)
 
     def stops(self, t: int, observations: Array) -> Array:
-        raise StopEnvError("A planner needs the history. Use predict, act or controller.")
+        raise StopEnvError(
+            "A planner decides from an episode's whole history, so it has no `stops` and no "
+            "margins. Use its `predict`, `act` or `controller`."
+        )
 
     def margins(self, t: int, observations: Array) -> Array:
         return self.stops(t, observations)

@@ -1,4 +1,4 @@
-"""What the framework asks of an agent's decisions, and agents that bring their own `Decide`."""
+"""Checking an agent's decisions, and the interface of agents that bring their own `Decide`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,24 +15,24 @@ _BOOLEAN = np.dtype(bool)
 
 
 class OwnPlayer(ABC):
-    """An agent of the framework's own that keeps something from date to date."""
+    """An internal agent that keeps its own state between dates, such as a recurrent model."""
 
     chooses = False  # whether it picks among an env's own actions, and not just whether to stop
     reads_masks = False  # whether it takes the real env's action masks in place of the states
 
     @abstractmethod
     def player(self, n: int) -> tuple[Decide, DecisionGraph]:
-        """Its decisions for `n` episodes, and the graph in which it takes them."""
+        """Return a `Decide` for `n` episodes, and the graph whose actions it chooses."""
 
     @abstractmethod
     def warnings(self) -> list[str]:
-        """Warnings to give once it is scored."""
+        """Return the warnings to give once the agent has been scored."""
 
 
 def checked(given: Any, n: int, owner: Any, actions: Sequence[str] = ()) -> Array:
-    """An agent's decisions, shape (n,): booleans, or the numbers of any `actions`.
+    """Validate an agent's decisions, and return them with shape (n,).
 
-    An error names their `owner`.
+    They are booleans, or action numbers if the graph names its `actions`. Errors name the `owner`.
     """
     decisions = np.asarray(given)
     if actions:

@@ -1,32 +1,26 @@
-"""A fitted agent to its file, and back. The file never names code to run."""
+"""Writing and reading policy files. A file holds data only, and never names code to run."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stopenv.core import graph as graphs
 from stopenv.core.process import SEEN
-from stopenv.environments.making import MultipleStopping, Renewal, as_problem
+from stopenv.environments.making import MultipleStopping, as_problem
 from stopenv.errors import StopEnvError, UnlistedStateError, unknown
 from stopenv.information.learning import learn_summary
 from stopenv.information.summary import Summary
 from stopenv.plugins import parameters, registry
+from stopenv.policies.fitting import Fitting, require_same_shape
 from stopenv.policies.runner import AgentRunner
-from stopenv.policies.training import Fitting, require_same_shape
-from stopenv.problems.choices import END
+from stopenv.policies.stand_ins import stand_in_for
 from stopenv.problems.probes import fixed_paths
-from stopenv.problems.problem import Problem
-from stopenv.problems.running import RunningProblem
 from stopenv.problems.several import CONSTRAINTS, identity
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.switching import Switching
 from stopenv.problems.switching_graph import SwitchingGraph
 from stopenv.runtime import archive, limits
 from stopenv.runtime.seeds import Seed
-from stopenv.runtime.states import Array
 
 FORMAT, VERSION = "stopenv-policy", 3
 
@@ -57,7 +51,7 @@ def write(path: Path, runner: AgentRunner) -> None:
     }
     if isinstance(process.stated, MultipleStopping):
         content["problem"]["terms"] = {name: getattr(process.stated, name) for name in CONSTRAINTS}
-    if process.is_endless:  # its horizon is that of the window that it learned from
+    if process.is_endless:  # the stored horizon is then that of the training window
         content["problem"]["endless"] = True
     if process.prices.renews:
         content["problem"]["renewal"] = {"stops_take_a_step": bool(process.prices.head)}
@@ -78,11 +72,11 @@ def write(path: Path, runner: AgentRunner) -> None:
 
 
 def read(path: Path, given: Simulator | None) -> Any:
-    """The agent in a file. If a simulator is `given`, the agent must fit it."""
+    """Read the agent in a file, and check it against the simulator if one is `given`."""
     content = archive.read(path, FORMAT, VERSION)
     try:
         fitted, training = content["problem"], content["training"]
-        stand_in = _stand_in(fitted)
+        stand_in = stand_in_for(fitted)
         shape = stand_in.last_date, fitted["observation_size"]
         if given:
             require_same_shape(str(path), shape, str(stand_in.graph), given)
@@ -125,7 +119,7 @@ def _id_that_rebuilds(process: Simulator) -> str | None:
         features = [source.features(t, rows[:, SEEN]) for t, rows in enumerate(paths[:-1])]
         listed = (None if found is None else found.tolist() for found in features)
         edges = [source.graph.edges(t).targets.tobytes() for t in range(source.horizon + 1)]
-        return [paths.tolist(), *listed, *edges * bool(source.graph.actions)]
+        return [paths.tolist(), *listed, *edges]
 
     id, params = identity(process.stated)
     if id is None:
@@ -145,27 +139,14 @@ def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) 
         return None
     if given is None:
         raise StopEnvError(
-            f"{path} needs the code of {fitted['name']} to decide. Call stopenv.load(path, env)."
+            f"The policy in {path} needs the code of {fitted['name']} to decide. Pass that problem "
+            "too, as in stopenv.load(path, env)."
         )
     return given
 
 
-def _stand_in(fitted: dict[str, Any]) -> Simulator:
-    horizon = None if fitted.get("endless") else fitted["horizon"]
-    if own := fitted.get("switching"):
-        width = fitted["observation_size"] - 2 - 2 * len(own["actions"])
-        return Simulator(_GraphOnly(horizon, width, own))
-    terms = fitted.get("terms")
-    kind = _RunningShapeOnly if fitted.get("running") else _ShapeOnly
-    problem = kind(horizon, fitted["observation_size"] - (4 if terms else 2))
-    if renewal := fitted.get("renewal"):
-        process = Simulator(Renewal(problem))
-        return process.priced(replace(process.prices, head=float(renewal["stops_take_a_step"])))
-    return Simulator(MultipleStopping(problem, **terms) if terms else problem)
-
-
 def _try_every_date(runner: AgentRunner, process: Simulator) -> None:
-    """A file with parts missing must fail now, not on the day when that part is needed."""
+    """Ask for a decision at every date, so that an incomplete file fails now and not in use."""
     if runner.plans:
         return
     graph, first = process.graph, np.zeros(1, int)
@@ -176,38 +157,3 @@ def _try_every_date(runner: AgentRunner, process: Simulator) -> None:
             runner.stops(
                 t, first, graph.shown(t, process.observation(t, state), modes, table), None
             )
-
-
-class _ShapeOnly(Problem):
-    """Stands in for a problem whose code a policy does not need."""
-
-    def __init__(self, horizon: Any, width: int) -> None:
-        self.horizon, self._width = horizon, width
-
-    def initial(self, n: int, rng: np.random.Generator) -> Array:
-        return np.zeros((n, self._width))
-
-    def advance(self, t: int, state: Array, rng: np.random.Generator) -> Array:
-        return state
-
-    def reward(self, t: int, state: Array) -> Array:
-        return np.zeros(len(state))
-
-
-class _RunningShapeOnly(RunningProblem, _ShapeOnly):
-    """The same for a problem with running rewards, which a policy's fit includes."""
-
-
-class _GraphOnly(_ShapeOnly, Switching):
-    """The same for a switching problem. Observations give a policy the rewards."""
-
-    def __init__(self, horizon: Any, width: int, stored: dict[str, Any]) -> None:
-        super().__init__(horizon, width)
-        self.modes, self.start, self._actions = stored["modes"], stored["start"], stored["actions"]
-        self._targets = np.where(
-            stored["targets"] == graphs.END, END, stored["targets"].astype(int)
-        )
-
-    def choices(self, t: int, mode: Array, state: Array) -> dict[str, tuple[Array, float]]:
-        pairs = zip(self._actions, self._targets[0 if self.horizon is None else t], strict=True)
-        return {action: (targets[mode], 0.0) for action, targets in pairs}

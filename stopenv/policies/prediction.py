@@ -1,4 +1,4 @@
-"""`predict` and `margin`: a policy shown observations of any dates, one call at a time."""
+"""`Agent.predict` and `Agent.margin`, which take observations of any dates."""
 
 import math
 from collections.abc import Callable
@@ -22,12 +22,12 @@ from stopenv.runtime.states import Array, State
 
 StateAt = Callable[[int, Array], State]  # takes the date and what is seen, shape (1, d)
 
-ONE = np.zeros(1, int)  # the `episodes` of a policy that plays one
+ONE = np.zeros(1, int)  # the `episodes` argument of a policy that plays a single episode
 _FLOAT = np.dtype(np.float64)
 
 
 def predictor_of(agent: Any) -> "Predictor":
-    """The agent's own predictor, which lasts until it is fitted again."""
+    """Return the agent's predictor, which is kept until the agent is fitted again."""
     found: Predictor | None = record_of(agent).predictor
     if found is None or found.agent is not agent:  # a shallow copy shares the record
         runner = AgentRunner(agent)
@@ -85,7 +85,7 @@ class Predictor:
         rows = given[None] if given.ndim == 1 else given
         if self._recall:
             rows = self._recall.complete(rows)
-        token = asked_by_user.set(True)
+        token = asked_by_user.set(self._graph)
         try:
             if t is not None:
                 return rule(t, rows)[0]
@@ -99,13 +99,16 @@ class Predictor:
         return result[0] if given.ndim == 1 else result
 
     def _date_of_one_row(self, observation: Array) -> int | None:
-        """The date, if this is one row that `_checked` would pass. Plain Python is quicker here."""
+        """Return the date if this is one valid row, and else None.
+
+        This is the fast path of `_checked`, since plain Python beats numpy on one row.
+        """
         if observation.shape != self._shape or not math.isfinite(sum(row := observation.tolist())):
             return None
         return t if (t := int(row[DATE])) == row[DATE] and 0 <= t <= self._horizon else None
 
     def _checked(self, observation: Any) -> Array:
-        """One observation or a batch as floats."""
+        """Validate one observation or a batch, and return it as floats."""
         try:
             given = np.asarray(observation, _FLOAT)
         except (TypeError, ValueError):
@@ -135,35 +138,37 @@ class PlannerPredictor(Predictor):
         super().__init__(runner)
         self._state_at = state_reader(runner.fitting.process, env, from_observations=env is None)
         self._episodes, self._recall = 0, None
-        self._open: dict[int, tuple[Policy, int, int]] = {}  # with the last date and action
+        self._open: dict[
+            int, tuple[Policy, int, int]
+        ] = {}  # each row's policy, last date and action
 
     def actions(self, observation: Any) -> Any:
         given = self._checked(observation)
         actions = np.array([self._action(*row) for row in enumerate(np.atleast_2d(given))])
         return actions[0] if given.ndim == 1 else actions
 
-    def _action(self, lane: int, observation: Array) -> int:
+    def _action(self, row: int, observation: Array) -> int:
         t = int(observation[DATE])
         if t == self._graph.horizon:
             return STOP
         if t == 0:
             self._episodes += 1
-            self._open[lane] = self._runner.episode(self._episodes), -1, CONTINUE
-        if lane not in self._open or t - self._open[lane][1] not in (0, 1):
+            self._open[row] = self._runner.episode(self._episodes), -1, CONTINUE
+        if row not in self._open or t - self._open[row][1] not in (0, 1):
             raise StopEnvError(
-                f"A planner decides from the whole history, but got date {t} out of turn. "
-                "Show it every date from 0, or call agent.act(env)."
+                f"A planner decides from the whole history, but got date {t} out of turn. Give "
+                "it the observation of every date from 0 in order, or call agent.act(env)."
             )
-        policy, last_date, action = self._open[lane]
+        policy, last_date, action = self._open[row]
         if t > last_date:
             state = self._state_at(t, observation[None, SEEN])
             action = int(policy.step(t, ONE, observation[None], state)[0])
-            self._open[lane] = policy, t, action
+            self._open[row] = policy, t, action
         return action
 
 
 def state_reader(process: Simulator, env: Any, from_observations: bool = False) -> StateAt:
-    """How a planner gets the state of the episode under way: from `env`, or from what is seen."""
+    """Return a function that gives a planner the current state, from `env` or an observation."""
     if isinstance(getattr(env, "unwrapped", None), StoppingEnv):
         live = live_env(env)
         return lambda t, seen: live._simulator.inner(live._history[-1])

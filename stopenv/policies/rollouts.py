@@ -47,12 +47,12 @@ class Rollouts:
     """
 
     graph: DecisionGraph
-    observations: Array  # (dates, n, size)
-    allowed: Array  # (dates, n): where a stop may be taken
-    ended: Array  # (dates, n): where the episode ends by itself, or has ended
-    running: Array  # (dates, n): what going on to the next date pays
-    discounts: Array  # (dates, n): what a unit at the next date is worth
-    rewards: list[Array]  # of a switching problem: each date's table for its graph, (rows, n)
+    observations: Array
+    allowed: Array
+    ended: Array
+    running: Array
+    discounts: Array
+    rewards: list[Array]  # each date's table of rewards, shape (rows, n); only for switching
 
     def carried(self, t: int, later: Array) -> Array:
         """Return the value of continuing at a date, given the value at the next date.
@@ -122,7 +122,7 @@ class Rollouts:
         return np.where(earned == -np.inf, 0.0, earned)
 
     def _checked(self, values: Array) -> Array:
-        """Kernels check no index."""
+        """Broadcast `values` to shape (modes, n), since the kernels do not check their indices."""
         return np.array(
             np.broadcast_to(values, (self.graph.modes, self.allowed.shape[1])), float, order="C"
         )
@@ -143,16 +143,17 @@ class Rollouts:
 
 
 class Part(NamedTuple):
-    """Some of the `Rollouts`, as a worker sends them."""
+    """One chunk of the `Rollouts`, as a worker returns it."""
 
     observations: Array
     allowed: Array
     ended: Array
-    carry: Array | None  # (2, dates, n)
+    carry: Array | None  # the running rewards and the discounts, shape (2, dates, n)
     rewards: list[Array]
 
 
 def sampled(process: Simulator, seed: Seed, starts: State | None, rows: slice) -> Part:
+    """Simulate the chunk `rows` of a training sample, from `starts` if those are given."""
     graph, n, rng = process.graph, rows.stop - rows.start, seed.rng(rows.start)
     allowed, ended = np.empty((2, process.horizon + 1, n), bool)
     carry = np.zeros((2, process.horizon + 1, n)) if graph.carries else None

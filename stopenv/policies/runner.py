@@ -1,4 +1,4 @@
-"""What the framework keeps about an agent, and the ways in which it trains and plays one."""
+"""The agent runner: what stopenv records about an agent, and how it trains and plays one."""
 
 import time
 from collections.abc import Callable
@@ -11,9 +11,10 @@ from stopenv.core.policy import Decide, Policy
 from stopenv.core.process import DATE
 from stopenv.errors import StopEnvError
 from stopenv.plugins import registry
+from stopenv.policies.fitting import Fitting
 from stopenv.policies.look_ahead import LookAhead, LooksAhead, Planning
 from stopenv.policies.playing import OwnPlayer, checked
-from stopenv.policies.training import Fitting, Training
+from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
@@ -22,22 +23,24 @@ from stopenv.runtime.workers import Workers
 if TYPE_CHECKING:
     from stopenv.information.summary import Summary
 
-_KEY = "_stopenv_record"  # the one name that the framework takes among an agent's own
+_KEY = "_stopenv_record"  # the only attribute that stopenv sets on an agent
 
 
 @dataclass(frozen=True)
 class _Record:
+    """What stopenv keeps on an agent. Only the fitting and the name are pickled."""
+
     fitting: Fitting | None = None
     name: str | None = None
     predictor: Any = None  # what `predict` remembers between calls
-    run: tuple[LookAhead, int] | None = None  # a planner's, with the steps at the run's start
+    run: tuple[LookAhead, int] | None = None  # a planner's run, and the step count at its start
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Record, (self.fitting, self.name)
 
 
 _BLANK = _Record()
-_ALONE, _UNUSED = Workers(), Seed(0)  # only a planner draws anything
+_ALONE, _UNUSED = Workers(), Seed(0)  # only a planner uses workers or a seed to decide
 
 
 def record_of(agent: Any) -> _Record:
@@ -45,12 +48,12 @@ def record_of(agent: Any) -> _Record:
 
 
 class AgentRunner:
-    """The framework's handle on an agent. Make one whenever it is needed."""
+    """Trains and plays one agent. The record lives on the agent, so a runner is cheap to make."""
 
     def __init__(self, agent: Any) -> None:
         self.agent = agent
         self.plans = isinstance(agent, LooksAhead)
-        # With folds: the copies that are scored in its place, each with its own first states.
+        # Under cross-validation, each fold's copy of the agent and the first states that score it.
         self.stand_ins: list[tuple[AgentRunner, Array]] = []
 
     @property
@@ -58,6 +61,7 @@ class AgentRunner:
         return record_of(self.agent)
 
     def note(self, **changes: Any) -> None:
+        """Update fields of the agent's record."""
         vars(self.agent)[_KEY] = replace(self.record, **changes)
 
     @property
@@ -73,7 +77,7 @@ class AgentRunner:
 
     @property
     def is_ready(self) -> bool:
-        """Whether it comes fitted, so that the harness must not train it."""
+        """Whether the agent is already fitted, so that the harness must not train it."""
         return self.record.fitting is not None and self.agent.needs_fitting
 
     @property
@@ -87,7 +91,7 @@ class AgentRunner:
         return isinstance(self.agent, OwnPlayer) and self.agent.reads_masks
 
     def seeing(self, plain: Simulator, summary: "Summary | None") -> Simulator:
-        """The simulator as this agent may see it."""
+        """Wrap the simulator so that it shows only what this agent may observe."""
         if summary is None:
             return plain
         from stopenv.information.partly_observed import PartlyObserved
@@ -104,7 +108,7 @@ class AgentRunner:
                 process.require_series(f"The planner {self.name}")
 
     def train(self, training: Training, learn: Callable[[Training], Any] | None = None) -> None:
-        """Fit the agent, and record the cost. `learn` stands in for the agent's own method."""
+        """Fit the agent and record the cost. `learn`, if given, replaces the agent's own method."""
         given = training.simulator
         self.admit_to(given)
         process = self.seeing(given.plain, given.view)
@@ -141,7 +145,11 @@ class AgentRunner:
         information: InformationState = OBSERVED,
         in_run: bool = False,
     ) -> Policy:
-        """The agent at play on `n` episodes. `information` serves one that has none of its own."""
+        """Return the agent's policy for `n` episodes.
+
+        `information` is used if the agent was fitted without a summary. With `in_run`, a planner's
+        steps count against the run that `approve` started.
+        """
         process = self.fitting.process
         decide: Decide = self.stops
         graph: DecisionGraph = process.graph
@@ -158,7 +166,7 @@ class AgentRunner:
         return Planning(look_ahead, process, n, seed, workers, start)
 
     def episode(self, number: int, information: InformationState = OBSERVED) -> Policy:
-        """The policy for one of the episodes that a user plays in turn."""
+        """Return the policy for the episode `number` of those that a user plays by hand."""
         seed = Seed(self.fitting.seed).child("look-ahead", number) if self.plans else _UNUSED
         return self.policy(1, seed, _ALONE, information)
 
@@ -171,7 +179,7 @@ class AgentRunner:
         return checked(self.agent.stops(t, observations), len(observations), self, actions)
 
     def as_learned(self, t: int, observations: Array) -> tuple[int, Array]:
-        """A learner has seen only a window, so it is shown the date that serves date `t`."""
+        """Map a date of a problem with no horizon into the window that the agent trained on."""
         if self.agent.needs_fitting and (date := self.fitting.process.graph.date_of(t)) != t:
             t, observations = date, observations.copy()
             observations[:, DATE] = t

@@ -1,9 +1,7 @@
 """A model trained elsewhere, scored as Stable-Baselines3's `evaluate_policy` would play it."""
 
 import inspect
-import pickle
 import warnings
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,6 +16,7 @@ from stopenv.environments.ordinary.batching import OrdinaryProblem
 from stopenv.environments.wrappers import masks_of
 from stopenv.errors import StopEnvError, StopEnvWarning, unknown
 from stopenv.policies.agent import Agent
+from stopenv.policies.model_files import SavedModel, unpickled_statistics
 from stopenv.policies.model_inputs import GIVE_THE_STACK, Feed, Inputs
 from stopenv.policies.playing import OwnPlayer, checked
 from stopenv.policies.runner import AgentRunner
@@ -25,7 +24,6 @@ from stopenv.policies.training import Training
 from stopenv.problems.episodic import PAID
 from stopenv.problems.several import Renewed
 from stopenv.runtime import states
-from stopenv.runtime.software import import_extra
 from stopenv.runtime.states import Array, State
 
 _GIVE_STATISTICS = (
@@ -51,20 +49,14 @@ def model_agent(model: Any, settings: dict[str, Any]) -> "ModelAgent":
             "unpickle=True). For a model trained under VecNormalize, add statistics=FILE likewise."
         )
     if isinstance(statistics, str | Path):
-        statistics = _unpickled_statistics(Path(statistics).expanduser())
+        statistics = unpickled_statistics(Path(statistics).expanduser())
     if statistics and not hasattr(statistics, "normalize_obs"):
         raise StopEnvError(
             f"statistics must be a VecNormalize or its file; got {statistics!r:.60}."
         )
     return ModelAgent(
-        _SavedModel(Path(model)) if isinstance(model, str | Path) else model, statistics
+        SavedModel(Path(model)) if isinstance(model, str | Path) else model, statistics
     )
-
-
-def is_model_file(path: Path) -> bool:
-    with suppress(Exception), zipfile.ZipFile(path) as archive:
-        return {"data", "policy.pth"} <= set(archive.namelist())
-    return False
 
 
 class ModelAgent(Agent, OwnPlayer):
@@ -87,7 +79,7 @@ class ModelAgent(Agent, OwnPlayer):
         self.chooses, self.reads_masks, self._episodes, self._overruled = False, False, 0, 0
         self._warnings = []
         inputs.require_known()
-        # It may have been trained on the env's own observations and actions, and not on ours.
+        # The model may have been trained on the env itself, and not on stopenv.make(env).
         if isinstance(problem, OrdinaryProblem) and (own := inputs.from_env(problem.driver)):
             inputs, self.chooses, self._env_spec = own, True, problem.env_spec()
             self.reads_masks = self._takes_masks and masks_of(problem.driver.env) is not None
@@ -113,8 +105,8 @@ class ModelAgent(Agent, OwnPlayer):
             raise StopEnvError(
                 f"The model takes observations in {inputs.space}, but this problem's have "
                 f"{theirs}{size} numbers as stopenv.make(env) gives them. Give the env the "
-                f"wrappers that the model was trained with. {GIVE_THE_STACK} Several stops add "
-                "two numbers, so train with those."
+                f"wrappers that the model was trained with. {GIVE_THE_STACK} Several rights add "
+                "two numbers to an observation, so such a model must be trained with them."
             )
         self._inputs = inputs
         unsaid = self._statistics is None and not inputs.normalises
@@ -128,8 +120,8 @@ class ModelAgent(Agent, OwnPlayer):
     def predict(self, observation: Any, state: Any = None, *args: Any, **options: Any) -> Any:
         if self._inputs.remembers or self.reads_masks:
             raise StopEnvError(
-                f"{self._name} decides from more than one observation shows. Score it with "
-                "stopenv.evaluate, or play it with the model's own predict."
+                f"{self._name} needs stacked frames or action masks, which one observation does "
+                "not hold. Score it with stopenv.evaluate, or play it with the model's own predict."
             )
         if self.chooses or AgentRunner(self).record.fitting is None or not self._is_recurrent():
             return super().predict(observation, state)
@@ -137,9 +129,7 @@ class ModelAgent(Agent, OwnPlayer):
         return self._model.predict(shown, state, *args, deterministic=True)
 
     def player(self, n: int) -> tuple[Decide, DecisionGraph]:
-        memory: list[
-            Array
-        ] = []  # a recurrent model's state, each of shape (layers, episodes, units)
+        memory: list[Array] = []  # a recurrent model's state, each (layers, episodes, units)
         graph, feed = AgentRunner(self).fitting.process.graph, Feed(self._inputs, n)
         self._episodes += n
 
@@ -168,14 +158,15 @@ class ModelAgent(Agent, OwnPlayer):
             *self._warnings,
             f"{self._name} would have gone on at the horizon in "
             f"{self._overruled / self._episodes:.1%} of episodes, and was stopped there, so "
-            "evaluate_policy may give another score. Set a later --horizon.",
+            "evaluate_policy may give another score. Set a later horizon, with --horizon or "
+            "stopenv.make(env, horizon=...).",
         ]
 
     def _columns(self, observations: Array) -> Array:
         return observations[:, SEEN.start : PAID] if self.chooses else observations
 
     def _shown(self, t: int, observations: Array) -> Any:
-        """What the model is given if these observations are all that is known."""
+        """Return the model's inputs for these observations alone, with no earlier frames."""
         n = len(observations)
         return Feed(self._inputs, n)(t, np.arange(n), self._columns(observations))
 
@@ -193,10 +184,14 @@ class ModelAgent(Agent, OwnPlayer):
         return self._predict(self._shown(0, blank), None, True)[1] is not None
 
     def _in_the_graph(self, actions: Array) -> Array:
+        """Convert the env's own actions into the numbers of the decision graph."""
         known = np.ravel([self._env_spec["proceed"], *self._env_spec["stops"]])
         matches = actions.reshape(-1, 1) == known
         if not matches.any(axis=1).all():
-            raise StopEnvError(f"{self._name} takes actions that are not among {known.tolist()}.")
+            raise StopEnvError(
+                f"{self._name} chose an action that is not among the env's, {known.tolist()}. "
+                "Give it the env that it was trained on."
+            )
         return matches.argmax(axis=1)
 
     def _require_no_statistics(self, training: Training) -> None:
@@ -228,44 +223,6 @@ class ModelAgent(Agent, OwnPlayer):
             StopEnvWarning,
             stacklevel=2,
         )
-
-
-class _SavedModel:
-    """The policy in a file of Stable-Baselines3, whichever algorithm wrote it."""
-
-    def __init__(self, path: Path) -> None:
-        import_extra("stable_baselines3")
-        from stable_baselines3.common.save_util import load_from_zip_file
-
-        try:
-            data, parameters, _ = load_from_zip_file(path, device="cpu")
-            assert data is not None
-            policy = data["policy_class"](
-                data["observation_space"],
-                data["action_space"],
-                lambda _: 0.0,
-                **data["policy_kwargs"],
-            )
-            policy.load_state_dict(parameters["policy"])
-        except Exception as error:
-            raise StopEnvError(
-                f"Cannot load the model in {path} ({type(error).__name__}: {error}). Install the "
-                "packages that trained it, in the same versions."
-            ) from None
-        kept = ("observation_space", "buffer_size", "_last_obs", "_last_original_obs")
-        vars(self).update({key: data[key] for key in kept if key in data})
-        self.name, self.predict = path.name, policy.predict
-
-
-def _unpickled_statistics(path: Path) -> Any:
-    import_extra("stable_baselines3")
-    try:
-        return pickle.loads(path.read_bytes())
-    except Exception as error:
-        raise StopEnvError(
-            f"Cannot load statistics from {path} ({type(error).__name__}: {error}). Give the file "
-            "that VecNormalize.save wrote."
-        ) from None
 
 
 def _parameters(function: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""What an agent is given to learn from, and the record of what it used."""
+"""`Training`, which an agent learns from, and the factory of a run's trainings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,6 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
 if TYPE_CHECKING:
-    from stopenv.information.summary import Summary
     from stopenv.longrun.rough_rule import RoughRule
     from stopenv.sampling.importance.plan import SamplingPlan
 
@@ -82,9 +81,9 @@ class Training:
     steps: int | None
     workers: Workers
     curve: list[tuple[int, float]] = field(default_factory=list)
-    _sampling: Callable[[], Any] = lambda: None  # how to sample the problem's rare events
-    _expansions: dict[Any, Any] = field(default_factory=dict)  # those fitted on this seed so far
-    _rough: "RoughRule | None" = None  # that the search for its prices has left
+    _sampling: Callable[[], Any] = lambda: None  # returns the plan for sampling rare events
+    _expansions: dict[Any, Any] = field(default_factory=dict)  # a cache of the fits on this seed
+    _rough: "RoughRule | None" = None  # the rule that the search for prices ended with
 
     @property
     def problem(self) -> Problem:
@@ -273,7 +272,7 @@ class Training:
         starts = process.plain.training_starts(paths, self.rng("sample", name))
         draw = partial(sampled, process, self.seed.child("sample", name), starts)
         parts = chunks(process, paths, 0, _CHUNK, 2) if is_slow(process) else spans(paths, _CHUNK)
-        # Only a slow simulator's paths cost more to make than to send.
+        # Processes pay only for a slow simulator, whose paths cost more to make than to send.
         workers = self.workers
         done = (
             workers.parallel_stream(draw, parts, process)
@@ -291,7 +290,7 @@ class Training:
 
     @property
     def _entries(self) -> int:
-        """The numbers that one of the `rollouts` holds."""
+        """How many numbers one path of `rollouts` holds."""
         process, graph = self.simulator, self.simulator.graph
         own = graph.columns + 2 * graph.carries + 2 * (graph.rows - 1)
         return (self.horizon + 1) * (process.observation_size + own)
@@ -325,7 +324,10 @@ def checked_steps(steps: int | None) -> int | None:
 
 
 class Trainings:
-    """The trainings of one problem. Those of one `repeat` share their streams and their summary."""
+    """Creates the trainings of one problem.
+
+    Those with the same `repeat` share their random streams and their learned summary.
+    """
 
     def __init__(self, plain: Simulator, seed: Seed, effort: Effort, workers: Workers) -> None:
         self._plain, self._seed, self.effort = plain, seed, efforts.checked_effort(effort)
@@ -336,7 +338,7 @@ class Trainings:
         self._shared: dict[int, tuple[Simulator, dict[Any, Any]]] = {}
 
     def sampling(self) -> "SamplingPlan":
-        """One plan for every training, and for the paths that score them."""
+        """Return the one sampling plan that serves every training and the scoring."""
         from stopenv.sampling.importance.search import find_sampling_plan
 
         if self.found_sampling is None:
@@ -347,14 +349,14 @@ class Trainings:
         return self.found_sampling
 
     def settle(self, limit: Limit | None = None, like: Simulator | None = None) -> Simulator:
-        """The plain process that all train on, with its window and its prices if it needs them.
+        """Fix the problem's window and prices, if it needs them, and return its simulator.
 
-        The window of a process that is much `like` it is taken as it is, and its prices too.
+        If a similar simulator `like` is given, its window and prices are reused with no search.
         """
         plain = self._plain
         if limit:
             plain.require_one_stop("A limit")
-            plain.discount_until(0)  # or it is too late to say that it cannot be priced
+            plain.discount_until(0)  # raises now if the discount does not suit a limit
         if not (plain.is_endless or plain.prices or limit):
             return plain
         from stopenv.longrun.settling import settled
@@ -369,7 +371,7 @@ class Trainings:
             process, self._rough = settled(
                 process, self.sampling(), self.effort, seed, self.workers
             )
-        if process.horizon != plain.horizon:  # a plan is for so many dates
+        if process.horizon != plain.horizon:  # a sampling plan is tied to its horizon
             self.found_sampling = None
         self._plain, self._shared = process.plain, {0: (process, {})}
         return self._plain
@@ -395,46 +397,5 @@ class Trainings:
             [],
             self.sampling,
             expansions,
-            None if repeat and process.view else self._rough,  # it is of one summary's inputs
-        )
-
-
-@dataclass(frozen=True)
-class Fitting:
-    """The problem that an agent was fitted to, and what the training used."""
-
-    process: Simulator
-    summary: "Summary | None"  # where the problem's reward is not seen
-    seed: int
-    seconds: float = 0.0
-    steps: int = 0
-    curve: list[tuple[int, float]] = field(default_factory=list)
-    # For recorded episodes, these say how the table was read and which episodes were trained on.
-    layout: dict[str, Any] | None = None
-    sketch: list[str] = field(default_factory=list)
-
-    def require_same_shape(self, name: str, other: Simulator) -> None:
-        require_same_shape(name, self.process.shape, str(self.process.graph), other)
-
-
-def require_same_shape(
-    name: str, fitted: tuple[int | None, int], terms: str, process: Simulator
-) -> None:
-    """Refuse a process unlike the one that an agent was made for.
-
-    `fitted` is that one's horizon and observation size, and `terms` describes its graph.
-    """
-    if terms != str(process.graph):
-        raise StopEnvError(
-            f"{name} was fitted to a problem with {terms}, but {process.name} has "
-            f"{process.graph}. Use the same terms, or fit it again."
-        )
-    if fitted not in (
-        process.shape,
-        (process.last_date, process.shape[1] - process.plain.optional_columns),
-    ):
-        raise StopEnvError(
-            f"{name} was fitted to a problem with horizon {fitted[0]} and observations of size "
-            f"{fitted[1]}, but {process.name} has horizon {process.last_date} and size "
-            f"{process.shape[1]}. Use the same parameters, or fit it again."
+            None if repeat and process.view else self._rough,  # it fits only the first summary
         )

@@ -173,3 +173,24 @@ def test_intervals_cover_the_truth_at_their_stated_rate():
 
     scores = [stopenv.evaluate(env, rule, seed=seed, effort="low", jobs=1) for seed in range(200)]
     assert 0.92 <= np.mean([score.value.covers(truth) for score in scores]) <= 0.98
+
+
+class Firm(stopenv.RunningProblem):
+    horizon, discount = None, 0.9
+
+    def initial(self, n, rng):
+        return np.zeros(n)
+
+    def advance(self, t, x, rng):
+        return 0.9 * x + 0.2 * rng.standard_normal(len(x))
+
+    def running_reward(self, t, x):
+        return np.exp(x) - 0.7
+
+
+@pytest.mark.filterwarnings("error::stopenv.StopEnvWarning")
+def test_with_no_horizon_a_late_date_is_never_blamed():
+    agent = stopenv.solve(Firm, effort="low").agent
+    assert agent.predict([[5_000, 0, -1.1], [5_000, 0, 0]])[0].tolist() == [1, 0]
+    with pytest.warns(stopenv.StopEnvWarning, match=r"never fitted near .90.. \(the state is"):
+        agent.predict([5_000, 0, 90])

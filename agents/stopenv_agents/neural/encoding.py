@@ -7,14 +7,15 @@ import numpy as np
 from stopenv.toolkit import Array, Rights, Simulator, observed_inputs, standardiser
 
 _CLIP = 10.0  # standard deviations; inputs are clipped here, so that no outlier dominates
-_FEW_MODES = 16  # up to which each mode also has an input of its own
+_FEW_MODES = 16  # with at most so many modes, the mode is also one-hot encoded
 _PATHS = 2_000  # the paths from which the inputs' means and scales are estimated
 
 
 def with_rights(encoded: Array, rights: Rights, t: int | Array, held: Array) -> Array:
-    """The `encoded` rows, shape (n, k), with four more columns if there are several stops.
+    """Append four columns about the rights to `encoded`, shape (n, k), if there are several stops.
 
-    They tell the rights left, their ratio to the uses that still fit, and the dates to wait.
+    They hold the rights left, their ratio to the uses that still fit, the dates to wait, and
+    whether there is any wait.
     """
     if not rights.several:
         return encoded
@@ -25,7 +26,7 @@ def with_rights(encoded: Array, rights: Rights, t: int | Array, held: Array) -> 
 
 
 def with_modes(encoded: Array, count: int, modes: Array, offers: Array) -> Array:
-    """The `encoded` rows, shape (n, k), with the mode and what each action pays, if it is open."""
+    """Append the mode, each action's reward and whether it is open to `encoded`, shape (n, k)."""
     is_open, each = offers > -np.inf, modes[:, None] == np.arange(count * (count <= _FEW_MODES))
     paid = np.where(is_open, offers, 0).clip(-_CLIP, _CLIP)
     level = 3 * modes[:, None] / max(count - 1, 1) - 1.5
@@ -34,7 +35,7 @@ def with_modes(encoded: Array, count: int, modes: Array, offers: Array) -> Array
 
 @dataclass(frozen=True)
 class Encoder:
-    """The expansion agent's inputs, standardised over all dates, after two measures of time."""
+    """Builds a network's inputs: two measures of time, then the standardised regression inputs."""
 
     centre: Array
     inverse_scale: Array

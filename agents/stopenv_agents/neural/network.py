@@ -15,7 +15,10 @@ _BLOCK = 16_384  # the rows in one forward pass, which bounds the memory of the 
 
 @dataclass(frozen=True)
 class Network:
-    """Hidden layers end in tanh or ReLU. One output is positive to stop; more give an action."""
+    """A perceptron whose hidden layers end in tanh or ReLU.
+
+    A single output is positive to stop. With more outputs, the greatest gives the action.
+    """
 
     weights: list[Array]  # each of shape (inputs, outputs)
     biases: list[Array]
@@ -30,7 +33,7 @@ class Network:
 
     @classmethod
     def of(cls, modules: Iterable[Any]) -> "Network":
-        """A copy of torch modules. Of two outputs, it keeps stop's lead over continue."""
+        """Copy torch modules. Two outputs become one: the logit of stop less that of continue."""
         modules = list(modules)
         layers = [module for module in modules if hasattr(module, "weight")]
         weights = [layer.weight.detach().numpy().T.copy() for layer in layers]

@@ -27,7 +27,7 @@ class ReinforcementAgent(Checked, Agent):
     width: Annotated[int, Field(ge=1, le=1_024)] = 64
 
     remembers = True
-    _lanes: ClassVar[int] = 128
+    _num_envs: ClassVar[int] = 128
     _default_timesteps: ClassVar[tuple[int, int, int]] = (100_000, 500_000, 3_000_000)
 
     def __post_init__(self) -> None:
@@ -36,10 +36,10 @@ class ReinforcementAgent(Checked, Agent):
 
     @abstractmethod
     def _algorithm(self, episodes: Any, horizon: int, **common: Any) -> Any:
-        """The untrained model."""
+        """Create the untrained model. `horizon` is the expected number of dates between stops."""
 
     def _snapshot(self, model: Any) -> Any:
-        """The greedy policy now: a function of encoded rows, positive where they stop."""
+        """Copy the greedy policy, as a function of encoded rows that is positive to stop."""
         return Network.of([*model.policy.mlp_extractor.policy_net, model.policy.action_net])
 
     def learn(self, training: Training) -> None:
@@ -52,7 +52,7 @@ class ReinforcementAgent(Checked, Agent):
         rollouts = training.rollouts(training.affordable(max(timesteps // horizon, 2)))
         self._task = task = task_for(simulator).fitted(simulator, rollouts)
         encoded = task.encoder.paths(simulator, rollouts.observations)
-        episodes = task.episodes(encoded, rollouts, self._lanes, training.rng("episodes"))
+        episodes = task.episodes(encoded, rollouts, self._num_envs, training.rng("episodes"))
         seed = int(training.rng("model").integers(2**31))
         checked = slice(max(_CHECKED_ROWS // horizon, _FEWEST_CHECKED_PATHS))
 
@@ -91,11 +91,12 @@ class ReinforcementAgent(Checked, Agent):
             self._policy = Network.restored(stored["network"])
 
     def _decaying(self, default: float) -> Any:
+        """Return a linear decay of the learning rate, from the setting or else `default`."""
         rate = self.learning_rate or default
         return lambda remaining: rate * max(remaining, _LEAST_RATE_SHARE)
 
 
-def lean_to_continue(model: Any, horizon: int) -> Any:
-    """Start an actor at about one stop in a horizon, not one in two dates."""
+def bias_to_continue(model: Any, horizon: int) -> Any:
+    """Bias a new actor to stop about once in `horizon` dates, and not on every second date."""
     model.policy.action_net.bias.data[0] = math.log(max(horizon / 2, 1))
     return model

@@ -13,7 +13,7 @@ _SWITCHING_SPACING = 8  # dates between actions, as an untrained policy should t
 
 @dataclass(frozen=True)
 class StoppingTask:
-    """A `policy` is a function of encoded rows that is positive where they stop."""
+    """The RL task of one or several stops. A `policy` is positive on the rows that stop."""
 
     simulator: Simulator
     encoder: Encoder
@@ -37,11 +37,11 @@ class StoppingTask:
         return self.simulator.rights.decisions // self.simulator.rights.levels
 
     def episodes(
-        self, encoded: Array, rollouts: Rollouts, lanes: int, rng: np.random.Generator
+        self, encoded: Array, rollouts: Rollouts, num_envs: int, rng: np.random.Generator
     ) -> Any:
         from stopenv_agents.neural.episodes import StoppingEpisodes
 
-        return StoppingEpisodes(encoded, rollouts, self.simulator.rights, lanes, rng)
+        return StoppingEpisodes(encoded, rollouts, self.simulator.rights, num_envs, rng)
 
     def decide(self, policy: Any, t: int, observations: Array) -> Array:
         encoded = self.encoder(self.simulator, t, observations)
@@ -69,11 +69,15 @@ class StoppingTask:
 
 @dataclass(frozen=True)
 class SwitchingTask:
-    """A `policy` gives each encoded row's action. With two, it may be positive for the second."""
+    """The RL task of switching.
+
+    A `policy` gives each encoded row's action. With two actions, it may instead give a number that
+    is positive for the second.
+    """
 
     simulator: Simulator
     encoder: Encoder
-    scale: float  # of the actions' rewards
+    scale: float  # the typical size of an action's reward
 
     spacing = _SWITCHING_SPACING
 
@@ -95,11 +99,11 @@ class SwitchingTask:
         return self.simulator.graph
 
     def episodes(
-        self, encoded: Array, rollouts: Rollouts, lanes: int, rng: np.random.Generator
+        self, encoded: Array, rollouts: Rollouts, num_envs: int, rng: np.random.Generator
     ) -> Any:
         from stopenv_agents.neural.episodes import SwitchingEpisodes
 
-        return SwitchingEpisodes(encoded, rollouts, self.scale, lanes, rng)
+        return SwitchingEpisodes(encoded, rollouts, self.scale, num_envs, rng)
 
     def decide(self, policy: Any, t: int, observations: Array) -> Array:
         encoded, graph = self.encoder(self.simulator, t, observations), self._graph
