@@ -15,6 +15,12 @@ _SCHEMA = Schema("slopes", "roots", "features", "levels", "children", "base")
 _TREES, _RATE, _LEAVES, _BINS, _LEAF_SHARE = 80, 0.08, 8, 63, 0.004
 _RIDGE = 1e-3  # for each row, on standardised inputs
 _LEAF = -1
+_CHECKED_ROWS = 8_192  # the most rows on which a copy is checked; enough to reach every leaf
+_ROUNDING = 1e-12  # the error allowed in a copy, relative to the largest prediction
+
+
+class UnreadableTrees(Exception):
+    """The installed scikit-learn does not store its trees in the layout that `Forest` reads."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +48,16 @@ class Forest:
 
     @classmethod
     def fitted(cls, inputs: Array, targets: Array) -> "Forest":
-        """Of `inputs`, shape (k, n), and `targets`, shape (n,)."""
+        """Fit `targets`, shape (n,), on `inputs`, shape (k, n).
+
+        The trees are copied from a private attribute of scikit-learn's model. So every copy is
+        checked against the model's own predictions, and `UnreadableTrees` is raised if they differ.
+        """
         from sklearn.ensemble import HistGradientBoostingRegressor
         from threadpoolctl import threadpool_limits
 
         slopes = ridge_slopes(inputs, targets)
-        rows = _with_index(inputs, slopes)
+        checked = inputs[:, :: 1 + len(targets) // _CHECKED_ROWS]
         model: Any = HistGradientBoostingRegressor(
             learning_rate=_RATE,
             max_iter=_TREES,
@@ -58,11 +68,25 @@ class Forest:
             random_state=0,
         )
         with threadpool_limits(1, "openmp"):  # so that the cores do not change the sums
-            first = float(model.fit(rows, targets).predict(rows[:1])[0])
+            model.fit(_with_linear_fit(inputs, slopes), targets)
+            expected = model.predict(_with_linear_fit(checked, slopes))
+        try:
+            forest = cls._copied(model, slopes)
+            forest = replace(forest, base=float(expected[0]) - float(forest(checked[:, :1])[0]))
+            error = np.abs(forest(checked) - expected).max()
+        except Exception as cause:  # a private attribute may change in any way
+            raise UnreadableTrees(f"{type(cause).__name__}: {cause}") from cause
+        if not error <= _ROUNDING * np.abs(expected).max():
+            raise UnreadableTrees("the copied trees do not predict as the model does")
+        return forest
+
+    @classmethod
+    def _copied(cls, model: Any, slopes: Array) -> "Forest":
+        """The trees of `model`, without its constant. scikit-learn has no public access to them."""
         trees = [own.nodes for (own,) in model._predictors]
         nodes, sizes = np.concatenate(trees), [len(own) for own in trees]
         roots, is_leaf = np.cumsum(sizes) - sizes, nodes["is_leaf"].astype(bool)
-        forest = cls(
+        return cls(
             slopes,
             roots,
             np.where(is_leaf, _LEAF, nodes["feature_idx"].astype(np.int64)),
@@ -70,12 +94,11 @@ class Forest:
             np.column_stack([nodes["left"], nodes["right"]]) + roots.repeat(sizes)[:, None],
             0.0,
         )
-        return replace(forest, base=first - float(forest(inputs[:, :1])[0]))
 
     def __call__(self, inputs: Array) -> Array:
         if len(inputs) != len(self.slopes):
             raise ValueError("a forest takes another number of inputs")
-        rows = _with_index(inputs, self.slopes)
+        rows = _with_linear_fit(inputs, self.slopes)
         return self.base + _sums(rows, self.roots, self.features, self.levels, self.children)
 
     def export(self) -> dict[str, Any]:
@@ -93,7 +116,7 @@ def ridge_slopes(inputs: Array, targets: Array) -> Array:
     return np.linalg.solve(gram, x @ (targets - targets.mean())) * inverse_scale
 
 
-def _with_index(inputs: Array, slopes: Array) -> Array:
+def _with_linear_fit(inputs: Array, slopes: Array) -> Array:
     """A row for each path. The sum is in one order for any batch, so that no split is crossed."""
     rows = np.zeros((inputs.shape[1], len(inputs) + 1))
     rows[:, :-1] = inputs.T

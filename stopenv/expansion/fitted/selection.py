@@ -1,6 +1,7 @@
 """The size of a rule fitted to whole episodes, chosen by what it earns on held-out ones."""
 
 import math
+import warnings
 from dataclasses import replace
 from itertools import product
 
@@ -10,11 +11,13 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.effort import path_costs
 from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.core.graph import Carry
+from stopenv.errors import StopEnvWarning
 from stopenv.expansion.fitted.boosted import FEWEST_ROWS, Boosted, Fold
 from stopenv.expansion.fitted.episodes import Episodes, Size
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
 from stopenv.regression.inputs import earnings_input, leading_inputs, observed_inputs
+from stopenv.regression.trees import UnreadableTrees
 from stopenv.runtime import progress
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
@@ -123,9 +126,19 @@ def _boosted(
     has_rows = trial.running[:-1].sum() >= FEWEST_ROWS
     if earned is None or not has_rows or not trial.graph.is_one_stop or deadline.has_passed():
         return None
-    boosted = Boosted(trial, folds, training.rng("trees"), training.workers)
-    is_better = _leads(boosted.held_out - earned, overlap, _BOOSTED_EVIDENCE)
-    return boosted.rule() if is_better else None
+    try:
+        boosted = Boosted(trial, folds, training.rng("trees"), training.workers)
+        is_better = _leads(boosted.held_out - earned, overlap, _BOOSTED_EVIDENCE)
+        return boosted.rule() if is_better else None
+    except UnreadableTrees as error:
+        warnings.warn(
+            "Boosted trees were not tried, since stopenv cannot read the trees of the installed "
+            f"scikit-learn ({error}). The results are valid, but the policy may earn less. "
+            "Upgrade stopenv, or install an older scikit-learn.",
+            StopEnvWarning,
+            stacklevel=2,
+        )
+        return None
 
 
 def _best(
@@ -145,7 +158,8 @@ def _best(
         return trial.take(fold).earnings(rule)
 
     tasks = list(product(sizes, parts))
-    done = list(progress.track(training.workers.stream(earnings, tasks), "Sizing", len(tasks)))
+    results = training.workers.stream(earnings, tasks)
+    done = list(progress.track(results, "Cross-validating", len(tasks)))
     best, earned = sizes[0], None
     for i, size in enumerate(sizes):
         found = [part for part in done[i * len(parts) :][: len(parts)] if part is not None]
