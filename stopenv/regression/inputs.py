@@ -26,7 +26,7 @@ def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
     if d > limits.INPUTS:
         raise StopEnvError(
             f"{simulator.name} gives {d:,} inputs to regress on, and the limit is "
-            f"{limits.INPUTS:,}. Define `features` to give a few summaries."
+            f"{limits.INPUTS:,}. Define `features` to return a few summaries of the state."
         )
     ranked = _ranked(d) if own is None else 0
     result = np.empty((1 + ranked + d + extra.shape[1], n))

@@ -146,7 +146,7 @@ def require_inputs(model: Surface, count: int) -> None:
     if count != (expected := len(model.centre) - len(model.tamed)):
         raise StopEnvError(
             f"The policy was fitted on {expected} inputs, but the problem now gives {count}. "
-            "Keep its features as they were, or fit again."
+            "Restore the problem's `features`, or fit the policy again."
         )
 
 

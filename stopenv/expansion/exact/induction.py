@@ -16,7 +16,8 @@ from stopenv.runtime.states import Array, State
 
 _MOST_EDGES = 30_000_000  # over all dates, to bound the memory
 _MOST_STATES = 500_000  # at one date
-_CLOSE = 1e-12  # of a rate
+_CLOSE = 1e-12  # the relative accuracy of a renewal's reward rate
+_SIMULATE = "Use `solve`, or the fitted method of `expand`."
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ def _require_listed(simulator: Simulator) -> None:
     else:
         raise StopEnvError(
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
-            "Subclass stopenv.FiniteProblem, or use the fitted method."
+            "Write it as a stopenv.FiniteProblem, or use `solve` or the fitted method of "
+            "`expand`, which only simulate it."
         )
 
 
@@ -55,11 +57,13 @@ def layers(simulator: Simulator) -> list[Layer]:
         _, first, targets = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         if (edges := edges + len(sources)) > _MOST_EDGES or len(first) > _MOST_STATES:
             raise StopEnvError(
-                f"{simulator.name} has {len(first):,} states at date {t} and {edges:,} transitions "
-                f"so far; the limits are {_MOST_STATES:,} and {_MOST_EDGES:,}. "
-                "Use the fitted method."
+                f"{simulator.name} is too large to solve exactly. It has {len(first):,} states at "
+                f"date {t} and {edges:,} transitions so far; the limits are {_MOST_STATES:,} and "
+                f"{_MOST_EDGES:,}. {_SIMULATE}"
             )
-        limits.refuse_to_hold(edges * simulator.graph.modes, "Its values", "Use the fitted method.")
+        limits.refuse_to_hold(
+            edges * simulator.graph.modes, f"Solving {simulator.name} exactly", _SIMULATE
+        )
         distinct = states.take(reached, first)
         rewards = simulator.available(t, distinct)
         result.append(

@@ -49,8 +49,9 @@ def closure(simulator: Simulator) -> Closure:
         found.append(states.take(reached, places[distinct >= known]))
         (chances, options), first = simulator.outcomes(t, found[-1]), known
     raise StopEnvError(
-        f"{simulator.name} has no horizon, and still reaches new states after {len(numbers):,}. "
-        "Cap what grows in its state, set a horizon, or use the fitted method."
+        f"{simulator.name} has no horizon and too many states to solve exactly: it still reaches "
+        f"new states after {len(numbers):,}. Cap any part of its state that keeps growing, set a "
+        "horizon, or use `solve`."
     )
 
 

@@ -237,6 +237,7 @@ def _require_small(graph: list[Layer]) -> None:
         histories = np.bincount(layer.targets, histories[layer.sources])
         if (nodes := nodes + histories.sum()) > _MOST_NODES:
             raise StopEnvError(
-                f"The exact expansion needs every history, and there are over {_MOST_NODES:,} by "
-                f"date {t}. Use the fitted method, or the `exact` agent for the optimum alone."
+                f"The exact expansion needs every history, and this problem has over "
+                f"{_MOST_NODES:,} of them by date {t}. Use the fitted method of `expand`, or the "
+                "`exact` agent if you need only the optimum."
             )

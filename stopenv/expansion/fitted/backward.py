@@ -178,7 +178,9 @@ def backward_pass(
     process, workers, horizon = training.simulator, training.workers, training.horizon
     n, graph, features = sizes.paths, process.graph, features_of(process, {}, sampling)
     entries = n * (horizon + 1) * (process.width + SeriesFeatures.count + 2)
-    limits.refuse_to_hold(entries, f"Training on {n:,} paths", "Train on fewer.")
+    limits.refuse_to_hold(
+        entries, f"Training on {n:,} paths", "Use a lower effort, or fewer training paths."
+    )
     if horizon:  # too many inputs should show before any simulation
         input_names(process)
     paths = training_paths(training, n, sizes.inner, sampling)

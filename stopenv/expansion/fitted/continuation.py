@@ -74,7 +74,7 @@ class ScaledFit:
         if (self.selection[0] >= len(inputs)).any() or (self.selection[0] < 0).any():
             raise StopEnvError(
                 f"The policy was fitted on more than the {len(inputs)} inputs that the problem "
-                "now gives. Keep its features as they were, or fit again."
+                "now gives. Restore the problem's `features`, or fit the policy again."
             )
         return selected(np.ascontiguousarray(inputs), *self.selection)
 

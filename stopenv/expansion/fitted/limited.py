@@ -45,7 +45,7 @@ def within_limit(
         return [_steps(cycles, cycles.totals(prices)[0], _margins(rule, cycles)) for rule in rules]
 
     done = training.workers.parallel_stream(steps, parts, process)
-    by_rule = zip(*progress.track(done, "Keeping the limit", len(parts)), strict=True)
+    by_rule = zip(*progress.track(done, "Tuning the policy to the limit", len(parts)), strict=True)
     found = [_threshold(each, n, not prices.fine) for each in by_rule]
     best = max(range(len(rules)), key=lambda i: found[i][:2])
     is_kept, merit, threshold = found[best]

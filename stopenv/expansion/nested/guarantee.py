@@ -75,11 +75,18 @@ class Guarantee(Checked):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.reward_range and self.moments:
-            raise StopEnvError("Give reward_range for bounded rewards, or moments; not both.")
+            raise StopEnvError(
+                "Give `reward_range` for bounded rewards or `moments` for unbounded ones, not both."
+            )
         if self.reward_range and self.reward_range[0] >= self.reward_range[1]:
-            raise StopEnvError(f"reward_range must be [low, high]; got {self.reward_range}.")
+            raise StopEnvError(
+                f"reward_range must be [low, high] with low < high; got {self.reward_range}."
+            )
         if self.moments and self.moments[1] < self.moments[0] ** 2 * (1 - 1e-12):
-            raise StopEnvError("moments: a mean square cannot be under the square of the mean.")
+            raise StopEnvError(
+                "moments must be [mean, mean square], and a mean square cannot be under the "
+                f"square of the mean; got {self.moments}."
+            )
 
 
 class Shifted(Problem):
@@ -187,24 +194,37 @@ def to_unit(process: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem
     problem, shifted, offset = process.problem, None, 0.0
     rewards = _pilot(problem, 1, seed.rng("signs"))
     if rewards.min() < 0:
-        _void("The paper's shift is an exact expectation; estimating it")
+        _warn(
+            "Some rewards are negative, so they must be shifted by an expectation that the paper "
+            "takes to be exact. Estimating it voids the guarantee. If the rewards are bounded, "
+            "give `reward_range`."
+        )
         problem = shifted = Shifted(Simulator(problem), guarantee.shift_paths)
         offset = float(rewards.min(axis=0).mean())
     if guarantee.moments:
         first, second = guarantee.moments
     else:
-        _void("Estimating the moments")
+        _warn(
+            "The moments of the greatest reward were estimated from a sample, which voids the "
+            "guarantee. Give `moments`, or `reward_range` if the rewards are bounded."
+        )
         if shifted:
             rewards = _pilot(
                 shifted, guarantee.shift_paths * (problem.horizon + 1), seed.rng("moments")
             )
         first, second = (float(np.mean(rewards.max(axis=0) ** power)) for power in (1, 2))
         if not first:
-            raise StopEnvError("No positive reward was seen to take moments of. Give reward_range.")
+            raise StopEnvError(
+                "The moments of the greatest reward cannot be estimated, since no sampled path had "
+                "a positive reward. Give `reward_range` or `moments`."
+            )
     gamma = second / first**2
     level = 13.5**2 * gamma**3 * first / guarantee.epsilon / guarantee.epsilon  # U^epsilon
     if not math.isfinite(level):
-        raise StopEnvError("These moments give no finite truncation level. Use the fitted method.")
+        raise StopEnvError(
+            "With these moments and this epsilon, the level at which the paper truncates rewards "
+            "overflows. Give `reward_range`, or use the fitted method with no guarantee."
+        )
     unit = Simulator(Rescaled(problem, 0.0, level, truncate=True))
     finer = epsilon**3 * Fraction(8, 27**3) / Fraction(gamma) ** 4
     return UnitProblem(unit, offset, level, finer, delta, shifted)
@@ -217,5 +237,5 @@ def _pilot(problem: Problem, calls_per_step: int, rng: np.random.Generator) -> A
     return np.array([process.reward(*step) for step in process.walk(0, start, rng)])
 
 
-def _void(cause: str) -> None:
-    warnings.warn(f"{cause} voids the guarantee.", StopEnvWarning, stacklevel=2)
+def _warn(message: str) -> None:
+    warnings.warn(message, StopEnvWarning, stacklevel=2)

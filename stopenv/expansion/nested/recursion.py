@@ -106,7 +106,8 @@ def approve(process: Process, calls: int, budget: int | None, depth: int) -> Non
     approval.approve(process, calls, budget, f"This nested run, of depth {depth:,},", too_deep)
     if too_deep:
         raise StopEnvError(
-            f"A nested run may have a depth of {COUNTED_DEPTH}. Use the fitted method."
+            f"The depth of a nested run can be at most {COUNTED_DEPTH}, and this one needs "
+            f"{depth:,}. Use a smaller depth or a larger epsilon, or the fitted method."
         )
 
 

@@ -40,11 +40,12 @@ _MOST_PLACES, _MOST_GROUPED_PLACES = 512, 24
 _MOST_GROUPED_ENDS, _MOST_GROUPED_DRIFTS = 8, 3
 _ALONE = 96  # single steps, over all dates, that show what one path takes from each call
 
-_UNSEEN = "An event that is too rare for the paths to meet is then missing from both bounds."
+_UNSEEN = "If an event is too rare to occur on the sampled paths, both bounds will miss it."
 _PLAIN_DRAWS = (
-    "{name} makes some draws that cannot be importance-sampled, such as those of `multinomial`, "
-    f"single numbers in a loop, or those of a generator of its own. {_UNSEEN} If it has such an "
-    "event, draw it with `random`, `choice` or `binomial`, a row to a path."
+    "{name} makes some random draws that cannot be importance-sampled, such as those of "
+    f"`rng.multinomial`, single numbers in a loop, or those of a generator of its own. {_UNSEEN} "
+    "Draw any such event with `rng.random`, `rng.choice` or `rng.binomial`, with one row for each "
+    "path."
 )
 _UNWEIGHTED = (
     "{name} has a rare event that matters and that could not be importance-sampled, so the "
@@ -148,7 +149,10 @@ def _searched(bench: Bench, sampling: SamplingPlan, path: list[State]) -> Sampli
         raise
     except ExtremeFailure as failure:
         events = rare_events(bench, sampling, far=False)
-        note = f"Far states were not explored, since the problem fails there ({failure}). {_UNSEEN}"
+        note = (
+            "Unlikely states were not searched for rare events, since the problem's code fails "
+            f"in them ({failure}). {_UNSEEN}"
+        )
         return replace(events.added_to(sampling, events.depths), notes=(note,))
 
 
@@ -208,12 +212,15 @@ def _explained(
     misrouted = [setback for setback in earlier if isinstance(setback, Misrouted)]
     if misrouted:
         notes.append(
-            f"In {name}, {misrouted[0]}, so its inner samples are spread less evenly and the "
-            "interval is wider. For a narrower one, compute row i from row i of each draw."
+            f"In {name}, {misrouted[0]}, so its inner samples cannot use full quasi-Monte Carlo "
+            "and the interval is wider. For a narrower one, compute row i of the state from row i "
+            "of each random draw."
         )
     for index, setback in enumerate(earlier):
         if isinstance(setback, OwnFault):
-            cause = f"stopenv itself failed on them, which is a fault to report ({setback})"
+            cause = (
+                f"stopenv itself failed on extreme draws, which is a fault to report ({setback})"
+            )
         elif isinstance(setback, ExtremeFailure):
             cause = f"the run fails on extreme draws ({setback})"
         elif setback is misrouted[0]:

@@ -27,7 +27,7 @@ _FEW_CALLERS = 5  # single paths that may by chance call a line that their batch
 Line: TypeAlias = tuple[tuple[str, int], ...]  # the calls that led to a draw
 Key: TypeAlias = tuple[Line, int]  # a line, and how often the step has drawn there before
 
-SEVERAL_DRAWS = "a path takes several draws from one call"
+SEVERAL_DRAWS = "a path takes several draws from one call to `rng`"
 _WIDTH = 2.5  # of a listener's normal scores, so that rare branches and large counts show
 LOOP = 0  # in place of a number of calls, where paths differ in that number
 
