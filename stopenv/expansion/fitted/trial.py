@@ -1,4 +1,4 @@
-"""Fresh paths, with the martingale along them and a policy's play on them."""
+"""Scoring on fresh paths: the pathwise dual of the upper bound, and what a policy earns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,19 +24,23 @@ _TYPICAL_PATHS = 64  # enough for a rough size of the rewards
 
 @dataclass(frozen=True)
 class Measured:
+    """The martingale and the pathwise dual on the paths of a `Trial`."""
+
     increments: Array  # of M, (dates, modes, n); 0 where there is none
     maxima: Array | None  # max_t (Z_t - M_t), (offsets, n); None where there is no upper bound
-    typical: float  # the size of Z - M
-    deviation: float  # of Z, over the dates and some usual paths
+    typical: float  # the median size of Z - M
+    deviation: float  # the standard deviation of Z, over all dates of some usual paths
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A batch of fresh paths, on which the upper bound and all the policies are scored."""
+
     process: Process
     size: int
     path: list[State]  # empty where only real episodes are played
     weights: Array | None  # (dates, n): likelihood ratios, where paths are importance-sampled
-    usual: Array  # (n,): the paths that have the problem's own law
+    usual: Array  # (n,): which paths were drawn from the problem's own distribution
 
     @classmethod
     def drawn(
@@ -72,7 +76,7 @@ class Trial:
         return self._carry.discounts if self._carry else None
 
     def totals(self, paths: Array | slice = slice(None)) -> Array:
-        """`Z` on these `paths`, shape (dates, n): the best reward, with the carry since date 0."""
+        """The paper's `Z` on these `paths`, shape (dates, n), with running rewards included."""
         best = np.array([rewards[:, paths].max(axis=0) for rewards in self.rewards])
         if not self._carry:
             return best
@@ -82,14 +86,14 @@ class Trial:
 
     @cached_property
     def _running(self) -> Array | None:
-        """The running rewards, with the `_scales` of their dates."""
+        """The running rewards, multiplied by `_scales`."""
         if not self._carry or self._scales is None:
             return None
         return self._carry.running * self._scales[:-1]
 
     @cached_property
     def _lengths(self) -> Lengths | None:
-        """Those of a renewal, shape (dates, n), with the `_scales` of their dates."""
+        """The cycle lengths of a renewal, shape (dates, n), multiplied by `_scales`."""
         if not (graph := self.process.graph).prices.renews or not self.path:
             return None
         steps = np.array([graph.lengths(*step) for step in enumerate(self.path)])
@@ -97,7 +101,7 @@ class Trial:
 
     @cached_property
     def _scales(self) -> Array | None:
-        """The factors on the rewards that give the same problem under the law of these paths."""
+        """Each date's discount factor times its likelihood ratio, or None if both are 1."""
         if self.weights is None or self.discounts is None:
             return self.discounts if self.weights is None else self.weights
         return self.weights * self.discounts
@@ -115,6 +119,7 @@ class Trial:
     def measure(
         self, martingale: Martingale | None, inner: int, rng: np.random.Generator
     ) -> Measured:
+        """Compute the increments of `M`, and `max_t (Z_t - M_t)` on each path."""
         graph, scales = self.process.graph, self._scales
         steps = np.zeros((graph.horizon + 1, graph.modes, self.size))
         if not self.path:
@@ -136,7 +141,8 @@ class Trial:
         deviation = float(np.std(own[np.isfinite(net)]))
         best = partial(dual.maxima, graph, rewards, steps, self._running, self._lengths)
         if not self.process.fading or not martingale or scales is None or self.discounts is None:
-            maxima = np.array([self._completed(None, each) for each in best()])
+            # With no policy to stop it, a path's maximum is settled only at its end.
+            maxima = np.array([self.process.plain.completed(self._starts, None, x) for x in best()])
             return Measured(steps, maxima, typical, deviation)
         beyond = best_beyond(martingale.features, self.path[-1], self.discounts[-1], inner, rng)
         cut, whole = (best(np.where(np.isinf(x), 1, scales[-1]) * x) for x in beyond[:2])
@@ -146,9 +152,9 @@ class Trial:
     def play(
         self, policy: Callable[..., Array], seed: Seed = _ANY, with_states: bool = False
     ) -> Played:
-        """`policy` is a `Policy.step`. It sees copies, and only a planner is given the states.
+        """Play a `Policy.step`. It sees copies, and only a planner is given the states.
 
-        `seed` draws the dates after the window, if scores go on past it.
+        `seed` draws the dates after the window, for a problem with no horizon.
         """
         process, graph, rewards = self.process, self.process.graph, self.rewards
         later = np.zeros(self.size)  # the lengths of cycles after the window
@@ -173,15 +179,29 @@ class Trial:
         played = scoring.play(
             process, self.path, rewards, *scaled, step, beyond if process.fading else None
         )
-        played = played._replace(rewards=self._completed(played.dates[0], played.rewards))
+        return self._uncensored(played._replace(lengths=self._cycle_lengths(played, later)))
+
+    def _cycle_lengths(self, played: Played, later: Array) -> Array | None:
+        """The length of each cycle of a renewal, given the part `later` than the window."""
         if not (lengths := self._lengths) or self._scales is None:
-            return played
+            return None
         at = played.dates[0], np.arange(self.size)
         within = (lengths.going.cumsum(axis=0) - lengths.going + lengths.stopping)[at]
-        return played._replace(lengths=self._completed(at[0], within + self._scales[-1] * later))
+        return within + self._scales[-1] * later
+
+    def _uncensored(self, played: Played) -> Played:
+        """`played`, with its totals corrected for the episodes that a log censored."""
+        corrected = partial(self.process.plain.completed, self._starts, played.dates[0])
+        lengths = None if played.lengths is None else corrected(played.lengths)
+        return played._replace(rewards=corrected(played.rewards), lengths=lengths)
+
+    @property
+    def _starts(self) -> State:
+        return self.process.inner(self.path[0])
 
     def followed(self, yardstick: Yardstick) -> Figures:
-        dates = yardstick.dates[:, self.process.inner(self.path[0])]
+        """The figures of a yardstick, which is a rule whose stopping dates are known in advance."""
+        dates = yardstick.dates[:, self._starts]
 
         def policy(t: int, paths: Array, shown: Array, state: None, is_open: Array | None) -> Array:
             wanted = (dates[:, paths] == t).any(axis=0).astype(np.int64)
@@ -190,10 +210,8 @@ class Trial:
         played = self.play(policy)
         return Figures(played.rewards, played.rewards, played.lengths, {})
 
-    def _completed(self, dates: Array | None, samples: Array) -> Array:
-        return self.process.plain.completed(self.process.inner(self.path[0]), dates, samples)
-
     def figures(self, played: Played, increments: Array, measures: dict[str, Measure]) -> Figures:
+        """The samples behind a policy's score, with and without the martingale control variate."""
         own = {name: self.measured(played, measure) for name, measure in measures.items()}
         return Figures(played.values(increments), played.plain(self.weights), played.lengths, own)
 
@@ -209,6 +227,4 @@ class Trial:
             paths = np.flatnonzero((dates == t).any(axis=0))
             own = measure(t, states.take(process.inner(self.path[t]), paths))
             values[paths] += own if self.weights is None else own * self.weights[t, paths]
-        return played._replace(dates=dates, rewards=self._completed(dates[0], values)).plain(
-            self.weights
-        )
+        return self._uncensored(Played(dates, values, played.modes)).plain(self.weights)
