@@ -1,8 +1,9 @@
-"""Least squares for a linear fit and smooth hinges, knots and directions included.
+"""Nonlinear least squares for a linear part and smooth hinges, with their knots and directions.
 
 Levenberg-Marquardt reaches in a few steps an accuracy that gradient descent does not reach in
-thousands. Its cost grows with the square of the parameter count, so with many inputs each step
-moves the weights only within a few directions: those in use, and those that the residual wants.
+thousands. Its cost grows with the square of the number of parameters. So with many inputs, each
+step moves the weights only within a few directions: the main ones of the current weights, and the
+main ones of the gradient.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from stopenv.runtime.workers import Workers
 
 # The number of directions in which a step may move the weights: usually, and in a grown fit.
 DIRECTIONS, GROWN_DIRECTIONS = 8, 10
-_NEW_DIRECTIONS = 2  # of those, the ones that come from the residual
+_NEW_DIRECTIONS = 2  # how many of those come from the gradient
 _TRIES = 6  # the tries at a step, each with more damping, before the descent ends
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 3e-7  # relative to the diagonal of the Gram matrix
 _DAMPING_UP, _DAMPING_DOWN = 8, 5  # the factors after a step that fails, and one that succeeds
@@ -48,7 +49,7 @@ class Hinges:
         return len(self.heights) - self.waves
 
     def forward(self, block: Block) -> tuple[Array, Array, Array]:
-        """Each hinge's value and slope, (units, n), and the residual."""
+        """Each unit's value and slope, both of shape (units, n), and the residual."""
         return units.forward(self.weights, self.heights, self.first_wave, block.x, block.y)
 
     def loss(self, block: Block) -> float:
@@ -81,7 +82,7 @@ def descend(
     workers: Workers,
     directions: int = DIRECTIONS,
 ) -> Hinges:
-    """The best on `held_out` of up to `iterations` Levenberg-Marquardt steps from `hinges`."""
+    """Take up to `iterations` Levenberg-Marquardt steps, and keep the best on `held_out`."""
     n = sum(len(block.y) for block in blocks)
     best, least = hinges, hinges.loss(held_out)
     damping, stalls = _FIRST_DAMPING, 0
@@ -89,7 +90,7 @@ def descend(
         basis = _basis(hinges, blocks, workers, directions)
         gram = _normal_equations(hinges, basis, blocks, workers)
         square, gradient, loss = gram[:-1, :-1], gram[:-1, -1], gram[-1, -1]
-        if loss < 1e-11 * n:  # as near as single precision comes
+        if loss < 1e-11 * n:  # single precision can do no better
             break
         scale = np.diag(square) + _SHARED_DAMPING * np.mean(np.diag(square))
         for _ in range(_TRIES):

@@ -8,17 +8,17 @@ from stopenv.runtime import limits
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
-_RANKS = 6  # order statistics kept at each end
-_BLOCK = 256  # paths that are sorted at once, in the fastest cache
+_RANKS = 6  # the number of largest coordinates, and of smallest ones, that become inputs
+_BLOCK = 256  # the paths that are sorted at once, few enough for the fastest cache
 _FLOAT = np.dtype(np.float64)
-# The quantiles of the knots.
+# The quantiles of the coordinates at which `pooled` has its knots.
 _POOLED_LEVELS = (0.0, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96)
 POOLS = len(_POOLED_LEVELS)
 _KNOT_SAMPLE = 20_000  # about how many numbers those quantiles are taken from
 
 
 def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
-    """The inputs at date `t`, shape (k, n): a row to an input, so that loops run along paths."""
+    """The inputs at date `t`, shape (k, n). Paths are the last axis, so that loops vectorise."""
     coordinates = simulator.coordinates
     own, extra = simulator.features(t, seen[:, :coordinates]), seen[:, coordinates:]
     columns = seen[:, :coordinates] if own is None else own
@@ -30,11 +30,9 @@ def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
         )
     ranked = _ranked(d) if own is None else 0
     result = np.empty((1 + ranked + d + extra.shape[1], n))
-    result[0], result[1 + ranked : 1 + ranked + d], result[1 + ranked + d :] = (
-        reward,
-        columns.T,
-        extra.T,
-    )
+    result[0] = reward
+    result[1 + ranked : 1 + ranked + d] = columns.T
+    result[1 + ranked + d :] = extra.T
     if ranked:
         _rank(result, ranked, d)
     return result
@@ -44,9 +42,9 @@ def inputs(simulator: Process, t: int, reward: Array, seen: Array) -> Array:
 def inputs_of_rows(
     observations: Array, features: Array, coordinates: int, size: int, knots: Array
 ) -> Array:
-    """`inputs` in one call, for a policy's few rows, with the coordinates `pooled` at any `knots`.
+    """`inputs` as one kernel for a few rows, followed by the coordinates `pooled` at any `knots`.
 
-    `features` has no rows if the inputs are generic. An observation ends at column `size`.
+    `features` has no rows if the problem defines none. An observation ends at column `size`.
     """
     n, start = len(observations), REWARD + 1
     d = features.shape[1] if len(features) else coordinates
@@ -137,7 +135,7 @@ def input_names(simulator: Process) -> list[str]:
 
 
 def earnings_input(simulator: Process) -> int | None:
-    """The input that holds what has been paid so far, if the value of one stop includes that."""
+    """The index of the input that holds an env's earnings so far, or None if fits need none."""
     if not simulator.shows_earnings or not simulator.graph.is_one_stop:
         return None
     extra = simulator.observation_size - SEEN.start - simulator.coordinates
@@ -145,7 +143,7 @@ def earnings_input(simulator: Process) -> int | None:
 
 
 def leading_inputs(simulator: Process) -> Array:
-    """A mask of the inputs that leaves out the coordinates, where their ranks are inputs too."""
+    """A mask of the inputs, without the coordinates if their sorted values are inputs too."""
     kept, own = np.ones(len(input_names(simulator)), bool), simulator.coordinates
     if (
         _ranked(own)
@@ -160,7 +158,7 @@ def _ranked(coordinates: int) -> int:
 
 
 def pooling_knots(coordinates: Array) -> Array:
-    """Levels among the values of all the coordinates; none if they are too few to need pooling."""
+    """The knots for `pooled`, or none if the coordinates are too few to need pooling."""
     if coordinates.shape[1] <= _RANKS:
         return np.zeros(0)
     return np.asarray(
@@ -171,9 +169,9 @@ def pooling_knots(coordinates: Array) -> Array:
 
 
 def pooled(coordinates: Array, knots: Array) -> Array:
-    """How far the coordinates pass each knot, in sum, shape (knots, n).
+    """For each knot, the sum over coordinates of `max(coordinate - knot, 0)`, shape (knots, n).
 
-    A linear fit in these is a sum of any one curve over the coordinates, however many they are.
+    A linear fit on these can represent `sum_j f(x_j)` for any curve `f`, in any dimension.
     """
     result = np.zeros((len(knots), len(coordinates)))
     _pool(np.ascontiguousarray(coordinates.T), knots, result)
@@ -227,7 +225,10 @@ def _largest(values: Array, count: int) -> Array:
 
 @kernel
 def _extremes(rows: Array, sign: float, out: Array) -> None:
-    """Insertion sort by minima and maxima alone, which runs on many paths at once."""
+    """Fill `out` with each column's largest entries, or its smallest if `sign` is -1.
+
+    This insertion sort uses only minima and maxima, so it vectorises over the paths.
+    """
     n = rows.shape[1]
     carried = np.empty(min(n, _BLOCK))
     for start in range(0, n, _BLOCK):

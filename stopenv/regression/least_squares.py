@@ -1,11 +1,11 @@
-"""The one regression: fit a `Surface` to targets, starting from the neighbouring date's."""
+"""`Regression`, which fits a `Surface` to targets, starting from its previous fit."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stopenv.regression.hinges import GROWN_DIRECTIONS, Block, Hinges, descend, refit_heights
-from stopenv.regression.renewal import renewed
+from stopenv.regression.new_units import with_new_units
 from stopenv.regression.surface import Surface, hashes, with_log_scaled
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
@@ -13,22 +13,28 @@ from stopenv.runtime.workers import Workers, spans
 _BLOCK = 4_096  # the most paths in one task of a thread
 _MANY_HINGES = 20  # with more hinges, even a few paths are worth two threads
 _PROBE = 2_000  # the paths that are examined for heavy tails, and for inputs that recur
-_HEAVY = 1.5  # a heavy tail's deviation over the range of its middle 70%; a normal law has 0.48
-_MOST_LOG_SCALED = 16  # inputs, since each adds a copy to the regression
+# An input is heavy-tailed if its standard deviation is over this many times the range of its middle
+# 70%. For a normal the ratio is 0.48.
+_HEAVY = 1.5
+_MOST_LOG_SCALED = 16  # the most inputs that get a log-scaled copy
 _PATHS_PER_HINGE = 60  # the fewest training paths that support one hinge
 _COLD_ITERATIONS = 4  # a first fit gets this many times the steps of a later one
-_LOG_ITERATIONS = 4  # likewise on a log scale, where an error is a factor
-_BASE_RELEVANCE = 0.1  # shared among all inputs, so that none is left out of the first directions
-_FAR, _FAR_WEIGHT = 4.0, 0.3  # standard deviations out to which an unusual row has this weight
+_LOG_ITERATIONS = 4  # the same factor for targets on a log scale, where errors are magnified
+# A weight shared among all inputs, so that none is left out of the initial directions.
+_BASE_RELEVANCE = 0.1
+# An exploring row within `_FAR` standard deviations has the weight `_FAR_WEIGHT`, and one further
+# out has less.
+_FAR, _FAR_WEIGHT = 4.0, 0.3
 _NO_KEYS, _NO_CORRECTIONS = np.zeros(0, np.int64), np.zeros(0)
 _QUANTILES = (0.15, 0.5, 0.85)  # these give an input's median and its middle 70%
-_SMALL_QUANTILE = 0.1  # of an input's excess over its least value, where its log scale begins
-_HELD_OUT_EVERY = 8  # one path in so many is held out, to choose among the steps of a fit
-# A first fit, and a later one, keep one place in so many for new units.
-_COLD_RENEWAL, _RENEWAL = 4, 8
+# An input's log scale begins at this quantile of its excess over its least value.
+_SMALL_QUANTILE = 0.1
+_HELD_OUT_EVERY = 8  # one path in this many is held out, to choose among the steps of a fit
+# A growing fit keeps one unit in this many open for new ones: at its first date, and at later ones.
+_COLD_TURNOVER, _TURNOVER = 4, 8
 _BELOW = 0.1  # the share of the targets' range by which a model may go under the least of them
 _WHITENING_RIDGE = 1e-3  # keeps whitening from magnifying directions that hardly vary
-_DISTINCT = 0.95  # the share of distinct inputs past which a model gets no table
+_DISTINCT = 0.95  # a model gets no table if over this share of its samples have distinct inputs
 
 
 @dataclass
@@ -77,9 +83,9 @@ class Regression:
     iterations: int
     rng: np.random.Generator
     workers: Workers
-    spans_magnitudes: bool = False  # whether small values of a heavy-tailed input matter too
+    spans_magnitudes: bool = False
     _previous: Surface | None = None
-    most_units: int = 0  # the hinges and waves that it may grow to, from `hinges`
+    most_units: int = 0
 
     def fit(self, inputs: Array, targets: Array, usual: int | None = None) -> Surface:
         """Fit a model to one target.
@@ -109,7 +115,7 @@ class Regression:
         k, n = inputs.shape
         (level,), (inverse_deviation,) = standardiser(targets[None, :usual])
         if usual < n:
-            # What varies only further out takes its scale from there.
+            # An input or target that varies only on exploring rows takes its scale from all rows.
             whole = standardiser(np.vstack([inputs, targets]))[1]
             inverse_scale = np.where(inverse_scale > 0, inverse_scale, whole[:-1])
             inverse_deviation = inverse_deviation or whole[-1]
@@ -137,7 +143,7 @@ class Regression:
             ),
             parts,
         )
-        whiten, colour = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
+        whiten, unwhiten = _whitening(np.sum(self.workers.map(lambda x: x @ x.T, standard), 0) / n)
         y = ((targets - level) * inverse_deviation * weights).astype(np.float32)
 
         def whitened(index: int) -> Block:
@@ -145,7 +151,7 @@ class Regression:
             x[:-1], x[-1] = whiten[:-1, :-1] @ standard[index], weights[parts[index]]
             return Block(x, y[parts[index]])
 
-        hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, colour)
+        hinges = self._search(self.workers.map(whitened, range(len(parts))), flat, unwhiten)
         model = replace(
             flat,
             weights=(hinges.weights @ whiten).astype(np.float32),
@@ -157,9 +163,10 @@ class Regression:
         return with_table(model, inputs, targets, given)
 
     def _heavy_tails(self, inputs: Array, inverse_scale: Array) -> Array:
-        """The inputs to log-scale, as `with_log_scaled` takes them.
+        """The heavy-tailed inputs, in the form that `with_log_scaled` takes.
 
-        An input once log-scaled stays so, or the next fit could not start from this one.
+        An input that was once log-scaled stays so, or this fit could not start from the previous
+        one.
         """
         sample = np.sort(inputs[:, :_PROBE], axis=1)
         low, middle, high = sample[:, (sample.shape[1] * np.array(_QUANTILES)).astype(int)].T
@@ -176,17 +183,21 @@ class Regression:
             scale = np.nanquantile(above, _SMALL_QUANTILE, axis=1)
         return np.column_stack([np.arange(len(heavy)), middle, scale])[heavy][:_MOST_LOG_SCALED]
 
-    def _search(self, blocks: list[Block], frame: Surface, colour: Array) -> Hinges:
+    def _search(self, blocks: list[Block], scaling: Surface, unwhiten: Array) -> Hinges:
+        """Optimise the units, from those of the previous fit if they have the right shape."""
         supported = sum(len(block.y) for block in blocks) // _PATHS_PER_HINGE
         count, most = min(self.hinges, supported), min(self.most_units, supported)
         previous, repeats, waves = self._previous, 1, 0
-        if previous is not None and previous.weights.shape[1] == len(colour):
+        if previous is not None and previous.weights.shape[1] == len(unwhiten):
             grown = len(previous.heights) - 1
             count = grown if count < grown <= most else count
-        if previous is not None and previous.weights.shape == (1 + count, len(colour)):
-            weights, waves = _reframed(previous, frame) @ colour, previous.waves
+        if previous is not None and previous.weights.shape == (1 + count, len(unwhiten)):
+            weights, waves = _restandardised(previous, scaling) @ unwhiten, previous.waves
         else:
-            weights, repeats = _scattered(count, blocks[0], colour, self.rng), _COLD_ITERATIONS
+            weights, repeats = (
+                _initial_weights(count, blocks[0], unwhiten, self.rng),
+                _COLD_ITERATIONS,
+            )
         weights[0] = 0
         heights = np.zeros(1 + count, np.float32)
         heights[0] = 1
@@ -205,7 +216,7 @@ class Regression:
             hinges = descend(hinges, kept, held_out, steps, self.workers)
         else:
             for _ in range(repeats):
-                hinges = self._grown(hinges, kept, held_out, colour, most, cold=repeats > 1)
+                hinges = self._grown(hinges, kept, held_out, unwhiten, most, cold=repeats > 1)
         return refit_heights(hinges, blocks, self.workers)
 
     def _grown(
@@ -213,13 +224,14 @@ class Regression:
         hinges: Hinges,
         blocks: list[Block],
         held_out: Block,
-        colour: Array,
+        unwhiten: Array,
         most: int,
         cold: bool,
     ) -> Hinges:
+        """One round of growth: replace the weakest units, and keep the result if it does better."""
         block = blocks[self.rng.integers(max(len(blocks) - 1, 1))]  # the last may be short
-        new = renewed(
-            hinges, block, colour, most, most // (_COLD_RENEWAL if cold else _RENEWAL), self.rng
+        new = with_new_units(
+            hinges, block, unwhiten, most, most // (_COLD_TURNOVER if cold else _TURNOVER), self.rng
         )
         new = refit_heights(new, blocks, self.workers)
         new = descend(new, blocks, held_out, self.iterations, self.workers, GROWN_DIRECTIONS)
@@ -280,31 +292,31 @@ def _reciprocal(values: Array) -> Array:
 
 
 def _whitening(correlation: Array) -> tuple[Array, Array]:
-    """The map to uncorrelated coordinates, and back. Both pass the appended 1 through."""
+    """The matrices to uncorrelated coordinates and back. Both leave the appended 1 as it is."""
     values, vectors = np.linalg.eigh(correlation)
     kept = values > 1e-7 * values[-1]  # drops constant and duplicate inputs
     roots = np.sqrt(values[kept] + _WHITENING_RIDGE)
     whiten = np.zeros((len(roots) + 1, len(values) + 1))
-    colour = whiten.T.copy()
-    whiten[:-1, :-1], colour[:-1, :-1] = (vectors[:, kept] / roots).T, vectors[:, kept] * roots
-    whiten[-1, -1] = colour[-1, -1] = 1
-    return whiten, colour
+    unwhiten = whiten.T.copy()
+    whiten[:-1, :-1], unwhiten[:-1, :-1] = (vectors[:, kept] / roots).T, vectors[:, kept] * roots
+    whiten[-1, -1] = unwhiten[-1, -1] = 1
+    return whiten, unwhiten
 
 
-def _reframed(model: Surface, frame: Surface) -> Array:
-    """The weights that give `model`'s hinges under the standardisation of `frame`."""
+def _restandardised(model: Surface, scaling: Surface) -> Array:
+    """The weights that give `model`'s hinges under the standardisation of `scaling`."""
     raw = model.weights[:, :-1] * model.inverse_scale
-    bias = model.weights[:, -1] + raw @ (frame.centre - model.centre)
-    return np.column_stack([raw * _reciprocal(frame.inverse_scale), bias])
+    bias = model.weights[:, -1] + raw @ (scaling.centre - model.centre)
+    return np.column_stack([raw * _reciprocal(scaling.inverse_scale), bias])
 
 
-def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator) -> Array:
-    """The first weights: directions that favour inputs related to the target, knots at data."""
-    standard = colour[:-1] @ block.x
+def _initial_weights(count: int, block: Block, unwhiten: Array, rng: np.random.Generator) -> Array:
+    """Random directions that favour inputs related to the target, with knots at quantiles."""
+    standard = unwhiten[:-1] @ block.x
     centred = standard * standard - np.mean(standard * standard, axis=1, keepdims=True)
     relevance = (standard @ block.y) ** 2 + (centred @ block.y) ** 2 / 4
     relevance = relevance / (relevance.max() + 1e-30) + _BASE_RELEVANCE / len(relevance)
-    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ colour[:-1]
+    weights = (rng.standard_normal((1 + count, len(relevance))) * relevance) @ unwhiten[:-1]
     weights *= 2 / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-30)
     levels = (np.arange(1 + count) - 0.5).clip(0) / max(count, 1)
     for row, z, level in zip(weights, weights @ block.x, levels, strict=True):
@@ -313,7 +325,10 @@ def _scattered(count: int, block: Block, colour: Array, rng: np.random.Generator
 
 
 def with_table(model: Surface, inputs: Array, targets: Array, given: Array) -> Surface:
-    """Where inputs recur, as discrete states do, correct each by its own mean residual."""
+    """Add a table that corrects each recurring input, as of a discrete state, by its residuals.
+
+    `inputs` includes the log-scaled copies, and `given` does not.
+    """
     probe = hashes(np.ascontiguousarray(inputs[:, :_PROBE]), model.centre, model.inverse_scale)
     if len(np.unique(probe)) > _DISTINCT * len(probe):
         return model
@@ -323,7 +338,7 @@ def with_table(model: Surface, inputs: Array, targets: Array, given: Array) -> S
     shrunk = np.array([_shrunk_means(residual, group, counts) for residual in residuals])
     if not shrunk.any():
         return model
-    kept = counts > (len(keys) > len(group) / 4)  # lone inputs among many will not be met again
+    kept = counts > (len(keys) > len(group) / 4)  # among many, an input seen once is dropped
     corrections = shrunk[:, kept].reshape(*targets.shape[:-1], -1)
     return replace(model, keys=keys[kept], corrections=corrections)
 

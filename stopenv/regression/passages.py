@@ -1,4 +1,4 @@
-"""What every threshold on a score would earn, where a path stops at its first score above it."""
+"""What every threshold on a score would earn, if a path stops at its first score above it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,14 +9,17 @@ from stopenv.runtime.states import Array
 
 
 class Steps(NamedTuple):
-    """How sums over some paths change as a threshold falls past each of the `levels`."""
+    """How totals over some paths change as the threshold falls past each of the `levels`."""
 
     levels: Array
     changes: Array  # (amounts, levels)
 
 
 class Curve(NamedTuple):
-    """The `sums`, (amounts, k), under any threshold between `below` and `above`, each (k,)."""
+    """The totals `sums`, shape (amounts, k), for thresholds in each of `k` intervals.
+
+    Interval `i` runs from `below[i]` to `above[i]`.
+    """
 
     above: Array
     below: Array
@@ -28,9 +31,10 @@ class Curve(NamedTuple):
 
 
 def steps_of(scores: Array, amounts: Sequence[Array]) -> Steps:
-    """Only a path's record scores matter. All arrays have shape (dates, n).
+    """The `Steps` of some paths, which lie at their running maxima. Arrays have shape (dates, n).
 
-    A score is -inf where no stop is allowed, and inf where a path must stop, as each does at last.
+    `amounts` are what a stop at each date counts for. A score is -inf where no stop is allowed, and
+    inf where a path must stop, which every path must at some date.
     """
     before = np.vstack([np.full(scores.shape[1], -np.inf), np.maximum.accumulate(scores)[:-1]])
     paths, dates = np.nonzero((scores > before).T)
@@ -39,7 +43,7 @@ def steps_of(scores: Array, amounts: Sequence[Array]) -> Steps:
 
 
 def curve_of(parts: Sequence[Steps]) -> Curve:
-    """From the highest threshold, under which no path stops by choice, to the lowest."""
+    """Add up the steps, from a threshold that no finite score passes down to one that all do."""
     levels = np.concatenate([part.levels for part in parts])
     order = np.argsort(-levels, kind="stable")
     levels, sums = levels[order], np.hstack([part.changes for part in parts])[:, order].cumsum(1)

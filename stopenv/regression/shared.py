@@ -1,4 +1,4 @@
-"""Many targets on one set of hinges: a few lead the search, and the rest are linear fits."""
+"""Several targets on one set of hinges. A few choose the hinges, and all are fitted on them."""
 
 from dataclasses import dataclass, replace
 
@@ -74,39 +74,41 @@ class SharedRegression:
         led = [each.fit(inputs, targets[row], usual) for row, each in self._leaders.items()]
         if len(targets) == 1:
             return led[0]
-        frame = max(led, key=lambda model: len(model.weights))
-        hinges = np.vstack([s.weights[1:] for s in led if _same_frame(s, frame)])
-        x, usual = with_log_scaled(inputs, frame.tamed), usual or targets.shape[1]
+        scaling = max(led, key=lambda model: len(model.weights))
+        hinges = np.vstack([s.weights[1:] for s in led if _same_scaling(s, scaling)])
+        x, usual = with_log_scaled(inputs, scaling.tamed), usual or targets.shape[1]
         levels = targets[:, :usual].mean(axis=1)
         deviations = targets.std(axis=1)
         y = (targets - levels[:, None]) / np.where(deviations > 0, deviations, 1)[:, None]
-        weights = row_weights(x, frame.centre, frame.inverse_scale, np.abs(y).max(axis=0), usual)
+        weights = row_weights(
+            x, scaling.centre, scaling.inverse_scale, np.abs(y).max(axis=0), usual
+        )
 
         def moments(rows: slice) -> Array:
             own = np.ascontiguousarray(x[:, rows])
-            columns = basis(own, frame.centre, frame.inverse_scale, hinges) * weights[rows]
+            columns = basis(own, scaling.centre, scaling.inverse_scale, hinges) * weights[rows]
             return np.hstack([columns @ columns.T, columns @ (y[:, rows] * weights[rows]).T])
 
         both = np.sum(self.regression.workers.map(moments, spans(len(weights), _BLOCK)), axis=0)
         gram, wanted = np.split(both, [len(both)], axis=1)
         heights = np.linalg.solve(gram + np.diag(1e-9 * np.diag(gram) + 1e-30), wanted)
         models = Surfaces(
-            frame.tamed,
-            frame.centre,
-            frame.inverse_scale,
+            scaling.tamed,
+            scaling.centre,
+            scaling.inverse_scale,
             hinges,
             np.ascontiguousarray(heights.T, np.float32),
             np.array([levels, deviations, *limits_of(targets)]),
-            frame.keys[:0],
+            scaling.keys[:0],
             np.zeros((len(targets), 0)),
         )
         tabled = with_table(models, x, targets, inputs)
         if not len(tabled.keys):
             return tabled
-        # A product's rounding depends on the batch, which would show in a nearly exact result.
+        # Single precision rounds differently in each batch, which would show in a nearly exact fit.
         return replace(tabled, weights=hinges.astype(float), heights=tabled.heights.astype(float))
 
 
-def _same_frame(one: Surface, other: Surface) -> bool:
+def _same_scaling(one: Surface, other: Surface) -> bool:
     parts = ("tamed", "centre", "inverse_scale")
     return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)

@@ -1,6 +1,6 @@
-"""Fits to targets of which a few are many orders of magnitude out, as after a rare event.
+"""Fits to targets of which a few are many orders of magnitude larger, as after a rare event.
 
-A linear fit in double precision takes those first. Single precision then suffices for what is left.
+A linear fit in double precision explains those first. Single precision then suffices for the rest.
 """
 
 import numpy as np
@@ -9,7 +9,8 @@ from stopenv.regression.least_squares import limits_of, standardiser
 from stopenv.regression.surface import Surface, Surfaces
 from stopenv.runtime.states import Array
 
-_SHOCKED = 30.0  # a row has shocks if its deviation is this many times the range of its middle 70%
+# A row has shocks if its standard deviation is this many times the range of its middle 70%.
+_SHOCKED = 30.0
 _MIDDLE = (0.15, 0.85)  # the quantiles of that range
 
 
@@ -38,6 +39,6 @@ def with_linear_fit(model: Surface, slopes: Array, targets: Array) -> Surfaces:
     scales = model.inverse_scale[:k]
     heights[:, :k] += np.divide(slopes, scales, out=np.zeros_like(slopes), where=scales > 0)
     output = [levels + slopes @ model.centre[:k], np.ones(len(levels)), *limits_of(targets)]
-    frame = model.tamed, model.centre, model.inverse_scale
+    scaling = model.tamed, model.centre, model.inverse_scale
     table = model.keys, model.corrections.reshape(len(levels), len(model.keys))
-    return Surfaces(*frame, hinges.astype(float), heights, np.array(output), *table)
+    return Surfaces(*scaling, hinges.astype(float), heights, np.array(output), *table)

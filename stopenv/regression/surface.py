@@ -1,4 +1,4 @@
-"""A fitted function of the inputs: a linear fit, hinges, waves, and a table for discrete states."""
+"""The regression model: a linear part, hinges, sines, and a table for discrete states."""
 
 import math
 from dataclasses import dataclass
@@ -13,9 +13,11 @@ from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 _CACHED_ENTRIES = 200_000  # the numbers in one block of an evaluation, so that it stays in cache
-_UNFITTED = 20.0  # standard deviations; even an input that is 1 on one path in 400 stays within it
-_ROUNDING = 1e-6  # of single precision, in which an observation may come
-_FEWEST_IN_BLOCK = 256  # paths, however large the model
+# An input this many standard deviations out is unlike training. Even a flag that is 1 on one path
+# in 400 stays within it.
+_UNFITTED = 20.0
+_ROUNDING = 1e-6  # the relative error of single precision, in which an observation may come
+_FEWEST_IN_BLOCK = 256  # the fewest paths in a block, however large the model
 _SCHEMA = Schema(
     "tamed",
     "centre",
@@ -71,22 +73,22 @@ class Surface:
         If it is called with another number of inputs than it was fitted on.
     """
 
-    tamed: Array  # (heavy-tailed inputs, 3); see `with_log_scaled`
-    centre: Array  # (k,)
-    inverse_scale: Array  # (k,); 0 for an input that did not vary
-    weights: Array  # (1 + hinges, k + 1), float32
-    heights: Array  # (1 + hinges,), float32; the first, the linear fit's, is 1
-    output: Array  # level, deviation, least value, greatest value
-    keys: Array  # sorted hashes of the inputs in the table
-    corrections: Array  # what the table adds for each
+    tamed: Array
+    centre: Array
+    inverse_scale: Array
+    weights: Array
+    heights: Array
+    output: Array
+    keys: Array
+    corrections: Array
     waves: int = 0
 
     def __post_init__(self) -> None:
         # The kernel checks no index, and these arrays may come from a file.
         k, known = len(self.centre), len(self.keys)
         weights, heights, outputs = self._shapes(k)
-        frame = [(len(self.tamed), 3), (k,), (k,)]
-        shapes = [*frame, weights, heights, (4, *outputs), (known,), (*outputs, known)]
+        scaling = [(len(self.tamed), 3), (k,), (k,)]
+        shapes = [*scaling, weights, heights, (4, *outputs), (known,), (*outputs, known)]
         arrays = list(vars(self).values())[:-1]
         if [array.shape for array in arrays] != shapes or self.waves not in range(heights[-1]):
             raise ValueError("the arrays of a model do not fit together")
@@ -108,7 +110,8 @@ class Surface:
 class Surfaces(Surface):
     """Several regression models on the same hinges, whose values have shape (outputs, n).
 
-    `weights` has no linear part. Each row of `heights` weighs the inputs, a 1 and the hinges.
+    `weights` has only the hinges. Each row of `heights` has the coefficients of the inputs, of a
+    constant and of the hinges.
     """
 
     def _shapes(self, k: int) -> tuple[tuple[int, ...], ...]:
@@ -136,9 +139,9 @@ def table_places(model: Surface, inputs: Array) -> Array:
 
 def arrays_of(model: Surface) -> ModelArrays:
     """A model with one output, as kernels take it."""
-    frame = model.tamed, model.centre, model.inverse_scale
+    scaling = model.tamed, model.centre, model.inverse_scale
     units = model.weights, model.heights, len(model.heights) - model.waves, model.output
-    return *frame, *units, model.keys, model.corrections
+    return *scaling, *units, model.keys, model.corrections
 
 
 def require_inputs(model: Surface, count: int) -> None:
@@ -151,14 +154,14 @@ def require_inputs(model: Surface, count: int) -> None:
 
 
 @kernel
-def model_values(inputs: Array, model: ModelArrays, is_rough: bool) -> Array:
+def model_values(inputs: Array, model: ModelArrays, is_quick: bool) -> Array:
     """The values, shape (n,), at `inputs`, shape (k, n).
 
-    A value does not depend on its batch, unless a single one `is_rough`, which is quicker.
+    A value does not depend on its batch, unless `is_quick` lets a single one round differently.
     """
     log_scaled, centre, inverse_scale, weights, heights, first_wave, output, keys, table = model
     x, values = _with_log_scaled(inputs, log_scaled), np.empty(inputs.shape[1])
-    if is_rough and len(values) == 1:
+    if is_quick and len(values) == 1:
         values[0] = evaluate_one(x, centre, inverse_scale, weights, heights, first_wave, output)
     else:
         evaluate(x, centre, inverse_scale, weights, heights, first_wave, output, values)
@@ -183,10 +186,10 @@ def _places(inputs: Array, centre: Array, inverse_scale: Array, keys: Array) -> 
 
 @kernel
 def is_unfitted(inputs: Array, log_scaled: Array, centre: Array, inverse_scale: Array) -> Array:
-    """Which columns of `inputs` lie where no training state did, shape (n,).
+    """Which columns of `inputs` are unlike every training state, shape (n,).
 
-    That is so if all those were one state and this is another, or if an input is far out.
-    A heavy-tailed input is judged by its log-scaled copy.
+    Either an input is far out, or training saw only one state and this is another. A heavy-tailed
+    input is judged by its log-scaled copy.
     """
     x, result = _with_log_scaled(inputs, log_scaled), np.zeros(inputs.shape[1], np.bool_)
     is_one_state = True
@@ -217,7 +220,7 @@ def restored_surface(stored: dict[str, Any]) -> Surface:
 def with_log_scaled(inputs: Array, log_scaled: Array) -> Array:
     """`inputs`, then log-scaled copies of some. A row of `log_scaled` is (index, middle, scale).
 
-    Standardising a heavy-tailed input squeezes its bulk into a point, where no hinge can see it.
+    Standardising a heavy-tailed input squeezes most of its values into a range too narrow to fit.
     """
     return _with_log_scaled(np.ascontiguousarray(inputs), log_scaled) if len(log_scaled) else inputs
 

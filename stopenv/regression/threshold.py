@@ -6,9 +6,9 @@ from stopenv.runtime.states import Array
 
 
 def tuned_threshold(shortfalls: Array, gains: Array, evidence: float = 3.0) -> float:
-    """The threshold on `shortfalls` (continuation less reward) that collects the most `gains`.
+    """The threshold on `shortfalls` (continuation value less reward) that collects most `gains`.
 
-    It is 0 unless another is better by `evidence` standard errors, since tuning learns noise too.
+    It is 0 unless another is better by `evidence` standard errors, since tuning also fits noise.
     """
     order = np.argsort(shortfalls)
     ordered, gains = shortfalls[order], gains[order]
@@ -19,7 +19,7 @@ def tuned_threshold(shortfalls: Array, gains: Array, evidence: float = 3.0) -> f
     if totals[best] - totals[usual] <= evidence * np.sqrt(changed @ changed):
         return 0.0
     edges = np.concatenate([[-np.inf], ordered, [np.inf]])[best : best + 2]
-    # Past the last shortfall seen, stay as near to it as decides it the same way.
+    # If the best threshold lies beyond all the shortfalls, put it just past the last one.
     return float(
         edges.mean()
         if np.isfinite(edges).all()

@@ -11,9 +11,9 @@ from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
 
 _SCHEMA = Schema("slopes", "roots", "features", "levels", "children", "base")
-# Rows of one episode say much the same, so the trees are small and their leaves large.
+# The rows of one episode are strongly correlated, so trees are small and their leaves large.
 _TREES, _RATE, _LEAVES, _BINS, _LEAF_SHARE = 80, 0.08, 8, 63, 0.004
-_RIDGE = 1e-3  # for each row, on standardised inputs
+_RIDGE = 1e-3  # the penalty for each row, on standardised inputs
 _LEAF = -1
 _CHECKED_ROWS = 8_192  # the most rows on which a copy is checked; enough to reach every leaf
 _ROUNDING = 1e-12  # the error allowed in a copy, relative to the largest prediction
@@ -25,7 +25,7 @@ class UnreadableTrees(Exception):
 
 @dataclass(frozen=True)
 class Forest:
-    """A sum of trees on the inputs and on a linear fit of them, which trees would learn slowly."""
+    """Boosted trees on the inputs, and on a linear fit of them, which trees would learn slowly."""
 
     slopes: Array  # (k,), of that fit
     roots: Array  # the first node of each tree
@@ -97,7 +97,7 @@ class Forest:
 
     def __call__(self, inputs: Array) -> Array:
         if len(inputs) != len(self.slopes):
-            raise ValueError("a forest takes another number of inputs")
+            raise ValueError("a forest was fitted on another number of inputs")
         rows = _with_linear_fit(inputs, self.slopes)
         return self.base + _sums(rows, self.roots, self.features, self.levels, self.children)
 
@@ -117,7 +117,10 @@ def ridge_slopes(inputs: Array, targets: Array) -> Array:
 
 
 def _with_linear_fit(inputs: Array, slopes: Array) -> Array:
-    """A row for each path. The sum is in one order for any batch, so that no split is crossed."""
+    """The inputs and their linear fit, shape (n, k + 1).
+
+    The fit is summed in the same order for any batch, so that rounding never crosses a split.
+    """
     rows = np.zeros((inputs.shape[1], len(inputs) + 1))
     rows[:, :-1] = inputs.T
     rows[:, -1] = np.cumsum(rows[:, :-1] * slopes, axis=1)[:, -1]

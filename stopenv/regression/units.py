@@ -1,6 +1,6 @@
-"""The kernels of a model's hinges and waves.
+"""The compiled kernels of a model's hinges and waves.
 
-Each does a whole block in one call: many short calls make threads wait for each other.
+Each handles a whole block of paths, since many short calls make threads wait for each other.
 """
 
 from typing import Any
@@ -59,6 +59,7 @@ def evaluate(
     output: Array,
     values: Array,
 ) -> None:
+    """Write the model's value for each column of `inputs` into `values`."""
     k, n = inputs.shape
     block = min(n, _BLOCK)
     x = np.empty((k, block), np.float32)
@@ -160,6 +161,7 @@ def _product(matrix: Array, x: Array) -> Array:
 def forward(
     weights: Array, heights: Array, first_wave: int, x: Array, y: Array
 ) -> tuple[Array, Array, Array]:
+    """Each unit's value and slope, and the residual. The last row of `x` is the paths' weights."""
     values = _product(weights, x)
     slopes, residual = np.empty_like(values), y - values[0]
     slopes[0], ones = 1, x[-1]
@@ -204,6 +206,7 @@ def linear_rows(weights: Array, heights: Array, first_wave: int, x: Array, y: Ar
 def jacobian(
     weights: Array, heights: Array, first_wave: int, basis: Array, x: Array, y: Array
 ) -> Array:
+    """The derivatives by the weights along `basis`, then by the heights, and then the residual."""
     values, slopes, residual = forward(weights, heights, first_wave, x, y)
     along = _product(basis, x)
     units, turns = len(weights), len(weights) * len(basis)

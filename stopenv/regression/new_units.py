@@ -1,26 +1,26 @@
-"""New units for what a fit still misses, since descent stays near the units it began with."""
+"""New units for what a fit still misses, since descent only finds a local optimum."""
 
 import numpy as np
 
 from stopenv.regression.hinges import Block, Hinges
 from stopenv.runtime.states import Array
 
-_CANDIDATES = 192  # the hinges that are offered at once, and as many waves
+_CANDIDATES = 192  # the number of candidate hinges, and of candidate waves
 _EVIDENCE = 24.0  # a new unit must gain this many times what it would on pure noise
 # The range of a new unit's slope, per standard deviation of its direction.
 _BLUNTEST, _SHARPEST = 0.8, 8.0
-_BASE_CHANCE = 0.5  # shared among all inputs, so that any of them may be proposed
+_BASE_CHANCE = 0.5  # a weight shared among all inputs, so that any of them may be proposed
 _TERM_CHANCES = (1, 0.7, 0.3)  # the chances that a sparse direction uses each of its three inputs
 _SIGN_CHANCES = (0.4, 0.2, 0.4)  # the chances to subtract, omit or add a second direction
 _WAVE_PATHS = 1_024  # the paths on which waves are matched to the residual
 
 
-def renewed(
-    hinges: Hinges, block: Block, colour: Array, most: int, change: int, rng: np.random.Generator
+def with_new_units(
+    hinges: Hinges, block: Block, unwhiten: Array, most: int, change: int, rng: np.random.Generator
 ) -> Hinges:
     """`hinges` with the weakest units replaced by new ones, and at most `most` in all.
 
-    At least `change` places are open to new units. The heights must be fitted again.
+    It makes room for at least `change` new units. The heights must then be fitted again.
     """
     values, _, residual = hinges.forward(block)
     columns = np.vstack([block.x, values[1:], block.y]).astype(np.float64)
@@ -31,7 +31,7 @@ def renewed(
     basis = (np.linalg.inv(root) @ columns[used]).astype(np.float32)
     residual = block.y - (basis @ block.y) @ basis
 
-    directions = _proposed(hinges, block, residual, colour, rng)
+    directions = _proposed(hinges, block, residual, unwhiten, rng)
     candidates = _placed(directions, block, residual, rng)
     offered = candidates.forward(block)[0][1:]
     new = _selected(offered, basis, residual, most - len(kept))
@@ -52,7 +52,7 @@ def _ridged(gram: Array) -> Array:
 
 
 def _strongest(gram: Array, linear: int, count: int) -> Array:
-    """The `count` units that are left after dropping the least useful, one by one."""
+    """The `count` units that backward elimination keeps."""
     inverse = np.linalg.inv(_ridged(gram[:-1, :-1]))
     heights, kept = inverse @ gram[:-1, -1], list(range(linear, len(inverse)))
     while len(kept) > count:
@@ -64,17 +64,17 @@ def _strongest(gram: Array, linear: int, count: int) -> Array:
 
 
 def _proposed(
-    hinges: Hinges, block: Block, residual: Array, colour: Array, rng: np.random.Generator
+    hinges: Hinges, block: Block, residual: Array, unwhiten: Array, rng: np.random.Generator
 ) -> Array:
-    """Directions in a few inputs, and sums of those in use: products are made of such sums."""
-    standard = colour[:-1, :-1] @ block.x[:-1]
-    in_use = np.linalg.lstsq(colour[:-1, :-1].T, hinges.weights[:, :-1].T, rcond=None)[0]
+    """Candidate directions: sparse ones, and sums of those in use, which can model products."""
+    standard = unwhiten[:-1, :-1] @ block.x[:-1]
+    in_use = np.linalg.lstsq(unwhiten[:-1, :-1].T, hinges.weights[:, :-1].T, rcond=None)[0]
     relevances = (in_use**2 @ hinges.heights**2, _varies_with(standard, residual))
     chances = sum(each / (each.sum() or 1) for each in relevances) + _BASE_CHANCE / len(standard)
     n = 4 * _CANDIDATES
     picked = rng.choice(len(standard), (n, 3), p=chances / np.sum(chances))
     amounts = rng.standard_normal((n, 3)) * (rng.random((n, 3)) < _TERM_CHANCES)
-    sparse = np.einsum("nj,njk->nk", amounts, colour[picked, :-1])
+    sparse = np.einsum("nj,njk->nk", amounts, unwhiten[picked, :-1])
     sparse *= (
         _BLUNTEST
         * (_SHARPEST / _BLUNTEST) ** rng.random((n, 1))
