@@ -1,7 +1,8 @@
-"""Weighted points for the mean of a function of a few normals: rotated frames, stratified radii.
+"""A spherical-radial rule for the mean of a function of a few normals (Genz and Monahan 1998).
 
-This is a spherical-radial rule (Genz and Monahan 1998). It has no bias for any function, and next
-to no error for a cubic one, so a smooth value needs far fewer points than on a lattice.
+A *frame* is a randomly rotated set of orthonormal axes, with a point at each end of each axis, at a
+stratified radius. The rule is unbiased for any function and nearly exact for a cubic, so a smooth
+value function needs far fewer points than on a lattice.
 """
 
 import math
@@ -17,7 +18,7 @@ _CENTRES = 2  # points at the origin; one would do, but inner samples come in ev
 
 
 def points_within(inner_samples: int, dimensions: int) -> int:
-    """How many of `inner_samples` whole frames can use; 0 if none fits."""
+    """The most points, up to `inner_samples`, that whole frames can use; 0 if no frame fits."""
     frames = (inner_samples - _CENTRES) // (2 * dimensions)
     return 2 * dimensions * frames + _CENTRES if frames > 0 else 0
 

@@ -9,16 +9,18 @@ from stopenv.runtime.states import Array
 from stopenv.sampling import lattice
 from stopenv.sampling.inversion import InvertingGenerator, Shape
 
-FARTHEST = 8.0  # standard deviations; the normal law is still under 1 there in double precision
+# The limit on normal draws, at which the normal CDF is still under 1 in double precision.
+FARTHEST = 8.0
 
 
 class InnerGenerator(InvertingGenerator):
     """Draws for `states.tile(parents, inner_samples)`: a lattice over each parent's inner samples.
 
-    Each parent and each column has a random shift of its own, so any one row has exactly the law of
-    plain draws, and different parents are independent. Only draws whose first axis is the batch are
-    quasi-random. The draws of inner samples depend on each other, so two of them must never reach
-    one path: where the first axis may have the batch's length by chance, the draw is plain.
+    Each parent and each column has its own random shift. So any one row has exactly the
+    distribution of plain draws, and different parents are independent. Only draws whose first axis
+    is the batch are quasi-random. A parent's rows depend on each other, so two of them must never
+    reach one path. A draw whose first axis may have the batch's length by coincidence is therefore
+    left plain.
     """
 
     width = 1.0  # the factor on normal draws, in a subclass that can `weigh` them
@@ -89,7 +91,8 @@ class InnerGenerator(InvertingGenerator):
     def _counted(self, counts: Any) -> Any:
         """Turn to plain draws if a later `size=counts.sum()` could be mistaken for the batch.
 
-        Inner samples lie `parents` apart, so it takes a longer run than that to hold two.
+        A parent's rows are `parents` apart, so only a greater count can give two of them to one
+        path.
         """
         if (
             type(counts) is np.ndarray

@@ -19,14 +19,15 @@ _LONGEST = 2**30  # an axis this long is left to numpy, which raises its own err
 
 
 class InvertingGenerator(np.random.Generator):
-    """numpy's common draws, rebuilt on a source of uniforms that a subclass supplies.
+    """numpy's common distributions, rebuilt on a source of uniforms that a subclass supplies.
 
     Every method asks `_by_quantile`, which takes a call only if it is plainly valid and the source
-    serves its shape. The rest go to numpy as they came, so errors and odd cases are numpy's own.
+    serves its shape. Other calls go to numpy unchanged, so errors and edge cases are numpy's own.
     """
 
-    # A table costs milliseconds. Shapes that are not round may be new at every call, so they get
-    # one only for this many draws. The rule reads the call alone: a seed must fix the numbers.
+    # A table of quantiles takes milliseconds to build. Shape parameters that are not round may
+    # differ at every call, so they get a table only in a call for this many draws. The choice
+    # ignores what is cached, since the seed alone must fix the numbers.
     _draws_for_a_table: float = 1_024
 
     def __init__(self, bit_generator: np.random.BitGenerator) -> None:
@@ -93,7 +94,7 @@ class InvertingGenerator(np.random.Generator):
         )
 
     def __reduce__(self) -> Any:
-        """A copy goes on to make the draws that the original does, as numpy's would."""
+        """Make a copy continue with the same draws as the original, as numpy's generators do."""
         settings = {name: value for name, value in vars(self).items() if name != "_plain"}
         return _rebuild, (type(self), self.bit_generator, settings)
 
@@ -278,7 +279,7 @@ def _single_uniforms(u: Array) -> Array:
 
 
 def _is_whole(n: Any) -> bool:
-    """Whether numpy takes it as a number of trials, or an array of them."""
+    """Whether numpy accepts `n` as a number of trials, or as an array of them."""
     if type(n) is np.ndarray:
         return n.dtype.kind in "iu" and bool(np.can_cast(n.dtype, np.int64))
     return isinstance(n, (int, np.signedinteger))

@@ -1,4 +1,4 @@
-"""The laws that can be drawn by inversion: their quantiles, and where those agree with numpy."""
+"""The distributions that can be drawn by inversion, and the parameters for which they can."""
 
 import math
 import sys
@@ -19,12 +19,13 @@ MOST_EVENTS = 50  # the greatest mean of a Poisson count, or of a longer binomia
 
 @dataclass(frozen=True, slots=True)
 class Law:
-    """A law by its quantile. Parameters are floats or float64 arrays, whatever the caller gave."""
+    """A distribution, given by its quantile function. Parameters are floats or float64 arrays."""
 
-    quantile: Callable[..., Any]  # of (ONE or MANY, the standard draws, *parameters)
-    admits: Callable[..., bool]  # of the parameters; false wherever numpy would raise
+    quantile: Callable[..., Any]  # takes ONE or MANY, the standard draws, and the parameters
+    admits: Callable[..., bool]  # takes the parameters; false wherever numpy would raise
     normal: bool = False  # whether the standard draws are normal, not uniform
-    tabled: Callable[..., tuple[float, ...]] | None = None  # the shapes that its table is made for
+    # Gives the shape parameters that its table of quantiles depends on.
+    tabled: Callable[..., tuple[float, ...]] | None = None
 
 
 def _exp(x: float) -> float:
@@ -34,7 +35,7 @@ def _exp(x: float) -> float:
         return math.inf
 
 
-# The arithmetic of a quantile: on a Python number, which is far quicker for one, or on an array.
+# The functions that a quantile uses: for one Python number, which is far quicker, and for an array.
 ONE = SimpleNamespace(
     **{f.__name__: f for f in (math.log, math.log1p, math.expm1, math.sinh, math.copysign)},
     exp=_exp,

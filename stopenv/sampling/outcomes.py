@@ -1,17 +1,19 @@
-"""The order in which listed outcomes share the unit interval. Any order gives the same law."""
+"""The order in which discrete outcomes share the unit interval. It does not change their odds."""
 
 import numpy as np
 
 from stopenv.runtime.states import Array
 
-RARE = 0.01  # an outcome is rare under this share of the likeliest one's chance
-_BURIED = 0.03  # and is in the middle under this share of the chance between it and the nearer end
+RARE = 0.01  # an outcome is rare if it has under this share of the likeliest one's probability
+# A rare outcome is buried in the middle if it has under this share of the probability between it
+# and the nearer end.
+_BURIED = 0.03
 
 
 def rare_first(chances: Array) -> Array | None:
-    """An order along the first axis that leaves no rare outcome in the middle; None if none is.
+    """An order along the first axis with no rare outcome in the middle, or None if none is there.
 
-    Only the ends of a draw can be sampled more often. Each column's order depends on it alone.
+    Importance sampling can favour only the two ends of a uniform. Each column is ordered by itself.
     """
     if len(chances) < 3:
         return None

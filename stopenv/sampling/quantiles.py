@@ -16,9 +16,9 @@ _MOST_COUNTS = 200  # a sum of masses stops here; no admitted law has a notable 
 
 
 def is_round(shapes: tuple[float, ...]) -> bool:
-    """Whether the shapes are halves or wholes, one up to 32 or two that sum to at most 16.
+    """Whether the shape parameters are multiples of 0.5: one up to 32, or two with a sum up to 16.
 
-    These make 624 tables in all, which the cache holds, so that none is built twice.
+    These make 624 tables in all. The cache holds them all, so none is built twice.
     """
     return sum(shapes) * len(shapes) <= 32 and shapes[0] % 0.5 == shapes[-1] % 0.5 == 0
 
@@ -37,9 +37,9 @@ def logit_beta(z: Any, a: float, b: float) -> Any:
 
 @lru_cache(maxsize=1_024)  # 38 kB each
 def _table(law: str, *shapes: float) -> Array:
-    """Cubics for the quantile at a normal score, on a scale where it is smooth.
+    """A cubic spline of the quantile against the normal score, on a scale where it is smooth.
 
-    Each tail comes from its own probability.
+    Each half is computed from its own tail probability, which keeps the upper tail accurate.
     """
     from scipy import interpolate, special
 
@@ -83,7 +83,7 @@ def _each(fill: Any, table: Array, draws: Array, dtype: type) -> Array:
 
 @kernel
 def binomial_count(u: float, n: int, p: float) -> int:
-    mirrored = p > 0.5  # counts the rarer outcome, lest the first mass underflow
+    mirrored = p > 0.5  # counts the rarer outcome, so that the first mass cannot underflow
     if mirrored:
         u, p = 1.0 - u, 1.0 - p
     k, odds, mass = 0, p / (1.0 - p), math.exp(n * math.log1p(-p))
@@ -151,7 +151,7 @@ def _poisson_masses(lam: float) -> Array:
 
 @kernel
 def _scan(masses: Array, u: Array, out: Array) -> None:
-    """The quantiles of a law on 0, 1, 2, ...: a pass without a branch for each value reached."""
+    """The quantiles of a distribution on 0, 1, 2, ..., by a branch-free pass for each value."""
     lowest, highest, level, first = 1.0, 0.0, 0.0, 0
     for i in range(len(u)):
         lowest, highest = min(lowest, u[i]), max(highest, u[i])

@@ -28,14 +28,17 @@ _FLOAT, _INT = np.float64, np.int64  # looking them up in numpy would cost a ten
 class RowGenerator(InvertingGenerator):
     """A generator that gives each path its own row of one batched draw, and then plain draws.
 
-    The public methods here are short cuts for the commonest single draws. They give what the
-    inherited ones would.
+    The overrides of numpy's methods are fast paths for the commonest single draws. They give the
+    same numbers as the inherited methods.
     """
 
     _draws_for_a_table = math.inf  # each path may have shapes of its own
 
     def __init__(self, rng: np.random.Generator, n: int, draws: int = QUASI_RANDOM_DRAWS) -> None:
-        """Only quasi-random rows are cut to `draws`, so that plain episodes do not depend on it."""
+        """Reserve `draws` for each of `n` paths. A plain `rng` always reserves the default number.
+
+        So plain episodes do not depend on `draws`.
+        """
         super().__init__(rng.bit_generator)
         draws = draws if isinstance(rng, InnerGenerator) else QUASI_RANDOM_DRAWS
         self._rows = rng.random((n, draws)).clip(2.0**-53, None).tolist()
@@ -47,6 +50,7 @@ class RowGenerator(InvertingGenerator):
             self._squares, self._widenings = [0.0] * n, [0] * n
 
     def at(self, row: int) -> "RowGenerator":
+        """Select the path whose draws come next."""
         self._unused, self._row = self._rows[row].copy(), row
         return self
 
@@ -72,9 +76,9 @@ class RowGenerator(InvertingGenerator):
         return z if -FARTHEST < z < FARTHEST else math.copysign(FARTHEST, z)
 
     def __reduce__(self) -> Any:
-        """A copy is plain, and so is the rest of this row, so that the two draw alike.
+        """Copy as a plain generator, and drop the rest of this row so that the two draw alike.
 
-        A copy that took the row with it would keep that future however it was reseeded.
+        A copy that kept the row would repeat that future however it was reseeded.
         """
         self._unused = []
         return self._plain.__reduce__()

@@ -38,9 +38,8 @@ KINDS = {
     SiteListener: SiteListener,
 }
 FAITHFUL = [kind for kind in KINDS if kind is not SiteListener]  # whose draws are wide
-COPYABLE = [
-    kind for kind in KINDS if kind not in (ProposalGenerator, SiteListener)
-]  # see test_tails.py
+# A generator that weights its draws refuses to be copied.
+COPYABLE = [kind for kind in KINDS if kind not in (ProposalGenerator, SiteListener)]
 OVERRIDDEN = {
     name: getattr(kind, name)
     for kind in KINDS

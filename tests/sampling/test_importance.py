@@ -135,7 +135,7 @@ def test_weighted_paths_score_any_agent_and_count_its_usual_dates():
 
 
 @given(st.floats(0, 0.35), st.floats(0, 0.35), st.floats(-12, -3), st.floats(-12, -3))
-def test_a_stretch_and_its_weights_give_the_uniform_law(low, high, first, second):
+def test_a_tail_proposal_and_its_weights_give_the_uniform_law(low, high, first, second):
     tail = TailProposal((round(low, 2), round(high, 2)), (10**first, 10**second))
     u, weights = tail((np.arange(100_000) + 0.5) / 100_000)
     assert (np.diff(u) >= 0).all()

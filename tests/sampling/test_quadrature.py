@@ -1,4 +1,4 @@
-"""Each way to spread inner samples has the right mean, for rough functions too."""
+"""Each way to place inner samples has the right mean, for rough functions too."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Steered draws are right whichever row they reach, and a run says what it had to give up."""
+"""Importance sampling is right whichever row a draw reaches, and a run says what it gave up."""
 
 import numpy as np
 import pytest
@@ -179,7 +179,7 @@ def test_draws_that_cannot_be_steered_are_noted():
 
 
 def test_a_fault_of_ours_in_the_search_is_reported(monkeypatch):
-    monkeypatch.setattr(pushes, "_FAMILIES", None)
+    monkeypatch.setattr(pushes, "_PROBES", None)
     with pytest.warns(stopenv.StopEnvWarning, match="stopenv itself failed.*TypeError"):
         solution = stopenv.solve(problem(), effort="low")
     assert_brackets(solution, uniform_offers(4))

@@ -10,8 +10,8 @@ from stopenv.problems.simulator import Simulator
 from stopenv.sampling import lattice, quantiles
 from stopenv.sampling.inner import InnerGenerator
 
-PARENTS, SIBLINGS = 3000, 16
-ROWS = PARENTS * SIBLINGS
+PARENTS, INNER = 3000, 16
+ROWS = PARENTS * INNER
 DRAWS = {
     "random": (),
     "standard_normal": (),
@@ -38,17 +38,17 @@ DRAWS = {
 
 
 def inner_samples(seed=0):
-    return InnerGenerator(np.random.default_rng(seed), PARENTS, SIBLINGS)
+    return InnerGenerator(np.random.default_rng(seed), PARENTS, INNER)
 
 
 @pytest.mark.parametrize("name", DRAWS)
-def test_each_sibling_has_numpys_law_and_their_mean_is_steadier(name):
-    spread = getattr(inner_samples(), name)(*DRAWS[name], size=ROWS).reshape(SIBLINGS, PARENTS)
+def test_each_inner_sample_has_numpys_law_and_their_mean_is_steadier(name):
+    quasi_random = getattr(inner_samples(), name)(*DRAWS[name], size=ROWS).reshape(INNER, PARENTS)
     plain = getattr(np.random.default_rng(1), name)(*DRAWS[name], size=ROWS)
-    assert spread.dtype == plain.dtype
-    for sibling in (0, 5, 15):
-        assert stats.ks_2samp(spread[sibling], plain).pvalue > 1e-4
-    assert spread.mean(axis=0).var() < 0.5 * plain.var() / SIBLINGS
+    assert quasi_random.dtype == plain.dtype
+    for sample in (0, 5, 15):
+        assert stats.ks_2samp(quasi_random[sample], plain).pvalue > 1e-4
+    assert quasi_random.mean(axis=0).var() < 0.5 * plain.var() / INNER
 
 
 def test_the_draws_of_one_row_are_independent():

@@ -1,4 +1,4 @@
-"""Where the trials of the search for rare events run, and how large they may be."""
+"""The setting of the trials that search for rare events: where they run, and their size."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ _ENTRIES = 4_000_000  # the most numbers in the states of one trial, over all it
 
 @dataclass(frozen=True)
 class Bench:
-    """What the trials share. They are too short for threads, but use a process pool if any."""
+    """What the trials share. They are too short for threads, but they use any process pool."""
 
     process: Process
     work: int  # the simulator steps that a solve takes for each date
@@ -39,7 +39,7 @@ class Bench:
 
 
 def _tried(trial: Callable[[Any], Any], item: Any) -> Any:
-    """A setback is given back and not raised, since it is no fault of the worker."""
+    """Run a trial. A setback is returned and not raised, since it is no failure of the worker."""
     try:
         with on_extreme_draws(), warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -1,4 +1,4 @@
-"""Importance sampling that is right whichever row a draw reaches.
+"""Importance sampling that stays valid whichever row of the state a draw reaches.
 
 A draw's range is cut into bins. Paths that were dealt the same bins are advanced together, and all
 the draws of their call come from those bins, so packing or sorting the rows changes nothing. The
@@ -29,7 +29,9 @@ from stopenv.sampling.importance.sites import (
 )
 
 # Edges of bins, in normal scores. Finer ones waste less of a weight, and take more calls.
-_STEP, _TAIL_STEP = 0.7, 0.35  # for paths, and for inner samples
+# The widths of bins in normal scores, for paths and for inner samples. Narrower bins give better
+# weights, and take more calls.
+_STEP, _TAIL_STEP = 0.7, 0.35
 _EDGES = np.arange(-10, 11) * _STEP
 _FEW_DRIFTING = 0.3  # if no greater share of the paths drifts, bins of twice the width will do
 _STRATA = 8  # the strata of a step's first draw; they leave a twentieth of a normal's variance
@@ -50,7 +52,7 @@ class ByGroup(Sampler):
         return max((site.places.stop for site in self.sites.values()), default=0)
 
     def weighable(self, dates: Iterable[int]) -> list[int]:
-        """The places that may be drawn at one of these dates, and can be weighted."""
+        """The places that may be drawn at one of these dates, and can be importance-sampled."""
         own = (site for site in self.sites.values() if site.shape and site.dates & set(dates))
         return [place for site in own for place in site.places]
 
@@ -130,7 +132,7 @@ class ByGroup(Sampler):
         bins: Bins,
         rng: np.random.Generator,
     ) -> State:
-        """The grouped step, after one path alone has shown that it takes one draw from a call."""
+        """The grouped step, after a check that a single path takes only one draw from each call."""
         if bins:
             one = states.take(process.inner(state), rng.integers(n, size=1)) if t else None
             move(process.plain.again(), t, one, 1, listener := SiteListener(rng))
@@ -174,9 +176,9 @@ class ByGroup(Sampler):
 
 
 def _tail_bins(tail_proposals: Mapping[int, TailProposal], u: Array) -> tuple[Bins, Array, Array]:
-    """Each row's bins by its uniform `u`, its weight, and whether all its draws are in the bulk.
+    """Each row's bins by its uniform `u`, its weight, and whether none of its draws is in a tail.
 
-    A stratum says which is the first draw in a tail, and in which bin. The later ones stay free.
+    A stratum fixes which draw is the first to fall in a tail, and its bin. Later draws are free.
     """
     knee = -normal_scores(np.array([TAIL]))[0]
     labels, chances, dealt = list[list[int]](), list[float](), list[float]()

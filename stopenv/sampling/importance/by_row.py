@@ -21,7 +21,8 @@ from stopenv.sampling.inner import InnerGenerator
 class ByRow(Sampler):
     """The sampler that gives each path its own row of each draw.
 
-    It is `verifying` wherever a score or a bound rests on it, as opposed to a look-ahead.
+    If it is `verifying`, it checks that on every batch. Scores and bounds need the check, and a
+    policy's look-ahead does not.
     """
 
     verifying: bool = True
@@ -45,7 +46,7 @@ class ByRow(Sampler):
         return process.regular_draws
 
     def evenly(self, process: Process, t: int, state: State, generator: InnerGenerator) -> State:
-        """The draws of `generator` always suit, since each has the right law in any row."""
+        """Unweighted draws are always valid, since each has the right distribution in any row."""
         return process.consume(t - 1, state, generator)
 
     def forced(
@@ -129,9 +130,9 @@ class ByOutcome(ByRow):
 def _listed(
     plain: Process, t: int, state: State | None, n: int
 ) -> tuple[Array, Array, Callable[[Array], State]]:
-    """The sorted chances and their order, each (outcomes, n), and a map from picks to states.
+    """The sorted probabilities and their order, each (outcomes, n), and a map from picks to states.
 
-    Only the rare outcomes move, since a drift needs the others in the order of the problem.
+    Only rare outcomes are moved, since a drift relies on the problem's own order of the others.
     """
     if t:
         chances, options = plain.outcomes(t, state)

@@ -1,4 +1,4 @@
-"""The search for rare paths that carry the best or the worst rewards, and the drifts to them."""
+"""The search for rare paths that carry the best or worst rewards, and for drifts towards them."""
 
 import math
 from dataclasses import replace
@@ -12,7 +12,7 @@ from stopenv.sampling.importance.bench import Bench
 from stopenv.sampling.importance.plan import SamplingPlan, drawn_from, drift_axes
 from stopenv.sampling.importance.proposal import Drifts, Proposal
 
-_SHARE = 0.01  # of a solve's simulator steps
+_SHARE = 0.01  # the share of a solve's simulator steps that the first trial takes
 _PATHS = (48, 4_096)  # the fewest and the most in the first trial
 _OWN = 0.3  # the share of a trial's paths that have the problem's own law
 _RARE = 40.0  # an excess is rare if its mean square is this many times its squared mean
@@ -20,13 +20,13 @@ _GAIN = 5.0  # the factor by which drifts must cut that mean square to be worth 
 _DISTANCES = (1.5, 2.5, 3.5, 4.5, 5.5, 6.5)  # the whole drifts on offer, in standard deviations
 _MOST_LAWS = 12  # in a fitted mixture
 # The share of the mean excess that drifts must reach without the tails of single steps.
-_WORTH = 0.3  # of the mean excess, that drifts must add to what single steps make
+_WORTH = 0.3
 _BULK = 2.5  # the normal score up to which a draw is not in a tail
 _FIRST_DISTANCES = (2.5, 5)  # the first trial's whole drifts, in standard deviations
 _USUAL_QUANTILES = (0.15, 0.5, 0.85)  # these give the level and range of usual paths' extremes
-_UNIT_SHARE = 0.1  # of the mean excess, in the plan's `unit`
+_UNIT_SHARE = 0.1  # the share of the mean excess that goes into the plan's `unit`
 # The paths that a mixture is fitted to, and the EM steps for its shares.
-_ELITE, _EM_STEPS = 512, 15  # the paths that a mixture is fitted to, and the steps of that fit
+_ELITE, _EM_STEPS = 512, 15
 _EVIDENCE = 3  # standard errors, under which a mean shift is taken as 0
 
 
@@ -39,15 +39,16 @@ class _Extremes(NamedTuple):
     extremes: Array  # (n, 2): the best reward and the worst
 
     def excess(self, levels: Array) -> Array:
+        """How far each path's best reward is over a level, and its worst under one: (2, n)."""
         return np.maximum((self.extremes.T - levels) * [[1], [-1]], 0)
 
 
 def with_drifts(
     bench: Bench, sampling: SamplingPlan, moving: tuple[int, ...], walking: set[int]
 ) -> SamplingPlan:
-    """The plan `sampling`, with any drifts of the `moving` places that lead to such paths.
+    """`sampling`, with any drifts of the `moving` places that lead to rare extreme rewards.
 
-    Rewards count by their distance from a usual path's, so a constant in them changes nothing.
+    Rewards count by their distance from a usual path's, so adding a constant changes nothing.
     """
     horizon, n = bench.process.horizon, bench.rows(_SHARE, *_PATHS)
     axes = drift_axes(moving, sampling.places, horizon)
@@ -81,10 +82,10 @@ def with_drifts(
 
 
 def _limits(sampling: SamplingPlan, walking: set[int], horizon: int) -> Array:
-    """The limits on scores, shape (2, places), that keep draws out of their proposed tails.
+    """The limits on scores, shape (2, places), that keep draws out of tails that have a proposal.
 
-    What one step does alone needs no drift. A `walking` draw must still be able to go the whole
-    distance in a few steps.
+    An event that a single step causes needs no drift. A `walking` draw, which also moves the reward
+    by usual steps, keeps enough room to drift the whole distance by the horizon.
     """
     limits = np.full((2, sampling.places), [[-np.inf], [np.inf]])
     for place, tail in sampling.tail_proposals.items():

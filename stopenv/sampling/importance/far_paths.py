@@ -1,6 +1,6 @@
-"""States where few of a problem's own paths go: far out, after a rare event, or still running.
+"""States that few paths reach: far out, after a rare event, or still running at a late date.
 
-They carry no weights, so they serve to search and to train, and never to score.
+They carry no likelihood ratios, so they serve for searching and training, and never for scoring.
 """
 
 import numpy as np
@@ -12,9 +12,10 @@ from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.sampler import move
 
 _WIDENINGS = (1.7, 2.5)  # factors on normal scores, of which each far path takes one
-_WIDENED_DRAWS = 3  # of each step, on average, where a step has more
+_WIDENED_DRAWS = 3  # the mean number of a step's draws that are widened, if it has more
 _EAGERNESS = (1, 4)  # factors on the chance of a jump; some events also need a far state
-_AT_REST = 0.5  # the share of states that may have stopped moving, and whose value is needed too
+# The share of states that may stay after they stop moving, since their value is needed too.
+_AT_REST = 0.5
 
 
 def far_states(
@@ -25,17 +26,17 @@ def far_states(
     shifts: Array | None = None,
     last: int | None = None,
 ) -> list[State]:
-    """`n` states for each date up to any `last`.
+    """`n` states for each date, up to the date `last` if given.
 
-    A row drifts by its `shifts`, or with none takes wider draws.
-    Episodes that end make room for copies of those that go on, so a row need not be one path.
+    A row drifts by its `shifts`, or with none takes wider draws. Episodes that end are replaced by
+    copies of those that go on, so a row need not be one path.
     """
     shifts = np.zeros((n, sampling.places)) if shifts is None else shifts
     in_tails = np.isin(np.arange(sampling.places), list(sampling.tail_proposals))
     moving = sampling.moving(process)
     wide = rng.random(shifts.shape) * len(moving) < _WIDENED_DRAWS
     wide &= np.isin(np.arange(sampling.places), moving)
-    wide &= ~in_tails & ~shifts.any(axis=1, keepdims=True)  # or a rare end would come at once
+    wide &= ~in_tails & ~shifts.any(axis=1, keepdims=True)  # or rare events would come at once
     # Wider draws would change the law of a hidden cause, given what is seen.
     wide &= process.hides_nothing
     factors = np.where(wide, rng.choice(_WIDENINGS, size=(n, 1)), 1.0)
@@ -65,9 +66,9 @@ def far_states(
 def _survivors(
     ended: Array | None, before: Array | None, seen: Array, rng: np.random.Generator
 ) -> Array | None:
-    """The row that takes each row's place, shape (n,), or None if all stay.
+    """For each row, the row that replaces it, shape (n,), or None if all stay.
 
-    The choice rests on what is seen alone, so it leaves the law of anything hidden as it is.
+    The choice depends only on what is observed, so hidden state keeps its conditional distribution.
     """
     if ended is not None:
         resting, kept = ended, 0

@@ -1,4 +1,4 @@
-"""Generators that importance-sample some draws, each known by its place in the step."""
+"""Generators that importance-sample some draws, each identified by its place in the step."""
 
 import math
 from collections.abc import Mapping
@@ -41,10 +41,10 @@ class ProposalGenerator(InnerGenerator):
 
 @dataclass(frozen=True)
 class TailProposal:
-    """A map of the unit interval that sends more points to its ends.
+    """A proposal for one uniform draw: a map of [0, 1] that sends more points to its two tails.
 
-    Each end gets its share of the points, on a log scale down to its depth. The weight is the map's
-    slope, so it has no jump.
+    The lower and the upper tail each get their entry of `shares`, spaced on a log scale down to the
+    tail probability in `depths`. The weight is the map's slope, which is continuous.
     """
 
     shares: tuple[float, float]
@@ -80,9 +80,9 @@ class TailProposal:
 
 
 class WeightedGenerator(InnerGenerator):
-    """An `InnerGenerator` with tail proposals for some draws, and normal ones times `width`.
+    """An `InnerGenerator` with tail proposals for some draws, and normal draws scaled by `width`.
 
-    Its first `framed` draws, if normal, come from frames instead. `weights` holds the likelihood
+    Its first `framed` draws, if normal, come from `frames` instead. `weights` holds the likelihood
     ratio of each row.
     """
 
@@ -152,13 +152,14 @@ def _widen(scores: Array, width: float) -> Array:
 
 
 def normal_scores(u: Array) -> Array:
+    """The standard normal quantiles of `u`."""
     scores = np.empty(len(u))
     lattice.normal_quantiles(np.ascontiguousarray(u), scores)
     return scores
 
 
 def normal_law(scores: Array) -> Array:
-    """The chance that a standard normal is under each score."""
+    """The standard normal CDF at each score."""
     chances = np.array(scores, dtype=float, order="C")
     _normal_law(chances.reshape(-1))
     return chances

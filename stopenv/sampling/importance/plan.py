@@ -18,18 +18,21 @@ from stopenv.sampling.importance.quadrature import Quadrature
 from stopenv.sampling.importance.sampler import DEEPEST, TAIL, Sampler, move
 from stopenv.sampling.importance.setbacks import on_extreme_draws
 
-# Shares of the paths. Some always go far, since the control variate can make an interval so narrow
-# that states with a chance of one in a million would move it.
+# The shares of paths that drift and that jump even with no rare event. The control variate can make
+# an interval so narrow that states with a chance of one in a million would move it.
 _EXPLORING, _EXPLORING_JUMPS = 0.06, 0.03
 # The shares that jump where a draw has a tail proposal: from usual states, and from far ones.
 _JUMPING, _JUMPING_FAR = 0.2, 0.1
 # Where drifts were fitted: the factor on the shares above, and the share of the rest that drifts.
 _BESIDE_DRIFTS, _DRIFTING = 0.3, 0.7
 _DISTANCES = (3.0, 5.0)  # the whole drifts of exploring paths, in standard deviations
-# With more places than this, paths drift along their sum only, or each gets too few.
+# With more places than this, paths drift only along their sum, since each place would get too few
+# paths.
 _MOST_AXES = 12
-_FURTHER = 1e-3  # paths jump to this share of a tail's depth: the rest may be all that is left
-_SHOCK = 10.0  # times the range of usual rewards, past which only a rare event explains a reward
+# Paths jump out to this share of a tail's depth, since the error that inner samples leave may all
+# lie beyond that depth.
+_FURTHER = 1e-3
+_SHOCK = 10.0  # a reward this many times the usual range away can only come from a rare event
 _JUMPS = 1.5  # the mean number of jumps on a path whose law has any
 _TAIL_JUMPS = 0.85  # the share of them that goes to importance-sampled draws
 _LIKELIEST_JUMP = 0.5  # the greatest chance that any one draw jumps
@@ -47,20 +50,22 @@ class SamplingPlan:
     """How a run samples. Any plan gives valid bounds, and a good one gives narrow ones."""
 
     sampler: Sampler = TRUSTING
-    places: int = 0  # the draws of a path, in one step or at the start, that a proposal can set
-    draws: int = 0  # those of a step, if they can be quasi-random row by row
+    places: int = 0  # the number of draws, in a step or at date 0, that a proposal can set
+    draws: int = 0  # the number of draws in a step, if they can be quasi-random row by row
     # The proposals for inner samples, by place.
     tail_proposals: dict[int, TailProposal] = field(default_factory=dict)
     drifts: Drifts | None = None  # towards the rare paths that carry the best or worst rewards
-    explored: tuple[int, ...] = ()  # the places that have borne extreme draws in every state
+    # The places whose extreme draws the problem handled in every state.
+    explored: tuple[int, ...] = ()
     dates: tuple[float, ...] = ()  # the share of each date in the jumps of paths
-    # With `drifts`, values span many orders of magnitude: a typical one, and a step worth noting.
+    # With `drifts`, values span many orders of magnitude, and are fitted as `asinh((value - level)
+    # / unit)`.
     level: float = 0.0
     unit: float = 0.0
     span: float = 0.0  # the range of usual rewards, over all dates
-    smooth: bool = False  # whether frames suit it
+    smooth: bool = False  # whether the spherical-radial rule of `frames` beats a lattice
     is_random: bool = False  # whether the problem draws anything
-    notes: tuple[str, ...] = ()  # for the reader of the results, as are the warnings
+    notes: tuple[str, ...] = ()  # these and the warnings are shown with the results
     warnings: tuple[str, ...] = ()
 
     @property
@@ -93,7 +98,7 @@ class SamplingPlan:
         return Quadrature(inner_samples, self.tail_proposals)
 
     def for_look_ahead(self) -> dict[int, TailProposal]:
-        """The tail proposals that hold for a stored policy, which draws row by row."""
+        """The tail proposals that a stored policy may use. It can only sample row by row."""
         return self.tail_proposals if type(self.sampler) is ByRow else {}
 
     def guard(self) -> AbstractContextManager[None]:
@@ -151,7 +156,7 @@ class SamplingPlan:
         evidence: Array,
         rng: np.random.Generator,
     ) -> tuple[State, Array]:
-        """The step of `draw`'s paths to date `t`, given their past, and their new `evidence`."""
+        """One step of paths like those of `draw`: their states at date `t`, and their evidence."""
         if (proposal := self.proposal) is None:
             own = states.copy(state) if t else None
             return move(process, t, own, len(evidence), rng), evidence
@@ -193,7 +198,7 @@ def drawn_from(
 
 
 def drift_axes(moving: tuple[int, ...], places: int, horizon: int) -> Array:
-    """Shifts that take a path one standard deviation along each `moving` place, or all of them."""
+    """Total drifts of one standard deviation, both ways along each `moving` place and their sum."""
     axes = np.eye(places)[list(moving)]
     axes = np.vstack([axes, axes.sum(axis=0) / math.sqrt(len(axes))][: 1 + (len(axes) > 1)])
     return np.vstack([axes, -axes]) / math.sqrt(horizon)

@@ -1,7 +1,4 @@
-"""The law of importance-sampled paths: a mixture in which normal scores drift or jump.
-
-Every draw is known by its normal score, and by its *place* among the draws of a step.
-"""
+"""The proposal for whole paths: a mixture of laws, in which normal scores drift or jump."""
 
 import math
 from dataclasses import dataclass
@@ -53,7 +50,7 @@ class Jumps(NamedTuple):
 class Proposal:
     """A mixture of laws. The first is the problem's own, so no weight exceeds 1 over its share.
 
-    A path's *evidence* is the log likelihood of each law against that one, shape (n, laws).
+    A path's *evidence* is the log likelihood ratio of each law to the first, shape (n, laws).
     """
 
     shifts: Array  # (laws, places); they act from date 1 on

@@ -1,7 +1,7 @@
 """The search for rare events in one step: at every date, push each draw far into each tail.
 
-A *family* is a few steps from one state, with the same draws but for one. That one is a little way
-into its tail for the first two members, and far into it for the rest.
+A *probe* is a few steps from one parent state, which differ in only one draw. That draw is a little
+way into its tail in the first two steps (the *shallow* pushes), and far into it in the rest.
 """
 
 from collections.abc import Iterable
@@ -22,31 +22,31 @@ from stopenv.sampling.importance.generators import TailProposal, normal_scores
 from stopenv.sampling.importance.plan import SamplingPlan, drift_axes
 from stopenv.sampling.importance.sampler import TAIL
 
-_SHARE = 0.05  # of a solve's simulator steps
-_BASES, _MEMBERS = 2, 6  # a family's shallow members, and all its members
-_FAMILIES = (16, 1_024)  # the fewest and the most at a date
-_FOR_AN_END = 192  # the most families for one tail; a far state may be one parent in a hundred
-_PARENTS = (32, 512)  # the fewest and the most paths whose states the families start from
+_SHARE = 0.05  # the share of a solve's simulator steps that this search takes
+_SHALLOW_PUSHES, _PUSHES = 2, 6  # the shallow pushes of a probe, and all its pushes
+_PROBES = (16, 1_024)  # the fewest and the most probes at a date
+_FOR_AN_END = 192  # the most probes for one tail; a far state may be one parent in a hundred
+_PARENTS = (32, 512)  # the fewest and the most paths whose states the probes start from
 _FAR_CHANCE = 0.01  # the chance given to all far states together, since theirs is not known
 _SHALLOW = 1 / 32  # the chance of a tail that any set of inner samples reaches
 _DEEP = 3e-4  # the chance of a tail that all the inner samples of a date may miss
-_SURPRISE = 8.0  # a change of so many usual steps is a surprise, which no normal draw makes
-_HEAVY = 0.4  # a tail with this share of a usual step's variance is worth its own samples
+_SURPRISE = 8.0  # a change of this many usual steps is a surprise, which no normal draw causes
+_HEAVY = 0.4  # a tail with this share of a usual step's variance gets a proposal
 _SLIGHT = 1e-5  # an effect under this share of a usual step is too small for any interval to show
 _FOLLOWED = 16  # the most rows of a date that are followed to the horizon, to find a late cost
 _EVEN_DATES = 0.4  # the share of the jumps of paths that is spread over all dates alike
 _MOST_TAILS = 24  # the most tails that get a proposal; those with the most variance are kept
-_FAR_DISTANCES = (2, 6)  # the range of the whole drift of a far parent, in standard deviations
+_FAR_DISTANCES = (2, 6)  # the range of a far parent's total drift, in standard deviations
 _USUAL_RANGE = (0.02, 0.98)  # the quantiles between which rewards count as usual
-_OVER_CHANCE = 5  # times the large changes that other draws would make, which a tail must exceed
+_OVER_CHANCE = 5  # a tail must cause this many times the large changes that other draws would
 _BEYOND_DEPTH = 0.01  # the share of a tail's effect that may lie past the depth of its proposal
 _ONE_TAIL, _ALL_TAILS = 0.5, 0.7  # the greatest shares of inner samples in one tail, and in all
 
 
 class _Parents(NamedTuple):
     path: list[State]
-    usual: int  # the first so many have the problem's own law
-    chances: Array  # (n,)
+    usual: int  # the number of usual paths, which come first
+    chances: Array  # (n,): the probability that each path stands for
     steps: Array  # the root mean square of a usual step, in the reward and each observed column
     levels: Array  # (dates, columns): the usual paths' medians
     deviation: float  # the range of their rewards about those
@@ -58,8 +58,8 @@ class _Found(NamedTuple):
 
     dates: Array
     ends: Array
-    chances: Array
-    masses: Array  # the chance that it stands for, with that of its parent
+    chances: Array  # the tail probability beyond the push
+    masses: Array  # the probability that the push stands for, times that of its parent
     changes: Array  # in the reward, from the shallow push
     surprising: Array
     usual: Array  # whether its parent has the problem's own law
@@ -68,7 +68,7 @@ class _Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Events:
-    """The tails that matter, each with the chance down to which it does. See `Pushes` for ends."""
+    """The tails that matter. `depths` has, for each end, the least tail probability that does."""
 
     depths: dict[int, float]
     unseen: set[int]  # the ends that plain samples would miss, and not merely find noisy
@@ -84,11 +84,11 @@ class Events:
 
 def rare_events(bench: Bench, sampling: SamplingPlan, far: bool) -> Events:
     """The rare events that one step can meet from usual states, and from `far` ones if asked."""
-    process, most = bench.process, min(_FOR_AN_END * 2 * sampling.places, _FAMILIES[1])
-    families = bench.rows(_SHARE, _MEMBERS * _FAMILIES[0], _MEMBERS * most) // _MEMBERS
-    make = partial(_parents, process, sampling, int(np.clip(families, *_PARENTS)), far, bench.seed)
+    process, most = bench.process, min(_FOR_AN_END * 2 * sampling.places, _PROBES[1])
+    probes = bench.rows(_SHARE, _PUSHES * _PROBES[0], _PUSHES * most) // _PUSHES
+    make = partial(_parents, process, sampling, int(np.clip(probes, *_PARENTS)), far, bench.seed)
     with WorkerCache(make) as parents:
-        trial = partial(_pushed, process, sampling, parents, families, bench.seed)
+        trial = partial(_pushed, process, sampling, parents, probes, bench.seed)
         parts = bench.each(trial, range(process.horizon + 1))
         step, span = float(parents[0].steps[0]), parents[0].span
     return _events(
@@ -97,7 +97,7 @@ def rare_events(bench: Bench, sampling: SamplingPlan, far: bool) -> Events:
 
 
 def _shown(process: Process, t: int, state: State) -> Array:
-    """The stakes, and then what is seen, shape (n, columns)."""
+    """`Process.stakes` and then the observed columns, shape (n, columns)."""
     seen = process.finite("state (or observe)", t, process.seen(t, state))
     return np.column_stack([process.stakes(t, state), seen])
 
@@ -108,7 +108,7 @@ def _parents(
     rng, usual = seed.rng("parents"), n // 3 if far else n
     path = process.path(usual, rng)
     shown = np.array([_shown(process, *step) for step in enumerate(path)])
-    levels = np.median(shown, axis=1)  # what goes by the date alone is no surprise
+    levels = np.median(shown, axis=1)  # a change that depends only on the date is no surprise
     centred = shown - levels[:, None]
     moves = np.abs(np.diff(centred, axis=0)).reshape(-1, shown.shape[2])
     # A rare event that a usual path happens to meet must not set the scale.
@@ -132,51 +132,53 @@ def _pushed(
     process: Process,
     sampling: SamplingPlan,
     kept: WorkerCache[_Parents],
-    families: int,
+    probes: int,
     seed: Seed,
     t: int,
 ) -> _Found:
     """The pushes of the step to date `t`."""
     parents, rng, sampler = kept[0], seed.rng("pushes", t), sampling.sampler
-    owners = rng.integers(len(parents.chances), size=families)
-    state = states.take(parents.path[t - 1], np.tile(owners, _MEMBERS)) if t else None
-    ends = np.tile((t * families + np.arange(families)) % (2 * sampling.places), _MEMBERS)
+    owners = rng.integers(len(parents.chances), size=probes)
+    state = states.take(parents.path[t - 1], np.tile(owners, _PUSHES)) if t else None
+    ends = np.tile((t * probes + np.arange(probes)) % (2 * sampling.places), _PUSHES)
     ends, chances, masses = sampler.pushes(process, t, state, ends, rng)
-    bases = _BASES * families
-    chances[:bases] = _SHALLOW
-    scores = np.tile(rng.standard_normal((families, sampling.places)), (_MEMBERS, 1))
+    first_far = _SHALLOW_PUSHES * probes
+    chances[:first_far] = _SHALLOW
+    scores = np.tile(rng.standard_normal((probes, sampling.places)), (_PUSHES, 1))
     scores[np.arange(len(ends)), ends // 2] = normal_scores(chances) * (1 - 2 * (ends % 2))
     moved = sampler.forced(process, t, state, scores, ends // 2, rng)
 
-    shown = _shown(process, t, moved).reshape(_MEMBERS, families, -1)
+    shown = _shown(process, t, moved).reshape(_PUSHES, probes, -1)
     then = max(t - 1, 0)
     before = _shown(process, then, states.take(parents.path[then], owners))
     shallow = np.abs(shown[0] - parents.levels[t] - before + parents.levels[then])
-    # The nearer base counts, lest one that met another draw's rare event pass for a change.
-    changes = np.abs(shown[_BASES:, None] - shown[:_BASES]).min(axis=1)
+    # Compare with the nearer shallow push, in case the other met a rare event of another draw.
+    changes = np.abs(shown[_SHALLOW_PUSHES:, None] - shown[:_SHALLOW_PUSHES]).min(axis=1)
     surprises = changes > _SURPRISE * (parents.steps + shallow / 2)
     surprises, changes = surprises.reshape(-1, shown.shape[2]), changes[..., 0].ravel()
     surprising = surprises[:, 0].copy()
     if len(rows := rng.permutation(np.flatnonzero(surprises.any(axis=1) & ~surprising))):
         rows = rows[:_FOLLOWED]
-        pairs = states.take(moved, np.append(bases + rows, rows % families))
-        later = _parted(process, t, pairs, rng)
+        pairs = states.take(moved, np.append(first_far + rows, rows % probes))
+        later = _later_difference(process, t, pairs, rng)
         surprising[rows] = later > _SURPRISE * parents.steps[0] + 2 * parents.deviation
         changes[rows] = np.where(surprising[rows], later, changes[rows])
 
-    share = len(parents.chances) * parents.chances[owners] if t else np.ones(families)
+    share = len(parents.chances) * parents.chances[owners] if t else np.ones(probes)
     noise = np.abs(shown[0, :, 0] - shown[1, :, 0])
     usual = (owners < parents.usual) | (not t)
-    share, usual, noise = (np.tile(each, _MEMBERS - _BASES) for each in (share, usual, noise))
-    far = slice(bases, None)
+    share, usual, noise = (
+        np.tile(each, _PUSHES - _SHALLOW_PUSHES) for each in (share, usual, noise)
+    )
+    far = slice(first_far, None)
     dates = np.full(len(changes), t)
     return _Found(
         dates, ends[far], chances[far], masses[far] * share, changes, surprising, usual, noise
     )
 
 
-def _parted(process: Process, t: int, pairs: State, rng: np.random.Generator) -> Array:
-    """The most by which the rewards of two halves of a batch come to differ, for a late cost."""
+def _later_difference(process: Process, t: int, pairs: State, rng: np.random.Generator) -> Array:
+    """The greatest later gap in reward between two halves of a batch. It finds delayed costs."""
     rewards = np.array(list(process.stakes_along(process.walk(t, pairs, rng))))
     return np.abs(np.subtract(*np.split(rewards, 2, axis=1))).max(axis=0)
 
@@ -192,8 +194,8 @@ def _events(found: _Found, step: float, span: float, horizon: int) -> Events:
 
     deep, seen = (by_end(masses * found.changes**2 * part) for part in (is_deep, ~is_deep))
     effects = masses * found.changes
-    # Where a family does not share its other draws, those make changes too. So an end must make
-    # changes of its own leading size far oftener than the two shallow members differ by as much.
+    # Where a probe does not share its other draws, those make changes too. So an end must make
+    # changes of its own leading size far oftener than the two shallow pushes differ by as much.
     sizes = by_end(masses * found.changes**3) / (deep + seen + 1e-300) / 4
     strays = 1 - np.sort(found.noise).searchsorted(sizes, "right") / len(found.noise)
     is_own, by_chance = found.changes > sizes[found.ends], _OVER_CHANCE * strays * counts

@@ -1,4 +1,4 @@
-"""The unbiased rules that place inner samples: a lattice, a widened lattice, or frames."""
+"""The unbiased rules that place inner samples: a lattice, a widened lattice, or `frames`."""
 
 import math
 from collections.abc import Mapping
@@ -14,6 +14,8 @@ _COARSE = 1.15  # doublings of the points for each draw, up to which a lattice i
 
 @dataclass(frozen=True)
 class Quadrature:
+    """How the inner samples of one step are placed."""
+
     inner_samples: int
     tail_proposals: Mapping[int, TailProposal] = field(default_factory=dict)
     width: float = 1.0  # the factor on normal draws
@@ -21,11 +23,11 @@ class Quadrature:
 
     @classmethod
     def even(cls, inner_samples: int, draws: int, smooth: bool) -> "Quadrature":
-        """The rule for a step whose tails need no importance sampling.
+        """The rule for a step that has no rare event.
 
-        Widened and weighted, a function fades at the lattice's edges, and its error falls far
-        faster. That takes a few points for each draw. The constants come from trials in 1 to 30
-        draws.
+        Drawing from a wider normal and weighting makes the integrand vanish at the lattice's edges,
+        so the error falls far faster. That needs a few points for each draw. The constants come
+        from trials with 1 to 30 draws.
         """
         doublings = math.log2(inner_samples) / draws
         if smooth and doublings < _FINE and (points := frames.points_within(inner_samples, draws)):

@@ -1,4 +1,4 @@
-"""The proof, on each batch of a run, that row `i` of the draws moved row `i` of the state.
+"""The check, on each batch of a run, that row `i` of the draws moved row `i` of the state.
 
 Some rows are advanced again by themselves, in another order, with the draws that were meant for
 them. They come out the same only if no draw went to another row.
@@ -19,9 +19,13 @@ from stopenv.sampling.laws import Law
 # A step: it takes the states of the date before (None at date 0), their number and a generator.
 Move = Callable[[State | None, int, np.random.Generator], State]
 
-_ROWS = 61  # a call costs much the same for so few; a prime is unlikely to be another axis too
-_MOST_CALLS = 1_000  # a loop may never accept draws that are all the same
-_NEAR = 1e-5  # of a column's deviation, since rounding may depend on a row's place in its batch
+# The rows that are replayed. So few cost little more than one, and a prime is unlikely to be the
+# length of another axis.
+_ROWS = 61
+_MOST_CALLS = 1_000  # a rejection loop may never accept draws that are all the same
+# The tolerance, as a share of a column's deviation, since rounding may depend on a row's position
+# in its batch.
+_NEAR = 1e-5
 _NOT_DRAWS = {"bit_generator", "spawn"}
 
 
@@ -55,9 +59,9 @@ def _replays(move: Move, before: State | None, after: State, rng: InnerGenerator
 
 
 class _Replay(InvertingGenerator):
-    """A generator of the watched draws in this `order`, and of one number for any other call.
+    """A generator that repeats the watched draws in this `order`. Any other call gets a constant.
 
-    Those numbers, and what numpy draws by itself, are kept in `improvised` for a later replay.
+    Those constants, and what numpy draws by itself, are kept in `improvised` for a second replay.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The contract of a sampler, which gets proposed draws to the paths that carry their weights."""
+"""The interface of a sampler, which gets proposed draws to the paths that carry their weights."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,19 +14,20 @@ from stopenv.sampling.importance.proposal import Proposal
 from stopenv.sampling.importance.quadrature import Quadrature
 from stopenv.sampling.inner import InnerGenerator
 
-TAIL, DEEPEST = 4e-3, 1e-12  # the chances, in one step, between which an event is searched for
+# The range of one-step probabilities in which rare events are searched for.
+TAIL, DEEPEST = 4e-3, 1e-12
 
 
 class Pushes(NamedTuple):
-    """Row `i` has the draw at place `ends[i] // 2` in its lower tail, or if odd in its upper."""
+    """Draws that are forced into a tail, one for each row, in the search for rare events."""
 
-    ends: Array
-    chances: Array  # of the tail beyond the push
-    masses: Array  # the chance that each push stands for
+    ends: Array  # the place, and which of its tails
+    chances: Array  # the tail probability beyond the push
+    masses: Array  # the probability that the push stands for
 
 
 class Sampler(ABC):
-    """Each method takes the step to date `t`, from a `state` that is None at date 0."""
+    """A way to impose draws. Each method steps to date `t`, from a `state` that is None at 0."""
 
     @abstractmethod
     def forced(
@@ -40,7 +41,7 @@ class Sampler(ABC):
     ) -> State:
         """The unweighted states at date `t`, from normal `scores` of shape (n, places).
 
-        Row `i` takes about its score at `places[i]`, and may take its other scores too.
+        Row `i` takes roughly its score at `places[i]`. It may also take its other scores.
         """
 
     @abstractmethod
@@ -85,17 +86,17 @@ class Sampler(ABC):
         return children, None if weights is None else weights.reshape(rule.inner_samples, n)
 
     def stepping(self, process: Process, places: int) -> tuple[int, ...]:
-        """Which of so many `places` are those of `advance`."""
+        """The places, among the first `places`, that `advance` draws at, and not only `initial`."""
         return tuple(range(places))
 
     def evenly(self, process: Process, t: int, state: State, generator: InnerGenerator) -> State:
-        """The states at date `t`, by the unweighted draws of `generator` or else by plain ones."""
+        """The states at date `t`, from the quasi-random `generator` if valid, or else plain."""
         return process.consume(t - 1, state, np.random.Generator(generator.bit_generator))
 
     def pushes(
         self, process: Process, t: int, state: State, ends: Array, rng: np.random.Generator
     ) -> Pushes:
-        """How far to push each row at its end. Shallow pushes carry more, so they come oftener."""
+        """How far to push each row into its tail. Shallower pushes matter more, so are likelier."""
         span = math.log(TAIL / DEEPEST)
         roots = rng.random(len(ends))
         chances = TAIL * np.exp(-span * roots**2)
@@ -113,7 +114,7 @@ def viewed(
     state: State | None,
     step: Callable[[Process, State | None], State],
 ) -> State:
-    """The result of a `step` of the plain process, as a state of `process`."""
+    """Apply `step` to the plain process, and wrap its result as a state of `process`."""
     new = step(process.plain, None if state is None else process.inner(state))
     if t and process is not process.plain:
         process.count(states.count(new))

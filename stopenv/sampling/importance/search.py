@@ -1,6 +1,6 @@
 """A short trial that chooses how to sample a problem, with no help from the problem.
 
-It only ever costs accuracy: each sampler checks what it assumes on the run's own batches.
+A wrong choice costs only accuracy, since each sampler checks its assumptions on the run's batches.
 """
 
 import warnings
@@ -59,7 +59,7 @@ _RETRIES = 3  # the times that the search starts again after setbacks of its own
 def find_sampling_plan(
     process: Process, sizes: Sizes, seed: Seed, workers: Workers
 ) -> SamplingPlan:
-    """The plan for a run, which leaves out whatever set back an earlier attempt at it."""
+    """The plan for a run. It avoids whatever caused a setback in an earlier attempt."""
     if not process.continues or not process.horizon:
         return SamplingPlan(ByGroup(), is_random=process.workload.is_python and process.horizon > 0)
     work = sizes.paths * sizes.inner + sizes.evaluation_paths * sizes.evaluation_inner
@@ -82,24 +82,23 @@ def find_sampling_plan(
 
 
 def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
-    """The plan that the `earlier` setbacks leave open.
+    """The best plan that the `earlier` setbacks still allow.
 
-    The first misrouting rules out rows, the second groups, and any failure rules out extreme draws.
+    The first `Misrouted` rules out `ByRow`, and the second rules out `ByGroup`. Any other failure
+    rules out extreme draws.
     """
     misrouted = sum(isinstance(setback, Misrouted) for setback in earlier)
-    bears_extremes = misrouted == len(earlier)
+    allows_extremes = misrouted == len(earlier)
     if misrouted:
-        return (
-            _grouped(bench)
-            if bears_extremes and misrouted == 1
-            else SamplingPlan(ByGroup(), is_random=True)
-        )
-    sampling, path, is_whole = _by_rows(bench)
-    if not bears_extremes:
+        if allows_extremes and misrouted == 1:
+            return _grouped(bench)
+        return SamplingPlan(ByGroup(), is_random=True)
+    sampling, path, covers_all = _by_rows(bench)
+    if not allows_extremes:
         return replace(sampling, places=0)
     if sampling.places:
         sampling = _searched(bench, sampling, path)
-    if is_whole:
+    if covers_all:
         return sampling
     # Draws that belong to no row are left plain, unless they hold a rare event.
     try:
@@ -113,11 +112,11 @@ def _plan(bench: Bench, earlier: list[Setback]) -> SamplingPlan:
 
 
 def _by_rows(bench: Bench) -> tuple[SamplingPlan, list[State], bool]:
-    """A plan with nothing found yet, some usual paths, and whether it reaches all the draws."""
+    """A `ByRow` plan with no rare events yet, some usual paths, and whether it covers all draws."""
     process, rng = bench.process, bench.seed.rng("census")
     sampler = (ByOutcome if process.lists_few_outcomes() else ByRow)(verifying=False)
     loops = process.workload.loops
-    path, counts, is_whole, state = [], [], True, None
+    path, counts, covers_all, state = [], [], True, None
     for t in range(process.horizon + 1):
         scores = rng.standard_normal((_PATHS, _MOST_PLACES))
         generator = ProposalGenerator(rng, scores, sampler.regular_draws(process))
@@ -125,15 +124,15 @@ def _by_rows(bench: Bench) -> tuple[SamplingPlan, list[State], bool]:
         state = sampler.step(process, t, states.copy(state) if t else None, _PATHS, generator)
         path.append(state)
         counts.append(min(generator.dimensions_used, _MOST_PLACES))
-        is_whole &= loops or rng.bit_generator.state == untouched or counts[-1] == _MOST_PLACES
+        covers_all &= loops or rng.bit_generator.state == untouched or counts[-1] == _MOST_PLACES
     draws = max(counts[1:])
     places = draws if loops else max(counts)  # a loop reserves more draws than it takes
-    sampler, is_random = replace(sampler, verifying=True), bool(draws) or not is_whole
-    return SamplingPlan(sampler, places, draws, is_random=is_random), path, is_whole
+    sampler, is_random = replace(sampler, verifying=True), bool(draws) or not covers_all
+    return SamplingPlan(sampler, places, draws, is_random=is_random), path, covers_all
 
 
 def _searched(bench: Bench, sampling: SamplingPlan, path: list[State]) -> SamplingPlan:
-    """The plan by rows. A problem that fails in far states is searched from usual ones alone."""
+    """Add rare events to a `ByRow` plan. If the problem fails in far states, they are left out."""
     try:
         events = rare_events(bench, sampling, far=True)
         explored = tuple(range(sampling.places))
@@ -157,10 +156,10 @@ def _searched(bench: Bench, sampling: SamplingPlan, path: list[State]) -> Sampli
 
 
 def _grouped(bench: Bench) -> SamplingPlan:
-    """The plan by groups. Each binned place multiplies the groups, so only one may drift."""
-    sampler, is_whole = _by_groups(bench)
+    """The `ByGroup` plan. Each binned place multiplies the groups, so only one may drift."""
+    sampler, covers_all = _by_groups(bench)
     sampling = SamplingPlan(
-        sampler, sampler.places, is_random=True, notes=(_PLAIN_DRAWS,) * (not is_whole)
+        sampler, sampler.places, is_random=True, notes=(_PLAIN_DRAWS,) * (not covers_all)
     )
     if not sampler.places:
         return sampling
@@ -181,16 +180,16 @@ def _grouped(bench: Bench) -> SamplingPlan:
 
 
 def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
-    """The sampler, and whether it knows all the draws."""
+    """The `ByGroup` sampler, and whether it covers all the problem's draws."""
     process, rng = bench.process, bench.seed.rng("sites")
-    batches, alone, is_whole = list[SiteListener](), list[list[SiteListener]](), True
+    batches, alone, covers_all = list[SiteListener](), list[list[SiteListener]](), True
     fewest, known = max(_ALONE // process.horizon, 2), set[Line]()
     for t, state in enumerate([None, *process.path(_PATHS, rng)[:-1]]):
         batches.append(SiteListener(rng))
         untouched = rng.bit_generator.state
         move(process, t, states.copy(state) if t else None, _PATHS, batches[t])
-        is_whole &= rng.bit_generator.state == untouched
-        # A line that is new may be one that few paths call.
+        covers_all &= rng.bit_generator.state == untouched
+        # A line of code that has not drawn before may be one that few paths reach, so try more.
         lines = {line for line, _ in batches[t].shapes}
         count, known = fewest if lines <= known else 2 * _PATHS, known | lines
         alone.append([SiteListener(rng) for _ in range(count)])
@@ -198,7 +197,7 @@ def _by_groups(bench: Bench) -> tuple[ByGroup, bool]:
             move(process, t, states.take(state, row) if t else None, 1, listener)
     heard = sites_of(batches, _PATHS, alone)
     sites = {key: site for key, site in heard.items() if site.places.stop <= _MOST_GROUPED_PLACES}
-    return ByGroup(sites), is_whole and len(sites) == len(heard)
+    return ByGroup(sites), covers_all and len(sites) == len(heard)
 
 
 def _explained(

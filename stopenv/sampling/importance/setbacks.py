@@ -1,4 +1,4 @@
-"""What makes a run give up a way of sampling, and how it then starts again with a safer one."""
+"""The failures that make a run give up a way of sampling, and its restart with a safer one."""
 
 import sys
 import traceback
@@ -15,7 +15,7 @@ from stopenv.runtime.workers import Workers
 
 Result = TypeVar("Result")
 
-_MOST_SETBACKS = 4  # one for each thing to give up: rows, groups, extreme draws and a short cut
+_MOST_SETBACKS = 4  # one each for giving up `ByRow`, `ByGroup`, extreme draws and a short cut
 _OUR_PACKAGES = {"stopenv", "numpy", "numba", *sys.stdlib_module_names}
 
 
@@ -36,7 +36,7 @@ class OwnFault(ExtremeFailure):
 
 
 class Unfaithful(Setback, StopEnvError):
-    """A short cut of the process gave another step than the long way, and is now given up."""
+    """A process's fast way to take a step disagreed with the slow way, and is now given up."""
 
 
 _earlier: ContextVar[tuple[Setback, ...]] = ContextVar("setbacks", default=())
@@ -67,7 +67,7 @@ def with_fallbacks(
 
 @contextmanager
 def on_extreme_draws() -> Iterator[None]:
-    """Turn any failure into a setback. One that has another cause recurs in the plain run."""
+    """Turn any failure into a setback. If extreme draws were not its cause, the rerun shows it."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -79,7 +79,7 @@ def on_extreme_draws() -> Iterator[None]:
 
 
 def is_ours(error: Exception) -> bool:
-    """Whether the error arose neither in the code of a problem or agent, nor over its output."""
+    """Whether stopenv is at fault: the error is not from user code, nor from a check of it."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     packages = {str(frame.f_globals.get("__name__")).partition(".")[0] for frame in frames}
     return packages <= _OUR_PACKAGES and not isinstance(error, StopEnvError)

@@ -1,8 +1,8 @@
-"""Draws known by the line of the problem that makes them, whatever their shape and order.
+"""Sites: draws identified by the line of code that makes them, whatever their shape and order.
 
-A path must meet a site in the same way alone and in any group, and take at most one set of its
-numbers. That holds for a line that every path calls equally often, if at all, and for the first
-call of a loop that starts with a draw for every path.
+`ByGroup` can weight a site only if a path meets it in the same way alone and in any group, and
+takes at most one set of its numbers. That holds for a line that every path calls equally often, if
+at all, and for the first call of a loop that starts with a draw for every path.
 """
 
 import math
@@ -22,14 +22,15 @@ from stopenv.sampling.inversion import InvertingGenerator, Shape
 from stopenv.sampling.laws import Law
 
 _ADAPTER = "stopenv.problems.simulator"  # the module that calls a problem's own code
-_FEW_CALLERS = 5  # single paths that may by chance call a line that their batch did not
+_FEW_CALLERS = 5  # this many single paths may by chance call a line that their batch did not
 
 Line: TypeAlias = tuple[tuple[str, int], ...]  # the calls that led to a draw
 Key: TypeAlias = tuple[Line, int]  # a line, and how often the step has drawn there before
 
 SEVERAL_DRAWS = "a path takes several draws from one call to `rng`"
-_WIDTH = 2.5  # of a listener's normal scores, so that rare branches and large counts show
-LOOP = 0  # in place of a number of calls, where paths differ in that number
+# The factor on a listener's normal scores, so that rare branches and large counts show.
+_WIDTH = 2.5
+LOOP = 0  # stands for the number of calls where paths differ in it
 
 
 class Site(NamedTuple):
@@ -53,6 +54,8 @@ class Site(NamedTuple):
 
 
 class _Located(InvertingGenerator):
+    """A generator that identifies each call by the stack of lines that led to it."""
+
     _draws_for_a_table = 0  # a group's size must not decide whether its draws are inverted
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -63,7 +66,7 @@ class _Located(InvertingGenerator):
         raise TypeError("A generator that weights its draws cannot be copied.")
 
     def _by_quantile(self, law: Law, size: Any, *given: Any) -> Any:
-        """Calls for no rows count too, so that a loop over masks keeps its order in any batch."""
+        """Count even a call for no rows, so that a loop over masks keeps its order in any batch."""
         callers = []
         frame: FrameType | None = sys._getframe(1)
         while frame and frame.f_globals.get("__name__") != _ADAPTER:
@@ -88,7 +91,7 @@ class SiteListener(_Located):
         self.shapes: dict[Key, Shape] = {}
 
     def fits(self, key: Key, site: Site) -> bool:
-        """Whether the one path that it served met the site as expected, or not at all."""
+        """Whether the single path that it served met the site as expected, or not at all."""
         calls = self.calls[key[0]]
         is_counted = not calls or site.calls in (calls, LOOP)
         return is_counted and self.shapes.get(key, site.shape) == site.shape
@@ -158,7 +161,7 @@ class ConfinedGenerator(_Located):
 def sites_of(
     batches: list[SiteListener], rows: int, alone: list[list[SiteListener]]
 ) -> dict[Key, Site]:
-    """The sites that listeners heard at each date, in a batch of `rows` and in single paths."""
+    """The sites that listeners recorded at each date, in a batch of `rows` and in single paths."""
     for batch, paths in zip(batches, alone, strict=True):
         heard = Counter(line for path in paths for line, repeat in path.shapes if not repeat)
         if any(
@@ -175,7 +178,7 @@ def sites_of(
             continue
         shapes = {t: batch.shapes[key] for t, batch in enumerate(batches) if key in batch.shapes}
         shape = next((path.shapes[key] for path in paths if key in path.shapes), ())
-        # A line that every path called, wherever any did, goes by the date alone.
+        # If every path called a line on the dates when any did, it depends only on the date.
         by_date = 0 in shapes or all(path.calls[key[0]] for t in shapes for path in alone[t])
         site = Site(first, shape, calls, frozenset(shapes if by_date else range(1, len(batches))))
         least = rows if calls == LOOP else 0

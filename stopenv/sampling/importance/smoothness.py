@@ -1,4 +1,4 @@
-"""The trial that tells whether frames suit a problem's inner samples better than a lattice."""
+"""The trial of whether `frames` suit a problem's inner samples better than a lattice."""
 
 import math
 
