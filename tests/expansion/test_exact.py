@@ -30,8 +30,8 @@ def starting(listed):
 def best_on(tree, process):
     values = process[-1]
     for t in reversed(range(len(process) - 1)):
-        waiting = np.bincount(tree.parents[t + 1], tree.chances[t + 1] * values)
-        values = np.maximum(process[t], waiting)
+        continuation = np.bincount(tree.parents[t + 1], tree.chances[t + 1] * values)
+        values = np.maximum(process[t], continuation)
     return values @ tree.chances[0]
 
 

@@ -21,8 +21,8 @@ def balloon_value(stops, horizon):
     chances = stats.norm.pdf(pumps, 0.05, 0.02) * 0.0005
     paid = value = sizes * stats.norm.sf(sizes, 0.5, 0.05)
     for t in reversed(range(horizon)):
-        waiting = signal.correlate(value, chances, "same")
-        value = np.where(stops(t, sizes) if stops else paid > waiting, paid, waiting)
+        continuation = signal.correlate(value, chances, "same")
+        value = np.where(stops(t, sizes) if stops else paid > continuation, paid, continuation)
     return np.interp(0, sizes, value)
 
 

@@ -98,11 +98,11 @@ def test_weighted_steps_have_the_law_of_weighted_paths(name):
 
 
 @pytest.mark.long
-def test_later_terms_and_nested_a_prime_mend_a_plane():
-    plane, nested = ExpansionAgent(hinges=0), ExpansionAgent(method="nested", hinges=0)
-    result = stopenv.compare("MaxCall-v0", {"plane": plane, "nested": nested}, paths=4_000)
-    gain = -result["plane"].difference.mean - 2 * result["plane"].difference.stderr
-    assert gain > result["plane"].regret.mean / 2  # the bound on its loss, so at least the loss
+def test_later_terms_and_nested_a_prime_mend_a_linear_fit():
+    linear, nested = ExpansionAgent(hinges=0), ExpansionAgent(method="nested", hinges=0)
+    result = stopenv.compare("MaxCall-v0", {"linear": linear, "nested": nested}, paths=4_000)
+    gain = -result["linear"].difference.mean - 2 * result["linear"].difference.stderr
+    assert gain > result["linear"].regret.mean / 2  # the bound on its loss, so at least the loss
 
     one, two, three = (stopenv.solve("MaxCall-v0", hinges=0, terms=k) for k in (1, 2, 3))
     assert two.gap < 2 / 3 * one.gap

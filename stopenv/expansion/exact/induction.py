@@ -22,11 +22,11 @@ _SIMULATE = "Use `solve`, or the fitted method of `expand`."
 
 @dataclass(frozen=True)
 class Layer:
-    """The distinct states of one date, and the edges into them, sorted by their source."""
+    """The distinct states of one date, and the transitions into them, sorted by their source."""
 
     states: State
     rewards: Array
-    sources: Array  # all 0 at date 0, for a root before it
+    sources: Array  # all 0 at date 0, where every transition comes from one root
     targets: Array
     chances: Array
 
@@ -43,6 +43,7 @@ def _require_listed(simulator: Simulator) -> None:
 
 
 def layers(simulator: Simulator) -> list[Layer]:
+    """The states that the problem can reach at each date, with equal ones merged."""
     _require_listed(simulator)
     chances, options = simulator.outcomes(0, None)
     chances = chances[:, None]
@@ -88,13 +89,13 @@ def continuation_values(dates: list[Layer], graph: DecisionGraph) -> list[Array]
 
 class _Solved(NamedTuple):
     value: float
-    states: list[State]  # of each date, or of all if there is no horizon
+    states: list[State]  # a batch for each date, or a single batch if there is no horizon
     continuation: list[Array]  # of those states, each (modes, states)
     graph: DecisionGraph
 
 
 def _solved(simulator: Simulator) -> _Solved:
-    """A renewal is solved at its exact rate, which is then its value."""
+    """The exact solution. A renewal is solved at its optimal reward rate, which is its value."""
     _require_listed(simulator)
     solve = _by_policy_iteration(simulator) if simulator.is_endless else _by_induction(simulator)
     if not (prices := simulator.prices).renews:

@@ -14,15 +14,16 @@ from stopenv.problems.simulator import Simulator
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 
-_MOST_VALUES, _MOST_ROUNDS = 200_000, 2_000  # states times modes; and steps to reach them all
+# The most states times modes, and the most steps that it may take to reach them all.
+_MOST_VALUES, _MOST_ROUNDS = 200_000, 2_000
 _MOST_POLICIES = 10_000  # each is better than the last, so only rounding could reach this
-_LEAK = 1e-13  # a discount too small to show, under which a rule that never stops has a value
-_ROUNDING = 1e-11  # of the values; a smaller gain does not change an action
+_LEAK = 1e-13  # a negligible discount, which gives a finite value to a rule that never stops
+_ROUNDING = 1e-11  # a smaller relative gain does not change an action
 
 
 @dataclass(frozen=True)
 class Closure:
-    """Distinct states, the chance of each at date 0, and the sparse matrix of moves among them."""
+    """All reachable states, their probabilities at date 0, and their sparse transition matrix."""
 
     states: State
     starts: Array
@@ -30,6 +31,7 @@ class Closure:
 
 
 def closure(simulator: Simulator) -> Closure:
+    """Find the reachable states by breadth-first search."""
     t, most = steady_date(simulator) + 1, _MOST_VALUES // simulator.graph.modes
     numbers: dict[bytes, int] = {}
     found, edges = list[State](), []
@@ -56,13 +58,10 @@ def closure(simulator: Simulator) -> Closure:
 
 
 def continuation_values(chain: Closure, graph: DecisionGraph) -> Array:
-    """Those of the best rule, shape (modes, states). A mode with no way on has 0."""
+    """The optimal continuation values, shape (modes, states). A dead-end mode has 0."""
     t, every_mode = graph.date_of(graph.horizon), bellman.every_mode(graph.modes)
-    edges, rewards, carry = (
-        graph.edges(t),
-        graph.rewards(t, chain.states),
-        graph.carry(t, chain.states),
-    )
+    edges, rewards = graph.edges(t), graph.rewards(t, chain.states)
+    carry = graph.carry(t, chain.states)
     moves = sparse.block_diag(
         [chain.moves * ((1 - _LEAK) * carry.discounts[:, None])] * graph.modes
     )

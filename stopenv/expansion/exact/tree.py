@@ -58,14 +58,14 @@ class Tree:
     def __init__(self, env: EnvLike) -> None:
         process = Simulator(as_problem(env))
         process.require_series("The expansion's series")
-        self._graph, self._carries = layers(in_totals(process)), process.graph.carries
-        _require_small(self._graph)
+        self._layers, self._carries = layers(in_totals(process)), process.graph.carries
+        _require_small(self._layers)
         self.parents: list[Array] = []
         self.chances: list[Array] = []
         self.rewards: list[Array] = []
         self._merged: list[Array] = []
         merged = np.zeros(1, int)
-        for layer in self._graph:
+        for layer in self._layers:
             first = np.searchsorted(layer.sources, merged)
             degrees = np.bincount(layer.sources)[merged]
             parents = np.repeat(np.arange(len(merged)), degrees)
@@ -89,11 +89,11 @@ class Tree:
         State
             A batch of the problem's states, with a row for each node.
         """
-        nodes = states.take(self._graph[t].states, self._merged[t])
+        nodes = states.take(self._layers[t].states, self._merged[t])
         return nodes.inner if self._carries else nodes
 
     def _discounts(self, t: int) -> Array | float:
-        return self._graph[t].states.past.discounts[self._merged[t]] if self._carries else 1.0
+        return self._layers[t].states.past.discounts[self._merged[t]] if self._carries else 1.0
 
     def less_martingale_of(self, process: list[Array]) -> "Tree":
         """Return the tree whose rewards are `Z - M`, for a martingale `M` made from a process.
@@ -213,7 +213,7 @@ class Tree:
         return float(self._expectation(0, values)[0])
 
     def _levels(self) -> Iterator[tuple[list[Array], float]]:
-        """`Z^k` and `L_k = E[max_t Z^k_t]`, where `Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]`."""
+        """Yield `Z^k` and `L_k` for k = 1, 2, ...: `Z^{k+1}_t = Z^k_t - E[max_s Z^k_s | F_t]`."""
         z = self.rewards
         while True:
             maximum = z[0]
@@ -230,10 +230,10 @@ class Tree:
         return np.bincount(self.parents[t], self.chances[t] * values)
 
 
-def _require_small(graph: list[Layer]) -> None:
+def _require_small(dates: list[Layer]) -> None:
     histories: Array = np.ones(1)
     nodes = 0.0
-    for t, layer in enumerate(graph):
+    for t, layer in enumerate(dates):
         histories = np.bincount(layer.targets, histories[layer.sources])
         if (nodes := nodes + histories.sum()) > _MOST_NODES:
             raise StopEnvError(

@@ -1,4 +1,4 @@
-"""One backward pass that learns the features, their increments and policy A'."""
+"""The backward pass: it regresses each date's continuation value, which gives policy A'."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,8 @@ from stopenv.core.budget.deadline import NEVER, Deadline
 from stopenv.core.budget.sizes import Sizes
 from stopenv.core.graph import CONTINUE, Carry, Edges
 from stopenv.core.process import Process
-from stopenv.expansion.fitted.continuation import Fit, exact_input, fit_regimes
+from stopenv.expansion.fitted.continuation import Fit
+from stopenv.expansion.fitted.date_fit import exact_input, fit_regimes
 from stopenv.expansion.fitted.martingale import (
     SeriesFeatures,
     ValueFeatures,
@@ -31,29 +32,32 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
-_ROUGH = 0.1  # of the variance of the policy's rewards, past which noise limits a fit
-_UNEVEN = 0.02  # the deviation of mean weights; the bias from dividing by them goes as its square
+# Targets are noisy if their residuals have this share of the variance of the policy's rewards.
+_NOISY = 0.1
+# If the inner samples' mean weights have a smaller standard deviation, the bias from dividing by
+# them is negligible.
+_UNEVEN = 0.02
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Training paths, reduced to what the series needs. It keeps dates only for one stop."""
+    """The result of a backward pass. `rewards` and `increments` are empty except for one stop."""
 
     features: ValueFeatures
     rule: Rule
     rewards: Array  # (horizon + 1, n)
     increments: Array  # (horizon + 1, count, n)
-    stops: tuple[Array, Array]  # each (n,): the dates and the rewards under the rule
+    stops: tuple[Array, Array]  # the rule's stopping dates and its rewards, each (n,)
     residual: float  # the variance of the regressions' residuals, summed over the dates
 
     @property
-    def is_rough(self) -> bool:
-        """Whether the targets were nearly as noisy as the rewards that episodes go on to earn."""
-        return self.residual > _ROUGH * float(np.var(self.stops[1])) > 0
+    def has_noisy_targets(self) -> bool:
+        """Whether the residuals were large beside the variance of the rule's rewards."""
+        return self.residual > _NOISY * float(np.var(self.stops[1])) > 0
 
 
 class _Step(NamedTuple):
-    """Some training paths from date `t` to the next. The path is the last axis of each array."""
+    """A step of some training paths from date `t` to the next. Each array's last axis is paths."""
 
     increments: Array  # of the features, (count, n)
     expected: Array  # the mean of the next date's value, (modes, n)
@@ -63,7 +67,7 @@ class _Step(NamedTuple):
 
 
 class _Date(NamedTuple):
-    """What a decision rests on, and what it pays."""
+    """The data of one date: what a decision there sees, and what it pays."""
 
     inputs: Array  # of the regression, (k, n); the first is the reward as it is shown
     known: Array  # the rewards as agents expect them, (rows, n)
@@ -87,7 +91,7 @@ def _date(process: Process, t: int, state: State) -> _Date:
 def _step(
     features: ValueFeatures, paths: Chunks, seed: Seed, inner: int, t: int, index: int
 ) -> tuple[_Step, _Date | None]:
-    """The step from date `t`, and the horizon's own data if the step leads there."""
+    """One chunk's step from date `t`, and the data of the horizon if the step ends there."""
     process, rng = features.process, seed.rng("inner", t, paths.rows[index].start)
     is_first = t + 1 == process.horizon
     *past, following = paths.at(index, t + 1, process, is_first)
@@ -111,10 +115,11 @@ def _joined(*parts: Array | None) -> Array | None:
 def _rows_to_fit(
     running: Array, paths: Chunks, values: Array, sampling: SamplingPlan
 ) -> tuple[Array | slice, int]:
-    """The rows of a date's regression, and how many of the first count in full.
+    """The paths for a date's regression, and how many of them, from the first, get full weight.
 
-    Those are the states that a rough rule has met, or else the usual ones. Where most of them have
-    ended, the others take their place, unless a rare event shows in their `values`, shape (2, n).
+    Full weight goes to the paths that follow a pilot rule if there are any, or else to the usual
+    ones. If those are under half of the running paths, the others get it too, unless a rare event
+    shows in their reward or target, which are the rows of `values`.
     """
     usual, leads = paths.usual, np.zeros(len(running), bool)
     if (running.all() and not paths.met) or not running.any():
@@ -134,9 +139,10 @@ def _fit(
     x: Array,
     targets: Array,
 ) -> Fit:
-    """A mean of few inner samples is biased if it is divided by their mean weight, `masses`.
+    """Fit one date, and remove the bias of importance-sampled targets.
 
-    Measured from a first fit, and not divided, it has no bias and little more noise.
+    The targets were divided by their inner samples' mean weight, `masses`, which biases them. A
+    second fit undoes the division with the first as a control variate, which adds little noise.
     """
     fit = fit_regimes(regression, x, targets, usual, sampling)
     if not sampling.tail_proposals or masses.std() < _UNEVEN:
@@ -147,7 +153,7 @@ def _fit(
 def _threshold(
     edges: Edges, date: _Date, later: Array, earned: Array, modes: Array, tuned: Array
 ) -> float:
-    """The bonus for acting under which the `tuned` paths earn most, each in one of `modes`.
+    """The bonus for stopping under which the `tuned` paths earn most, each in one of `modes`.
 
     `later` holds the fitted continuation values, and `earned` what each mode went on to earn.
     """
@@ -168,12 +174,13 @@ def _threshold(
 def backward_pass(
     training: Training, sizes: Sizes, sampling: SamplingPlan, deadline: Deadline = NEVER
 ) -> Sample:
-    """Policy A', restarted at each date, from the horizon back.
+    """Fit policy A', restarted at each date, from the horizon back.
 
-    A' waits for `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. Under the value's own martingale that
-    maximum is the mean of the next date's value, which is the regression's target: it has far less
-    noise. The threshold is then tuned on `Z - M`, which corrects any bias that builds up.
-    Each mode of the graph has such a value, and all of them share the paths and inner samples.
+    A' compares `Z_t` with `E[max_{s>t} (Z_s - (M_s - M_t)) | F_t]`. If `M` is the martingale of the
+    value function, that equals the mean of the next date's value. The regression takes this mean as
+    its target, since it has far less noise. A threshold is then tuned on `Z - M`, which corrects
+    any bias that builds up. Each mode has its own value, and all modes share the paths and inner
+    samples.
     """
     process, workers, horizon = training.simulator, training.workers, training.horizon
     n, graph, features = sizes.paths, process.graph, features_of(process, {}, sampling)
@@ -181,7 +188,7 @@ def backward_pass(
     limits.refuse_to_hold(
         entries, f"Training on {n:,} paths", "Use a lower effort, or fewer training paths."
     )
-    if horizon:  # too many inputs should show before any simulation
+    if horizon:  # this raises if there are too many inputs, before any time is spent on simulation
         input_names(process)
     paths = training_paths(training, n, sizes.inner, sampling)
     rng, on_log_scale = training.rng("hinges"), bool(sampling.unit)
@@ -213,14 +220,10 @@ def backward_pass(
     with paths.made:
         step, last = look_ahead(horizon - 1)
         floor, nothing = graph.floor_for(last.inputs[0]), np.zeros((graph.modes, n))
-        earned = decided(graph.edges(horizon), last, nothing, nothing, 0.0)[
-            1
-        ]  # `Z - M` from now on
-        residual, thresholds, stops = (
-            0.0,
-            np.zeros(horizon),
-            (np.full(n, horizon), earned[0].copy()),
-        )
+        # `earned` is each mode's `Z - M` under the rule, from the current date on.
+        _, earned = decided(graph.edges(horizon), last, nothing, nothing, 0.0)
+        residual, thresholds = 0.0, np.zeros(horizon)
+        stops = np.full(n, horizon), earned[0].copy()
         for t in progress.track(range(horizon - 1, -1, -1), "Fitting the expansion"):
             deadline.require()
             date = step.today
@@ -245,7 +248,7 @@ def backward_pass(
             if t or kept:
                 step = look_ahead(t - 1)[0]
     past = Carry.none(n)
-    for t, carry in enumerate(reversed(carries), 1):  # the series is in the money of date 0
+    for t, carry in enumerate(reversed(carries), 1):  # the series is discounted to date 0
         past = past.then(carry)
         rewards[t], increments[t] = past.of(rewards[t]), past.discounts * increments[t]
         np.copyto(stops[1], past.of(stops[1]), where=stops[0] == t)

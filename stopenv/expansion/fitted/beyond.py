@@ -1,8 +1,8 @@
-"""The dates after the window of a discounted problem with no horizon, so that none is cut off.
+"""Scoring past the window of a discounted problem with no horizon, so that no date is cut off.
 
-Paths go on by Russian roulette: each with a chance in proportion to its discount since date 0, and
-then with the inverse of that chance as its weight. That is the random horizon of Brown and Haugh
-(2017), and it leaves both bounds valid.
+Paths continue by Russian roulette. Each survives with a probability in proportion to its discount
+factor since date 0, and then has the inverse of that probability as its weight. This is the random
+horizon of Brown and Haugh (2017), and it leaves both bounds valid.
 """
 
 from collections.abc import Callable
@@ -19,23 +19,26 @@ from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
 from stopenv.runtime.workers import spans
 
-_EAGERNESS = 1e3  # the most that a path's chance of going on may be, over its discount
-# The steps after the window, over those within it: with inner samples, and with none.
+_EAGERNESS = 1e3  # the greatest ratio of a path's survival probability to its discount factor
+# The steps after the window as a multiple of those in it, for the dual and for a policy.
 _DUAL_SHARE, _PLAY_SHARE = 0.25, 2.0
-_BATCH, _DATES = 8_192, (4, 512)  # the states that are valued at once, and the dates among them
-_LEAST_FADING = 0.05  # of the mean; even paths that meet no more discount must end some time
+# The number of states that are valued at once, and the fewest and most dates that they span.
+_BATCH, _DATES = 8_192, (4, 512)
+# Survival falls at least at this share of the mean discount rate, so that paths which meet no more
+# discounting still end.
+_LEAST_FADING = 0.05
 
 
 class _Roulette:
-    """The chances of some paths to have come so far."""
+    """Russian roulette on a batch of paths. It keeps each path's probability of survival so far."""
 
     def __init__(self, process: Process, reach: Array, steps: float) -> None:
-        """`reach` is their discount since date 0. They may take about so many `steps` in all."""
+        """`reach` is each path's discount factor since date 0, and `steps` their total budget."""
         self._fading, self._chances = process.fading, np.ones(len(reach))
         self._wanted = reach * min(_EAGERNESS, steps * process.fading / (reach.sum() or 1))
 
     def spin(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The places of the paths that go on, and the factor on what each earns from now on."""
+        """Return the indices of the survivors, and the factor on what each earns from now on."""
         chances = np.minimum(self._wanted, self._chances)
         kept = np.flatnonzero(rng.random(len(chances)) * self._chances < chances)
         factors = self._chances[kept] / chances[kept]
@@ -43,7 +46,7 @@ class _Roulette:
         return kept, factors
 
     def passed(self, discounts: Array, dates: int = 1) -> None:
-        """So many `dates` have passed, with these `discounts` over them all."""
+        """Record that `dates` dates have passed, whose discount factors multiply to `discounts`."""
         most = (1 - _LEAST_FADING * self._fading) ** dates
         self._wanted = self._wanted * np.minimum(discounts, most)
 
@@ -52,12 +55,12 @@ class Beyond(NamedTuple):
     """The values at the window's last date, each of shape (modes, offsets, n)."""
 
     fitted: Array
-    followed: Array  # the dual, for the paths that went on
-    weights: Array  # (n,): the inverse of the chance of that, or 0 for the others
+    followed: Array  # the pathwise dual for paths that survived, and `fitted` for the others
+    weights: Array  # (n,): one over the survival probability, or 0 for paths that ended
 
 
 class _Block(NamedTuple):
-    """Some dates of the paths that are `kept` from the block before. See `dual.steady_maxima`."""
+    """A run of dates, on the paths `kept` from the previous block. See `dual.steady_maxima`."""
 
     kept: Array
     factors: Array
@@ -71,10 +74,11 @@ class _Block(NamedTuple):
 def best_beyond(
     features: ValueFeatures, state: State, reach: Array, inner: int, rng: np.random.Generator
 ) -> Beyond:
-    """The dual from these states on, in the money of their date.
+    """The pathwise dual from these states on, discounted to their date.
 
-    A path that does not go on takes the fitted value, and the others make up for that. The noise of
-    this can only raise a maximum that it enters, so the first and largest weights are left outside.
+    A path that ends takes the fitted value, and the survivors' weights make up for that. Their
+    noise raises the mean of any maximum that it enters. So the first weights, which are the
+    largest, are returned for the caller to apply outside the maximum.
     """
     process, graph, t = features.process, features.process.graph, steady_date(features.process)
     roulette = _Roulette(process, reach, _DUAL_SHARE * len(reach) * process.horizon)
@@ -95,7 +99,7 @@ def best_beyond(
 
 
 def _best(edges: Edges, blocks: list[_Block], offset: float) -> Array:
-    """That of the first block's paths, shape (modes, paths)."""
+    """The pathwise dual at the start of the first block, shape (modes, paths)."""
     best, following = np.empty(0), None
     for block in reversed(blocks):
         later = block.last.copy()
@@ -138,10 +142,11 @@ def earned_beyond(
     size: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """What a `Policy.step` earns on these `paths` from the horizon on, and their cycles' lengths.
+    """What a `Policy.step` earns on these `paths` after the window, and their cycles' lengths.
 
-    Both are in the money of that date. The paths are those of a chunk of this `size`, in which
-    their `reach` and their likelihood ratios give them these `weights`.
+    Both are discounted to the window's last date. The paths come from a chunk of `size` paths.
+    `reach` is their discount factor since date 0, and `weights` is that times their likelihood
+    ratio.
     """
     graph, date, t = process.graph, steady_date(process), process.horizon
     edges, roulette = graph.edges(date), _Roulette(process, reach, _PLAY_SHARE * size * t)
@@ -175,12 +180,12 @@ def earned_beyond(
 
 
 def _levelled(samples: Array, units: Array, weights: Array) -> Array:
-    """`samples` less the noise that roulette gives their level. `units` are samples of 1.
+    """`samples` with a control variate for the roulette. `units` are its estimates of 1.
 
-    Each half of the paths takes that level from the other half, which leaves no bias.
+    Each half of the paths takes the coefficient from the other half, which leaves no bias.
     """
     halves = np.arange(len(samples)) % 2
     sums, masses = (np.bincount(halves, weights * each, 2) for each in (samples, units))
-    # A half with only far paths, which count for little, must not set the level of the usual ones.
+    # A half whose paths all have tiny weights must not set the coefficient for the other half.
     levels = sums / np.maximum(masses, weights.max(initial=0) or 1)
     return np.asarray(samples + levels[1 - halves] * (1 - units))

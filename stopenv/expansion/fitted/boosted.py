@@ -1,7 +1,8 @@
-"""Policy A' at depth 2, restarted at each date, where a state has no inner samples.
+"""Policy A' at depth 2, restarted at each date, for paths that have no inner samples.
 
-`-Z^2` is then the expected gain of waiting in hindsight, `E[max_{s>=t} Z_s - Z_t | F_t]`. One
-regression serves all dates, and the policy stops when it falls under one threshold.
+`-Z^2_t` is then the expected gain from continuing with hindsight, `E[max_{s>=t} Z_s - Z_t | F_t]`.
+One forest of boosted trees estimates it at all dates, and the policy stops when it falls under one
+threshold.
 """
 
 from collections.abc import Sequence
@@ -19,15 +20,20 @@ from stopenv.runtime.workers import Workers
 
 Fold = tuple[slice, Array]  # the episodes to predict, and those to learn from
 
-FEWEST_ROWS = 400  # with a choice; fewer support no tree
-_ROWS, _ENTRIES = 60_000, 3_000_000  # the most that one forest learns from, and their numbers
-# The best threshold of a few episodes lies just short of a failure, where new ones would fail. So
-# each is judged by what the thresholds within about this share of it earn.
+FEWEST_ROWS = 400  # the fewest decisions in a sample that can support a tree
+# The most rows, and the most rows times inputs, that one forest learns from.
+_ROWS, _ENTRIES = 60_000, 3_000_000
+# On few episodes the best threshold lies just short of a failure, where new episodes would fail. So
+# each of `_TRIED` thresholds is judged by the mean earnings of those within about a share `_BLUR`
+# of it.
 _BLUR, _TRIED = 0.2, 100
 
 
 class Boosted:
-    """`held_out` is what each episode earns under the forest that did not learn from it."""
+    """Cross-validated forests, and the threshold that earns most on their predictions.
+
+    `held_out` is what each episode earns under the forest that did not learn from it.
+    """
 
     def __init__(
         self,
@@ -51,11 +57,12 @@ class Boosted:
         self.held_out: Array = totals[dates, np.arange(len(dates))]
 
     def rule(self) -> Rule:
+        """The policy, with a forest that is fitted again on all the episodes."""
         forest, dates = self._forest(np.arange(len(self._episodes))), self._episodes.graph.horizon
         return rule_of_forest(forest, np.full(dates, self._threshold))
 
     def _hindsight(self) -> tuple[Array, Array]:
-        """The capped gains, and what a stop at each date earns in all."""
+        """The gain in hindsight, with outliers capped, and the total reward of each stop."""
         stops, carry = self._episodes.rewards.max(axis=1), self._episodes.carry
         gains, totals, best = np.zeros(stops.shape), np.empty(stops.shape), stops[-1]
         for t in reversed(range(len(stops) - 1)):

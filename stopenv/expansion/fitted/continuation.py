@@ -1,7 +1,10 @@
-"""The fitted continuation value of one date, on a scale that suits it."""
+"""The kinds of fitted continuation value, and how they are evaluated and stored.
+
+`date_fit.py` chooses among them.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -11,12 +14,8 @@ from stopenv.core.process import Process
 from stopenv.errors import StopEnvError
 from stopenv.expansion.fitted.net import NetFit
 from stopenv.regression.inputs import inputs, pooled
-from stopenv.regression.least_squares import Regression
-from stopenv.regression.shared import SharedRegression
-from stopenv.regression.shocks import has_shocks, linear_fit_of, with_linear_fit
 from stopenv.regression.surface import (
     Surface,
-    Surfaces,
     arrays_of,
     is_unfitted,
     restored_surface,
@@ -26,33 +25,22 @@ from stopenv.regression.trees import Forest
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.schemas import Schema
 from stopenv.runtime.states import Array
-from stopenv.sampling.importance.plan import SamplingPlan
 
-_AS_GOOD = 3.0  # times what a linear fit leaves; a smaller gain is not worth double precision
-_BEYOND = 0.1  # how far a fit on the log scale may pass its targets
-_FEWEST_SHOCKS, _SHOCK_HINGES = 4, 4  # shocked rows are few, so their fit is small
-_EXACT = 1e-9  # of the size of the values, within which an input is the continuation value
-_REACH = 1e12  # times that size; an exact input is never out of range
 _SCALED = Schema("relative", "level", "unit", "knots", "chosen", "clock", surface="model")
 
 
 @dataclass(frozen=True)
 class ScaledFit:
-    """The continuation value, fitted on a scale that suits it.
-
-    With a `unit` that is `asinh((value - level) / unit)`, for values of many magnitudes. If it is
-    `relative`, the reward is taken off first, for rewards that jump far more than the two differ.
-    With `knots`, the model also takes the coordinates pooled at them. It may take only the
-    `chosen` inputs. With a `clock` it serves every date, and takes these measures of time too.
-    """
+    """A regression model of the continuation value, with transformed inputs or targets."""
 
     model: Surface
-    relative: bool = False
+    relative: bool = False  # whether the target is the value less the reward
+    # If `unit` is not 0, the target is `asinh((value - level) / unit)`, for values of many sizes.
     level: float = 0.0
     unit: float = 0.0
-    knots: Array | None = None
-    chosen: Array | None = None
-    clock: Array | None = None
+    knots: Array | None = None  # if given, the coordinates `pooled` at these are further inputs
+    chosen: Array | None = None  # the inputs that the model takes, if not all
+    clock: Array | None = None  # further inputs that give the date, for a model of all dates
 
     def __call__(self, inputs: Array) -> Array:
         x = self.model_inputs(inputs)
@@ -94,7 +82,7 @@ def selected(inputs: Array, chosen: Array, clock: Array) -> Array:
 
 @kernel
 def rescaled(values: Array, rewards: Array, level: float, unit: float, relative: bool) -> Array:
-    """`values`, shape (modes, n), turned in place from a `ScaledFit`'s scale into money."""
+    """Convert `values`, shape (modes, n), in place from a `ScaledFit`'s scale to rewards' units."""
     for row in values:
         for i in range(len(row) if unit or relative else 0):
             row[i] = (level + unit * math.sinh(row[i]) if unit else row[i]) + relative * rewards[i]
@@ -118,7 +106,7 @@ class Regimes:
 
 @dataclass(frozen=True)
 class GainFit:
-    """The reward plus the gain of waiting, as a `forest` for all dates tells it at this `date`."""
+    """The reward plus the gain from continuing, which a `forest` of all dates predicts."""
 
     forest: Forest
     date: int
@@ -131,10 +119,12 @@ Fit: TypeAlias = Surface | ScaledFit | Regimes | NetFit | GainFit
 
 
 def continuation_value(fit: Fit, process: Process, t: int, reward: Array, seen: Array) -> Array:
+    """The values of `fit` at date `t`, given the rewards and the observed columns."""
     return fit(inputs_of(fit, process, t, reward, seen))
 
 
 def inputs_of(fit: Fit, process: Process, t: int, reward: Array, seen: Array) -> Array:
+    """The inputs that `fit` takes, shape (k, n)."""
     x, fit = inputs(process, t, reward, seen), fit.fit if isinstance(fit, NetFit) else fit
     if isinstance(fit, ScaledFit) and fit.knots is not None:
         return np.vstack([x, pooled(seen[:, : process.coordinates], fit.knots)])
@@ -186,70 +176,3 @@ def restored_fit(stored: dict[str, Any]) -> Any:
         parts: dict[str, Any] = {"surface": restored_surface(stored["surface"])}
         return ScaledFit(**_SCALED.fields(stored | parts))
     return restored_surface(stored)
-
-
-def exact_input(inputs: Array, values: Array) -> ScaledFit | None:
-    """The fit that is the last input, if that is the continuation value itself on every row.
-
-    So it is for a state's exact belief. A regression would err on states that it had not met.
-    """
-    size = float(np.abs(inputs[[0, -1]]).max())
-    if len(values) > 1 or len(inputs) < 2 or np.abs(values[0] - inputs[-1]).max() > _EXACT * size:
-        return None
-    scale, frame = _REACH * (size or 1.0), (np.empty((0, 3)), np.zeros(1))
-    heights, output = np.array([[scale, 0.0]]), np.array([[0.0], [1.0], [-np.inf], [np.inf]])
-    table = np.zeros(0, np.int64), np.zeros((1, 0))
-    model = Surfaces(*frame, np.array([1 / scale]), np.zeros((0, 2)), heights, output, *table)
-    return ScaledFit(model, chosen=np.array([len(inputs) - 1]))
-
-
-def fit_regimes(
-    regression: SharedRegression, inputs: Array, values: Array, usual: int, sampling: SamplingPlan
-) -> Fit:
-    """The fit of one date, in which rows whose reward is a shock get a small fit of their own.
-
-    In one fit those rows either drown the usual ones, or get so little weight that their value is
-    extrapolated. An error there is multiplied by the size of the shock at every earlier date.
-    """
-    level = float(np.median(inputs[0, : usual or None]))  # every usual episode may have ended
-    shocked = sampling.is_shock(inputs[0] - level)
-    if sampling.unit or shocked.sum() < _FEWEST_SHOCKS or 2 * shocked[:usual].sum() > usual:
-        return fit_continuation(regression, inputs, values, usual, sampling)
-    own = regression.regression
-    small = Regression(min(own.hinges, _SHOCK_HINGES), own.iterations, own.rng, own.workers)
-    calm, struck = ((inputs.compress(rows, 1), values[:, rows]) for rows in (~shocked, shocked))
-    return Regimes(
-        fit_continuation(regression, *calm, usual - int(shocked[:usual].sum()), sampling),
-        fit_continuation(
-            SharedRegression(small, regression.leading), *struck, len(struck[1][0]), sampling
-        ),
-        level + sampling.shock * np.array([-1.0, 1.0]),
-    )
-
-
-def fit_continuation(
-    regression: Regression | SharedRegression,
-    inputs: Array,
-    values: Array,
-    usual: int,
-    sampling: SamplingPlan,
-) -> Surface | ScaledFit:
-    """The fit on the scale that suits the tails. See `Regression.fit` for `usual`."""
-    if sampling.unit:
-        scaled = np.arcsinh((values - sampling.level) / sampling.unit)
-        model = regression.fit(inputs, scaled, usual)
-        # A step beyond the targets is a factor here, which would compound from date to date.
-        ends = model.output[2:].clip(np.min(scaled) - _BEYOND, np.max(scaled) + _BEYOND)
-        model = replace(model, output=np.concatenate([model.output[:2], ends]))
-        return ScaledFit(model, level=float(sampling.level), unit=float(sampling.unit))
-    if not sampling.tail_proposals:
-        return regression.fit(inputs, values, usual)
-    gains = np.std(values - inputs[0])
-    if isinstance(regression, SharedRegression) and has_shocks(np.vstack([values, inputs[:1]])):
-        slopes = linear_fit_of(inputs, values)
-        rest = values - slopes @ inputs
-        # What the linear fit leaves must be of a usual size, or it would drown the usual rows.
-        is_enough = not sampling.is_shock(rest.std(axis=1)).any()
-        if is_enough and (len(values) > 1 or gains > _AS_GOOD * rest.std()):
-            return with_linear_fit(regression.fit(inputs, rest), slopes, values)
-    return regression.fit(inputs, values, usual)

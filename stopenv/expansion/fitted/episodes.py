@@ -1,4 +1,7 @@
-"""Fitting a rule of a given size to whole episodes, where a state has no inner samples."""
+"""Fitting a rule of a given size to whole episodes, which have no inner samples.
+
+This is least-squares Monte Carlo: the targets are what the episodes went on to earn.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,12 +21,15 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
 _ITERATIONS = 4  # realised rewards are too noisy to gain from more
-_POOLED_ROWS = 24_000  # that one fit for all dates takes
-_SWEEPS = 4  # of policy iteration, for such a fit
-_FEWEST = 8  # rows for each input, below which a date keeps the fit of the next
-_FITTED_SHARE = 0.5  # of a target; the rest is realised, which has no bias but more noise
+_POOLED_ROWS = 24_000  # the most rows for a model that serves all dates
+_SWEEPS = 4  # the rounds of policy iteration for such a model
+_FEWEST = 8  # with fewer rows for each input, a date keeps the fit of the next date
+# The share of a target that is the fitted value. The rest is the realised reward, which has no bias
+# but more noise.
+_FITTED_SHARE = 0.5
 
-# From a date, the inputs of the episodes with a choice, and what each mode went on to earn.
+# Gives a date's fit, from the date, the inputs of the episodes that have a choice, and what each
+# mode went on to earn.
 ContinuationAt = Callable[[int, Array, Array], Callable[[Array], Array]]
 
 
@@ -31,15 +37,19 @@ def _looked_up(fits: Mapping[int, Fit]) -> ContinuationAt:
     return lambda t, inputs, targets: fits[t]
 
 
-class Size(NamedTuple):
+class ModelSize(NamedTuple):
+    """A candidate model: its number of hinges, and the indices of the inputs that it takes."""
+
     hinges: int
     inputs: tuple[int, ...]
     pooled: bool = False  # one model for all dates, which takes the date as an input
-    relative: bool = False  # it fits what waiting adds to the reward
+    relative: bool = False  # whether it fits the continuation value less the reward
 
 
 @dataclass(frozen=True)
 class Episodes:
+    """A batch of whole episodes, as arrays whose last axis is the episode."""
+
     graph: DecisionGraph
     inputs: Array  # (dates, k, n); the first is the reward
     rewards: Array  # the graph's, as observations tell them: (dates, rows, n)
@@ -61,7 +71,8 @@ class Episodes:
         """What each episode earns under `rule`, shape (n,)."""
         return self._sweep(_looked_up(rule.continuation), rule.floor, thresholds=rule.thresholds)
 
-    def rule(self, size: Size, rng: np.random.Generator, workers: Workers) -> Rule:
+    def rule(self, size: ModelSize, rng: np.random.Generator, workers: Workers) -> Rule:
+        """Fit a rule of this size, from the horizon back."""
         horizon, fits = self.graph.horizon, dict[int, Fit]()
         regression = SharedRegression(
             Regression(size.hinges, _ITERATIONS, rng, workers), self.graph.choosing_modes
@@ -91,8 +102,8 @@ class Episodes:
         return Rule(fits, np.zeros(horizon), self._floor)
 
     def relevant(self, most: int) -> tuple[int, ...]:
-        """The reward, and the inputs that say most about what waiting earns, one after another."""
-        rule = self.rule(Size(0, ()), np.random.default_rng(0), Workers())
+        """Up to `most` inputs by forward selection: the reward, and those that best predict."""
+        rule = self.rule(ModelSize(0, ()), np.random.default_rng(0), Workers())
         x, y = self._rows(_looked_up(rule.continuation), slice(None), 0.0)
         x, y = (rows[:, :: 1 + rows.shape[1] // _POOLED_ROWS] for rows in (x, y))
         if not y.size:
@@ -123,13 +134,13 @@ class Episodes:
         return self.graph.floor_for(self.inputs[-1, 0])
 
     def _clock(self, t: int) -> Array:
-        """The second resolves the last few dates, where policies change fastest."""
+        """The inputs that give the date. The second resolves the last few, which differ most."""
         return np.array([t, (self.graph.horizon - t) ** -0.5])
 
     def _rows(
         self, continuation_at: ContinuationAt, used: Array | slice, share: float
     ) -> tuple[Array, Array]:
-        """The inputs, with the clock, and the targets of all dates."""
+        """The inputs, with those of `_clock`, and the targets of all dates together."""
         xs, ys = [], []
 
         def noted(t: int, x: Array, targets: Array) -> Callable[[Array], Array]:
@@ -148,7 +159,10 @@ class Episodes:
         share: float = 0.0,
         thresholds: Array | None = None,
     ) -> Array:
-        """What each episode earns, from the horizon back. A `share` of it is taken as fitted."""
+        """What each episode earns under the fits of `continuation_at`, from the horizon back.
+
+        At each date, a `share` of the realised continuation value is replaced by the fitted one.
+        """
         graph, modes = self.graph, bellman.every_mode(self.graph.modes)
         earned = np.zeros((graph.modes, len(self)))
         earned = bellman.values(*graph.edges(graph.horizon), self.rewards[-1], earned)

@@ -1,4 +1,4 @@
-"""The fitted expansion: a backward pass, its martingale, and a larger fit if the gap asks."""
+"""The steps of a fit: a backward pass, its martingale, and a larger fit if the gap is wide."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,12 @@ from stopenv.expansion.fitted.backward import backward_pass
 from stopenv.expansion.fitted.continuation import ScaledFit
 from stopenv.expansion.fitted.growth import grown_features
 from stopenv.expansion.fitted.limited import within_limit
-from stopenv.expansion.fitted.martingale import VALUE, Martingale, SteadyFeatures, accumulated
+from stopenv.expansion.fitted.martingale import (
+    Martingale,
+    SteadyFeatures,
+    accumulated,
+    value_weights,
+)
 from stopenv.expansion.fitted.net import NetFit
 from stopenv.expansion.fitted.rule import Rule, policy_of
 from stopenv.expansion.fitted.selection import (
@@ -31,19 +36,23 @@ from stopenv.regression.inputs import input_names
 from stopenv.runtime.estimates import Z_95
 from stopenv.runtime.states import Array
 
-DEPTH = 30  # the most terms that are projected; later ones gain nothing that shows
-_CHECKED_SHARE, _COMPARED_SHARE = 8, 96  # an evaluation has so many times the paths of each trial
-_FEWEST_COMPARED = 24  # paths; the two plans share them, so that few can tell them apart
-_ROUNDING = 1e-9  # of the residuals; a smaller gap is that of an exact fit
+DEPTH = 30  # the most terms that are projected; later ones make no measurable difference
+# An evaluation has this many times the paths that check a fit's gap, and that compare two numbers
+# of inner samples.
+_CHECKED_SHARE, _COMPARED_SHARE = 8, 96
+_FEWEST_COMPARED = 24  # paths; few are enough, since both sides of the comparison use the same ones
+_ROUNDING = 1e-9  # a gap under this share of the residuals' size means that the fit is exact
 
 
 @dataclass(frozen=True)
 class Expansion:
+    """A fitted policy, the martingale of its upper bound, and hints for scoring them."""
+
     rule: Rule
     martingale: Martingale | None  # None where a state has no inner samples
-    noisy: bool = False  # whether an evaluation's inner samples would widen the gap much
-    slowdown: float = 1.0  # of a step, by the growth of the fit
-    is_rough: bool = False  # whether its targets were very noisy
+    noisy: bool = False  # whether scoring should take more inner samples on fewer paths
+    slowdown: float = 1.0  # the factor by which growing the fit has slowed a step
+    has_noisy_targets: bool = False  # as in `Sample`
 
 
 def fit_expansion(
@@ -96,14 +105,16 @@ def fit_expansion(
     """
     end = deadline if isinstance(deadline, Deadline) else Deadline(deadline)
     if training.simulator.prices.limit:
-        # A rule that sees no fines would misjudge a larger fit.
+        # The rule does not see the limit's penalty, so its gap cannot judge a larger fit.
         expansion = fitted(training, replace(sizes, growth=0.0), depth or DEPTH, end)
         rule = within_limit(training, sizes, expansion.rule, expansion.martingale)
         return replace(expansion, rule=rule)
-    informed, rare = _hides_a_cause(training), training._sampling().has_rare_events
-    own = with_more_paths(training, sizes) if informed and rare else sizes
+    hides_a_cause, rare = _hides_a_cause(training), training._sampling().has_rare_events
+    own = with_more_paths(training, sizes) if hides_a_cause and rare else sizes
     expansion = fitted(training, own, depth or DEPTH, end)
-    if (expansion.is_rough or informed) and not rare:  # plain episodes would not meet a rare event
+    if (
+        expansion.has_noisy_targets or hides_a_cause
+    ) and not rare:  # plain episodes would not meet a rare event
         rule = with_more_episodes(training, sizes, expansion.rule, end)
         expansion = replace(expansion, rule=rule)
     training._expansions[_key(training, sizes, depth or DEPTH)] = expansion
@@ -115,7 +126,7 @@ def _hides_a_cause(training: Training) -> bool:
 
 
 def fitted_once(training: Training, sizes: Sizes) -> Expansion:
-    """The same, but an agent's fit will do if it was this very one."""
+    """`fit_expansion`, reusing the result if an agent has already made this very fit."""
     return training._expansions.get(_key(training, sizes, DEPTH)) or fit_expansion(training, sizes)
 
 
@@ -124,7 +135,7 @@ def _key(training: Training, sizes: Sizes, depth: int) -> tuple[object, ...]:
 
 
 def fitted(training: Training, sizes: Sizes, depth: int, deadline: Deadline = NEVER) -> Expansion:
-    """A fit that the harness does not share."""
+    """The fit by itself. Unlike `fit_expansion`, it is not cached and not refined on episodes."""
     if not training.simulator.continues:
         return Expansion(rule_from_episodes(training, sizes, deadline), None)
     sampling = training._sampling()
@@ -137,14 +148,18 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: Deadline = NE
         return _with_noise_judged(
             training, sizes, Expansion(sample.rule, Martingale(sample.features))
         )
-    informed = _hides_a_cause(training)
-    floor = -np.inf if informed else min(float(sample.rewards[-1].min()), sample.rule.floor)
+    hides_a_cause = _hides_a_cause(training)
+    floor = -np.inf if hides_a_cause else min(float(sample.rewards[-1].min()), sample.rule.floor)
     rewards = worth_stopping(sample.rewards, floor)
     # The series is fitted on unweighted paths, which say nothing of a rare event.
-    depth, informed = (1, False) if sampling.has_rare_events else (depth, informed)
-    weights = projection.best_weights(rewards, sample.increments, sample.stops, depth, informed)
+    depth, hides_a_cause = (1, False) if sampling.has_rare_events else (depth, hides_a_cause)
+    weights = projection.best_weights(
+        rewards, sample.increments, sample.stops, depth, hides_a_cause
+    )
     first = Expansion(
-        sample.rule, Martingale(sample.features, weights, floor), is_rough=sample.is_rough
+        sample.rule,
+        Martingale(sample.features, weights, floor),
+        has_noisy_targets=sample.has_noisy_targets,
     )
     # Where values span many magnitudes, a larger fit can err hugely on paths that no check meets.
     if not sizes.growth or not sample.residual or sampling.drifts:
@@ -155,9 +170,8 @@ def fitted(training: Training, sizes: Sizes, depth: int, deadline: Deadline = NE
     del sample, rewards, along  # a larger fit needs their memory
     if sampling.has_rare_events:  # only fresh, weighted paths can tell the gap
         return _grown(training, sizes, first, 0.0, deadline)
-    if gap <= _ROUNDING * math.sqrt(residual) or not is_wide(
-        gap, float(values.std()), scale, sizes
-    ):
+    is_exact = gap <= _ROUNDING * math.sqrt(residual)
+    if is_exact or not is_wide(gap, float(values.std()), scale, sizes):
         return first
     return _with_noise_judged(training, sizes, _grown(training, sizes, first, scale, deadline))
 
@@ -175,14 +189,13 @@ def _grown(
     inputs = len(input_names(process))
     if not (growth := growth_for(process, sizes, inputs, GROWN_DIRECTIONS)):
         return first
-    gap, deviation = _fresh_gap(training, sizes, first)  # a fit flatters itself on its own paths
+    gap, deviation = _fresh_gap(training, sizes, first)  # the gap on training paths is too low
     if not is_wide(gap, deviation, reward_deviation, sizes):
         return first
     features = grown_features(training, sizes, growth, martingale.features, deadline)
     if features is None:
         return first
-    own = np.zeros((training.horizon + 1, features.count))
-    own[:, VALUE] = 1
+    own = value_weights(training.horizon + 1, features.count)
     fits = (fit.fit if isinstance(fit, NetFit) else fit for fit in features.continuation.values())
     models = [fit.model for fit in fits if isinstance(fit, ScaledFit)]
     grown = Expansion(
@@ -194,7 +207,7 @@ def _grown(
 
 
 def _with_noise_judged(training: Training, sizes: Sizes, expansion: Expansion) -> Expansion:
-    """It is `noisy` if more inner samples, on fewer paths, give a narrower interval in a trial."""
+    """Set `noisy` if more inner samples, on fewer paths, give a narrower interval in a trial."""
     plans = [sizes.scoring(expansion.slowdown, noisy) for noisy in (False, True)]
     if plans[0] == plans[1]:
         return expansion
@@ -208,7 +221,10 @@ def _with_noise_judged(training: Training, sizes: Sizes, expansion: Expansion) -
 def _fresh_gap(
     training: Training, sizes: Sizes, expansion: Expansion, sample: tuple[int, int] | None = None
 ) -> tuple[float, float]:
-    """The gap and the deviation of the policy's `Z - M`, on a `sample` of paths and inner ones."""
+    """The gap on fresh paths, and the standard deviation of the policy's `Z - M` on them.
+
+    `sample` is the number of paths and the number of inner samples.
+    """
     n, inner = sample or (
         max(sizes.evaluation_paths // _CHECKED_SHARE, FEWEST),
         sizes.evaluation_inner // 2,

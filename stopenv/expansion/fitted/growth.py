@@ -1,4 +1,4 @@
-"""A second, larger fit, for where the first one's gap says that it was too small."""
+"""A second, larger fit, for problems on which the first leaves a wide gap."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,7 +8,8 @@ import numpy as np
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.growth import ITERATIONS, Growth
 from stopenv.core.budget.sizes import Sizes
-from stopenv.expansion.fitted.continuation import ScaledFit, fit_continuation
+from stopenv.expansion.fitted.continuation import ScaledFit
+from stopenv.expansion.fitted.date_fit import fit_continuation
 from stopenv.expansion.fitted.martingale import VALUE, ValueFeatures
 from stopenv.expansion.fitted.net import NetFit
 from stopenv.expansion.fitted.training_paths import Chunks, training_paths
@@ -19,8 +20,8 @@ from stopenv.runtime import progress, states
 from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 
-_POOLING_GAIN = 0.2  # of the residual's variance, that pooled inputs must explain to be kept
-_POOLING_ROWS = 4_096  # that are enough to tell
+_POOLING_GAIN = 0.2  # pooled inputs are kept if they explain this share of the residual variance
+_POOLING_ROWS = 4_096  # the number of rows that this is tested on
 
 
 def grown_features(
@@ -52,7 +53,7 @@ def grown_features(
             if not pools:
                 fitted = fit(x, targets, usual)
                 pools = len(knots) > 0 and _explains(pooled(own, knots), x, targets - fitted(x))
-            if pools:  # and so at every earlier date, for each fit starts from the last
+            if pools:  # then at all earlier dates too, since each fit starts from the previous one
                 x = np.vstack([x, pooled(own, knots)])
                 fitted = replace(fit(x, targets, usual), knots=knots)
             features.continuation[t] = (
@@ -64,7 +65,7 @@ def grown_features(
 def _targets(
     features: ValueFeatures, chunks: Chunks, seed: Seed, inner: int, t: int, index: int
 ) -> tuple[Array, ...]:
-    """The rewards of running episodes, what they show, their targets, and which are usual."""
+    """The rewards, observed columns and targets of a chunk's running paths, and which are usual."""
     process = features.process
     state = chunks.at(index, t, process, t + 1 == process.horizon)[t]
     targets = features.expected(t + 1, state, states.count(state), inner, seed.rng(t, index))[VALUE]

@@ -1,8 +1,9 @@
 """A rule that keeps a limit on a measure, and decides from observations alone.
 
-The best rule under the fine compares the reward less the fine with the continuation value. A stored
-policy cannot run the user's measure, so that margin is fitted as a whole. One threshold on it is
-then set on fresh paths, as far as the limit allows.
+The limit's Lagrange multiplier puts a penalty, the `fine`, on the measure. The best rule compares
+the reward less that penalty with the continuation value. A stored policy cannot run the user's
+measure, so that margin is fitted as a whole. One threshold on it is then set on fresh paths, to
+earn as much as the limit allows.
 """
 
 from collections.abc import Mapping
@@ -23,16 +24,18 @@ from stopenv.regression.passages import Steps, curve_of, scores_of, steps_of
 from stopenv.runtime import progress, states
 from stopenv.runtime.states import Array
 
-_MORE_PATHS = 6  # than are scored, since the threshold's noise must be small beside the score's
-_SURE = 1.96  # standard errors of the measure that are kept in hand, as at the end of an interval
-_NEAR = 0.2  # the quantile of the margins' sizes up to which they are fitted on their own scale
-_POOLED_ROWS = 32_768  # the most for a stationary rule
+# The threshold is tuned on this many times the scored paths, so that its noise is small beside the
+# score's.
+_MORE_PATHS = 6
+_SURE = 1.96  # the safety margin under the limit, in standard errors of the measure
+_NEAR = 0.2  # the quantile of the margins' sizes above which they are fitted on a log scale
+_POOLED_ROWS = 32_768  # the most rows that a stationary rule is fitted on
 
 
 def within_limit(
     training: Training, sizes: Sizes, own: Rule, martingale: Martingale | None
 ) -> Rule:
-    """The best of the rules that keep the limit. `own` is the one fitted to the priced problem."""
+    """The best rule that keeps the limit. `own` is the rule fitted to the penalised problem."""
     process, prices = training.simulator, training.simulator.prices
     assert prices.limit is not None
     rules = [own] if not prices.fine else _candidates(training, sizes, martingale)
@@ -55,7 +58,10 @@ def within_limit(
 
 
 def _candidates(training: Training, sizes: Sizes, martingale: Martingale | None) -> list[Rule]:
-    """The expansion's margins are the finer, but mislead if the measure takes what is hidden."""
+    """Rules whose margins come from the pilot rule and from the expansion's fit.
+
+    The expansion's are more accurate, but they mislead if the measure depends on hidden state.
+    """
     process, rough, rng = training.simulator, training._rough, training.rng("margins")
     regression = Regression(sizes.hinges, sizes.iterations, rng, training.workers)
     dates, flat = range(training.horizon), replace(regression).fit(np.ones((1, 2)), np.zeros(2))
@@ -92,7 +98,7 @@ def _candidates(training: Training, sizes: Sizes, martingale: Martingale | None)
 
 
 def _fitted(regression: Regression, inputs: Array, gains: Array) -> ScaledFit:
-    """Only the sign of a gain decides, so large ones are fitted on a log scale."""
+    """Fit the gains from continuing. Only their sign decides, so large ones get a log scale."""
     unit = float(np.quantile(np.abs(gains), _NEAR) or np.abs(gains).mean() or 1.0)
     model = regression.fit(np.ascontiguousarray(inputs), np.arcsinh(gains / unit))
     return ScaledFit(model, relative=True, unit=unit)
@@ -108,7 +114,7 @@ def _margins(rule: Rule, cycles: Cycles) -> Array:
 
 
 def _steps(cycles: Cycles, earned: Array, margins: Array) -> Steps:
-    """Of the reward, the excess over the limit, and its square."""
+    """How the reward, the excess over the limit and its square change with the threshold."""
     last = cycles.stop_dates(margins - np.inf)
     level, excess = np.median(earned[last, np.arange(len(last))]), cycles.weights * cycles.excess
     amounts = level + cycles.weights * (earned - level), excess, excess**2
@@ -118,7 +124,7 @@ def _steps(cycles: Cycles, earned: Array, margins: Array) -> Steps:
 def _threshold(parts: tuple[Steps, ...], n: int, is_slack: bool) -> tuple[bool, float, float]:
     """Whether the limit can be kept, the reward (or else minus the least excess), and the bonus.
 
-    A limit that `is_slack` leaves the rule as it is, if that keeps it.
+    If the limit `is_slack` and the rule already keeps it, the bonus is 0.
     """
     above, below, sums = curve_of(parts)
     earned, excess, squares = sums / n

@@ -1,4 +1,8 @@
-"""True martingales made from a fitted value function."""
+"""Martingales made from a fitted value function, which are exact however poor the fit is.
+
+The features `phi_t` are functions of the state. Their increments are
+`D_t = phi_t - E[phi_t | F_{t-1}]`, with the expectation estimated without bias from inner samples.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,7 +20,7 @@ from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.quadrature import Quadrature
 
 VALUE, REWARD, CONTINUATION = range(3)  # the rows of `SeriesFeatures`
-_ROUNDING = 1e-14  # of a mean, as a share of its size
+_ROUNDING = 1e-14  # the relative rounding error of a mean
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class ValueFeatures:
         return self._mean(t, *self._operands(t, state))
 
     def of_date(self, t: int) -> Self:
-        """The same with no more of the fit than that date needs, to send to a worker."""
+        """A copy with only the fit of date `t`, which is cheaper to send to a worker."""
         return replace(self, continuation={s: c for s, c in self.continuation.items() if s == t})
 
     def continuation_values(self, t: int, state: State) -> Array:
@@ -69,6 +73,7 @@ class ValueFeatures:
         weights: Array = UNWEIGHTED,
         origins: Array = UNWEIGHTED,
     ) -> Array:
+        """The features, averaged over each parent's `samples` inner samples."""
         return bellman.mean_values(*self._edges(t), rewards, later, samples, weights, origins)
 
     def expected(
@@ -83,9 +88,9 @@ class ValueFeatures:
     ) -> Array:
         """An unbiased estimate of `E[phi_t | F_{t-1}]`, shape (count, n). Date 0 has no `parents`.
 
-        Weighted inner samples are measured from a `guess` at it, the parents' continuation value.
-        With none their weights are normalised, which is biased, and serves only to train. Each
-        parent's mean weight before that is written to `masses`, shape (n,).
+        Weighted inner samples use a `guess`, the parents' continuation value, as a control variate.
+        With no guess their weights are normalised, which is biased and serves only for training.
+        Each parent's mean weight before normalising is then written to `masses`, shape (n,).
         """
         process = self.process
         inner *= self.last if t == process.horizon else 1
@@ -174,7 +179,7 @@ class SeriesFeatures(ValueFeatures):
 
 
 class SteadyFeatures(ValueFeatures):
-    """The values of a problem with no horizon, for which the window's last date is as any other."""
+    """The features of a problem with no horizon. The window's last date is like any other."""
 
     def _edges(self, t: int) -> Edges:
         return super()._edges(self._date(t))
@@ -192,14 +197,14 @@ def features_of(process: Process, fits: dict[int, Fit], sampling: SamplingPlan) 
 
 @dataclass(frozen=True)
 class Martingale:
-    """`M_t = sum_{s <= t} weights[s] . D_s`, and the floor that goes with its upper bound."""
+    """`M_t = sum_{s <= t} weights[s] . D_s`. Its upper bound skips rewards at or under `floor`."""
 
     features: ValueFeatures
     weights: Array | None = None  # (dates, count); with none, each mode takes its own value's `D`
     floor: float = -np.inf
 
     def with_last(self, last: int) -> "Martingale":
-        """The same with `last` times the inner samples for the step to the horizon."""
+        """A copy with `last` times the inner samples for the step to the horizon."""
         return replace(self, features=replace(self.features, last=last))
 
     def increments(
@@ -220,12 +225,19 @@ class Martingale:
 
 
 def weighted_steps(steps: Array, means: Array, now: Array | float, before: Array | float) -> Array:
-    """Increments of `M` under the law that drew the paths, from the likelihood ratios.
+    """Increments of `M` on importance-sampled paths, given the likelihood ratios at both dates.
 
-    Both parts have mean 0. The second takes the noise of the ratio itself out of the weighted
-    reward, so that a constant in the rewards adds none.
+    Both terms have mean 0. The second cancels the noise that the ratio adds to the weighted reward,
+    so that a constant in the rewards adds none.
     """
     return now * steps + (now - before) * means
+
+
+def value_weights(dates: int, count: int) -> Array:
+    """The weights, shape (dates, count), that make `M` the martingale of the value itself."""
+    weights = np.zeros((dates, count))
+    weights[:, VALUE] = 1
+    return weights
 
 
 def accumulated(weights: Array, increments: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Fits that leave out what an env has paid so far, which its reward and its value both include."""
+"""Fits that are net of an env's earnings so far, which its reward and its value both include."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,16 +14,18 @@ from stopenv.regression.shared import SharedRegression
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
-_NOTABLE = 1e-4  # of the targets' variance, that the earnings must explain to be an input
-_BY_CHANCE = 80.0  # times the variance of a residual; a further input explains less of pure noise
-_BULK = 0.85  # the quantile at which errors are capped, or a few far states would decide
+# The earnings stay an input only if they explain this share of the targets' variance.
+_NOTABLE = 1e-4
+_BY_CHANCE = 80.0  # they must also explain this many times what an input would on pure noise
+_BULK = 0.85  # the quantile at which errors are capped, so that a few outliers do not decide
 
 
 @dataclass(frozen=True)
 class NetFit:
     """The continuation value as the `earnings` input plus a fit of what is still to come.
 
-    Some envs do depend on their total, as a game in which it can be lost. Their fit `keeps` it.
+    In some envs the future depends on the total so far, as in a game where it can be lost. Their
+    fit `keeps` the earnings as an input.
     """
 
     fit: Any
@@ -42,11 +44,11 @@ class NetFit:
 
 @kernel
 def netted(inputs: Array, earnings: int, keeps: bool) -> Array:
-    """`inputs` with the earnings taken off the reward, and blanked unless it `keeps` them."""
+    """`inputs` with the earnings taken off the reward, and set to 0 unless it `keeps` them."""
     result = inputs.copy()
     for i in range(inputs.shape[1]):
         gain = inputs[0, i] - inputs[earnings, i]
-        # What is left of a large total must not pass for a signal.
+        # The rounding error of a large total must not be mistaken for a signal.
         result[0, i] = gain if abs(gain) > 1e-15 * abs(inputs[0, i]) else 0.0
         result[earnings, i] *= keeps
     return result
@@ -76,7 +78,7 @@ class DatedRegression:
         self.fits: dict[int, Any] = {}
         self._graph = graph = simulator.graph
         self._earnings = earnings_input(simulator) if simulator.horizon else None
-        # Without the earnings among its inputs, and with them.
+        # The first regression leaves the earnings out of its inputs, and the second keeps them.
         self._regressions = [SharedRegression(regression, graph.choosing_modes) for _ in range(2)]
 
     def fit(self, t: int, inputs: Array, targets: Array) -> Callable[[Array], Array]:
@@ -120,6 +122,7 @@ class DatedRegression:
 
 
 def _net_fit(fits: Sequence[Any], inputs: Array, targets: Array, earnings: int) -> NetFit:
+    """Fit without the earnings as an input, or with them if that is clearly better."""
     net = targets - inputs[earnings]
 
     def tried(keeps: bool) -> tuple[NetFit, float]:

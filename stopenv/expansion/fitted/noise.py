@@ -21,10 +21,10 @@ def noises(
     seed: Seed,
     workers: Workers,
 ) -> Array:
-    """The variance for each of `inners` and each step, shape (len(inners), horizon).
+    """The variance for each number of inner samples and each step, shape (len(inners), horizon).
 
-    Only so many `dates` are tried, and each stands for those around it. The last step is tried
-    besides, since the value has kinks at the horizon.
+    Only `dates` steps are tried, and each stands for those around it. The last step is always tried
+    too, since the value has kinks at the horizon.
     """
     process, last = features.process, features.process.horizon - 1
     tried = np.unique(np.append((np.arange(dates) + 0.5) / dates * last, last).astype(int))

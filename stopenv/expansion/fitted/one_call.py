@@ -1,6 +1,7 @@
-"""The kernels of a rule's decision in one call, for the few rows of `predict` and of a controller.
+"""A fast path for `Rule.margins` on the few rows of `predict` or a controller: one kernel call.
 
-Each call to numpy or numba costs about a microsecond, which is more than one row's arithmetic.
+Each call to numpy or numba costs about a microsecond, which is more than one row's arithmetic. The
+result must agree with that of `rule.decisions`.
 """
 
 from collections.abc import Callable
@@ -29,14 +30,14 @@ from stopenv.runtime.states import Array
 OneCall: TypeAlias = Callable[[Array], Array | None]  # the margins, or None for an unusual row
 
 _GENERIC = np.empty((0, 0))  # in place of a problem's own features
-_ROUNDING = 2e-5  # of single precision, on inputs that are up to 20 deviations out
+_ROUNDING = 2e-5  # the error of single precision, on inputs up to 20 standard deviations out
 _FLOAT = np.dtype(np.float64)
 
 
 def in_one_call(
     process: Process, t: int, fit: Fit, bonus: float, floor: float, example: Array
 ) -> OneCall | None:
-    """It is None unless the graph has one stop, and the date one model."""
+    """The fast path for date `t`, or None unless there is one stop and the fit is one model."""
     whole, net = fit, (0, True)
     if isinstance(fit, NetFit):
         fit, net = fit.fit, (fit.earnings, fit.keeps)
@@ -50,10 +51,8 @@ def in_one_call(
     features_of = process.features
     width = None if (found := features_of(t, example[:, own])) is None else found.shape[1]
     edges = [part[: STOP + 1].copy() for part in process.graph.edges(t).above(floor)]
-    least, knots = (
-        np.inf if ignores_the_state(fit) else floor,
-        () if fit.knots is None else fit.knots,
-    )
+    least = np.inf if ignores_the_state(fit) else floor
+    knots = () if fit.knots is None else fit.knots
     # On a log scale, the size of a rounding error is not known.
     terms = np.abs(model.heights) @ (1 + np.abs(model.weights).sum(axis=1))
     close = np.inf if fit.unit else _ROUNDING * model.output[1] * terms
@@ -74,9 +73,8 @@ def in_one_call(
 
     def margins(observations: Array) -> Array | None:
         features = features_of(t, observations[:, own])
-        if observations.shape[1] < size or width != (
-            None if features is None else features.shape[1]
-        ):
+        found_width = None if features is None else features.shape[1]
+        if observations.shape[1] < size or found_width != width:
             return None
         features = _GENERIC if features is None else np.ascontiguousarray(features)
         found = call(np.ascontiguousarray(observations, _FLOAT), features)
@@ -105,14 +103,17 @@ def _margins(
     observations: Array,
     features: Array,
 ) -> Array:
-    """It is empty if a row whose reward is over `least` is unlike those that were learned from."""
+    """The margins, or an empty array if a row needs the general path, which warns about it.
+
+    That is a row whose reward is over `least` and whose state is unlike those of training.
+    """
     coordinates, size, first_wave, level, unit, relative, bonus, least, close = settings[:-2]
     inputs = inputs_of_rows(observations, features, int(coordinates), int(size), knots)
     earnings = int(settings[-2])
     net = netted(inputs, earnings, settings[-1] > 0) if earnings else inputs
     x = selected(net, chosen, clock)
-    for i, is_lost in enumerate(is_unfitted(x, log_scaled, centre, inverse_scale)):
-        if is_lost and inputs[0, i] > least:
+    for i, is_unseen in enumerate(is_unfitted(x, log_scaled, centre, inverse_scale)):
+        if is_unseen and inputs[0, i] > least:
             return np.empty(0)
     model = (
         log_scaled,
@@ -126,7 +127,7 @@ def _margins(
         table,
     )
     later = rescaled(model_values(x, model, True)[None], net[0], level, unit, relative > 0)
-    if abs(net[0, 0] - later[0, 0] + bonus) < close:  # rounding must not decide unlike a batch
+    if abs(net[0, 0] - later[0, 0] + bonus) < close:  # a near tie must round as in a batch
         later = rescaled(model_values(x, model, False)[None], net[0], level, unit, relative > 0)
     if earnings:
         later[0] += inputs[earnings]

@@ -175,18 +175,18 @@ def decisions(rule: Rule, process: Process, t: int, observations: Array) -> tupl
         later, bonus = np.atleast_2d(fit(x)), float(rule.thresholds[t])
         if asked_by_user.get():  # at the floor, the decision does not rest on the fit
             floors = graph.edges(t).above(rule.floor).floors[STOP:, : graph.choosing_modes]
-            is_lost = unfitted(fit, x) & (reward > floors.min(initial=np.inf))
-            if is_lost.any() and graph.opened(t, observations)[STOP:].any():
-                warn_of_unfitted(t, seen[is_lost.argmax(), : process.coordinates])
+            is_unseen = unfitted(fit, x) & (reward > floors.min(initial=np.inf))
+            if is_unseen.any() and graph.opened(t, observations)[STOP:].any():
+                warn_of_unfitted(t, seen[is_unseen.argmax(), : process.coordinates])
     return process.best_actions(t, observations, later, bonus, rule.floor)
 
 
 def policy_of(rule: Rule, process: Process, n: int) -> Policy:
-    """The rule at play on `n` episodes of the process that it was fitted to."""
+    """The rule as a `Policy`, for `n` episodes of the process that it was fitted to."""
 
     def choose(t: int, episodes: Array, observations: Array, state: None) -> Array:
         actions = decisions(rule, process, t, observations)[0]
-        # An estimate of the reward is that of the stop which looks best, whichever that is.
+        # An estimated reward belongs to whichever stop looks best, so only say whether to stop.
         return actions != CONTINUE if process.information.estimates_reward else actions
 
     return Policy(choose, process.graph, n, process.information, process.observation_size)

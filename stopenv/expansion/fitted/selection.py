@@ -1,4 +1,4 @@
-"""The size of a rule fitted to whole episodes, chosen by what it earns on held-out ones."""
+"""Model selection for a rule fitted to whole episodes, by what it earns on held-out ones."""
 
 import math
 import warnings
@@ -13,7 +13,7 @@ from stopenv.core.budget.sizes import FEWEST, FEWEST_IN_HASTE, Sizes
 from stopenv.core.graph import Carry
 from stopenv.errors import StopEnvWarning
 from stopenv.expansion.fitted.boosted import FEWEST_ROWS, Boosted, Fold
-from stopenv.expansion.fitted.episodes import Episodes, Size
+from stopenv.expansion.fitted.episodes import Episodes, ModelSize
 from stopenv.expansion.fitted.rule import Rule
 from stopenv.policies.training import Training
 from stopenv.regression.inputs import earnings_input, leading_inputs, observed_inputs
@@ -22,15 +22,19 @@ from stopenv.runtime import progress
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers, spans
 
-_TRIAL_ROWS = (80_000, 320_000, 1_500_000)  # by effort
-_FEW_ROWS = 20_000  # up to which there are four folds, and not two
-_FEW_EPISODES, _MANY_EPISODES = 800, 4_000  # between them, dates are tried both pooled and apart
-_MORE_EPISODES = 8  # for each path with inner samples; they cost one step a date, and no reward
-_SAMPLING_SHARE = 0.55  # of the time to a deadline; the rest is for the regressions
-_BOOSTED_FOLDS = 4  # its threshold is tuned on them, so each should learn from most episodes
-_RELEVANT = 4  # the inputs of the smaller sizes
-_EVIDENCE = 0.5  # standard errors by which a larger size must lead
-_BOOSTED_EVIDENCE = 1.5  # and the trees, whose threshold was tuned on the same episodes
+# The episodes times dates that are cross-validated, at each effort.
+_TRIAL_ROWS = (80_000, 320_000, 1_500_000)
+_FEW_ROWS = 20_000  # up to this many there are four folds, and above it two
+# Between these numbers of episodes, both one model for all dates and a model for each date are
+# tried.
+_FEW_EPISODES, _MANY_EPISODES = 800, 4_000
+_MORE_EPISODES = 8  # plain episodes for each training path; they are cheap, with no inner samples
+_SAMPLING_SHARE = 0.55  # the share of the time to a deadline that goes to sampling, not regression
+# The trees' threshold is tuned on these folds, so each should learn from most episodes.
+_BOOSTED_FOLDS = 4
+_RELEVANT = 4  # the number of inputs of the smaller models
+_EVIDENCE = 0.5  # the standard errors by which a larger model must lead
+_BOOSTED_EVIDENCE = 1.5  # the same for the trees, whose threshold was tuned on the same episodes
 
 
 def _has_room(training: Training, sizes: Sizes) -> bool:
@@ -38,16 +42,16 @@ def _has_room(training: Training, sizes: Sizes) -> bool:
 
 
 def with_more_paths(training: Training, sizes: Sizes) -> Sizes:
-    """The steps that `with_more_episodes` would take, spent on paths with inner samples."""
+    """`sizes` with more training paths, for the steps that `with_more_episodes` would take."""
     more = _MORE_EPISODES * sizes.paths // (sizes.inner + 2)
     return replace(sizes, paths=sizes.paths + more) if _has_room(training, sizes) else sizes
 
 
 def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: Deadline) -> Rule:
-    """A better rule than one that was fitted to noisy targets on few paths, or else that one.
+    """The better of `rule`, whose targets were noisy, and a rule fitted to many plain episodes.
 
     A few inner samples cannot average away a sudden end, and they share their path's hidden cause.
-    Plain episodes are far cheaper, and their dates can be pooled.
+    Plain episodes are far cheaper, and one model can serve all their dates.
     """
     if not _has_room(training, sizes):
         return rule
@@ -60,7 +64,10 @@ def with_more_episodes(training: Training, sizes: Sizes, rule: Rule, deadline: D
 def rule_from_episodes(
     training: Training, sizes: Sizes, deadline: Deadline = NEVER, rival: Rule | None = None
 ) -> Rule:
-    """After the `deadline`, only the smallest sizes are tried. A `rival` is kept if it leads."""
+    """Choose a model by cross-validation and fit it, or return the `rival` if that earns more.
+
+    After the `deadline`, only the smallest models are tried.
+    """
     process = training.simulator
     observations, running, *carry = _sample(training, sizes.paths, deadline)
     running &= process.running(observations, running)
@@ -70,7 +77,7 @@ def rule_from_episodes(
     paid = paid if paid and np.ptp(inputs[:, paid], axis=1).any() else None
     episodes = Episodes(process.graph, inputs, rewards, running, Carry(*carry), paid)
     del observations
-    size = Size(sizes.hinges, tuple(range(inputs.shape[1])))
+    size = ModelSize(sizes.hinges, tuple(range(inputs.shape[1])))
     if training.horizon and not sizes.is_fixed:
         size, trial, earned = _best(training, episodes, deadline)
         if rival and (earned is None or _leads(trial.earnings(rival) - earned, 1)):
@@ -78,12 +85,10 @@ def rule_from_episodes(
         if not process.continues and (boosted := _boosted(training, episodes, earned, deadline)):
             return boosted
     rule = episodes.rule(size, training.rng("hinges"), training.workers)
-    # A fit flatters itself on its own episodes, so a rival that leads even there is the better.
-    return (
-        rival
-        if rival and episodes.earnings(rival).mean() > episodes.earnings(rule).mean()
-        else rule
-    )
+    # These episodes favour the rule that was fitted to them, so a rival that still leads is better.
+    if rival and episodes.earnings(rival).mean() > episodes.earnings(rule).mean():
+        return rival
+    return rule
 
 
 def _sample(training: Training, n: int, deadline: Deadline) -> list[Array]:
@@ -105,12 +110,10 @@ def _sample(training: Training, n: int, deadline: Deadline) -> list[Array]:
 
 
 def _folds(training: Training, episodes: Episodes, most: int = 0) -> tuple[int, int, list[Fold]]:
-    """The step between the episodes that are tried, their overlap, and their folds."""
+    """The stride that thins the episodes for a trial, how many then overlap, and their folds."""
     wanted = max(training.by_effort(*_TRIAL_ROWS) // (training.horizon + 1), 100)
-    step, count = (
-        -(-len(episodes) // wanted),
-        most or (4 if episodes.running.size <= _FEW_ROWS else 2),
-    )
+    step = -(-len(episodes) // wanted)
+    count = most or (4 if episodes.running.size <= _FEW_ROWS else 2)
     n, overlap = -(-len(episodes) // step), -(-training.simulator.workload.overlap // step)
     parts = spans(n, -(-n // count))
     others = (np.r_[: max(own.start - overlap + 1, 0), own.stop + overlap - 1 : n] for own in parts)
@@ -120,7 +123,7 @@ def _folds(training: Training, episodes: Episodes, most: int = 0) -> tuple[int, 
 def _boosted(
     training: Training, episodes: Episodes, earned: Array | None, deadline: Deadline
 ) -> Rule | None:
-    """Policy A' at depth 2, if it earns more on held-out episodes than the best size `earned`."""
+    """The policy of `boosted.py`, if it beats what the best model `earned` on held-out episodes."""
     step, overlap, folds = _folds(training, episodes, _BOOSTED_FOLDS)
     trial = episodes.take(slice(None, None, step))
     has_rows = trial.running[:-1].sum() >= FEWEST_ROWS
@@ -143,13 +146,13 @@ def _boosted(
 
 def _best(
     training: Training, episodes: Episodes, deadline: Deadline
-) -> tuple[Size, Episodes, Array | None]:
+) -> tuple[ModelSize, Episodes, Array | None]:
     """The best size, the episodes that it was tried on, and what it earned on them held out."""
     step, overlap, parts = _folds(training, episodes)
     trial = episodes.take(slice(None, None, step))
     sizes = _sizes(training, trial, len(episodes))
 
-    def earnings(task: tuple[Size, Fold]) -> Array | None:
+    def earnings(task: tuple[ModelSize, Fold]) -> Array | None:
         size, (fold, others) = task
         # The sizes with no inputs are quick, and either may be the only one that earns anything.
         if len(others) < 2 or (size.inputs and deadline.has_passed()):
@@ -171,22 +174,23 @@ def _best(
 
 
 def _leads(lead: Array, overlap: int, errors: float = _EVIDENCE) -> bool:
+    """Whether the mean `lead` is over `errors` standard errors, allowing for the `overlap`."""
     return bool(lead.mean() > errors * lead.std() * math.sqrt((1 + overlap) / 2 / len(lead)))
 
 
-def _sizes(training: Training, trial: Episodes, n: int) -> list[Size]:
+def _sizes(training: Training, trial: Episodes, n: int) -> list[ModelSize]:
     """The sizes to try, from the smallest up: the date alone, a threshold, and then more."""
     every = tuple(range(trial.inputs.shape[1]))
     # What has been paid so far enters only the sizes that take all inputs, or the relevant ones.
     leads = np.flatnonzero(leading_inputs(training.simulator)).tolist()
     leading = tuple(index for index in leads if index != trial.paid)
     few = trial.relevant(_RELEVANT) if len(every) > _RELEVANT else leading if trial.paid else every
-    sizes = [Size(0, (), relative=True)] * trial.graph.is_one_stop + [Size(0, ())]
+    sizes = [ModelSize(0, (), relative=True)] * trial.graph.is_one_stop + [ModelSize(0, ())]
     if n * trial.running[:-1].mean() <= _MANY_EPISODES:
         shapes = [(3, (0,)), (4, few), (0, every), (4, leading), (4, every), (12, leading)]
-        sizes += [Size(hinges, inputs, pooled=True) for hinges, inputs in shapes]
+        sizes += [ModelSize(hinges, inputs, pooled=True) for hinges, inputs in shapes]
     if n >= _FEW_EPISODES:
-        sizes += [Size(4, inputs) for inputs in (few, leading, every)]
+        sizes += [ModelSize(4, inputs) for inputs in (few, leading, every)]
     if n > _MANY_EPISODES:
-        sizes += [Size(12, inputs) for inputs in (leading, every)]
+        sizes += [ModelSize(12, inputs) for inputs in (leading, every)]
     return list(dict.fromkeys(sizes))

@@ -2,7 +2,8 @@
 
 from stopenv.core.budget.deadline import Deadline
 from stopenv.core.budget.sizes import PATHS, Sizes
-from stopenv.expansion.fitted.continuation import Fit, fit_regimes
+from stopenv.expansion.fitted.continuation import Fit
+from stopenv.expansion.fitted.date_fit import fit_regimes
 from stopenv.expansion.fitted.rule import Rule, rule_for_every_date
 from stopenv.longrun.fixed_point import FixedPoint
 from stopenv.longrun.occupation import unusual_states, usual_states
@@ -10,16 +11,17 @@ from stopenv.policies.training import Training
 from stopenv.regression.least_squares import Regression
 from stopenv.runtime import progress, states
 
-_STATES_PER_PATH = 4  # for each of the training paths that a fit by date would get
+_STATES_PER_PATH = 4  # training states for each path that a fit by date would get
 _FEWEST, _MOST = 512, 2 * PATHS  # states; the most is for the default effort
-_ENTRIES = 60_000_000  # of the inner samples' hinges and values
-_LEAST_INNER = 32  # their noise adds up over all the dates of an episode
-_MORE_HINGES = 1.5  # than one date would get, since there is only the one fit
-_FIRST_SHARE, _FAR_SHARE = 4, 8  # the first fit, and the unusual states, get one in so many
+_ENTRIES = 60_000_000  # the most numbers held for the inner samples' hinges and values
+_LEAST_INNER = 32  # the fewest inner samples, whose noise adds up over all the dates of an episode
+_MORE_HINGES = 1.5  # the factor on one date's hinges, since this is the only fit
+# The sizes of the first fit and of the sample of unusual states are the full size divided by these.
+_FIRST_SHARE, _FAR_SHARE = 4, 8
 
 
 def stationary_rule(training: Training, sizes: Sizes, deadline: Deadline) -> Rule:
-    """A small fit tells which states the rule meets, and the next learns most from those."""
+    """Fit twice. A small fit shows which states the rule visits, and the second trains on those."""
     process, sampling, rng = training.simulator, training._sampling(), training.rng("stationary")
     hinges = sizes.hinges if sizes.is_fixed else round(_MORE_HINGES * sizes.hinges)
     inner = sizes.inner if training.steps else max(sizes.inner, _LEAST_INNER)

@@ -1,4 +1,4 @@
-"""The paths that the expansion is fitted on: where paths usually go, and further out."""
+"""The paths that the expansion is fitted on: usual ones, and some that explore unlikely states."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,16 +16,19 @@ from stopenv.sampling.importance.plan import SamplingPlan
 from stopenv.sampling.importance.setbacks import ExtremeFailure, OwnFault, on_extreme_draws
 
 _CHUNK = 4_096  # paths that one worker holds and steps at once
-_FAR_SHARE = 0.125  # of the paths; they count for less, so they should be few
-_MET_SHARE = 0.6  # of the others, where a rough rule tells which states matter
-_FEWEST_FAR = 96  # or a quarter of all; late dates may have no other episode to fit
+_FAR_SHARE = 0.125  # the share of paths that explore; they get less weight, so they should be few
+_MET_SHARE = 0.6  # the share of the others that follow a pilot rule, if there is one
+# The fewest that explore, up to a quarter of all. At late dates they may be the only paths still
+# running.
+_FEWEST_FAR = 96
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """States for each date, in chunks that stay where they were made.
+    """Training paths, in chunks that stay with the worker that simulated them.
 
-    The `usual` come first. Those that a rough rule has `met` follow, and then any further out.
+    The first `usual` paths have the problem's own distribution. The next `met` are states that a
+    pilot rule (the `RoughRule`) visits, and the rest explore unlikely states.
     """
 
     made: WorkerCache[tuple[list[State], int]]
@@ -34,7 +37,10 @@ class Chunks:
     met: int = 0
 
     def at(self, index: int, t: int, counter: Process, is_first: bool) -> list[State]:
-        """A chunk up to date `t`; the rest is dropped. Its steps count at the first call only."""
+        """A chunk's states up to date `t`. Later dates are dropped, to free their memory.
+
+        Its simulator steps are added to `counter` only if this `is_first` of the calls.
+        """
         path, steps = self.made[index]
         counter.count(steps * is_first)
         del path[t + 1 :]
@@ -44,9 +50,9 @@ class Chunks:
 def training_paths(
     training: Training, n: int, inner: int, sampling: SamplingPlan, name: str = "outer"
 ) -> Chunks:
-    """`n` paths, of which the last lie further out. Another `name` gives independent ones.
+    """`n` paths, of which the last explore unlikely states. Another `name` gives fresh ones.
 
-    The regression's target is right at any state, so no path needs a weight.
+    The regression's target is right at any state, so no path needs a likelihood ratio.
     """
     process, seed, rough = training.simulator, training.seed, training._rough
     near = n - _far_count(n, sampling)
@@ -82,7 +88,7 @@ def _far_count(n: int, sampling: SamplingPlan) -> int:
 def _far_path(
     process: Process, sampling: SamplingPlan, n: int, rng: np.random.Generator
 ) -> list[State]:
-    """Empty if the problem fails out there."""
+    """States that explore, or an empty list if the problem's code fails in them."""
     try:
         with on_extreme_draws():
             path = far_states(sampling, process, n, rng)

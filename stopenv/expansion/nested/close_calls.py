@@ -1,14 +1,14 @@
-"""The paper's recursion on `Z - M`, which looks ahead only where the fit is unsure.
+"""The paper's recursion `Z^k` on `Z - M`, which looks ahead only where the fit is unsure.
 
 The fit forecasts `max_s (Z_s - M_s)` to within a band, and that saves work in three ways:
 
-- The running maximum of each later level starts just under 0, at its slack. That of `Z^1` counts
-  the forecast less the band as reached, up to all the slack over today's `Z^1`. The terms pay for
-  what either adds.
-- `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. A date on which this shows that no later
-  level can set a record needs no inner samples.
+- The running maximum of each later level starts a small slack under 0, and not at -inf. That of
+  `Z^1` treats the forecast less the band as already reached, but exceeds today's `Z^1` by no more
+  than the total slack. Whatever either adds to a maximum is counted in the terms.
+- `Z^{k+1}_t` is at most `Z^k_t` less its running maximum. If this shows that no later level can set
+  a new maximum at a date, that date needs no inner samples.
 - An inner path ends once the forecast plus the band is under its running maximum. That can only
-  lower a mean which is taken off, and so raise the bound.
+  lower a mean which is subtracted, and so it raises the bound.
 
 So a band that is too narrow loosens the bound, and never breaks it.
 """
@@ -25,13 +25,14 @@ from stopenv.runtime.states import Array
 from stopenv.runtime.workers import spans
 
 _BAND = 4.0  # the width of a band, in root mean squares of the forecast's error
-_SLACK = 0.6  # of the widest band, in all; each later level takes half of what is left
+# The total slack, as a share of the widest band. Each later level takes half of what is left.
+_SLACK = 0.6
 _HELD_ENTRIES = 8_000_000  # the numbers that inner samples may hold at once
 _POINT_ENTRIES = 10  # the numbers allowed for a path besides its state
 
 
 class Calls(NamedTuple):
-    """Points of one date that may be branched."""
+    """The close calls of one date: the points at which inner paths may start."""
 
     point: Point
     rows: Array  # which paths they are on
@@ -44,13 +45,14 @@ Dated = dict[int, Calls]
 
 @dataclass
 class CloseCalls:
-    """One stream of paths. It counts the simulator's `steps`, and the `batches` they came in."""
+    """The recursion on one random stream. It counts simulator `steps`, and their `batches`."""
 
     reduced: Reduced
     inner: int
-    bands: Array  # for each date, in its own money
+    bands: Array  # for each date, not discounted
     rng: np.random.Generator
-    budget: int | None = None  # a few paths that tie from date to date can cost far more than most
+    # The most steps; a few paths that tie at date after date can cost far more than the rest.
+    budget: int | None = None
     steps: int = field(default=0, init=False)
     batches: int = field(default=0, init=False)
 
@@ -84,7 +86,7 @@ class CloseCalls:
         return Calls(point, np.arange(len(maxima)), maxima, point.z)
 
     def _continued(self, calls: Dated, inner: int) -> Array:
-        """The maxima of each call's inner samples, shape (calls, inner, levels)."""
+        """The maxima of the inner paths from each close call, shape (calls, inner, levels)."""
         process = self.reduced.process
         counts = [len(each.rows) for each in calls.values()]
         ends, levels = np.cumsum(counts), next(iter(calls.values())).maxima.shape[1]
@@ -112,7 +114,10 @@ class CloseCalls:
         return maxima, reached
 
     def _sweep(self, starts: Dated, maxima: Array, whole: bool) -> tuple[Dated, Array]:
-        """Walk all paths as one batch, and bring the first level of `maxima` up to date."""
+        """Simulate all paths as one batch, and update the first level of `maxima`.
+
+        It returns the close calls that it met, and each path's greatest `Z^1`.
+        """
         best, later = maxima[:, 0], maxima[:, 1:].sum(axis=1)
         calls, reached, slack = {}, np.full(len(best), -np.inf), _SLACK * self.bands.max()
         point, rows = states.take(starts[min(starts)][:2], slice(0))

@@ -90,13 +90,13 @@ class Guarantee(Checked):
 
 
 class Shifted(Problem):
-    """EC.6: the reward `Z_t - E[min_s Z_s | F_t]`, which is never negative.
+    """The problem of EC.6, whose reward `Z_t - E[min_s Z_s | F_t]` is never negative.
 
-    The state is (the original, its least reward so far, the estimate of that expectation).
+    A state holds the original state, its least reward so far, and the estimate of that expectation.
     """
 
     def __init__(self, base: Simulator, samples: int) -> None:
-        self._base, self._samples, self.horizon = base, samples, base.horizon
+        self._base, self.samples, self.horizon = base, samples, base.horizon
 
     def initial(self, n: int, rng: np.random.Generator) -> State:
         return self.lift(0, self._base.initial(n, rng), None, rng)
@@ -105,7 +105,7 @@ class Shifted(Problem):
         return self.lift(t + 1, self._base.consume(t, state[0], rng), state, rng)
 
     def reward(self, t: int, state: State) -> Array:
-        return np.maximum(self._base.reward(t, state[0]) - state[2], 0.0)  # but for rounding
+        return np.maximum(self._base.reward(t, state[0]) - state[2], 0.0)  # clips rounding errors
 
     def may_stop(self, t: int, state: State) -> Array:
         return self._base.allowed(t, state[0])
@@ -114,17 +114,18 @@ class Shifted(Problem):
         return self._base.seen(t, state[0])
 
     def lift(self, t: int, state: State, before: State | None, rng: np.random.Generator) -> State:
+        """An original state as one of this problem, given this problem's state a date `before`."""
         reward = self._base.reward(t, state)
         least = reward if before is None else np.minimum(reward, before[1])
         total = np.zeros(len(least))
-        for _ in range(self._samples):
+        for _ in range(self.samples):
             future = [self._base.reward(*step) for step in self._base.walk(t, state, rng)]
             total += np.minimum(least, np.min(future, axis=0))
-        return state, least, total / self._samples
+        return state, least, total / self.samples
 
 
 class Rescaled(Problem):
-    """`Z_U` of EC.4.6.1: the reward less `low`, capped at `span` if `truncate`, over `span`."""
+    """`Z_U` of EC.4.6.1: the reward `(Z_t - low) / span`, capped at 1 if `truncate` is set."""
 
     def __init__(self, base: Problem, low: float, span: float, truncate: bool) -> None:
         self._base, self._low, self._span, self._truncate = Simulator(base), low, span, truncate
@@ -164,7 +165,7 @@ class UnitProblem:
 
     @property
     def count(self) -> Count:
-        horizon, samples = self.process.horizon, self.shifted._samples if self.shifted else 0
+        horizon, samples = self.process.horizon, self.shifted.samples if self.shifted else 0
 
         def oracle(t: int) -> int:
             left = horizon - t
@@ -183,7 +184,10 @@ class UnitProblem:
 
 
 def to_unit(process: Simulator, guarantee: Guarantee, seed: Seed) -> UnitProblem:
-    """A history of its states comes from `totalled`, and then from `UnitProblem.lift`."""
+    """The problem with rewards in [0, 1] on which the paper's algorithms meet `guarantee`.
+
+    To convert a history of `process` to one of this problem, apply `totalled` and then `lift`.
+    """
     process = in_totals(process.plain.again())
     epsilon, delta = Fraction(str(guarantee.epsilon)), Fraction(str(guarantee.delta))
     if guarantee.reward_range:

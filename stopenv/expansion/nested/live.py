@@ -1,4 +1,4 @@
-"""`B^k` on the history of a live env."""
+"""Algorithm `B^k` on the history of an env in mid-episode."""
 
 from typing import Any
 
@@ -98,7 +98,7 @@ def estimate_z(
         def replay(start: int) -> Any:
             rows = slice(start, min(start + _REPLICATES_PER_TASK, replicates))
             maxima, rng = no_maxima(k, rows.stop - start), stream.rng(start)
-            for t, state in enumerate(history[:-1]):  # the past needs only the levels below
+            for t, state in enumerate(history[:-1]):  # past dates need only the levels under k
                 nested.levels(t, states.take(state, rows), maxima[: max(k - 1, 1)], rng)
             return nested.levels(len(history) - 1, states.take(history[-1], rows), maxima, rng)
 
@@ -151,7 +151,7 @@ def simulator_calls(
     if guarantee:
         unit = to_unit(live._plain, guarantee, Seed(0))
         lifting = (
-            unit.shifted._samples * sum(live._plain.horizon - s for s in range(t + 1))
+            unit.shifted.samples * sum(live._plain.horizon - s for s in range(t + 1))
             if unit.shifted
             else 0
         )

@@ -1,4 +1,4 @@
-"""Algorithm A' by nested simulation: stop when the estimate of `-Z^k_t` is under a threshold."""
+"""Policy A' by nested simulation: stop when `B^k`'s estimate of `-Z^k_t` is under a threshold."""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +20,7 @@ from stopenv.runtime.workers import spans
 
 _TUNING_TASKS = 8  # the fewest, so that the workers can share the tuning
 _RANGE_PATHS = 10_000  # the paths that estimate the range of the rewards, if it is not given
-_SHARE = 0.7  # of the effort's simulator calls, for the tuning and the evaluation
+_SHARE = 0.7  # the share of the effort's simulator calls that goes to tuning and evaluation
 _FRUGAL_PATHS = 1_000  # the tuning paths that a budget of steps should afford
 
 
@@ -46,8 +46,8 @@ class NestedPolicy:
 
     depth: int
     inner: int
-    thresholds: Array  # one for each date
-    floor: float | None = None  # no early stop on a reward at or under it
+    thresholds: Array
+    floor: float | None = None
 
     @classmethod
     def learned(

@@ -1,7 +1,7 @@
-"""The paper's recursion with sample sizes that one can afford (its section 4.1).
+"""Algorithms `B^k` and A with sample sizes that one can afford (the paper's section 4.1).
 
-Means are plain, and a level has the same sample size wherever it occurs. The sum of the levels'
-maxima along one path is then an upper bound in expectation, at any sample size.
+It takes plain means and no medians, and a level has the same sample size wherever it occurs. The
+sum of the levels' maxima along one path is then an upper bound in expectation, at any sample size.
 """
 
 from collections.abc import Iterable
@@ -19,7 +19,9 @@ from stopenv.sampling.importance.by_row import TRUSTING
 from stopenv.sampling.importance.sampler import Sampler
 from stopenv.sampling.inner import InnerGenerator
 
-COUNTED_DEPTH = 64  # past it a count is a floor: the number itself would be too long to work out
+# The greatest depth of a run. Deeper counts of calls are lower bounds, since the exact number would
+# take too long to compute.
+COUNTED_DEPTH = 64
 _INNER_POWERS = range(9, 1, -1)  # the default inner sample is 2 to one of these, or else 2
 _BATCHED_LEVELS = 3  # the most levels of inner samples that count towards filling a task's batch
 _TASK_ENTRIES = 2**22  # the most paths times dates in one task
@@ -29,7 +31,8 @@ _TASK_ENTRIES = 2**22  # the most paths times dates in one task
 class Nested:
     """The nested estimates of `Z^k`, with `inner` inner samples at every level.
 
-    `maxima[j]` is always the running maximum of `Z^{j+1}` on each path, so no past is redone.
+    `maxima[j]` is the running maximum of `Z^{j+1}` on each path. It travels with the path, so past
+    dates are never recomputed.
     """
 
     process: Process
@@ -57,6 +60,7 @@ class Nested:
     def along(
         self, path: Iterable[tuple[int, State]], depth: int, n: int, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:
+        """The same as `along_fresh_paths`, on `n` given paths."""
         maxima, rewards, z = no_maxima(depth, n), [], []
         for t, state in path:
             rewards.append(self.process.available(t, state))
@@ -66,7 +70,7 @@ class Nested:
     def _expected_maximum(
         self, t: int, state: State, maxima: Array, rng: np.random.Generator
     ) -> Array:
-        """`E[max_s Z^k_s | F_t]`, with `k = len(maxima)`, from `inner` calls of the oracle."""
+        """`E[max_s Z^k_s | F_t]` for `k = len(maxima)`, from `inner` calls of the oracle `B`."""
         if t == self.process.horizon:
             return maxima[-1]
         result = np.empty(maxima.shape[1])
@@ -101,7 +105,7 @@ class Nested:
 
 
 def approve(process: Process, calls: int, budget: int | None, depth: int) -> None:
-    """The check that every nested run passes before it starts."""
+    """Refuse a nested run that is too deep, or that needs more calls than `budget`."""
     too_deep = depth > COUNTED_DEPTH
     approval.approve(process, calls, budget, f"This nested run, of depth {depth:,},", too_deep)
     if too_deep:
@@ -123,7 +127,7 @@ def affordable(process: Process, depth: int, calls: float, paths: int) -> Nested
 
 
 def chunk_paths(nested: Nested, depth: int) -> int:
-    """Outer paths to a task: enough to fill a batch, few enough to share among the cores."""
+    """The number of outer paths in a task: enough to fill a batch, few enough to share out."""
     rows = nested.process.batch_rows
     return max(
         1,

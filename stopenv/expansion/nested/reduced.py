@@ -19,13 +19,13 @@ from stopenv.runtime.states import Array, State
 
 
 class Point(NamedTuple):
-    """Some paths at one date."""
+    """A batch of paths at one date."""
 
     state: State
     evidence: Array  # see `Proposal`; it has no columns where paths are not weighted
-    continuation: Array  # the fitted continuation value, in the money of its date
-    discounts: Array  # since the first date; the other amounts are in the money of that one
-    martingale: Array  # less the running rewards so far
+    continuation: Array  # the fitted continuation value, not discounted
+    discounts: Array  # since the first date, to which the amounts below are discounted
+    martingale: Array  # `M`, less the running rewards so far
     z: Array  # `Z - M`, or -inf where a stop is not allowed or not worth it
     ahead: Array  # the fit's forecast of the best `Z - M` to come, or -inf where nothing comes
 
@@ -34,7 +34,8 @@ class Point(NamedTuple):
 class Reduced:
     """The process `Z - M`, one step at a time.
 
-    Its steps have the law that `Chunk.measure` gives whole paths, and `Z` carries any weight.
+    Its paths have the same distribution as in `Trial.measure`, and `Z` includes any likelihood
+    ratio.
     """
 
     martingale: Martingale
@@ -55,9 +56,10 @@ class Reduced:
         return self._point(t, state, evidence, actual, np.ones(n), np.zeros(n))
 
     def dates(self, n: int, rng: np.random.Generator) -> tuple[list[Point], list[Carry]]:
-        """`n` fresh paths, with `M = 0` at each date and in its money, and the carry of each step.
+        """`n` fresh paths, restarted with `M = 0` and no discount at each date, and their steps.
 
-        So a late date loses no precision to the discount. The carry holds the step of `M`.
+        Restarting keeps late dates from losing precision to the discount. Each step is a `Carry`,
+        which holds the discount factor, and the running reward less the increment of `M`.
         """
         points, steps, point = [], [], self.initial(n, rng)
         for t in range(self.process.horizon + 1):

@@ -1,4 +1,4 @@
-"""Algorithm A' on `Z - M`, restarted at each date. The fit settles all but the close calls."""
+"""Policy A' on `Z - M`, restarted at each date. The fit decides all but the close calls."""
 
 import math
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ _LEAST_INNER, _MOST_INNER = 2, 64  # the range of the default inner samples at t
 _NO_BUDGET = 10**30  # the harness enforces a planner's budget itself
 _PILOT = 64  # the most episodes that measure the cost of looking ahead
 _BATCH_ROWS = 4_096  # the inner samples in one task
-# The bands, the pilot and the tuning may each take one part in so many of the steps left.
+# The bands, the pilot and the tuning may each take the steps that are left, divided by this.
 _STAGES = 3
 _FIT_PATHS_PER_BAND_PATH, _FEWEST_BAND_PATHS = 32, 32  # the size of the sample for the bands
 _SCORED_PER_TUNED = 4  # evaluation paths for each tuning path, by default
@@ -104,18 +104,18 @@ class RestartedPolicy:
     """
 
     rule: Rule
-    weights: Array  # this and the next three fields define the martingale
+    weights: Array
     floor: float
-    stretches: dict[int, TailProposal]  # the tail proposals, by place
-    siblings: int  # the inner samples of each increment
+    stretches: dict[int, TailProposal]
+    siblings: int
     depth: int
     inner: int
     bands: Array
-    reach: float = _WIDEST  # a margin under so many bands is a close call
+    reach: float = _WIDEST
     trust: float = 0.0
     offset: float = 0.0
     threshold: float | None = None
-    steps: int = 0  # the simulator steps that an episode was measured to take
+    steps: int = 0
 
     @classmethod
     def learned(
@@ -198,18 +198,13 @@ class RestartedPolicy:
         def affordable(wanted: int, steps_each: float) -> int:
             return int(min(wanted, (limit - simulator.steps) / _STAGES / steps_each))
 
-        if (
-            not walk
-            or (
-                n := affordable(
-                    max(sizes.paths // _FIT_PATHS_PER_BAND_PATH, _FEWEST_BAND_PATHS), walk
-                )
-            )
-            <= 0
-        ):
+        wanted = max(sizes.paths // _FIT_PATHS_PER_BAND_PATH, _FEWEST_BAND_PATHS)
+        if not walk or (n := affordable(wanted, walk)) <= 0:
             return self
         policy = replace(self, bands=bands_of(self.reduced(simulator), n, training.rng("bands")))
-        per_inner = float(walk * training.horizon)  # of an episode, at worst
+        per_inner = float(
+            walk * training.horizon
+        )  # an episode's steps for each inner path, at worst
         if n := affordable(min(_PILOT, n), walk + _LEAST_INNER * per_inner):
             deeper = _DEEPER_INNER ** min(self.depth - 2, COUNTED_DEPTH)
             approve(simulator, deeper * walk, budget, self.depth)
@@ -231,27 +226,29 @@ class RestartedPolicy:
         done = training.workers.stream(
             lambda rows: self._trial(training, rows.stop - rows.start, rows.start)[0], chunks
         )
-        said, earned = np.hstack([np.empty((2, 0)), *progress.track(done, "Tuning", len(chunks))])
-        if len(said) < _FEWEST_CALLS or not (deviation := said.std()):
-            return replace(self, reach=0.0)
-        slope = np.mean((said - said.mean()) * earned) / deviation**2
-        residuals = earned - earned.mean() - slope * (said - said.mean())
-        trust = min(
-            max(_believed(slope, (said - said.mean()) * residuals / deviation**2), 0.0), 1.0
+        estimated, earned = np.hstack(
+            [np.empty((2, 0)), *progress.track(done, "Tuning", len(chunks))]
         )
-        shift = _believed(earned.mean(), residuals)
+        if len(estimated) < _FEWEST_CALLS or not (deviation := estimated.std()):
+            return replace(self, reach=0.0)
+        slope = np.mean((estimated - estimated.mean()) * earned) / deviation**2
+        residuals = earned - earned.mean() - slope * (estimated - estimated.mean())
+        trust = min(
+            max(_shrunk(slope, (estimated - estimated.mean()) * residuals / deviation**2), 0.0), 1.0
+        )
+        shift = _shrunk(earned.mean(), residuals)
         return replace(
             self,
             trust=float(trust),
-            offset=float(shift - trust * said.mean()),
+            offset=float(shift - trust * estimated.mean()),
             reach=float(min(abs(shift) + _REACH * trust * deviation, _WIDEST)),
         )
 
     def _trial(self, training: Training, n: int, name: object) -> tuple[Array, float]:
-        """The close calls of `n` episodes of the fitted rule, and a path's steps of look-ahead.
+        """The close calls in `n` episodes of the fitted rule, and an episode's look-ahead steps.
 
-        The array, shape (2, calls), holds the estimate and what continuing earned, both in bands
-        over the fit's continuation value.
+        The array, shape (2, calls), holds the nested estimate and what continuing earned. Both are
+        measured from the fitted continuation value, in bands.
         """
         calls = self._close_calls(training.simulator, training.rng("tuning", name))
         (points, steps), running = calls.reduced.dates(n, calls.rng), np.ones(n, bool)
@@ -263,7 +260,9 @@ class RestartedPolicy:
             running &= ~stops[t]
         if not close:
             return np.empty((2, 0)), 0.0
-        said = calls.continuation({t: each[0] for t, each in close.items()}, self.depth, self.inner)
+        estimated = calls.continuation(
+            {t: each[0] for t, each in close.items()}, self.depth, self.inner
+        )
         continuing, z = np.empty((len(steps), n)), points[-1].z
         for t in reversed(range(len(steps))):
             continuing[t] = steps[t].of(z)
@@ -271,7 +270,7 @@ class RestartedPolicy:
         fit = np.concatenate([point.z - margin for point, _, margin in close.values()])
         earned = np.concatenate([continuing[t, rows] for t, (_, rows, _) in close.items()])
         bands = np.concatenate([np.full(len(each[1]), self.bands[t]) for t, each in close.items()])
-        return (np.array([said, earned]) - fit) / bands, calls.steps / n
+        return (np.array([estimated, earned]) - fit) / bands, calls.steps / n
 
     def decide(self, t: int, history: History) -> Array:
         """Decide which episodes stop now.
@@ -307,7 +306,7 @@ class RestartedPolicy:
         return stop
 
     def _margins(self, t: int, point: Point) -> Array:
-        """The fit's margins where `M = 0`: -inf if no stop is worth it, inf if all is over."""
+        """The fit's margins at `M = 0`: -inf where a stop is ruled out, inf where it is forced."""
         slack = self.rule.thresholds[t] if self.threshold is None else self.threshold
         found = margins(point.z, point.continuation - slack, self.rule.floor)
         return np.where(np.isfinite(point.ahead), found, np.inf)
@@ -392,7 +391,7 @@ class RestartedPolicy:
         return replace(cls(**_SCHEMA.fields(stored)), rule=rule, stretches=stretches)
 
 
-def _believed(estimate: float, influences: Array) -> float:
-    """An estimate, less the part of it that its noise would explain."""
+def _shrunk(estimate: float, influences: Array) -> float:
+    """An estimate, shrunk towards 0 by its own noise. `influences` give its standard error."""
     noise = np.mean(influences**2) / len(influences)
     return estimate * max(1 - noise / estimate**2, 0.0) if estimate else 0.0

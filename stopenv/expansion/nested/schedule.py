@@ -1,7 +1,7 @@
-"""`B^k`, Algorithm A and Algorithm A' line by line as in EC.4, for rewards in [0, 1].
+"""Algorithms `B^k`, A and A' line by line as in the paper's EC.4, for rewards in [0, 1].
 
-The paper's `T` is the number of dates, `horizon + 1`. Accuracies are fractions, since those deep
-in the recursion are too small for floating point.
+The paper's `T` is the number of dates, `horizon + 1`. Accuracies are fractions, since those deep in
+the recursion are too small for floating point.
 """
 
 import math
@@ -23,12 +23,12 @@ _BLOCK_BATCHES = 8  # the batches of states that a block of whole paths may hold
 
 
 def hoeffding(epsilon: Fraction, eta: Fraction) -> int:
-    """`N(epsilon, eta)`: Hoeffding's sample size for error `epsilon`, but for a chance `eta`."""
+    """`N(epsilon, eta)`: the sample size for error `epsilon`, with probability `1 - eta`."""
     return math.ceil(Fraction(_log(2 / eta)) / (2 * epsilon**2))
 
 
 def repetitions(delta: Fraction) -> int:
-    """The trials of the median trick, Lemma EC.2."""
+    """The number of trials in the median trick of Lemma EC.2."""
     return math.ceil(8 * _log(2 / delta))
 
 
@@ -61,7 +61,10 @@ def algorithm_b(
 def algorithm_a(
     process: Process, epsilon: Fraction, delta: Fraction, seed: Seed, workers: Workers
 ) -> Array:
-    """The trials of each term, (k, trials). The answer is the sum of the rows' medians."""
+    """Algorithm A (EC.4.4): the trials of each term `L_k`, shape (k, trials).
+
+    The estimate of `OPT` is the sum of the rows' medians.
+    """
     k, trials, samples, accuracy = _plan_of_a(process.horizon, epsilon, delta)
 
     def trial(task: tuple[int, int]) -> float:
@@ -74,7 +77,7 @@ def algorithm_a(
 def algorithm_a_prime(
     process: Process, history: list[State], epsilon: Fraction, seed: Seed, workers: Workers
 ) -> Array:
-    """Whether each path stops at the last date of `history` (EC.4.5)."""
+    """Algorithm A' (EC.4.5): whether each path stops at the last date of `history`."""
     k, accuracy = plan_of_a_prime(process.horizon, epsilon)
     return algorithm_b(process, k, history, *accuracy, seed, workers) >= -float(epsilon) / 2
 
@@ -84,12 +87,14 @@ def depth_of_a(epsilon: Fraction) -> int:
 
 
 def plan_of_a_prime(horizon: int, epsilon: Fraction) -> tuple[int, tuple[Fraction, Fraction]]:
+    """The level `k` that A' estimates, and the `(epsilon, delta)` that it asks of `B^k`."""
     return math.ceil(4 / epsilon) + 1, (epsilon / 4, epsilon / (4 * (horizon + 1)))
 
 
 def _plan_of_a(
     horizon: int, epsilon: Fraction, delta: Fraction
 ) -> tuple[int, int, int, tuple[Fraction, Fraction]]:
+    """A's depth, trials, paths per trial, and the `(epsilon, delta)` that it asks of `B^k`."""
     k = depth_of_a(epsilon)
     alpha, beta = epsilon / (2 * k), delta / k
     samples = hoeffding(alpha / 2, Fraction(1, 8))
@@ -129,8 +134,8 @@ class Count:
         self._parts = cache(self._parts_of_b)
 
     def b(self, k: int, t: int, epsilon: Fraction, delta: Fraction) -> int:
-        fixed, continuations = self._parts(min(k, COUNTED_DEPTH), epsilon, delta)
-        return fixed + continuations * self._oracle(t)
+        fixed, inner_paths = self._parts(min(k, COUNTED_DEPTH), epsilon, delta)
+        return fixed + inner_paths * self._oracle(t)
 
     def a(self, epsilon: Fraction, delta: Fraction) -> int:
         k, trials, samples, accuracy = _plan_of_a(self._horizon, epsilon, delta)
@@ -144,14 +149,14 @@ class Count:
 
     def _path(self, k: int, epsilon: Fraction, delta: Fraction) -> int:
         """The calls that `B^k` makes over all the dates of one path."""
-        fixed, continuations = self._parts(k, epsilon, delta)
-        return (self._horizon + 1) * fixed + continuations * self._all_dates
+        fixed, inner_paths = self._parts(k, epsilon, delta)
+        return (self._horizon + 1) * fixed + inner_paths * self._all_dates
 
     def _parts_of_b(self, k: int, epsilon: Fraction, delta: Fraction) -> tuple[int, int]:
         """The calls of `B^k` that do not depend on the date, and its number of inner samples."""
         if k == 1:
             return 0, 0
         samples, trials = hoeffding(epsilon / 4, Fraction(1, 16)), repetitions(delta)
-        fixed, continuations = self._parts(k - 1, epsilon / 2, Fraction(1, 8))
+        fixed, inner_paths = self._parts(k - 1, epsilon / 2, Fraction(1, 8))
         below = self._path(k - 1, epsilon / 4, Fraction(1, 16 * samples * (self._horizon + 1)))
-        return trials * (fixed + samples * below), trials * (continuations + samples)
+        return trials * (fixed + samples * below), trials * (inner_paths + samples)
