@@ -34,9 +34,7 @@ docs-outputs: $(READY)
 	$(BIN)/python docs/tools/outputs.py
 
 bench: $(READY)
-	$(BIN)/python benchmarks/rivals.py
-	$(BIN)/python benchmarks/cores.py
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/everything.py
 
 bench-tightness: $(READY)
 	$(BIN)/python benchmarks/tightness.py default

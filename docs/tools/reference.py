@@ -193,7 +193,7 @@ def commands() -> Iterator[str]:
         yield from (f"## stopenv {name}", f"```text\n{' '.join(usage)}\n```")
         yield inspect.cleandoc(command.help)
         rows = ["| argument | meaning |", "| --- | --- |"]
-        for p in command.params:
+        for p in (p for p in command.params if not p.hidden):
             is_flag = p in arguments or p.is_flag
             written = p.name.upper() if p in arguments else p.opts[0]
             written += "" if is_flag else f" {p.metavar or p.name.upper()}"

@@ -148,7 +148,7 @@ class LogProcess(Simulator, adapts=Replayed):
         return self.problem.warnings, self.problem.notes
 
     def notes(self) -> list[str]:
-        return [*self.problem.notes, *[f"Terms: {self.rights}."] * self.rights.several]
+        return [*self.problem.notes, *self.rights.notes()]
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         return self.problem.warnings

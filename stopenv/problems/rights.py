@@ -88,6 +88,10 @@ class Rights:
         words += [f"refraction {self.refraction}"] * (self.refraction > 1)
         return ", ".join(words + [f"at least {self.at_least}"] * bool(self.at_least))
 
+    def notes(self, remark: str = "") -> list[str]:
+        """The note that tells a result's reader of several stops, with any further `remark`."""
+        return [f"The policy may stop more than once, with {self}. {remark}".strip()] * self.several
+
     @cached_property
     def levels(self) -> int:
         """The most uses that fit."""

@@ -413,5 +413,4 @@ class Simulator(Adapter):
         return [ignored] if stray else []
 
     def notes(self) -> list[str]:
-        rights = [f"Terms: {self.rights}."] * self.rights.several
-        return [*rights, *[_INFORMED] * (not self.problem.reward_is_seen)]
+        return [*self.rights.notes(), *[_INFORMED] * (not self.problem.reward_is_seen)]

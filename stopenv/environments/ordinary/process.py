@@ -135,10 +135,7 @@ class EnvProcess(Simulator, adapts=EpisodicProblem):
         return faults, self.problem.notes[bool(faults) :]  # the first note only sums the faults up
 
     def notes(self) -> list[str]:
-        return [
-            *self.problem.notes,
-            *[f"Terms: {self.rights}. {_EACH_USE}"] * self.rights.several,
-        ]
+        return [*self.problem.notes, *self.rights.notes(_EACH_USE)]
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         is_missed = (
