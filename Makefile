@@ -33,8 +33,10 @@ docs: $(READY)
 docs-outputs: $(READY)
 	$(BIN)/python docs/tools/outputs.py
 
-bench: $(READY)
-	$(BIN)/python benchmarks/everything.py
+bench: bench-tightness
+	for script in rivals speed cores parts ordinary rare several switching long_run sensitivities \
+		time_limits recorded intervals suites; do $(BIN)/python benchmarks/$$script.py || exit; done
+	$(BIN)/python benchmarks/generated.py --first 40000 --count 500 --store
 
 bench-tightness: $(READY)
 	$(BIN)/python benchmarks/tightness.py default

@@ -39,3 +39,8 @@ def estimate(record: dict) -> str:
     from stopenv import Estimate
 
     return str(Estimate(record["mean"], record["stderr"]))
+
+
+def percent(share: float) -> str:
+    """Two significant digits. A share that is too small to matter is not printed as 0."""
+    return "under 0.001%" if share < 1e-5 else f"{float(f'{100 * share:.2g}'):g}%"

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from joblib import Parallel, delayed
 
-from common import ARGUMENTS, ROOT, size
+from common import ARGUMENTS, ROOT, percent, size
 from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
@@ -18,12 +18,7 @@ import stopenv
 from rare_problems import UNLIKE
 
 # Every problem runs at low effort, and these in a second way too.
-SECOND = {
-    "discrete": {"effort": "medium"},
-    "far put": {"effort": "medium"},
-    "put": {"tolerance": 1e-4},
-    "basket": {"gap": 1e-3},
-}
+SECOND = {"put": {"tolerance": 1e-4}, "basket": {"gap": 1e-3}}
 
 
 def intervals(name: str, work: dict, seeds: range) -> list[tuple[float, float]]:
@@ -54,5 +49,5 @@ if __name__ == "__main__":
                     " ".join(map(str, *work.items())),
                     count,
                     *shares,
-                    f"{np.median(high - low) / abs(optimum):.4%}",
+                    percent(np.median(high - low) / abs(optimum)),
                 )

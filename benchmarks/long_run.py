@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common import ROOT, command, estimate, size
+from common import ROOT, command, estimate, percent, size
 from stored import table
 
 TESTS = f"{ROOT / 'tests'}/"
@@ -11,7 +11,6 @@ OWN, ENV = f"{TESTS}endless_problems.py:", f"{TESTS}renewing_envs.py:Wear"
 CASES = {
     "the firm": (f"{OWN}EndlessFirm", 3.70766),
     "job search": ("JobSearch-v0", 4754.19),
-    "gamma wear, horizon 40": (f"{OWN}Wear --renew", -0.105746),
     "gamma wear, no horizon": ("GammaWear-v0", -0.105746),
     "an env that replaces and goes on": (f"{ENV} --renew", -1.2),
     "bus engines": ("BusEngines-v0", -1722.648),
@@ -26,10 +25,10 @@ if __name__ == "__main__":
     with table(
         "long-run", "problem | known | lower | upper | 95% width | measure | seconds"
     ) as row:
-        for name in size(CASES, ["gamma wear, horizon 40"]):
+        for name in size(CASES, ["gamma wear, no horizon"]):
             arguments, known = CASES[name]
             result, seconds, _ = command(f"solve {arguments}{small}")
-            width = f"{np.ptp(result['interval']) / abs(result['lower']['mean']):.3%}"
+            width = percent(np.ptp(result["interval"]) / abs(result["lower"]["mean"]))
             bounds = estimate(result["lower"]), estimate(result["upper"])
             measure = "".join(map(estimate, result["policy"]["measures"].values()))
             row(name, known, *bounds, width, measure, f"{seconds:.0f}")

@@ -1,4 +1,4 @@
-"""Ordinary envs, solved unchanged at medium effort. Arguments: some of their names."""
+"""Ordinary envs, solved unchanged at medium effort. Arguments: `all`, or some of their names."""
 
 import sys
 import time
@@ -16,20 +16,35 @@ import public_habits
 import stopenv
 from helpers import play_by_hand
 
+# One env for each common habit, and some on which the bound is loose.
+SHOWN = {
+    "blackjack": "Gymnasium's Blackjack-v1",
+    "old put": "a put, with the old gym API",
+    "put drawn at reset": "a put whose path is drawn at reset",
+    "put on a live feed": "a put on a feed that cannot be replayed",
+    "pig": "the dice game Pig, with no horizon",
+    "normalised": "an env under normalising wrappers",
+    "Tiger": "the tiger problem, with a hidden side",
+    "Secretary": "the secretary problem, shuffled at reset",
+    "Balloon": "a balloon with a hidden limit",
+    "WeeklyFuel": "prices from a fixed record",
+    "LeakingPipe": "a hidden leak behind continuous readings",
+}
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stopenv.StopEnvWarning)
-    effort, names = size("medium", "low"), ARGUMENTS or size([], ["pig"])
+    effort, names = size("medium", "low"), ARGUMENTS or size(SHOWN, ["pig"])
     envs = {name: entry[:2] for name, entry in found_envs.OPTIMA.items()}
     for module in (hidden_envs, public_habits, more_public_habits):
         envs |= {env.__name__: (env, optimum()) for env, optimum in module.OPTIMA.items()}
     envs["NightWatch"] = found_envs.Guard, envs["NightWatch"][1]
     with table(
         "ordinary-envs",
-        "env | optimum | lower | controller | upper | kind | 95% width | seconds",
+        "env | optimum | lower | played | upper | kind | 95% width | seconds",
         is_whole=not ARGUMENTS,
     ) as row:
-        for name in names or envs:
-            make, optimum = envs[name]
+        for key in envs if names == ["all"] else names:
+            (make, optimum), name = envs[key], SHOWN.get(key, key)
             start = time.perf_counter()
             try:
                 solution = stopenv.solve(env := make(), effort=effort)

@@ -2,7 +2,7 @@
 
 import sys
 
-from common import ROOT, size
+from common import ROOT, percent, size
 from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
@@ -16,11 +16,8 @@ ROWS = {
     "five-asset call, a linear fit": ("MaxCall-v0", 0),
     "five-asset call": ("MaxCall-v0", None),
     "Heston put": ("Heston-v0", None),
-    "rough Bergomi put": ("RoughBergomi-v0", None),
     "waves, 16 hinges": (Waves, 16),
-    "waves": (Waves, None),
     "Robbins, 30 draws, 16 hinges": (stopenv.make("Robbins-v0", draws=30), 16),
-    "Robbins, 30 draws": (stopenv.make("Robbins-v0", draws=30), None),
 }
 
 
@@ -37,7 +34,7 @@ def cells(env: object, hinges: int | None) -> list[str]:
     gaps = [zero.mean - lower, solution.terms[0].value.mean - lower]
     gaps += [gaps[1] + second.value.mean, gaps[1] + second.value.mean + third.value.mean]
     regrets = [scores[name].regret.mean for name in agents]
-    return [f"{100 * figure / abs(lower):.2g}%" for figure in gaps + regrets]
+    return [percent(figure / abs(lower)) for figure in gaps + regrets]
 
 
 if __name__ == "__main__":

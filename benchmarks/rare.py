@@ -3,7 +3,7 @@
 import sys
 import time
 
-from common import ARGUMENTS, ROOT, size
+from common import ARGUMENTS, ROOT, percent, size
 from stored import table
 
 sys.path.insert(0, str(ROOT / "tests"))
@@ -15,7 +15,7 @@ if __name__ == "__main__":
     seed, effort = int(ARGUMENTS[0]) if ARGUMENTS else 0, size("medium", "low")
     with table(
         "rare-events",
-        "problem | optimum | lower | upper | holds it | width | error | seconds",
+        "problem | optimum | lower | upper | holds it | 95% width | seconds",
         is_whole=not ARGUMENTS,
     ) as row:
         for name in size(RARE, ["put, spot 95, strike 40"]):
@@ -23,7 +23,5 @@ if __name__ == "__main__":
             start = time.perf_counter()
             solution = stopenv.solve(make(), effort=effort, seed=seed)
             seconds, (low, high) = time.perf_counter() - start, solution.interval
-            error = max(solution.lower.stderr, solution.upper.stderr)
-            shares = (f"{part / optimum:.2%}" for part in (high - low, error))
             bounds = solution.lower, solution.upper, bool(low <= optimum <= high)
-            row(name, optimum, *bounds, *shares, f"{seconds:.0f}")
+            row(name, optimum, *bounds, percent((high - low) / optimum), f"{seconds:.0f}")

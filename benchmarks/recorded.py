@@ -1,4 +1,7 @@
-"""Recorded episodes. Arguments: which of `accuracy`, `coverage`, `honesty` and `size` to run."""
+"""Logs. Arguments: which of `accuracy`, `coverage`, `honesty`, `size` and `engines` to run.
+
+The last runs only if it is named, and reads NASA's `train_FD001.txt` from the working folder.
+"""
 
 import sys
 import tempfile
@@ -29,7 +32,7 @@ def simulated(problem: stopenv.Problem, n: int, seed: int) -> tuple[np.ndarray, 
 
 def accuracy() -> None:
     with table(
-        "logs-accuracy", "problem | episodes | seed | held out | true value | optimum | seconds"
+        "logs-accuracy", "problem | episodes | seed | held out | true value | upper bound | seconds"
     ) as row:
         cases = [("Offers-v0", {"draws": 10}, 500)]
         cases += [("MaxCall-v0", {"assets": assets}, 40_000) for assets in size((20, 100), ())]
@@ -42,7 +45,10 @@ def accuracy() -> None:
                 found[str(seed)] = solution.lower, f"{time.perf_counter() - start:.1f}"
             true = stopenv.compare(env, agents, effort=size("medium", "low"))
             for seed, (held_out, seconds) in found.items():
-                row(f"{name} {params}", n, seed, held_out, true[seed].value, true.upper, seconds)
+                title = " ".join(
+                    [name.removesuffix("-v0"), *map("{0[0]}={0[1]}".format, params.items())]
+                )
+                row(title, f"{n:,}", seed, held_out, true[seed].value, true.upper, seconds)
 
 
 def covers(kind: str, seed: int) -> bool:
@@ -101,9 +107,24 @@ def sizes() -> None:
                 )
 
 
+def engines() -> None:
+    amounts = {"running_reward": 1, "failure_reward": -200}
+    log = stopenv.Recorded.from_table(
+        "train_FD001.txt", header=False, episode="1", date="2", folds=4, **amounts
+    )
+    solution = stopenv.solve(log)
+    with table("logs-engines", "rule | value") as row:
+        row("the best fixed age", solution.score.fixed_date.value)
+        row("the best threshold on one sensor", solution.score.threshold.value)
+        row("stopenv's policy", solution.lower)
+        row("hindsight", solution.upper)
+
+
 if __name__ == "__main__":
     # Size comes first, since a child's peak memory is never under its parent's.
     parts = {"size": sizes, "accuracy": accuracy, "coverage": coverage, "honesty": honesty}
     for name, part in parts.items():
         if name in ARGUMENTS or not ARGUMENTS:
             part()
+    if "engines" in ARGUMENTS:
+        engines()

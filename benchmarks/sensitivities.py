@@ -27,7 +27,7 @@ if __name__ == "__main__":
             for asked in (name for name in grid if "^" not in name):
                 rounds = [
                     [stopenv.solve(env, effort=effort, sensitivities=n) for n in ([], [asked])]
-                    for _ in range(int(ARGUMENTS[0]) if ARGUMENTS else size(3, 1))
+                    for _ in range(int(ARGUMENTS[0]) if ARGUMENTS else 1)
                 ]
                 cost = statistics.median(b.run.seconds / a.run.seconds - 1 for a, b in rounds)
                 for name, found in rounds[0][1].sensitivities.items():

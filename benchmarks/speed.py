@@ -1,4 +1,4 @@
-"""Speed and memory, with yardsticks measured in the same run."""
+"""Speed and memory, beside simple references that are measured in the same run."""
 
 import statistics
 import sys
@@ -113,9 +113,9 @@ def scaling() -> Iterator[tuple[str, ...]]:
         output, _, memory = run([sys.executable, "-c", FIXED_SIZES, str(assets), str(dates)])
         return float(output), memory
 
-    sizes = size([(5, 9), (50, 9), (500, 9), (5, 90)], [(1, 1)])
+    sizes = size([(5, 9), (50, 9), (5, 90)], [(1, 1)])
     measured = {key: measure(*key) for key in sizes}
-    for small, large in ((sizes[i], sizes[j]) for i, j in size([(0, 1), (1, 2), (0, 3)], [(0, 0)])):
+    for small, large in ((sizes[i], sizes[j]) for i, j in size([(0, 1), (0, 2)], [(0, 0)])):
         (before, _), (after, memory) = measured[small], measured[large]
         yield (
             f"{large[0]} assets, {large[1]} dates",
@@ -138,7 +138,7 @@ def scaling() -> Iterator[tuple[str, ...]]:
 PARTS = (nested_rate, vector_env, decisions, start_up, scaling)
 
 if __name__ == "__main__":
-    with table("speed", "work | stopenv | yardstick | ratio", is_whole=not ARGUMENTS) as row:
+    with table("speed", "work | stopenv | beside | ratio", is_whole=not ARGUMENTS) as row:
         for part in PARTS:
             if part.__name__ in ARGUMENTS or not ARGUMENTS:
                 for cells in part():

@@ -6,7 +6,7 @@ import stopenv
 from common import ARGUMENTS, size
 from stored import table
 
-SUITES = ["quick", "classic", "finance", "long-memory", "swing", "switching", "endless"]
+SUITES = ["classic", "finance", "long-memory", "swing", "switching", "endless"]
 
 
 def regret(agent: dict, upper: float) -> str:

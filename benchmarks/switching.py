@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from common import ROOT, TINY, command, estimate, size
+from common import ROOT, TINY, command, estimate, percent, size
 from stopenv_envs.switching import Storage
 from stored import table
 
@@ -65,10 +65,10 @@ if __name__ == "__main__":
     with table("switching", "problem | known | lower | upper | 95% width | seconds | GB") as row:
         for name in size(CASES, [TWO_FACTORS]):
             result, seconds, memory = results[name] = command(f"solve {name}{small}")
-            width = f"{np.ptp(result['interval']) / result['lower']['mean']:.4%}"
+            width = percent(np.ptp(result["interval"]) / result["lower"]["mean"])
             bounds = estimate(result["lower"]), estimate(result["upper"])
             row(
-                name.removeprefix(OWN),
+                name.removeprefix(OWN).replace("-v0", "").replace("--set ", ""),
                 CASES[name],
                 *bounds,
                 width,

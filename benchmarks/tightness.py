@@ -1,8 +1,6 @@
 """Brackets beside published values. Arguments: `default` or `high`, then words to filter by."""
 
-from itertools import product
-
-from common import ARGUMENTS, ROOT, command, estimate, size
+from common import ARGUMENTS, ROOT, command, estimate, percent, size
 from stored import table
 
 OWN = f"{ROOT}/tests/user_problems.py"
@@ -15,26 +13,17 @@ DEFAULT = [
     *(f"{OWN}:{name}" for name in USERS),
 ]
 HIGH = [
-    *MAX_CALLS,
-    *(f"MaxCall-v0 assets={assets}" for assets in (20, 50, 100, 500)),
-    *(
-        f"Bermudan-v0 spot={spot} volatility={volatility} maturity={years} horizon={50 * years}"
-        for spot, volatility, years in product((36, 40, 44), (0.2, 0.4), (1, 2))
-    ),
-    *(f"FractionalBrownian-v0 hurst={hurst}" for hurst in (0.1, 0.3, 0.7, 0.9)),
-    *(f"MaxCall-v0 assets={assets} barrier=170 dividend=0 horizon=54" for assets in (4, 8, 16)),
-    "MaxCall-v0 volatility=[0.08,0.16,0.24,0.32,0.4]",
-    "MaxCall-v0 correlation=0.5 spot=[80,90,100,110,120] horizon=18",
-    "Robbins-v0 draws=30",
-    "Robbins-v0 draws=100",
+    *(f"MaxCall-v0 assets={assets} spot=100" for assets in (2, 5, 50, 100, 500)),
+    "MaxCall-v0 assets=8 barrier=170 dividend=0 horizon=54",
+    "Bermudan-v0 spot=44 volatility=0.4 maturity=2 horizon=100",
+    *(f"FractionalBrownian-v0 hurst={hurst}" for hurst in (0.3, 0.7, 0.9)),
     "RoughBergomi-v0",
-    "Seizure-v0",
+    "Robbins-v0 draws=100",
     f"{OWN}:Waves",
-    f"{OWN}:FiveAssetCall",
 ]
 
 
-def known_value(problem: str, result: dict) -> tuple[str, bool]:
+def known_value(problem: str, result: dict) -> tuple[str, bool | str]:
     """The known value, and whether the bracket meets it within three standard errors."""
     known = result["known"] or {}
     if problem.startswith(OWN):
@@ -45,7 +34,7 @@ def known_value(problem: str, result: dict) -> tuple[str, bool]:
             dict.fromkeys(("low", "high"), exact()) if exact else {"low": 26.138, "high": 26.174}
         )
     if not known:
-        return "", True
+        return "", ""
     low, high = known["low"], known["high"]
     text = f"{low:.7g}" + ("" if high == low else " or more" if high is None else f" to {high:.7g}")
     rounding = (
@@ -71,14 +60,11 @@ if __name__ == "__main__":
                 result, seconds, memory = command(
                     f"solve {problem.replace(' ', ' --set ')} --effort {size(effort, 'low')}"
                 )
-                bounds = (
-                    estimate(result["lower"]),
-                    estimate(result["upper"]),
-                    f"{result['gap']:.3%}",
-                )
+                bounds = estimate(result["lower"]), estimate(result["upper"])
                 row(
                     problem.removeprefix(f"{OWN}:").replace("-v0", ""),
                     *bounds,
+                    percent(result["gap"]),
                     f"{seconds:.0f}",
                     f"{memory:.1f}",
                     *known_value(problem, result),

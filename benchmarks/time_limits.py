@@ -15,16 +15,11 @@ import slow_envs
 KINDS = ("copyable", "hidden", "replayable", "live")
 # The env, its parameters, the milliseconds of a step, and the limit.
 CASES = [
-    *(("Sale", {"kind": kind, "dates": dates}, 5, 10) for dates in (3, 1000) for kind in KINDS),
     *(("Sale", {"kind": kind}, 1, 10) for kind in KINDS),
-    *(("Sale", {"kind": kind, "dates": 10}, 0.2, 10) for kind in KINDS),
-    *(("Sale", {"kind": kind, "dates": 300}, 0, 10) for kind in KINDS),
+    *(("Sale", {"kind": kind, "dates": 1000}, 5, 10) for kind in KINDS),
+    ("Sale", {"dates": 3}, 5, 10),
     ("Sale", {"dates": 5000}, 0, 10),
-    ("Sale", {}, 0, 10),
-    ("Sale", {"dates": 3}, 5, 60),
     ("TwoLives", {}, 2, 10),
-    ("TwoLives", {}, 5, 20),
-    ("Engines", {}, 0, 20),
     ("Engines", {}, 5, 10),
 ]
 
