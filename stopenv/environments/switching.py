@@ -21,7 +21,7 @@ from stopenv.runtime.states import Array, State
 _ONE = np.zeros(1, int)
 
 
-def _spaces(process: SwitchingProcess) -> tuple[spaces.Box, spaces.Discrete[Any]]:
+def _spaces(process: SwitchingProcess) -> tuple[spaces.Box, "spaces.Discrete[Any]"]:
     graph = process.graph
     highs = {MODE: max(graph.modes - 1, 1)} | dict.fromkeys(range(-len(graph.actions), 0), 1)
     return box_of(process, highs), spaces.Discrete(len(graph.actions))

@@ -25,6 +25,7 @@ from stopenv.runtime import evidence
 from stopenv.runtime.states import Array
 
 _COUNTS = ("horizon", *CONSTRAINTS)
+_GREEKS = {"delta": "spot", "gamma": "spot^2", "vega": "volatility", "rho": "rate"}
 _REMEDY = (
     "A sensitivity rebuilds the problem with one parameter changed, so give its class and "
     "arguments to stopenv.make, as in stopenv.make(MyClass, cost=2.0)."
@@ -53,6 +54,11 @@ class Blueprint:
         known = {**self._attributes(), **recipe.arguments}
         if base not in known:
             numeric = [key for key in known if is_numeric(known[key]) and key not in _COUNTS]
+            if base.lower() in _GREEKS:
+                raise StopEnvError(
+                    f"To get {base}, name the parameter that it moves, such as "
+                    f"{_GREEKS[base.lower()]!r}. {self.name} has: {', '.join(numeric) or 'none'}."
+                )
             raise unknown(f"numeric parameter of {self.name}", base, numeric)
         if not is_numeric(value := known[base]):
             raise StopEnvError(f"A sensitivity needs a number, but {base} is {value!r:.60}.")

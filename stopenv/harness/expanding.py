@@ -41,6 +41,11 @@ _NESTED_SHARE = 0.4  # the share of the effort's time to plan for, since nested 
 _STARTS = ("zero", "fitted")
 _FEWEST_NESTED_PATHS = 100  # enough for a standard error
 _NESTED_CHUNKS = 8  # the paths are split into at least this many chunks, for the workers to share
+_FITTED_NOTE = (
+    "Regression stands in for the paper's conditional expectations, so these sums may lie on "
+    "either side of its E_k, by more than their standard errors. To estimate E_k itself, use the "
+    "nested method."
+)
 
 
 def expand(
@@ -163,6 +168,7 @@ def expand(
         if method == "exact":
             series = _exact(experiment, blank)
         elif method == "fitted":
+            blank = replace(blank, notes=[_FITTED_NOTE])
             series = _fitted(experiment, blank, inner or experiment.sizes.evaluation_inner)
         elif start == "fitted":
             series = _from_the_fit(
@@ -174,7 +180,7 @@ def expand(
             series = _nested(
                 experiment, replace(blank, paths=paths, inner=inner), budget, count_only
             )
-        return replace(series, notes=experiment.clock_notes())
+        return replace(series, notes=[*series.notes, *experiment.clock_notes()])
 
     return with_fallbacks(attempt, jobs)
 

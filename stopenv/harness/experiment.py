@@ -29,7 +29,7 @@ from stopenv.harness.bracket import FittedBracket
 from stopenv.harness.checks.conformance import require_conformance
 from stopenv.harness.evaluator import Evaluator
 from stopenv.harness.results.scores import Run
-from stopenv.plugins import parameters
+from stopenv.plugins import blame, parameters
 from stopenv.plugins.known_values import known_value
 from stopenv.policies.lineup import make_agent
 from stopenv.policies.runner import AgentRunner
@@ -62,6 +62,7 @@ class Experiment:
     `plain` is the problem's own simulator, and `process` is that problem as agents see it.
     """
 
+    @blame.hinting()
     def __init__(
         self,
         env: EnvLike,

@@ -50,6 +50,8 @@ def learn_summary(
     seen, payoffs = _examples(plain, effort, seed, workers or Workers())
     (dates, n, width), env_spec = seen.shape, plain.env_spec()
     gains, running = _gains(seen, payoffs, bool(env_spec))
+    if env_spec:
+        env_spec["pays_to_continue"] = bool(seen[..., PAID][running].any())
     beliefs = plain.exact_memory()
     memory = beliefs or choose_memory(
         seen, gains, running, seed.rng("memory"), plain.workload.overlap

@@ -137,7 +137,11 @@ def find_problem(name: str) -> str | None:
 
 
 def unknown_problem(name: str) -> StopEnvError:
-    return unknown("problem", name, (id.removeprefix("stopenv/") for id in problems))
+    error = unknown("problem", name, (id.removeprefix("stopenv/") for id in problems))
+    return StopEnvError(
+        f"{error} For a problem of your own, write file.py:Name, or module:Id-v0 if importing that "
+        "module registers the id."
+    )
 
 
 def name_in(table: dict[str, Entry], instance: object) -> str | None:

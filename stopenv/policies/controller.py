@@ -1,6 +1,7 @@
 """Controllers, which play an agent on one env in that env's own observations and actions."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from stopenv.core.process import SEEN
 from stopenv.environments.ordinary.actions import typed
 from stopenv.environments.ordinary.layout import flatten
 from stopenv.environments.wrappers import masks_of
-from stopenv.errors import StopEnvError
+from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.policies.prediction import ONE, StateAt, state_reader
 from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.states import Array
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 # The env spec of the envs that `make` returns.
 _OUR_SPEC: dict[str, Any] = {"layout": None, "proceed": 0, "stops": [1], "insists": False}
 _USE_PREDICT = " For the observations of stopenv.make(env), call agent.predict instead."
+_GIVE_THE_REWARD = (
+    "This env pays rewards before the stop, and the policy may use their total. Without them it "
+    "can earn less than its score. Call controller.act(observation, reward)."
+)
 
 
 class Controller(ABC):
@@ -64,7 +69,8 @@ class Controller(ABC):
         observation : object
             The observation that the env's `reset` or `step` has just returned.
         reward : float, default 0.0
-            The reward that the same `step` returned. It is ignored at date 0.
+            The reward that the same `step` returned. It is ignored at date 0. Give it if the env
+            pays anything before the stop, since the policy may use the total so far.
 
         Returns
         -------
@@ -81,7 +87,7 @@ class Controller(ABC):
         -----
         StopEnvWarning
             If `expansion` or `lsm`, playing an env from `make`, meets a state far from all that it
-            was fitted on.
+            was fitted on. Also if `reward` is left out for an env that pays before the stop.
         """
 
 
@@ -113,7 +119,11 @@ class EpisodeController(Controller):
         self._t, self._paid = 0, 0.0
         self._stopped: list[Any] = []
 
-    def act(self, observation: Any, reward: float = 0.0) -> Any:
+    def act(self, observation: Any, reward: float | None = None) -> Any:
+        is_under_way = self._t and not self._stopped
+        if reward is None and is_under_way and self._spec.get("pays_to_continue"):
+            warnings.warn(_GIVE_THE_REWARD, StopEnvWarning, stacklevel=2)
+        reward = 0.0 if reward is None else reward
         # Older policy files record no action type, and were fitted with plain Python values.
         return typed(self._choice(observation, reward), self._spec.get("action_type"))
 

@@ -82,7 +82,8 @@ def decide(
     Warns
     -----
     StopEnvWarning
-        If the table could be read but looks doubtful.
+        If the table could be read but looks doubtful, or if an episode is stopped only because it
+        has reached the horizon.
 
     Examples
     --------
@@ -131,6 +132,14 @@ def decide(
     if read.paid.open_rows is not None:  # a row with no reward allows no stop
         is_open = read.paid.open_rows[rows.firsts + rows.lengths - 1]
         stops, margins = stops & is_open, np.where(is_open, margins, -np.inf)
+    if not process.graph.is_endless and (count := np.sum(stops & (rows.lengths > process.horizon))):
+        warnings.warn(
+            f"The policy knows no episode of more than {process.horizon + 1:,} rows, so it stops "
+            f"any that has so many, whatever its readings. That holds for {count:,} here, with an "
+            "infinite margin. Judge those by other means.",
+            StopEnvWarning,
+            stacklevel=2,
+        )
     last = rows.order[rows.firsts + rows.lengths - 1]
     own = {
         r: rows.sheet.columns[n].take(last).to_pylist()

@@ -12,6 +12,12 @@ from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.runtime.states import Array
 
+_HOW_IT_IS_CALLED = (
+    "A rule is called as rule(t, observation), and returns True to stop. The observation is a "
+    "flat array, [date, reward of stopping now, *observed], even if the env's own is a dict. "
+    "stopenv.make(env).problem.coordinate_names lists what is observed, if it has names."
+)
+
 
 class FunctionAgent(Agent):
     """An agent that calls `function(date, observation)`, which may instead take a batch."""
@@ -28,10 +34,11 @@ class FunctionAgent(Agent):
     def stops(self, t: int, observations: Array) -> Array:
         try:
             first = self._function(t, observations[0])
-        except Exception:  # it may be written for a batch
+        except Exception as error:  # it may be written for a batch
             with suppress(Exception):
                 if np.shape(together := self._function(t, observations)) == (len(observations),):
                     return np.asarray(together)
+            error.add_note(_HOW_IT_IS_CALLED)
             raise
         if np.size(first) != 1:
             return np.asarray(self._function(t, observations))

@@ -94,6 +94,12 @@ def load(path: str | Path, env: "EnvLike | None" = None) -> Agent:
         if `env` is required and not given. Also if `env` differs from the policy's problem in its
         horizon, size of observation, rights, modes or actions.
 
+    Warns
+    -----
+    StopEnvWarning
+        If `env` is a dataclass in which a number differs from the one that the policy was fitted
+        with.
+
     Examples
     --------
     >>> env = stopenv.make("Offers-v0", draws=5)
@@ -126,7 +132,8 @@ def agent_for(problem: Problem | None, agent: AgentLike, settings: dict[str, Any
         return FunctionAgent(found)
     raise StopEnvError(
         f"{agent!r:.80} is not an agent. Give a name, a subclass of stopenv.Agent, a trained "
-        "model, or a function of the date and the observation."
+        "model, or a function of the date and the observation. For a policy of a Tree, call "
+        "Tree.value."
     )
 
 

@@ -1,5 +1,6 @@
 """Writing and reading policy files. A file holds data only, and never names code to run."""
 
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from stopenv.core.process import SEEN
 from stopenv.environments.making import MultipleStopping, as_problem
-from stopenv.errors import StopEnvError, UnlistedStateError, unknown
+from stopenv.errors import StopEnvError, StopEnvWarning, UnlistedStateError, unknown
 from stopenv.information.learning import learn_summary
 from stopenv.information.summary import Summary
 from stopenv.plugins import parameters, registry
@@ -80,6 +81,7 @@ def read(path: Path, given: Simulator | None) -> Any:
         shape = stand_in.last_date, fitted["observation_size"]
         if given:
             require_same_shape(str(path), shape, str(stand_in.graph), given)
+            _warn_of_other_parameters(path, fitted["params"], given)
         process = _simulator_for(path, fitted, given) or stand_in
         require_same_shape(str(path), shape, str(stand_in.graph), process)
         if process.is_endless:
@@ -131,6 +133,23 @@ def _id_that_rebuilds(process: Simulator) -> str | None:
     return id if rebuilt == sample(Simulator(process.stated)) else None
 
 
+def _warn_of_other_parameters(path: Path, stored: dict[str, Any], given: Simulator) -> None:
+    """Only numbers are compared, since other values may be stored as their text."""
+    now = parameters.jsonable(identity(given.stated)[1])
+    changes = [
+        f"{name}={stored[name]}, not {value}"
+        for name, value in now.items()
+        if isinstance(value, int | float) and stored.get(name, value) != value
+    ]
+    if changes:
+        warnings.warn(
+            f"The policy in {path} was fitted with {'; '.join(changes)}. It does not adapt to "
+            "other values. For the best policy, solve this problem afresh.",
+            StopEnvWarning,
+            stacklevel=4,
+        )
+
+
 def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) -> Simulator | None:
     """The simulator that the stored policy needs, or None if a stand-in will do."""
     if fitted["id"] in registry.problems:
@@ -139,8 +158,9 @@ def _simulator_for(path: Path, fitted: dict[str, Any], given: Simulator | None) 
         return None
     if given is None:
         raise StopEnvError(
-            f"The policy in {path} needs the code of {fitted['name']} to decide. Pass that problem "
-            "too, as in stopenv.load(path, env)."
+            f"The policy in {path} needs the code of {fitted['name']} to decide, since it uses the "
+            "problem's `may_stop` or `features`, or looks ahead. Pass that problem too, as in "
+            "stopenv.load(path, env)."
         )
     return given
 

@@ -117,7 +117,8 @@ class Predictor:
         if given.ndim not in (1, 2) or given.shape[-1] != size or not np.isfinite(given).all():
             raise StopEnvError(
                 f"An observation is {size} finite numbers, {self._graph.layout}, as the envs of "
-                f"stopenv.make give them; got {observation!r:.80}."
+                f"stopenv.make give them; got {observation!r:.80}. For the observations of your "
+                "own env, use agent.controller()."
             )
         for date in _distinct(np.atleast_1d(given[..., DATE])):
             if not 0 <= date <= self._horizon or date % 1:

@@ -148,7 +148,11 @@ class LogProcess(Simulator, adapts=Replayed):
         return self.problem.warnings, self.problem.notes
 
     def notes(self) -> list[str]:
-        return [*self.problem.notes, *self.rights.notes()]
+        log = self.problem
+        column = (log.layout or {}).get("date")
+        unit = {"row": "row", "age in days": "day"}.get(log.unit, f"unit of {column!r}")
+        rate = [f"Values are per {unit}."] * bool(self.prices.renews and column)
+        return [*rate, *log.notes, *self.rights.notes()]
 
     def warnings(self, has_rare_events: bool) -> list[str]:
         return self.problem.warnings

@@ -55,7 +55,8 @@ class PricedGraph(StoppingGraph):
         if ended is not None and t < self._first_stop and ended.any():
             raise StopEnvError(
                 f"An episode of {simulator.name} ends at date 0, but in a renewal each must last "
-                "at least one date. Start every episode in a state that has not ended."
+                "at least one date. Start every episode in a state that has not ended. In a log, "
+                "leave out any episode of one row, or mark it with `censored` if it still runs."
             )
         return going if ended is None else going * ~ended
 

@@ -221,9 +221,6 @@ class RunningProcess(Simulator, adapts=RunningProblem):
             return self.reward(t, state)
         return self.reward(t, state) + self.carry(t, state).running
 
-    def warnings(self, has_rare_events: bool) -> list[str]:
-        return []
-
     def _amounts(self, method: str, t: int, state: State) -> Array:
         given = member(t, state) if callable(member := getattr(self.problem, method)) else member
         return outputs.per_path(f"{self.name}.{method}", t, given, states.count(state))

@@ -18,7 +18,7 @@ from stopenv.problems.problem import Problem, Traits
 from stopenv.problems.rights import Rights
 from stopenv.problems.several import Renewed, WithRights, underlying, unsure_deadline
 from stopenv.problems.stopping import EndingRights, StoppingGraph
-from stopenv.problems.strays import stray_method
+from stopenv.problems.strays import ignored_members
 from stopenv.problems.timings import pace_of
 from stopenv.runtime import limits, states
 from stopenv.runtime.seeds import Seed
@@ -405,12 +405,10 @@ class Simulator(Adapter):
 
     def findings(self) -> tuple[list[str], list[str]]:
         """The faults and the notes that are already known, which `check` adds to its own."""
-        return [_INFORMED] * (not self.problem.reward_is_seen), []
+        return [_INFORMED] * (not self.problem.reward_is_seen), self.warnings(False)
 
     def warnings(self, has_rare_events: bool) -> list[str]:
-        stray = stray_method(self.problem, ("running_reward", "stopping_reward"))
-        ignored = f"{self.name} defines `{stray}`, which is ignored unless it is a RunningProblem."
-        return [ignored] if stray else []
+        return ignored_members(self.problem, self.name)
 
     def notes(self) -> list[str]:
         return [*self.rights.notes(), *[_INFORMED] * (not self.problem.reward_is_seen)]

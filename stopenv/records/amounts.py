@@ -44,6 +44,15 @@ class Amounts:
     def __bool__(self) -> bool:
         return bool(self.given)
 
+    def warnings(self) -> list[str]:
+        failure, stop = self.given.get("failure_reward"), self.given.get("stopping_reward", 0.0)
+        if isinstance(failure, float) and isinstance(stop, float) and failure > max(stop, 0):
+            return [
+                f"A failure pays {failure:g}, which is more than a stop does, so the policy will "
+                "seek failures. If these amounts are costs, give them as negative numbers."
+            ]
+        return []
+
     def paid(self, rows: Rows, has_failed: Array) -> Paid:
         """The running rewards up to each row, plus what a stop there pays.
 

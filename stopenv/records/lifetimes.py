@@ -1,4 +1,4 @@
-"""Columns that tell how long an episode will last, or whether it will be censored."""
+"""How long episodes last: columns that give it away, and a split that would hide it."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _STEPS_SHORT, _RANGE_SHORT = 2, 0.5
 _CORRELATION = 0.7  # the least correlation of the stated lengths with the recorded ones
 _MOST_OUTCOMES = 4  # the most distinct values in a column that records how episodes ended
 _MIXED = 0.1  # the least share of pairs that the censored episode outlasts, and the other too
+_UNLIKELY = 0.01  # a random choice of episodes is this young with no greater chance
 
 
 def ages_of(record: Replayed, t: Array, episodes: Array) -> Array:
@@ -72,3 +73,17 @@ def outcome_columns(record: Replayed) -> list[int]:
         if len(np.unique(column)) <= _MOST_OUTCOMES
         and not np.isin(column[censored], column[~censored]).any()
     ]
+
+
+def latest_are_too_young(record: Replayed, first: int) -> bool:
+    """Whether the episodes from `first` on are censored too early to stand for the others.
+
+    The Kaplan-Meier estimate knows nothing past the oldest age that it is given. In a fleet the
+    latest units are the youngest, so they would be scored as if every unit were replaced young.
+    """
+    if record.censored is None or not record.censored[first:].any():
+        return False
+    ends = ages_of(record, record.lengths - 1, np.arange(len(record.lengths)))
+    oldest = ends[first:].max()
+    is_cut_short = (record.censored[first:] & (ends[first:] == oldest)).any()
+    return bool(is_cut_short and np.mean(ends <= oldest) ** len(ends[first:]) < _UNLIKELY)

@@ -145,7 +145,10 @@ class Numbers:
             texts = column.cast(pa.large_string())
             true, false = (flags(pc.match_substring_regex(texts, x)) for x in (_TRUE, _FALSE))
         if not (known := true | false | self.missing(name)).all():
-            what = "is neither true nor false. Write true or false, yes or no, or 1 or 0."
+            what = (
+                "is neither true nor false. Write true or false, yes or no, or 1 or 0. Or name the "
+                f"label that counts as true, as in '{name}=LABEL'."
+            )
             raise self._sheet.fault(name, known.argmin(), what)
         return true
 

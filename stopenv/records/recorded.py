@@ -15,6 +15,7 @@ from stopenv.problems import log as _  # noqa: F401 (registers the adapter)
 from stopenv.problems.problem import Traits
 from stopenv.problems.replayed import Replayed, column_names, resplit
 from stopenv.records import arrays, audit
+from stopenv.records.lifetimes import latest_are_too_young
 from stopenv.runtime import limits
 from stopenv.runtime.states import Array
 
@@ -184,7 +185,8 @@ class Recorded(Replayed):
             The share of the episodes that is kept out of training and used for scoring, strictly
             between 0 and 1.
         split : {"latest", "random"}, default "latest"
-            Which episodes are held out. The random choice is the same in every run.
+            Which episodes are held out. The random choice is the same in every run. It is also
+            made if the latest episodes are censored at much younger ages than the others reach.
         encoding : str, optional
             The encoding of a text file, such as `"cp1251"`. By default, UTF-8, UTF-16 and UTF-32
             are recognised, and anything else is read as Western European.
@@ -198,7 +200,8 @@ class Recorded(Replayed):
             a forecast of the reward in its place.
         censored : str, optional
             The column that is true at the last row of each episode that was still running there.
-            It holds true and false, yes and no, or 1 and 0, and a blank is false. No agent sees it.
+            It holds true and false, yes and no, or 1 and 0, and a blank is false. For a column of
+            labels, write `"Status=In service"`. No agent sees it.
         running_reward : float or str, optional
             A number or a column: what is paid for each unit of the date until the stop, or for
             each day if the dates are calendar dates. A row's amount holds until the next row. A
@@ -262,7 +265,7 @@ class Recorded(Replayed):
         self._censor(read.censored)
         self._split(held_out, split, folds)
         self.notes += [*read.notes(reward_is_seen), *rows.sheet.notes]
-        self.warnings += rows.warnings
+        self.warnings += [*rows.warnings, *read.amounts.warnings()]
         if rows.dates.is_calendar and self.overlap == 1 and not self.folds:
             self.warnings += audit.shared_shocks(self._as_given, rows.dates.keys)
         return self
@@ -426,9 +429,12 @@ class Recorded(Replayed):
                 f"and score on others with held_out={held_out}. To cut one long series into "
                 "episodes, use Recorded.from_series, or --set window=ROWS on the command line."
             )
+        is_moved = split == "latest" and self.overlap == 1 and latest_are_too_young(self, line)
+        split = "random" if is_moved else split
         order = np.random.default_rng(0).permutation(n) if split == "random" else np.arange(n)
         trained, scored = np.sort(order[: line - self.overlap + 1]), np.sort(order[line:])
         which = "the latest" if split == "latest" else "picked at random"
+        which += ", since the latest are too young to show how episodes end" * is_moved
         self._hold_out(trained, scored, folds, "episodes", which)
         self.warnings += audit.repeated_episodes(self._as_given) or audit.shared_stretches(
             self._as_given

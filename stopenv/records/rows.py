@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stopenv.errors import StopEnvError
+from stopenv.errors import StopEnvError, unknown
 from stopenv.records.dates import NANOSECONDS_A_DAY, Dates, read_dates
 from stopenv.records.episodes import numberings
 from stopenv.records.files import read_sheet
 from stopenv.records.frames import read_frame
 from stopenv.records.numbers import Numbers
-from stopenv.records.sheet import DAY, Sheet, is_text
+from stopenv.records.sheet import DAY, Sheet, is_text, key_of
 from stopenv.runtime.states import Array
 
 # A step over this many times the median is a gap, unless more than this share of steps are so wide.
@@ -110,9 +110,15 @@ class Rows:
         """A column of numbers, with NaN where a cell is blank."""
         return self.numbers.with_blanks(name)[self.order]
 
-    def flags(self, name: str) -> Array:
-        """A column of true or false, yes or no, or 1 or 0. A blank is false."""
-        return self.numbers.truths(name)[self.order]
+    def flags(self, name: str, label: str | None = None) -> Array:
+        """Where a column holds `label`, or with no label, where it is true. A blank is false."""
+        if label is None:
+            return self.numbers.truths(name)[self.order]
+        cells = self.sheet.columns[name].to_pylist()
+        labels = {cell: key_of(cell) for cell in set(cells) if cell is not None}
+        if key_of(label) not in labels.values():
+            raise unknown(f"label in the column {name!r}:", label, map(str, [*labels][:20]))
+        return np.array([labels.get(cell) == key_of(label) for cell in cells])[self.order]
 
     def ages(self) -> Array | None:
         """Each row's time since its episode began, if dates measure time. Calendars give days."""

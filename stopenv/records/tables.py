@@ -55,12 +55,15 @@ class Table:
                 "episode must name a column. For one long series, use Recorded.from_series."
             )
         named = {role: str(name) for role, name in roles.items() if name is not None}
+        label = None
+        if "=" in named.get("censored", ""):
+            named["censored"], label = named["censored"].split("=", 1)
         rows = Rows.of(table, named | ({"reward": None} if amounts else {}), (), *spelling)
         if "reward" in rows.roles:
             require_a_reward(rows)
         censored = None
         if "censored" in rows.roles:  # it may stand on every row of an episode, or on the last
-            censored = rows.flags(rows.roles["censored"])[rows.firsts + rows.lengths - 1]
+            censored = rows.flags(rows.roles["censored"], label)[rows.firsts + rows.lengths - 1]
         has_failed = np.ones(len(rows.lengths), bool) if censored is None else ~censored
         layout = {} if spelling[-1] else {"header": False}
         return cls(rows, amounts, _paid(rows, amounts, has_failed), censored, layout)
@@ -176,6 +179,11 @@ class Table:
                     f"{kind} is the number {name}. For the column of that name, give it as text: "
                     f"""--set '{kind}="{name}"'."""
                 )
+        if "failure_reward" in self.amounts.given and self.censored is None:
+            notes.append(
+                f"All {len(self.rows.lengths):,} episodes count as failures at their last row. If "
+                "some were still running, mark them with `censored`."
+            )
         if self.paid.open_rows is not None:
             notes.append(
                 f"{np.sum(~self.paid.open_rows):,} rows have no reward, and allow no stop."

@@ -141,3 +141,12 @@ def test_the_exact_agent_on_a_markov_chain():
 def test_clear_errors(call, words):
     with pytest.raises(stopenv.StopEnvError, match=words):
         call()
+
+
+def test_a_tree_says_what_a_policy_and_a_date_are():
+    tree = Tree(stopenv.make("HardInstance-v0"))
+    for wrong in (3, tree.z(2)):
+        with pytest.raises(stopenv.StopEnvError, match=r"tree\.policy\(k\)"):
+            tree.value(wrong)
+    with pytest.raises(stopenv.StopEnvError, match="t must be"):
+        tree.states(99)

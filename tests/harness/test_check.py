@@ -134,3 +134,53 @@ def test_the_command(cli, tmp_path):
         result = cli(command, f"{tmp_path}/own.py:own")
         assert result.returncode == status
         assert "own.py, line 5, in reward: IndexError" in result.stdout + result.stderr
+
+
+class Drift(stopenv.Problem):
+    horizon = 3
+
+    def initial(self, n, rng):
+        return np.zeros(n)
+
+    def advance(self, t, state, rng):
+        return state + rng.normal(size=len(state))
+
+    def reward(self, t, state):
+        return state
+
+
+@pytest.mark.parametrize(
+    ("member", "words"),
+    [
+        ({"discount": 0.9}, "`discount`, which is ignored unless it is a RunningProblem"),
+        ({"can_stop": lambda self, t, state: t > 1}, "If you mean `may_stop`"),
+        ({"feature": lambda self, t, seen: seen}, "If you mean `features`"),
+    ],
+)
+def test_a_member_that_nothing_reads_is_named(member, words):
+    problem = type("Slip", (Drift,), member)
+    assert words in " ".join(stopenv.check(problem).notes)
+    with pytest.warns(stopenv.StopEnvWarning, match=words):
+        stopenv.solve(problem, effort="low", paths=50)
+
+
+def test_a_member_that_the_problem_reads_itself_is_not_named():
+    class Discounted(Drift):
+        discount = 0.9
+
+        @property
+        def factor(self):
+            return self.discount
+
+        def reward(self, t, state):
+            return self.factor**t * state
+
+    assert not stopenv.check(Discounted).notes
+
+
+@pytest.mark.parametrize("payoff", [lambda x: max(x, 0), lambda x: float(x)])
+def test_code_for_one_number_is_told_to_use_arrays(payoff):
+    problem = type("Scalar", (Drift,), {"reward": lambda self, t, state: payoff(state)})
+    with pytest.raises((TypeError, ValueError), match=r"use np\.maximum"):
+        stopenv.solve(problem, effort="low")
+    assert "use np.maximum" in str(stopenv.check(problem))

@@ -258,6 +258,7 @@ def changed():
     ("make", "names", "words"),
     [
         (lambda: "Bermudan-v0", ["sport"], "Did you mean 'spot'"),
+        (lambda: "Bermudan-v0", ["vega"], "name the parameter that it moves"),
         (lambda: "Bermudan-v0", ["kind"], "needs a number"),
         (lambda: "Bermudan-v0", ["horizon"], "whole number"),
         (lambda: "Bermudan-v0", ["spot[0]"], "is one number"),

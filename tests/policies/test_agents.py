@@ -1,4 +1,5 @@
 import json
+import warnings
 import zipfile
 
 import numpy as np
@@ -9,6 +10,7 @@ import ordinary_envs
 import stopenv
 import user_problems
 from helpers import assert_near, problem, python, uniform_offers
+from running_problems import FirmEnv
 from stopenv_agents import SB3Agent
 
 OFFERS = stopenv.make("Offers-v0", draws=6)
@@ -194,3 +196,29 @@ def test_with_no_horizon_a_late_date_is_never_blamed():
     assert agent.predict([[5_000, 0, -1.1], [5_000, 0, 0]])[0].tolist() == [1, 0]
     with pytest.warns(stopenv.StopEnvWarning, match=r"never fitted near .90.. \(the state is"):
         agent.predict([5_000, 0, 90])
+
+
+def test_a_policy_that_is_loaded_for_other_parameters_warns(tmp_path):
+    env, path = stopenv.make("Bermudan-v0", horizon=3), tmp_path / "put.policy"
+    stopenv.make_agent("lsm").fit(env, effort="low").save(path)
+    with warnings.catch_warnings(action="error"):
+        stopenv.load(path, env)
+    with pytest.warns(stopenv.StopEnvWarning, match=r"fitted with strike=40(\.0)?, not 45"):
+        stopenv.load(path, stopenv.make("Bermudan-v0", horizon=3, strike=45))
+
+
+def test_a_rule_that_fails_is_told_how_it_is_called():
+    with pytest.raises(IndexError, match="flat array"):
+        stopenv.evaluate("Offers-v0", lambda t, seen: seen["offer"] > 0.5, effort="low", paths=10)
+
+
+def test_a_controller_asks_for_the_rewards_that_its_env_pays_on_the_way():
+    env = FirmEnv()
+    controller = (
+        stopenv.make_agent("last").fit(stopenv.make(env, horizon=4), effort="low").controller()
+    )
+    with warnings.catch_warnings(action="error"):
+        action = controller.act(env.reset(seed=0)[0])
+        action = controller.act(*env.step(action)[:2])
+    with pytest.warns(stopenv.StopEnvWarning, match="pays rewards before the stop"):
+        controller.act(env.step(action)[0])

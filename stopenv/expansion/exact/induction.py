@@ -37,8 +37,8 @@ def _require_listed(simulator: Simulator) -> None:
     else:
         raise StopEnvError(
             f"{simulator.name} does not list its transitions, so it has no exact solution. "
-            "Write it as a stopenv.FiniteProblem, or use `solve` or the fitted method of "
-            "`expand`, which only simulate it."
+            "Write it as a stopenv.FiniteProblem, or use `solve`, or `expand` with the nested or "
+            "the fitted method. Those only simulate it."
         )
 
 

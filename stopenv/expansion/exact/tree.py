@@ -88,7 +88,13 @@ class Tree:
         -------
         State
             A batch of the problem's states, with a row for each node.
+
+        Raises
+        ------
+        StopEnvError
+            If `t` is out of range.
         """
+        t = limits.whole("t", t, -len(self._layers), len(self._layers) - 1)
         nodes = states.take(self._layers[t].states, self._merged[t])
         return nodes.inner if self._carries else nodes
 
@@ -201,7 +207,21 @@ class Tree:
         -------
         float
             The expectation of the process at date `tau`.
+
+        Raises
+        ------
+        StopEnvError
+            If `policy` is not a list of that kind.
         """
+        try:
+            decisions = [np.asarray(policy[t]) for t in range(len(self.rewards) - 1)]
+        except (TypeError, LookupError):
+            decisions = [np.empty(0)]
+        if any(own.dtype.kind not in "biu" for own in decisions):
+            raise StopEnvError(
+                "A policy is a list with an array of booleans for each date, as tree.policy(k) "
+                f"gives; got {policy!r:.60}."
+            )
         process = self.rewards if process is None else process
         values = process[-1]
         for t in reversed(range(len(process) - 1)):

@@ -128,7 +128,8 @@ def conformance(env: EnvLike, params: dict[str, Any], seed: int) -> Conformance:
     problems, (faults, notes) = [], process.findings()
     for index, run in enumerate(BatchChecks(process, stream, thorough=True).all()):
         try:
-            run()
+            with blame.hinting():
+                run()
         except Exception as error:
             problems.append(blame.describe(error) or f"{type(error).__name__}: {error}")
             if not index:  # the other checks mean nothing if the shapes are wrong
