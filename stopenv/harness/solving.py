@@ -20,7 +20,7 @@ from stopenv.harness.results.solution import KeptLimit, Solution
 from stopenv.harness.sensitivities.moved_solves import Sensitivities
 from stopenv.harness.sensitivities.requests import requests
 from stopenv.plugins.parameters import Positive, Share, validated
-from stopenv.problems.measures import Measures
+from stopenv.problems.measures import Measures, checked_limits
 from stopenv.problems.problem import Problem
 from stopenv.runtime import limits
 from stopenv.runtime.workers import Workers
@@ -205,7 +205,7 @@ class _Request:
                     f"`{name}` cannot be combined with a tolerance, a gap or a time limit, since "
                     f"those set the sample sizes. Leave {name} out."
                 )
-        if self.at_most and self.sensitivities:
+        if checked_limits(self.at_most) and self.sensitivities:
             raise StopEnvError(
                 "A solve with a limit on a measure (`at_most`) has no sensitivities. Leave one of "
                 "the two out."

@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.core.prices import Prices
 from stopenv.problems.simulator import Simulator
 from stopenv.regression.inputs import inputs
-from stopenv.runtime import states
+from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 from stopenv.sampling.importance.plan import SamplingPlan
 
@@ -107,7 +107,10 @@ class Cycles:
         totals, lengths = self.totals(prices)
         mean, excess = float(weights @ totals[at]), float(weights @ self.excess[at])
         near = (np.arange(len(totals))[:, None] <= dates + 1) & (self.stops > -np.inf)
-        deviation = float(totals[near].std()) + _ROUNDING * abs(mean)
+        with np.errstate(over="ignore"):
+            deviation = float(totals[near].std()) + _ROUNDING * abs(mean)
+        if deviation == np.inf:
+            raise limits.too_large("The total rewards of some episodes")
         return Outcome(mean - prices.fine * excess, float(weights @ lengths[at]), excess, deviation)
 
     def priced_stops(self, prices: Prices, process: Simulator, t: int) -> Array:

@@ -12,7 +12,7 @@ from stopenv.core.graph import Carry
 from stopenv.errors import StopEnvError
 from stopenv.longrun.stretches import Stretch, steady_date
 from stopenv.problems.simulator import Simulator
-from stopenv.runtime import states
+from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array
 
 LONGEST = 4_096  # the most dates of a window, which bounds the time and the memory of a path
@@ -56,6 +56,8 @@ def survey(process: Simulator, rng: np.random.Generator) -> Survey:
     best: dict[int, Array] = {}
     for prefix in _doublings(process, longest, rng):
         best[dates := len(prefix.running)] = _hindsight(process, prefix)
+        if not (best[dates] < np.inf).all():  # The totals have overflowed.
+            raise _unbounded(process, best)
         gains = _gains(best)
         if len(gains) > 2 and gains[-1] > _EXPLOSIVE * gains[-2] > 0:
             raise _unbounded(process, best)
@@ -135,7 +137,8 @@ def _doublings(process: Simulator, longest: int, rng: np.random.Generator) -> It
     graph, t = process.graph, steady_date(process)
     by_memory = _ENTRIES // (longest * (process.width + graph.rows + graph.modes) // 4)
     n = int(np.clip(min(by_memory, _SECONDS / longest / step_seconds(process)), *_PATHS))
-    state, parts, done = process.initial(n, rng), [], 0
+    parts: list[_Prefix] = []
+    state, done = process.initial(n, rng), 0
     while done < longest:
         stretch = Stretch.walked(process, state, max(done, 2), rng)
         batch, state, done = stretch.batch, stretch.following, done + stretch.dates
@@ -143,8 +146,15 @@ def _doublings(process: Simulator, longest: int, rng: np.random.Generator) -> It
             graph.lengths(t, batch).going if graph.prices.renews else np.ones(n * stretch.dates)
         )
         own = graph.rewards(t, batch), *graph.carry(t, batch), process.reward(t, batch), lengths
+        # Later rewards may grow as large as they like, if the discount outweighs them.
+        if not parts and any(_is_too_large(amounts) for amounts in own[:2]):
+            raise limits.too_large(f"The rewards of {process.name}")
         parts.append(_Prefix(*map(stretch.by_date, own)))
         yield states.concatenate(parts)
+
+
+def _is_too_large(amounts: Array) -> bool:
+    return bool((np.isfinite(amounts) & (np.abs(amounts) > limits.AMOUNT)).any())
 
 
 def _hindsight(process: Simulator, prefix: _Prefix) -> Array:

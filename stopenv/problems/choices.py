@@ -8,6 +8,7 @@ import numpy as np
 
 from stopenv.core import graph
 from stopenv.errors import NonconformingError
+from stopenv.problems import outputs
 from stopenv.runtime import limits, states
 from stopenv.runtime.states import Array, State
 
@@ -132,7 +133,7 @@ class Choices:
 
     def _targets(self, where: str, given: Any, n: int) -> Array:
         m = self.modes
-        modes = np.asarray(given)
+        modes = outputs.as_array(given)
         modes = np.asarray(self._numbered(modes, where)) if modes.dtype.kind == "U" else modes
         if modes.dtype.kind not in "biuf":
             raise NonconformingError(
@@ -165,14 +166,10 @@ class Choices:
         )
 
     def _rewards(self, where: str, given: Any, n: int) -> Array:
-        try:
-            if given is None or isinstance(given, str) or np.iscomplexobj(given):
-                raise TypeError
-            rewards = np.asarray(given, dtype=np.float64)
-        except (TypeError, ValueError):
+        if (rewards := outputs.as_floats(given)) is None:
             raise NonconformingError(
-                f"{where} gives {given!r:.60} as the reward. Give real numbers."
-            ) from None
+                f"{where} gives {given!r:.60} as the reward. Give real numbers that fit in a float."
+            )
         table = rewards if rewards.ndim > 1 else rewards.reshape(1, -1)
         if table.ndim > 2 or len(table) not in (1, self.modes) or table.shape[1] not in (1, n):
             raise NonconformingError(

@@ -24,9 +24,10 @@ def measures_of(
 
     Each is tried on a few paths, so that a fault shows before any work.
     """
-    if given is None and isinstance(at_most, Mapping):
-        given = list(at_most)
-    named: Any = [given] if isinstance(given, str) else {} if given is None else given
+    if given is None:
+        given = list(checked_limits(at_most))
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    named: Any = [given] if isinstance(given, str) else given
     if isinstance(named, Iterable) and not isinstance(named, Mapping):
         named = {name if isinstance(name, str) else None: name for name in named}
     if not isinstance(named, Mapping) or not all(isinstance(name, str) and name for name in named):
@@ -55,7 +56,8 @@ def _measured(name: str, function: Callable[[int, State], Any], t: int, state: S
     values = outputs.per_path(label, t, function(t, states.copy(state)), states.count(state))
     if not np.isfinite(values).all():
         raise StopEnvError(
-            f"{label} gave {values[~np.isfinite(values)][0]} at date {t}. It must be finite."
+            f"{label} gave {values[~np.isfinite(values)][0]} at date {t}. Return a "
+            "finite number for each path."
         )
     return values
 
@@ -76,18 +78,28 @@ def measure_of_seen(
     return lambda t, state: plain.seen(t, state)[:, names.index(source)]
 
 
-def limit_of(measures: dict[str, Measure], at_most: Mapping[str, float] | None) -> Limit | None:
-    """The checked argument `at_most` as a `Limit`, or None if it is empty."""
-    if at_most is None or (isinstance(at_most, Mapping) and not at_most):
-        return None
-    if not isinstance(at_most, Mapping) or len(at_most) > 1:
+def checked_limits(at_most: Any) -> Mapping[str, float]:
+    """The argument `at_most` as a mapping that has at most one name."""
+    limits = {} if at_most is None else at_most
+    is_named = isinstance(limits, Mapping) and all(isinstance(name, str) for name in limits)
+    if not is_named or len(limits) > 1:
         raise StopEnvError(
             f'at_most limits one measure, as in at_most={{"failed": 0.01}}; got {at_most!r:.60}.'
         )
-    ((name, most),) = at_most.items()
+    return limits
+
+
+def limit_of(measures: dict[str, Measure], at_most: Mapping[str, float] | None) -> Limit | None:
+    """The checked argument `at_most` as a `Limit`, or None if it is empty."""
+    if not (limits := checked_limits(at_most)):
+        return None
+    ((name, most),) = limits.items()
     if name not in measures:
         raise unknown("measure in at_most", name, measures)
     is_number = isinstance(most, int | float | np.integer | np.floating)
     if not is_number or isinstance(most, bool) or not abs(most) < _LARGEST:
-        raise StopEnvError(f"The limit on {name!r} must be a finite number; got {most!r:.60}.")
+        raise StopEnvError(
+            f"The limit on {name!r} must be a finite number between {-_LARGEST:g} and "
+            f"{_LARGEST:g}; got {most!r:.60}."
+        )
     return Limit(name, float(most), measures[name])

@@ -11,15 +11,44 @@ from stopenv.runtime.states import Array, State
 _FLOAT = np.dtype(np.float64)
 
 
-def numbers(label: str, t: int, values: Any) -> Array:
+def as_array(values: Any) -> Array:
+    """`values` as an array. A ragged list gives one object, which any check of the type refuses."""
     try:
-        if values is None or np.iscomplexobj(values):
-            raise TypeError
-        return np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
+        return np.asarray(values)
+    except ValueError:
+        return np.empty((), object)
+
+
+def as_floats(values: Any) -> Array | None:
+    """`values` as an array of floats, or None if they are not all real numbers."""
+    if values is None or isinstance(values, str | bytes):
+        return None
+    # numpy would drop the mask, and use whatever lies under it.
+    if _is_masked(values):
+        return None
+    try:
+        return None if np.iscomplexobj(values) else np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _is_masked(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and hasattr(values, "mask") and np.ma.is_masked(values)
+
+
+def described(values: Any) -> str:
+    """Words for a result that `as_floats` refused."""
+    if isinstance(values, int):
+        return "an int that is too large for a float"
+    return "an array with masked entries" if _is_masked(values) else type(values).__name__
+
+
+def numbers(label: str, t: int, values: Any) -> Array:
+    if (floats := as_floats(values)) is None:
         raise StopEnvError(
-            f"{label} gave {type(values).__name__} at date {t}. Return an array of real numbers."
-        ) from None
+            f"{label} gave {described(values)} at date {t}. Return an array of real numbers."
+        )
+    return floats
 
 
 def per_path(label: str, t: int, values: Any, n: int) -> Array:
@@ -38,7 +67,7 @@ def not_per_path(label: str, t: int, amounts: Array, n: int) -> StopEnvError:
 
 
 def booleans(label: str, t: int, values: Any, n: int) -> Array:
-    flags = np.asarray(values)
+    flags = as_array(values)
     if flags.dtype != bool or flags.shape not in ((n,), ()):
         raise StopEnvError(
             f"{label} gave {flags.dtype} of shape {flags.shape} for {n} paths at date {t}. Return "

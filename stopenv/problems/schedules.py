@@ -55,7 +55,10 @@ def find_schedules(choices: Choices, path: list[State]) -> Schedules:
     opens = np.array([[d.opens.get(a, np.zeros(m, bool)) for a in actions] for d in dates])
     by_mode = np.array([[d.by_mode.get(a, False) for a in actions] for d in dates])
     if not actions:
-        raise NonconformingError(f"{choices.name}.choices gives no action at any date.")
+        raise NonconformingError(
+            f"{choices.name}.choices gives no action at any date. Return at least one, as in "
+            '{"wait": (mode, 0.0)}.'
+        )
     by_mode[-1] = True  # The final rewards, which are added there, differ by mode.
     status = np.array([date.status for date in dates])
 

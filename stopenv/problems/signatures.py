@@ -30,6 +30,13 @@ def accepts(function: Any, count: int) -> bool:
     return True
 
 
+def takes_date_and_state(problem: Any, method: str) -> bool:
+    """Whether this member of the problem is a public method that can be called as `(t, state)`."""
+    if method.startswith("_") or method in _ARGUMENTS:
+        return False
+    return accepts(getattr(problem, method, None), len(_USUAL_ARGUMENTS))
+
+
 def require_methods(problem: Any, name: str, methods: Iterable[str]) -> None:
     """Raise if one of these methods of the problem called `name` takes the wrong arguments."""
     for method in methods:

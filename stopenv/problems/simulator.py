@@ -222,12 +222,18 @@ class Simulator(Adapter):
         """A user's measure as a function of this process's states. A string names a method."""
         if not isinstance(source, str):
             return source
-        if source.startswith("_") or not callable(method := getattr(self.problem, source, None)):
-            names = [name for name in dir(self.problem) if name[0] != "_"]
-            own = [name for name in names if callable(getattr(type(self.problem), name, None))]
-            raise unknown(f"method of {self.name} to measure", source, own)
-        found: Callable[[int, State], Any] = method
-        return found
+        problem = self.problem
+        if signatures.takes_date_and_state(problem, source):
+            method: Callable[[int, State], Any] = getattr(problem, source)
+            return method
+        if not source.startswith("_") and callable(getattr(problem, source, None)):
+            raise StopEnvError(
+                f"{self.name}.{source} cannot be a measure, since its arguments are not "
+                "(t, state). Name a method that takes those, and gives a number for each path."
+            )
+        methods = [name for name in dir(problem) if callable(getattr(type(problem), name, None))]
+        own = [name for name in methods if signatures.takes_date_and_state(problem, name)]
+        raise unknown(f"method of {self.name} to measure", source, own)
 
     # Observations
 

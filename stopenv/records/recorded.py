@@ -408,6 +408,8 @@ class Recorded(Replayed):
                 f"{limits.HORIZON + 1:,}. Keep fewer rows of it, or cut it into windows with "
                 "Recorded.from_series."
             )
+        if (np.abs(rewards) > limits.AMOUNT).any():
+            raise limits.too_large(f"Some rewards of {name}")
         super().__init__(rewards, values, lengths)
         self.coordinate_names, self.reward_is_seen = names, bool(reward_is_seen)
         self.traits = Traits(name=name, one_at_a_time=True)

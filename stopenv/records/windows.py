@@ -9,6 +9,7 @@ import numpy as np
 
 from stopenv.errors import StopEnvError, unknown
 from stopenv.plugins import addresses
+from stopenv.problems import outputs, signatures
 from stopenv.records.amounts import require_a_reward
 from stopenv.records.arrays import padded
 from stopenv.records.observed import choose_columns, observed_values, starting_fills
@@ -61,6 +62,11 @@ class Series:
     ) -> "Series":
         if isinstance(reward, str) and addresses.file_of(reward):
             reward = addresses.load(reward)
+        if callable(reward) and not signatures.accepts(reward, 1):
+            raise StopEnvError(
+                "The reward function must take one argument, the window's rows so far. Define it "
+                "as `def reward(rows)`. The date is the number of rows less one."
+            )
         if isinstance(series, np.ndarray | list | tuple):
             found = cls._of_array(padded("series", series), reward)
             if columns is not None or date is not None:
@@ -138,7 +144,7 @@ class Series:
             found: Any = function(_Window({name: x[rows].copy() for name, x in shown.items()}))
         else:
             found = function(shown[rows].copy())
-        number = np.asarray(found)
+        number = outputs.as_array(found)
         if number.size != 1 or number.dtype.kind not in "biuf" or not np.isfinite(number).all():
             raise StopEnvError(
                 f"The reward function returned {found!r:.40} for the window of rows "

@@ -19,6 +19,7 @@ HINGES = 128  # hinges in one date's regression
 DEPTH = 10_000  # terms of the series
 STEPS = 10**15  # simulator steps in one training
 JOBS = 1_024  # threads or processes
+AMOUNT = 1e150  # the size of a reward, above which a sum of squares may overflow
 
 
 def whole(name: str, value: object, least: int, most: int) -> int:
@@ -32,6 +33,14 @@ def whole(name: str, value: object, least: int, most: int) -> int:
             f"{name} must be a whole number from {least:,} to {most:,}; got {value!r}."
         )
     return int(value)
+
+
+def too_large(what: str) -> StopEnvError:
+    """The error for amounts over `AMOUNT`. `what` names them, in the plural."""
+    return StopEnvError(
+        f"{what} exceed {AMOUNT:g} in size, so their variance cannot be computed. State them in "
+        "larger units, and use a moderate number for any penalty."
+    )
 
 
 def refuse_to_hold(entries: int, what: str, remedy: str) -> None:

@@ -13,6 +13,7 @@ from stopenv.core import bellman
 from stopenv.core.bellman import UNWEIGHTED
 from stopenv.core.graph import CLOSED, CONTINUE, STOP, Edges
 from stopenv.core.process import Process
+from stopenv.errors import StopEnvError
 from stopenv.expansion.fitted.continuation import Fit, continuation_value
 from stopenv.runtime import states
 from stopenv.runtime.states import Array, State
@@ -132,7 +133,15 @@ class ValueFeatures:
         else:
             origins = np.ascontiguousarray(guess)
         mean = self._mean(t, *self._operands(t, children), rule.inner_samples, weights, origins)
-        return self.process.finite("state (or features)", t, mean), mass
+        if not np.isfinite(mean).all():
+            self.process.finite("state (or features)", t, self.process.seen(t, children))
+            raise StopEnvError(
+                f"The fitted value of {self.process.name} is NaN or infinite at date {t}. Its "
+                "rewards, discount, state or features are so large that their squares overflow, or "
+                "a feature is not finite. State them in larger units, and use a moderate number "
+                "for any penalty."
+            )
+        return mean, mass
 
     def _at_the_start(self) -> Array:
         chances, starts = self.process.outcomes(0, None)
