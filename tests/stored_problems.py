@@ -1,4 +1,4 @@
-"""The problems behind the policies in `fixtures/e53b1c9`. Their laws must never change."""
+"""The problems behind the policies in `fixtures/`. Their laws must never change."""
 
 import gymnasium
 import numpy as np
@@ -71,6 +71,64 @@ class Echo(gymnasium.Env):
         noise = self.np_random.normal()
         self.offers.append(noise if len(self.offers) < 2 else self.offers[-2] + 0.01 * noise)
         return np.array(self.offers[-1:]), 0.0, False, False, {}
+
+
+class Orchard(stopenv.RunningProblem):
+    """It yields its crop until it is sold, or until a blight ends it."""
+
+    discount = 0.9
+
+    def __init__(self, horizon=8):
+        self.horizon = horizon
+
+    def initial(self, n, rng):
+        return np.ones(n)
+
+    def advance(self, t, crop, rng):
+        return 0.8 * crop + 0.3 * rng.normal(size=len(crop))
+
+    def running_reward(self, t, crop):
+        return crop
+
+    def stopping_reward(self, t, crop):
+        return 1.0
+
+    def ends(self, t, crop):
+        return crop < -1
+
+
+class Doors(gymnasium.Env):
+    """Each hint costs 1 and is right three times in four. The door with the prize pays 20."""
+
+    observation_space, action_space, horizon = *map(gymnasium.spaces.Discrete, (3, 3)), 8
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.prize = int(self.np_random.integers(2))
+        return 2, {}
+
+    def step(self, action):
+        if action < 2:
+            return 2, 20.0 * (action == self.prize), True, False, {}
+        return self.prize ^ int(self.np_random.random() < 0.25), -1.0, False, False, {}
+
+
+class Tolls(gymnasium.Env):
+    """Offers, with a random toll for each one that is turned down."""
+
+    observation_space = gymnasium.spaces.Box(0, 1, (1,), np.float64)
+    action_space, horizon = gymnasium.spaces.Discrete(2), 6
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.offer = self.np_random.random()
+        return np.array([self.offer]), {}
+
+    def step(self, action):
+        if action == 1:
+            return np.array([self.offer]), self.offer, True, False, {}
+        self.offer = self.np_random.random()
+        return np.array([self.offer]), -0.1 * self.np_random.random(), False, False, {}
 
 
 def swing():

@@ -22,6 +22,8 @@ def require_usable_paths(given: dict[str, Any]) -> None:
                 f"{path} is named twice in this command, and would be overwritten. Give each "
                 "output a file of its own."
             )
+    if (table := given.get("save_episodes")) and table.suffix.lower() in (".xlsx", ".parquet"):
+        raise StopEnvError(f"--save-episodes writes CSV, so name the file {table.stem}.csv.")
     if given.get("plot"):
         from stopenv.display.plot_style import format_of
 

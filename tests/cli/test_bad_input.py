@@ -137,6 +137,7 @@ class Own(stopenv.Agent):
     [
         ("solve log.csv --rights 2 --save-episodes f", "has several stops"),
         ("solve Offers-v0 --save-episodes f", "is simulated"),
+        ("solve log.csv --save-episodes f.xlsx", "writes CSV"),
         ("solve Offers-v0 --plot f.txt", "picture format"),
         ("solve Offers-v0 --plot log.csv/f.png", "Cannot write"),
         ("solve GammaWear-v0 --at-most failed=0.1 --sensitivity shape", "no sensitivities"),

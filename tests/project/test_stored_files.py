@@ -81,6 +81,26 @@ def test_policies_from_a_log_decide_as_they_did(name):
     pd.testing.assert_frame_equal(decided, stored, check_dtype=False, atol=1e-3)
 
 
+THIRD = FOLDER.with_name("version-3")
+THIRD_EPISODES = json.loads((THIRD / "episodes.json").read_text())
+
+
+@pytest.mark.parametrize("name", THIRD_EPISODES)
+def test_policies_of_the_third_version_play_as_they_did(name):
+    controller = stopenv.load(THIRD / f"{name}.policy").controller()
+    for episode in THIRD_EPISODES[name]:
+        controller.reset()
+        assert all(controller.act(seen, paid) == action for seen, paid, action in episode)
+
+
+@pytest.mark.parametrize("name", ["log-forest", "log-renewal"])
+def test_policies_from_a_log_of_the_third_version_decide_as_they_did(name):
+    decided = stopenv.decide(stopenv.load(THIRD / f"{name}.policy"), THIRD / f"{name}-running.csv")
+    stored = pd.read_csv(THIRD / f"{name}.csv")
+    assert decided["decision"].tolist() == stored["decision"].tolist()
+    assert decided["margin"].tolist() == pytest.approx(stored["margin"].tolist(), abs=1e-3)
+
+
 def assert_holds(now, then, place):
     """Every key of an earlier file is still written, with the same value."""
     if isinstance(then, dict):
