@@ -1,11 +1,14 @@
 """`write_report`, for any result that holds scores."""
 
 from pathlib import Path
+from typing import Any
 
 from stopenv.benchmarking import insights
 from stopenv.benchmarking.results_file import Benchmark
 from stopenv.benchmarking.summary import Record
-from stopenv.display.report import Alone, write_page
+from stopenv.display.episode_charts import episodes_chart
+from stopenv.display.policy_charts import policy_chart
+from stopenv.display.report import OnePolicy, write_page
 from stopenv.errors import StopEnvError
 from stopenv.harness.results.comparison import Comparison, as_record
 from stopenv.harness.results.scores import Run
@@ -24,14 +27,14 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
         problem["convergence"] = insights.convergence(Simulator(result._problem), result.run.seed)
         write_page(_as_results(problem, result.run), Path(path))
     elif isinstance(result, Solution):
-        alone = Comparison(
-            [result.score], result.upper, result.run, simulator_of(result.agent).stated
-        )
-        problem = _with_insights(alone, regions=False)
-        figures = [result.plot()]
-        figures += [] if result.score._stops is None else [result.plot_episodes()]
-        page = Alone(solution_card(result), figures)
-        write_page(_as_results(problem, result.run), Path(path), page)
+        stated = simulator_of(result.agent).stated
+        alone = Comparison([result.score], result.upper, result.run, stated)
+        charts = [policy_chart(AgentRunner(result.agent))]
+        if result.score._stops is not None:
+            log: Any = simulator_of(result.agent).problem
+            charts.append(episodes_chart(result.episodes(), log.unit, log.origin))
+        results = _as_results(_with_insights(alone, regions=False), result.run)
+        write_page(results, Path(path), OnePolicy(solution_card(result), charts))
     else:
         raise StopEnvError(
             f"A report needs the result of solve, compare or benchmark; got {result!r:.40}."

@@ -7,16 +7,15 @@ from matplotlib.patches import Patch
 
 from stopenv.display.decisions import Switches
 from stopenv.display.grids import MARKS
-from stopenv.display.plot_style import new_panels, short, styled
+from stopenv.display.plot_style import new_panels, short
 from stopenv.display.regions import COLOURS, draw_regions
 
 _MODES = 3  # the most that get a panel each
 _MOST_LEVELS = 128  # of the mode, in the panel that has them all
 
 
-@styled()
-def which_action(decisions: Switches, title: str) -> Any:
-    """A panel for each of a few modes, and where there are more, one with all at one date."""
+def action_chart(decisions: Switches) -> Any:
+    """A panel for each of a few modes, and if there are more, one of all modes at one date."""
     graph, middle = decisions.process.graph, decisions.busiest_date
     usual = np.unique(np.concatenate([graph.usual_modes(t) for t in range(graph.horizon + 1)]))
     modes = usual[np.unique(np.linspace(0, len(usual) - 1, _MODES).round().astype(int))]
@@ -28,11 +27,11 @@ def which_action(decisions: Switches, title: str) -> Any:
     panels = new_panels(rows, -(-len(grids) // rows), 4.2 if len(grids) != 3 else 3.2, 3.1)
     for axes, grid in zip(panels, grids, strict=True):
         draw_regions(axes, grid)
-        axes.set_title(short(grid["title"], 44), size=9)
+        title = grid["title"] if grid["axes"][0] != "mode" else f"all modes, at {grid['title']}"
+        axes.set_title(short(title, 44), size=9)
     figure = panels[0].figure
     key = action_key(list(graph.actions), "".join(row for g in grids for row in g["rows"]))
     figure.legend(handles=key, loc="outside lower center", ncols=min(len(key), 6), frameon=False)
-    figure.suptitle(f"Which action to take: {short(title, 50)}")
     return figure
 
 

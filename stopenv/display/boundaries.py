@@ -16,9 +16,10 @@ from stopenv.expansion.fitted.rule import Rule
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
-_CLEAN = 0.01  # the share of decisions that may lie on the wrong side of a boundary
-_PRICE = 0.002  # of a change of action, in such shares, if other coordinates may blur it
-_MOST_CHANGES = 8  # at one date in one mode; more make a pattern, and no boundary
+MOST_WRONG = 0.01  # the share of decisions that may lie on the wrong side of a boundary
+# Where other coordinates blur the boundary, a change of action must correct this share of them.
+_PRICE = 0.002
+_MOST_CHANGES = 8  # at one date in one mode; a policy with more has no simple boundary
 _TRIED_DATES, _TRIED_MODES = 12, 3  # on which the coordinates are compared
 _COLUMNS = ("date", "mode", "coordinate", "level", "below", "above")
 
@@ -31,9 +32,10 @@ class Changes(NamedTuple):
     wrong: int  # the decisions that these leave on the wrong side
 
     def are_clean(self, n: int) -> bool:
+        """Whether the changes are few, and describe nearly all of the `n` decisions."""
         lengths = np.diff([-1, *self.places, n - 1])
         return len(self.places) <= _MOST_CHANGES and self.wrong <= min(
-            _CLEAN * n, lengths.min() / 4
+            MOST_WRONG * n, lengths.min() / 4
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.core.graph import CONTINUE
 from stopenv.core.policy import Policy
 from stopenv.core.process import DATE, REWARD, SEEN
-from stopenv.display.grids import grid_of
+from stopenv.display.grids import LOG_DATE, grid_of
 from stopenv.policies.runner import AgentRunner
 from stopenv.policies.training import Training
 from stopenv.problems.simulator import Simulator
@@ -18,7 +18,7 @@ from stopenv.runtime.seeds import Seed
 from stopenv.runtime.states import Array
 from stopenv.runtime.workers import Workers
 
-# The paths times dates to sample for a chart, and the limits on the paths.
+# A chart samples about this many states, within these limits on the number of paths.
 _ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
 _BINS, _MOST_DATES = 48, 100  # the most cells of a grid along a coordinate, and along the dates
 
@@ -52,7 +52,7 @@ class Decisions:
 
     @cached_property
     def varying(self) -> list[int]:
-        """The columns of the coordinates that the date does not settle, or else the reward's."""
+        """The columns of the coordinates that vary between paths, or else the reward's."""
         columns = np.zeros(self.process.coordinates, bool)
         for seen, running in zip(self.observations[..., SEEN], self.running, strict=True):
             if running.any():
@@ -100,11 +100,30 @@ class Decisions:
         last = graph.is_one_stop * int(self.last_dates.max()) or graph.horizon
         return max(min(last, graph.decisions - 1), 0)
 
+    @cached_property
+    def is_met(self) -> Array:
+        """Where the policy has a choice and has not stopped before, shape (dates, n)."""
+        dates = np.arange(len(self.running))[:, None]
+        is_live = (dates <= self.last_dates) & (dates < self.process.graph.decisions)
+        return np.asarray(is_live & self.running & self.allowed)
+
+    @cached_property
+    def typical_date(self) -> int:
+        """The median date of the stops that the policy chooses."""
+        early = np.sort(self.last_dates[self.last_dates <= self.reached])
+        return int(early[len(early) // 2]) if len(early) else self.reached
+
+    @property
+    def date_label(self) -> str:
+        return LOG_DATE if self.process.workload.episodes else "date"
+
     def over_time(self, column: int, bins: int = _BINS) -> dict[str, Any]:
+        """The grid of one column against the date."""
         dates = np.arange(0, self.reached + 1, -(-(self.reached + 1) // _MOST_DATES))
         return self._grid(dates, [0, column], "", (_MOST_DATES, bins))
 
     def at_date(self, t: int, columns: list[int]) -> dict[str, Any]:
+        """The grid of two columns at date `t`."""
         return self._grid(np.array([t]), columns, f"date {t}", (_BINS, _BINS))
 
     def _grid(
@@ -113,7 +132,7 @@ class Decisions:
         running = self.running[dates]
         points = self.observations[dates][running][:, columns].T
         if not self.process.graph.is_one_stop:
-            title = f"{title} with every right left".strip()
+            title = ", ".join(filter(None, [title, "with all rights left"]))
         axes = [self.names[column] for column in columns]
         return grid_of(points, self.stops[dates][running], axes, title, bins)
 
@@ -143,7 +162,7 @@ class Switches(Decisions):
     def regions(self, mode: int | None = None) -> dict[str, Any]:
         """The grid of one mode, by default the first of an episode.
 
-        With over two coordinates, it is drawn against the one reward or coordinate that tells most.
+        With over two coordinates, it is drawn against the column that best explains the action.
         """
         graph = self.process.graph
         mode = graph.start if mode is None else mode
@@ -155,16 +174,17 @@ class Switches(Decisions):
             return self._map(shown[:, self.varying].T, actions, self.varying, title, (_BINS, _BINS))
         taken = [self._taken(t, mode) for t in dates[:: -(-len(dates) // _MOST_DATES)]]
         shown, actions = map(np.concatenate, zip(*taken, strict=True))
-        columns = [DATE, self._telling(*taken[len(taken) // 2])]
+        columns = [DATE, self._best_column(*taken[len(taken) // 2])]
         shown, actions = self._where_paid(columns[1], shown, actions)
         return self._map(
             shown[:, columns].T, actions, columns, graph.label(mode), (_MOST_DATES, 96)
         )
 
     def over_modes(self, t: int, modes: Array) -> dict[str, Any]:
+        """The grid of one column against the mode, at date `t`."""
         taken = [self._taken(t, mode, _FEWEST_PATHS // 4) for mode in modes]
         shown, actions = map(np.concatenate, zip(*taken, strict=True))
-        columns = [REWARD, self._telling(*taken[len(taken) // 2])]
+        columns = [REWARD, self._best_column(*taken[len(taken) // 2])]
         shown, actions = self._where_paid(columns[1], shown, actions)
         return self._map(shown[:, columns].T, actions, columns, f"date {t}", (len(modes), _BINS))
 
@@ -179,7 +199,7 @@ class Switches(Decisions):
         policy = Policy(self.runner.stops, graph)
         return shown, policy.step(t, paths, shown)
 
-    def _telling(self, shown: Array, actions: Array) -> int:
+    def _best_column(self, shown: Array, actions: Array) -> int:
         """The column along which the action changes least often."""
 
         def changes(column: int) -> int:

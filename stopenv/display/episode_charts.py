@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.display.plot_style import STOP, new_axes, short, styled
+from stopenv.display.plot_style import STOP, Captioned, new_axes, short, styled
 
 _MOST = 150  # episodes; of more, an even sample by length is drawn
 _USED, _LEFT = "#6FA8CF", "#D9D9D9"
@@ -17,15 +17,15 @@ _MARKERS = {  # the shape, colour and size for each outcome
 
 
 @styled()
-def episodes_chart(episodes: Any, title: str, unit: str, origin: float) -> Any:
-    """A bar for each row of `Solution.episodes`. The `title` names the log, or is empty."""
+def episodes_chart(episodes: Any, unit: str, origin: float) -> Captioned:
+    """A bar for each row of `Solution.episodes`. Ages are in this `unit`, from this `origin`."""
     ranked = episodes.sort_values(["last_age", "age"], kind="stable")
     ranked = ranked.iloc[np.unique(np.linspace(0, len(ranked) - 1, _MOST).round().astype(int))]
     axes, rows = new_axes(7.2, 4.2), np.arange(len(ranked))
     ages, outcomes = ranked["age"].to_numpy(), ranked["outcome"].to_numpy()
     height = 0.8 if len(ranked) < 60 else 1.0  # thinner gaps would shimmer
-    axes.barh(rows, ages - origin, height, origin, color=_USED, label="under the policy")
-    axes.barh(rows, ranked["last_age"] - ages, height, ages, color=_LEFT, label="rest of the log")
+    axes.barh(rows, ages - origin, height, origin, color=_USED, label="time in use")
+    axes.barh(rows, ranked["last_age"] - ages, height, ages, color=_LEFT, label="time left")
     for outcome, (marker, colour, size) in _MARKERS.items():
         if count := int((episodes["outcome"] == outcome).sum()):
             own, label = outcomes == outcome, f"{outcome} ({count:,})"
@@ -36,6 +36,5 @@ def episodes_chart(episodes: Any, title: str, unit: str, origin: float) -> Any:
     )
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    if title:
-        axes.figure.suptitle(f"What happened to each episode: {short(title, 40)}")
-    return axes.figure
+    caption = "Each bar is a held-out episode. It is blue until it ends under the policy."
+    return Captioned(axes.figure, caption, "What happened to each episode")

@@ -6,7 +6,11 @@ import numpy as np
 
 from stopenv.runtime.states import Array
 
-MARKS = "-#abcdefghijklmnopqrstuvwx"  # of the actions; further actions begin again
+MARKS = "-#abcdefghijklmnopqrstuvwx"  # of the actions; further actions reuse them
+COUNTING_AXES = ("date", "mode")  # these are always shown whole
+LOG_DATE = "row of the episode, from 0"  # a log's own dates may start elsewhere, or be uneven
+_OUTLIERS = 0.002  # the share of the points that is left out at each end of an axis
+_FEW_VALUES = 12  # an axis with no more is always shown whole
 
 
 def grid_of(
@@ -16,7 +20,10 @@ def grid_of(
 
     So "-" is continue and "#" is stop. A cell that was never visited is " ".
     """
-    edges = [_edges(values, most) for values, most in zip(points, bins, strict=True)]
+    edges = [
+        _edges(values, most, None if name in COUNTING_AXES else _zoom(values, actions))
+        for name, values, most in zip(axes, points, bins, strict=True)
+    ]
     counts = np.array(
         [
             np.histogram2d(*points[:, actions == action], edges)[0].T  # type: ignore[call-overload]
@@ -34,13 +41,34 @@ def grid_of(
     }
 
 
-def _edges(values: Array, most: int) -> Array:
+def _zoom(values: Array, actions: Array) -> tuple[float, float] | None:
+    """The part of an axis around the boundary, if a long tail would squeeze that out of sight.
+
+    Only one action reaches far into such a tail, so the ranges of the others hold the boundary.
+    """
+    ranges = [_range(values[actions == action]) for action in np.unique(actions)]
+    if len(ranges) < 2:
+        return None
+    ends = np.append(sorted(ranges, key=np.ptp)[:-1], np.median(values))
+    (low, high), width = _range(values), np.ptp(ends)
+    start, end = max(ends.min() - width, low), min(ends.max() + width, high)
+    return (start, end) if 0 < end - start < (high - low) / 2 else None
+
+
+def _range(values: Array) -> Array:
+    return np.quantile(values, [_OUTLIERS, 1 - _OUTLIERS])
+
+
+def _edges(values: Array, most: int, zoom: tuple[float, float] | None) -> Array:
     """The edges of a bin for each value if there are few, or else of even bins without outliers."""
     distinct = np.unique(values.astype(np.float32)).astype(float) if len(values) else np.zeros(1)
     if len(distinct) > most:
-        low, high = np.quantile(values, [0.002, 0.998])
+        low, high = zoom or _range(values)
         low, high = (low, high) if high > low else (distinct[0], distinct[-1])
         return np.linspace(low, high, most + 1)
+    if zoom and len(distinct) > _FEW_VALUES:
+        first, last = np.searchsorted(distinct, zoom)
+        distinct = distinct[max(first - 1, 0) : last + 1]
     half = (
         np.diff(distinct) / 2 if len(distinct) > 1 else np.where(distinct, abs(distinct) / 200, 0.5)
     )

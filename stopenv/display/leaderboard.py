@@ -14,9 +14,9 @@ Record = dict[str, Any]
 
 TOO_FEW_SEEDS, TOO_FEW_EPISODES = "too few seeds to tell", "too few episodes to tell"
 FIGURES = ("agent", "value", "regret bound", "vs best")  # any measures follow these
-_COSTS = ("stop date", "training", "steps")
+_COSTS = ("stop date", "training", "training steps")
 _NEGLIGIBLE = 1e-4  # a difference that is surely under this share of the value is a tie
-_WHOSE: dict[UpperKind, str] = {
+_BOUND_MEANINGS: dict[UpperKind, str] = {
     "observed": "what no policy can beat",
     "informed": "the best value for someone who knows the hidden state",
     "hindsight": "the best value for someone who sees the whole episode in advance",
@@ -25,11 +25,11 @@ _BASELINE = "a baseline, the best in training"
 _FEW_SEEDS = 6  # with fewer, the note warns that intervals are wide
 
 
-def whose(kind: UpperKind, only_for: str | None) -> str:
-    """What the line of an upper bound says about it."""
+def _bound_remark(kind: UpperKind, only_for: str | None) -> str:
+    """The remark that says which policies an upper bound covers."""
     if kind is None or only_for is None:
-        return _WHOSE.get(kind, "")
-    lead = "holds" if kind == "observed" else f"{_WHOSE[kind]}; it holds"
+        return _BOUND_MEANINGS.get(kind, "")
+    lead = "holds" if kind == "observed" else f"{_BOUND_MEANINGS[kind]}; it holds"
     return f"{lead} only for {only_for}"
 
 
@@ -41,11 +41,12 @@ def ranked(problem: Record) -> list[Record]:
 
 
 def verdict(difference: dict[str, float], is_best: bool) -> str:
+    """The verdict that results files store, from the interval of the difference from the best."""
     return "best" if is_best else "tie" if difference["high"] >= 0 else "behind"
 
 
 def standing(agent: Record, problem: Record) -> str:
-    """The agent's verdict, unless that is a tie for want of training seeds or of episodes."""
+    """The agent's verdict, or for a tie that only lacks seeds or episodes, words that say so."""
     if agent.get("verdict") != "tie":
         return str(agent.get("verdict", "failed"))
     if len(agent["seeds"]) > 1 and _needs_seeds(agent, problem):
@@ -70,21 +71,21 @@ def _needs_seeds(agent: Record, problem: Record) -> bool:
 
 def against_the_best(agent: Record, problem: Record) -> str:
     """The agent's cell in the column "vs best"."""
-    words, difference = standing(agent, problem), _estimate(agent["difference"], problem)
+    words, difference = standing(agent, problem), estimate_in(agent["difference"], problem)
     plain = {"best": "best", "behind": str(difference)}
     return plain.get(words, f"{words}: {difference}")
 
 
 def decision_title(problem: Record) -> str:
-    """A decision in a batch costs far less than a user's loop pays, so the title tells which."""
+    """The title of the last column. A decision costs far less in a batch than alone."""
     scored = (agent for agent in problem["agents"] if agent["status"] == "ok")
     is_batched = any(agent.get("decision_is_batched", True) for agent in scored)
     return "batched decision" if is_batched else "decision"
 
 
-def sample_text(paths: int, episodes: int, is_log: bool = False) -> str:
+def sample_text(paths: int, episodes: int, recorded: bool = False) -> str:
     """What the agents were scored on."""
-    if is_log:
+    if recorded:
         return f"{paths:,} held-out episodes"
     if episodes > paths:
         return f"{episodes:,} episodes ({paths:,} paths for the upper bound)"
@@ -99,6 +100,8 @@ def about_the_columns(problems: list[Record]) -> str:
         'same paths. "stop date" is the mean date of its stops. The last columns are the cost of '
         "training and of one decision."
     )
+    if any(map(is_log, problems)):
+        words += " In a log, a stop date counts the episode's rows from 0."
     if measures := list(dict.fromkeys(name for own in problems for name in measure_names(own))):
         words += f" The mean of each measure is shown too: {', '.join(measures)}."
     return words
@@ -117,11 +120,14 @@ def about_the_errors(seeds: int) -> str:
 
 
 def card(problem: Record) -> Card:
-    facts, kind = yardstick_facts(problem), problem.get("upper_kind", "observed")
+    """The leaderboard of one problem of a benchmark."""
+    facts, kind = baseline_facts(problem), problem.get("upper_kind", "observed")
     fixed = problem.get("fixed_date")
     if problem.get("upper"):
         only_for = problem.get("upper_only_for")
-        facts.append(upper_fact(_estimate(problem["upper"], problem), kind, only_for, bool(fixed)))
+        facts.append(
+            upper_fact(estimate_in(problem["upper"], problem), kind, only_for, bool(fixed))
+        )
     if problem["known"]:
         facts.append(known_fact(KnownValue(**problem["known"])))
     notes = [
@@ -134,11 +140,16 @@ def card(problem: Record) -> Card:
     return Card(problem["name"], header, rows, facts, notes)
 
 
+def is_log(problem: Record) -> bool:
+    """Whether the agents were scored on recorded episodes."""
+    return bool(problem.get("fixed_date") or problem.get("is_log"))
+
+
 def measure_names(problem: Record) -> list[str]:
     return list(dict.fromkeys(key for a in problem["agents"] for key in a.get("measures", ())))
 
 
-def yardstick_facts(problem: Record) -> list[Fact]:
+def baseline_facts(problem: Record) -> list[Fact]:
     """The lines of the two baselines of a log: the best fixed date and the best threshold."""
     rules = {}
     if fixed := problem.get("fixed_date"):
@@ -163,7 +174,7 @@ def yardstick_facts(problem: Record) -> list[Fact]:
 def upper_fact(upper: Estimate | None, kind: Any, only_for: str | None, recorded: bool) -> Fact:
     if recorded:
         return Fact("hindsight", upper, "an upper bound: each episode stopped at its best")
-    return Fact("upper bound", upper or "none", whose(kind, only_for))
+    return Fact("upper bound", upper or "none", _bound_remark(kind, only_for))
 
 
 def known_fact(known: KnownValue) -> Fact:
@@ -175,8 +186,8 @@ def figures(agent: Record, problem: Record) -> list[object]:
     """An agent's cells under `FIGURES`, and those of its measures."""
     return [
         agent["name"],
-        _estimate(agent["value"], problem),
-        _estimate(agent["regret"], problem) if agent["regret"] else "none",
+        estimate_in(agent["value"], problem),
+        estimate_in(agent["regret"], problem) if agent["regret"] else "none",
         against_the_best(agent, problem),
         *(
             Estimate(agent["measures"][key]["mean"], agent["measures"][key]["stderr"])
@@ -185,7 +196,7 @@ def figures(agent: Record, problem: Record) -> list[object]:
     ]
 
 
-def _estimate(record: Record, problem: Record) -> Estimate:
+def estimate_in(record: Record, problem: Record) -> Estimate:
     """The estimate to print, less any rounding error at the size of the problem's values."""
     scale = max((abs(a["value"]["mean"]) for a in problem["agents"] if "value" in a), default=0.0)
     return without_rounding(Estimate(record["mean"], record["stderr"]), scale)

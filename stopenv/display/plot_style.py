@@ -5,16 +5,17 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from stopenv.errors import unknown
 from stopenv.runtime.atomic import write_atomically
 
-STOP, CONTINUE = "#E8843C", "#CFE3F0"
+STOP, CONTINUE, INK = "#E8843C", "#CFE3F0", "#333333"
 _FORMATS = ("png", "svg", "pdf")
 _STYLE: Any = {
     "font.size": 9,
@@ -24,6 +25,21 @@ _STYLE: Any = {
 }
 # The user's choice of a font stays, since it may be the only one that has their script.
 _FONTS = ("family", "serif", "monospace", "cursive", "fantasy")
+
+
+class Captioned(NamedTuple):
+    """A figure, with the words that a report puts around it."""
+
+    figure: Any
+    caption: str
+    heading: str = ""
+    verdict: str = ""  # follows the heading, if the policy is trivial
+
+    def titled(self, name: str) -> Any:
+        """The figure for use outside a report, with a title that has the problem's `name`."""
+        with styled():
+            self.figure.suptitle(f"{self.heading}: {short(name, 50)}{self.verdict}")
+        return self.figure
 
 
 class Picture(Figure):
@@ -58,7 +74,7 @@ class Chart(Picture):
 
 @contextmanager
 def styled(settings: dict[str, Any] | None = None) -> Iterator[None]:
-    """Apply our style. It goes around the making of a figure, since texts take their style then.
+    """Apply our style. It must be active while a figure is built, since text is styled then.
 
     It starts from matplotlib's defaults, because the charts are laid out for those.
     """
@@ -85,7 +101,13 @@ def _plain(axes: Any) -> Any:
     return axes
 
 
+def stop_key(continuing: str = CONTINUE) -> list[Any]:
+    """The entries of a legend for the two decisions."""
+    return [Patch(color=STOP, label="stop"), Patch(color=continuing, label="continue")]
+
+
 def short(name: str, most: int = 22) -> str:
+    """A user's name as one line of at most `most` characters."""
     printable = "".join(c if c.isprintable() else " " for c in name)
     return printable if len(printable) <= most else printable[: most - 1] + "…"
 
@@ -99,7 +121,7 @@ def format_of(path: Path) -> str:
 def rendered(
     figure: Figure, kind: str, settings: dict[str, Any] | None = None, **options: Any
 ) -> bytes:
-    # The only texts made now are ticks' numbers, which are formulas on a logarithmic axis.
+    # Only tick labels are made while saving, and on a logarithmic axis those are formulas.
     with styled({"text.parse_math": True} | (settings or {})), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer := io.BytesIO(), format=kind, **options)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from scipy import ndimage
 
-from stopenv.display.grids import MARKS
+from stopenv.display.grids import COUNTING_AXES, MARKS
 from stopenv.display.plot_style import CONTINUE, STOP, short
 
 _OTHERS: Any = matplotlib.colormaps["tab20"]
@@ -18,8 +18,8 @@ COLOURS = [CONTINUE, STOP, "#2A6F4E", "#7B5EA7", "#F2D45C", "#555555", *_OTHERS.
 def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
     """Shade a grid from `Decisions` by the action that the agent takes."""
     marks = np.array([list(row) for row in regions["rows"]])
-    if len(marks) > 20 and (marks != " ").any():  # close the pinholes that sampling leaves
-        is_level = marks.shape[1] > 20 and regions["axes"][0] not in ("date", "mode")
+    if len(marks) > 20 and (marks != " ").any():  # fill the small holes that sampling leaves
+        is_level = marks.shape[1] > 20 and regions["axes"][0] not in COUNTING_AXES
         distance, nearest = ndimage.distance_transform_edt(
             marks == " ", (1, 1 if is_level else len(marks)), return_indices=True
         )

@@ -1,14 +1,23 @@
 """The report's charts. Each takes one problem's results and gives a figure, or None."""
 
 from collections.abc import Callable
-from itertools import zip_longest
+from itertools import cycle, zip_longest
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 
 from stopenv.display.action_charts import action_key
-from stopenv.display.leaderboard import TOO_FEW_EPISODES, TOO_FEW_SEEDS, Record, ranked, standing
+from stopenv.display.grids import LOG_DATE
+from stopenv.display.leaderboard import (
+    TOO_FEW_EPISODES,
+    TOO_FEW_SEEDS,
+    Record,
+    estimate_in,
+    is_log,
+    ranked,
+    standing,
+)
 from stopenv.display.plot_style import new_axes, new_panels, short, styled
 from stopenv.display.regions import draw_regions
 from stopenv.runtime.estimates import Z_95
@@ -21,6 +30,7 @@ _COLOURS = (
     "#882255 #332288 #999933 #555555 #AAAAAA #44AA99"
 )
 _MARKERS = "osD^vP<>Xph*"
+_DASHES = ("-", "--", "-.", ":")  # so that a line shows through another that lies on it
 _ABOVE = 0.1  # of a row's height, from an agent's bar to a remark on it
 
 
@@ -53,6 +63,7 @@ def leaderboards(problems: list[Record]) -> Any:
 
 
 def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
+    """Each agent's value with its 95% interval, beside the upper bound and any known value."""
     agents, upper, known = _scored(problem), problem["upper"], problem["known"]
     # A bound of another kind may lie so far off that it would squeeze the agents together.
     bounded = problem.get("upper_kind", "observed") == "observed"
@@ -85,7 +96,7 @@ def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
         if (words := standing(agent, problem)) in (TOO_FEW_EPISODES, TOO_FEW_SEEDS):
             axes.text(right, row - _ABOVE, words, ha="right", va="bottom", size=7, color="#444")
     label = "upper bound" + ", for some policies only" * bool(problem.get("upper_only_for"))
-    handles = {label if bounded else "best": axes.axvline(upper["mean"], color="black", lw=1)}
+    handles = {label if bounded else "best agent": axes.axvline(upper["mean"], color="black", lw=1)}
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
     for mark in marks:
         handles["known value"] = axes.axvline(mark, color="#009E73", lw=1.1, ls="--")
@@ -106,10 +117,12 @@ def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
 
 
 def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
+    """The chart of regret bounds against the agents' entry `cost`."""
+
     def draw(problem: Record, looks: Styles) -> Any:
         agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
-        agents = [agent for agent in agents if agent["regret"]["mean"] > 0]
-        if not agents:
+        agents = [agent for agent in agents if estimate_in(agent["regret"], problem).mean > 0]
+        if len(agents) < 2:
             return None
         axes, handles = new_axes(), {}
         bottom = min(agent["regret"]["mean"] for agent in agents) / 4
@@ -132,6 +145,7 @@ def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
 
 
 def learning_curves(problem: Record, looks: Styles) -> Any:
+    """What each agent earned during reinforcement learning, with a line for each seed."""
     axes, handles, late = new_axes(), {}, []
     for agent in _scored(problem):
         for seed in agent["seeds"]:
@@ -151,18 +165,23 @@ def learning_curves(problem: Record, looks: Styles) -> Any:
 
 
 def stopping_dates(problem: Record, looks: Styles) -> Any:
+    """The cumulative distribution of the dates on which each agent stops."""
     axes, handles = new_axes(), {}
-    for agent in _scored(problem):
+    for agent, dashes in zip(_scored(problem), cycle(_DASHES)):
         shares = np.cumsum(agent["stopping_counts"]) / max(sum(agent["stopping_counts"]), 1)
-        dates, colour = [0, *range(len(shares))], looks[agent["name"]]["color"]
-        (handles[agent["name"]],) = axes.step(dates, [0, *shares], where="post", c=colour, lw=1.2)
-    counted = "switches made" if problem.get("actions") else "paths stopped"
-    axes.set(xlabel="date", ylabel=f"share of {counted}")
+        look = {"color": looks[agent["name"]]["color"], "ls": dashes, "lw": 1.4}
+        dates = [0, *range(len(shares))]
+        (handles[agent["name"]],) = axes.step(dates, [0, *shares], where="post", **look)
+    actions = problem.get("actions")
+    counted = f"actions other than {short(actions[0])}" if actions else "stops"
+    axes.set_xlabel(LOG_DATE if is_log(problem) else "date")
+    axes.set_ylabel(f"cumulative share of {counted}")
     axes.xaxis.get_major_locator().set_params(integer=True)
-    return _with_legend(axes, handles)
+    return _with_legend(axes, handles) if len(problem["agents"]) > 1 else axes.figure
 
 
 def convergence(problem: Record, looks: Styles) -> Any:
+    """The partial sums of the expansion, beside the best agent's value."""
     if not (sums := problem["convergence"]):
         return None
     axes = new_axes()
@@ -171,7 +190,7 @@ def convergence(problem: Record, looks: Styles) -> Any:
         range(1, len(sums) + 1), means, errors, marker="o", ms=3, lw=1.2, label="partial sum"
     )
     best = _scored(problem)[0]["value"]["mean"]
-    axes.axhline(best, color="black", ls="--", lw=1, label="best policy")
+    axes.axhline(best, color="black", ls="--", lw=1, label="best agent")
     axes.set(xlabel="depth of the expansion", ylabel="value")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.legend(frameon=False)
@@ -184,6 +203,7 @@ def has_boundary(agent: Record) -> bool:
 
 
 def region(agent: Record) -> Any:
+    """A small chart of the agent's action in each state."""
     regions, axes = agent["regions"], new_axes(2.6, 2.3)
     draw_regions(axes, regions)
     axes.set_title(
@@ -221,7 +241,7 @@ def _with_legend(axes: Any, handles: dict[str, Any]) -> Any:
         loc="center left",
         bbox_to_anchor=(1, 0.5),
         frameon=False,
-        handlelength=1.2,
-        handletextpad=0.2,
+        handlelength=1.8,
+        handletextpad=0.5,
     )
     return axes.figure

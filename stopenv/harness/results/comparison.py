@@ -10,11 +10,12 @@ from stopenv.display.tables import duration
 from stopenv.harness.results.scores import (
     Run,
     Score,
+    baseline_records,
     bound_facts,
     bound_record,
     card_of,
+    is_from_a_log,
     real_fact,
-    yardstick_records,
 )
 from stopenv.problems.problem import Problem
 from stopenv.runtime.estimates import Estimate, with_interval
@@ -76,11 +77,12 @@ def as_record(comparison: Comparison) -> dict[str, Any]:
     problem = asdict(comparison.run) | {
         "name": comparison.run.env,
         "error": None,
+        "is_log": is_from_a_log(best),
         **bound_record(best),
         "upper": with_interval(comparison.upper),
         "agents": agents,
     }
-    return problem | yardstick_records(best)
+    return problem | baseline_records(best)
 
 
 def _best(comparison: Comparison) -> Score:

@@ -138,7 +138,7 @@ def bound_record(score: Score) -> dict[str, Any]:
     }
 
 
-def yardstick_records(score: Score) -> dict[str, Any]:
+def baseline_records(score: Score) -> dict[str, Any]:
     """As a benchmark's results hold them."""
     own = {"fixed_date": score.fixed_date, "threshold": score.threshold}
     return {
@@ -157,7 +157,7 @@ def printable(estimate: Estimate, score: Score) -> Estimate:
 
 def bound_facts(score: Score, is_limited: bool = False) -> list[Fact]:
     """The lines of a log's baselines, and of the upper bound."""
-    facts = leaderboard.yardstick_facts(yardstick_records(score))
+    facts = leaderboard.baseline_facts(baseline_records(score))
     bound = score.upper and printable(score.upper, score), score.upper_kind, score._upper_only_for
     upper = leaderboard.upper_fact(*bound, bool(score.fixed_date))
     if is_limited and score.upper:

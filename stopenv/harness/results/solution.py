@@ -94,9 +94,9 @@ class Solution:
 
     def plot(self) -> Any:
         """A matplotlib figure of when the policy stops or switches, drawn from fresh paths."""
-        from stopenv.display.policy_charts import when_to_stop
+        from stopenv.display.policy_charts import policy_chart
 
-        return when_to_stop(AgentRunner(self.agent), self.run.env)
+        return policy_chart(AgentRunner(self.agent)).titled(self.run.env)
 
     def episodes(self) -> Any:
         """A pandas data frame of what happened to each scored episode of a log.
@@ -115,7 +115,7 @@ class Solution:
 
         frame = self.episodes()
         log: Any = simulator_of(self.agent).problem
-        return episodes_chart(frame, self.run.env, log.unit, log.origin)
+        return episodes_chart(frame, log.unit, log.origin).titled(self.run.env)
 
     def boundary(self) -> Any:
         """A pandas data frame of the levels at which the policy's decision changes.
