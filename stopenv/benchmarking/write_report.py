@@ -30,11 +30,12 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
         stated = simulator_of(result.agent).stated
         alone = Comparison([result.score], result.upper, result.run, stated)
         charts = [policy_chart(AgentRunner(result.agent))]
-        if result.score._stops is not None:
+        has_episodes = result.score._stops is not None
+        if has_episodes:  # Their chart shows the stopping dates too, in the log's own units.
             log: Any = simulator_of(result.agent).problem
             charts.append(episodes_chart(result.episodes(), log.unit, log.origin))
         results = _as_results(_with_insights(alone, regions=False), result.run)
-        write_page(results, Path(path), OnePolicy(solution_card(result), charts))
+        write_page(results, Path(path), OnePolicy(solution_card(result), charts, not has_episodes))
     else:
         raise StopEnvError(
             f"A report needs the result of solve, compare or benchmark; got {result!r:.40}."
@@ -43,7 +44,7 @@ def write_report(result: Benchmark | Comparison | Solution, path: str | Path) ->
 
 def _with_insights(comparison: Comparison, regions: bool) -> Record:
     problem, process = as_record(comparison), Simulator(comparison._problem)
-    problem["actions"] = list(process.graph.actions)
+    problem |= {"actions": list(process.graph.actions), "is_one_stop": process.graph.is_one_stop}
     for agent, score in zip(problem["agents"], comparison.agents, strict=True):
         seen = insights.of_agent(AgentRunner(score.agent), process, regions)
         agent |= seen | {"seeds": [seen]}

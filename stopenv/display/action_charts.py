@@ -18,7 +18,8 @@ def action_chart(decisions: Switches) -> Any:
     """A panel for each of a few modes, and if there are more, one of all modes at one date."""
     graph, middle = decisions.process.graph, decisions.busiest_date
     usual = np.unique(np.concatenate([graph.usual_modes(t) for t in range(graph.horizon + 1)]))
-    modes = usual[np.unique(np.linspace(0, len(usual) - 1, _MODES).round().astype(int))]
+    lasting = decisions.lasting_modes if len(usual) > _MODES else usual
+    modes = lasting[np.unique(np.linspace(0, len(lasting) - 1, _MODES).round().astype(int))]
     grids = [decisions.regions(int(mode)) for mode in modes]
     if len(usual) > _MODES:
         own = graph.usual_modes(middle)

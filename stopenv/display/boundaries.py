@@ -13,6 +13,7 @@ from stopenv.display.decisions import Decisions
 from stopenv.errors import StopEnvError, StopEnvWarning
 from stopenv.expansion.fitted.continuation import continuation_value
 from stopenv.expansion.fitted.rule import Rule
+from stopenv.problems.replayed import Replayed, ages_at
 from stopenv.runtime.kernels import kernel
 from stopenv.runtime.states import Array
 
@@ -138,8 +139,20 @@ def _why_empty(decisions: Decisions) -> str:
     if not graph.is_one_stop:
         return message
     dates = np.flatnonzero(decisions.stops[: graph.horizon].any(axis=1))
-    rule = f"it stops at date {dates[0]}" if len(dates) else "it never stops before it has to"
+    rule = "it never stops before it has to"
+    if len(dates):
+        rule = f"it stops at {_date_in_words(decisions.process.problem, int(dates[0]))}"
     return f"{message} It depends on the date alone: {rule}."
+
+
+def _date_in_words(problem: object, t: int) -> str:
+    """Date `t` as the user knows it. A log has dates of its own."""
+    if not isinstance(problem, Replayed):
+        return f"date {t}"
+    ages = ages_at(problem, t, np.flatnonzero(problem.lengths > t))
+    if problem.shows_age or not len(ages):
+        return f"row {t} of an episode, counted from 0"
+    return f"{problem.unit} {problem.origin + np.median(ages):.10g}"
 
 
 def _changes(

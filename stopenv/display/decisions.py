@@ -21,6 +21,7 @@ from stopenv.runtime.workers import Workers
 # A chart samples about this many states, within these limits on the number of paths.
 _ROWS, _FEWEST_PATHS, _MOST_PATHS = 600_000, 8_000, 60_000
 _BINS, _MOST_DATES = 48, 100  # the most cells of a grid along a coordinate, and along the dates
+ALL_RIGHTS = "with all rights left"
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Decisions:
     def regions(self) -> dict[str, Any] | None:
         """A grid of the decisions, if one or two coordinates vary."""
         if len(self.varying) == 1:
-            return self.over_time(*self.varying)
+            return self.over_time(self.varying[0])
         if len(self.varying) == 2:
             return self.at_date(2 * self.process.horizon // 3, self.varying)
         return None
@@ -117,24 +118,32 @@ class Decisions:
     def date_label(self) -> str:
         return LOG_DATE if self.process.workload.episodes else "date"
 
-    def over_time(self, column: int, bins: int = _BINS) -> dict[str, Any]:
-        """The grid of one column against the date."""
+    def over_time(
+        self, column: int, bins: int = _BINS, sides: Array | None = None
+    ) -> dict[str, Any]:
+        """The grid of one column against the date. `sides` is for `grid_of`, shape (dates, n)."""
         dates = np.arange(0, self.reached + 1, -(-(self.reached + 1) // _MOST_DATES))
-        return self._grid(dates, [0, column], "", (_MOST_DATES, bins))
+        return self._grid(dates, [0, column], "", (_MOST_DATES, bins), sides)
 
     def at_date(self, t: int, columns: list[int]) -> dict[str, Any]:
         """The grid of two columns at date `t`."""
         return self._grid(np.array([t]), columns, f"date {t}", (_BINS, _BINS))
 
     def _grid(
-        self, dates: Array, columns: list[int], title: str, bins: tuple[int, int]
+        self,
+        dates: Array,
+        columns: list[int],
+        title: str,
+        bins: tuple[int, int],
+        sides: Array | None = None,
     ) -> dict[str, Any]:
         running = self.running[dates]
         points = self.observations[dates][running][:, columns].T
         if not self.process.graph.is_one_stop:
-            title = ", ".join(filter(None, [title, "with all rights left"]))
+            title = ", ".join(filter(None, [title, ALL_RIGHTS]))
         axes = [self.names[column] for column in columns]
-        return grid_of(points, self.stops[dates][running], axes, title, bins)
+        sides = None if sides is None else sides[dates][running]
+        return grid_of(points, self.stops[dates][running], axes, title, bins, sides)
 
 
 class Switches(Decisions):
@@ -159,13 +168,22 @@ class Switches(Decisions):
         ]
         return max(sizes)[2]
 
+    @cached_property
+    def lasting_modes(self) -> Array:
+        """The usual modes, less those that occur at only one date and so make a poor chart."""
+        graph = self.process.graph
+        usual = np.concatenate([graph.usual_modes(t) for t in range(graph.decisions)])
+        modes, dates = np.unique(usual, return_counts=True)
+        return modes[dates >= min(2, dates.max())]
+
     def regions(self, mode: int | None = None) -> dict[str, Any]:
-        """The grid of one mode, by default the first of an episode.
+        """The grid of one mode, by default the lasting one that is nearest to the starting mode.
 
         With over two coordinates, it is drawn against the column that best explains the action.
         """
         graph = self.process.graph
-        mode = graph.start if mode is None else mode
+        if mode is None:
+            mode = int(self.lasting_modes[np.argmin(np.abs(self.lasting_modes - graph.start))])
         dates = [t for t in range(graph.decisions) if mode in graph.usual_modes(t)]
         if len(self.varying) == 2:
             t = min(dates, key=lambda date: abs(date - self.busiest_date))

@@ -24,8 +24,8 @@ def episodes_chart(episodes: Any, unit: str, origin: float) -> Captioned:
     axes, rows = new_axes(7.2, 4.2), np.arange(len(ranked))
     ages, outcomes = ranked["age"].to_numpy(), ranked["outcome"].to_numpy()
     height = 0.8 if len(ranked) < 60 else 1.0  # thinner gaps would shimmer
-    axes.barh(rows, ages - origin, height, origin, color=_USED, label="time in use")
-    axes.barh(rows, ranked["last_age"] - ages, height, ages, color=_LEFT, label="time left")
+    axes.barh(rows, ages - origin, height, origin, color=_USED, label="under the policy")
+    axes.barh(rows, ranked["last_age"] - ages, height, ages, color=_LEFT, label="rest of the log")
     for outcome, (marker, colour, size) in _MARKERS.items():
         if count := int((episodes["outcome"] == outcome).sum()):
             own, label = outcomes == outcome, f"{outcome} ({count:,})"
@@ -36,5 +36,8 @@ def episodes_chart(episodes: Any, unit: str, origin: float) -> Captioned:
     )
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    caption = "Each bar is a held-out episode. It is blue until it ends under the policy."
+    caption = (
+        "Each bar is a held-out episode. It is blue for as long as the policy lets it run, and "
+        "grey from there to its last row in the log."
+    )
     return Captioned(axes.figure, caption, "What happened to each episode")

@@ -6,7 +6,8 @@ import numpy as np
 
 from stopenv.core.process import DATE, REWARD, SEEN
 from stopenv.display.decisions import Decisions
-from stopenv.display.plot_style import INK, STOP, new_panels, short, stop_key
+from stopenv.display.grids import around_boundary, is_skewed
+from stopenv.display.plot_style import INK, STOP, logarithmic, new_panels, short, stop_key
 from stopenv.regression.inputs import largest
 from stopenv.runtime.states import Array
 
@@ -37,6 +38,13 @@ def margin_chart(decisions: Decisions) -> Any:
         axes.scatter(inputs[name], margins, 6, colours, lw=0, alpha=0.7, rasterized=True)
         axes.axhline(0, color=INK, lw=0.8)
         axes.set_xlabel(short(name, 36))
+        axes.locator_params(axis="x", nbins=5)
+        if zoom := around_boundary(inputs[name], stops):
+            axes.set_xlim(zoom)
+        elif is_skewed(inputs[name], inputs[name].min(), inputs[name].max()):
+            logarithmic(axes, "x")
+    if zoom := around_boundary(margins, stops):
+        panels[0].set_ylim(zoom)
     when = f" at date {next(iter(rows))}" if len(rows) == 1 else ", at all dates"
     panels[0].set_ylabel(f"margin for stopping{when}")
     figure = panels[0].figure

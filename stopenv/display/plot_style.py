@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib.style
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -99,6 +100,22 @@ def _plain(axes: Any) -> Any:
     axes.grid(color="#e8e8e8", lw=0.7)
     axes.set_axisbelow(True)
     return axes
+
+
+def logarithmic(axes: Any, *directions: str) -> None:
+    """Make the axes in these `directions` logarithmic, with plain numbers as labels."""
+    for direction in directions:
+        axes.set(**{f"{direction}scale": "log"})
+        low, high = getattr(axes, f"get_{direction}lim")()
+        axis = getattr(axes, f"{direction}axis")
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7)
+        )
+        engineering = ticker.EngFormatter(sep="")
+        axis.set_major_formatter(
+            lambda value, _, e=engineering: e(value) if value >= 1e3 else f"{value:g}"
+        )
+        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def stop_key(continuing: str = CONTINUE) -> list[Any]:

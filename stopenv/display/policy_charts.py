@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from stopenv.display.action_charts import action_chart
 from stopenv.display.boundaries import MOST_WRONG, changes_in
-from stopenv.display.decisions import Decisions, Switches
+from stopenv.display.decisions import ALL_RIGHTS, Decisions, Switches
 from stopenv.display.margin_charts import margin_chart
 from stopenv.display.plot_style import INK, Captioned, new_axes, new_panels, stop_key, styled
 from stopenv.display.regions import draw_regions
@@ -17,11 +17,13 @@ from stopenv.policies.runner import AgentRunner
 from stopenv.runtime.states import Array
 
 _PATHS, _BOUNDARIES = 5, 4  # the most that a chart draws
+_LINE = "#7A2E00"
 _BLANK = "Blank parts were not reached by the sampled paths, or leave no choice."
 _MARGIN = (
     "Each dot is a state that the policy meets. Its margin is the reward for stopping less the "
     "estimated continuation value, shown against the inputs that explain it best."
 )
+_SUMMARIES = " A summary of the past, such as an average, may be on another scale than its column."
 
 
 @styled()
@@ -37,7 +39,7 @@ def policy_chart(runner: AgentRunner) -> Captioned:
     elif graph.horizon and graph.is_one_stop and not decisions.stops[: graph.horizon].any():
         verdict = " (never early)"
     figure, caption = _stopping_chart(decisions)
-    if not graph.is_one_stop:
+    if not graph.is_one_stop and ALL_RIGHTS not in figure.axes[0].get_title():
         caption += " The colours are for a holder who has all the rights left."
     return Captioned(figure, caption, "When to stop", verdict)
 
@@ -59,26 +61,29 @@ def _stopping_chart(decisions: Decisions) -> tuple[Any, str]:
         figure = strategy_table(strategy)
         figure.legends[0].set_title(f"at date {date}")
         return figure, f"The decision in each state that the policy meets at date {date}."
-    return margin_chart(decisions), _MARGIN
+    return margin_chart(decisions), _MARGIN + _SUMMARIES * process.information.remembers
 
 
 def _boundary(decisions: Decisions, column: int) -> Any:
     """The stopping region of one coordinate over time, with its boundary and some paths."""
     axes, values = new_axes(7.2, 3.9), decisions.observations[..., column]
-    regions, graph = decisions.over_time(column, 160), decisions.process.graph
+    graph = decisions.process.graph
+    rights = np.unique(np.geomspace(1, graph.choosing_modes, _BOUNDARIES).round().astype(int))[::-1]
+    stops = {
+        m: decisions.stops_in(m) if m else decisions.stops for m in graph.choosing_modes - rights
+    }
+    regions = decisions.over_time(column, 160, np.sum(list(stops.values()), axis=0))
     draw_regions(axes, regions)
     handles: list[Any] = stop_key()
-    rights = np.unique(np.geomspace(1, graph.choosing_modes, _BOUNDARIES).round().astype(int))[::-1]
-    for mode, style in zip(graph.choosing_modes - rights, ("-", "--", "-.", ":"), strict=False):
-        line = _thresholds(decisions, column, decisions.stops_in(mode) if mode else decisions.stops)
-        if np.isfinite(line).any():
+    for mode, style in zip(stops, ("-", "--", "-.", ":"), strict=False):
+        line = _thresholds(decisions, column, stops[mode])
+        if (is_known := np.isfinite(line)).any():
             label = ", ".join(filter(None, ["boundary", graph.label(mode)]))
-            look = {
-                "marker": "_" if np.isfinite(line).sum() < 3 else "",
-                "ls": style,
-                "label": label,
-            }
-            handles += axes.plot(line, color="#7A2E00", lw=1.5, **look)
+            handles += axes.plot(line, color=_LINE, lw=1.5, ls=style, label=label)
+            # A line cannot show a level whose neighbours are both missing.
+            alone = np.flatnonzero(is_known & (np.convolve(is_known, [1, 0, 1])[1:-1] == 0))
+            for t in alone:
+                axes.plot([t - 0.5, t + 0.5], [line[t]] * 2, color=_LINE, lw=1.5, ls=style)
     # Paths that stop at different dates show more than the first few would.
     order = np.argsort(decisions.last_dates[:200], kind="stable")
     for path in np.unique(order[(np.linspace(0.1, 0.9, _PATHS) * len(order)).astype(int)]):
@@ -97,20 +102,29 @@ def _boundary(decisions: Decisions, column: int) -> Any:
 
 
 def _thresholds(decisions: Decisions, column: int, stops: Array) -> Array:
-    """The level that separates stopping from continuing at each date, or NaN if no one level does."""
+    """The level that separates stopping from continuing at each date, or NaN if none does."""
     line = np.full(decisions.reached + 1, np.nan)
-    for t, running in enumerate(decisions.running[: len(line)]):
-        values = decisions.observations[t, running, column]
-        values, chosen = np.sort(values), stops[t, running][np.argsort(values)]
-        if chosen.any() and not chosen.all():
-            found = changes_in(chosen, is_blurred=not decisions.process.hides_nothing)
-            if len(found.places) == 1 and found.are_clean(len(chosen)):
-                line[t] = values[found.places[0] :][:2].mean()
+    for t in range(len(line)):
+        line[t] = _threshold(decisions, column, t, stops, decisions.running[t])
+        if np.isnan(line[t]) and decisions.process.graph.is_one_stop:
+            # Decisions may be erratic in states that the policy never meets, as it stops earlier.
+            line[t] = _threshold(decisions, column, t, stops, decisions.is_met[t])
     return line
 
 
+def _threshold(decisions: Decisions, column: int, t: int, stops: Array, paths: Array) -> float:
+    """The one level at which the decision changes on these `paths` at date `t`, or else NaN."""
+    values = decisions.observations[t, paths, column]
+    values, chosen = np.sort(values), stops[t, paths][np.argsort(values)]
+    if chosen.any() and not chosen.all():
+        found = changes_in(chosen, is_blurred=not decisions.process.hides_nothing)
+        if len(found.places) == 1 and found.are_clean(len(chosen)):
+            return float(values[found.places[0] :][:2].mean())
+    return np.nan
+
+
 def _is_settled(decisions: Decisions) -> bool:
-    """Whether the one coordinate and the date determine the decision, as far as a picture can show."""
+    """Whether the one coordinate and the date determine nearly every decision."""
     wrong = total = 0
     for t, running in enumerate(decisions.running[:-1]):
         order = np.argsort(decisions.observations[t, running, decisions.varying[0]])

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from scipy import ndimage
 
-from stopenv.display.grids import COUNTING_AXES, MARKS
-from stopenv.display.plot_style import CONTINUE, STOP, short
+from stopenv.display.grids import COUNTING_AXES, MARKS, are_geometric
+from stopenv.display.plot_style import CONTINUE, STOP, logarithmic, short
 
 _OTHERS: Any = matplotlib.colormaps["tab20"]
 # A colour for each of the `MARKS`. The first few differ for those who are colour-blind too.
@@ -30,5 +30,7 @@ def draw_regions(axes: Any, regions: dict[str, Any]) -> None:
     axes.set(xlabel=short(regions["axes"][0], 36), ylabel=short(regions["axes"][1], 36))
     axes.grid(False)
     for axis, edges in zip((axes.xaxis, axes.yaxis), regions["edges"], strict=True):
-        if np.all(np.array(edges) % 1 == 0.5):
+        if are_geometric(edges):
+            logarithmic(axes, axis.axis_name)
+        elif np.all(np.array(edges) % 1 == 0.5) and axis.get_scale() == "linear":
             axis.get_major_locator().set_params(integer=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from stopenv.display import leaderboard, report_charts
 from stopenv.display.card import Card
@@ -46,6 +46,7 @@ class OnePolicy(NamedTuple):
 
     card: Card
     charts: list[Captioned]
+    has_dates: bool  # whether to add the chart of stopping dates
 
 
 class _Figure(NamedTuple):
@@ -73,15 +74,7 @@ def write_page(results: Record, path: Path, policy: OnePolicy | None = None) -> 
         scored = [agent for agent in agents if agent["status"] == "ok"]
         card = policy.card if policy else leaderboard.card(problem)
         if policy:
-            dates = report_charts.stopping_dates(problem, looks)
-            charts = [
-                *policy.charts,
-                Captioned(
-                    dates,
-                    _about_dates(problem),
-                    "Dates of the decisions" if problem.get("actions") else "Stopping dates",
-                ),
-            ]
+            charts = [*policy.charts, *([_dates_chart(problem, looks)] if policy.has_dates else [])]
         else:
             charts = [
                 Captioned(draw(problem, looks), caption or _about_dates(problem))
@@ -106,6 +99,7 @@ def write_page(results: Record, path: Path, policy: OnePolicy | None = None) -> 
     with styled():
         sections = [section(problem) for problem in problems]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["with_code"] = _with_code
     template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
     page = template.render(
         results=results,
@@ -117,13 +111,31 @@ def write_page(results: Record, path: Path, policy: OnePolicy | None = None) -> 
     write_atomically(path, page.encode(errors="replace"))
 
 
+def _dates_chart(problem: Record, looks: report_charts.Styles) -> Captioned:
+    heading = "Dates of the actions" if problem.get("actions") else "Stopping dates"
+    return Captioned(report_charts.stopping_dates(problem, looks), _about_dates(problem), heading)
+
+
 def _about_dates(problem: Record) -> str:
-    if problem.get("actions"):
-        return "How the actions other than the default one are spread over the dates."
-    return (
-        "How the stops are spread over the dates. An episode that ends by itself counts as a stop, "
-        "and with one stop so does any that reaches the last date."
+    if actions := problem.get("actions"):
+        return f'The share of all actions other than "{actions[0]}" that are taken by each date.'
+    caption = "The share of all stops that are made by each date."
+    if problem.get("is_one_stop") is False:
+        return f"{caption} Each use of a right counts as a stop."
+    if "is_one_stop" not in problem:  # Results files do not record it.
+        caption += " If only one stop is allowed, an"
+    else:
+        caption += " An"
+    ending = "its last row" if leaderboard.is_log(problem) else "its end"
+    return f"{caption} episode that runs to {ending} counts as a stop."
+
+
+def _with_code(note: str) -> Markup:
+    """The note as HTML, with its `names` and --options set as code."""
+    marked = re.sub(
+        r"`([^`]+)`|(?<![\w-])(--[a-z][a-z-]*)", r"<code>\1\2</code>", str(escape(note))
     )
+    return Markup(marked)
 
 
 def _svg(figure: Any, number: int) -> Markup:

@@ -18,7 +18,7 @@ from stopenv.display.leaderboard import (
     ranked,
     standing,
 )
-from stopenv.display.plot_style import new_axes, new_panels, short, styled
+from stopenv.display.plot_style import logarithmic, new_axes, new_panels, short, styled
 from stopenv.display.regions import draw_regions
 from stopenv.runtime.estimates import Z_95
 
@@ -94,7 +94,16 @@ def leaderboard(problem: Record, looks: Styles, axes: Any = None) -> Any:
                 left - 0.7 * pad, row, f"← {value['mean']:.4g}", va="center", size=8, color="#444"
             )
         if (words := standing(agent, problem)) in (TOO_FEW_EPISODES, TOO_FEW_SEEDS):
-            axes.text(right, row - _ABOVE, words, ha="right", va="bottom", size=7, color="#444")
+            axes.text(
+                right,
+                row - _ABOVE,
+                words,
+                ha="right",
+                va="bottom",
+                size=7,
+                color="#444",
+                bbox={"fc": "white", "lw": 0, "pad": 1},
+            )
     label = "upper bound" + ", for some policies only" * bool(problem.get("upper_only_for"))
     handles = {label if bounded else "best agent": axes.axvline(upper["mean"], color="black", lw=1)}
     axes.axvspan(upper["low"], upper["high"], color="black", alpha=0.08, lw=0)
@@ -122,7 +131,7 @@ def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
     def draw(problem: Record, looks: Styles) -> Any:
         agents = [a for a in _scored(problem) if a["fit_steps"] and a["regret"]]
         agents = [agent for agent in agents if estimate_in(agent["regret"], problem).mean > 0]
-        if len(agents) < 2:
+        if not agents:
             return None
         axes, handles = new_axes(), {}
         bottom = min(agent["regret"]["mean"] for agent in agents) / 4
@@ -138,7 +147,12 @@ def regret_against(cost: str, label: str) -> Callable[[Record, Styles], Any]:
         axes.set_yscale("log")
         axes.set_ylim(bottom=bottom)
         axes.set(xlabel=label, ylabel="regret bound")
-        _logarithmic(axes, "x", "y")
+        costs = [agent[cost] for agent in agents]
+        if (
+            min(costs) > 0
+        ):  # The margin gives round ticks, and keeps like costs from looking unlike.
+            axes.set_xlim(min(costs) / 2, 2 * max(costs))
+        logarithmic(axes, "x", "y")
         return _with_legend(axes, handles)
 
     return draw
@@ -167,15 +181,17 @@ def learning_curves(problem: Record, looks: Styles) -> Any:
 def stopping_dates(problem: Record, looks: Styles) -> Any:
     """The cumulative distribution of the dates on which each agent stops."""
     axes, handles = new_axes(), {}
+    # A horizon far beyond the last stop would squeeze the steps together.
+    used = max(len(np.trim_zeros(agent["stopping_counts"], "b")) for agent in _scored(problem))
     for agent, dashes in zip(_scored(problem), cycle(_DASHES)):
-        shares = np.cumsum(agent["stopping_counts"]) / max(sum(agent["stopping_counts"]), 1)
+        counts = agent["stopping_counts"][: used + 1 if used else None]
+        shares = np.cumsum(counts) / max(sum(counts), 1)
         look = {"color": looks[agent["name"]]["color"], "ls": dashes, "lw": 1.4}
         dates = [0, *range(len(shares))]
         (handles[agent["name"]],) = axes.step(dates, [0, *shares], where="post", **look)
-    actions = problem.get("actions")
-    counted = f"actions other than {short(actions[0])}" if actions else "stops"
     axes.set_xlabel(LOG_DATE if is_log(problem) else "date")
-    axes.set_ylabel(f"cumulative share of {counted}")
+    axes.set_ylabel("cumulative share of " + ("actions" if problem.get("actions") else "stops"))
+    axes.set_ylim(-0.04, 1.04)
     axes.xaxis.get_major_locator().set_params(integer=True)
     return _with_legend(axes, handles) if len(problem["agents"]) > 1 else axes.figure
 
@@ -216,21 +232,6 @@ def region(agent: Record) -> Any:
 
 def _scored(problem: Record) -> list[Record]:
     return [agent for agent in ranked(problem) if agent["status"] == "ok"]
-
-
-def _logarithmic(axes: Any, *directions: str) -> None:
-    for direction in directions:
-        axes.set(**{f"{direction}scale": "log"})
-        low, high = getattr(axes, f"get_{direction}lim")()
-        axis = getattr(axes, f"{direction}axis")
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=7)
-        )
-        engineering = ticker.EngFormatter(sep="")
-        axis.set_major_formatter(
-            lambda value, _, e=engineering: e(value) if value >= 1e3 else f"{value:g}"
-        )
-        axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _with_legend(axes: Any, handles: dict[str, Any]) -> Any:

@@ -72,9 +72,6 @@ class Replayed(Problem):
     def observe(self, t: int | Array, state: Array) -> Array:
         return self.values[self.places[state] + np.minimum(t, self.lengths[state] - 1)]
 
-    def age(self, t: int | Array, state: Array) -> Array:
-        return ages_at(self, t, state)
-
     def has_ended(self, t: int, state: Array) -> Array:
         return (last_dates(self, state) <= t) & (not self.lapses)
 

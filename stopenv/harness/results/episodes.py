@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stopenv.errors import StopEnvError
-from stopenv.problems.replayed import Replayed
+from stopenv.problems.replayed import Replayed, ages_at
 from stopenv.runtime.states import Array
 
 
@@ -22,7 +22,7 @@ def episodes_frame(log: Any, dates: Array | None, measures: Container[str]) -> A
     own = log.scored[: len(dates)]
     last = log.lengths[own] - 1
     is_censored = np.zeros(len(own), bool) if log.censored is None else log.censored[own]
-    is_lost, ages, lives = dates > last, log.age(dates, own), log.age(last, own)
+    is_lost, ages, lives = dates > last, ages_at(log, dates, own), ages_at(log, last, own)
     has_ended = (dates == last) & ~is_censored
     knows_failures = _records_failures(log) or "failed" in measures
     ending = "failed" if knows_failures else "reached the end"

@@ -53,6 +53,7 @@ def about_the_lead(name: str, yardstick: str, lead: Estimate, beats: bool) -> st
     rival = (
         "the best threshold on one column" if yardstick == "threshold" else "the best fixed date"
     )
+    name = f"The agent {name}"
     if not lead.mean and not lead.stderr:
         return f"{name} does not beat {rival}: it earns just the same."
     if beats:

@@ -167,8 +167,9 @@ def _log_facts(score: Score) -> list[Fact]:
 
 def _bracket_facts(solution: Solution) -> list[Fact]:
     score, (low, high) = solution.score, solution.interval
+    part = "a part of the upper bound"
     terms = [
-        Fact(f"  term {k}", printable(term.value, score), f"a part of it, on {term.paths:,} paths")
+        Fact(f"  term {k}", printable(term.value, score), f"{part}, on {term.paths:,} paths")
         for k, term in enumerate(solution.terms, 1)
     ]
     span = span_text(low, high) if solution.upper else f"{low:.6g} or more"
