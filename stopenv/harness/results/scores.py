@@ -163,6 +163,8 @@ def bound_facts(score: Score, is_limited: bool = False) -> list[Fact]:
     upper = leaderboard.upper_fact(*bound, bool(score.fixed_date))
     if is_limited and score.upper:
         limited = ", and keep the limit" if score._upper_only_for else " within the limit"
+        if not score._upper_only_for and score.upper_kind != "observed" and not score.fixed_date:
+            limited = ", and keeps the limit"
         upper = upper._replace(remark=upper.remark + limited)
     return [*facts, upper]
 
