@@ -96,7 +96,7 @@ def attempt(cell: Cell) -> dict[str, Any]:
 def _result(cell: Cell, problem: Problem, workers: Workers) -> dict[str, Any]:
     settings = cell.seed, cell.effort, cell.paths, workers, cell.costs
     experiment = Experiment(problem, *settings, measures=cell.measures)
-    result = _yardstick(experiment) if cell.agent is None else _agent(experiment, cell, cell.agent)
+    result = _reference(experiment) if cell.agent is None else _agent(experiment, cell, cell.agent)
     return result | {"timings_set_sizes": experiment.plain.pace.set_sizes}
 
 
@@ -110,9 +110,9 @@ def _chunks(experiment: Experiment, process: Simulator) -> Iterator[Chunk]:
     )
 
 
-def _yardstick(experiment: Experiment) -> dict[str, Any]:
+def _reference(experiment: Experiment) -> dict[str, Any]:
     martingale, inner = experiment.martingale(), experiment.sizes.evaluation_inner
-    measured, fingerprints, followed, rules = [], [], [], experiment.plain.yardsticks()
+    measured, fingerprints, followed, rules = [], [], [], experiment.plain.baselines()
     with experiment.trainings.sampling().guard():
         for chunk in _chunks(experiment, experiment.process):
             measured.append(chunk.measure(martingale, inner))

@@ -37,12 +37,12 @@ class ProblemPlan:
     pace: Pace
     graph: DecisionGraph
     overlap: int  # see `Workload`
-    yardstick: Cell
+    reference: Cell  # it has no agent, and measures the upper bound and the control variate
     agents: dict[str, list[Cell]]  # one for each training seed
 
     @property
     def cells(self) -> list[Cell]:
-        return [self.yardstick, *(cell for cells in self.agents.values() for cell in cells)]
+        return [self.reference, *(cell for cells in self.agents.values() for cell in cells)]
 
 
 def plan_suite(suite: Suite, folder: Path, store: Store) -> list[ProblemPlan]:
@@ -82,16 +82,16 @@ def _plan_problem(
     # A sample of the problem's output shows changes in what it reads, such as a data file.
     sample = _sample(experiment.plain)
     context = software.described() | {"sample": hashlib.sha256(sample).hexdigest()}
-    yardstick = Cell(source, suite.seed, suite.effort, paths, context)
-    yardstick = replace(yardstick, horizon=graph.horizon, upper_kind=experiment.plain.upper_kind)
+    reference = Cell(source, suite.seed, suite.effort, paths, context)
+    reference = replace(reference, horizon=graph.horizon, upper_kind=experiment.plain.upper_kind)
     pace = experiment.plain.pace
     store.remember(key, pace.parameter())
-    yardstick = replace(yardstick, costs=costs(experiment.plain), timings=pace.parameter())
+    reference = replace(reference, costs=costs(experiment.plain), timings=pace.parameter())
     lineup = [*suite.agents, *(a for a in entry.extra_agents if a not in suite.agents)]
     measures = tuple(experiment.measures)
     agents = {
         agent_name: [
-            replace(yardstick, agent=agent, repeat=repeat, steps=suite.steps, measures=measures)
+            replace(reference, agent=agent, repeat=repeat, steps=suite.steps, measures=measures)
             for repeat in range(suite.seeds)
         ]
         for agent_name, agent in zip(
@@ -114,7 +114,7 @@ def _plan_problem(
         pace,
         graph,
         overlap,
-        yardstick,
+        reference,
         agents,
     )
 

@@ -61,7 +61,7 @@ class Workload:
     overlap: int = 1  # A scored path depends on fewer than this many of those that follow it.
 
 
-class Yardstick(NamedTuple):
+class Baseline(NamedTuple):
     """A simple baseline rule, such as the best fixed date, that a log's scores are shown beside."""
 
     words: dict[str, Any]  # The fields that describe the rule in a result.
@@ -380,7 +380,7 @@ class Process(ABC):
         """The warnings to give once a run has ended."""
         return []
 
-    def yardsticks(self) -> dict[str, Yardstick]:
+    def baselines(self) -> dict[str, Baseline]:
         """The baseline rules by name. Only a log has any."""
         return {}
 

@@ -76,9 +76,9 @@ class Evaluator:
         self.seed, self.workers = seed, workers
         self.process, self.sampling, self.paths = process, sampling, 0
         prices, overlap = process.graph.prices, process.workload.overlap
-        # Yardsticks are the simple baseline rules of a log. They need not keep a limit on a
+        # Baselines are the simple rules of a log. They need not keep a limit on a
         # measure, so under one they are not compared.
-        self._yardsticks = {} if prices.limit else process.plain.yardsticks()
+        self._baselines = {} if prices.limit else process.plain.baselines()
         self.measures, self._stops = measures or {}, {name: list[Array]() for name in agents}
         self._tallies, self._typical = Ledger(prices, overlap), 0.0
         self.terms: list[Term] = []  # the terms of the series after the first
@@ -157,8 +157,8 @@ class Evaluator:
         if self.adds_episodes and measured.maxima is not None:
             values = {name: own.net for name, own in figures.items()}
             self._plain.note(trial, measured.maxima[0], plays, values)
-        yardsticks = {name: trial.followed(own) for name, own in self._yardsticks.items()}
-        self._tallies.add(Entry(measured.maxima, figures, yardsticks))
+        baselines = {name: trial.followed(own) for name, own in self._baselines.items()}
+        self._tallies.add(Entry(measured.maxima, figures, baselines))
         return self.process.graph.prices.values(next(iter(figures.values())))[0]
 
     def _add_plays(
@@ -247,9 +247,9 @@ class Evaluator:
 
     def notes(self) -> list[str]:
         notes = []
-        for name, yardstick in product(self.agents, self._yardsticks):
-            lead = self._tallies["lead", name, yardstick].estimate()
-            notes.append(about_the_lead(name, yardstick, lead, lead.interval[0] > 0))
+        for name, baseline in product(self.agents, self._baselines):
+            lead = self._tallies["lead", name, baseline].estimate()
+            notes.append(about_the_lead(name, baseline, lead, lead.interval[0] > 0))
         return [*notes, *self.graph_notes()]
 
     def check_against_real_episodes(self, seconds: float) -> list[str]:
@@ -334,10 +334,10 @@ class Evaluator:
         tally = self._tallies["measure", name, key]
         return tally.estimate(float(self.sampling.is_random and tally.is_constant()))
 
-    def _against(self, name: str, yardstick: str, kind: type) -> Any:
-        """The score of a yardstick and the agent's lead over it, as a `kind`, if there is one."""
-        if yardstick not in self._yardsticks:
+    def _against(self, name: str, baseline: str, kind: type) -> Any:
+        """The score of a baseline and the agent's lead over it, as a `kind`, if there is one."""
+        if baseline not in self._baselines:
             return None
-        keys = ("yardstick", yardstick), ("lead", name, yardstick)
+        keys = ("baseline", baseline), ("lead", name, baseline)
         value, lead = (self._tallies[key].estimate() for key in keys)
-        return kind(value=value, lead=lead, **self._yardsticks[yardstick].words)
+        return kind(value=value, lead=lead, **self._baselines[baseline].words)

@@ -18,7 +18,7 @@ class Entry(NamedTuple):
 
     maxima: Array | None  # the pathwise maxima of the dual, as `Measured` has them
     agents: dict[str, Figures]
-    yardsticks: dict[str, Figures]
+    baselines: dict[str, Figures]
 
 
 class Ledger:
@@ -64,10 +64,10 @@ class Ledger:
                 tallies["length", name].add(figures.lengths)
             for measure, samples in figures.measures.items():
                 tallies["measure", name, measure].add(samples)
-        for yardstick, figures in entry.yardsticks.items():
-            tallies["yardstick", yardstick].add(own := self._prices.values(figures)[0])
+        for baseline, figures in entry.baselines.items():
+            tallies["baseline", baseline].add(own := self._prices.values(figures)[0])
             for name in values:
-                tallies["lead", name, yardstick].add(values[name] - own)
+                tallies["lead", name, baseline].add(values[name] - own)
         for one, other in permutations(values, 2):
             tallies["difference", one, other].add(values[one] - values[other])
 

@@ -76,5 +76,5 @@ def about_a_rare_measure(
     return [
         f"The limit on {limit.name} allows too few events among these paths for the policy to be "
         "tuned to it. Its price is rough, and both bounds may be far from the optimum. Raise "
-        "`effort`."
+        "`effort`, or for a log give more episodes."
     ]

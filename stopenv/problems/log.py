@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stopenv.core.process import Costs, Workload, Yardstick
+from stopenv.core.process import Baseline, Costs, Workload
 from stopenv.errors import StopEnvError, unknown
 from stopenv.problems import censoring
+from stopenv.problems.baselines import baselines
 from stopenv.problems.measures import measure_of_seen
 from stopenv.problems.problem import Problem
 from stopenv.problems.replayed import (
@@ -23,7 +24,6 @@ from stopenv.problems.replayed import (
 )
 from stopenv.problems.several import restated
 from stopenv.problems.simulator import Simulator
-from stopenv.problems.yardsticks import yardsticks
 from stopenv.runtime.states import Array, State
 
 _SECONDS_PER_ROW, _SECONDS_PER_NUMBER = 5e-8, 1e-8  # the nominal cost of looking one up
@@ -157,14 +157,14 @@ class LogProcess(Simulator, adapts=Replayed):
     def warnings(self, has_rare_events: bool) -> list[str]:
         return self.problem.warnings
 
-    def yardsticks(self) -> dict[str, Yardstick]:
+    def baselines(self) -> dict[str, Baseline]:
         log = self.problem
         if not self.rights.several:
-            found = yardsticks(log, self.prices.renews)
-            return {name: Yardstick(rule, dates[None]) for name, (rule, dates) in found.items()}
+            found = baselines(log, self.prices.renews)
+            return {name: Baseline(rule, dates[None]) for name, (rule, dates) in found.items()}
         own = [fold.fixed_dates(self.rights) for fold in (log, *log.folds)]
         dates = np.full((self.rights.levels, len(log.lengths)), self.horizon + 1)
         for fold, schedule in zip((log, *log.folds), own, strict=True):
             dates[:, fold.scored] = self.horizon + 1
             dates[: len(schedule), fold.scored] = np.array(schedule, int)[:, None]
-        return {"fixed_date": Yardstick({"dates": own[0], "age": None, "unit": log.unit}, dates)}
+        return {"fixed_date": Baseline({"dates": own[0], "age": None, "unit": log.unit}, dates)}

@@ -382,7 +382,7 @@ class Recorded(Replayed):
         self.open_rows = None if is_open.all() else is_open
         self.overlap = max(-(-window // step), 2)
         trained, scored = np.split(np.arange(len(places)), [len(before)])
-        self._hold_out(trained, scored, folds, "windows", "the latest")
+        self._hold_out(trained, scored, folds, "windows", "that came later")
         self.notes += whole.notes
         self.warnings += whole.warnings + audit.drifting_level(self)
         return self
@@ -435,7 +435,7 @@ class Recorded(Replayed):
         split = "random" if is_moved else split
         order = np.random.default_rng(0).permutation(n) if split == "random" else np.arange(n)
         trained, scored = np.sort(order[: line - self.overlap + 1]), np.sort(order[line:])
-        which = "the latest" if split == "latest" else "picked at random"
+        which = "that came later" if split == "latest" else "picked at random"
         which += ", since the latest are too young to show how episodes end" * is_moved
         self._hold_out(trained, scored, folds, "episodes", which)
         self.warnings += audit.repeated_episodes(self._as_given) or audit.shared_stretches(
@@ -449,7 +449,7 @@ class Recorded(Replayed):
         self.trained, self.scored, self.training_set = trained, scored, trained
         self.warnings = audit.telling_columns(self, column_names(self))
         given, parts = copy.copy(self), list[Recorded]()
-        note = f"Trained on {len(trained):,} {kind}, and scored on {len(scored):,} others, {which}."
+        note = f"Trained on {len(trained):,} {kind}, and scored on {len(scored):,} others {which}."
         if folds is not None:
             trained = scored = np.arange(len(self.lengths))
             parts = [resplit(given, *pair) for pair in self._fold_splits(int(folds), kind)]

@@ -110,7 +110,7 @@ def test_a_suite_shows_that_cost_too(controller_clock, tmp_path):
     file = suite_file(tmp_path, "hidden_causes:Inspection", '["last"]', 50)
     (plan,) = plan_suite(read_suite(file, {}), tmp_path, Store(tmp_path / "cells"))
     record = summarise(
-        plan, {cell.key: attempt(cell) for cell in (plan.yardstick, *plan.agents["last"])}
+        plan, {cell.key: attempt(cell) for cell in (plan.reference, *plan.agents["last"])}
     )
     assert leaderboard.card(record).header[-1] == "decision"
     assert record["agents"][0]["decision_seconds"] == pytest.approx(1e-3)

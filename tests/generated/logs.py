@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
 
     @property
     def beats(self):
-        """For each yardstick, whether the notes say that the policy beats it."""
+        """For each baseline, whether the notes say that the policy beats it."""
         notes = " ".join(self.solution.run.notes)
         return [f"beats the best {name}" in notes for name in ("fixed date", "threshold")]
 

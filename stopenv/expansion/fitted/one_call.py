@@ -126,9 +126,11 @@ def _margins(
         keys,
         table,
     )
-    later = rescaled(model_values(x, model, True)[None], net[0], level, unit, relative > 0)
+    later = rescaled(np.atleast_2d(model_values(x, model, True)), net[0], level, unit, relative > 0)
     if abs(net[0, 0] - later[0, 0] + bonus) < close:  # a near tie must round as in a batch
-        later = rescaled(model_values(x, model, False)[None], net[0], level, unit, relative > 0)
+        later = rescaled(
+            np.atleast_2d(model_values(x, model, False)), net[0], level, unit, relative > 0
+        )
     if earnings:
         later[0] += inputs[earnings]
     return decide(targets, rows, floors, inputs[:1], later, np.zeros((1, 1), np.int64), bonus)[1][0]

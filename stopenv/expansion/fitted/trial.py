@@ -9,7 +9,7 @@ import numpy as np
 from stopenv.core import dual, scoring
 from stopenv.core.graph import END, Carry
 from stopenv.core.prices import Figures, Lengths, Measure
-from stopenv.core.process import Process, Yardstick
+from stopenv.core.process import Baseline, Process
 from stopenv.core.scoring import Played
 from stopenv.expansion.fitted.beyond import best_beyond, earned_beyond
 from stopenv.expansion.fitted.martingale import Martingale
@@ -199,9 +199,9 @@ class Trial:
     def _starts(self) -> State:
         return self.process.inner(self.path[0])
 
-    def followed(self, yardstick: Yardstick) -> Figures:
-        """The figures of a yardstick, which is a rule whose stopping dates are known in advance."""
-        dates = yardstick.dates[:, self._starts]
+    def followed(self, baseline: Baseline) -> Figures:
+        """The figures of a baseline, which is a rule whose stopping dates are known in advance."""
+        dates = baseline.dates[:, self._starts]
 
         def policy(t: int, paths: Array, shown: Array, state: None, is_open: Array | None) -> Array:
             wanted = (dates[:, paths] == t).any(axis=0).astype(np.int64)

@@ -49,10 +49,8 @@ def _plain(record: Any) -> dict[str, Any]:
     }
 
 
-def about_the_lead(name: str, yardstick: str, lead: Estimate, beats: bool) -> str:
-    rival = (
-        "the best threshold on one column" if yardstick == "threshold" else "the best fixed date"
-    )
+def about_the_lead(name: str, baseline: str, lead: Estimate, beats: bool) -> str:
+    rival = "the best threshold on one column" if baseline == "threshold" else "the best fixed date"
     name = f"The agent {name}"
     if not lead.mean and not lead.stderr:
         return f"{name} does not beat {rival}: it earns just the same."

@@ -28,7 +28,7 @@ class _Rule:
     first: float  # the least value, times `sign`, at which it stopped in training
 
 
-def yardsticks(log: Replayed, renews: bool) -> dict[str, tuple[dict[str, Any], Array]]:
+def baselines(log: Replayed, renews: bool) -> dict[str, tuple[dict[str, Any], Array]]:
     """Each rule's description, and the date at which it stops each episode that is scored.
 
     With folds, an episode is stopped by the rule that was fitted to the other blocks, and the
