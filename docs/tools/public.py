@@ -43,7 +43,9 @@ class Entry:
             return None
         if self.is_class and not inspect.isfunction(self.value.__init__):
             return None
-        every = inspect.signature(self.value).parameters.values()
+        every = inspect.signature(
+            self.value.__init__ if self.is_class else self.value
+        ).parameters.values()
         return [p for p in every if p.name not in ("self", "cls") and not p.name.startswith("_")]
 
     def own_members(self) -> dict[str, object]:

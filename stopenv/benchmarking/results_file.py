@@ -27,7 +27,16 @@ _COLUMNS = (
 
 @dataclass(frozen=True)
 class Benchmark:
-    """What `results.json` holds; docs/formats.md lists the keys."""
+    """The result of `benchmark` or `load_results`: every agent's score on every problem of a suite.
+
+    Print it, or show it in a notebook, for a table of each problem. Its standard errors cover both
+    the paths and the training seeds.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether every agent ran on every problem without an error.
+    """
 
     _content: dict[str, Any] = field(repr=False)
 
@@ -37,14 +46,33 @@ class Benchmark:
         return bool(self._content["ok"])
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the results as plain data.
+
+        Returns
+        -------
+        dict
+            What `results.json` holds. The page on file formats lists the keys.
+        """
         return self._content
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with a row for each problem and agent."""
+        """Return the results as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each problem and agent, with the columns of `Comparison.to_frame`.
+        """
         return agents_frame(self._content["problems"])
 
     def plot(self) -> Any:
-        """A matplotlib figure of the agents' values, with a panel for each problem."""
+        """Draw the agents' values beside the upper bounds.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each problem.
+        """
         return leaderboards(self._content["problems"])
 
     def __repr__(self) -> str:
@@ -75,7 +103,23 @@ def write_results(benchmark: Benchmark, folder: Path) -> None:
 
 
 def load_results(path: str | Path) -> Benchmark:
-    """The results that a benchmark stored, from its folder or its `results.json`."""
+    """Open the results that `benchmark` stored, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or Path
+        The benchmark's folder, or its `results.json`.
+
+    Returns
+    -------
+    Benchmark
+        The results.
+
+    Raises
+    ------
+    StopEnvError
+        If the file is missing, damaged or from a newer release.
+    """
     path = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
     try:
         content = json.loads(path.read_bytes())

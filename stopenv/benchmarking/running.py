@@ -34,10 +34,49 @@ def benchmark(
     jobs: int | None = None,
     scheduler: str | None = None,
 ) -> Benchmark:
-    """Run a TOML suite, or a shipped one, and write its results into the folder `out`.
+    """Train and score every agent of a suite on each of its problems, over several seeds.
 
-    Cells that `out` already holds are not run again. `agents`, `seed`, `seeds` and `effort`
-    replace the suite's own, and `params` go to every problem. `scheduler` is a Dask address.
+    One training and its score make a *cell*. Finished cells are kept in `out`, so a run that was
+    interrupted goes on where it stopped. A cell that fails is reported, and the others still run.
+
+    Parameters
+    ----------
+    suite : str or Path
+        A TOML file, or the name of a shipped suite, such as `"quick"` or `"finance"`.
+    out : str or Path
+        The folder for `results.json`, `results.csv`, `report.html` and the cells.
+    agents : list of str, optional
+        The agents to run in place of the suite's own.
+    params : dict, optional
+        Parameters to give to every problem.
+    seed : int, optional
+        The seed from which all others derive, in place of the suite's own.
+    seeds : int, optional
+        How many times each agent is trained, in place of the suite's own number.
+    effort : {"low", "medium", "high"}, optional
+        The effort, in place of the suite's own.
+    jobs : int, optional
+        The number of cells to run at once. By default there is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then run the cells. This needs the `cluster`
+        extra.
+
+    Returns
+    -------
+    Benchmark
+        The results. Its `ok` is False if any cell failed.
+
+    Raises
+    ------
+    StopEnvError
+        If the suite cannot be read, names an unknown problem or agent, or has an invalid value, or
+        if `out` cannot be written.
+
+    Examples
+    --------
+    >>> results = stopenv.benchmark("quick", "results", agents=["last"], seeds=1, jobs=1)
+    >>> results.ok
+    True
     """
     path, out, jobs = locate(suite), Path(out), job_count(jobs)
     given = {"agents": parameters.plain(agents), "seed": parameters.plain(seed), "effort": effort}

@@ -19,7 +19,27 @@ from stopenv.runtime.software import versions
 
 
 def write_report(result: Benchmark | Comparison | Solution, path: str | Path) -> None:
-    """Write one self-contained HTML page, from the result of `benchmark`, `compare` or `solve`."""
+    """Write a result as one HTML page, with its tables, charts and notes.
+
+    The page needs no other file and no network.
+
+    Parameters
+    ----------
+    result : Solution, Comparison or Benchmark
+        The result of `solve`, `compare`, `benchmark` or `load_results`.
+    path : str or Path
+        The file to write. It replaces any file of that name.
+
+    Raises
+    ------
+    StopEnvError
+        If `result` is of another kind, or the file cannot be written.
+
+    Examples
+    --------
+    >>> solution = stopenv.solve(stopenv.make("Offers-v0", draws=5), effort="low")
+    >>> stopenv.write_report(solution, "offers.html")
+    """
     if isinstance(result, Benchmark):
         write_page(result.to_dict(), Path(path))
     elif isinstance(result, Comparison):

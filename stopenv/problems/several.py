@@ -62,7 +62,18 @@ class WithRights(Restated):
     open_dates: Array | None  # At each date, every path may stop (2), some (1) or none (0).
 
     def terms(self) -> Rights:
-        """The `Rights` that the constraints give. It raises if they cannot be met."""
+        """Return the constraints in the form that agents use.
+
+        Returns
+        -------
+        Rights
+            The number of rights, the refraction and the least number of uses.
+
+        Raises
+        ------
+        StopEnvError
+            If the constraints cannot be met within the horizon.
+        """
         horizon, apart, latest = self.problem.horizon, self.refraction, list[int]()
         chances = np.full(horizon + 1, 2) if self.open_dates is None else self.open_dates
         for t in np.flatnonzero(chances)[::-1].tolist():

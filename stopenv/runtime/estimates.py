@@ -24,7 +24,29 @@ _AUDIT_MARGINS = 2.5  # of a 95% interval; a true mean is that far out once in a
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo mean and its standard error."""
+    """A Monte Carlo mean and its standard error.
+
+    It prints as `mean ± stderr`, rounded to two digits of the error.
+
+    Parameters
+    ----------
+    mean : float
+        The estimate.
+    stderr : float
+        Its standard error, which is 0 for an exact value.
+
+    Attributes
+    ----------
+    interval : tuple of float
+        The 95% confidence interval. It reaches at least 1.96 standard errors each way. It is wider
+        on the side of any skew, and if few samples make up the variance.
+
+    Examples
+    --------
+    >>> value = stopenv.Estimate(4.4781, 0.0012)
+    >>> print(value, value.covers(4.478))
+    4.4781 ± 0.0012 True
+    """
 
     mean: float
     stderr: float
@@ -47,10 +69,28 @@ class Estimate:
         return self.mean - below, self.mean + above
 
     def covers(self, value: float) -> bool:
-        """Whether `value` is in the 95% interval."""
+        """Tell whether the 95% interval holds a value.
+
+        Parameters
+        ----------
+        value : float
+            The value to test, such as a known optimum.
+
+        Returns
+        -------
+        bool
+            Whether it lies in `interval`, ends included.
+        """
         return self.interval[0] <= value <= self.interval[1]
 
     def to_dict(self) -> dict[str, float]:
+        """Return the estimate as plain data.
+
+        Returns
+        -------
+        dict
+            Its `mean` and its `stderr`.
+        """
         return {"mean": self.mean, "stderr": self.stderr}
 
 

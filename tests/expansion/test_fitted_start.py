@@ -203,8 +203,8 @@ def test_later_terms_on_an_ordinary_env():
             "start='zero'",
         ),
         (lambda: ExpansionAgent(start="fitted"), "method='nested'"),
-        (lambda: ExpansionAgent(method="nested", start="fitted", epsilon=0.5), "start='zero'"),
-        (lambda: ExpansionAgent(method="nested", start="zero", hinges=3), "no hinges"),
+        (lambda: ExpansionAgent(method="nested", start="fitted", epsilon=0.5), "starts from zero"),
+        (lambda: ExpansionAgent(method="nested", start="zero", hinges=3), "leave out hinges"),
     ],
 )
 def test_what_cannot_be_done_is_refused(call, words):

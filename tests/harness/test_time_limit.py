@@ -73,7 +73,7 @@ def test_the_limit_is_kept_and_the_bounds_hold(seconds, dates, kind, timed):
 def test_long_lives_that_are_read_from_a_frame(seconds, timed):
     solution = timed(Engines(seconds), 20)
     assert solution.run.paths >= 20
-    assert horizon_of(solution) >= 300 or "later dates" in solution.run.warnings[0].lower()
+    assert horizon_of(solution) >= 300 or "may well pay more" in solution.run.warnings[0]
 
 
 def test_the_value_of_a_policy_with_fewer_dates_is_what_it_earns(timed):

@@ -83,7 +83,7 @@ def test_agents_share_a_memory_where_the_past_matters():
 
 def test_the_controller_says_what_it_takes():
     controller = stopenv.make_agent("first").fit(ordinary_envs.Offers, effort="low").controller()
-    for observation, words in (([0, 1, 1, 0, 0], "use predict"), (object(), "Cannot read")):
+    for observation, words in (([0, 1, 1, 0, 0], "call agent.predict"), (object(), "Cannot read")):
         with pytest.raises(stopenv.StopEnvError, match=words):
             controller.act(observation, 0.0)
     assert controller.act([0.3], 0.0) == 1

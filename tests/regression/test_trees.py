@@ -88,4 +88,4 @@ def test_a_log_is_solved_without_trees_that_cannot_be_read(monkeypatch):
     with pytest.warns(stopenv.StopEnvWarning, match="Boosted trees were not tried"):
         solution = stopenv.solve(problem, effort="low")
     assert "forest" not in solution.agent.export()
-    assert solution.lower.value == pytest.approx(0.861, abs=0.06)  # the best of ten uniform offers
+    assert solution.lower.mean == pytest.approx(0.861, abs=0.06)  # the best of ten uniform offers

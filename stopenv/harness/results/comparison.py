@@ -23,7 +23,29 @@ from stopenv.runtime.estimates import Estimate, with_interval
 
 @dataclass(frozen=True)
 class Comparison:
-    """Agents' scores, in the order given. `comparison["lsm"]` is the score of that name."""
+    """The result of `compare`: the scores of several agents on the same paths.
+
+    `comparison["lsm"]` is the `Score` of the agent with that name. Print the comparison, or show it
+    in a notebook, for a table.
+
+    Attributes
+    ----------
+    agents : list of Score
+        The scores, in the order in which the agents were given.
+    upper : Estimate or None
+        The upper bound on the optimal value, which all the agents share.
+    upper_kind : {"observed", "informed", "hindsight", None}
+        What that bound means, as for a `Solution`.
+    run : object
+        A record of the run, with its warnings and notes, as for a `Solution`.
+
+    Examples
+    --------
+    >>> env = stopenv.make("Offers-v0", draws=5)
+    >>> comparison = stopenv.compare(env, ["lsm", "last"], effort="low")
+    >>> comparison.to_frame()["verdict"].tolist()
+    ['best', 'behind']
+    """
 
     agents: list[Score]
     upper: Estimate | None
@@ -49,16 +71,37 @@ class Comparison:
         return _comparison_card(self).html()
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with a row for each agent."""
+        """Return the scores as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each agent. It has the `value`, the `regret`, the `difference` from the best
+            agent and the `upper` bound, each with a column for its standard error. It also has
+            the `verdict`, the mean `stopping_date`, the costs and any measures.
+        """
         return frames.agents_frame([as_record(self)])
 
     def plot(self) -> Any:
-        """A matplotlib figure of the agents' values and the upper bound."""
+        """Draw the agents' values beside the upper bound.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Each value, with its 95% interval.
+        """
         from stopenv.display.report_charts import leaderboards
 
         return leaderboards([as_record(self)])
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the comparison as plain data, as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            The upper bound, a list of the scores as `agents`, and the fields of `run`.
+        """
         scores = [score.to_dict() for score in self.agents]
         return {**bound_record(self.agents[0]), "agents": scores, **asdict(self.run)}
 

@@ -62,31 +62,78 @@ def about_the_lead(name: str, baseline: str, lead: Estimate, beats: bool) -> str
 
 @dataclass(frozen=True)
 class Score:
-    """One agent on the evaluation paths."""
+    """What one agent earned on the evaluation paths, and what it cost.
+
+    `evaluate` returns one, and a `Solution` or a `Comparison` holds them.
+
+    Attributes
+    ----------
+    name : str
+        The agent's name in the results.
+    agent : Agent
+        The agent itself, fitted.
+    value : Estimate
+        Its mean reward. A martingale serves as a control variate, which removes most of the noise.
+    plain_value : Estimate
+        The same without the control variate.
+    real_value : Estimate or None
+        For an ordinary env, its mean reward in real episodes of that env.
+    upper : Estimate or None
+        The upper bound on the optimal value.
+    upper_kind : {"observed", "informed", "hindsight", None}
+        What that bound means, as for a `Solution`.
+    regret : Estimate or None
+        `upper` less `value`, path by path: the most that the agent loses against the best policy.
+    difference : Estimate
+        Its value less that of the best agent that was compared, path by path.
+    stopping_date : Estimate
+        The mean date of its stops.
+    stopping_counts : list of int
+        For each date, the number of paths that stopped, used a right or switched there.
+    measures : dict of str to Estimate
+        The mean of each measure at the stop.
+    rule : str or None
+        The policy in words, if the agent can give it.
+    fit_seconds : float
+        The time that its training took.
+    fit_steps : int
+        The simulator steps that its training took.
+    look_ahead_steps : int
+        The simulator steps that a planner took to decide on all the paths.
+    decision_seconds : float
+        The mean time of one decision. That is a share of a call on a batch, or for an ordinary env
+        one call of the controller.
+    fixed_date : object or None
+        For a log, the fixed date that did best in training. It has its `dates` as rows from 0, its
+        `age` in the log's `unit`, its held-out `value`, and the agent's `lead` over it.
+    threshold : object or None
+        For a log, the threshold that did best in training. It stops when `column` passes `level`,
+        upwards if `is_above`. It too has a `value` and a `lead`.
+    """
 
     name: str
-    value: Estimate  # with the martingale as a control variate
-    plain_value: Estimate  # without the control variate
-    regret: Estimate | None  # a bound on the distance from the optimum
-    difference: Estimate  # the value less that of the best agent compared, path by path
+    value: Estimate
+    plain_value: Estimate
+    regret: Estimate | None
+    difference: Estimate
     upper: Estimate | None
     stopping_date: Estimate
-    stopping_counts: list[int] = field(repr=False)  # paths stopped, or rights used, at each date
+    stopping_counts: list[int] = field(repr=False)
     fit_seconds: float
     fit_steps: int
     decision_seconds: float
-    rule: str | None  # in words, from agents that can give it
+    rule: str | None
     agent: Agent = field(repr=False, compare=False)
     upper_kind: UpperKind = "observed"
-    real_value: Estimate | None = None  # on real episodes of an ordinary env
-    look_ahead_steps: int = 0  # the simulator steps that a planner took on all the paths
-    fixed_date: FixedDate | None = None  # for recorded episodes
+    real_value: Estimate | None = None
+    look_ahead_steps: int = 0
+    fixed_date: FixedDate | None = None
     _upper_only_for: str | None = None  # the policies that `upper` and `regret` cover, if not all
     _episodes: int = 0  # that the value rests on
     _too_few_episodes: bool = False  # to tell this agent from the best, or to call it a tie
     _decision_is_batched: bool = True  # or else `decision_seconds` is a call of the controller
-    measures: dict[str, Estimate] = field(default_factory=dict)  # their means at the stop
-    threshold: Threshold | None = None  # for recorded episodes
+    measures: dict[str, Estimate] = field(default_factory=dict)
+    threshold: Threshold | None = None
     _stops: Array | None = field(default=None, repr=False, compare=False)  # the date of each
 
     def __repr__(self) -> str:
@@ -94,6 +141,14 @@ class Score:
         return f"<Score {self.name:.60}: {printable(self.value, self)}, regret bound {regret}>"
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the score as plain data.
+
+        Returns
+        -------
+        dict
+            The attributes by name, except `agent`. Each estimate is a dict of its `mean` and its
+            `stderr`.
+        """
         return {
             name.lstrip("_"): value.to_dict()
             if isinstance(value, Estimate | FixedDate | Threshold)

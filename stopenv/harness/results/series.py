@@ -14,19 +14,50 @@ from stopenv.runtime.estimates import Z_95, Estimate, without_rounding
 
 @dataclass(frozen=True)
 class Series:
-    """The `terms` `L_1 .. L_K` and `partial_sums` `E_1 .. E_K`. Both are empty for a count only."""
+    """The result of `expand`: the terms and partial sums of Chen and Goldberg's series.
+
+    Attributes
+    ----------
+    env : str
+        The name of the problem.
+    method : {"exact", "nested", "fitted"}
+        How the conditional expectations were computed.
+    depth : int
+        The number of terms.
+    terms : list of Estimate
+        `L_1` to `L_depth`. The list is empty if the calls were only counted.
+    partial_sums : list of Estimate
+        `E_1` to `E_depth`, each of which is an upper bound on the optimal value.
+    calls : int
+        The number of simulator calls. A call advances one path by one date.
+    paths, inner : int or None
+        The numbers of paths and of inner samples, if the method has them.
+    optimum : float or None
+        The optimal value, if the method is exact.
+    start : {"zero", "fitted"}
+        Whether this is the series of the rewards `Z`, or of `Z - M` for a fitted martingale `M`.
+    notes : list of str
+        What a reader of these figures should know.
+
+    Examples
+    --------
+    >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
+    >>> series = stopenv.expand(coin, depth=2, method="exact")
+    >>> series.partial_sums[-1].mean, series.optimum
+    (0.75, 0.75)
+    """
 
     env: str
     method: str
     depth: int
     terms: list[Estimate]
     partial_sums: list[Estimate]
-    calls: int = field(repr=False)  # of the simulator
+    calls: int = field(repr=False)
     paths: int | None = None
     inner: int | None = None
-    optimum: float | None = None  # where the method is exact
-    start: str = "zero"  # or "fitted", for the series of `Z - M`
-    notes: list[str] = field(default_factory=list)  # says so if the clock set the sample sizes
+    optimum: float | None = None
+    start: str = "zero"
+    notes: list[str] = field(default_factory=list)
     _upper_only_for: str | None = None  # the policies that the partial sums cover, if not all
 
     def __repr__(self) -> str:
@@ -64,7 +95,13 @@ class Series:
         return Card(title, header, rows, facts, notes, explains_errors=True)
 
     def to_frame(self) -> Any:
-        """A pandas data frame, with a row for each term."""
+        """Return the series as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `k`, with its `term`, its `partial_sum` and their standard errors.
+        """
         rows = (
             {"k": k, "term": term.to_dict(), "partial_sum": total.to_dict()}
             for k, term, total in zip(count(1), self.terms, self.partial_sums, strict=False)
@@ -72,6 +109,13 @@ class Series:
         return frame(rows, ("term", "partial_sum"))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the series as plain data, as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            The attributes, by name. A count of `calls` that JSON cannot hold exactly is text.
+        """
         return {name.lstrip("_"): value for name, value in vars(self).items()} | {
             "terms": [term.to_dict() for term in self.terms],
             "partial_sums": [total.to_dict() for total in self.partial_sums],
@@ -80,9 +124,22 @@ class Series:
         }
 
     def plot(self, target: Any = None) -> Any:
-        """A matplotlib figure of the partial sums against depth, with their 95% intervals.
+        """Draw the partial sums against the depth, with their 95% intervals.
 
-        Given axes to draw on, or a file to write, it gives the axes.
+        Parameters
+        ----------
+        target : matplotlib.axes.Axes, str or Path, optional
+            Axes to draw on, or a `.png`, `.svg` or `.pdf` file to write.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or matplotlib.axes.Axes
+            The figure, or the axes if you gave a `target`.
+
+        Raises
+        ------
+        StopEnvError
+            If the file has another ending, or cannot be written.
         """
         from stopenv.display import plot_style
 

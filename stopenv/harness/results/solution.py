@@ -37,12 +37,56 @@ class KeptLimit:
 
 @dataclass(frozen=True)
 class Solution:
-    """A fitted policy, and a bracket on the optimal value: `lower` is what the policy earns."""
+    """The result of `solve`: a fitted policy, and a lower and an upper bound on the optimal value.
+
+    Print it, or show it in a notebook, for a summary with its notes.
+
+    Attributes
+    ----------
+    agent : Agent
+        The fitted policy. Use its `predict`, `controller` or `save`.
+    lower : Estimate
+        What the policy earns on fresh paths, which is a lower bound on the optimal value.
+    upper : Estimate or None
+        The upper bound. It is None for an env that can be neither copied nor replayed.
+    upper_kind : {"observed", "informed", "hindsight", None}
+        Whose optimum `upper` is near: someone who sees what the policy sees, someone who also knows
+        the hidden state, or someone who knows the whole future. Each kind is a valid bound.
+    gap : float or None
+        `(upper - lower) / |lower|`, or None if `lower` is 0 or there is no `upper`. The gap in the
+        units of the reward is `score.regret`.
+    interval : tuple of float
+        An interval that holds the optimal value with a confidence of at least 95%. With no upper
+        bound, it ends at infinity.
+    score : Score
+        The policy's full score, with its stopping dates and measures.
+    terms : list
+        The terms of Chen and Goldberg's series, whose sum is `upper`. Each has a `value`, which is
+        an `Estimate`, and the numbers of `paths` and simulator `calls` that it took.
+    sensitivities : dict of str to Estimate
+        The derivatives of the value that were asked for, by the name of the parameter.
+    limit : object or None
+        With `at_most`, it has the name of the `measure`, its limit `at_most`, and a `price`. The
+        price is roughly what the value would gain for each unit by which the limit was raised.
+    run : object
+        A record of the run. It has the problem's name as `env`, and its `params` and any `known`
+        value. It has the `seed`, the `effort`, the `seconds`, and the numbers of `paths`, scored
+        `episodes` and `inner` samples. It also has the lists of `warnings` and `notes`.
+
+    Examples
+    --------
+    >>> solution = stopenv.solve(stopenv.make("Offers-v0", draws=5), effort="low")
+    >>> low, high = solution.interval
+    >>> print(f"{low:.3f} to {high:.3f}")
+    0.775 to 0.775
+    >>> solution.boundary()["level"].round(1).tolist()
+    [0.7, 0.7, 0.6, 0.5]
+    """
 
     score: Score
     run: Run
-    terms: list[Term] = field(default_factory=list)  # their sum is `upper`
-    sensitivities: dict[str, Estimate] = field(default_factory=dict)  # of the value, by name
+    terms: list[Term] = field(default_factory=list)
+    sensitivities: dict[str, Estimate] = field(default_factory=dict)
     limit: KeptLimit | None = None
 
     @property
@@ -85,7 +129,14 @@ class Solution:
         return solution_card(self).html()
 
     def to_frame(self) -> Any:
-        """A pandas data frame: the bounds, sensitivities and measures, with 95% intervals."""
+        """Return the bounds, sensitivities and measures as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `figure`, with its `mean`, its `stderr`, and the ends `low` and `high`
+            of its 95% interval.
+        """
         figures = [("lower", self.lower), ("upper", self.upper), ("regret", self.score.regret)]
         figures += [(_derivative(name), slope) for name, slope in self.sensitivities.items()]
         figures += self.score.measures.items()
@@ -93,24 +144,51 @@ class Solution:
         return frames.frame({"figure": name, **row} for name, row in rows if row)
 
     def plot(self) -> Any:
-        """A matplotlib figure of when the policy stops or switches, drawn from fresh paths."""
+        """Draw where the policy stops or switches, on fresh paths.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A boundary, regions or a strategy table, as suits the state. Call its `savefig` to
+            write it to a file.
+        """
         from stopenv.display.policy_charts import policy_chart
 
         return policy_chart(AgentRunner(self.agent)).titled(self.run.env)
 
     def episodes(self) -> Any:
-        """A pandas data frame of what happened to each scored episode of a log.
+        """List what happened to each scored episode of a log.
 
-        A row has the `episode`, its `outcome`, the `age` and the `reward` at which it ended under
-        the policy, whether it `failed` by reaching its last row, that row's `last_age`, and the
-        `life_left`. Ages are in the log's own dates. What censoring hides is NaN.
+        Returns
+        -------
+        pandas.DataFrame
+            A row has the `episode`, its `outcome`, and the `age` and the `reward` at which it
+            ended under the policy. It also has the `last_age` in the log, the `life_left`, and
+            for a log of failures whether it `failed`. Ages are in the log's own dates, and what
+            censoring hides is NaN.
+
+        Raises
+        ------
+        StopEnvError
+            If the problem is not a log with one stop.
         """
         return episodes_frame(
             simulator_of(self.agent).problem, self.score._stops, self.score.measures
         )
 
     def plot_episodes(self) -> Any:
-        """A matplotlib figure of the `episodes`."""
+        """Draw what happened to each scored episode of a log.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A bar for each of up to 150 episodes, marked where the policy stopped it.
+
+        Raises
+        ------
+        StopEnvError
+            If the problem is not a log with one stop.
+        """
         from stopenv.display.episode_charts import episodes_chart
 
         frame = self.episodes()
@@ -118,11 +196,27 @@ class Solution:
         return episodes_chart(frame, log.unit, log.origin).titled(self.run.env)
 
     def boundary(self) -> Any:
-        """A pandas data frame of the levels at which the policy's decision changes.
+        """List the levels at which the policy's decision changes.
 
-        A row has a `date` and a `mode`, the `coordinate` and its `level`, and the actions `below`
-        and `above` it. With rights, the mode is the number left. Levels are found among the states
-        that sampled paths visit. It raises if no one coordinate settles the decision.
+        The levels are those of the fitted policy, among the states that sampled paths visit. They
+        have no error estimate.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row has a `date` and a `mode`, the `coordinate` and its `level`, and the actions
+            `below` and `above` that level. The mode is 0 for one stop, and the number of rights
+            left for several.
+
+        Raises
+        ------
+        StopEnvError
+            If no single coordinate settles the decision.
+
+        Warns
+        -----
+        StopEnvWarning
+            If the table is empty, as it is when the policy depends on the date alone.
         """
         from stopenv.display.boundaries import boundary
         from stopenv.display.decisions import Decisions
@@ -133,6 +227,14 @@ class Solution:
         return boundary(decisions, Rule.restored(self.agent.export()))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the solution as plain data, as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            The bounds, `gap`, `interval`, `terms`, `sensitivities` and `limit`, the score as
+            `policy`, and the fields of `run`. It does not hold the agent.
+        """
         return {
             "lower": self.lower.to_dict(),
             **bound_record(self.score),
