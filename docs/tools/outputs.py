@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent.parent
@@ -43,9 +44,18 @@ def shown(text: str) -> list[str]:
     return [output for _, _, output in BLOCK.findall(text)]
 
 
+def wrapped(line: str) -> str:
+    """A note is wrapped, as a terminal would do it. A row of a table is left whole."""
+    return (
+        line.rstrip()
+        if "  " in line or " " not in line
+        else textwrap.fill(line, 110, break_on_hyphens=False)
+    )
+
+
 def by_block(output: str) -> list[str]:
     lines = (part.strip("\n").splitlines() for part in output.split(MARK)[:-1])
-    return ["".join(f"{line.rstrip()}\n" for line in part) for part in lines]
+    return ["".join(f"{wrapped(line)}\n" for line in part) for part in lines]
 
 
 def refresh(page: Path, folder: Path) -> None:
