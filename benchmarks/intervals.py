@@ -38,12 +38,14 @@ if __name__ == "__main__":
         ) as row,
         Parallel(size(2, 1), backend="multiprocessing") as parallel,
     ):
+        misses = []
         for name in names:
             optimum = UNLIKE[name][1]()
             for work in filter(None, ({"effort": "low"}, SECOND.get(name))):
                 parts = parallel(delayed(intervals)(name, work, range(i, count, 2)) for i in (0, 1))
                 low, high = np.concatenate(parts).T
-                shares = (f"{np.mean(missed):.2%}" for missed in (low > optimum, high < optimum))
+                misses.append(np.mean([low > optimum, high < optimum], axis=1))
+                shares = map("{:.1%}".format, misses[-1])
                 row(
                     name,
                     " ".join(map(str, *work.items())),
@@ -51,3 +53,4 @@ if __name__ == "__main__":
                     *shares,
                     percent(np.median(high - low) / abs(optimum)),
                 )
+        row("all", "", count * len(misses), *map("{:.1%}".format, np.mean(misses, axis=0)), "")

@@ -26,8 +26,8 @@ from stopenv.runtime.states import Array, State
 
 _INFORMED = (
     "The reward is not seen, so the upper bound is for someone who knows the whole state. That "
-    "bound may lie far above the optimum; for a tight one, keep beliefs in the state in place of "
-    "what is hidden, and pay the expected reward."
+    "bound may lie far above the optimum. For a tight bound, keep beliefs in the state in place "
+    "of what is hidden, and pay the expected reward."
 )
 _FIRST_WINDOW = 16  # The horizon that a problem with none is given at first.
 _FEW_OUTCOMES = 128  # With more than this, listing them costs far more than drawing one.

@@ -105,6 +105,8 @@ def test_so_do_solutions_series_benchmarks_and_reports(tmp_path, low_effort_in):
 
     older = json.loads((tmp_path / "results.json").read_text())
     del older["problems"][0]["upper_only_for"]
+    released_note = "A stop does not always end the episode, so the policy repeats it."
+    older["problems"][0]["notes"] = [released_note]
     (tmp_path / "results.json").write_text(json.dumps(older))
     assert (
         "only for policies that repeat a stop"
