@@ -2,6 +2,7 @@
 
 import sys
 import time
+from decimal import Decimal
 
 from common import ARGUMENTS, ROOT, percent, size
 from stored import table
@@ -23,5 +24,7 @@ if __name__ == "__main__":
             start = time.perf_counter()
             solution = stopenv.solve(make(), effort=effort, seed=seed)
             seconds, (low, high) = time.perf_counter() - start, solution.interval
-            bounds = solution.lower, solution.upper, bool(low <= optimum <= high)
+            rounding = 0.5 * 10.0 ** Decimal(repr(optimum)).as_tuple().exponent
+            holds = bool(low - rounding <= optimum <= high + rounding)
+            bounds = solution.lower, solution.upper, holds
             row(name, optimum, *bounds, percent((high - low) / optimum), f"{seconds:.0f}")

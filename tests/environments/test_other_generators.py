@@ -3,6 +3,7 @@
 
 import itertools
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -153,3 +154,10 @@ def test_a_restored_state_repeats_its_draws(module, save, restore):
         return first == module.random()
 
     assert all(standing_in(twice, 3))
+
+
+def test_another_thread_does_not_take_a_paths_draws():
+    with stand_ins.standing_in(), ThreadPoolExecutor(1) as other:
+        stand_ins.draw_from(np.random.default_rng(0))
+        other.submit(lambda: random.random()).result()
+        assert random.random() == np.random.default_rng(0).random()

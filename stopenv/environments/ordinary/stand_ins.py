@@ -9,6 +9,7 @@ again.
 import builtins
 import io
 import random
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -159,6 +160,7 @@ class _Python(random.Random):
 
 
 NUMPY_STAND_IN, PYTHON_STAND_IN = _Numpy(0), _Python(0)
+_stepping: list[int] = []  # the thread on which copies step, while `standing_in` lasts
 
 
 def draw_from(row: np.random.Generator | None) -> None:
@@ -186,9 +188,13 @@ def _seeding(original: Callable[..., Any]) -> Callable[..., Any]:
 
 def _patch(module: Any, name: str, stand_in: Any) -> Callable[..., Any]:
     replaced, plain = getattr(stand_in, name), getattr(module, name)
-    return lambda *arguments, **options: (replaced if stand_in.row else plain)(
-        *arguments, **options
-    )
+
+    def draw(*arguments: Any, **options: Any) -> Any:
+        # Another thread, such as a Dask worker's event loop, must not take a path's draws.
+        is_the_envs = stand_in.row and (not _stepping or _stepping[-1] == threading.get_ident())
+        return (replaced if is_the_envs else plain)(*arguments, **options)
+
+    return draw
 
 
 PATCHES = {
@@ -208,11 +214,13 @@ def standing_in() -> Iterator[None]:
         module: {"open": without_appends(module.open)} for module in (builtins, io)
     }
     before = {module: {name: vars(module)[name] for name in new} for module, new in patches.items()}
+    _stepping.append(threading.get_ident())
     try:
         for module, new in patches.items():
             vars(module).update(new)
         yield
     finally:
+        _stepping.pop()
         draw_from(None)
         for module, old in before.items():
             vars(module).update(old)
