@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
-MARKED = re.compile(r"(?ms)^(<!-- (table|machine) ?(.*?) -->\n).*?^(<!-- end -->)")
+MARKED = re.compile(r"(?ms)^(<!-- (table|machine) ?([^\n]*?) -->\n).*?^(<!-- end -->)")
 
 
 def stored(name: str) -> dict:

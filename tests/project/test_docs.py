@@ -84,6 +84,13 @@ def test_the_tables_are_those_of_the_stored_results():
     assert not stale, "Run `make docs`."
 
 
+def test_filling_the_tables_keeps_the_text_between_them():
+    marks = '<!-- machine -->\n<!-- end -->\nProse.\n<!-- table {"name": "peers"} -->\n<!-- end -->'
+    machine, table = tables.filled(marks).split("Prose.")
+    assert "cores of" in machine
+    assert "QuantLib" in table
+
+
 def test_the_guide_names_every_built_in_agent():
     guide = text_of(ROOT / "docs" / "agents.md")
     assert all(f"`{agent['name']}`" in guide for agent in stopenv.available()["agents"])
