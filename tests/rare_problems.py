@@ -8,9 +8,9 @@ import stopenv
 from helpers import uniform_offers
 
 
-def autoregression(keep, deviation, reach):
+def autoregression(keep, deviation, reach, points=1601):
     """A fine grid, and the transition matrix of `x' = keep x + deviation z` on it."""
-    grid = np.linspace(-reach, reach, 1601)
+    grid = np.linspace(-reach, reach, points)
     moves = np.exp(-0.5 * ((grid - keep * grid[:, None]) / deviation) ** 2)
     return grid, moves / moves.sum(axis=1, keepdims=True)
 
@@ -28,7 +28,8 @@ class Purchase(stopenv.Problem):
         return -np.exp(state[:, 0]) - 0.004 * t
 
     def exact(self):
-        grid, moves = autoregression(0.8, 0.25, 3.0)
+        # The grid's error must stay far under a solve's standard error, which is 1e-6.
+        grid, moves = autoregression(0.8, 0.25, 3.0, points=4801)
         value = -np.exp(grid) - 0.004 * self.horizon
         for t in reversed(range(self.horizon)):
             value = np.maximum(-np.exp(grid) - 0.004 * t, moves @ value)
