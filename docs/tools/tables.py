@@ -33,7 +33,7 @@ def machine() -> str:
     machines, commits = ({record[key] for record in records} for key in ("machine", "commit"))
     return (
         f"The tables were measured on {'; and on '.join(sorted(machines))}, "
-        f"at commit {' and '.join(sorted(commits))}."
+        f"at commit {' or '.join(sorted(commits))}."
     )
 
 
