@@ -161,6 +161,8 @@ def spellings(name: str, module: str) -> list[str]:
 
 
 def call_of(name: str, arguments: list[str]) -> str:
+    """Texts get double quotes, because ruff checks the code in the pages too."""
+    arguments = [re.sub(r"'([^'\"]*)'", r'"\1"', argument) for argument in arguments]
     line = f"{name}({', '.join(arguments)})"
     return (
         line if len(line) <= 80 else "\n".join([f"{name}(", *(f"    {a}," for a in arguments), ")"])

@@ -72,6 +72,7 @@ class Regression:
     ...         regression = Regression(4, 3, training.rng("hinges"), training.workers)
     ...         inputs = observed_inputs(training.simulator, 0, seen[0])
     ...         self.forecast = regression.fit(inputs, seen[1, :, 1])(inputs)
+    ...
     ...     def stops(self, t, observations):
     ...         return observations[:, 1] > 0.5
     >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)

@@ -97,6 +97,7 @@ def fit_expansion(
     >>> class Fitted(stopenv.Agent):
     ...     def learn(self, training):
     ...         self.rule = fit_expansion(training, sizes_for(training)).rule
+    ...
     ...     def stops(self, t, observations):
     ...         return self.rule.margins(simulator_of(self), t, observations) > 0
     >>> coin = stopenv.MarkovChain([[0.5, 0.5], [0.5, 0.5]], rewards=[0.0, 1.0], horizon=2)
