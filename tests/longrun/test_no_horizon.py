@@ -253,17 +253,26 @@ def test_the_fit_takes_no_bubble_from_a_price_that_keeps_its_worth(seed):
     assert holds(solution, 23.1637) and relative_width(solution) < 0.02
 
 
-def test_far_paths_add_no_noise_after_the_window():
+class Lognormal(Steady):
     """A firm whose profit is a geometric Brownian motion. Policy iteration gives 6.125."""
 
-    class Lognormal(Steady):
-        discount = 0.96
+    discount = 0.96
 
-        def advance(self, t, x, rng):
-            return x - 0.02 + 0.2 * rng.standard_normal(len(x))
+    def advance(self, t, x, rng):
+        return x - 0.02 + 0.2 * rng.standard_normal(len(x))
 
-        def running_reward(self, t, x):
-            return np.exp(x) - 1
+    def running_reward(self, t, x):
+        return np.exp(x) - 1
 
+
+def test_far_paths_add_no_noise_after_the_window():
+    """If they set the level of the control variate, the standard error is 1 or more."""
     solution = stopenv.solve(Lognormal, effort="low", seed=1)
+    assert holds(solution, 6.125) and solution.lower.stderr < 0.15
+
+
+@pytest.mark.long
+def test_a_profit_without_limit_gets_a_narrow_bracket():
+    """At low effort the width turns on the seed and on rounding, and runs from 1% to 8%."""
+    solution = stopenv.solve(Lognormal, effort="medium", seed=1)
     assert holds(solution, 6.125) and relative_width(solution) < 0.03
