@@ -137,6 +137,8 @@ def test_the_default_effort(problem, value, width):
 
 @pytest.mark.long
 def test_every_learner_renews():
-    agents = ["lsm", "rlsm", "dos", "tree", "ppo", "dqn", "a2c"]
+    # A2C first learns to replace at once, and at low effort only some seeds get past that.
+    a2c = stopenv.make_agent("a2c", timesteps=500_000)
+    agents = ["lsm", "rlsm", "dos", "tree", "ppo", "dqn", a2c]
     for score in stopenv.compare("GammaWear-v0", agents, effort="low").agents:
         assert at_age(8)[0] < score.value.mean < WEAR + 4 * score.value.stderr, score
