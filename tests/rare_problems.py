@@ -6,13 +6,7 @@ from scipy import signal, special
 import found_envs
 import stopenv
 from helpers import uniform_offers
-
-
-def autoregression(keep, deviation, reach, points=1601):
-    """A fine grid, and the transition matrix of `x' = keep x + deviation z` on it."""
-    grid = np.linspace(-reach, reach, points)
-    moves = np.exp(-0.5 * ((grid - keep * grid[:, None]) / deviation) ** 2)
-    return grid, moves / moves.sum(axis=1, keepdims=True)
+from running_problems import autoregression
 
 
 class Purchase(stopenv.Problem):
@@ -29,7 +23,7 @@ class Purchase(stopenv.Problem):
 
     def exact(self):
         # The grid's error must stay far under a solve's standard error, which is 1e-6.
-        grid, moves = autoregression(0.8, 0.25, 3.0, points=4801)
+        grid, moves = autoregression(0.8, 0.25, points=4801, reach=3.0)
         value = -np.exp(grid) - 0.004 * self.horizon
         for t in reversed(range(self.horizon)):
             value = np.maximum(-np.exp(grid) - 0.004 * t, moves @ value)
@@ -63,7 +57,7 @@ class Loan(stopenv.Problem):
         return state[:, 1]
 
     def exact(self):
-        grid, moves = autoregression(0.95, 0.3, 7.0)
+        grid, moves = autoregression(0.95, 0.3, points=1601, reach=7.0)
         chance, value = 0.0005 * np.exp(grid), np.zeros(len(grid))
         for _ in range(self.horizon):
             value = np.maximum(0, (1 - chance) * (1 + moves @ value) - 1000 * chance)
